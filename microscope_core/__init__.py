@@ -1,0 +1,46 @@
+"""Open analysis pipeline for MICROSCOPE, and regression in coloured noise with gaps.
+
+Names load on first use, so that the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from microscope_core.data.calibration import Combination, Manoeuvre, Oscillation, Parameter, Plan
+    from microscope_core.data.problem import Fit, Problem, Series
+    from microscope_core.data.session import Session
+    from microscope_core.data.spectrum import Spectrum
+    from microscope_core.errors import AnalysisError, InputError, MicroscopeError, PluginError
+    from microscope_core.hookspecs import Plugin, hookimpl
+    from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
+
+_HOMES = {
+    "data.calibration": ("Combination", "Manoeuvre", "Oscillation", "Parameter", "Plan"),
+    "data.problem": ("Fit", "Problem", "Series"),
+    "data.result": ("Result",),
+    "data.session": ("Session",),
+    "data.spectrum": ("Spectrum",),
+    "errors": ("AnalysisError", "InputError", "MicroscopeError", "PluginError"),
+    "hookspecs": ("Plugin", "hookimpl"),
+    "interfaces": ("Calibration", "Estimator", "GapFiller", "SystematicsModel"),
+    "io.results": ("load_result",),
+    "pipeline.run": ("run",),
+    "pipeline.series": ("fill", "fit"),
+    "simulation": ("simulate",),
+}
+
+__all__ = [name for names in _HOMES.values() for name in names]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+if not TYPE_CHECKING:  # so that a type checker still catches a misspelt name
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

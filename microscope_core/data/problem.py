@@ -1,0 +1,86 @@
+"""What fillers and estimators take and return."""
+
+import numpy as np
+from attrs import Factory, field, frozen
+from numpy.typing import ArrayLike
+
+from microscope_core.data.arrays import Band, Flags, Floats
+from microscope_core.data.markup import html_table
+from microscope_core.data.spectrum import Spectrum
+
+
+def _column_names(count: int) -> tuple[str, ...]:
+    return tuple(f"column {index}" for index in range(count))
+
+
+@frozen(eq=False)
+class Series:
+    """Evenly sampled `values`, shape (n,), at `fs` Hz. Where `valid` is false they mean nothing and may be NaN."""
+
+    values: Floats
+    valid: Flags
+    fs: float
+
+
+@frozen(eq=False)
+class Problem:
+    """The regression y = design @ θ + stationary noise.
+
+    y, valid: shape (n,), at `fs` Hz. Where `valid` is false, y means nothing and may be NaN.
+    design: shape (n, k), finite everywhere; `names` has one name for each column.
+    bands: (low, high) in Hz round the signals, for estimators that use bands; empty means every frequency.
+    drift: indices of the slow nuisance columns, which such an estimator fits outside the bands.
+    noise: a spectrum to start from, if an earlier fit of nearly the same data gave one.
+    """
+
+    y: Floats
+    design: Floats
+    valid: Flags
+    fs: float
+    bands: tuple[Band, ...] = field(default=(), kw_only=True)
+    drift: tuple[int, ...] = field(default=(), kw_only=True)
+    noise: Spectrum | None = field(default=None, kw_only=True)
+    names: tuple[str, ...] = field(
+        default=Factory(lambda self: _column_names(self.design.shape[1]), takes_self=True), kw_only=True
+    )
+
+
+@frozen(eq=False)
+class Fit:
+    """An estimate of θ: `values`, shape (k,), and `covariance`, shape (k, k), in the design's column order.
+
+    noise: the spectrum that the covariance assumes.
+    chi2, dof: the sum of squared whitened residuals (in the bands, if there are any) and its expected value.
+        dof = 0 means that the method has no test of its fit.
+    notes: plain sentences on anything that makes the numbers doubtful.
+    weights: optional, shape (k, n): ∂values/∂y.
+    residuals: optional, shape (n,): y − design @ values, with the gaps filled.
+    """
+
+    values: Floats
+    covariance: Floats
+    noise: Spectrum = field(repr=False)
+    chi2: float = field(default=0.0, kw_only=True)
+    dof: float = field(default=0.0, kw_only=True)
+    converged: bool = field(default=True, kw_only=True)
+    iterations: int = field(default=1, kw_only=True)
+    notes: tuple[str, ...] = field(default=(), kw_only=True)
+    names: tuple[str, ...] = field(
+        default=Factory(lambda self: _column_names(len(self.values)), takes_self=True), kw_only=True
+    )
+    weights: Floats | None = field(default=None, kw_only=True, repr=False)
+    residuals: Floats | None = field(default=None, kw_only=True, repr=False)
+
+    @property
+    def sigmas(self) -> Floats:
+        """Standard errors, shape (k,)."""
+        sigmas: Floats = np.sqrt(np.diag(self.covariance))
+        return sigmas
+
+    def psd(self, frequencies: ArrayLike) -> Floats:
+        """The one-sided noise spectrum at `frequencies` (Hz), in (unit of y)²/Hz."""
+        return self.noise(frequencies)
+
+    def _repr_html_(self) -> str:
+        rows = zip(self.names, self.values, self.sigmas, strict=True)
+        return html_table(("parameter", "value", "σ"), [(n, f"{v:.8g}", f"{s:.3g}") for n, v, s in rows], self.notes)

@@ -1,0 +1,98 @@
+"""Everything that a campaign file can set."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from attrs import Attribute, field, frozen
+
+from microscope_core.data.arrays import Band
+from microscope_core.errors import InputError
+
+Option = bool | int | float | str
+Propagation = Literal["none", "analytic", "monte-carlo"]
+Domain = Literal["frequency", "time"]
+
+
+def _positive(_: object, attribute: "Attribute[Any]", value: float) -> None:
+    if not 0 < value < math.inf:
+        raise InputError(f"{attribute.name} is {value}; give a positive number.")
+
+
+def _not_negative(_: object, attribute: "Attribute[Any]", value: float) -> None:
+    if not 0 <= value < math.inf:
+        raise InputError(f"{attribute.name} is {value}; give zero or a positive number.")
+
+
+def _finite(_: object, attribute: "Attribute[Any]", value: float) -> None:
+    if not math.isfinite(value):
+        raise InputError(f"{attribute.name} is {value}; give a finite number.")
+
+
+def _ranges(_: object, attribute: "Attribute[Any]", ranges: tuple[Band, ...]) -> None:
+    for low, high in ranges:
+        if not 0 <= low < high < math.inf:
+            raise InputError(f"{attribute.name} holds [{low}, {high}]; give [from, to] with 0 ≤ from < to.")
+
+
+@frozen(kw_only=True)
+class Prior:
+    """What is known of a parameter beforehand, in its SI unit."""
+
+    value: float = field(default=0.0, validator=_finite)
+    sigma: float = field(default=0.0, validator=_not_negative)
+
+
+@frozen(kw_only=True)
+class MaskSettings:
+    """σ-clipping: thresholds in standard deviations; the window round an outlier and the moving average in seconds."""
+
+    enabled: bool = True
+    differential_sigma: float = field(default=4.0, validator=_positive)
+    common_sigma: float = field(default=5.0, validator=_positive)
+    before: float = field(default=1.0, validator=_not_negative)
+    after: float = field(default=15.0, validator=_not_negative)
+    average: float = field(default=8.0, validator=_positive)
+
+
+@frozen(kw_only=True)
+class Settings:
+    """How a campaign is analysed; docs/campaign.md explains each field."""
+
+    estimator: str | None = None
+    gapfill: str | None = None
+    drift: str = "polynomial"
+    signals: tuple[str, ...] = ()
+    options: Mapping[str, Option] = field(factory=dict)
+    calibrate: bool = True
+    estimate: tuple[str, ...] | None = None
+    per_session: tuple[str, ...] = ()
+    priors: Mapping[str, Prior] = field(factory=dict)
+    mask: MaskSettings = MaskSettings()
+    band_bins: float = field(default=12.0, validator=_positive)
+    max_passes: int = field(default=5, validator=_positive)
+    tolerance: float = field(default=0.1, validator=_positive)
+    combine: Domain = "frequency"
+    joint: bool = False
+    propagate: Propagation = "analytic"
+    draws: int = field(default=200, validator=_positive)
+    seed: int = field(default=0, validator=_not_negative)
+
+
+@frozen(kw_only=True)
+class SessionEntry:
+    """One session of a campaign.
+
+    purposes: names of calibrations; empty means those that recognise the session's name.
+    segments: [from, to] in orbits since the first sample; empty means the whole session.
+    bands: [low, high] in Hz; empty means round the measured lines.
+    level: the level folder to read, or the start of its name, where there are several.
+    channels: paths that replace the search, by the file's usual name.
+    """
+
+    path: str
+    purposes: tuple[str, ...] = ()
+    segments: tuple[Band, ...] = field(default=(), validator=_ranges)
+    bands: tuple[Band, ...] = field(default=(), validator=_ranges)
+    level: str | None = None
+    channels: Mapping[str, str] = field(factory=dict)

@@ -1,0 +1,1 @@
+"""Files: the mission's format, tables, campaigns, results and products."""

@@ -1,0 +1,61 @@
+"""Measuring the frequency of a session's own signals."""
+
+import numpy as np
+from attrs import frozen
+from scipy import fft, optimize
+
+from microscope_core.data.arrays import Flags, Floats
+
+_MOST_POINTS = 1 << 16
+_MOST_AVERAGED = 16
+
+
+@frozen
+class Line:
+    """A sinusoid: `frequency` in Hz, `amplitude` in the series' unit, and its `share` of the variance, 0 to 1."""
+
+    frequency: float
+    amplitude: float
+    share: float
+
+
+def strongest_line(values: Floats, valid: Flags, fs: float) -> Line:
+    """The sinusoid that best fits the valid samples, shape (n,), beside a straight line.
+
+    The series is first averaged over blocks of up to 16 samples, so the line must lie below fs/32.
+    A series with no variation, or under 1.5 cycles of it, gives a share of zero.
+    """
+    block = int(np.clip(len(values) // 2048, 1, _MOST_AVERAGED))
+    count = len(values) // block
+    weights = valid[: count * block].reshape(count, block)
+    kept = weights.all(axis=1) if weights.all(axis=1).mean() > 0.2 else weights.any(axis=1)
+    if kept.sum() < 8:
+        return Line(0.0, 0.0, 0.0)
+    sums = np.where(valid, values, 0.0)[: count * block].reshape(count, block).sum(axis=1)
+    means, steps = sums[kept] / weights.sum(axis=1)[kept], np.flatnonzero(kept)
+    varying = means - np.polynomial.Polynomial.fit(steps, means, 1)(steps)
+    if varying.std() <= 1e-12 * np.abs(means).max():
+        return Line(0.0, 0.0, 0.0)
+
+    size = fft.next_fast_len(4 * count, real=True)
+    spread = np.zeros(size)
+    spread[steps] = varying
+    peak = 1 + int(np.argmax(np.abs(fft.rfft(spread)[1:])))
+    stride = -(-len(steps) // _MOST_POINTS)
+    steps, varying = steps[::stride], varying[::stride] / varying.std()
+    scale = float(np.std(spread[np.flatnonzero(kept)]))
+
+    def fitted(index: float) -> tuple[float, float]:
+        phase = 2 * np.pi * index / size * steps
+        basis = np.array([np.cos(phase), np.sin(phase), np.ones(len(steps)), steps / count])
+        amplitudes = np.linalg.lstsq(basis @ basis.T, basis @ varying)[0]
+        return float(np.mean((varying - amplitudes @ basis) ** 2)), float(np.hypot(*amplitudes[:2]))
+
+    # The search is over an offset from the peak: the optimiser's tolerance grows with its argument.
+    best = optimize.minimize_scalar(lambda x: fitted(peak + x)[0], bounds=(-1.5, 1.5), options={"xatol": 1e-8})
+    cycles_per_block = (peak + float(best.x)) / size
+    if cycles_per_block * count < 1.5:
+        return Line(0.0, 0.0, 0.0)
+    left, amplitude = fitted(peak + float(best.x))
+    averaging = float(np.sinc(cycles_per_block) / np.sinc(cycles_per_block / block))
+    return Line(cycles_per_block * fs / block, amplitude * scale / averaging, max(0.0, 1 - left))

@@ -1,0 +1,1 @@
+"""The analysis: correct, mask, fill, fit, combine."""

@@ -1,0 +1,1 @@
+"""Finding plugins, building them with their options, and calling them safely."""

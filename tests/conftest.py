@@ -1,0 +1,62 @@
+"""Fixtures that many test files use."""
+
+import importlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("needs the shared folder beside the project")
+    return SHARED
+
+
+def _reference_module(shared, name):
+    sys.path.append(str(shared / "reference"))
+    try:
+        return importlib.import_module(name)
+    finally:
+        sys.path.pop()
+
+
+@pytest.fixture(scope="session")
+def cases(shared):
+    """The outside yardstick's regression cases."""
+    return _reference_module(shared, "cases")
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    """The outside yardstick's campaign writer."""
+    return _reference_module(shared, "campaign")
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Run `microscope ARGS` in a new process, check its exit status, and return the finished process."""
+
+    def run(*args, status=0, env=None, **options):
+        done = subprocess.run(
+            [sys.executable, "-m", "microscope_core", *map(str, args)],
+            capture_output=True,
+            encoding="utf-8",
+            env={**os.environ, **(env or {})},
+            check=False,
+            **options,
+        )
+        assert "Traceback" not in done.stderr, done.stderr
+        assert done.returncode == status, done.stderr
+        return done
+
+    return run
