@@ -1,5 +1,24 @@
 """Public numerics for plugins: arrays in, arrays out."""
 
+from microscope_core.numerics.alternation import alternate, conditional_fill
+from microscope_core.numerics.autoregression import Autoregression, burg
+from microscope_core.numerics.gaps import GapSolver, Solution
 from microscope_core.numerics.lines import Line, strongest_line
+from microscope_core.numerics.precision import Circulant, Precision, convolve, periodogram
+from microscope_core.numerics.regression import Regression
 
-__all__ = ["Line", "strongest_line"]
+__all__ = [
+    "Autoregression",
+    "Circulant",
+    "GapSolver",
+    "Line",
+    "Precision",
+    "Regression",
+    "Solution",
+    "alternate",
+    "burg",
+    "conditional_fill",
+    "convolve",
+    "periodogram",
+    "strongest_line",
+]

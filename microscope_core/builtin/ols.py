@@ -1,0 +1,30 @@
+"""Ordinary least squares."""
+
+from typing import ClassVar
+
+import numpy as np
+from attrs import evolve, frozen
+
+from microscope_core.data.problem import Fit, Problem
+from microscope_core.numerics.regression import Regression
+
+
+@frozen
+class Ols:
+    """Ordinary least squares on the valid samples (a baseline: its error bars assume white noise)."""
+
+    handles_gaps: ClassVar = True
+    known_failures: ClassVar = {"coverage": "its error bars assume white noise"}
+
+    def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
+        regression = Regression.of(problem)
+        fit, residual = regression.white_fit(), regression.residual
+        pairs = np.count_nonzero(problem.valid[1:] & problem.valid[:-1])
+        correlation = residual[1:] @ residual[:-1] / max(pairs, 1)
+        if regression.noise_free or abs(correlation) < max(0.1, 4 / np.sqrt(max(pairs, 1))):
+            return fit
+        note = (
+            f"Neighbouring residuals are correlated ({correlation:+.2f}), so the error bars of ols are wrong. "
+            "Use an estimator that learns the noise spectrum."
+        )
+        return evolve(fit, notes=(*fit.notes, note))

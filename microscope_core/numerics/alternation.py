@@ -1,0 +1,82 @@
+"""Fitting parameters and noise in turn, for any model of stationary noise."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from microscope_core.data.arrays import Floats
+from microscope_core.data.problem import Fit, Problem, Series
+from microscope_core.data.spectrum import Spectrum
+from microscope_core.errors import AnalysisError
+from microscope_core.numerics.gaps import GapSolver
+from microscope_core.numerics.learning import SpectrumLearner
+from microscope_core.numerics.precision import Precision
+from microscope_core.numerics.regression import Regression
+
+
+def alternate(
+    regression: Regression,
+    first: Spectrum,
+    model: Callable[[Spectrum], Precision],
+    max_iterations: int,
+    rng: np.random.Generator,
+) -> tuple[Fit, GapSolver]:
+    """Alternate exact GLS across the gaps with an update of the spectrum, until no error bar moves by 2 %.
+
+    first: the spectrum of `regression.residual` to start from, unless the problem brought one.
+    model: turns a spectrum into an inverse covariance, always of the same size.
+    Returns the fit of the residual on the basis, for `regression.to_fit`, and the solver with the final noise.
+    """
+    regression.require_spectrum()
+    spectrum = regression.noise or first
+    solver = GapSolver(model(spectrum), regression.valid)
+    learner = SpectrumLearner(regression, solver, rng)
+    rows = solver.pad(regression.basis, regression.residual)
+    coefficients = np.zeros(len(regression.basis))
+    for iteration in range(1, max_iterations + 1):
+        rough = spectrum is first and iteration < max_iterations  # a fine solve would be wasted on that spectrum
+        solution = None  # its weights are as large as the design
+        solution = solver.regress(rows, absolute=30, relative=1e-2) if rough else solver.regress(rows)
+        coefficients += solution.coefficients
+        better, settled = learner.update(rows, solution.covariance)
+        if settled or iteration == max_iterations:
+            break
+        spectrum = better
+        solver.precision = model(spectrum)
+    assert solution is not None
+    fit = Fit(
+        coefficients,
+        solution.covariance,
+        spectrum,
+        chi2=solution.chi2,
+        dof=float(np.count_nonzero(regression.valid) - len(coefficients)),
+        converged=settled and solution.converged,
+        iterations=iteration,
+        weights=solution.weights,
+        residuals=rows[-1],
+    )
+    return fit, solver
+
+
+def conditional_fill(
+    series: Series, learn: Callable[[Regression], tuple[Fit, GapSolver]], rng: np.random.Generator | None = None
+) -> Floats:
+    """The series, shape (n,), with the conditional mean in its gaps; with `rng`, a conditional draw.
+
+    The model is a straight line plus the noise that `learn` finds; it returns what `alternate` does.
+    """
+    line = np.column_stack([np.ones(len(series.valid)), np.linspace(-1, 1, len(series.valid))])
+    regression = Regression.of(Problem(series.values, line, series.valid, series.fs, drift=(0, 1)))
+    if regression.noise_free:
+        return np.where(series.valid, series.values, line @ regression.start)
+    fit, solver = learn(regression)
+    assert fit.residuals is not None
+    rows = solver.pad(fit.residuals)
+    solved = solver.fill(rows) if rng is None else solver.draw(rows, rng)
+    if not (solved and fit.converged):
+        raise AnalysisError(
+            "The noise spectrum did not converge, so the gaps cannot be filled. "
+            "Raise the filler's max_iterations, or remove strong signals from the series first."
+        )
+    filled = line @ regression.to_fit(fit).values + rows[0, : len(line)] * regression.scale
+    return np.where(series.valid, series.values, filled)

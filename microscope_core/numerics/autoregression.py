@@ -1,0 +1,71 @@
+"""Autoregressive noise models, fitted to a series with gaps."""
+
+import numpy as np
+from attrs import frozen
+from scipy import fft
+
+from microscope_core.data.arrays import Flags, Floats
+from microscope_core.data.spectrum import Spectrum
+
+
+@frozen(eq=False)
+class Autoregression:
+    """Σ polynomial[j] x[t − j] = white noise of `variance`, with polynomial[0] = 1."""
+
+    polynomial: Floats
+    variance: float
+
+    @property
+    def order(self) -> int:
+        return len(self.polynomial) - 1
+
+    def spectrum(self, fs: float, size: int) -> Spectrum:
+        """S(f) = 2 variance/(fs |A(f)|²) at the frequencies of a real FFT of `size` > order samples."""
+        frequencies = fft.rfftfreq(size, 1 / fs)
+        frequencies[0] = frequencies[1] / 4
+        response = np.abs(fft.rfft(self.polynomial, size)) ** 2
+        return Spectrum(frequencies, 2 * self.variance / fs / np.maximum(response, response.max() * 1e-30))
+
+
+def burg(values: Floats, valid: Flags, max_order: int, *, select: bool = True, budget: int = 1 << 17) -> Autoregression:
+    """Burg's method, pooled over the gap-free stretches of `values`, shape (n,).
+
+    select: take the order that minimises Akaike's criterion, not the highest that the stretches allow.
+    budget: about how many samples to use, the longest stretches first.
+    """
+    values, usable = _longest_stretches(values, valid, budget)
+    forward, backward = values, values
+    polynomial = np.ones(1)
+    best = Autoregression(polynomial, float(values @ values) / np.count_nonzero(usable))
+    floor, criterion, lowest = 1e-20 * best.variance, 0.0, 0.0
+    for order in range(1, max_order + 1):
+        usable = usable[1:] * usable[:-1]
+        count = np.count_nonzero(usable)
+        if count < 8 + 2 * order:
+            break
+        forward, backward = forward[1:] * usable, backward[:-1] * usable
+        energy = float(forward @ forward + backward @ backward)
+        reflection = -2 * float(forward @ backward) / energy if energy else 1.0
+        variance = (1 - reflection**2) * energy / (2 * count)
+        if variance <= floor:
+            break
+        forward, backward = forward + reflection * backward, backward + reflection * forward
+        polynomial = np.r_[polynomial, 0] + reflection * np.r_[0, polynomial[::-1]]
+        # Each order is judged on the samples that it could use, which shrink as it outgrows the stretches.
+        criterion += count * np.log1p(-(reflection**2)) + 2
+        if criterion < lowest or not select:
+            best, lowest = Autoregression(polynomial, variance), criterion
+    return best
+
+
+def _longest_stretches(values: Floats, valid: Flags, budget: int) -> tuple[Floats, Floats]:
+    """The stretches end to end with one zero between them, and 1 where a sample is real."""
+    edges = np.flatnonzero(np.diff(valid, prepend=False, append=False))
+    starts, lengths = edges[::2], np.minimum(edges[1::2] - edges[::2], budget)
+    longest = np.argsort(-lengths, kind="stable")
+    kept = longest[: np.searchsorted(np.cumsum(lengths[longest]), budget) + 1]
+    spans = lengths[kept] + 1
+    offsets = np.arange(spans.sum()) - np.repeat(np.cumsum(spans) - spans, spans)
+    real = offsets < np.repeat(lengths[kept], spans)
+    places = np.minimum(np.repeat(starts[kept], spans) + offsets, len(values) - 1)
+    return np.where(real, values[places], 0.0), real.astype(float)

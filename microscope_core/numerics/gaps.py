@@ -1,0 +1,163 @@
+"""The missing-sample solver: exact Gaussian conditioning at the cost of a few FFTs."""
+
+import numpy as np
+from attrs import define, field, frozen
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from microscope_core.data.arrays import Flags, Floats, Indices
+from microscope_core.errors import AnalysisError
+from microscope_core.numerics import preconditioner
+from microscope_core.numerics.precision import Precision
+
+_STEPS_PER_WIDTH = 60
+_ROUNDS = 5
+
+
+@frozen(eq=False)
+class Solution:
+    """Generalised least squares on the observed samples.
+
+    coefficients, covariance: (A_oᵀ C_oo⁻¹ A_o)⁻¹ A_oᵀ C_oo⁻¹ y_o, shape (k,), and (A_oᵀ C_oo⁻¹ A_o)⁻¹, shape (k, k).
+    weights: ∂coefficients/∂y, shape (k, size).
+    chi2: r_oᵀ C_oo⁻¹ r_o of the residual.
+    """
+
+    coefficients: Floats
+    covariance: Floats
+    weights: Floats
+    chi2: float
+    converged: bool
+
+
+@define(eq=False)
+class GapSolver:
+    """Solves for the missing samples: x_m = −Q_mm⁻¹ Q_mo x_o, their conditional mean.
+
+    `valid` has shape (n,), n ≤ precision.size; the samples past n count as missing. The method is conjugate
+    gradients with FFT products. It keeps its preconditioner while `precision` is replaced by a similar one.
+    """
+
+    precision: Precision
+    valid: Flags
+    missing: Indices = field(init=False)
+    _width: int = field(init=False, default=0)
+    _built_for: Floats | None = field(init=False, default=None)
+    _precondition: preconditioner.Preconditioner | None = field(init=False, default=None)
+
+    def __attrs_post_init__(self) -> None:
+        self.missing = np.r_[np.flatnonzero(~self.valid), len(self.valid) : self.precision.size].astype(np.intp)
+
+    def pad(self, *blocks: Floats) -> Floats:
+        """Stack series of shape (n,) or (r, n) into new rows of the solver's length."""
+        rows = [row for block in blocks for row in np.atleast_2d(block)]
+        padded = np.zeros((len(rows), self.precision.size))
+        for target, row in zip(padded, rows, strict=True):
+            target[: len(row)] = row
+        return padded
+
+    def fill(self, rows: Floats, *, absolute: ArrayLike = 0.01, relative: ArrayLike = 0.0) -> bool:
+        """Put the conditional mean in the missing samples of `rows`, shape (r, size), in place; say if it converged.
+
+        The values found there, which must be finite, are the first guess. A row is done when its error e has
+        e Q e < absolute + relative × x Q x; either tolerance may be given for each row. For noise, `absolute` is
+        in units of χ².
+        """
+        return self._fill(rows, np.asarray(absolute), np.asarray(relative))[1]
+
+    def draw(self, rows: Floats, rng: np.random.Generator) -> bool:
+        """As `fill`, but put in a conditional draw: e + fill(x − e), with e drawn from the spectrum."""
+        circulant = self.precision.circulant
+        noise = circulant.colour(rng.standard_normal((len(rows), circulant.size)))[:, : self.precision.size]
+        difference = rows - noise
+        converged = self.fill(difference)
+        rows[:, self.missing] = (difference + noise)[:, self.missing]
+        return converged
+
+    def regress(self, rows: Floats, *, absolute: float = 1.0, relative: float = 3e-4) -> Solution:
+        """Exact GLS of rows[-1] on the other rows, shape (k + 1, size), by filling them all.
+
+        In place: the regressors come back filled, and the last row as the filled residual. The error of a
+        coefficient is at most √(absolute × relative) σ, and the covariance's is `relative`.
+        """
+        count = len(rows) - 1
+        tolerances = np.r_[np.zeros(count), absolute], np.r_[np.full(count, relative), 0.0]
+        image, converged = self._fill(rows, *tolerances)
+        gram = rows @ image.T
+        norms = np.sqrt(np.abs(np.diag(gram)[:count]))
+        weakest = np.linalg.eigvalsh(gram[:count, :count] / np.outer(norms, norms))[0]
+        if weakest < 0.1:  # the difference of two similar columns needs each to be solved more finely
+            image, converged = self._fill(rows, tolerances[0], tolerances[1] * max(weakest, 1e-8))
+            gram = rows @ image.T
+        gram = (gram + gram.T) / 2
+        try:
+            factor = linalg.cho_factor(gram[:count, :count] / np.outer(norms, norms))
+        except (linalg.LinAlgError, ValueError) as error:
+            raise AnalysisError(
+                "Weighted by this noise spectrum, the regressors are collinear. Remove one, or filter the series."
+            ) from error
+        covariance = linalg.cho_solve(factor, np.eye(count)) / np.outer(norms, norms)
+        coefficients = covariance @ gram[:count, count]
+        rows[count] -= coefficients @ rows[:count]
+        chi2 = float(rows[count] @ (image[count] - coefficients @ image[:count]))
+        return Solution(coefficients, covariance, covariance @ image[:count], chi2, converged)
+
+    def _fill(self, rows: Floats, absolute: Floats, relative: Floats) -> tuple[Floats, bool]:
+        """Also return rows @ Q."""
+        image = self.precision.apply(rows)
+        if len(self.missing) == 0:
+            return image, True
+        self._refresh()
+        for _ in range(_ROUNDS):
+            if self._descend(rows, image, absolute, relative):
+                return image, True
+            image = self.precision.apply(rows)
+            self._refresh(preconditioner.wider(self._width, len(self.missing)))
+        return image, False
+
+    def _refresh(self, width: int = 0) -> None:
+        circulant = self.precision.circulant
+        width = max(width, self._width, preconditioner.first_width(circulant, len(self.missing)))
+        if self._built_for is not None and width == self._width and len(self._built_for) == len(circulant.weight):
+            # Changes that are narrow in frequency only add a step or two, so compare broad averages.
+            starts = np.unique(np.geomspace(1, len(circulant.weight) - 1, 40).astype(int) // 64 * 64)
+            ratio = np.add.reduceat(circulant.weight, starts) / np.add.reduceat(self._built_for, starts)
+            if ratio.max() < 3 and ratio.min() > 1 / 3:
+                return
+        self._precondition = None  # free the old factor first
+        self._precondition = preconditioner.build(circulant, self.missing, width)
+        self._width, self._built_for = width, circulant.weight
+
+    def _descend(self, rows: Floats, image: Floats, absolute: Floats, relative: Floats) -> bool:
+        """Conjugate gradients on all the rows at once, each leaving as it converges. Updates rows and image."""
+        assert self._precondition is not None
+        absolute, relative = np.broadcast_to(absolute, len(rows)), np.broadcast_to(relative, len(rows))
+        energy = np.einsum("ij,ij->i", rows, image)
+        active = np.arange(len(rows))
+        residual = -image[:, self.missing]
+        step = self._precondition(residual)
+        norm = np.einsum("ij,ij->i", residual, step)
+        last_gain = norm
+        for _ in range(_STEPS_PER_WIDTH):
+            # The error left is the sum of all later gains; the last and the next one estimate it.
+            allowed = absolute[active] + (relative[active] + 1e-28) * np.abs(energy[active])
+            going = np.maximum(2 * norm, 0.3 * last_gain) > allowed
+            if not going.any():
+                return bool(np.isfinite(norm).all())
+            active, residual, step, norm = active[going], residual[going], step[going], norm[going]
+            spread = np.zeros((len(active), self.precision.size))
+            for target, values in zip(spread, step, strict=True):
+                target[self.missing] = values
+            pushed = self.precision.apply(spread)
+            on_missing = pushed.take(self.missing, axis=1)
+            length = norm / np.einsum("ij,ij->i", step, on_missing)
+            for row, distance, values, change in zip(active, length, step, pushed, strict=True):
+                rows[row, self.missing] += distance * values
+                linalg.blas.daxpy(change, image[row], a=distance)
+            residual -= length[:, None] * on_missing
+            last_gain = length * norm
+            energy[active] -= last_gain
+            better = self._precondition(residual)
+            norm, previous = np.einsum("ij,ij->i", residual, better), norm
+            step = better + (norm / previous)[:, None] * step
+        return False

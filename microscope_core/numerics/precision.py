@@ -1,0 +1,84 @@
+"""Inverse covariances Q of stationary noise, applied by FFT."""
+
+from typing import Protocol, Self
+
+import numpy as np
+from attrs import frozen
+from scipy import fft
+
+from microscope_core.data.arrays import Complexes, Floats
+from microscope_core.data.spectrum import Spectrum
+
+# Past this ratio of largest to smallest power, double precision cannot hold the inverse.
+WIDEST_RANGE = 1e15
+# Rows are transformed together only while that keeps them in the processor's cache.
+_BATCH_CELLS = 1 << 22
+
+
+class Precision(Protocol):
+    """A symmetric positive matrix Q of shape (size, size), equal or close to a circulant."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def circulant(self) -> "Circulant":
+        """The circulant that Q equals away from the ends."""
+        ...
+
+    def apply(self, rows: Floats) -> Floats:
+        """rows @ Q, for rows of shape (r, size)."""
+        ...
+
+    def whitened_power(self, rows: Floats) -> Floats:
+        """Each row's periodogram over the model's spectrum, free of leakage, at the circulant's frequencies."""
+        ...
+
+
+def periodogram(rows: Floats, size: int) -> Floats:
+    """|DFT|²/size along the last axis, padded with zeros to `size`. For noise its mean is fs S(f)/2."""
+    modes = fft.rfft(rows, size)
+    power: Floats = modes.real**2
+    power += modes.imag**2
+    power /= size
+    return power
+
+
+def convolve(rows: Floats, gain: Floats | Complexes, size: int) -> Floats:
+    """Each row, shape (r, ≤ size), filtered on a circle of `size` samples by `gain` at the real FFT's frequencies."""
+    step = max(1, _BATCH_CELLS // size)
+    if len(rows) <= step:
+        modes = fft.rfft(rows, size)
+        modes *= gain
+        return fft.irfft(modes, size, overwrite_x=True)
+    filtered = np.empty((len(rows), size), rows.dtype)
+    for first in range(0, len(rows), step):
+        filtered[first : first + step] = convolve(rows[first : first + step], gain, size)
+    return filtered
+
+
+@frozen(eq=False)
+class Circulant:
+    """Q on a circle of `size` samples: its eigenvalues are `weight` = 2/(fs S(f)) at the real FFT's frequencies."""
+
+    weight: Floats
+    size: int
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, fs: float, size: int) -> Self:
+        density = spectrum(fft.rfftfreq(size, 1 / fs))
+        return cls(2 / (fs * np.maximum(density, density.max() / WIDEST_RANGE)), size)
+
+    @property
+    def circulant(self) -> Self:
+        return self
+
+    def apply(self, rows: Floats) -> Floats:
+        return convolve(rows, self.weight, self.size)
+
+    def whitened_power(self, rows: Floats) -> Floats:
+        return periodogram(rows, self.size) * self.weight
+
+    def colour(self, white: Floats) -> Floats:
+        """Noise of covariance Q⁻¹ from unit white noise, shape (r, size)."""
+        return convolve(white, self.weight**-0.5, self.size)

@@ -1,0 +1,97 @@
+"""Cheap inverses of Q_mm, the inverse covariance between the missing samples."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft, linalg
+
+from microscope_core.data.arrays import Floats, Indices
+from microscope_core.errors import AnalysisError
+from microscope_core.numerics.precision import Circulant
+
+Preconditioner = Callable[[Floats], Floats]
+
+_ALWAYS_DENSE = 600
+_DENSE_WHEN_STEEP = 7000
+_STEEP = 1e9
+_MOST_CELLS = 150_000_000
+
+
+def first_width(precision: Circulant, count: int) -> int:
+    """The band's width for `count` missing samples; `count` itself means the whole matrix."""
+    steep = precision.weight.max() > _STEEP * precision.weight.min()
+    if count <= (_DENSE_WHEN_STEEP if steep else _ALWAYS_DENSE):
+        return count
+    # About 18 cells for each sample of the series: one banded solve then costs as much as the FFT pair.
+    return int(np.clip(max(18 * precision.size, 1 << 21) // count, 32, 256))
+
+
+def wider(width: int, count: int) -> int:
+    """The next width to try after a slow solve; the same if memory allows no more."""
+    if 8 * width >= count and count**2 <= _MOST_CELLS:
+        return count
+    return max(width, min(4 * width, _MOST_CELLS // count, count))
+
+
+def build(precision: Circulant, missing: Indices, width: int) -> Preconditioner:
+    """A positive approximation of Q_mm⁻¹, acting on rows of shape (r, len(missing))."""
+    kernel = fft.irfft(precision.weight, precision.size)
+    peak = kernel[0]
+    for jitter in (0, 1e-14, 1e-11, 1e-8):  # rounding can spoil the smallest eigenvalues of a very steep spectrum
+        kernel[0] = peak * (1 + jitter)
+        try:
+            return _dense(kernel, missing) if width >= len(missing) else _banded(precision, kernel, missing, width)
+        except linalg.LinAlgError:
+            continue
+    raise AnalysisError("The noise spectrum spans too many decades to fill the gaps. Filter or decimate the series.")
+
+
+def _dense(kernel: Floats, missing: Indices) -> Preconditioner:
+    matrix = np.empty((len(missing), len(missing)))
+    for index, place in enumerate(missing):
+        matrix[index, index:] = kernel[missing[index:] - place]
+    factor = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    return lambda rows: linalg.cho_solve(factor, rows.T, check_finite=False).T
+
+
+def _banded(precision: Circulant, kernel: Floats, missing: Indices, width: int) -> Preconditioner:
+    """Q_mm tapered by distance counted in missing samples, not in time.
+
+    The band then reaches far where gaps are sparse, and stays narrow inside long ones. The Bohman taper has a
+    positive transform, so the product stays positive definite.
+    """
+    count, distance = len(missing), np.arange(width) / width
+    taper = (1 - distance) * np.cos(np.pi * distance) + np.sin(np.pi * distance) / np.pi
+    ahead = np.lib.stride_tricks.sliding_window_view(np.pad(missing, (0, width), "edge"), width)
+    band = np.empty((count, width))
+    for first in range(0, count, 512):
+        part = slice(first, min(first + 512, count))
+        np.take(kernel, ahead[part] - missing[part, None], out=band[part], mode="clip")
+        band[part] *= taper
+    factor = linalg.cholesky_banded(band.T, lower=True, overwrite_ab=True, check_finite=False)
+    long_gaps = _long_gaps(precision, kernel[:width] * taper, missing)
+
+    def solve(rows: Floats) -> Floats:
+        solved: Floats = linalg.cho_solve_banded((factor, True), rows.T, check_finite=False).T
+        for part, extra in long_gaps:
+            solved[:, part] += fft.idst(fft.dst(rows[:, part], norm="ortho") * extra, norm="ortho")
+        return solved
+
+    return solve
+
+
+def _long_gaps(precision: Circulant, tapered: Floats, missing: Indices) -> list[tuple[slice, Floats]]:
+    """For each gap far longer than the band, the variance of its sine modes that the band leaves out."""
+    edges = np.r_[0, np.flatnonzero(np.diff(missing) > 1) + 1, len(missing)]
+    lengths = np.diff(edges)
+    fine = 16 * len(tapered)
+    seen = 2 * fft.rfft(tapered, fine).real - tapered[0]
+    corrections = []
+    for gap in np.flatnonzero(lengths > 4 * len(tapered)):
+        cycles = np.arange(1, lengths[gap] + 1) / (2 * lengths[gap])
+        true = precision.weight[np.rint(cycles * precision.size).astype(int).clip(0, len(precision.weight) - 1)]
+        banded = np.maximum(np.interp(cycles, fft.rfftfreq(fine), seen), true)
+        # Only below the band's resolution: at higher frequencies the gap's edges matter more than its length.
+        extra = np.where(cycles < 2 / len(tapered), 1 / true - 1 / banded, 0.0)
+        corrections.append((slice(edges[gap], edges[gap + 1]), extra))
+    return corrections

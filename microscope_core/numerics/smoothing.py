@@ -1,0 +1,109 @@
+"""From a periodogram to a noise spectrum: a smooth continuum, times the narrow lines that stand out of it."""
+
+import numpy as np
+from scipy import linalg
+
+from microscope_core.data.arrays import Floats, Indices
+from microscope_core.data.spectrum import Spectrum
+from microscope_core.numerics.precision import WIDEST_RANGE
+
+_CELL_RATIO = 1.02
+# With this penalty on ∫(d²ln S/dln f²)², the level at the 100th bin rests on about 200 bins.
+_STIFFNESS = 30.0
+_SHARP_BEND = 1.5
+_LINE_LEVELS = 9
+
+
+def smooth_spectrum(power: Floats, exposure: Floats, spacing: float) -> Spectrum:
+    """The spectrum S that maximises the penalised Whittle likelihood −Σ (exposure ln S + power/S).
+
+    power: a one-sided periodogram (unit²/Hz) at 0, spacing, 2 spacing, … Hz; its first bin is not used.
+    exposure: the expected power/S in each bin, at most 1: what gaps, tapers and the fit leave of the noise.
+    The continuum is a power law where the data cannot tell otherwise, so its slope carries on below the first bin.
+    """
+    power, exposure = power[1:], exposure[1:]
+    power = np.maximum(power, power.max() / WIDEST_RANGE / 10)
+    bins = len(power)
+    edges = np.unique(np.r_[np.geomspace(1, bins + 1, int(np.log(bins + 1) / np.log(_CELL_RATIO)) + 2), bins + 1] // 1)
+    starts = edges[:-1].astype(np.intp) - 1
+    knots = np.sqrt(edges[:-1] * (edges[1:] - 1))
+    counts = np.add.reduceat(exposure, starts)
+
+    def on_bins(level: Floats) -> Floats:
+        return np.interp(np.arange(1.0, bins + 1), knots, np.exp(level))
+
+    # Lines hardly move a mean of logarithms, which therefore gives the first continuum.
+    level = np.add.reduceat(exposure * np.log(power / exposure), starts) / counts + np.euler_gamma
+    level = _continuum(np.log(knots), level, counts, whittle=False)
+    for _ in range(2):
+        ratio = power / on_bins(level)
+        lines = _line_factors(ratio, exposure)
+        level += np.log(np.add.reduceat(ratio / lines, starts) / counts)
+        level = _continuum(np.log(knots), level, counts, whittle=True)
+    continuum = on_bins(level)
+    return _as_spectrum(continuum * _line_factors(power / continuum, exposure), continuum, knots, spacing)
+
+
+def _as_spectrum(density: Floats, continuum: Floats, knots: Floats, spacing: float) -> Spectrum:
+    steps = np.flatnonzero(np.abs(np.diff(density / continuum)) > 1e-9)
+    kept: Indices = np.unique(np.r_[np.rint(knots).astype(np.intp) - 1, steps, steps + 1, len(density) - 1])
+    # Zero frequency stands for all that is slower than the first bin: the power law at a quarter of it.
+    below = continuum[0] * (continuum[0] / continuum[1]) ** 2
+    return Spectrum(np.r_[0.25, kept + 1] * spacing, np.r_[below, density[kept]])
+
+
+def _continuum(places: Floats, measured: Floats, counts: Floats, *, whittle: bool) -> Floats:
+    """A smoothing spline of the cells' log levels, by Newton's method. Its penalty relaxes at sharp bends."""
+    gaps = np.diff(places)
+    spans = (gaps[:-1] + gaps[1:]) / 2
+    stencil = np.array([1 / gaps[:-1], -1 / gaps[:-1] - 1 / gaps[1:], 1 / gaps[1:]]) / spans
+    inner = len(spans)
+
+    def bend(level: Floats) -> Floats:
+        curvature: Floats = sum(stencil[i] * level[i : i + inner] for i in range(3))  # type: ignore[assignment]
+        return curvature
+
+    level, weights = measured, _STIFFNESS * spans
+    for iteration in range(12):
+        if whittle and iteration:
+            ratio = np.exp(np.clip(measured - level, -30, 30))
+            stiffness = counts * np.maximum(ratio, 1.0)
+            target = stiffness * level + counts * (ratio - 1)
+        else:
+            stiffness, target = counts, counts * measured
+        band = np.zeros((3, len(level)))
+        band[0] = stiffness
+        for i in range(3):
+            for j in range(i, 3):
+                band[j - i, i : i + inner] += weights * stencil[i] * stencil[j]
+        level = linalg.solveh_banded(band, target, lower=True, check_finite=False)
+        weights = _STIFFNESS * spans / np.hypot(1, bend(level) / _SHARP_BEND)
+    return level
+
+
+def _line_factors(ratio: Floats, exposure: Floats) -> Floats:
+    """The factor on the continuum in each bin: 1, but for the dyadic blocks that the likelihood sets apart.
+
+    Each block with a level of its own must gain more than the luckiest of all the bins would by chance.
+    """
+    bins, block = len(ratio), 1 << (_LINE_LEVELS - 1)
+    price = np.log(bins) + 5
+    # A level is the mean of its halves, so padding with exact agreement changes nothing.
+    power, count = (np.pad(values, (0, -bins % block), constant_values=1e-9) for values in (ratio, exposure))
+    best = np.zeros(len(power))
+    chosen = []
+    for depth in range(_LINE_LEVELS):
+        if depth:
+            power, count, best = (values[::2] + values[1::2] for values in (power, count, best))
+        # (P − N)²/(2 min(P, N)) bounds the gain, and spares most of the logarithms.
+        places = np.flatnonzero((power - count) ** 2 > 2 * price * np.minimum(power, count))
+        level = power[places] / count[places]
+        gain = count[places] * (level - 1 - np.log(level)) - price
+        # A dip needs several bins to be believed, and a block as wide as its own frequency is continuum.
+        wins = (gain > best[places]) & ((level > 1) | (count[places] > 6)) & (places >= (3 if depth else 0))
+        best[places[wins]] = gain[wins]
+        chosen.append((places[wins], level[wins]))
+    factors = np.ones(bins + -bins % block)
+    for depth, (places, level) in enumerate(chosen):
+        factors.reshape(-1, 1 << depth)[places] = level[:, None]
+    return factors[:bins]

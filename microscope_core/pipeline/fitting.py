@@ -1,0 +1,131 @@
+"""Any estimator with any filler, with error bars that do not count filled samples as information."""
+
+import numpy as np
+from attrs import evolve
+from scipy import fft
+
+from microscope_core.data.arrays import Floats
+from microscope_core.data.problem import Fit, Problem, Series
+from microscope_core.errors import AnalysisError
+from microscope_core.numerics.bands import end_taper
+from microscope_core.numerics.precision import Circulant, convolve
+from microscope_core.numerics.regression import Regression
+from microscope_core.pipeline.methods import Fitter, call_estimator, call_filler, one_thread
+
+_MOST_FILLS = 6
+# Fill again after a step of more σ than this: the filler's response is linear only nearby.
+_LINEAR_REACH = 3.0
+_PROBE_AMPLITUDE = 0.5
+_PROBE_WIDTH = 1.7
+_LEAST_GAIN = 0.05
+
+
+def fit_problem(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:
+    with one_thread():
+        if fitter.filler is None or problem.valid.all():
+            fit = call_estimator(fitter.estimator, problem, rng)
+        else:
+            fit = _fill_and_fit(problem, fitter, rng)
+    if fit.converged:
+        return fit
+    note = f"{fitter.label} did not converge; its values and error bars are not to be trusted."
+    return evolve(fit, notes=(note, *fit.notes))
+
+
+def weights_of(fit: Fit, problem: Problem) -> Floats:
+    """∂values/∂y, shape (k, n). If the estimator gives none: those of complete-data GLS with its spectrum."""
+    if fit.weights is not None:
+        return fit.weights
+    samples = len(problem.y)
+    taper, size = end_taper(samples, 0.015), fft.next_fast_len(samples, real=True)
+    weighted = Circulant.of(fit.noise, problem.fs, size).apply(problem.design.T * taper)[:, :samples] * taper
+    return normalised(weighted, problem.design.T)
+
+
+def normalised(weights: Floats, columns: Floats) -> Floats:
+    """The mix of the `weights` that gives each of the `columns`, both shape (k, n), a response of exactly one."""
+    return _inverse_gain(weights @ columns.T) @ weights
+
+
+def _inverse_gain(gain: Floats) -> Floats:
+    scales = np.sqrt(np.abs(np.diag(gain)))
+    try:
+        inverse: Floats = np.linalg.inv(gain / np.outer(scales, scales)) / np.outer(scales, scales)
+    except np.linalg.LinAlgError as error:
+        raise AnalysisError("The valid samples do not determine every parameter. Remove a regressor.") from error
+    return inverse
+
+
+def _fill_and_fit(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:
+    """Fill the residual, not the data, so that the model itself loses nothing in the gaps.
+
+    What is left of a signal in the residual comes through the filler with a gain G < 1. The estimate and its
+    covariance are therefore θ + G⁻¹ step and G⁻¹ C G⁻ᵀ, with G measured by a probe.
+    """
+    regression = Regression.of(problem)
+    if regression.noise_free:
+        return regression.white_fit()
+    filler, seed = fitter.filler, rng.integers(1 << 62)
+    assert filler is not None
+
+    def filled(residual: Floats) -> Floats:  # with the same seed each time, so that differences are the input's
+        return call_filler(filler, Series(residual, problem.valid, problem.fs), np.random.default_rng(seed))
+
+    values, inverse = regression.start, None
+    del regression
+    complete = evolve(problem, valid=np.ones(len(problem.y), bool))
+    for fills in range(1, _MOST_FILLS + 1):
+        residual = filled(np.where(problem.valid, problem.y - problem.design @ values, 0.0))
+        fit = call_estimator(fitter.estimator, evolve(complete, y=residual), rng)
+        # The first step is large, and a filler rebuilds a strong signal whole; the probe waits for a small one.
+        if inverse is None and (fills > 1 or np.all(np.abs(fit.values) < _LINEAR_REACH * fit.sigmas)):
+            weights = weights_of(fit, complete)
+            probe, profiles = _probe(fit, weights, problem, rng)
+            response = filled(residual + probe) - residual
+            inverse = _inverse_gain(_gain(weights, profiles, probe, response, problem))
+        step = fit.values if inverse is None else inverse @ fit.values
+        covariance = fit.covariance if inverse is None else inverse @ fit.covariance @ inverse.T
+        values = values + step
+        if near := bool(inverse is not None and np.all(np.abs(step) < _LINEAR_REACH * np.sqrt(np.diag(covariance)))):
+            break
+    return evolve(
+        fit,
+        values=values,
+        covariance=covariance,
+        converged=fit.converged and near,
+        weights=None if fit.weights is None or inverse is None else inverse @ fit.weights,
+        residuals=residual - problem.design @ step,
+    )
+
+
+def _probe(fit: Fit, weights: Floats, problem: Problem, rng: np.random.Generator) -> tuple[Floats, list[Floats]]:
+    """Weak noise round the frequencies that determine the parameters, and each parameter's weight on them."""
+    samples = len(problem.y)
+    size = fft.next_fast_len(samples, real=True)
+    variance = 1 / Circulant.of(fit.noise, problem.fs, size).weight
+    bins = np.arange(len(variance))
+    low = np.maximum(bins / _PROBE_WIDTH - 8, 0).astype(np.intp)
+    high = np.minimum(bins * _PROBE_WIDTH + 16, len(bins)).astype(np.intp)
+    profiles = []
+    for row in weights:
+        share = np.r_[0, np.cumsum(np.abs(fft.rfft(row, size)) ** 2 * variance)]
+        nearby = (share[high] - share[low]) / share[-1]
+        profiles.append(np.where(nearby > 0.02, nearby / (high - low), 0.0))
+    level = _PROBE_AMPLITUDE * np.sqrt(variance * size) * np.any(profiles, axis=0)
+    probe = fft.irfft(level * np.exp(2j * np.pi * rng.random(len(bins))), size)[:samples]
+    return probe, [profile / variance for profile in profiles]
+
+
+def _gain(weights: Floats, profiles: list[Floats], probe: Floats, response: Floats, problem: Problem) -> Floats:
+    """G = W (M A + β (1 − M) A): M keeps the valid samples, and β is the share of a signal that the filler rebuilds."""
+    samples, gaps = len(probe), np.flatnonzero(~problem.valid)
+    size = fft.next_fast_len(samples, real=True)
+    in_gaps = weights[:, gaps] @ problem.design[gaps]
+    gain: Floats = weights @ problem.design
+    for column, profile in enumerate(profiles):
+        matched = convolve(probe[None], profile, size)[0, gaps]
+        share = in_gaps[column, column]
+        rebuilt = (matched @ response[gaps]) / (matched @ probe[gaps]) if share else 1.0
+        lost = np.clip((1 - rebuilt) * share, 0.0, 1 - _LEAST_GAIN)
+        gain[:, column] -= in_gaps[:, column] * (lost / share if share else 0.0)
+    return gain

@@ -1,0 +1,126 @@
+"""The KARMA estimator and filler."""
+
+from typing import ClassVar, Literal
+
+import numpy as np
+from attrs import evolve, field, frozen, validators
+from numpy.typing import NDArray
+
+from microscope_core import Fit, InputError, Problem, Series, Spectrum
+from microscope_core.numerics import Autoregression, GapSolver, Regression, alternate, burg, conditional_fill
+from microscope_gapfill_karma import kalman
+from microscope_gapfill_karma.precision import AutoregressivePrecision, extended
+
+_ORDERS = (4096, 32768)
+# The model resolves a signal once its memory spans this many of the signal's periods.
+_PERIODS = 1.5
+_BURG_ROUNDS = 6
+
+
+@frozen
+class _NoiseModel:
+    max_order: int = field(default=64, validator=[validators.ge(1), validators.le(2000)])
+    order: int | None = field(default=None, validator=validators.optional(validators.ge(1)))
+    max_iterations: int = field(default=30, validator=validators.ge(1))
+
+    def _learn(self, regression: Regression, rng: np.random.Generator) -> tuple[Fit, GapSolver]:
+        samples, fs = len(regression.valid), regression.fs
+        short = burg(regression.residual, regression.valid, min(self.max_order, samples // 8), budget=1 << 16)
+        period = fs / max(regression.lowest_frequency(), fs / samples)
+        order = self.order or int(np.clip(_PERIODS * period, *_ORDERS))
+        order = max(min(order, samples - 1), short.order + 1)
+        first = short.spectrum(fs, 8192)
+
+        def model(noise: Spectrum) -> AutoregressivePrecision:
+            if noise is first:
+                long = evolve(short, polynomial=np.pad(short.polynomial, (0, order - short.order)))
+            else:
+                long = extended(short, noise, fs, order)
+            return AutoregressivePrecision.of(long, samples, short.polynomial)
+
+        fit, solver = alternate(regression, first, model, self.max_iterations, rng)
+        assert isinstance(solver.precision, AutoregressivePrecision)
+        noise = solver.precision.model.spectrum(fs, 16 * order)
+        return evolve(fit, noise=noise, notes=_resolution_notes(regression, order)), solver
+
+
+@frozen
+class Karma(_NoiseModel):
+    """Generalised least squares across the gaps, under an autoregressive model of the noise.
+
+    Burg's method over the gap-free stretches gives a first model, of the order up to `max_order` that AIC picks.
+
+    solver: kalman is the published algorithm and stops at that model. fast gives the same numbers for the same
+        model, and goes on to a long one.
+    extend: whether fast does go on. The long model is fitted to the smoothed spectrum of the conditionally filled
+        residual. Its `order` by default spans 1.5 periods of the slowest signal.
+    """
+
+    solver: Literal["fast", "kalman"] = field(default="fast", validator=validators.in_(("fast", "kalman")))
+    extend: bool = True
+
+    handles_gaps: ClassVar = True
+
+    def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
+        published = self.solver == "kalman" or not self.extend
+        if published and self.order is not None:
+            raise InputError("karma's option order sets the long model, which is not in use here. Set max_order.")
+        regression = Regression.of(problem, free_offset=True)
+        if regression.noise_free:
+            return regression.white_fit()
+        return regression.to_fit(self._published(regression) if published else self._learn(regression, rng)[0])
+
+    def _published(self, regression: Regression) -> Fit:
+        regression.require_spectrum()
+        regress = kalman.regress if self.solver == "kalman" else fast_regress
+        valid, coefficients = regression.valid, np.zeros(len(regression.basis))
+        for iteration in range(1, _BURG_ROUNDS + 1):
+            residual = regression.residual - coefficients @ regression.basis
+            model = burg(residual, valid, self.max_order, budget=len(valid))
+            step, covariance, chi2 = regress(np.vstack([regression.basis, residual]), valid, model)
+            coefficients += step
+            if converged := bool(iteration > 1 and np.all(np.abs(step) < 0.1 * np.sqrt(np.diag(covariance)))):
+                break
+        return Fit(
+            coefficients,
+            covariance,
+            model.spectrum(regression.fs, 1 << 16),
+            chi2=chi2,
+            dof=float(np.count_nonzero(valid) - len(coefficients)),
+            converged=converged,
+            iterations=iteration,
+            notes=_resolution_notes(regression, model.order),
+        )
+
+
+@frozen
+class KarmaFiller(_NoiseModel):
+    """The conditional mean of the missing samples, under an autoregressive model of the noise.
+
+    draw: give a conditional draw instead, which has the noise's full variance inside the gaps.
+    """
+
+    draw: bool = False
+
+    def fill(self, series: Series, rng: np.random.Generator) -> NDArray[np.floating]:
+        return conditional_fill(series, lambda regression: self._learn(regression, rng), rng if self.draw else None)
+
+
+def fast_regress(
+    rows: NDArray[np.floating], valid: NDArray[np.bool_], model: Autoregression
+) -> tuple[NDArray[np.floating], NDArray[np.floating], float]:
+    """The numbers of `kalman.regress`, from the missing-sample solver."""
+    solver = GapSolver(AutoregressivePrecision.of(model, len(valid), model.polynomial), valid)
+    solution = solver.regress(np.where(valid, rows, 0.0), absolute=1e-9, relative=1e-11)
+    return solution.coefficients, solution.covariance, solution.chi2
+
+
+def _resolution_notes(regression: Regression, order: int) -> tuple[str, ...]:
+    samples = len(regression.valid)
+    period = regression.fs / max(regression.lowest_frequency(), regression.fs / samples)
+    if order >= 0.6 * period:
+        return ()
+    return (
+        f"The AR({order}) model is short beside the slowest signal's period of {period:.0f} samples, so its error "
+        "bar may be wrong. Use a higher order with the fast solver, or the estimator mecm.",
+    )

@@ -1,0 +1,68 @@
+"""The fast solver's inverse covariance: exact for autoregressive noise, with no loop over samples."""
+
+from typing import Self
+
+import numpy as np
+from attrs import frozen
+from numpy.typing import NDArray
+from scipy import fft, linalg
+
+from microscope_core import Spectrum
+from microscope_core.numerics import Autoregression, Circulant, convolve, periodogram
+
+Floats = NDArray[np.floating]
+
+
+@frozen(eq=False)
+class AutoregressivePrecision:
+    """The inverse covariance of `size` ≥ p samples of a stationary AR(p) process.
+
+    By the Gohberg–Semencul formula it is the banded Toeplitz matrix of the polynomial's autocorrelation, less one
+    p × p term at each end. `prewhitener` is a short filter that keeps the two ends from leaking into spectra.
+    """
+
+    model: Autoregression
+    size: int
+    circulant: Circulant
+    prewhitener: Floats
+    _left_to_whiten: Floats
+
+    @classmethod
+    def of(cls, model: Autoregression, size: int, prewhitener: Floats) -> Self:
+        circle = fft.next_fast_len(size + max(model.order, min(size, 2048)), real=True)
+        weight = np.abs(fft.rfft(model.polynomial, circle)) ** 2 / model.variance
+        left = weight / np.abs(fft.rfft(prewhitener, circle)) ** 2
+        return cls(model, size, Circulant(weight, circle), prewhitener, left)
+
+    def apply(self, rows: Floats) -> Floats:
+        image = self.circulant.apply(rows)[:, : self.size]
+        if order := self.model.order:
+            image[:, -order:] -= self._end_term(rows[:, -order:])
+            image[:, :order] -= self._end_term(rows[:, :order][:, ::-1])[:, ::-1]
+        return image
+
+    def whitened_power(self, rows: Floats) -> Floats:
+        filtered = [np.convolve(row, self.prewhitener, "valid") for row in np.atleast_2d(rows)]
+        power = periodogram(np.array(filtered), self.circulant.size) * self._left_to_whiten
+        return (power * self.size / len(filtered[0])).reshape(*rows.shape[:-1], -1)
+
+    def _end_term(self, last: Floats) -> Floats:
+        """HᵀH x/variance, where H x is what the polynomial's filter would put out after the series has ended."""
+        order = self.model.order
+        circle = fft.next_fast_len(2 * order + 1, real=True)
+        response = fft.rfft(self.model.polynomial, circle)
+        overhang = convolve(last, response, circle)
+        overhang[:, :order] = 0
+        return convolve(overhang, response.conj(), circle)[:, :order] / self.model.variance
+
+
+def extended(short: Autoregression, noise: Spectrum, fs: float, order: int) -> Autoregression:
+    """An AR model of `order` for a spectrum: `short`, times the Yule–Walker fit of what `short` leaves of it.
+
+    What is left spans few decades, so the equations stay well conditioned at any order.
+    """
+    circle = fft.next_fast_len(16 * order, real=True)
+    left = noise(fft.rfftfreq(circle, 1 / fs)) * np.abs(fft.rfft(short.polynomial, circle)) ** 2 * fs / 2
+    lags = fft.irfft(left, circle)[: order - short.order + 1]
+    polynomial = np.r_[1.0, -linalg.solve_toeplitz(lags[:-1], lags[1:], check_finite=False)]
+    return Autoregression(np.convolve(short.polynomial, polynomial), float(polynomial @ lags))
