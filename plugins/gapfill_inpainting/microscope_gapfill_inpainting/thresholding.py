@@ -1,0 +1,63 @@
+"""The iterations. Both change only the missing samples, so the observed ones need no putting back."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from microscope_gapfill_inpainting.dictionaries import Dictionary, Floats, Indices
+
+# Called with the series and the share of the iterations done; says whether it changed the series.
+Constraint = Callable[[Floats, float], bool]
+
+_STANDS_OUT = 20.0
+_SINGLE_PRECISION_RANGE = 1e-10
+
+
+def hard(series: Floats, missing: Indices, dictionary: Dictionary, iterations: int, constrain: Constraint) -> Floats:
+    """The published rule: keep each coefficient above a threshold that falls from the largest as 1 − erf(2.8 i/I)."""
+    largest = float(np.abs(dictionary.analyse(series)).max())
+    for iteration in range(1, iterations + 1):
+        coefficients = dictionary.analyse(series)
+        coefficients *= np.abs(coefficients) > largest * math.erfc(2.8 * iteration / iterations)
+        series[missing] = dictionary.synthesise(coefficients)[missing]
+        constrain(series, iteration / iterations)
+    return series
+
+
+def grouped(series: Floats, missing: Indices, dictionary: Dictionary, iterations: int, constrain: Constraint) -> Floats:
+    """Shrink each coefficient by E/(E + λ), with E the mean square of its group, and λ falling to the lowest E.
+
+    A coefficient that stands out of its group, such as a line, has an E of its own. Each step's length minimises
+    the energy that the shrinkage removes. Judged one by one, noise coefficients cross the threshold by chance, and
+    the fill adds noise of its own; judged in groups they do not.
+    """
+    exact, series = series, series.astype(np.float32)  # twice as fast, for as long as its range suffices
+    coefficients = dictionary.analyse(series)
+    counts = np.diff(dictionary.groups, append=len(coefficients))
+    mean_square = threshold = float(coefficients @ coefficients) / len(coefficients)
+    ceiling: Floats | float = math.inf
+    spread = np.zeros_like(series)
+    for iteration in range(1, iterations + 1):
+        energy = coefficients * coefficients
+        levels = (np.add.reduceat(np.minimum(energy, ceiling), dictionary.groups) / counts).astype(energy.dtype)
+        lowest = max(float(levels.min()), 1e-28 * mean_square)
+        threshold *= min(lowest / threshold, 1.0) ** 0.25
+        level = np.repeat(levels, counts)
+        ceiling = _STANDS_OUT * level
+        removed = threshold / (np.maximum(energy - ceiling, 0) + level + threshold)
+        direction = dictionary.synthesise(coefficients * removed)[missing]
+        if not (steepest := float(np.abs(direction).max())):
+            break
+        spread[missing] = direction = direction / steepest
+        change = dictionary.analyse(spread)
+        length = steepest * float(direction @ direction) / float((change * removed) @ change)
+        series[missing] -= length * direction
+        coefficients -= length * change
+        outgrown = series.dtype == np.float32 and lowest < _SINGLE_PRECISION_RANGE * mean_square
+        if outgrown:
+            exact[missing] = series[missing]
+            series, spread = exact, spread.astype(float)
+        if constrain(series, iteration / iterations) or outgrown:
+            coefficients = dictionary.analyse(series)
+    return series
