@@ -25,7 +25,8 @@ _HOMES = {
     "hookspecs": ("Plugin", "hookimpl"),
     "interfaces": ("Calibration", "Estimator", "GapFiller", "SystematicsModel"),
     "io.results": ("load_result",),
-    "pipeline.run": ("run",),
+    "pipeline.moments": ("calibrated_moments",),
+    "pipeline.run": ("read_sessions", "run"),
     "pipeline.series": ("fill", "fit"),
     "simulation": ("simulate",),
 }

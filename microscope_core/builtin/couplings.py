@@ -54,7 +54,7 @@ class CommonMode(LinearTerm):
 class AngularCoupling(LinearTerm):
     """Angular acceleration read as linear: 2 c_d · Ω̇."""
 
-    parameters: ClassVar = tuple(Parameter(f"c_d1{axis}", "m/rad") for axis in (1, 2, 3))
+    parameters: ClassVar = tuple(Parameter(f"c_d1{axis}", "m/rad", assumed=True) for axis in (1, 2, 3))
     channels: ClassVar = ("omega_dot",)
 
     def partials(self, session: Session, values: Mapping[str, float]) -> Mapping[str, Floats]:

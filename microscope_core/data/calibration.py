@@ -9,12 +9,16 @@ from microscope_core.data.arrays import Floats
 
 @frozen
 class Parameter:
-    """A parameter of the measurement equation, with its SI `unit` and its default prior, `value` ± `sigma`."""
+    """A parameter of the measurement equation, with its SI `unit` and its default prior, `value` ± `sigma`.
+
+    assumed: no session is expected to measure it, so keeping the prior deserves no warning.
+    """
 
     name: str
     unit: str = ""
     value: float = 0.0
     sigma: float = 0.0
+    assumed: bool = field(default=False, kw_only=True)
 
 
 @frozen

@@ -24,6 +24,7 @@ class Session:
     displacement                  (3, n)   measured position of the outer mass less the inner's, m
     displacement_rate             (3, n)   its first derivative, m/s
     displacement_acceleration     (3, n)   its second derivative, m/s²
+    inner_position                (3, n)   the inner mass alone, m (simulated sessions only)
     temperatures                  (m, n)   K
     ============================= ======== ===========================================================
 

@@ -75,7 +75,7 @@ class Settings:
     combine: Domain = "frequency"
     joint: bool = False
     propagate: Propagation = "analytic"
-    draws: int = field(default=200, validator=_positive)
+    draws: int = field(default=100, validator=_positive)
     seed: int = field(default=0, validator=_not_negative)
 
 
@@ -88,6 +88,7 @@ class SessionEntry:
     bands: [low, high] in Hz; empty means round the measured lines.
     level: the level folder to read, or the start of its name, where there are several.
     channels: paths that replace the search, by the file's usual name.
+    epoch: the UTC date from which its dates count; used only to place it on an orbit file.
     """
 
     path: str
@@ -96,3 +97,4 @@ class SessionEntry:
     bands: tuple[Band, ...] = field(default=(), validator=_ranges)
     level: str | None = None
     channels: Mapping[str, str] = field(factory=dict)
+    epoch: str = "2000-01-01"

@@ -32,3 +32,10 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def require_writable(folder: Path) -> None:
+    """Refuse now, not after the work, a folder that cannot be made or written to. Nothing is created."""
+    existing = next(place for place in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(place))
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        raise InputError(f"Cannot write to {folder}: {existing} is not a folder that you may write in. Choose another.")

@@ -8,6 +8,7 @@ from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem, Series
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.bands import end_taper
+from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.precision import Circulant, convolve
 from microscope_core.numerics.regression import Regression
 from microscope_core.pipeline.methods import Fitter, call_estimator, call_filler, one_thread
@@ -129,3 +130,34 @@ def _gain(weights: Floats, profiles: list[Floats], probe: Floats, response: Floa
         lost = np.clip((1 - rebuilt) * share, 0.0, 1 - _LEAST_GAIN)
         gain[:, column] -= in_gaps[:, column] * (lost / share if share else 0.0)
     return gain
+
+
+def refit_in_time(problem: Problem, fit: Fit) -> Fit:
+    """GLS in the time domain with the fit's spectrum: every frequency, the valid samples only, and no bands."""
+    regression = Regression.of(evolve(problem, noise=fit.noise))
+    if regression.noise_free or regression.noise is None:
+        return fit
+    solver = GapSolver(Circulant.of(regression.noise, problem.fs, regression.padded_size()), problem.valid)
+    rows = solver.pad(regression.basis, regression.residual)
+    solution = solver.regress(rows)
+    refit = evolve(
+        fit,
+        values=solution.coefficients,
+        covariance=solution.covariance,
+        noise=regression.noise,
+        converged=fit.converged and solution.converged,
+        weights=solution.weights,
+        residuals=rows[-1],
+    )
+    return regression.to_fit(refit)
+
+
+def filled_residuals(problem: Problem, fit: Fit) -> Floats:
+    """The fit's own; if it has none, the residuals with their conditional mean in the gaps."""
+    if fit.residuals is not None:
+        return fit.residuals
+    samples = len(problem.y)
+    solver = GapSolver(Circulant.of(fit.noise, problem.fs, Regression.of(problem).padded_size()), problem.valid)
+    rows = solver.pad(np.where(problem.valid, problem.y - problem.design @ fit.values, 0.0))
+    solver.fill(rows, absolute=1.0)
+    return rows[0, :samples]

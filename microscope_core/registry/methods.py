@@ -11,7 +11,7 @@ from attrs import frozen
 from microscope_core.errors import InputError, MicroscopeError, PluginError
 from microscope_core.registry.discovery import Entry, Kind, installed
 
-T = TypeVar("T")
+T = TypeVar("T", covariant=True)
 
 MEMBERS: Mapping[Kind, tuple[str, ...]] = {
     "gapfill": ("fill",),

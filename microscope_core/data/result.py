@@ -1,0 +1,180 @@
+"""The result of a run, as result.json stores it."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+from attrs import field, frozen
+
+from microscope_core.data.markup import html_table
+from microscope_core.data.settings import Settings
+
+HEADER = ("parameter", "value", "σ", "unit", "source", "required σ")
+TRUTH_HEADER = ("truth", "pull")
+
+
+@frozen
+class Estimate:
+    """A value and its standard error, in the SI `unit`.
+
+    status: estimated from sessions; left at its prior; or derived from other parameters.
+    required, meets_required: the precision that its calibration asks for, and whether sigma is within it.
+    """
+
+    value: float
+    sigma: float
+    unit: str = ""
+    status: Literal["estimated", "prior", "derived"] = "estimated"
+    required: float | None = None
+    meets_required: bool | None = None
+
+
+@frozen
+class Covariance:
+    names: tuple[str, ...]
+    matrix: tuple[tuple[float, ...], ...]
+
+
+@frozen
+class Curve:
+    x: tuple[float, ...]
+    y: tuple[float, ...]
+
+
+@frozen
+class Diagnostics:
+    """A session's curves by label, reduced for plotting with their peaks kept. Times are seconds into the segment.
+
+    spectra, terms: amplitude spectra in m/s²/√Hz, of the data and of each term. mask: the mask's own, in 1/√Hz.
+    drift, glitch: accelerations in m/s². whitened: the envelope of the whitened residual. histogram: its density.
+    """
+
+    spectra: Mapping[str, Curve]
+    terms: Mapping[str, Curve]
+    mask: Curve
+    drift: Mapping[str, Curve]
+    glitch: Mapping[str, Curve]
+    whitened: Mapping[str, Curve]
+    histogram: Curve
+
+
+@frozen(kw_only=True)
+class Quality:
+    """How well the model fits a session.
+
+    outliers: whitened residuals beyond 6σ. unmodelled_line: the frequency (Hz) of a line left beside a signal.
+    mask_line: the amplitude of the mask's modulation at f_EP, as a share of the samples, if it is significant.
+    """
+
+    chi2: float
+    dof: float
+    converged: bool
+    notes: tuple[str, ...] = ()
+    outliers: int = 0
+    unmodelled_line: float | None = None
+    mask_line: float | None = None
+
+
+@frozen(kw_only=True)
+class SessionResult:
+    """One session or segment. `masked` is the share of its samples; `frequencies` are measured, in Hz.
+
+    parameters: its own estimates, with every other parameter at its final value.
+    """
+
+    name: str
+    purposes: tuple[str, ...]
+    science: bool
+    samples: int
+    orbits: float
+    masked: float
+    frequencies: Mapping[str, float]
+    quality: Quality
+    parameters: Mapping[str, Estimate] = field(factory=dict)
+    diagnostics: Diagnostics | None = field(default=None, repr=False)
+
+
+@frozen
+class Pass:
+    """The estimates after one pass, and the largest step that led to them, in σ."""
+
+    parameters: Mapping[str, Estimate]
+    largest_move: float
+
+
+@frozen
+class Agreement:
+    """The χ² of the segments' estimates of one parameter, and the chance of a larger one."""
+
+    chi2: float
+    dof: int
+    p_value: float
+
+
+@frozen
+class Alert:
+    """A warning: `code` for programs, `message` in plain words."""
+
+    code: str
+    message: str
+
+
+@frozen(kw_only=True, repr=False)
+class Result:
+    """What a run found, and what it needs to be repeated; docs/formats.md describes each field.
+
+    budget: the standard error of the `headline` parameter from noise, and from each parameter's uncertainty.
+    truth: a simulation's input, attached after the analysis.
+    """
+
+    parameters: Mapping[str, Estimate]
+    headline: str | None
+    covariance: Covariance
+    warnings: tuple[Alert, ...] = ()
+    converged: bool
+    budget: Mapping[str, float]
+    agreement: Mapping[str, Agreement]
+    passes: tuple[Pass, ...]
+    settings: Settings
+    seed: int
+    plugins: Mapping[str, str]
+    inputs: Mapping[str, str]
+    truth: Mapping[str, float] | None = None
+    sessions: tuple[SessionResult, ...]
+
+    def __repr__(self) -> str:
+        lines = [f"{name} = {e.value:.6g} ± {e.sigma:.2g} {e.unit}".rstrip() for name, e in self.parameters.items()]
+        return "\n".join(["Result:", *lines, *(f"Warning: {alert.message}" for alert in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return html_table(*parameter_table(self), [f"Warning: {alert.message}" for alert in self.warnings])
+
+
+def parameter_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    """The header and rows that the terminal, the report and a notebook all show."""
+    rows = []
+    for name, estimate in result.parameters.items():
+        required = ""
+        if estimate.required is not None:
+            required = f"{estimate.required:.2g} {'met' if estimate.meets_required else 'NOT met'}"
+        row: tuple[str, ...] = (
+            name,
+            shown(estimate.value, estimate.sigma),
+            f"{estimate.sigma:.1e}" if estimate.sigma else "0",
+            estimate.unit,
+            estimate.status,
+            required,
+        )
+        if result.truth is not None:
+            truth = result.truth.get(name)
+            pull = f"{(estimate.value - truth) / estimate.sigma:+.2f}" if truth is not None and estimate.sigma else ""
+            row += ("" if truth is None else shown(truth, estimate.sigma), pull)
+        rows.append(row)
+    return HEADER + (() if result.truth is None else TRUTH_HEADER), rows
+
+
+def shown(value: float, sigma: float) -> str:
+    """The value down to the second digit of its error."""
+    if not (value and sigma):
+        return f"{value:.6g}"
+    value_exponent, sigma_exponent = (int(f"{number:e}".partition("e")[2]) for number in (value, sigma))
+    return f"{value:.{min(max(value_exponent - sigma_exponent + 1, 1), 15)}e}"

@@ -1,0 +1,150 @@
+"""From a session's files to a Session."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from attrs import define, evolve, field
+
+from microscope_core.data.arrays import Flags, Floats
+from microscope_core.data.session import Session
+from microscope_core.errors import InputError
+from microscope_core.io.grid import Grid, even_grid
+from microscope_core.io.mission import names
+from microscope_core.io.mission.alignment import Track, day_times, model_times, resampled
+from microscope_core.io.mission.files import SessionFiles
+from microscope_core.io.tables import read_table
+from microscope_core.numerics.interpolation import bridged
+
+
+def read_session(files: SessionFiles) -> Session:
+    """Align every channel on the dates of the x acceleration. A sample is valid where all of them are."""
+    reader = _Reader(files)
+    channels = {**reader.accelerations(), **reader.model(), **reader.displacement(), **reader.temperatures()}
+    if not reader.valid.any():
+        raise InputError(f"{files.folder}: no sample is valid in all its channels at once. Check their masks and dates.")
+    return Session(files.name, 1 / reader.grid.step, reader.grid.start, reader.valid, channels)
+
+
+@define
+class _Reader:
+    files: SessionFiles
+    grid: Grid = field(init=False)
+    valid: Flags = field(init=False)
+    _dates: dict[Path, Floats] = field(init=False, factory=dict)
+
+    def __attrs_post_init__(self) -> None:
+        first = names.ACCELERATION["IS1"][0] if self.files.by_sensor else names.HALF_DIFFERENCE[0]
+        source = str(self.files.binary[first].dates.path)
+        self.grid = even_grid(self._track(first).times / 1000, source, lambda index: f"date {index + 1}")
+        self.valid = np.ones(self.grid.size, bool)
+
+    def accelerations(self) -> dict[str, Floats]:
+        complete = "common" not in self.files.lacking()
+        if not self.files.by_sensor:
+            channels = {"half_difference": self._acceleration(names.HALF_DIFFERENCE[0])}
+            return channels | ({"common": np.array([*map(self._acceleration, names.COMMON)])} if complete else {})
+        inner, outer = (
+            np.array([*map(self._acceleration, files[: 3 if complete else 1])]) for files in names.ACCELERATION.values()
+        )
+        return {"half_difference": (inner[0] - outer[0]) / 2} | ({"common": (inner + outer) / 2} if complete else {})
+
+    def model(self) -> dict[str, Floats]:
+        channels: dict[str, Floats] = {}
+        for text, group in names.MODEL_TEXT.items():
+            tracks = {c: [*map(self._model_track, names.MODEL[c])] for c in group if self.files.has(*names.MODEL[c])}
+            if len(tracks) < len(group) and self.files.has(text):
+                tracks = self._text_tracks(self.files.text[text], group) | tracks
+            if "gradient" in tracks:
+                tracks = _without_dropouts(tracks)
+            channels |= {channel: np.array([self._on_grid(t)[0] for t in parts]) for channel, parts in tracks.items()}
+        if not {"gravity", "gradient"} <= channels.keys() and self.files.has(names.ORBIT, *names.QUATERNION):
+            channels = self._computed_field() | channels
+        return channels
+
+    def displacement(self) -> dict[str, Floats]:
+        """Outer less inner; a mass or an axis without a file is held still."""
+        if "displacement" in self.files.lacking():
+            return {}
+        motion = np.zeros((3, 3, self.grid.size))
+        for sign, files in zip((-1, 1), names.POSITION.values(), strict=True):
+            for axis, name in enumerate(files):
+                if self.files.has(name) and (track := self._measured(name)).values.any():
+                    motion[:, axis] += sign * np.array(self._on_grid(track, derivatives=2))
+        return dict(zip(("displacement", "displacement_rate", "displacement_acceleration"), motion, strict=True))
+
+    def temperatures(self) -> dict[str, Floats]:
+        """Temperatures are slow, so their own holes are bridged and mask nothing."""
+        probes = [name for name in self.files.binary if names.TEMPERATURE in name]
+        probes.sort(key=lambda name: [int(number) for number in re.findall(r"\d+", name)])
+        values = [resampled(self._measured(name), self.grid, degree=1)[0][0] for name in probes]
+        return {"temperatures": np.array(values)} if probes else {}
+
+    def _track(self, name: str) -> Track:
+        """With the dates still in the file's unit."""
+        dated = self.files.binary[name]
+        if dated.dates.path not in self._dates:
+            self._dates[dated.dates.path] = dates = dated.dates.read().astype(float)
+            if not np.isfinite(dates).all():
+                raise InputError(f"{dated.dates.path} holds dates that are not finite. Copy or export it again.")
+        values = dated.values.read().astype(float, copy=False)
+        good = np.isfinite(values) if dated.mask is None else np.isfinite(values) & (dated.mask.read() == 1)
+        return Track(self._dates[dated.dates.path], values, good, str(dated.values.path))
+
+    def _measured(self, name: str) -> Track:
+        track = self._track(name)
+        return evolve(track, times=track.times / 1000)
+
+    def _model_track(self, name: str) -> Track:
+        track = self._track(name)
+        return evolve(track, times=model_times(track.times, self.grid, track.source))
+
+    def _on_grid(self, track: Track, derivatives: int = 0) -> list[Floats]:
+        values, valid = resampled(track, self.grid, derivatives=derivatives)
+        self.valid &= valid
+        return values
+
+    def _acceleration(self, name: str) -> Floats:
+        track = self._measured(name)
+        return self._on_grid(evolve(track, good=track.good & (track.values != 0)))[0]
+
+    def _text_tracks(self, path: Path, group: tuple[str, ...]) -> dict[str, list[Track]]:
+        table = read_table(path)
+        expected = 2 + sum(len(names.MODEL[channel]) for channel in group)
+        if table.width != expected:
+            raise InputError(f"{path} has {table.width} columns; it needs {expected}: day, seconds, {', '.join(group)}.")
+        days, seconds, *columns = map(table.numbers, range(table.width))
+        if np.isnan(days + seconds).any():
+            raise InputError(f"{path}, {table.row(int(np.argmax(np.isnan(days + seconds))))} has no date. Mend it.")
+        times = day_times(days, seconds, self.grid, str(path))
+        tracks = (Track(times, values, np.isfinite(values), str(path)) for values in columns)
+        return {channel: [next(tracks) for _ in names.MODEL[channel]] for channel in group}
+
+    def _computed_field(self) -> dict[str, Floats]:
+        from microscope_core.environment.gravity import instrument_field
+        from microscope_core.io.orbit_files import read_orbit
+
+        tracks = [*map(self._model_track, names.QUATERNION)]
+        if len({len(track.values) for track in tracks}) > 1:
+            raise InputError(f"{tracks[0].source} and the other quaternion files differ in length. Export them again.")
+        parts = np.array([track.values for track in tracks])
+        good = np.all([track.good for track in tracks], axis=0) & (np.abs(np.linalg.norm(parts, axis=0) - 1) < 0.01)
+        # q and −q are one attitude, and a spline must not cross from one to the other.
+        kept = parts[:, good]
+        parts[:, good] *= np.cumprod(np.r_[1, np.sign(np.sum(kept[:, 1:] * kept[:, :-1], axis=0))])[: good.sum()]
+        smooth = [self._on_grid(evolve(t, values=part, good=good))[0] for t, part in zip(tracks, parts, strict=True)]
+        orbit = read_orbit(self.files.text[names.ORBIT])
+        field_ = instrument_field(orbit, self.files.epoch + self.grid.times, np.array(smooth).T)
+        return {name: bridged(values, self.valid) for name, values in zip(("gravity", "gradient"), field_, strict=True)}
+
+
+def _without_dropouts(tracks: dict[str, list[Track]]) -> dict[str, list[Track]]:
+    """A gradient of exactly zero marks a date at which the field was not computed."""
+    gradient = tracks["gradient"]
+    if len({len(track.values) for track in gradient}) > 1:
+        return tracks
+    computed = np.any([track.values != 0 for track in gradient], axis=0)
+    return {
+        channel: [evolve(t, good=t.good & computed) if len(t.good) == len(computed) else t for t in parts]
+        for channel, parts in tracks.items()
+    }

@@ -1,0 +1,77 @@
+"""Finding glitches by recursive σ-clipping about a moving average."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from microscope_core.data.arrays import Flags, Floats
+from microscope_core.data.settings import MaskSettings
+
+_MOST_ROUNDS = 12
+
+
+def glitch_mask(corrected: Floats, common: Floats | None, valid: Flags, fs: float, settings: MaskSettings) -> Flags:
+    """The samples to keep: valid, and outside the window round every outlier of the difference or the common mode."""
+    series = [(corrected, settings.differential_sigma)]
+    if common is not None:
+        series += [(axis, settings.common_sigma) for axis in common]
+    return clipped(series, valid, fs, settings)
+
+
+def clipped(series: Sequence[tuple[Floats, float]], valid: Flags, fs: float, settings: MaskSettings) -> Flags:
+    """Clip each series at its own threshold in σ. Each round measures σ without what the earlier ones masked."""
+    if not settings.enabled:
+        return valid
+    before, after = (min(round(span * fs), len(valid)) for span in (settings.before, settings.after))
+    half_width = int(np.clip(settings.average * fs / 2, 2, 2000))
+    kept = valid.copy()
+    deviations = _deviations([values for values, _ in series], kept, half_width)
+    # Rounding error is no measure of noise.
+    floors = [1e-12 * np.abs(values).max(where=valid, initial=0) for values, _ in series]
+    for _ in range(_MOST_ROUNDS):
+        count = np.count_nonzero(kept)
+        outliers = np.zeros(len(kept), bool)
+        for deviation, floor, (_, threshold) in zip(deviations, floors, series, strict=True):
+            outliers |= np.abs(deviation) > threshold * max(np.sqrt(deviation @ deviation / max(count, 1)), floor)
+        if not outliers.any():
+            break
+        masked = _widened(outliers, before, after)
+        kept &= ~masked
+        # Only the averages that reach a new window change. Joined, those stretches give the same sums.
+        touched = np.flatnonzero(_widened(masked, 2 * half_width, 2 * half_width))
+        changed = _widened(masked, half_width, half_width)[touched]
+        fresh = _deviations([values[touched] for values, _ in series], kept[touched], half_width)
+        for deviation, part in zip(deviations, fresh, strict=True):
+            deviation[touched[changed]] = part[changed]
+    return kept
+
+
+def _widened(flags: Flags, before: int, after: int) -> Flags:
+    places = np.flatnonzero(flags)
+    steps = np.zeros(len(flags) + 1, np.int32)
+    np.add.at(steps, np.maximum(places - before, 0), 1)
+    np.add.at(steps, np.minimum(places + after + 1, len(flags)), -1)
+    return np.cumsum(steps[:-1], dtype=np.int32) > 0
+
+
+def _deviations(series: Sequence[Floats], kept: Flags, half_width: int) -> list[Floats]:
+    """Each series less its moving average over the kept samples; zero elsewhere.
+
+    Beside a gap the average is one-sided, so it is corrected by the local slope. Otherwise a calibration signal
+    would look like a glitch there, and the mask would eat its way through the session.
+    """
+    lags = np.arange(-half_width, half_width + 1.0)
+
+    def moment(values: Floats, power: int) -> Floats:
+        total: Floats = ndimage.correlate1d(values, lags**power, mode="constant")
+        return total
+
+    weight = kept.astype(float)
+    count, first, second = (moment(weight, power) for power in range(3))
+    determinant = count * second - first**2
+    usable = kept & (count > 2)
+    inverse = np.divide(1.0, determinant, out=np.zeros(len(kept)), where=usable)
+    level, slope = second * inverse, first * inverse
+    observed = (np.where(kept, values, 0.0) for values in series)
+    return [(values - level * moment(values, 0) + slope * moment(values, 1)) * usable for values in observed]
