@@ -28,7 +28,7 @@ _HOMES = {
     "pipeline.moments": ("calibrated_moments",),
     "pipeline.run": ("read_sessions", "run"),
     "pipeline.series": ("fill", "fit"),
-    "simulation": ("simulate",),
+    "simulation.campaign": ("Simulation", "simulate"),
 }
 
 __all__ = [name for names in _HOMES.values() for name in names]

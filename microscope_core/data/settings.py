@@ -14,17 +14,17 @@ Propagation = Literal["none", "analytic", "monte-carlo"]
 Domain = Literal["frequency", "time"]
 
 
-def _positive(_: object, attribute: "Attribute[Any]", value: float) -> None:
+def positive(_: object, attribute: "Attribute[Any]", value: float) -> None:
     if not 0 < value < math.inf:
         raise InputError(f"{attribute.name} is {value}; give a positive number.")
 
 
-def _not_negative(_: object, attribute: "Attribute[Any]", value: float) -> None:
+def not_negative(_: object, attribute: "Attribute[Any]", value: float) -> None:
     if not 0 <= value < math.inf:
         raise InputError(f"{attribute.name} is {value}; give zero or a positive number.")
 
 
-def _finite(_: object, attribute: "Attribute[Any]", value: float) -> None:
+def finite(_: object, attribute: "Attribute[Any]", value: float) -> None:
     if not math.isfinite(value):
         raise InputError(f"{attribute.name} is {value}; give a finite number.")
 
@@ -39,8 +39,8 @@ def _ranges(_: object, attribute: "Attribute[Any]", ranges: tuple[Band, ...]) ->
 class Prior:
     """What is known of a parameter beforehand, in its SI unit."""
 
-    value: float = field(default=0.0, validator=_finite)
-    sigma: float = field(default=0.0, validator=_not_negative)
+    value: float = field(default=0.0, validator=finite)
+    sigma: float = field(default=0.0, validator=not_negative)
 
 
 @frozen(kw_only=True)
@@ -48,11 +48,11 @@ class MaskSettings:
     """σ-clipping: thresholds in standard deviations; the window round an outlier and the moving average in seconds."""
 
     enabled: bool = True
-    differential_sigma: float = field(default=4.0, validator=_positive)
-    common_sigma: float = field(default=5.0, validator=_positive)
-    before: float = field(default=1.0, validator=_not_negative)
-    after: float = field(default=15.0, validator=_not_negative)
-    average: float = field(default=8.0, validator=_positive)
+    differential_sigma: float = field(default=4.0, validator=positive)
+    common_sigma: float = field(default=5.0, validator=positive)
+    before: float = field(default=1.0, validator=not_negative)
+    after: float = field(default=15.0, validator=not_negative)
+    average: float = field(default=8.0, validator=positive)
 
 
 @frozen(kw_only=True)
@@ -69,14 +69,14 @@ class Settings:
     per_session: tuple[str, ...] = ()
     priors: Mapping[str, Prior] = field(factory=dict)
     mask: MaskSettings = MaskSettings()
-    band_bins: float = field(default=12.0, validator=_positive)
-    max_passes: int = field(default=5, validator=_positive)
-    tolerance: float = field(default=0.1, validator=_positive)
+    band_bins: float = field(default=12.0, validator=positive)
+    max_passes: int = field(default=5, validator=positive)
+    tolerance: float = field(default=0.1, validator=positive)
     combine: Domain = "frequency"
     joint: bool = False
     propagate: Propagation = "analytic"
-    draws: int = field(default=100, validator=_positive)
-    seed: int = field(default=0, validator=_not_negative)
+    draws: int = field(default=100, validator=positive)
+    seed: int = field(default=0, validator=not_negative)
 
 
 @frozen(kw_only=True)

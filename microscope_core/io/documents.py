@@ -76,7 +76,8 @@ def structure(document: object, cls: type[T], source: object) -> T:
         return _converter.structure(document, cls)
     except (cattrs.BaseValidationError, InputError) as error:
         faults = cattrs.transform_error(error, format_exception=_described)
-        located = (f"{text} (at {place[2:]})" if place[2:] else text for text, _, place in map(_split, faults))
+        parts = (fault.rpartition(" @ $") for fault in faults)
+        located = (f"{text} (at {place.lstrip('.')})" if place else text for text, _, place in parts)
         raise InputError(f"{source}: " + " ".join(located)) from error
 
 
@@ -85,8 +86,18 @@ def unstructure(content: object) -> dict[str, Any]:
     return document
 
 
-def _split(fault: str) -> tuple[str, str, str]:
-    return fault.rpartition(" @ ")
+def merged(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The document with `changes`; a table is changed key by key, anything else is replaced."""
+    result = dict(document)
+    for written, value in changes.items():
+        key = next((key for key in document if _key(key) == _key(written)), written)
+        both = isinstance(value, Mapping) and isinstance(document.get(key), Mapping)
+        result[key] = merged(document[key], value) if both else value
+    return result
+
+
+def _key(written: object) -> str:
+    return "_".join(str(written).lower().replace("-", " ").split())
 
 
 def _described(error: BaseException, kind: type | None) -> str:
@@ -94,7 +105,7 @@ def _described(error: BaseException, kind: type | None) -> str:
 
 
 def _folded(table: Mapping[str, Any]) -> dict[str, Any]:
-    folded = {"_".join(str(key).lower().replace("-", " ").split()): value for key, value in table.items()}
+    folded = {_key(key): value for key, value in table.items()}
     if len(folded) < len(table):
         raise InputError(f"A key is given twice, in different spellings, among {', '.join(table)}. Keep one.")
     return folded

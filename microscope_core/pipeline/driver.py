@@ -12,9 +12,10 @@ import numpy as np
 from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Floats
+from microscope_core.data.progress import Progress
 from microscope_core.pipeline.analysis import Analysis
 from microscope_core.pipeline.combination import Estimates, Stack, Step
-from microscope_core.pipeline.executors import Mapper, Progress
+from microscope_core.pipeline.executors import Mapper
 from microscope_core.pipeline.monte_carlo import draw_parameters, propagated
 from microscope_core.pipeline.reduction import System, Visit, reduce_session
 from microscope_core.pipeline.session_fit import Start

@@ -15,11 +15,6 @@ from microscope_core.errors import AnalysisError, InputError
 
 # Yields (index of the job, its result), as they finish.
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
-Progress = Callable[[str, int, int], None]
-
-
-def silent(stage: str, done: int, total: int) -> None:
-    """A Progress that shows nothing."""
 
 
 @contextmanager

@@ -1,10 +1,11 @@
 """A whole campaign, from its files to a result."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from microscope_core.data.progress import Progress, silent
 from microscope_core.data.result import Result
 from microscope_core.data.session import Session
 from microscope_core.data.settings import Settings
@@ -12,14 +13,14 @@ from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
 from microscope_core.io.atomic import require_writable
 from microscope_core.io.campaign import Listed, read_campaign
-from microscope_core.io.documents import structure, unstructure
+from microscope_core.io.documents import merged, structure, unstructure
 from microscope_core.io.mission.files import SessionFiles
 from microscope_core.io.mission.reader import read_session
 from microscope_core.io.mission.search import unit_of
 from microscope_core.io.results import save_result
 from microscope_core.pipeline.analysis import prepare
 from microscope_core.pipeline.driver import Driver
-from microscope_core.pipeline.executors import Progress, mapper, silent
+from microscope_core.pipeline.executors import mapper
 from microscope_core.pipeline.summary import summarise
 
 PRODUCTS = "products"
@@ -62,7 +63,8 @@ def run(
     objects = {key: value for key, value in {**given, "signals": signals}.items() if value is not None}
     if isinstance(signals, str) or not isinstance(signals, Sequence | None):
         objects["signals"] = [signals]
-    analysis, tasks = prepare(sessions, changed(base, settings), objects)
+    chosen = structure(merged(unstructure(base), settings), Settings, "The settings")
+    analysis, tasks = prepare(sessions, chosen, objects)
     if out is not None:
         require_writable(Path(out))
     inputs: dict[str, str] = {}
@@ -98,12 +100,3 @@ def campaign_of(path: PathLike | Sequence[Session], unit: str | None) -> tuple[S
     if len({session.name for session in sessions}) < len(sessions):
         raise InputError("Two sessions have the same name. Remove or rename one.")
     return sessions, Settings()
-
-
-def changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
-    """Checked as a campaign file is. Tables, such as priors, are merged key by key."""
-    document = unstructure(settings)
-    for key, value in changes.items():
-        merged = isinstance(value, Mapping) and isinstance(document.get(key), Mapping)
-        document[key] = {**document[key], **value} if merged else value
-    return structure(document, Settings, "The settings")

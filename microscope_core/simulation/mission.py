@@ -1,0 +1,100 @@
+"""A scenario's sessions, made one at a time."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from attrs import evolve, frozen
+
+from microscope_core.data.calibration import Manoeuvre
+from microscope_core.data.session import Session
+from microscope_core.environment.frames import seconds_since_2000
+from microscope_core.environment.orbit import Orbit, SunSynchronous
+from microscope_core.io.orbit_files import read_orbit
+from microscope_core.registry.methods import resolve
+from microscope_core.simulation.disturbances import Glitches, drag_free_residual, telemetry_losses, thermal_drift
+from microscope_core.simulation.flight import FS, Flight, fly, sample_count
+from microscope_core.simulation.noise import NoiseSource, noise_density
+from microscope_core.simulation.scenario import Flown, Scenario
+from microscope_core.simulation.sensors import build_sensors
+
+_BETWEEN_SESSIONS = 600.0
+
+
+@frozen(eq=False)
+class Mission:
+    """A checked scenario. With `flights`, it keeps there what no seed changes, so that a study computes it once."""
+
+    scenario: Scenario
+    manoeuvres: tuple[Manoeuvre, ...]
+    starts: tuple[float, ...]
+    orbit: Orbit
+    flights: dict[int, Flight] | None = None
+
+    @classmethod
+    def of(cls, scenario: Scenario, calibrations: Sequence[object] = ()) -> "Mission":
+        own = {method.name: method for method in (resolve("calibration", given) for given in calibrations)}
+        manoeuvres = tuple(_manoeuvre(flown, own) for flown in scenario.sessions)
+        spans = [sample_count(manoeuvre) / FS + _BETWEEN_SESSIONS for manoeuvre in manoeuvres]
+        edges = seconds_since_2000(scenario.start) + np.cumsum([0, *spans])
+        orbit: Orbit = read_orbit(Path(scenario.orbit)) if scenario.orbit else SunSynchronous()
+        # Both raise now what would otherwise stop the simulation half way.
+        orbit.position(np.array([edges[0], edges[-1] - _BETWEEN_SESSIONS]))
+        noise_density(scenario.disturbances.noise)
+        return cls(scenario, manoeuvres, tuple(edges[:-1].tolist()), orbit)
+
+    def session(self, index: int, seed: int) -> Session:
+        settings, manoeuvre = self.scenario.disturbances, self.manoeuvres[index]
+        flight, samples = self._flight(index), sample_count(manoeuvre)
+        # A stream for each disturbance, so that turning one off leaves the others as they were.
+        drag, heat, cracks, losses, noise = np.random.default_rng([seed, index]).spawn(5)
+        shared = drag_free_residual(samples, manoeuvre.spin, settings, drag)
+        temperatures, drifts = thermal_drift(samples, settings.thermal_drift, heat)
+        rate = self.scenario.sessions[index].glitches
+        glitches = Glitches.draw(samples, settings.glitches if rate is None else rate, manoeuvre.spin, settings, cracks)
+        density = noise_density(settings.noise)
+        source = None if density is None else NoiseSource(lambda f: density(f) / 2, samples, FS)
+        lost = telemetry_losses(samples, settings.losses, losses)
+        readings = []
+        for number, sensor in enumerate(build_sensors(self.scenario.instrument)):
+            applied = flight.applied[number] + shared
+            glitches.add_to(applied, number)
+            reading = sensor.read(applied, flight.channels["omega_dot"], drifts[number])
+            if source:
+                for axis in reading:
+                    axis += source.draw(noise)
+            reading[:, lost] = 0
+            readings.append(reading)
+        half_difference = (readings[0] - readings[1]) / 2
+        measured = {
+            "half_difference": half_difference[0],
+            "half_difference_yz": half_difference[1:],
+            "common": readings[1] + half_difference,
+            "temperatures": temperatures,
+        }
+        name = f"Session_{2 * index + 2}_{manoeuvre.session}_{self.scenario.unit}"
+        valid = ~(lost | glitches.saturated(samples, settings.saturation))
+        return Session(name, FS, self.starts[index], valid, flight.channels | measured)
+
+    def _flight(self, index: int) -> Flight:
+        if self.flights is not None and index in self.flights:
+            return self.flights[index]
+        sensors, rng = build_sensors(self.scenario.instrument), np.random.default_rng(index)
+        flight = fly(self.manoeuvres[index], self.orbit, self.starts[index], sensors, self.scenario.disturbances, rng)
+        if self.flights is not None:
+            self.flights[index] = flight
+        return flight
+
+
+def _manoeuvre(flown: Flown, own: Mapping[str, Any]) -> Manoeuvre:
+    calibration = own.get(flown.purpose) or resolve("calibration", flown.purpose.strip())
+    with calibration.guarded():
+        manoeuvre = calibration.instance.manoeuvre
+    if not isinstance(manoeuvre, Manoeuvre) or set(manoeuvre.session) & set("/\\"):
+        raise calibration.fault("has a manoeuvre that is not a Manoeuvre with a plain session name")
+    if flown.spin is not None and manoeuvre.session.startswith("EPR_V3"):
+        mode = {0.0: "EPI_0", 4.5: "EPR_V2", 17.5: "EPR_V3"}.get(flown.spin, "EPR_V")
+        manoeuvre = evolve(manoeuvre, session=manoeuvre.session.replace("EPR_V3", mode))
+    spin = manoeuvre.spin if flown.spin is None else flown.spin
+    return evolve(manoeuvre, orbits=flown.orbits or manoeuvre.orbits, spin=spin)

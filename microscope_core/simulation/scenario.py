@@ -1,0 +1,64 @@
+"""What to simulate; docs/simulation.md explains each field."""
+
+from typing import Literal
+
+from attrs import field, frozen, validators
+
+from microscope_core.data.settings import finite, not_negative, positive
+from microscope_core.io.mission.writer import Level
+
+Vector = tuple[float, float, float]
+
+_FINITE_VECTOR = validators.deep_iterable(finite)
+
+
+@frozen(kw_only=True)
+class Instrument:
+    """The physical defects, in SI units. The defaults are the inputs of the paper's Table 1."""
+
+    delta: float = field(default=1e-14, validator=finite)
+    offcentring: Vector = field(default=(33.275e-6, -16.9e-6, -26.559e-6), validator=_FINITE_VECTOR)
+    a_d: Vector = field(default=(9.877e-3, 1.5983e-3, -1.4026e-3), validator=_FINITE_VECTOR)
+    a_c: tuple[float, float] = field(default=(2.99e-3, -3.75e-3), validator=_FINITE_VECTOR)
+    k2d: float = field(default=5612.6, validator=finite)
+    k2c: float = field(default=0.0, validator=finite)
+    c_d: Vector = field(default=(0.0, 0.0, 0.0), validator=_FINITE_VECTOR)
+    bias: tuple[float, float] = field(default=(2.5e-8, -1.2e-8), validator=_FINITE_VECTOR)
+
+
+@frozen(kw_only=True)
+class Disturbances:
+    """Everything that is not in the measurement equation. The defaults are none at all."""
+
+    noise: str = "none"
+    drag_free_noise: float = field(default=0.0, validator=not_negative)
+    drag_free_line: float = field(default=0.0, validator=not_negative)
+    jitter: float = field(default=0.0, validator=not_negative)
+    thermal_drift: float = field(default=0.0, validator=not_negative)
+    stiffness: float = field(default=0.0, validator=finite)
+    glitches: float = field(default=0.0, validator=not_negative)
+    glitch_size: tuple[float, float] = field(default=(1.5e-8, 3e-7), validator=validators.deep_iterable(positive))
+    glitch_modulation: Vector = field(default=(0.2, 0.4, 0.3), validator=_FINITE_VECTOR)
+    saturation: float = field(default=2.5e-7, validator=positive)
+    losses: float = field(default=0.0, validator=not_negative)
+
+
+@frozen(kw_only=True)
+class Flown:
+    """One session: the manoeuvre of the calibration `purpose`, with any of these in place of its own."""
+
+    purpose: str
+    orbits: float | None = field(default=None, validator=validators.optional(positive))
+    spin: float | None = field(default=None, validator=validators.optional(not_negative))
+    glitches: float | None = field(default=None, validator=validators.optional(not_negative))
+
+
+@frozen(kw_only=True)
+class Scenario:
+    sessions: tuple[Flown, ...] = ()
+    instrument: Instrument = Instrument()
+    disturbances: Disturbances = Disturbances()
+    unit: Literal["SUEP", "SUREF"] = "SUEP"
+    level: Level = "N2a"
+    start: str = "2016-10-27T00:30:00"
+    orbit: str | None = None
