@@ -28,6 +28,8 @@ _HOMES = {
     "pipeline.moments": ("calibrated_moments",),
     "pipeline.run": ("read_sessions", "run"),
     "pipeline.series": ("fill", "fit"),
+    "studies.records": ("Study",),
+    "studies.runner": ("compare",),
     "simulation.campaign": ("Simulation", "simulate"),
 }
 

@@ -41,36 +41,39 @@ class Adam:
         regression.require_spectrum()
         samples, fs, size = len(problem.y), problem.fs, regression.padded_size()
         taper = end_taper(samples, self.taper)
-        modes = fft.rfft(regression.basis * taper, size)
-        residual = fft.rfft(regression.residual * taper, size)
-        frequencies = fft.rfftfreq(size, 1 / fs)
-        signal_bins = in_bands(frequencies, problem.bands or [(0, fs)])
+        modes, (residual,) = (_tapered_modes(rows, taper, size) for rows in (regression.basis, regression.residual[None]))
+        signal_bins = in_bands(fft.rfftfreq(size, 1 / fs), problem.bands or [(0, fs)])
         signal_bins[0] = not problem.bands
+        # The taper keeps this share of the noise, and the fit removes each bin's leverage.
         kept = float(taper @ taper) / size
+        squares = np.einsum("kf,kf->f", modes.view(float), modes.view(float))
+        exposure = np.maximum(kept - (squares[::2] + squares[1::2]) / size, LEAST_EXPOSURE)
 
-        coefficients, exposure = np.zeros(len(modes)), np.full(len(residual), kept)
-        iterations, converged = 0, False
+        coefficients, iterations, converged = np.zeros(len(modes)), 0, False
         while iterations < self.max_iterations and not converged:
             iterations += 1
-            power = (residual.real**2 + residual.imag**2) / size
-            spectrum = smooth_spectrum(2 / fs * power, exposure, fs / size)
-            weight = Circulant.of(spectrum, fs, size).weight
-            probes = _probes(modes, weight, signal_bins, regression, bool(problem.bands))
+            spectrum = smooth_spectrum(2 / (fs * size) * (residual.real**2 + residual.imag**2), exposure, fs / size)
+            precision = Circulant.of(spectrum, fs, size)
+            probes = _probes(modes, precision.weight, signal_bins, regression, bool(problem.bands))
             inverse = _inverse(_inner(probes, modes, size), problem)
             step = inverse @ _inner(probes, residual[None], size)[:, 0]
             coefficients += step
-            moved = step @ modes
+            moved = (step @ modes.view(float)).view(complex)
             residual -= moved
-            # The step's length in σ, from the power that it took out of the whitened residual.
-            converged = iterations > 1 and _inner(moved[None] * weight, moved[None], size)[0, 0] < 0.5**2
-            if iterations == 1:
-                exposure = np.maximum(kept - _leverage(inverse @ probes, modes, size), LEAST_EXPOSURE)
+            # A step that takes a few units of χ² out of the residual moves its spectrum by a per cent.
+            converged = _inner(moved[None] * precision.weight, moved[None], size)[0, 0] < 8
 
         # The taper makes the bins share noise, so the covariance is taken from the weights on the samples.
-        weights = fft.irfft(inverse @ probes, size)[:, :samples] * taper
-        response = fft.rfft(weights, size)
-        covariance = _inner(response / weight, response, size)
-        tested = np.flatnonzero(signal_bins[1:]) + 1
+        dtype = precision.enough_for(1e-5)
+        estimating = (inverse @ probes.view(float)).astype(dtype, copy=False).view(np.result_type(dtype, 1j))
+        weights = fft.irfft(estimating, size, overwrite_x=True)
+        weights[:, :samples] *= taper.astype(dtype)
+        weights[:, samples:] = 0
+        response, weight = fft.rfft(weights), precision.weight
+        response *= np.sqrt(1 / weight).astype(dtype)
+        response = response.astype(complex, copy=False)
+        covariance = _inner(response, response, size)
+        tested = np.flatnonzero(signal_bins[1:]) + 1 if problem.bands else slice(1, None)
         chi2 = 2 * float(np.abs(residual[tested]) ** 2 @ weight[tested]) / size
         fit = Fit(
             coefficients,
@@ -86,9 +89,15 @@ class Adam:
         return regression.to_fit(fit)
 
 
+def _tapered_modes(rows: Floats, taper: Floats, size: int) -> Complexes:
+    padded = np.zeros((len(rows), size))
+    np.multiply(rows, taper, out=padded[:, : len(taper)])
+    return fft.rfft(padded)
+
+
 def _inner(first: Complexes, second: Complexes, size: int) -> Floats:
     """The products over time of two sets of real series, from their real FFTs."""
-    total = 2 * first.view(float) @ second.view(float).T
+    total = 2 * (first.view(float) @ second.view(float).T)
     for end in (0, -1) if size % 2 == 0 else (0,):
         total -= np.outer(first[:, end].real, second[:, end].real)
     products: Floats = total / size
@@ -117,10 +126,3 @@ def _inverse(matrix: Floats, problem: Problem) -> Floats:
         )
     inverse: Floats = np.linalg.inv(matrix / norms) / norms.T
     return inverse
-
-
-def _leverage(estimating: Complexes, modes: Complexes, size: int) -> Floats:
-    """The share of each bin's noise that the fit removes."""
-    products = np.einsum("kf,kf->f", estimating.view(float), modes.view(float))
-    leverage: Floats = (products[::2] + products[1::2]) / size
-    return np.maximum(leverage, 0.0)

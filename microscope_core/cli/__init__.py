@@ -1,10 +1,13 @@
 """The `microscope` command. Each command's module imports heavy libraries only when it runs."""
 
+import io
 import logging
 import sys
 
 import typer
 
+from microscope_core.cli import compare, demo, fill, fit, inspect, plugins, report, run, simulate
+from microscope_core.cli.terminal import tell
 from microscope_core.errors import InputError, MicroscopeError
 
 app = typer.Typer(
@@ -15,22 +18,34 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
+for _module in (demo, run, inspect, fit, fill, simulate, compare, report):
+    app.command(_module.__name__.rpartition(".")[2], epilog=f"\b\nExample:\n  {_module.EXAMPLE}")(_module.command)
+app.add_typer(plugins.app, name="plugins")
 
 
-@app.callback()
-def _start() -> None:
-    logging.basicConfig(format="Notice: %(message)s")
+class _Notices(logging.Handler):
+    """Each once, though a session is read several times."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._told: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._told:
+            self._told.add(message)
+            tell(f"Notice: {message}")
 
 
 def main() -> None:
     """Exit with 0 when done, 1 when the analysis failed, and 2 on bad input or usage."""
-    from microscope_core.cli.terminal import printable
-
+    logging.getLogger("microscope_core").addHandler(_Notices())
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console that cannot show σ must not stop the run
+        sys.stdout.reconfigure(errors="replace")
     try:
         app(prog_name="microscope")
     except MicroscopeError as error:
-        print(f"Error: {printable(str(error))}", file=sys.stderr)
+        tell(f"Error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)
     except MemoryError:
-        print("Error: out of memory. Cut the data into shorter segments, or use fewer workers.", file=sys.stderr)
+        tell("Error: out of memory. Cut the data into shorter segments, or use fewer workers.")
         sys.exit(1)

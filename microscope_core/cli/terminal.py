@@ -3,11 +3,12 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from microscope_core.errors import InputError
+from microscope_core.errors import InputError, MicroscopeError
 
 EstimatorName = Annotated[str | None, typer.Option("--estimator", metavar="NAME", help="Estimator; mecm by default.")]
 FillerName = Annotated[
@@ -19,6 +20,9 @@ MethodOptions = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 Unit = Annotated[str | None, typer.Option("--unit", metavar="SUEP|SUREF", help="The instrument, if both are there.")]
+Scheduler = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
+]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of every random draw.")]
 
 
@@ -37,7 +41,7 @@ def parse_options(written: Iterable[str] | None) -> dict[str, str]:
     return options
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], title: str = "") -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Print to standard output; no cell is cut short."""
     from rich import box
     from rich.console import Console
@@ -52,15 +56,27 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], title: str
     console = Console()
     if not console.is_terminal:
         console = Console(width=400)
-    if title:
-        console.print(Text(printable(title), style="bold"))
-    console.print(table)
-    console.print()
+    with console.capture() as drawn:
+        console.print(table)
+    console.file.write(re.sub(" +\n", "\n", drawn.get()) + "\n")
+
+
+def tell(message: str) -> None:
+    typer.echo(printable(message), err=True)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put a file's name before errors that were raised about its arrays."""
+    try:
+        yield
+    except MicroscopeError as error:
+        raise type(error)(f"{path}: {error}") from error
 
 
 def warn(messages: Iterable[str]) -> None:
     for message in messages:
-        typer.echo(f"Warning: {printable(message)}", err=True)
+        tell(f"Warning: {message}")
 
 
 @contextmanager

@@ -70,6 +70,7 @@ class Settings:
     priors: Mapping[str, Prior] = field(factory=dict)
     mask: MaskSettings = MaskSettings()
     band_bins: float = field(default=12.0, validator=positive)
+    min_passes: int = field(default=2, validator=positive)
     max_passes: int = field(default=5, validator=positive)
     tolerance: float = field(default=0.1, validator=positive)
     combine: Domain = "frequency"

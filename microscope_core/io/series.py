@@ -34,7 +34,7 @@ class SampledTable:
 
     @property
     def time_unit(self) -> str:
-        return "s" if self.times.scale else "time unit"
+        return "s" if self.times.scale else "[time]"
 
     def column(self, index: int) -> Floats:
         values = np.full(self.grid.size, np.nan)

@@ -33,27 +33,26 @@ def alternate(
     learner = SpectrumLearner(regression, solver, rng)
     rows = solver.pad(regression.basis, regression.residual)
     coefficients = np.zeros(len(regression.basis))
-    for iteration in range(1, max_iterations + 1):
-        rough = spectrum is first and iteration < max_iterations  # a fine solve would be wasted on that spectrum
-        solution = None  # its weights are as large as the design
-        solution = solver.regress(rows, absolute=30, relative=1e-2) if rough else solver.regress(rows)
+    iterations, settled = 0, False
+    while not settled and iterations < max_iterations:
+        iterations += 1
+        # The spectrum needs a good residual, but only rough regressors.
+        solution = solver.regress(rows, absolute=30 if spectrum is first else 5, relative=2e-2)
         coefficients += solution.coefficients
-        better, settled = learner.update(rows, solution.covariance)
-        if settled or iteration == max_iterations:
-            break
-        spectrum = better
+        spectrum, settled = learner.update(rows, solution.covariance)
         solver.precision = model(spectrum)
-    assert solution is not None
+    del learner
+    solution = solver.regress(rows, absolute=3, relative=1e-3)
     fit = Fit(
-        coefficients,
+        coefficients + solution.coefficients,
         solution.covariance,
         spectrum,
         chi2=solution.chi2,
         dof=float(np.count_nonzero(regression.valid) - len(coefficients)),
         converged=settled and solution.converged,
-        iterations=iteration,
-        weights=solution.weights,
-        residuals=rows[-1],
+        iterations=iterations,
+        weights=solver.weights(rows, solution),
+        residuals=rows[-1].copy(),
     )
     return fit, solver
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 from attrs import define, field, frozen
-from numpy.typing import ArrayLike
 from scipy import linalg
 
 from microscope_core.data.arrays import Flags, Floats, Indices
@@ -12,6 +11,7 @@ from microscope_core.numerics.precision import Precision
 
 _STEPS_PER_WIDTH = 60
 _ROUNDS = 5
+_MOST_CANCELLED = 100
 
 
 @frozen(eq=False)
@@ -19,13 +19,11 @@ class Solution:
     """Generalised least squares on the observed samples.
 
     coefficients, covariance: (A_oᵀ C_oo⁻¹ A_o)⁻¹ A_oᵀ C_oo⁻¹ y_o, shape (k,), and (A_oᵀ C_oo⁻¹ A_o)⁻¹, shape (k, k).
-    weights: ∂coefficients/∂y, shape (k, size).
     chi2: r_oᵀ C_oo⁻¹ r_o of the residual.
     """
 
     coefficients: Floats
     covariance: Floats
-    weights: Floats
     chi2: float
     converged: bool
 
@@ -56,14 +54,13 @@ class GapSolver:
             target[: len(row)] = row
         return padded
 
-    def fill(self, rows: Floats, *, absolute: ArrayLike = 0.01, relative: ArrayLike = 0.0) -> bool:
+    def fill(self, rows: Floats, *, absolute: float = 0.01) -> bool:
         """Put the conditional mean in the missing samples of `rows`, shape (r, size), in place; say if it converged.
 
         The values found there, which must be finite, are the first guess. A row is done when its error e has
-        e Q e < absolute + relative × x Q x; either tolerance may be given for each row. For noise, `absolute` is
-        in units of χ².
+        e Q e < absolute, which for noise is in units of χ².
         """
-        return self._fill(rows, np.asarray(absolute), np.asarray(relative))[1]
+        return self._fill(rows, np.asarray(absolute), np.zeros(1))[1]
 
     def draw(self, rows: Floats, rng: np.random.Generator) -> bool:
         """As `fill`, but put in a conditional draw: e + fill(x − e), with e drawn from the spectrum."""
@@ -82,14 +79,11 @@ class GapSolver:
         """
         count = len(rows) - 1
         tolerances = np.r_[np.zeros(count), absolute], np.r_[np.full(count, relative), 0.0]
-        image, converged = self._fill(rows, *tolerances)
-        gram = rows @ image.T
+        gram, converged = self._fill(rows, *tolerances)
         norms = np.sqrt(np.abs(np.diag(gram)[:count]))
         weakest = np.linalg.eigvalsh(gram[:count, :count] / np.outer(norms, norms))[0]
         if weakest < 0.1:  # the difference of two similar columns needs each to be solved more finely
-            image, converged = self._fill(rows, tolerances[0], tolerances[1] * max(weakest, 1e-8))
-            gram = rows @ image.T
-        gram = (gram + gram.T) / 2
+            gram, converged = self._fill(rows, tolerances[0], tolerances[1] * max(weakest, 1e-8))
         try:
             factor = linalg.cho_factor(gram[:count, :count] / np.outer(norms, norms))
         except (linalg.LinAlgError, ValueError) as error:
@@ -99,21 +93,36 @@ class GapSolver:
         covariance = linalg.cho_solve(factor, np.eye(count)) / np.outer(norms, norms)
         coefficients = covariance @ gram[:count, count]
         rows[count] -= coefficients @ rows[:count]
-        chi2 = float(rows[count] @ (image[count] - coefficients @ image[:count]))
-        return Solution(coefficients, covariance, covariance @ image[:count], chi2, converged)
+        return Solution(coefficients, covariance, float(gram[count, count] - coefficients @ gram[:count, count]), converged)
+
+    def weights(self, rows: Floats, solution: Solution) -> Floats:
+        """∂coefficients/∂y, shape (k, size), from the rows that `regress` has filled."""
+        return solution.covariance @ self.precision.apply(rows[:-1])
 
     def _fill(self, rows: Floats, absolute: Floats, relative: Floats) -> tuple[Floats, bool]:
-        """Also return rows @ Q."""
+        """Also return rows @ Q @ rows.T."""
+        for attempt in range(_ROUNDS):
+            gram, gradient = self._products(rows)
+            if len(self.missing) == 0:
+                return gram, True
+            self._refresh(preconditioner.wider(self._width, len(self.missing)) if attempt else 0)
+            before = np.diag(gram).copy()
+            shifts, left, converged = self._descend(-gradient, before.copy(), absolute, relative)
+            for row, shift in zip(rows, shifts, strict=True):
+                row[self.missing] += shift
+            # Only the missing samples moved, so the products follow without another transform...
+            gram += gradient @ shifts.T - shifts @ left.T
+            if converged:
+                # ...unless that is a small difference of large numbers.
+                if np.any(before > _MOST_CANCELLED * np.diag(gram)):
+                    gram = self._products(rows)[0]
+                return (gram + gram.T) / 2, True
+        return self._products(rows)[0], False
+
+    def _products(self, rows: Floats) -> tuple[Floats, Floats]:
+        """rows @ Q @ rows.T, and rows @ Q at the missing samples."""
         image = self.precision.apply(rows)
-        if len(self.missing) == 0:
-            return image, True
-        self._refresh()
-        for _ in range(_ROUNDS):
-            if self._descend(rows, image, absolute, relative):
-                return image, True
-            image = self.precision.apply(rows)
-            self._refresh(preconditioner.wider(self._width, len(self.missing)))
-        return image, False
+        return rows @ image.T, image.take(self.missing, axis=1)
 
     def _refresh(self, width: int = 0) -> None:
         circulant = self.precision.circulant
@@ -128,36 +137,40 @@ class GapSolver:
         self._precondition = preconditioner.build(circulant, self.missing, width)
         self._width, self._built_for = width, circulant.weight
 
-    def _descend(self, rows: Floats, image: Floats, absolute: Floats, relative: Floats) -> bool:
-        """Conjugate gradients on all the rows at once, each leaving as it converges. Updates rows and image."""
+    def _descend(
+        self, residual: Floats, energy: Floats, absolute: Floats, relative: Floats
+    ) -> tuple[Floats, Floats, bool]:
+        """Conjugate gradients on all the rows at once, each leaving as it converges.
+
+        Returns what to add to the missing samples, and the residuals that are left.
+        """
         assert self._precondition is not None
-        absolute, relative = np.broadcast_to(absolute, len(rows)), np.broadcast_to(relative, len(rows))
-        energy = np.einsum("ij,ij->i", rows, image)
-        active = np.arange(len(rows))
-        residual = -image[:, self.missing]
+        absolute, relative = np.broadcast_to(absolute, len(energy)), np.broadcast_to(relative, len(energy))
+        active, left = np.arange(len(energy)), residual.copy()
         step = self._precondition(residual)
         norm = np.einsum("ij,ij->i", residual, step)
-        last_gain = norm
+        last_gain, shifts = norm, np.zeros_like(residual)
         for _ in range(_STEPS_PER_WIDTH):
             # The error left is the sum of all later gains; the last and the next one estimate it.
             allowed = absolute[active] + (relative[active] + 1e-28) * np.abs(energy[active])
-            going = np.maximum(2 * norm, 0.3 * last_gain) > allowed
+            going = (np.maximum(2 * norm, 0.3 * last_gain) > allowed) & (norm > 0)
             if not going.any():
-                return bool(np.isfinite(norm).all())
+                return shifts, left, bool(np.isfinite(norm).all())
             active, residual, step, norm = active[going], residual[going], step[going], norm[going]
-            spread = np.zeros((len(active), self.precision.size))
-            for target, values in zip(spread, step, strict=True):
+            # A step's rounding error is in proportion to its own energy, so the later steps can be cheap.
+            spread = np.zeros(
+                (len(active), self.precision.size), self.precision.circulant.enough_for(np.min(allowed[going] / norm))
+            )
+            sizes = np.abs(step).max(axis=1, keepdims=True)
+            for target, values in zip(spread, step / sizes, strict=True):
                 target[self.missing] = values
-            pushed = self.precision.apply(spread)
-            on_missing = pushed.take(self.missing, axis=1)
+            on_missing = sizes * self.precision.apply(spread).take(self.missing, axis=1)
             length = norm / np.einsum("ij,ij->i", step, on_missing)
-            for row, distance, values, change in zip(active, length, step, pushed, strict=True):
-                rows[row, self.missing] += distance * values
-                linalg.blas.daxpy(change, image[row], a=distance)
-            residual -= length[:, None] * on_missing
+            shifts[active] += length[:, None] * step
+            left[active] = residual = residual - length[:, None] * on_missing
             last_gain = length * norm
             energy[active] -= last_gain
             better = self._precondition(residual)
             norm, previous = np.einsum("ij,ij->i", residual, better), norm
             step = better + (norm / previous)[:, None] * step
-        return False
+        return shifts, left, False

@@ -29,50 +29,67 @@ class SpectrumLearner:
     _white: Floats | None = field(init=False, default=None)
     _guess: Floats | float = field(init=False, default=0.0)
     _last: Spectrum | None = field(init=False, default=None)
+    _leverage: Floats | None = field(init=False, default=None)
+    _profiles: list[Floats] = field(init=False, factory=list)
+    _block: int = field(init=False, default=1)
     _steps: int = field(init=False, default=0)
 
     def update(self, rows: Floats, covariance: Floats) -> tuple[Spectrum, bool]:
-        """A better spectrum, and whether it is so near the last that no error bar would move by 2 %.
+        """A better spectrum, and whether it is so near the last that a further step would move no error bar by 2 %.
 
         Takes the rows that `solver.regress` has just filled, and the covariance that it gave.
         """
         precision, fs = self.solver.precision, self.regression.fs
-        weight, size = precision.circulant.weight, precision.circulant.size
-        leverage = sum(precision.whitened_power(mix @ rows[:-1]) for mix in np.linalg.cholesky(covariance).T)
-        exposure = np.maximum(self._kept_share() - leverage, LEAST_EXPOSURE)
-        spectrum = smooth_spectrum(2 / fs * precision.whitened_power(rows[-1]) / weight, exposure, fs / size)
+        circulant = precision.circulant
         self._steps += 1
-        if self._last is None:
-            self._last = self.regression.noise
+        if self._leverage is None or self._steps % 4 == 2:  # it hardly changes once the spectrum is near
+            self._measure_regressors(rows[:-1], covariance)
+        exposure = np.maximum(self._kept_share() - self._leverage, LEAST_EXPOSURE)
+        power = 2 / fs * precision.whitened_power(rows[-1]) / circulant.weight
+        spectrum = smooth_spectrum(power, exposure, fs / circulant.size)
+        self._last = self._last or self.regression.noise
         if self._last is None:
             self._last = spectrum
             return spectrum, False
 
-        frequencies = np.fft.rfftfreq(size, 1 / fs)
+        frequencies = (np.arange(0, len(power), self._block) + (self._block - 1) / 2) * fs / circulant.size
         moved = np.abs(np.log(spectrum(frequencies) / self._last(frequencies)))
-        wanted = self.regression.to_values[self.regression.signals] @ covariance
-        informing = (precision.whitened_power(mix @ rows[:-1]) for mix in wanted)
-        change = max([moved.mean() / 2, *(part @ moved / part.sum() for part in informing)])
-        # A marginal line can come and go for ever; by then the spectrum is as good as the data allow.
-        settled = change < (0.035 if self._steps < 2 * _PATIENCE else 0.2)
+        change = max([moved.mean() / 2, *(profile @ moved for profile in self._profiles)])
+        # The next change is under half of this one. A marginal line can come and go for ever, though; by then the
+        # spectrum is as good as the data allow.
+        settled = change < (0.08 if self._steps < 2 * _PATIENCE else 0.25)
         if self._steps >= _PATIENCE:
             knots = np.union1d(spectrum.frequencies, self._last.frequencies)
             spectrum = Spectrum(knots, np.sqrt(spectrum(knots)) * np.sqrt(self._last(knots)))
         self._last = spectrum
         return spectrum, bool(settled)
 
+    def _measure_regressors(self, regressors: Floats, covariance: Floats) -> None:
+        """h, and how each signal's information is spread over frequency."""
+        precision = self.solver.precision
+        dtype, root = precision.circulant.enough_for(1e-4), np.linalg.cholesky(covariance)
+        # Columns that are orthonormal under Q; a signal is a mix of them, and its profile near the mix of theirs.
+        parts = np.array([precision.whitened_power((mix @ regressors).astype(dtype)).astype(dtype) for mix in root.T])
+        self._leverage = parts.sum(axis=0)
+        self._block = max(1, parts.shape[1] >> 16)
+        shares = (self.regression.to_values[self.regression.signals] @ root) ** 2
+        profiles = shares @ np.add.reduceat(parts, np.arange(0, parts.shape[1], self._block), axis=1)
+        self._profiles = list(profiles / profiles.sum(axis=1, keepdims=True))
+
     def _kept_share(self) -> Floats:
         """η. The same white noise serves every step, so that the iteration is deterministic and starts warm."""
         precision, missing = self.solver.precision, self.solver.missing
         size = precision.circulant.size
         if self._white is None:
-            self._white = self.rng.standard_normal((int(np.clip((1 << 18) // size, 1, 16)), size))
-        noise = precision.circulant.colour(self._white)[:, : precision.size]
+            self._white = self.rng.standard_normal((int(np.clip((1 << 17) // size, 1, 16)), size), np.float32)
+        white = self._white.astype(precision.circulant.enough_for(0.1 / size), copy=False)
+        noise = precision.circulant.colour(white)[:, : precision.size]
         filled = noise.copy()
         filled[:, missing] = self._guess
-        self.solver.fill(filled, absolute=min(10.0, size / 1000))
+        self.solver.fill(filled, absolute=min(30.0, size / 1000))
         self._guess = filled[:, missing]
-        kept, lost = (precision.whitened_power(rows).mean(axis=0) for rows in (filled, noise - filled))
+        dtype = precision.circulant.enough_for(1e-4)
+        kept, lost = (precision.whitened_power(rows.astype(dtype)).mean(axis=0) for rows in (filled, noise - filled))
         starts = [0]
         while starts[-1] + 2 * (width := max(48 // len(filled), starts[-1] // 8)) < len(kept):
             starts.append(starts[-1] + width)

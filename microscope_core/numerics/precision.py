@@ -1,6 +1,7 @@
 """Inverse covariances Q of stationary noise, applied by FFT."""
 
-from typing import Protocol, Self
+from functools import cached_property
+from typing import Any, Protocol, Self
 
 import numpy as np
 from attrs import frozen
@@ -27,7 +28,7 @@ class Precision(Protocol):
         ...
 
     def apply(self, rows: Floats) -> Floats:
-        """rows @ Q, for rows of shape (r, size)."""
+        """rows @ Q, for rows of shape (r, size), in their own floating-point type."""
         ...
 
     def whitened_power(self, rows: Floats) -> Floats:
@@ -49,7 +50,7 @@ def convolve(rows: Floats, gain: Floats | Complexes, size: int) -> Floats:
     step = max(1, _BATCH_CELLS // size)
     if len(rows) <= step:
         modes = fft.rfft(rows, size)
-        modes *= gain
+        modes *= gain  # in place, so that single precision stays single
         return fft.irfft(modes, size, overwrite_x=True)
     filtered = np.empty((len(rows), size), rows.dtype)
     for first in range(0, len(rows), step):
@@ -73,12 +74,26 @@ class Circulant:
     def circulant(self) -> Self:
         return self
 
+    @cached_property
+    def range(self) -> float:
+        """The ratio of the largest power to the smallest."""
+        return float(self.weight.max() / self.weight.min())
+
+    @cached_property
+    def _single(self) -> Floats:
+        return self.weight.astype(np.float32)
+
+    def enough_for(self, error: float) -> type[np.floating[Any]]:
+        """The faster floating-point type that keeps the relative error of x Q x below `error`, for x near one."""
+        in_range = 1e-12 < self.weight[-1] < 1e12
+        return np.float32 if in_range and 1e-13 * self.range < error else np.float64
+
     def apply(self, rows: Floats) -> Floats:
-        return convolve(rows, self.weight, self.size)
+        return convolve(rows, self._single if rows.dtype == np.float32 else self.weight, self.size)
 
     def whitened_power(self, rows: Floats) -> Floats:
         return periodogram(rows, self.size) * self.weight
 
     def colour(self, white: Floats) -> Floats:
         """Noise of covariance Q⁻¹ from unit white noise, shape (r, size)."""
-        return convolve(white, self.weight**-0.5, self.size)
+        return convolve(white, np.sqrt(1 / self.weight).astype(white.dtype), self.size)

@@ -19,11 +19,17 @@ _MOST_CELLS = 150_000_000
 
 def first_width(precision: Circulant, count: int) -> int:
     """The band's width for `count` missing samples; `count` itself means the whole matrix."""
-    steep = precision.weight.max() > _STEEP * precision.weight.min()
-    if count <= (_DENSE_WHEN_STEEP if steep else _ALWAYS_DENSE):
+    if count <= _ALWAYS_DENSE or (count <= _DENSE_WHEN_STEEP and _is_steep(precision.weight)):
         return count
     # About 18 cells for each sample of the series: one banded solve then costs as much as the FFT pair.
     return int(np.clip(max(18 * precision.size, 1 << 21) // count, 32, 256))
+
+
+def _is_steep(weight: Floats) -> bool:
+    """Whether the continuum spans so many decades that a taper's leakage would drown it. Lines do not count."""
+    block = max(1, len(weight) // 512)
+    levels = np.median(weight[: len(weight) // block * block].reshape(-1, block), axis=1)
+    return bool(levels.max() > _STEEP * levels.min())
 
 
 def wider(width: int, count: int) -> int:
@@ -37,7 +43,7 @@ def build(precision: Circulant, missing: Indices, width: int) -> Preconditioner:
     """A positive approximation of Q_mm⁻¹, acting on rows of shape (r, len(missing))."""
     kernel = fft.irfft(precision.weight, precision.size)
     peak = kernel[0]
-    for jitter in (0, 1e-14, 1e-11, 1e-8):  # rounding can spoil the smallest eigenvalues of a very steep spectrum
+    for jitter in (0, 1e-14, 1e-11, 1e-8, 1e-5):  # rounding can spoil the smallest eigenvalues of a very steep spectrum
         kernel[0] = peak * (1 + jitter)
         try:
             return _dense(kernel, missing) if width >= len(missing) else _banded(precision, kernel, missing, width)
@@ -63,16 +69,21 @@ def _banded(precision: Circulant, kernel: Floats, missing: Indices, width: int) 
     count, distance = len(missing), np.arange(width) / width
     taper = (1 - distance) * np.cos(np.pi * distance) + np.sin(np.pi * distance) / np.pi
     ahead = np.lib.stride_tricks.sliding_window_view(np.pad(missing, (0, width), "edge"), width)
-    band = np.empty((count, width))
+    # Single precision halves the memory that every step must read. Factoring in it needs a far narrower range.
+    scale, stored = kernel[0], np.float32 if precision.range < 1e10 else np.float64
+    band = np.empty((count, width), np.float32 if precision.range < 3e4 else np.float64)
+    unit, taper = (kernel / scale).astype(band.dtype), taper.astype(band.dtype)
     for first in range(0, count, 512):
         part = slice(first, min(first + 512, count))
-        np.take(kernel, ahead[part] - missing[part, None], out=band[part], mode="clip")
+        np.take(unit, ahead[part] - missing[part, None], out=band[part], mode="clip")
         band[part] *= taper
-    factor = linalg.cholesky_banded(band.T, lower=True, overwrite_ab=True, check_finite=False)
+    factor = linalg.cholesky_banded(band.T, lower=True, overwrite_ab=True, check_finite=False).astype(stored, copy=False)
     long_gaps = _long_gaps(precision, kernel[:width] * taper, missing)
 
     def solve(rows: Floats) -> Floats:
-        solved: Floats = linalg.cho_solve_banded((factor, True), rows.T, check_finite=False).T
+        sizes = np.abs(rows).max(axis=1, keepdims=True) + np.finfo(float).tiny
+        solved: Floats = linalg.cho_solve_banded((factor, True), (rows / sizes).astype(stored).T, check_finite=False).T
+        solved = solved * (sizes / scale)
         for part, extra in long_gaps:
             solved[:, part] += fft.idst(fft.dst(rows[:, part], norm="ortho") * extra, norm="ortho")
         return solved

@@ -129,10 +129,11 @@ class Regression:
         samples = len(self.valid)
         # Block means keep what is slow. What they lose is fast, and counts only in the total.
         block = max(1, samples // 16384)
-        weights = self.to_values[self.signals] @ self.basis
-        means = weights[:, : samples // block * block].reshape(len(weights), samples // block, block).mean(axis=2)
+        mixes = self.to_values[self.signals]
+        blocks = self.basis[:, : samples // block * block].reshape(len(self.basis), -1, block)
+        means = mixes @ (blocks @ np.full(block, 1 / block))
         power = 2 * block * np.abs(np.fft.rfft(means)) ** 2 / means.shape[1]
-        below = np.cumsum(power, axis=1) < 0.02 * np.einsum("ij,ij->i", weights, weights)[:, None]
+        below = np.cumsum(power, axis=1) < 0.02 * np.sum(mixes**2, axis=1, keepdims=True)
         return float(below.sum(axis=1).min(initial=power.shape[1]) * self.fs / samples)
 
     def padded_size(self) -> int:
@@ -183,6 +184,8 @@ def _project(basis: Floats, y: Floats, valid: Flags) -> tuple[Floats, Floats]:
         coefficients += step
         residual = residual - step @ basis
         residual *= valid
+        if step @ step < residual @ residual:
+            break
     return coefficients, residual
 
 

@@ -40,6 +40,8 @@ def smooth_spectrum(power: Floats, exposure: Floats, spacing: float) -> Spectrum
         lines = _line_factors(ratio, exposure)
         level += np.log(np.add.reduceat(ratio / lines, starts) / counts)
         level = _continuum(np.log(knots), level, counts, whittle=True)
+        if np.all(lines == 1):
+            break
     continuum = on_bins(level)
     return _as_spectrum(continuum * _line_factors(power / continuum, exposure), continuum, knots, spacing)
 
@@ -89,14 +91,15 @@ def _line_factors(ratio: Floats, exposure: Floats) -> Floats:
     bins, block = len(ratio), 1 << (_LINE_LEVELS - 1)
     price = np.log(bins) + 5
     # A level is the mean of its halves, so padding with exact agreement changes nothing.
-    power, count = (np.pad(values, (0, -bins % block), constant_values=1e-9) for values in (ratio, exposure))
-    best = np.zeros(len(power))
+    power, count = np.full((2, bins + -bins % block), 1e-9, np.float32)
+    power[:bins], count[:bins] = ratio.clip(1e-17, 1e17), exposure
+    best = np.zeros(len(power), np.float32)
     chosen = []
     for depth in range(_LINE_LEVELS):
         if depth:
             power, count, best = (values[::2] + values[1::2] for values in (power, count, best))
         # (P − N)²/(2 min(P, N)) bounds the gain, and spares most of the logarithms.
-        places = np.flatnonzero((power - count) ** 2 > 2 * price * np.minimum(power, count))
+        places = np.flatnonzero((power - count) ** 2 > np.float32(2 * price) * np.minimum(power, count))
         level = power[places] / count[places]
         gain = count[places] * (level - 1 - np.log(level)) - price
         # A dip needs several bins to be believed, and a block as wide as its own frequency is continuum.

@@ -95,8 +95,24 @@ class Stack:
         return Step(estimates, solved, gain, sensitivity)
 
     def one_pass(self, current: Estimates) -> Estimates:
-        """A pass of the paper's Algorithm 1: every session is corrected with the values of the pass before."""
-        return self.solve(current, {index: self.meant_for(index) for index in range(len(self.systems))}).estimates
+        """A pass of the paper's Algorithm 1: each session in turn, corrected with the latest values of the rest.
+
+        Sessions that estimate the same parameter are solved together, at the first one's turn.
+        """
+        groups: list[dict[int, set[str]]] = []
+        for index in range(len(self.systems)):
+            wanted = self.meant_for(index)
+            linked = [group for group in groups if any(wanted & other for other in group.values())]
+            if not linked:
+                groups.append({index: wanted})
+                continue
+            for group in linked[1:]:
+                groups.remove(group)
+                linked[0] |= group
+            linked[0][index] = wanted
+        for group in groups:
+            current = self.solve(current, group).estimates
+        return current
 
     def jointly(self, current: Estimates) -> Estimates:
         return self.solve(current, dict.fromkeys(range(len(self.systems)), set(self.analysis.free))).estimates

@@ -105,7 +105,8 @@ class Driver:
         if stack is first:
             return passes
         current = evolve(stack.one_pass(stack.priors()), values=opening.values)
-        while len(passes) < 2 or (len(passes) < settings.max_passes and passes[-1][1] >= settings.tolerance):
+        least = max(settings.min_passes, 2)
+        while len(passes) < settings.max_passes and (len(passes) < least or passes[-1][1] >= settings.tolerance):
             before, current = current.values, stack.one_pass(current)
             passes.append((current, _largest_move(current, before)))
         return passes

@@ -17,6 +17,11 @@ from microscope_core.errors import AnalysisError, InputError
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
 
 
+def cores() -> int:
+    """Those that this process may use, which on a shared machine are fewer than it has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @contextmanager
 def mapper(workers: int | None, scheduler: str | None) -> Iterator[Mapper]:
     """`workers` local processes, or one for each core if None; or the Dask scheduler at that address."""
@@ -26,17 +31,22 @@ def mapper(workers: int | None, scheduler: str | None) -> Iterator[Mapper]:
         with _dask_client(scheduler) as client:
             yield partial(_on_cluster, client)
     elif workers == 1:
-        yield lambda function, jobs: enumerate(map(function, jobs))
+        yield here
     else:
         # Forked workers know the methods that a notebook defined; spawned ones would not.
         context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-        pool = futures.ProcessPoolExecutor(workers, context, initializer=_follow_parent)
+        pool = futures.ProcessPoolExecutor(workers or cores(), context, initializer=_follow_parent)
         try:
             yield partial(_in_pool, pool)
         except BaseException:
             pool.shutdown(wait=False, cancel_futures=True)
             raise
         pool.shutdown()
+
+
+def here(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+    """The Mapper that runs each job in turn, in this process."""
+    return enumerate(map(function, jobs))
 
 
 def _follow_parent() -> None:

@@ -146,7 +146,7 @@ def refit_in_time(problem: Problem, fit: Fit) -> Fit:
         covariance=solution.covariance,
         noise=regression.noise,
         converged=fit.converged and solution.converged,
-        weights=solution.weights,
+        weights=solver.weights(rows, solution),
         residuals=rows[-1],
     )
     return regression.to_fit(refit)

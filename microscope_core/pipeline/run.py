@@ -1,7 +1,7 @@
 """A whole campaign, from its files to a result."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +18,11 @@ from microscope_core.io.mission.files import SessionFiles
 from microscope_core.io.mission.reader import read_session
 from microscope_core.io.mission.search import unit_of
 from microscope_core.io.results import save_result
-from microscope_core.pipeline.analysis import prepare
+from microscope_core.pipeline.analysis import Analysis, prepare
 from microscope_core.pipeline.driver import Driver
 from microscope_core.pipeline.executors import mapper
 from microscope_core.pipeline.summary import summarise
+from microscope_core.pipeline.tasks import Task
 
 PRODUCTS = "products"
 
@@ -58,13 +59,11 @@ def run(
     """
     if export and out is None:
         raise InputError("export needs a folder to write to: give out as well.")
-    sessions, base = campaign_of(path, unit)
     given = {"estimator": estimator, "gapfill": gapfill, "drift": drift, "calibrations": calibrations}
     objects = {key: value for key, value in {**given, "signals": signals}.items() if value is not None}
     if isinstance(signals, str) or not isinstance(signals, Sequence | None):
         objects["signals"] = [signals]
-    chosen = structure(merged(unstructure(base), settings), Settings, "The settings")
-    analysis, tasks = prepare(sessions, chosen, objects)
+    analysis, tasks = open_campaign(path, unit, settings, objects)
     if out is not None:
         require_writable(Path(out))
     inputs: dict[str, str] = {}
@@ -83,12 +82,19 @@ def run(
     return result
 
 
+def open_campaign(
+    path: PathLike | Sequence[Session], unit: str | None, changes: Mapping[str, Any], objects: Mapping[str, object]
+) -> tuple[Analysis, list[Task]]:
+    sessions, settings = _sessions_and_settings(path, unit)
+    return prepare(sessions, structure(merged(unstructure(settings), changes), Settings, "The settings"), objects)
+
+
 def read_sessions(path: PathLike, unit: str | None = None) -> Iterator[Session]:
     """The sessions of a folder or campaign file, read one at a time, whole and uncorrected."""
     return (read_session(listed.open()) for listed in read_campaign(Path(path), unit).sessions)
 
 
-def campaign_of(path: PathLike | Sequence[Session], unit: str | None) -> tuple[Sequence[Listed | Session], Settings]:
+def _sessions_and_settings(path: PathLike | Sequence[Session], unit: str | None) -> tuple[Sequence[Listed | Session], Settings]:
     if isinstance(path, str | os.PathLike):
         campaign = read_campaign(Path(path).absolute(), unit)
         return campaign.sessions, campaign.settings

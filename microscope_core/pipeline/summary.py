@@ -49,7 +49,7 @@ def summarise(outcome: Outcome, tasks: Sequence[Task], inputs: Mapping[str, str]
         passes=tuple(Pass(described(estimates, analysis.free), move) for estimates, move in outcome.passes),
         settings=analysis.settings,
         seed=analysis.settings.seed,
-        plugins=_versions([*analysis.fitter.methods, analysis.drift, *analysis.equation.terms, *purposes]),
+        plugins=versions([*analysis.fitter.methods, analysis.drift, *analysis.equation.terms, *purposes]),
         inputs=inputs,
         sessions=tuple(
             evolve(system.summary, parameters=described(estimates, system.own))
@@ -92,7 +92,7 @@ def _agreements(outcome: Outcome, alone: Sequence[Estimates]) -> dict[str, Agree
     return found
 
 
-def _versions(methods: Sequence[Method[Any]]) -> dict[str, str]:
+def versions(methods: Sequence[Method[Any]]) -> dict[str, str]:
     import scipy
 
     core = installed().entries[0]

@@ -1,6 +1,6 @@
 """What is to be fitted: each session or segment, with its calibrations."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -27,13 +27,17 @@ _FEWEST_SAMPLES = 64
 
 @frozen(eq=False)
 class Task:
-    """One fit. `segment` is in orbits since the session's first sample; `own` lists the parameters it estimates."""
+    """One fit. `segment` is in orbits since the session's first sample; `own` lists the parameters it estimates.
+
+    alter: what a study does to the session before the analysis sees it.
+    """
 
     source: SessionFiles | Session
     purposes: tuple[Purpose, ...]
     own: tuple[str, ...]
     segment: Band | None = None
     bands: tuple[Band, ...] = ()
+    alter: Callable[[Session], Session] | None = None
 
     @property
     def name(self) -> str:
@@ -54,7 +58,8 @@ class Task:
         observed = np.flatnonzero(session.valid)
         if len(observed) < _FEWEST_SAMPLES:
             raise InputError(f"{self.name} has only {len(observed)} valid samples. Leave it out in a campaign file.")
-        return evolve(session.cut(observed[0], observed[-1] + 1), name=self.name)
+        session = evolve(session.cut(observed[0], observed[-1] + 1), name=self.name)
+        return self.alter(session) if self.alter else session
 
 
 def known_purposes(extra: Iterable[object] = ()) -> list[Purpose]:

@@ -13,7 +13,7 @@ from microscope_gapfill_karma.precision import AutoregressivePrecision, extended
 
 _ORDERS = (4096, 32768)
 # The model resolves a signal once its memory spans this many of the signal's periods.
-_PERIODS = 1.5
+_PERIODS = 1.25
 _BURG_ROUNDS = 6
 
 
@@ -26,8 +26,8 @@ class _NoiseModel:
     def _learn(self, regression: Regression, rng: np.random.Generator) -> tuple[Fit, GapSolver]:
         samples, fs = len(regression.valid), regression.fs
         short = burg(regression.residual, regression.valid, min(self.max_order, samples // 8), budget=1 << 16)
-        period = fs / max(regression.lowest_frequency(), fs / samples)
-        order = self.order or int(np.clip(_PERIODS * period, *_ORDERS))
+        lowest = regression.lowest_frequency()
+        order = self.order or int(np.clip(_PERIODS * fs / max(lowest, fs / samples), *_ORDERS))
         order = max(min(order, samples - 1), short.order + 1)
         first = short.spectrum(fs, 8192)
 
@@ -35,7 +35,7 @@ class _NoiseModel:
             if noise is first:
                 long = evolve(short, polynomial=np.pad(short.polynomial, (0, order - short.order)))
             else:
-                long = extended(short, noise, fs, order)
+                long = extended(short, noise, fs, order, lowest / 3)
             return AutoregressivePrecision.of(long, samples, short.polynomial)
 
         fit, solver = alternate(regression, first, model, self.max_iterations, rng)
@@ -53,7 +53,7 @@ class Karma(_NoiseModel):
     solver: kalman is the published algorithm and stops at that model. fast gives the same numbers for the same
         model, and goes on to a long one.
     extend: whether fast does go on. The long model is fitted to the smoothed spectrum of the conditionally filled
-        residual. Its `order` by default spans 1.5 periods of the slowest signal.
+        residual. Its `order` by default spans 1.25 periods of the slowest signal.
     """
 
     solver: Literal["fast", "kalman"] = field(default="fast", validator=validators.in_(("fast", "kalman")))

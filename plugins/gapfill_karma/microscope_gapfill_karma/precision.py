@@ -25,26 +25,31 @@ class AutoregressivePrecision:
     size: int
     circulant: Circulant
     prewhitener: Floats
+    _prewhitening: NDArray[np.complexfloating]
     _left_to_whiten: Floats
 
     @classmethod
     def of(cls, model: Autoregression, size: int, prewhitener: Floats) -> Self:
         circle = fft.next_fast_len(size + max(model.order, min(size, 2048)), real=True)
         weight = np.abs(fft.rfft(model.polynomial, circle)) ** 2 / model.variance
-        left = weight / np.abs(fft.rfft(prewhitener, circle)) ** 2
-        return cls(model, size, Circulant(weight, circle), prewhitener, left)
+        response = fft.rfft(prewhitener, circle)
+        left = weight / np.abs(response) ** 2 * size / (size + 1 - len(prewhitener))
+        return cls(model, size, Circulant(weight, circle), prewhitener, response, left)
 
     def apply(self, rows: Floats) -> Floats:
         image = self.circulant.apply(rows)[:, : self.size]
         if order := self.model.order:
-            image[:, -order:] -= self._end_term(rows[:, -order:])
-            image[:, :order] -= self._end_term(rows[:, :order][:, ::-1])[:, ::-1]
+            image[:, -order:] -= self._end_term(rows[:, -order:].astype(float))
+            image[:, :order] -= self._end_term(rows[:, :order][:, ::-1].astype(float))[:, ::-1]
         return image
 
     def whitened_power(self, rows: Floats) -> Floats:
-        filtered = [np.convolve(row, self.prewhitener, "valid") for row in np.atleast_2d(rows)]
-        power = periodogram(np.array(filtered), self.circulant.size) * self._left_to_whiten
-        return (power * self.size / len(filtered[0])).reshape(*rows.shape[:-1], -1)
+        # The filter runs on the circle; what it puts out while it overhangs either end is then taken away again.
+        circle, lead = self.circulant.size, len(self.prewhitener) - 1
+        filtered = convolve(np.atleast_2d(rows), self._prewhitening, circle)
+        filtered[:, :lead] = filtered[:, self.size :] = 0
+        power = periodogram(filtered, circle) * self._left_to_whiten
+        return power.reshape(*rows.shape[:-1], -1)
 
     def _end_term(self, last: Floats) -> Floats:
         """HᵀH x/variance, where H x is what the polynomial's filter would put out after the series has ended."""
@@ -56,13 +61,16 @@ class AutoregressivePrecision:
         return convolve(overhang, response.conj(), circle)[:, :order] / self.model.variance
 
 
-def extended(short: Autoregression, noise: Spectrum, fs: float, order: int) -> Autoregression:
+def extended(short: Autoregression, noise: Spectrum, fs: float, order: int, slowest: float) -> Autoregression:
     """An AR model of `order` for a spectrum: `short`, times the Yule–Walker fit of what `short` leaves of it.
 
-    What is left spans few decades, so the equations stay well conditioned at any order.
+    What is left spans few decades, so the equations stay well conditioned at any order. The spectrum is
+    levelled below the frequency `slowest`.
     """
     circle = fft.next_fast_len(16 * order, real=True)
-    left = noise(fft.rfftfreq(circle, 1 / fs)) * np.abs(fft.rfft(short.polynomial, circle)) ** 2 * fs / 2
+    # Red noise slower than the model's memory cannot be held, and would only put ripples on the rest.
+    frequencies = (fft.rfftfreq(circle, 1 / fs) ** 4 + slowest**4) ** 0.25
+    left = noise(frequencies) * np.abs(fft.rfft(short.polynomial, circle)) ** 2 * fs / 2
     lags = fft.irfft(left, circle)[: order - short.order + 1]
     polynomial = np.r_[1.0, -linalg.solve_toeplitz(lags[:-1], lags[1:], check_finite=False)]
     return Autoregression(np.convolve(short.polynomial, polynomial), float(polynomial @ lags))

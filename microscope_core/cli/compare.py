@@ -1,0 +1,61 @@
+"""`microscope compare`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from microscope_core.cli import terminal
+from microscope_core.errors import AnalysisError
+
+EXAMPLE = "microscope compare --method mecm --method adam+inpainting --scenario crackles --seeds 30 --out study/"
+
+
+def command(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the study; finished draws there are kept.")],
+    study: Annotated[
+        str | None, typer.Argument(help="A study .toml file, or a preset: paper-bias, paper-table, paper-order.")
+    ] = None,
+    method: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="ESTIMATOR or ESTIMATOR+FILLER, then :KEY=VALUE,… for options; all by default."),
+    ] = None,
+    scenario: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="A case (complete, crackles, telemetry, outage, glitches), a simulator preset or a scenario file.",
+        ),
+    ] = None,
+    seeds: Annotated[int | None, typer.Option(min=1, help="How many draws of each scenario; 30 by default.")] = None,
+    first_seed: Annotated[int | None, typer.Option(min=0, help="0 by default.")] = None,
+    orbits: Annotated[float | None, typer.Option(help="The length of the cases; 20 by default.")] = None,
+    campaign: Annotated[str | None, typer.Option(metavar="PATH", help="Run every method on this real campaign.")] = None,
+    inject: Annotated[float | None, typer.Option(metavar="DELTA", help="Add this δ to the campaign as well.")] = None,
+    unit: terminal.Unit = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="Local processes; one for each core by default.")] = None,
+    scheduler: terminal.Scheduler = None,
+) -> None:
+    """Compare methods on the same data: bias, scatter, error bars and time. Flags override a study file."""
+    from microscope_core.report.pages import write_study_report
+    from microscope_core.studies.records import study_table
+    from microscope_core.studies.runner import compare
+
+    flags = {
+        "methods": method or None,
+        "scenarios": scenario or None,
+        "seeds": seeds,
+        "first_seed": first_seed,
+        "orbits": orbits,
+        "campaign": campaign,
+        "inject": inject,
+        "unit": unit,
+    }
+    given = {key: value for key, value in flags.items() if value is not None}
+    with terminal.progress_bar() as progress:
+        done = compare(study, out=out, workers=workers, scheduler=scheduler, progress=progress, **given)
+    terminal.print_table(*study_table(done))
+    terminal.warn(done.failures)
+    terminal.tell(f"Wrote study.json, study.csv and {write_study_report(done, out)}.")
+    if all(draw.error for draw in done.draws):
+        raise AnalysisError("Every draw failed; the warnings above say why.")

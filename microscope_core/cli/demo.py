@@ -1,0 +1,28 @@
+"""`microscope demo`."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated
+
+import typer
+
+from microscope_core.cli import terminal
+from microscope_core.cli.run import analyse
+
+EXAMPLE = "microscope demo --out out/demo"
+
+
+def command(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for result.json and report.html.")] = Path("out/demo"),
+    seed: terminal.Seed = 0,
+) -> None:
+    """Simulate a small campaign with glitches and gaps, analyse it, and compare with the truth."""
+    from microscope_core.io.atomic import require_writable
+    from microscope_core.pipeline.executors import cores
+    from microscope_core.simulation.campaign import simulate
+
+    require_writable(out)
+    with TemporaryDirectory() as scratch:
+        with terminal.progress_bar() as progress:
+            simulate("demo", seed).write(scratch, progress)
+        analyse(Path(scratch), out, seed=seed, workers=min(cores(), 4))

@@ -1,0 +1,56 @@
+"""`microscope fill`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from microscope_core.cli import table_flags as flags
+from microscope_core.cli import terminal
+from microscope_core.errors import InputError
+
+EXAMPLE = "microscope fill co2.csv --y co2 --time date --method icon --out filled.csv"
+
+
+def command(
+    file: flags.File,
+    y: flags.Y = None,
+    time: flags.Time = None,
+    fs: flags.Rate = None,
+    time_unit: flags.TimeUnit = None,
+    method: Annotated[
+        str | None, typer.Option("--method", "--gapfill", metavar="NAME", help="Gap filler; mecm by default.")
+    ] = None,
+    option: terminal.MethodOptions = None,
+    seed: terminal.Seed = 0,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="A .csv or .npy; standard output by default.")] = None,
+    plot: flags.Plot = None,
+) -> None:
+    """Fill the gaps of a series. Filled samples carry no information: to estimate parameters, use `fit`."""
+    import numpy as np
+
+    from microscope_core.io.atomic import replacing, write_text
+    from microscope_core.io.series import filled_csv, sample
+    from microscope_core.io.tables import read_table
+    from microscope_core.pipeline.series import fill
+    from microscope_core.report.files import check_figure_path, save_fill_figure
+
+    check_figure_path(plot)
+    if out is not None and out.resolve() == file.resolve():
+        raise InputError(f"--out is the input, {file}, whose gaps would be lost. Choose another name.")
+    sampled = sample(read_table(file, delimiter, decimal), time or (), fs, time_unit)
+    name, values = sampled.measured(y)
+    with terminal.naming(file):
+        filled = fill(values, sampled.fs, method, seed, options=terminal.parse_options(option))
+    if out is None:
+        typer.echo(filled_csv(sampled, terminal.printable(name), values, filled), nl=False)
+    elif out.suffix.lower() == ".npy":
+        with replacing(out) as scratch, scratch.open("wb") as stream:
+            np.save(stream, filled, allow_pickle=False)
+    else:
+        write_text(out, filled_csv(sampled, name, values, filled))
+    if plot is not None:
+        save_fill_figure(plot, values, filled, sampled.fs, name, sampled.time_unit)
+    terminal.tell(f"Filled {np.isnan(values).sum()} of {len(values)} samples.")

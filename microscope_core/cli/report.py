@@ -1,0 +1,27 @@
+"""`microscope report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from microscope_core.cli import terminal
+from microscope_core.errors import InputError
+
+EXAMPLE = "microscope report out/demo"
+
+
+def command(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a study.")]) -> None:
+    """Draw report.html again from a saved result."""
+    from microscope_core.io.results import RESULT, load_result
+    from microscope_core.report.pages import write_run_report, write_study_report
+    from microscope_core.studies.store import STUDY, load_study
+
+    folder = folder.parent if folder.name in (RESULT, STUDY) else folder
+    if (folder / RESULT).is_file():
+        page = write_run_report(load_result(folder), folder)
+    elif (folder / STUDY).is_file():
+        page = write_study_report(load_study(folder), folder)
+    else:
+        raise InputError(f"{folder} holds neither {RESULT} nor {STUDY}. Give the --out folder of a run or a study.")
+    terminal.tell(f"Wrote {page}.")

@@ -1,0 +1,74 @@
+"""`microscope run`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from microscope_core.cli import terminal
+
+EXAMPLE = "microscope run campaign/ --out results/ --estimator adam --gapfill inpainting"
+
+
+def command(
+    path: Annotated[Path, typer.Argument(help="A folder of sessions, or a campaign .toml file.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for result.json and report.html.")],
+    estimator: terminal.EstimatorName = None,
+    gapfill: terminal.FillerName = None,
+    option: terminal.MethodOptions = None,
+    unit: terminal.Unit = None,
+    joint: Annotated[bool, typer.Option("--joint", help="Fit all sessions and parameters at once.")] = False,
+    propagate: Annotated[
+        str | None, typer.Option(metavar="none|analytic|monte-carlo", help="Calibration errors in δ; analytic by default.")
+    ] = None,
+    combine: Annotated[
+        str | None, typer.Option(metavar="frequency|time", help="The domain in which sessions are combined.")
+    ] = None,
+    per_session: Annotated[
+        list[str] | None, typer.Option(metavar="PARAMETER", help="Let it differ between the EP sessions.")
+    ] = None,
+    signal: Annotated[list[str] | None, typer.Option(metavar="NAME", help="A further term to estimate beside δ.")] = None,
+    drift: Annotated[str | None, typer.Option(metavar="NAME", help="polynomial (the default) or temperature.")] = None,
+    no_calibration: Annotated[
+        bool, typer.Option("--no-calibration", help="Keep the instrument at its priors (a negative control).")
+    ] = False,
+    no_mask: Annotated[bool, typer.Option("--no-mask", help="Leave the glitches in (a negative control).")] = False,
+    export: Annotated[bool, typer.Option("--export", help="Write each session's calibrated data to HDF5.")] = False,
+    seed: Annotated[int | None, typer.Option(min=0, help="Seed of every random draw; 0 by default.")] = None,
+    workers: Annotated[int, typer.Option(min=1, help="Sessions to fit at once; each needs its own memory.")] = 1,
+    scheduler: terminal.Scheduler = None,
+) -> None:
+    """Calibrate the instrument and estimate the Eötvös parameter. Flags override a campaign file."""
+    flags = {
+        "options": terminal.parse_options(option),
+        "joint": joint or None,
+        "propagate": propagate,
+        "combine": combine,
+        "per_session": per_session or None,
+        "signals": signal or None,
+        "drift": drift,
+        "calibrate": False if no_calibration else None,
+        "mask": {"enabled": False} if no_mask else None,
+        "seed": seed,
+    }
+    given = {key: value for key, value in flags.items() if value is not None}
+    methods = {"estimator": estimator, "gapfill": gapfill}
+    analyse(path, out, **methods, unit=unit, export=export, workers=workers, scheduler=scheduler, **given)
+
+
+def analyse(path: Path, out: Path, **arguments: Any) -> None:
+    """Run, save, draw and print."""
+    from attrs import evolve
+
+    from microscope_core.cli.results import print_result
+    from microscope_core.io.results import read_truth, save_result
+    from microscope_core.pipeline.run import run
+    from microscope_core.report.pages import write_run_report
+
+    with terminal.progress_bar() as progress:
+        result = run(path, out=out, progress=progress, **arguments)
+    if (truth := read_truth(path)) is not None:
+        result = evolve(result, truth=truth)
+        save_result(result, out)
+    print_result(result)
+    terminal.tell(f"Wrote {out / 'result.json'} and {write_run_report(result, out)}.")

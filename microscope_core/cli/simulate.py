@@ -1,0 +1,26 @@
+"""`microscope simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from microscope_core.cli import terminal
+
+EXAMPLE = "microscope simulate demo --out campaign/ --seed 1"
+
+
+def command(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
+    scenario: Annotated[
+        str, typer.Argument(help="A preset (demo, paper, worst-case, flight) or a scenario .toml file.")
+    ] = "demo",
+    seed: terminal.Seed = 0,
+) -> None:
+    """Write a simulated campaign in the mission's format, with its truth."""
+    from microscope_core.simulation.campaign import simulate
+
+    simulation = simulate(scenario, seed)
+    with terminal.progress_bar() as progress:
+        simulation.write(out, progress)
+    terminal.tell(f"Wrote {len(simulation)} sessions and truth.json to {out}.")

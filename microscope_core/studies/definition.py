@@ -1,0 +1,93 @@
+"""From a study's file, preset or flags to its arenas and contenders."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from attrs import evolve
+
+from microscope_core.data.calibration import Manoeuvre
+from microscope_core.data.settings import Settings
+from microscope_core.errors import InputError
+from microscope_core.io.documents import merged, read_toml, structure, unstructure
+from microscope_core.io.text import typed_path
+from microscope_core.simulation.flight import sample_count
+from microscope_core.simulation.mission import Mission
+from microscope_core.simulation.presets import PRESETS, scenario_of
+from microscope_core.studies.arenas import Arena, CaseArena, RealArena, SimulatedArena
+from microscope_core.studies.cases import CASES
+from microscope_core.studies.contenders import Contender, contender, distinct, every_contender
+from microscope_core.studies.paper import STUDIES
+from microscope_core.studies.records import Definition
+
+_SEEDS = 30
+
+
+def define(
+    study: str | os.PathLike[str] | None, changes: Mapping[str, Any], methods: Sequence[object]
+) -> tuple[Definition, list[Arena], list[Contender]]:
+    """Everything is checked here, before the first draw."""
+    definition = structure(merged(unstructure(_base(study)), changes), Definition, "The study")
+    if (definition.seeds is not None and definition.seeds < 1) or definition.first_seed < 0:
+        raise InputError("A study needs at least one seed, and its first seed cannot be negative.")
+    structure(definition.settings, Settings, "The study's settings")
+    if owned := {"estimator", "gapfill", "options"} & definition.settings.keys():
+        raise InputError(f"The study's settings hold {', '.join(owned)}; give methods and their options under methods.")
+    wanted = methods or definition.methods
+    if definition.preset is not None:
+        return _preset(definition, bool(wanted))
+    contenders = distinct([*map(contender, wanted)] if wanted else every_contender())
+    contenders = [evolve(one, settings=definition.settings) for one in contenders]
+    if definition.campaign is None:
+        if definition.inject is not None:
+            raise InputError("inject adds a δ to a real campaign; give the campaign too.")
+        names = dict.fromkeys(definition.scenarios or ("crackles",))
+        arenas = [_arena(name, definition.orbits) for name in names]
+        only_cases = all(isinstance(arena, CaseArena) for arena in arenas)
+        definition = evolve(
+            definition,
+            seeds=definition.seeds or _SEEDS,
+            parameters=definition.parameters or (("delta_x",) if only_cases else ()),
+        )
+    else:
+        if definition.scenarios or (definition.seeds or 1) > 1:
+            raise InputError("A real campaign is one set of data: give it without scenarios or seeds.")
+        if not math.isfinite(definition.inject or 0):
+            raise InputError(f"inject is {definition.inject}; give a finite δ, such as 3e-14.")
+        path = Path(definition.campaign).absolute()
+        arenas, definition = [RealArena(path.name, path, definition.unit, definition.inject)], evolve(definition, seeds=1)
+    return evolve(definition, methods=tuple(one.label for one in contenders)), arenas, contenders
+
+
+def _base(study: str | os.PathLike[str] | None) -> Definition:
+    if study is None or study in STUDIES:
+        return Definition(preset=None if study is None else str(study))
+    path = Path(study)
+    if not path.is_file():
+        raise InputError(f"{study} is neither a study file nor a preset. The presets: {', '.join(STUDIES)}.")
+    found = structure(read_toml(path), Definition, path)
+    scenarios = (name if name in CASES or name in PRESETS else str(typed_path(name, path)) for name in found.scenarios)
+    return evolve(found, scenarios=tuple(scenarios), campaign=found.campaign and str(typed_path(found.campaign, path)))
+
+
+def _preset(definition: Definition, has_methods: bool) -> tuple[Definition, list[Arena], list[Contender]]:
+    if definition.preset not in STUDIES:
+        raise InputError(f"No study is named {definition.preset!r}. The presets: {', '.join(STUDIES)}.")
+    if has_methods or definition.scenarios or definition.campaign or definition.settings:
+        raise InputError(f"{definition.preset} has its own methods, scenario and settings. Only its seeds can change.")
+    preset = STUDIES[definition.preset]()
+    parameters = definition.parameters or preset.parameters
+    return evolve(definition, seeds=definition.seeds or preset.seeds, parameters=parameters), [preset.arena], preset.contenders
+
+
+def _arena(name: str, orbits: float) -> Arena:
+    if name in CASES:
+        sample_count(Manoeuvre(name, orbits if math.isfinite(orbits) else 0))
+        return CaseArena(name, CASES[name], orbits)
+    if name not in PRESETS and not Path(name).is_file():
+        raise InputError(f"No scenario is named {name!r}. Give a file, or one of {', '.join([*CASES, *PRESETS])}.")
+    scenario = scenario_of(name)
+    Mission.of(scenario)
+    return SimulatedArena(name if name in PRESETS else Path(name).stem, scenario)
