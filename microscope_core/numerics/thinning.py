@@ -25,8 +25,8 @@ def amplitude_spectrum(values: Floats, fs: float) -> tuple[Floats, Floats]:
     return bins * fs / size, np.sqrt(means)
 
 
-def envelope(values: Floats) -> tuple[Floats, Floats, Floats]:
+def envelope(values: Floats, points: int = POINTS) -> tuple[Floats, Floats, Floats]:
     """The middle index of each block, and the lowest and the highest of its values. NaN is passed over."""
-    starts = np.unique(np.linspace(0, len(values), POINTS, endpoint=False).astype(int))
+    starts = np.unique(np.linspace(0, len(values), points, endpoint=False).astype(int))
     middles = starts + (np.diff(starts, append=len(values)) - 1) / 2
     return middles, np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)

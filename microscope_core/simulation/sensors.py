@@ -42,13 +42,14 @@ def build_sensors(instrument: Instrument) -> tuple[Sensor, Sensor]:
     common = np.diag([1, 0.996, 1.005]) @ Rotation.from_rotvec([7e-4, a_c13, -a_c12]).as_matrix()
     differential = np.array([[a_d11, a_d12, a_d13], [-a_d12, -5e-3, 3e-4], [-a_d13, -3e-4, 7e-3]])
     # No measurement can find the common scale along x. It is set to one, which defines the unit of acceleration.
-    scale = _measured_rows(common, differential)[0][0]
+    (scale, _, _), (seen_a_d11, _, _) = _measured_rows(common, differential)
     inner, outer = (
         Sensor(
             (common + sign * differential) / scale,
             np.array([bias, 6e-8 + sign * 2e-8, -4e-8 + sign * 1e-8]),
             sign * np.array(instrument.c_d),
-            instrument.k2c + sign * instrument.k2d,
+            # So that k2c = 0 is zero as measured too: a campaign without its sessions then has no bias from it.
+            (instrument.k2c + sign * instrument.k2d) / (1 - sign * seen_a_d11),
             -sign * np.array(instrument.offcentring) / 2,
             -sign * instrument.delta / 2,
         )

@@ -29,7 +29,7 @@ from microscope_core.simulation.scenario import Scenario
 from microscope_core.simulation.sensors import build_sensors, measurable_truth
 from microscope_core.studies.cases import TRUTH, Case
 from microscope_core.studies.contenders import Contender
-from microscope_core.studies.records import Measure
+from microscope_core.studies.records import PASS_LABEL, Measure
 
 # Gives a contender's measures on one seed's data, by the suffix of the label to record them under.
 Trial = Callable[[Contender], Mapping[str, Mapping[str, Measure]]]
@@ -96,7 +96,7 @@ class SimulatedArena:
         def measure(contender: Contender) -> dict[str, dict[str, Measure]]:
             analysis, tasks = _opened(sessions, None, contender, seed)
             result = _solved(analysis, tasks, contender.route and partial(contender.route, fitter=contender.fitter))
-            passes = {f", pass {n}": one.parameters for n, one in enumerate(result.passes, start=1)}
+            passes = {f"{PASS_LABEL}{n}": one.parameters for n, one in enumerate(result.passes, start=1)}
             return _measures({**(passes if contender.passes else {}), "": _final(result)}, truth)
 
         return measure

@@ -8,6 +8,8 @@ from attrs import field, frozen
 from microscope_core.data.markup import html_table
 from microscope_core.data.result import shown
 
+PASS_LABEL = ", pass "
+
 
 @frozen
 class Measure:
@@ -62,6 +64,11 @@ class Row:
     pull_rms: Statistic | None = None
     coverage: Statistic | None = None
     over_bound: Statistic | None = None
+
+    @property
+    def is_final(self) -> bool:
+        """False for the rows that follow a calibration pass by pass."""
+        return PASS_LABEL not in self.method
 
 
 @frozen(kw_only=True)

@@ -1,0 +1,1 @@
+"""Figures and the HTML page, drawn from a saved result. The figures are public in `report.figures`."""

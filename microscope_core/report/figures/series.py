@@ -1,0 +1,56 @@
+"""Figures of a user's own series. Times count from the first sample, in `time_unit`; `name` labels the series."""
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from microscope_core.data.arrays import Floats
+from microscope_core.data.problem import Fit
+from microscope_core.numerics.interpolation import bridged
+from microscope_core.numerics.thinning import POINTS, amplitude_spectrum, envelope
+from microscope_core.report import style
+
+
+def _draw(ax: Axes, values: Floats, fs: float, colour: str, marker: str = "") -> Artist:
+    if len(values) <= 20 * POINTS:
+        return ax.plot(np.arange(len(values)) / fs, values, color=colour, linewidth=0.8, marker=marker, markersize=2)[0]
+    middles, lowest, highest = envelope(values, 4 * POINTS)
+    return ax.fill_between(middles / fs, lowest, highest, color=colour, linewidth=0.8)
+
+
+def fitted_series(
+    y: Floats, design: Floats, fit: Fit, fs: float, ax: Axes | None = None, *, name: str = "y", time_unit: str = "s"
+) -> Axes:
+    """The series, shape (n,), and the fitted model."""
+    ax = style.axes_or_new(ax)
+    style.legend(ax, [(_draw(ax, y, fs, style.GREY), "data"), (_draw(ax, design @ fit.values, fs, style.BLUE), "model")])
+    return style.label(ax, f"time ({time_unit})", name)
+
+
+def fit_spectrum(
+    y: Floats, design: Floats, fit: Fit, fs: float, ax: Axes | None = None, *, name: str = "y", time_unit: str = "s"
+) -> Axes:
+    """The amplitude spectrum of the filled residual, and the noise model that the error bars rest on."""
+    ax, residuals = style.axes_or_new(ax), fit.residuals
+    if residuals is None:
+        residuals = y - design @ fit.values
+        residuals = bridged(residuals, np.isfinite(residuals))
+    if len(y) < 8 or np.ptp(residuals) == 0:
+        return style.nothing(ax, "The residual has no spectrum to show.")
+    frequencies, amplitudes = amplitude_spectrum(residuals, fs)
+    (measured,) = ax.plot(frequencies, amplitudes, color=style.BLUE, linewidth=1)
+    (model,) = ax.plot(frequencies, np.sqrt(fit.psd(frequencies)), "--", color=style.BLACK, linewidth=1)
+    style.logarithmic(ax, "xy")
+    style.legend(ax, [(measured, "residual"), (model, "noise model")])
+    rate = "Hz" if time_unit == "s" else f"1/{time_unit}"
+    return style.label(ax, f"frequency ({rate})", f"amplitude ([{name}]/√({rate}))")
+
+
+def filled_series(
+    y: Floats, filled: Floats, fs: float, ax: Axes | None = None, *, name: str = "y", time_unit: str = "s"
+) -> Axes:
+    """The series, shape (n,), and what was put in its gaps."""
+    ax = style.axes_or_new(ax)
+    data = _draw(ax, y, fs, style.GREY)
+    style.legend(ax, [(data, "data"), (_draw(ax, np.where(np.isfinite(y), np.nan, filled), fs, style.RED, "o"), "filled")])
+    return style.label(ax, f"time ({time_unit})", name)
