@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 from attrs import field, frozen, validators
-from scipy import fft
+from scipy import fft, ndimage
 
 from microscope_core.data.arrays import Complexes, Flags, Floats
 from microscope_core.data.problem import Fit, Problem
@@ -14,6 +14,8 @@ from microscope_core.numerics.learning import LEAST_EXPOSURE
 from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.smoothing import smooth_spectrum
+
+_NEARBY_BINS = 65
 
 
 @frozen
@@ -60,8 +62,10 @@ class Adam:
             coefficients += step
             moved = (step @ modes.view(float)).view(complex)
             residual -= moved
-            # A step that takes a few units of χ² out of the residual moves its spectrum by a per cent.
-            converged = _inner(moved[None] * precision.weight, moved[None], size)[0, 0] < 8
+            # A step that takes a few units of χ² out of the residual moves its spectrum by a per cent. The
+            # quietest bins nearby are the measure: the spectrum took whatever the step removes for a line of noise.
+            quietest = ndimage.maximum_filter1d(precision.weight, _NEARBY_BINS)
+            converged = _inner(moved[None] * quietest, moved[None], size)[0, 0] < 8
 
         # The taper makes the bins share noise, so the covariance is taken from the weights on the samples.
         dtype = precision.enough_for(1e-5)

@@ -6,6 +6,7 @@ from scipy import fft
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.spectrum import Spectrum
+from microscope_core.numerics.precision import WIDEST_RANGE
 
 
 @frozen(eq=False)
@@ -37,7 +38,7 @@ def burg(values: Floats, valid: Flags, max_order: int, *, select: bool = True, b
     forward, backward = values, values
     polynomial = np.ones(1)
     best = Autoregression(polynomial, float(values @ values) / np.count_nonzero(usable))
-    floor, criterion, lowest = 1e-20 * best.variance, 0.0, 0.0
+    criterion = lowest = 0.0
     for order in range(1, max_order + 1):
         usable = usable[1:] * usable[:-1]
         count = np.count_nonzero(usable)
@@ -47,10 +48,11 @@ def burg(values: Floats, valid: Flags, max_order: int, *, select: bool = True, b
         energy = float(forward @ forward + backward @ backward)
         reflection = -2 * float(forward @ backward) / energy if energy else 1.0
         variance = (1 - reflection**2) * energy / (2 * count)
-        if variance <= floor:
-            break
         forward, backward = forward + reflection * backward, backward + reflection * forward
         polynomial = np.r_[polynomial, 0] + reflection * np.r_[0, polynomial[::-1]]
+        response = np.abs(fft.rfft(polynomial, 16 * order + 16))
+        if variance <= 0 or response.max() ** 2 > WIDEST_RANGE / 10 * response.min() ** 2:
+            break
         # Each order is judged on the samples that it could use, which shrink as it outgrows the stretches.
         criterion += count * np.log1p(-(reflection**2)) + 2
         if criterion < lowest or not select:

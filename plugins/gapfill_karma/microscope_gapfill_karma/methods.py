@@ -35,7 +35,7 @@ class _NoiseModel:
             if noise is first:
                 long = evolve(short, polynomial=np.pad(short.polynomial, (0, order - short.order)))
             else:
-                long = extended(short, noise, fs, order, lowest / 3)
+                long = extended(short, noise, fs, order, samples, min(lowest / 3, 0.4 * fs / order))
             return AutoregressivePrecision.of(long, samples, short.polynomial)
 
         fit, solver = alternate(regression, first, model, self.max_iterations, rng)

@@ -1,0 +1,1 @@
+"""Benchmarks: `python -m benchmarks`, from the project's folder."""
