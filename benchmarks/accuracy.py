@@ -39,6 +39,8 @@ def run(names: Sequence[str], seeds: int, workers: int) -> None:
             count = max(seeds // 6, 1) if name in yardstick.LONG else seeds
             (best, bound), *others = np.array([*pool.map(partial(_draw, name), range(count))]).transpose(1, 2, 0)
             for method, (errors, sigmas) in zip(methods_for(name), others, strict=True):
-                rms = np.sqrt(np.mean(np.square([(errors - best) / bound, errors / bound, best / bound, errors / sigmas]), 1))
+                rms = np.sqrt(
+                    np.mean(np.square([(errors - best) / bound, errors / bound, best / bound, errors / sigmas]), 1)
+                )
                 figures = (rms[0], np.mean(sigmas / bound), *rms[1:])
                 print_row([name, count, method, *(f"{figure:.2f}" for figure in figures)])

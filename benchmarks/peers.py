@@ -35,7 +35,9 @@ def _sarimax(y: Floats, design: Floats) -> tuple[float, float]:
         state = SARIMAX(np.where(valid, row / size, np.nan), order=(_ORDER, 0, 0))
         state.ssm.set_conserve_memory(memory_no_predicted=True, memory_no_filtered=True, memory_no_smoothing=True)
         filtered = state.filter(np.r_[-model.polynomial[1:], model.variance], return_ssm=True)
-        whitened.append((filtered.forecasts_error[0] / np.sqrt(filtered.forecasts_error_cov[0, 0]))[valid] * size / scale)
+        whitened.append(
+            (filtered.forecasts_error[0] / np.sqrt(filtered.forecasts_error_cov[0, 0]))[valid] * size / scale
+        )
     rows = np.array(whitened)
     covariance = np.linalg.inv(rows[:-1] @ rows[:-1].T)
     return float((covariance @ rows[:-1] @ rows[-1])[0]), float(covariance[0, 0] ** 0.5)
@@ -56,7 +58,12 @@ def _measure(method: str) -> list[str]:
         (value, sigma), seconds = timed(lambda: work(case.y, case.design))
         memory = peak_gigabytes()
         best, bound = (found[0] for found in cases.best_fit(case))
-    return [f"{seconds / fft_time(_SAMPLES):,.0f}", f"{memory:.2f}", f"{(value - best) / bound:+.2f}", f"{sigma / bound:.2f}"]
+    return [
+        f"{seconds / fft_time(_SAMPLES):,.0f}",
+        f"{memory:.2f}",
+        f"{(value - best) / bound:+.2f}",
+        f"{sigma / bound:.2f}",
+    ]
 
 
 def run() -> None:

@@ -9,11 +9,19 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from microscope_core.data.calibration import Combination, Manoeuvre, Oscillation, Parameter, Plan
     from microscope_core.data.problem import Fit, Problem, Series
+    from microscope_core.data.result import Result
     from microscope_core.data.session import Session
     from microscope_core.data.spectrum import Spectrum
     from microscope_core.errors import AnalysisError, InputError, MicroscopeError, PluginError
     from microscope_core.hookspecs import Plugin, hookimpl
     from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
+    from microscope_core.io.results import load_result
+    from microscope_core.pipeline.moments import calibrated_moments
+    from microscope_core.pipeline.run import read_sessions, run
+    from microscope_core.pipeline.series import fill, fit
+    from microscope_core.simulation.campaign import Simulation, simulate
+    from microscope_core.studies.records import Study
+    from microscope_core.studies.runner import compare
 
 _HOMES = {
     "data.calibration": ("Combination", "Manoeuvre", "Oscillation", "Parameter", "Plan"),
@@ -28,12 +36,44 @@ _HOMES = {
     "pipeline.moments": ("calibrated_moments",),
     "pipeline.run": ("read_sessions", "run"),
     "pipeline.series": ("fill", "fit"),
+    "simulation.campaign": ("Simulation", "simulate"),
     "studies.records": ("Study",),
     "studies.runner": ("compare",),
-    "simulation.campaign": ("Simulation", "simulate"),
 }
 
-__all__ = [name for names in _HOMES.values() for name in names]
+__all__ = [
+    "AnalysisError",
+    "Calibration",
+    "Combination",
+    "Estimator",
+    "Fit",
+    "GapFiller",
+    "InputError",
+    "Manoeuvre",
+    "MicroscopeError",
+    "Oscillation",
+    "Parameter",
+    "Plan",
+    "Plugin",
+    "PluginError",
+    "Problem",
+    "Result",
+    "Series",
+    "Session",
+    "Simulation",
+    "Spectrum",
+    "Study",
+    "SystematicsModel",
+    "calibrated_moments",
+    "compare",
+    "fill",
+    "fit",
+    "hookimpl",
+    "load_result",
+    "read_sessions",
+    "run",
+    "simulate",
+]
 
 
 def __dir__() -> list[str]:

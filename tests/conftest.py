@@ -60,3 +60,46 @@ def cli():
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def campaign():
+    """Six calibration sessions and two EP sessions of one orbit each, without glitches."""
+    from support import small_campaign
+
+    return small_campaign()
+
+
+@pytest.fixture(scope="session")
+def campaign_folder(campaign, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("campaign")
+    campaign.write(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def result(campaign):
+    from support import FAST
+
+    import microscope_core as mc
+
+    return mc.run(campaign.sessions, **FAST)
+
+
+@pytest.fixture
+def call(monkeypatch, capsys):
+    """As `cli`, but in this process, which is much faster. Returns standard output and standard error."""
+    import logging
+
+    from microscope_core.cli import main
+
+    def run(*args, status=0):
+        monkeypatch.setattr(sys, "argv", ["microscope", *map(str, args)])
+        monkeypatch.setattr(logging.getLogger("microscope_core"), "handlers", [])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        printed = capsys.readouterr()
+        assert ended.value.code == status, printed.err
+        return printed
+
+    return run

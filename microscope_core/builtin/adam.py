@@ -43,7 +43,9 @@ class Adam:
         regression.require_spectrum()
         samples, fs, size = len(problem.y), problem.fs, regression.padded_size()
         taper = end_taper(samples, self.taper)
-        modes, (residual,) = (_tapered_modes(rows, taper, size) for rows in (regression.basis, regression.residual[None]))
+        modes, (residual,) = (
+            _tapered_modes(rows, taper, size) for rows in (regression.basis, regression.residual[None])
+        )
         signal_bins = in_bands(fft.rfftfreq(size, 1 / fs), problem.bands or [(0, fs)])
         signal_bins[0] = not problem.bands
         # The taper keeps this share of the noise, and the fit removes each bin's leverage.

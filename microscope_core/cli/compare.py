@@ -18,7 +18,9 @@ def command(
     ] = None,
     method: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="ESTIMATOR or ESTIMATOR+FILLER, then :KEY=VALUE,… for options; all by default."),
+        typer.Option(
+            metavar="NAME", help="ESTIMATOR or ESTIMATOR+FILLER, then :KEY=VALUE,… for options; all by default."
+        ),
     ] = None,
     scenario: Annotated[
         list[str] | None,
@@ -30,7 +32,9 @@ def command(
     seeds: Annotated[int | None, typer.Option(min=1, help="How many draws of each scenario; 30 by default.")] = None,
     first_seed: Annotated[int | None, typer.Option(min=0, help="0 by default.")] = None,
     orbits: Annotated[float | None, typer.Option(help="The length of the cases; 20 by default.")] = None,
-    campaign: Annotated[str | None, typer.Option(metavar="PATH", help="Run every method on this real campaign.")] = None,
+    campaign: Annotated[
+        str | None, typer.Option(metavar="PATH", help="Run every method on this real campaign.")
+    ] = None,
     inject: Annotated[float | None, typer.Option(metavar="DELTA", help="Add this δ to the campaign as well.")] = None,
     unit: terminal.Unit = None,
     workers: Annotated[int | None, typer.Option(min=1, help="Local processes; one for each core by default.")] = None,

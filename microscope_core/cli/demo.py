@@ -13,7 +13,9 @@ EXAMPLE = "microscope demo --out out/demo"
 
 
 def command(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for result.json and report.html.")] = Path("out/demo"),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for result.json and report.html.")] = Path(
+        "out/demo"
+    ),
     seed: terminal.Seed = 0,
 ) -> None:
     """Simulate a small campaign with glitches and gaps, analyse it, and compare with the truth."""

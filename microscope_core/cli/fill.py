@@ -25,7 +25,9 @@ def command(
     seed: terminal.Seed = 0,
     delimiter: flags.Delimiter = None,
     decimal: flags.Decimal = None,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="A .csv or .npy; standard output by default.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A .csv or .npy; standard output by default.")
+    ] = None,
     plot: flags.Plot = None,
 ) -> None:
     """Fill the gaps of a series. Filled samples carry no information: to estimate parameters, use `fit`."""

@@ -31,7 +31,9 @@ def listing(context: typer.Context, as_json: terminal.AsJson = False) -> None:
     rows = [(method.name, method.kind, method.distribution, method.version, method.summary) for method in methods]
     options = [options_of(method) for method in methods]
     if as_json:
-        plugins = [{**dict(zip(header, row, strict=True)), "options": own} for row, own in zip(rows, options, strict=True)]
+        plugins = [
+            {**dict(zip(header, row, strict=True)), "options": own} for row, own in zip(rows, options, strict=True)
+        ]
         document = {"format": 1, "api": PLUGIN_API, "plugins": plugins, "problems": [*installed().problems, *problems]}
         typer.echo(json.dumps(document, indent=2, default=str))
     else:

@@ -19,7 +19,8 @@ def command(
     unit: terminal.Unit = None,
     joint: Annotated[bool, typer.Option("--joint", help="Fit all sessions and parameters at once.")] = False,
     propagate: Annotated[
-        str | None, typer.Option(metavar="none|analytic|monte-carlo", help="Calibration errors in δ; analytic by default.")
+        str | None,
+        typer.Option(metavar="none|analytic|monte-carlo", help="Calibration errors in δ; analytic by default."),
     ] = None,
     combine: Annotated[
         str | None, typer.Option(metavar="frequency|time", help="The domain in which sessions are combined.")
@@ -27,7 +28,9 @@ def command(
     per_session: Annotated[
         list[str] | None, typer.Option(metavar="PARAMETER", help="Let it differ between the EP sessions.")
     ] = None,
-    signal: Annotated[list[str] | None, typer.Option(metavar="NAME", help="A further term to estimate beside δ.")] = None,
+    signal: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A further term to estimate beside δ.")
+    ] = None,
     drift: Annotated[str | None, typer.Option(metavar="NAME", help="polynomial (the default) or temperature.")] = None,
     no_calibration: Annotated[
         bool, typer.Option("--no-calibration", help="Keep the instrument at its priors (a negative control).")

@@ -11,10 +11,14 @@ Time = Annotated[
     list[str] | None,
     typer.Option("--time", metavar="COL", help="Times or dates; for year, month, day, … give several, as in 1-6."),
 ]
-Rate = Annotated[float | None, typer.Option("--fs", metavar="HZ", help="The sampling rate, if there is no time column.")]
+Rate = Annotated[
+    float | None, typer.Option("--fs", metavar="HZ", help="The sampling rate, if there is no time column.")
+]
 TimeUnit = Annotated[
     str | None,
-    typer.Option("--time-unit", metavar="ms|s|min|h|d|yr", help="The unit of plain times. Results are then in seconds."),
+    typer.Option(
+        "--time-unit", metavar="ms|s|min|h|d|yr", help="The unit of plain times. Results are then in seconds."
+    ),
 ]
 Delimiter = Annotated[str | None, typer.Option("--delimiter", metavar="CHAR", help="Inferred unless given.")]
 Decimal = Annotated[str | None, typer.Option("--decimal", metavar=".|,", help="Inferred unless given.")]

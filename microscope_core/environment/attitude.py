@@ -50,7 +50,9 @@ def chained(base: Rotation, turns: Iterable[Turn], samples: int) -> Attitude:
             axes = step.as_matrix()
             carried, carried_dot = (np.einsum("nji,jn->in", axes, vector[:, part]) for vector in (omega, omega_dot))
             omega[:, part] = carried + turn.rate[:, part]
-            omega_dot[:, part] = carried_dot + turn.acceleration[:, part] + np.cross(carried, turn.rate[:, part], axis=0)
+            omega_dot[:, part] = (
+                carried_dot + turn.acceleration[:, part] + np.cross(carried, turn.rate[:, part], axis=0)
+            )
             so_far = Rotation.from_quat(quaternions[part], scalar_first=True)
             quaternions[part] = (so_far * step).as_quat(scalar_first=True)
     return Attitude(quaternions, omega, omega_dot)

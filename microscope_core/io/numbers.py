@@ -12,7 +12,9 @@ _MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "nat", "-", "--", "
 _NOT_FINITE = re.compile(r"[-+−]?(nan|inf|infinity|∞)")
 # Dates and clock times count too: this only tells data from titles.
 _NUMERIC = re.compile(r"[-+−]?(?=[.,]?\d)(?:[\d.,'\u00a0\u202f]|(?<=\d) (?=\d{3}\b))+([eEdD][-+−]?\d+|[-+]\d{3})?")
-_DATE = re.compile(r"\d{1,4}[-/.]\d\d?([-/.]\d{1,4})?([T ]+\d\d?:[\d:.,]+ ?(Z|UTC|[-+][\d:]+|[AP]M)?)?|\d\d?:\d\d[\d:.,]*")
+_DATE = re.compile(
+    r"\d{1,4}[-/.]\d\d?([-/.]\d{1,4})?([T ]+\d\d?:[\d:.,]+ ?(Z|UTC|[-+][\d:]+|[AP]M)?)?|\d\d?:\d\d[\d:.,]*"
+)
 _TIDY = str.maketrans({"−": "-", "d": "e", "\u00a0": None, "\u202f": None, "'": None})
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 

@@ -58,7 +58,9 @@ def write_product(product: Product, folder: Path) -> None:
         file.attrs.update(format=FORMAT, session=product.name, fs=product.fs)
         for name, (values, unit) in datasets.items():
             file.create_dataset(name, data=values).attrs["unit"] = unit
-        file["design"].attrs.update(names=[*product.parameter_units], parameter_units=[*product.parameter_units.values()])
+        file["design"].attrs.update(
+            names=[*product.parameter_units], parameter_units=[*product.parameter_units.values()]
+        )
         file["subtracted"].attrs["names"] = [*product.subtracted]
     with replacing(folder / file_name(product.name)) as scratch:
         scratch.write_bytes(image.getbuffer())

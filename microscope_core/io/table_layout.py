@@ -54,7 +54,7 @@ def lay_out(text: str, path: Path, delimiter: str | None = None) -> Layout:
         values = [cell for cell, expected in zip(cells, numeric, strict=False) if expected]
         if len(cells) != width:  # a first row may lack its last values, but a title is not all numbers
             return len(cells) < width and all(map(looks_numeric, cells))
-        return bool(values) and 2 * sum(map(looks_numeric, values)) >= len(values) or all(map(_is_value, values))
+        return (bool(values) and 2 * sum(map(looks_numeric, values)) >= len(values)) or all(map(_is_value, values))
 
     first = next((index for index, number in enumerate(content) if is_data(split(lines[number]))), len(content) - 1)
     numbers = content[first:]

@@ -51,7 +51,9 @@ def read_times(table: Table, columns: Sequence[int], unit: str | None) -> Times:
 
     texts = [table.text(column) or [] for column in columns]
     if any(_DATE_LIKE.match(cell.strip()) for column in texts for cell in column[:20]):
-        return Times(_from_text([" ".join(map(str.strip, cells)) for cells in zip(*texts, strict=True)], where), 1.0, True)
+        return Times(
+            _from_text([" ".join(map(str.strip, cells)) for cells in zip(*texts, strict=True)], where), 1.0, True
+        )
     numbers = [table.numbers(column) for column in columns]
     if len(numbers) > 6:
         raise InputError("--time takes six columns at most: year, month, day, hour, minute, second.")

@@ -93,7 +93,9 @@ class GapSolver:
         covariance = linalg.cho_solve(factor, np.eye(count)) / np.outer(norms, norms)
         coefficients = covariance @ gram[:count, count]
         rows[count] -= coefficients @ rows[:count]
-        return Solution(coefficients, covariance, float(gram[count, count] - coefficients @ gram[:count, count]), converged)
+        return Solution(
+            coefficients, covariance, float(gram[count, count] - coefficients @ gram[:count, count]), converged
+        )
 
     def weights(self, rows: Floats, solution: Solution) -> Floats:
         """∂coefficients/∂y, shape (k, size), from the rows that `regress` has filled."""

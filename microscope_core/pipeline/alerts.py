@@ -46,7 +46,11 @@ def _of_campaign(result: Result, parameters: Mapping[str, Parameter], passes_con
                 "Look for a bad segment; if the parameter really changes, list it under per_session.",
             )
     control = result.parameters.get("delta_z")
-    if control and control.status == "estimated" and special.chdtrc(1, (control.value / control.sigma) ** 2) < _UNLIKELY:
+    if (
+        control
+        and control.status == "estimated"
+        and special.chdtrc(1, (control.value / control.sigma) ** 2) < _UNLIKELY
+    ):
         yield Alert(
             "delta-z",
             f"δ_z is {abs(control.value / control.sigma):.1f}σ from zero. No violation of the equivalence principle "
@@ -77,7 +81,11 @@ def _of_session(session: SessionResult) -> Iterator[Alert]:
     for note in quality.notes:
         yield Alert("method" if quality.converged else "no-convergence", f"{session.name}: {note}")
     faults = []
-    if quality.dof > 0 and quality.chi2 > 1.1 * quality.dof and special.chdtrc(quality.dof, quality.chi2) < _UNLIKELY / 10:
+    if (
+        quality.dof > 0
+        and quality.chi2 > 1.1 * quality.dof
+        and special.chdtrc(quality.dof, quality.chi2) < _UNLIKELY / 10
+    ):
         faults.append(f"χ² is {quality.chi2:.0f} for {quality.dof:.0f} degrees of freedom")
     if quality.outliers > _MOST_OUTLIERS:
         faults.append(f"{quality.outliers} whitened residuals lie beyond 6σ, so glitches have escaped the mask")

@@ -115,7 +115,7 @@ class Stack:
         return current
 
     def jointly(self, current: Estimates) -> Estimates:
-        return self.solve(current, dict.fromkeys(range(len(self.systems)), set(self.analysis.free))).estimates
+        return self.solve(current, {index: set(self.analysis.free) for index in range(len(self.systems))}).estimates
 
     def science_step(self, calibrated: Estimates) -> Step:
         active = {index: self.meant_for(index) for index in self.science}

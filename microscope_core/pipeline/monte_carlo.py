@@ -41,4 +41,6 @@ def propagated(step: Step, draws: Draws, shifts: Floats) -> Estimates:
     slope = effects.T @ draws.normals / count
     rest = (effects - draws.normals @ slope.T).T / np.sqrt(count)
     linear = np.hstack([np.zeros((parameters, parameters)), step.gain]) + slope @ draws.sources
-    return Estimates(step.estimates.values, np.hstack([np.where(step.solved[:, None], linear, step.estimates.errors), rest]))
+    return Estimates(
+        step.estimates.values, np.hstack([np.where(step.solved[:, None], linear, step.estimates.errors), rest])
+    )

@@ -25,7 +25,12 @@ class Regressor:
 
 
 def regressors(
-    sampled: SampledTable, y: str, columns: Sequence[str], frequencies: Sequence[str], trend: int | None, steps: Sequence[str]
+    sampled: SampledTable,
+    y: str,
+    columns: Sequence[str],
+    frequencies: Sequence[str],
+    trend: int | None,
+    steps: Sequence[str],
 ) -> list[Regressor]:
     """Exactly the terms asked for. Time counts from the first sample."""
     if trend is not None and trend > _HIGHEST_DEGREE:

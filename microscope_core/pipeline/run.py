@@ -94,7 +94,9 @@ def read_sessions(path: PathLike, unit: str | None = None) -> Iterator[Session]:
     return (read_session(listed.open()) for listed in read_campaign(Path(path), unit).sessions)
 
 
-def _sessions_and_settings(path: PathLike | Sequence[Session], unit: str | None) -> tuple[Sequence[Listed | Session], Settings]:
+def _sessions_and_settings(
+    path: PathLike | Sequence[Session], unit: str | None
+) -> tuple[Sequence[Listed | Session], Settings]:
     if isinstance(path, str | os.PathLike):
         campaign = read_campaign(Path(path).absolute(), unit)
         return campaign.sessions, campaign.settings

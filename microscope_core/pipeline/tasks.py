@@ -53,7 +53,9 @@ class Task:
         if self.segment:
             orbit = samples_per_orbit(session, measured_frequencies(session))
             if self.segment[1] > len(session) / orbit + 0.1:
-                raise InputError(f"{self.name}: the session has only {len(session) / orbit:.2f} orbits. Mend `segments`.")
+                raise InputError(
+                    f"{self.name}: the session has only {len(session) / orbit:.2f} orbits. Mend `segments`."
+                )
             session = session.cut(*(round(end * orbit) for end in self.segment))
         observed = np.flatnonzero(session.valid)
         if len(observed) < _FEWEST_SAMPLES:
@@ -67,7 +69,9 @@ def known_purposes(extra: Iterable[object] = ()) -> list[Purpose]:
     purposes, problems = load_all("calibration")
     for problem in problems:
         log.warning(f"{problem} It is left out.")
-    return list({purpose.name: purpose for purpose in [*purposes, *(resolve("calibration", e) for e in extra)]}.values())
+    return list(
+        {purpose.name: purpose for purpose in [*purposes, *(resolve("calibration", e) for e in extra)]}.values()
+    )
 
 
 def purposes_of(name: str, entry: SessionEntry, known: Sequence[Purpose]) -> tuple[Purpose, ...]:
@@ -88,7 +92,9 @@ def parameters_of(purposes: Iterable[Method[Any]]) -> dict[str, float | None]:
     parameters: dict[str, float | None] = {}
     for purpose in purposes:
         with purpose.guarded():
-            parameters |= {name: None if need is None else float(need) for name, need in purpose.instance.parameters.items()}
+            parameters |= {
+                name: None if need is None else float(need) for name, need in purpose.instance.parameters.items()
+            }
     return parameters
 
 
@@ -113,7 +119,9 @@ def plan_tasks(
     if unknown:
         mend = "Give them `purposes` in a campaign file"
         if len(known) == 1:
-            mend = "No calibration plugin is installed: run `pip install ./plugins/calibrations` in the project's folder"
+            mend = (
+                "No calibration plugin is installed: run `pip install ./plugins/calibrations` in the project's folder"
+            )
         message = f"No calibration recognises {', '.join(unknown)}. {mend}."
         if not tasks:
             raise InputError(message)

@@ -36,7 +36,15 @@ class _Panel:
 
 
 def _panel(
-    draw: Callable[[Axes], Axes], key: str, title: str, hint: str, *, left: float = 0.75, top: float = 0.3, height: float = 3.3, bottom: float = 0.5
+    draw: Callable[[Axes], Axes],
+    key: str,
+    title: str,
+    hint: str,
+    *,
+    left: float = 0.75,
+    top: float = 0.3,
+    height: float = 3.3,
+    bottom: float = 0.5,
 ) -> _Panel:
     """Margins are in inches, and fixed: laying out by measurement would triple the time."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
@@ -46,7 +54,9 @@ def _panel(
         text = io.StringIO()
         figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = text.getvalue()
-    svg = re.sub(r'<path d="[^"]*', lambda path: re.sub(r"(?<=\.\d)\d+|(?<= )\n", "", path[0]), svg[svg.index("<svg") :])
+    svg = re.sub(
+        r'<path d="[^"]*', lambda path: re.sub(r"(?<=\.\d)\d+|(?<= )\n", "", path[0]), svg[svg.index("<svg") :]
+    )
     return _Panel(key, title, hint, Markup(re.sub(r">\s+<", "><", svg)))
 
 
@@ -65,8 +75,18 @@ def _run_panels(result: Result) -> list[_Panel]:
         ),
         panel(figures.budget, "Error budget", "Independent shares add in quadrature to the total.", left=1.2),
         panel(figures.precision, "Precision of the calibration", "Each σ over what the mission requires.", left=1.2),
-        panel(figures.passes, "Pass by pass", "Every line should end under the tolerance. The floor is 0.001σ.", top=0.65),
-        panel(figures.correlations, "Correlations", "Blank cells are under 0.05.", left=1.2, top=0.1, bottom=0.9, height=4.2),
+        panel(
+            figures.passes, "Pass by pass", "Every line should end under the tolerance. The floor is 0.001σ.", top=0.65
+        ),
+        panel(
+            figures.correlations,
+            "Correlations",
+            "Blank cells are under 0.05.",
+            left=1.2,
+            top=0.1,
+            bottom=0.9,
+            height=4.2,
+        ),
     ]
 
 

@@ -44,7 +44,9 @@ def logarithmic(ax: Axes, which: str) -> None:
         low, high = axis.get_view_interval()
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1,), numticks=9))
         axis.set_minor_locator(NullLocator())
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}" if 0.01 <= value < 1e4 else f"{value:.0e}"))
+        axis.set_major_formatter(
+            FuncFormatter(lambda value, _: f"{value:g}" if 0.01 <= value < 1e4 else f"{value:.0e}")
+        )
 
 
 def name_rows(ax: Axes, names: Sequence[str]) -> None:

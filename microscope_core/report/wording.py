@@ -24,7 +24,9 @@ def summary(result: Result) -> list[str]:
     state = "converged" if result.converged else "NOT converged"
     lines = [f"{method} on {len(result.sessions)} sessions; {route}, {state}; error propagation: {settings.propagate}."]
     if agreed := result.agreement.get(result.headline or ""):
-        lines.append(f"Agreement of the segments: χ² = {agreed.chi2:.1f}, dof = {agreed.dof}, p = {agreed.p_value:.2g}.")
+        lines.append(
+            f"Agreement of the segments: χ² = {agreed.chi2:.1f}, dof = {agreed.dof}, p = {agreed.p_value:.2g}."
+        )
     if result.budget:
         shares = ", ".join(f"{name} {share:.1e}" for name, share in list(result.budget.items())[:4])
         lines.append(f"Error budget: {shares}{', …' if len(result.budget) > 4 else '.'}")

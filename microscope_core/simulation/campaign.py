@@ -28,7 +28,11 @@ MANIFEST = "simulation.json"
 
 
 def simulate(
-    scenario: str | os.PathLike[str] = "demo", seed: int = 0, *, calibrations: Sequence[Calibration] = (), **changes: Any
+    scenario: str | os.PathLike[str] = "demo",
+    seed: int = 0,
+    *,
+    calibrations: Sequence[Calibration] = (),
+    **changes: Any,
 ) -> "Simulation":
     """A campaign with a known truth.
 
@@ -79,4 +83,6 @@ class Simulation:
                 progress("Simulating", index, len(self))
                 write_session(scratch, self._mission.session(index, self.seed), scenario.level)
             (scratch / TRUTH).write_text(json.dumps(self.truth, indent=2) + "\n")
-            write_json(scratch / MANIFEST, _Manifest(scenario, self.seed, self.truth, metadata.version("microscope-core")))
+            write_json(
+                scratch / MANIFEST, _Manifest(scenario, self.seed, self.truth, metadata.version("microscope-core"))
+            )

@@ -60,7 +60,9 @@ PRESETS: Mapping[str, Scenario] = {
             *_CALIBRATIONS,
             *_SINGLE_MASS,
             *(
-                Flown(purpose="ep", orbits=orbits, spin=V3, glitches=round(-math.log1p(-masked / 100) / _MASKED_BY_GLITCH))
+                Flown(
+                    purpose="ep", orbits=orbits, spin=V3, glitches=round(-math.log1p(-masked / 100) / _MASKED_BY_GLITCH)
+                )
                 for orbits, masked in _SEGMENTS
             ),
         ),

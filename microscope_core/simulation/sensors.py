@@ -30,7 +30,9 @@ class Sensor:
         linear = reading[0] + self.angular @ omega_dot + drift
         room = 1 - 4 * self.quadratic * linear
         if room.min() <= 0:
-            raise InputError("The quadratic factor is too large for these accelerations. Lower k2d, k2c or glitch_size.")
+            raise InputError(
+                "The quadratic factor is too large for these accelerations. Lower k2d, k2c or glitch_size."
+            )
         reading[0] = 2 * linear / (1 + np.sqrt(room))
         return reading
 

@@ -144,7 +144,9 @@ def _injected(session: Session, delta: float) -> Session:
     return evolve(session, channels={**session.channels, "half_difference": half_difference})
 
 
-def _opened(data: Path | list[Session], unit: str | None, contender: Contender, seed: int) -> tuple[Analysis, list[Task]]:
+def _opened(
+    data: Path | list[Session], unit: str | None, contender: Contender, seed: int
+) -> tuple[Analysis, list[Task]]:
     methods = {"estimator": contender.fitter.estimator, "gapfill": contender.fitter.filler}
     return open_campaign(data, unit, {"seed": seed, **contender.settings}, methods)
 
@@ -162,7 +164,9 @@ def _final(result: Result) -> Mapping[str, Estimate]:
     return result.parameters
 
 
-def _measures(groups: Mapping[str, Mapping[str, Estimate]], truth: Mapping[str, float]) -> dict[str, dict[str, Measure]]:
+def _measures(
+    groups: Mapping[str, Mapping[str, Estimate]], truth: Mapping[str, float]
+) -> dict[str, dict[str, Measure]]:
     return {
         suffix: {
             name: Measure(e.value, e.sigma, truth.get(name), required=e.required)

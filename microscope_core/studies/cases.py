@@ -41,7 +41,9 @@ class Case:
         y = design @ [*TRUTH.values()] + NoiseSource(SPECTRA[self.noise], samples, FS).draw(rng)
         lost = runs(samples, random_onsets(samples, self.gaps, self.spin, self.modulation, rng), self.length)
         if self.outage:
-            lost |= runs(samples, np.array([0, 0.4 * samples, samples - 120], np.intp), np.array([120, samples // 33, 120]))
+            lost |= runs(
+                samples, np.array([0, 0.4 * samples, samples - 120], np.intp), np.array([120, samples // 33, 120])
+            )
         return Problem(np.where(lost, np.nan, y), design, ~lost, FS, names=tuple(TRUTH))
 
     def bounds(self, problem: Problem) -> dict[str, float]:

@@ -83,7 +83,9 @@ def distinct(contenders: list[Contender]) -> list[Contender]:
     """Number the labels that repeat, as two objects of one class do."""
     labels = [one.label for one in contenders]
     return [
-        evolve(one, label=f"{one.label} ({labels[: index + 1].count(one.label)})") if labels.count(one.label) > 1 else one
+        evolve(one, label=f"{one.label} ({labels[: index + 1].count(one.label)})")
+        if labels.count(one.label) > 1
+        else one
         for index, one in enumerate(contenders)
     ]
 

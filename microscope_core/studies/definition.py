@@ -57,7 +57,10 @@ def define(
         if not math.isfinite(definition.inject or 0):
             raise InputError(f"inject is {definition.inject}; give a finite δ, such as 3e-14.")
         path = Path(definition.campaign).absolute()
-        arenas, definition = [RealArena(path.name, path, definition.unit, definition.inject)], evolve(definition, seeds=1)
+        arenas, definition = (
+            [RealArena(path.name, path, definition.unit, definition.inject)],
+            evolve(definition, seeds=1),
+        )
     return evolve(definition, methods=tuple(one.label for one in contenders)), arenas, contenders
 
 
@@ -79,7 +82,11 @@ def _preset(definition: Definition, has_methods: bool) -> tuple[Definition, list
         raise InputError(f"{definition.preset} has its own methods, scenario and settings. Only its seeds can change.")
     preset = STUDIES[definition.preset]()
     parameters = definition.parameters or preset.parameters
-    return evolve(definition, seeds=definition.seeds or preset.seeds, parameters=parameters), [preset.arena], preset.contenders
+    return (
+        evolve(definition, seeds=definition.seeds or preset.seeds, parameters=parameters),
+        [preset.arena],
+        preset.contenders,
+    )
 
 
 def _arena(name: str, orbits: float) -> Arena:

@@ -67,7 +67,9 @@ def _order() -> Preset:
         base = contender(method)
         contenders += [
             evolve(base, label=f"correct, mask, fill{rule}", settings=known),
-            evolve(base, label=f"mask at N1a, correct, fill{rule}", settings=known | _UNMASKED, route=_masked_by_sensor),
+            evolve(
+                base, label=f"mask at N1a, correct, fill{rule}", settings=known | _UNMASKED, route=_masked_by_sensor
+            ),
             *(
                 evolve(base, label=f"mask and fill at {level}, correct{rule}", settings=known | _UNMASKED, route=route)
                 for level, route in (("N2a", _filled_modes), ("N1a", _filled_sensors))

@@ -115,7 +115,9 @@ def study_table(study: Study) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
         return f"{shown(figure.value, 10 * figure.error)} ± {figure.error:.0e}"
 
     def ratio(figure: Statistic | None) -> str:
-        return "" if figure is None else f"{figure.value:.2f}" + ("" if figure.error is None else f" ± {figure.error:.2f}")
+        return (
+            "" if figure is None else f"{figure.value:.2f}" + ("" if figure.error is None else f" ± {figure.error:.2f}")
+        )
 
     columns = {
         "scenario": [row.scenario for row in study.rows],

@@ -60,7 +60,9 @@ def compare(
     jobs = []
     for arena in arenas:
         data = f"{used['microscope-core']}{arena.identity}"
-        keys = [hashlib.sha256(f"{data}{identity}".encode(errors="replace")).hexdigest()[:16] for identity in identities]
+        keys = [
+            hashlib.sha256(f"{data}{identity}".encode(errors="replace")).hexdigest()[:16] for identity in identities
+        ]
         finished |= {f"{key}-{s}": folder and store.kept_draws(folder, f"{key}-{s}") for key in keys for s in seeds}
         for seed in seeds:
             lacking = {f"{key}-{seed}": one for key, one in zip(keys, contenders, strict=True)}

@@ -20,8 +20,17 @@ def summarise(draws: Sequence[Draw], parameters: Sequence[str]) -> tuple[Row, ..
         good = [draw for draw in group if draw.error is None]
         names = [name for name in (good[0].measures if good else ()) if not parameters or name in parameters]
         seconds = float(np.median([draw.seconds for draw in good or group]))
-        empty = Row(scenario=scenario, method=method, parameter="", draws=len(good), failed=len(group) - len(good), seconds=seconds)
-        rows += [_row(evolve(empty, parameter=name), [draw.measures[name] for draw in good]) for name in names] or [empty]
+        empty = Row(
+            scenario=scenario,
+            method=method,
+            parameter="",
+            draws=len(good),
+            failed=len(group) - len(good),
+            seconds=seconds,
+        )
+        rows += [_row(evolve(empty, parameter=name), [draw.measures[name] for draw in good]) for name in names] or [
+            empty
+        ]
     return tuple(rows)
 
 

@@ -45,7 +45,10 @@ def recovery(calibration: Method[Any]) -> None:
     for name, required in wanted.items():
         # The simulator has none of a plugin's own defects.
         found, truth = result.parameters[name], TRUTH.get(name, 0.0)
-        expect(abs(found.value - truth) < 5 * found.sigma, f"{name} is {found.value:.4g} ± {found.sigma:.2g}, not {truth:.4g}")
+        expect(
+            abs(found.value - truth) < 5 * found.sigma,
+            f"{name} is {found.value:.4g} ± {found.sigma:.2g}, not {truth:.4g}",
+        )
         expect(required is None or found.sigma <= required, f"σ({name}) is {found.sigma:.2g}; it requires {required}")
 
 

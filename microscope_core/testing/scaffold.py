@@ -23,7 +23,9 @@ def write_package(name: str, kind: str, folder: Path) -> Path:
     if kind not in HOOKS:
         raise InputError(f"--kind is {kind!r}; choose from {', '.join(HOOKS)}.")
     if not re.fullmatch(r"[a-z][a-z0-9]*([_-][a-z0-9]+)*", name):
-        raise InputError(f"{name!r} cannot name a plugin. Use lower-case letters, digits and _, starting with a letter.")
+        raise InputError(
+            f"{name!r} cannot name a plugin. Use lower-case letters, digits and _, starting with a letter."
+        )
     if taken := installed().of_kind(kind).get(name):
         raise InputError(f"{taken.distribution} already has the {kind} {name}. Choose another name.")
     identifier = name.replace("-", "_")

@@ -111,7 +111,9 @@ def unbiased(method: Method[Any]) -> None:
 def coverage(method: Method[Any]) -> None:
     errors, sigmas = _errors_and_sigmas(method)
     rms = np.sqrt(np.mean((errors / sigmas) ** 2))
-    expect(0.72 < rms < 1.3, f"the pulls have rms {rms:.2f}, so the error bars are too {'small' if rms > 1 else 'large'}")
+    expect(
+        0.72 < rms < 1.3, f"the pulls have rms {rms:.2f}, so the error bars are too {'small' if rms > 1 else 'large'}"
+    )
 
 
 NEED_GAPS = (mask_ignored, gaps_at_ends)

@@ -22,7 +22,9 @@ def read_session(files: SessionFiles) -> Session:
     reader = _Reader(files)
     channels = {**reader.accelerations(), **reader.model(), **reader.displacement(), **reader.temperatures()}
     if not reader.valid.any():
-        raise InputError(f"{files.folder}: no sample is valid in all its channels at once. Check their masks and dates.")
+        raise InputError(
+            f"{files.folder}: no sample is valid in all its channels at once. Check their masks and dates."
+        )
     return Session(files.name, 1 / reader.grid.step, reader.grid.start, reader.valid, channels)
 
 
@@ -112,7 +114,9 @@ class _Reader:
         table = read_table(path)
         expected = 2 + sum(len(names.MODEL[channel]) for channel in group)
         if table.width != expected:
-            raise InputError(f"{path} has {table.width} columns; it needs {expected}: day, seconds, {', '.join(group)}.")
+            raise InputError(
+                f"{path} has {table.width} columns; it needs {expected}: day, seconds, {', '.join(group)}."
+            )
         days, seconds, *columns = map(table.numbers, range(table.width))
         if np.isnan(days + seconds).any():
             raise InputError(f"{path}, {table.row(int(np.argmax(np.isnan(days + seconds))))} has no date. Mend it.")

@@ -68,7 +68,9 @@ def session_paths(folder: Path, unit: str | None, level: str | None, given: Mapp
         if (name := usual_name(path)) and not labels & others:
             found[name].append(path)
     found.update({_override_name(name, folder): [path] for name, path in given.items()})
-    anchors = [path for name in (names.HALF_DIFFERENCE[0], names.ACCELERATION["IS1"][0]) for path in found.get(name, [])]
+    anchors = [
+        path for name in (names.HALF_DIFFERENCE[0], names.ACCELERATION["IS1"][0]) for path in found.get(name, [])
+    ]
     anchor = _choose_level([path for path in anchors if path in given.values()] or anchors, folder, level)
     paths = {name: _nearest(candidates, anchor, name) for name, candidates in found.items()}
     by_sensor = anchor not in found.get(names.HALF_DIFFERENCE[0], [])
@@ -148,7 +150,7 @@ def _choose_level(anchors: list[Path], folder: Path, level: str | None) -> Path:
 
 def _nearest(candidates: list[Path], anchor: Path, name: str) -> Path:
     def rank(path: Path) -> tuple[int, bool]:
-        shared = len(os.path.commonprefix([path.parts[:-1], anchor.parts[:-1]]))
+        shared = len(set(path.parents) & set(anchor.parents))
         # The science chain's x is finer than the control loop's, and a determined orbit than a predicted one.
         return shared, path.stem.lower().endswith("scaa") or "DETERMINATED" in path.name
 

@@ -25,7 +25,9 @@ def write_session(campaign: Path, session: Session, level: Level = "N2a") -> Pat
     def write(files: tuple[str, ...], rows: Floats, dated: str, masked: bool = False) -> None:
         for name, values in zip(files, rows, strict=True):
             up = "../" * name.count("/")
-            write_channel(folder / f"{name}.bin", values, f"{up}{dated}.bin", f"{up}{names.MASK}.bin" if masked else None)
+            write_channel(
+                folder / f"{name}.bin", values, f"{up}{dated}.bin", f"{up}{names.MASK}.bin" if masked else None
+            )
 
     def thinned(step: float, dated: str) -> np.ndarray[tuple[int], np.dtype[np.intp]]:
         kept = np.unique(np.r_[0 : len(session) : max(1, round(step * session.fs)), len(session) - 1])

@@ -75,7 +75,15 @@ def correlations(result: Result, ax: Axes | None = None) -> Axes:
     for (row, column), value in np.ndenumerate(matrix):
         if abs(value) >= 0.05:
             shade = "white" if abs(value) > 0.6 else "black"
-            ax.text(column, row, f"{value:.2g}" if row == column else f"{value:.2f}", ha="center", va="center", color=shade, size=7)
+            ax.text(
+                column,
+                row,
+                f"{value:.2g}" if row == column else f"{value:.2f}",
+                ha="center",
+                va="center",
+                color=shade,
+                size=7,
+            )
     ax.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor", parse_math=False)
     style.name_rows(ax, names)
     return ax
@@ -89,7 +97,9 @@ def budget(result: Result, ax: Axes | None = None) -> Axes:
     shares = np.array([*result.budget.values()])
     ax.hlines(range(len(shares)), shares.min() / 2, shares, color=style.GREY, linewidth=0.6)
     ax.plot(shares, range(len(shares)), "o", color=style.BLUE)
-    style.legend(ax, [(ax.axvline(result.parameters[result.headline].sigma, color=style.BLACK, linestyle="--"), "total")])
+    style.legend(
+        ax, [(ax.axvline(result.parameters[result.headline].sigma, color=style.BLACK, linestyle="--"), "total")]
+    )
     style.logarithmic(ax, "x")
     style.name_rows(ax, list(result.budget))
     return style.label(ax, f"contribution to σ({symbol(result.headline)}), dimensionless")

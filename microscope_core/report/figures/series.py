@@ -23,7 +23,9 @@ def fitted_series(
 ) -> Axes:
     """The series, shape (n,), and the fitted model."""
     ax = style.axes_or_new(ax)
-    style.legend(ax, [(_draw(ax, y, fs, style.GREY), "data"), (_draw(ax, design @ fit.values, fs, style.BLUE), "model")])
+    style.legend(
+        ax, [(_draw(ax, y, fs, style.GREY), "data"), (_draw(ax, design @ fit.values, fs, style.BLUE), "model")]
+    )
     return style.label(ax, f"time ({time_unit})", name)
 
 
@@ -52,5 +54,7 @@ def filled_series(
     """The series, shape (n,), and what was put in its gaps."""
     ax = style.axes_or_new(ax)
     data = _draw(ax, y, fs, style.GREY)
-    style.legend(ax, [(data, "data"), (_draw(ax, np.where(np.isfinite(y), np.nan, filled), fs, style.RED, "o"), "filled")])
+    style.legend(
+        ax, [(data, "data"), (_draw(ax, np.where(np.isfinite(y), np.nan, filled), fs, style.RED, "o"), "filled")]
+    )
     return style.label(ax, f"time ({time_unit})", name)

@@ -104,7 +104,9 @@ def glitch(session: SessionResult, ax: Axes | None = None) -> Axes:
     for span in np.split(times, breaks):
         shade = ax.axvspan(span[0], span[-1], color=style.SKY, alpha=0.25, linewidth=0)
     (data,) = ax.plot(*_scaled(curves["data"], 1, 1e-9, origin), color=style.BLACK, linewidth=0.8)
-    (fill,) = ax.plot(np.insert(times, breaks, np.nan), np.insert(filled, breaks, np.nan), color=style.RED, linewidth=1.3)
+    (fill,) = ax.plot(
+        np.insert(times, breaks, np.nan), np.insert(filled, breaks, np.nan), color=style.RED, linewidth=1.3
+    )
     style.legend(ax, [(data, "corrected data, less the fit"), (shade, "mask"), (fill, "fill")])
     return style.label(ax, f"time (s) from {origin / _HOUR:.2f} h", "acceleration (1e-9 m/s²)")
 

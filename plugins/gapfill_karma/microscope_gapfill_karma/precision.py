@@ -61,7 +61,9 @@ class AutoregressivePrecision:
         return convolve(overhang, response.conj(), circle)[:, :order] / self.model.variance
 
 
-def extended(short: Autoregression, noise: Spectrum, fs: float, order: int, samples: int, slowest: float) -> Autoregression:
+def extended(
+    short: Autoregression, noise: Spectrum, fs: float, order: int, samples: int, slowest: float
+) -> Autoregression:
     """An AR model of `order` for a spectrum: `short`, times the Yule–Walker fit of what `short` leaves of it.
 
     What is left spans few decades, so the equations stay well conditioned at any order. The spectrum is

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PROJECTS := requirements.txt pyproject.toml $(wildcard plugins/*/pyproject.toml)
+
+.PHONY: demo test test-slow lint benchmarks
+
+demo: $(VENV)/.installed
+	$(BIN)/microscope demo --out out/demo
+
+test: $(VENV)/.installed-test
+	$(BIN)/pytest -n auto -q
+
+# Needs Chromium on the PATH.
+test-slow: $(VENV)/.installed-test $(VENV)/.installed-dev
+	$(BIN)/pytest -n auto --dist worksteal -q -m slow --durations 10
+
+lint: $(VENV)/.installed-test $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmarks: $(VENV)/.installed-benchmark
+	$(BIN)/python -m benchmarks
+
+$(VENV)/.installed: $(PROJECTS)
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -r requirements.txt
+	touch $@
+
+$(VENV)/.installed-%: $(VENV)/.installed
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@

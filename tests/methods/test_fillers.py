@@ -1,0 +1,78 @@
+"""What each filler puts in the gaps, and what a fit makes of it."""
+
+import numpy as np
+import pytest
+from scipy import linalg
+from support import FS, coloured, dense_conditional, gappy, red_psd, rms, sinusoid
+
+import microscope_core as mc
+from microscope_core.simulation.noise import design_noise
+from microscope_gapfill_inpainting.dictionaries import Global, Multiscale
+
+
+@pytest.mark.parametrize("method", ["mecm", "karma"])
+def test_fill_is_near_the_dense_conditional_mean_with_the_spectrum_unknown(method):
+    rng, n = np.random.default_rng(0), 3000
+    valid, y = gappy(n, rng, 40), coloured(red_psd, n, rng)
+    covariance = linalg.toeplitz(np.fft.irfft(red_psd(np.fft.rfftfreq(4 * n, 1 / FS)) * FS / 2)[:n])
+    mean, spread = dense_conditional(covariance, y, valid)
+    sigmas, holed = np.sqrt(np.diag(spread)), np.where(valid, y, np.nan)
+    assert rms((mc.fill(holed, FS, method)[~valid] - mean) / sigmas) < 0.15
+    assert rms((mc.fill(holed, FS, method, options={"draw": True})[~valid] - mean) / sigmas) == pytest.approx(
+        1, abs=0.2
+    )
+    assert rms((mc.fill(holed, FS, "zero")[~valid] - mean) / sigmas) > 0.5
+
+
+@pytest.mark.parametrize("dictionary", [Global, Multiscale])
+def test_dictionaries_are_tight_frames(dictionary):
+    series = np.random.default_rng(1).standard_normal(9000)
+    frame = dictionary(len(series))
+    coefficients = frame.analyse(series)
+    assert coefficients @ coefficients == pytest.approx(series @ series)
+    np.testing.assert_allclose(frame.synthesise(coefficients), series, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "most"),
+    [
+        ("inpainting", {}, 1.3),
+        ("icon", {}, 1.3),
+        ("inpainting", {"dictionary": "multiscale"}, 4),
+        ("inpainting", {"rule": "hard", "iterations": 100}, 6),
+    ],
+)
+def test_inpainting_keeps_the_noise_floor_under_an_offset_a_drift_and_lines(method, options, most):
+    rng, n = np.random.default_rng(2), 60_000
+    noise, valid = coloured(design_noise, n, rng), gappy(n, rng, 650, 3)
+    rest = 1e-5 + 1e-8 * np.linspace(0, 1, n) ** 2 + 4e-8 * sinusoid(n, 0.0101)[:, 0] + 1e-6 * sinusoid(n)[:, 1]
+
+    def floor(values):
+        return rms(np.abs(np.fft.rfft(values * np.hanning(n))[15:90]))
+
+    filled = mc.fill(np.where(valid, noise + rest, np.nan), FS, method, options=options)
+    assert floor(filled - rest) < most * floor(noise)
+    assert floor(noise * valid) > 20 * floor(noise)
+
+
+def test_icon_gives_the_gaps_the_spread_of_the_rest():
+    rng, n = np.random.default_rng(3), 30_000
+    y, valid = coloured(design_noise, n, rng), gappy(n, rng, 100, 30)
+    plain, icon = (mc.fill(np.where(valid, y, np.nan), FS, m)[~valid].std() / y.std() for m in ("inpainting", "icon"))
+    assert plain < 0.7
+    assert icon == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("gapfill", ["zero", "linear", "inpainting"])
+def test_filled_samples_are_not_information_and_cost_no_amplitude(gapfill):
+    n, truth = 3000, np.array([2.0, -1.0])
+    design, honest, naive = sinusoid(n), [], []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        y = np.where(gappy(n, rng, 70, 60), design @ truth + coloured(red_psd, n, rng), np.nan)
+        fits = mc.fit(y, design, FS, "adam", gapfill), mc.fit(mc.fill(y, FS, "zero"), design, FS, "adam")
+        for pulls, fit in zip((honest, naive), fits, strict=True):
+            pulls.append((fit.values - truth) / fit.sigmas)
+    assert 0.75 < rms(honest) < 1.3
+    assert np.abs(np.mean(honest, axis=0)).max() < 0.6
+    assert rms(naive) > 3

@@ -1,0 +1,89 @@
+"""Public series with known answers, through the command line."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+from support import rms
+
+
+@pytest.fixture
+def series(shared):
+    return shared / "data" / "series"
+
+
+@pytest.fixture
+def fit(call):
+    return lambda *args: json.loads(call("fit", *args, "--json").out)
+
+
+def test_gnss_trend_is_hectors(fit, series):
+    flags = [
+        "--y",
+        "2",
+        "--time",
+        "1",
+        "--trend",
+        "1",
+        "--frequency",
+        "1/365.25",
+        "--step",
+        "55285",
+        "--step",
+        "58287.770833",
+    ]
+    trend = fit(series / "dobs_north.mom", *flags)["parameters"]["trend_1"]
+    assert abs(trend["value"] * 365.25e3 - 3.0867) < 0.0576
+    assert 1 / 1.5 < trend["sigma"] * 365.25e3 / 0.0576 < 1.5
+    assert (
+        fit(series / "dobs_north.mom", *flags, "--estimator", "ols")["parameters"]["trend_1"]["sigma"] * 365.25e3 < 0.01
+    )
+
+
+def test_mauna_loa(fit, series):
+    found = fit(
+        series / "mauna_loa_weekly_co2.csv", *["--y", "co2", "--time", "date", "--trend", "2", "--frequency", "1/1yr"]
+    )
+    assert found["missing"] == 59
+    assert np.hypot(*(found["parameters"][f"{w}_1/1yr"]["value"] for w in ("cos", "sin"))) == pytest.approx(
+        2.8, abs=0.2
+    )
+
+
+@pytest.mark.parametrize("name", ["Longley", "Pontius"])
+def test_nist_certified_values(fit, series, tmp_path, name):
+    text = (series / f"nist_{name}.dat").read_text()
+    certified = np.array(re.findall(r"^\s+B\d\s+(\S+)\s+(\S+)", text, re.MULTILINE), float)
+    table = np.loadtxt(text.splitlines()[60:])
+    table = np.c_[table, table[:, 1] ** 2] if name == "Pontius" else table
+    np.savetxt(tmp_path / "table.txt", table)
+    columns = [flag for number in range(2, table.shape[1] + 1) for flag in ("--regressor", number)]
+    found = fit(tmp_path / "table.txt", "--y", 1, "--trend", 0, *columns, "--estimator", "ols")["parameters"]
+    estimates = np.roll([(one["value"], one["sigma"]) for one in found.values()], 1, axis=0)
+    np.testing.assert_allclose(estimates, certified, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_gravimeter_tides_across_the_missing_day(fit, series):
+    tides = [f"1/{hours}h" for hours in (12.4206012, 12, 23.9344696, 25.8193417, 12.6583475)]
+    flags = [flag for tide in tides for flag in ("--frequency", tide)]
+    found = fit(series / "gravimeter_2021_1min.txt", "--y", 7, "--time", "1-6", "--trend", 2, *flags)
+    assert found["missing"] == 1440
+    m2 = np.hypot(*(found["parameters"][f"{wave}_{tides[0]}"]["value"] for wave in ("cos", "sin")))
+    assert m2 == pytest.approx(0.060, abs=0.002)
+
+
+@pytest.mark.parametrize("estimator", ["karma", pytest.param("mecm", marks=pytest.mark.slow)])
+def test_sines_in_ligo_noise(fit, series, tmp_path, estimator):
+    strain, frequencies = np.load(series / "ligo_H1_GW150914_4096Hz.npy"), (83.1, 107.4, 150.3, 233.7, 407.9, 731.2)
+    y = strain + sum(3e-23 * np.cos(2 * np.pi * f * np.arange(len(strain)) / 4096) for f in frequencies)
+    np.save(tmp_path / "whole.npy", y)
+    for start in np.random.default_rng(0).integers(0, len(y), 33):
+        y[start : start + 40] = np.nan
+    np.save(tmp_path / "holed.npy", y)
+    flags = ["--fs", 4096, *(flag for f in frequencies for flag in ("--frequency", f))]
+    whole = fit(tmp_path / "whole.npy", *flags, "--estimator", "adam")["parameters"]
+    holed = fit(tmp_path / "holed.npy", *flags, "--estimator", estimator)["parameters"]
+    assert 0.4 < rms([(one["value"] - 3e-23 * n.startswith("cos")) / one["sigma"] for n, one in holed.items()]) < 1.7
+    assert all(1 / 1.3 < holed[name]["sigma"] / whole[name]["sigma"] < 1.3 for name in whole)
