@@ -15,7 +15,7 @@ from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.smoothing import smooth_spectrum
 
-_NEARBY_BINS = 65
+_NEARBY_BINS = 32
 
 
 @frozen
@@ -53,21 +53,29 @@ class Adam:
         squares = np.einsum("kf,kf->f", modes.view(float), modes.view(float))
         exposure = np.maximum(kept - (squares[::2] + squares[1::2]) / size, LEAST_EXPOSURE)
 
+        def solved(weight: Floats, residual: Complexes) -> tuple[Floats, Floats, Complexes]:
+            """The step in the coefficients; and the matrix and probes that give it from the residual."""
+            probes = _probes(modes, weight, signal_bins, regression, bool(problem.bands))
+            inverse = _inverse(_inner(probes, modes, size), problem)
+            return inverse @ _inner(probes, residual[None], size)[:, 0], inverse, probes
+
         coefficients, iterations, converged = np.zeros(len(modes)), 0, False
         while iterations < self.max_iterations and not converged:
             iterations += 1
             spectrum = smooth_spectrum(2 / (fs * size) * (residual.real**2 + residual.imag**2), exposure, fs / size)
             precision = Circulant.of(spectrum, fs, size)
-            probes = _probes(modes, precision.weight, signal_bins, regression, bool(problem.bands))
-            inverse = _inverse(_inner(probes, modes, size), problem)
-            step = inverse @ _inner(probes, residual[None], size)[:, 0]
-            coefficients += step
+            # The spectrum takes what is left of a signal for a line of noise, and would hide it from the fit for
+            # good. Until that is gone, each bin is weighted as the quietest one near it.
+            quietest = ndimage.maximum_filter1d(precision.weight, int(np.clip(size // 2000, 1, _NEARBY_BINS)) * 2 + 1)
+            step = solved(quietest, residual)[0]
             moved = (step @ modes.view(float)).view(complex)
-            residual -= moved
-            # A step that takes a few units of χ² out of the residual moves its spectrum by a per cent. The
-            # quietest bins nearby are the measure: the spectrum took whatever the step removes for a line of noise.
-            quietest = ndimage.maximum_filter1d(precision.weight, _NEARBY_BINS)
+            # A step that takes a few units of χ² out of the residual moves its spectrum by a per cent.
             converged = _inner(moved[None] * quietest, moved[None], size)[0, 0] < 8
+            coefficients += step
+            residual -= moved
+        step, inverse, probes = solved(precision.weight, residual)
+        coefficients += step
+        residual -= (step @ modes.view(float)).view(complex)
 
         # The taper makes the bins share noise, so the covariance is taken from the weights on the samples.
         dtype = precision.enough_for(1e-5)
@@ -117,6 +125,10 @@ def _probes(modes: Complexes, weight: Floats, signal_bins: Flags, regression: Re
     # The basis mixes the design's columns; bands belong to the columns themselves. An added offset is drift.
     to_values = np.vstack([regression.to_values, np.eye(len(modes))[len(regression.to_values) :]])
     mixing = np.linalg.inv(to_values).T
+    # A signal's own mean can be far larger than its line, and its tapered ends would then fill the band.
+    if slow := [index for index in range(len(modes)) if index not in regression.signals]:
+        drift = np.linalg.qr(mixing[slow].T)[0]
+        mixing[regression.signals] -= mixing[regression.signals] @ drift @ drift.T
     columns: Complexes = mixing / np.linalg.norm(mixing, axis=1, keepdims=True) @ modes
     for index, column in enumerate(columns):
         column *= weight * (signal_bins if index in regression.signals else ~signal_bins)

@@ -19,9 +19,9 @@ class Ols:
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
         regression = Regression.of(problem)
         fit, residual = regression.white_fit(), regression.residual
-        pairs = np.count_nonzero(problem.valid[1:] & problem.valid[:-1])
-        correlation = residual[1:] @ residual[:-1] / max(pairs, 1)
-        if regression.noise_free or abs(correlation) < max(0.1, 4 / np.sqrt(max(pairs, 1))):
+        pairs = max(int(np.count_nonzero(problem.valid[1:] & problem.valid[:-1])), 1)
+        correlation = residual[1:] @ residual[:-1] / pairs
+        if regression.noise_free or abs(correlation) < max(0.1, 4 / np.sqrt(pairs)):
             return fit
         note = (
             f"Neighbouring residuals are correlated ({correlation:+.2f}), so the error bars of ols are wrong. "

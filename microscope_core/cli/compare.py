@@ -1,7 +1,7 @@
 """`microscope compare`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -55,7 +55,7 @@ def command(
         "inject": inject,
         "unit": unit,
     }
-    given = {key: value for key, value in flags.items() if value is not None}
+    given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
     with terminal.progress_bar() as progress:
         done = compare(study, out=out, workers=workers, scheduler=scheduler, progress=progress, **given)
     terminal.print_table(*study_table(done))

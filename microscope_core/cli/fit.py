@@ -43,7 +43,7 @@ def command(
     from microscope_core.io.tables import read_table
     from microscope_core.pipeline.methods import choose
     from microscope_core.pipeline.regressors import regressors
-    from microscope_core.pipeline.series import fit
+    from microscope_core.pipeline.series import fit_series
     from microscope_core.report.files import check_figure_path, save_fit_figure
 
     check_figure_path(plot)
@@ -53,7 +53,7 @@ def command(
     terms = regressors(sampled, name, regressor or (), frequency or (), trend, step or ())
     design, names = np.array([term.values for term in terms]).T, [term.name for term in terms]
     with terminal.naming(file):
-        result = fit(values, design, sampled.fs, fitter.estimator, fitter.filler, seed, names=names)
+        result = fit_series(values, design, sampled.fs, fitter, seed, names)
     rows = list(zip(terms, result.values.tolist(), result.sigmas.tolist(), strict=True))
     missing = int(np.isnan(values).sum())
     if as_json:

@@ -53,7 +53,7 @@ def check(
 
     wanted = checks(name, kind, options=terminal.parse_options(option))
     with terminal.progress_bar() as progress:
-        verdicts = []
+        verdicts: list[tuple[str, str]] = []
         for one in wanted:
             progress(str(one), len(verdicts), len(wanted))
             verdicts.append(one.verdict())

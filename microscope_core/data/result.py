@@ -127,7 +127,7 @@ class Result:
     """
 
     parameters: Mapping[str, Estimate]
-    headline: str | None
+    headline: str | None = None
     covariance: Covariance
     warnings: tuple[Alert, ...] = ()
     converged: bool

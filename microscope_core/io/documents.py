@@ -6,6 +6,7 @@ import tomllib
 import typing
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from types import GenericAlias
 from typing import Any, TypeVar
 
 import attrs
@@ -129,7 +130,7 @@ def _class_hook(cls: Any, converter: cattrs.Converter) -> Callable[[Any, Any], A
     return hook
 
 
-def _plain(value: Any, kind: type) -> Any:
+def _plain(value: Any, kind: Any) -> Any:
     """cattrs would read the text "false" as true, and 2.5 as the whole number 2."""
     if type(value) is kind or (kind is float and isinstance(value, int | float) and not isinstance(value, bool)):
         return kind(value)
@@ -155,7 +156,8 @@ def _sequence_hook(kind: Any, converter: cattrs.Converter) -> Callable[[Any, Any
     def hook(value: Any, _: Any) -> Any:
         # One item stands for a list of one; cattrs would take a text letter by letter.
         items = value if isinstance(value, list | tuple) else [value]
-        return tuple(converter.structure(items, list[typing.get_args(kind)[0]]))  # type: ignore[misc]
+        as_list: Any = GenericAlias(list, typing.get_args(kind)[:1])
+        return tuple(converter.structure(items, as_list))
 
     return hook
 
@@ -164,6 +166,6 @@ _converter = cattrs.Converter()
 for _kind in _KINDS:
     _converter.register_structure_hook(_kind, _plain)
 _converter.register_structure_hook_func(lambda kind: kind == Option, _option)
-_converter.register_structure_hook_func(lambda kind: typing.get_origin(kind) is typing.Literal, _choice)
+_converter.register_structure_hook_func(lambda kind: getattr(kind, "__origin__", None) is typing.Literal, _choice)
 _converter.register_structure_hook_factory(lambda kind: typing.get_args(kind)[1:] == (...,), _sequence_hook)
 _converter.register_structure_hook_factory(attrs.has, _class_hook)

@@ -115,8 +115,8 @@ class GapSolver:
             # Only the missing samples moved, so the products follow without another transform...
             gram += gradient @ shifts.T - shifts @ left.T
             if converged:
-                # ...unless that is a small difference of large numbers.
-                if np.any(before > _MOST_CANCELLED * np.diag(gram)):
+                # ...unless that is a small difference of large numbers, or many digits are wanted.
+                if np.any(before > _MOST_CANCELLED * np.diag(gram)) or 0 < relative.max() < 1e-6:
                     gram = self._products(rows)[0]
                 return (gram + gram.T) / 2, True
         return self._products(rows)[0], False

@@ -29,7 +29,7 @@ class SpectrumLearner:
     _white: Floats | None = field(init=False, default=None)
     _guess: Floats | float = field(init=False, default=0.0)
     _last: Spectrum | None = field(init=False, default=None)
-    _leverage: Floats | None = field(init=False, default=None)
+    _leverage: Floats | float = field(init=False, default=0.0)
     _profiles: list[Floats] = field(init=False, factory=list)
     _block: int = field(init=False, default=1)
     _steps: int = field(init=False, default=0)
@@ -42,7 +42,7 @@ class SpectrumLearner:
         precision, fs = self.solver.precision, self.regression.fs
         circulant = precision.circulant
         self._steps += 1
-        if self._leverage is None or self._steps % 4 == 2:  # it hardly changes once the spectrum is near
+        if self._steps == 1 or self._steps % 4 == 2:  # it hardly changes once the spectrum is near
             self._measure_regressors(rows[:-1], covariance)
         exposure = np.maximum(self._kept_share() - self._leverage, LEAST_EXPOSURE)
         power = 2 / fs * precision.whitened_power(rows[-1]) / circulant.weight

@@ -77,7 +77,7 @@ def _banded(precision: Circulant, kernel: Floats, missing: Indices, width: int) 
         part = slice(first, min(first + 512, count))
         np.take(unit, ahead[part] - missing[part, None], out=band[part], mode="clip")
         band[part] *= taper
-    factor = linalg.cholesky_banded(band.T, lower=True, overwrite_ab=True, check_finite=False).astype(
+    factor: Floats = linalg.cholesky_banded(band.T, lower=True, overwrite_ab=True, check_finite=False).astype(
         stored, copy=False
     )
     long_gaps = _long_gaps(precision, kernel[:width] * taper, missing)

@@ -164,9 +164,9 @@ def _orthonormal(columns: Floats, valid: Flags, names: Sequence[str]) -> tuple[F
         )
     gram /= np.outer(norms, norms)
     if np.linalg.eigvalsh(gram)[0] > 1e-3:
-        triangle = linalg.cholesky(gram)
+        triangle: Floats = linalg.cholesky(gram)
     else:  # the normal equations would lose digits
-        triangle = np.linalg.qr(observed.T / norms, mode="r")
+        triangle = linalg.qr(observed.T / norms, mode="r", check_finite=False)[0][: len(norms)]
         _, strengths, directions = np.linalg.svd(triangle)
         if np.any(null := strengths < RANK_TOLERANCE):
             raise AnalysisError(

@@ -30,10 +30,10 @@ def smooth_spectrum(power: Floats, exposure: Floats, spacing: float) -> Spectrum
     counts = np.add.reduceat(exposure, starts)
 
     def on_bins(level: Floats) -> Floats:
-        return np.interp(np.arange(1.0, bins + 1), knots, np.exp(level))
+        return np.asarray(np.interp(np.arange(1.0, bins + 1), knots, np.exp(level)))
 
     # Lines hardly move a mean of logarithms, which therefore gives the first continuum.
-    level = np.add.reduceat(exposure * np.log(power / exposure), starts) / counts + np.euler_gamma
+    level: Floats = np.add.reduceat(exposure * np.log(power / exposure), starts) / counts + np.euler_gamma
     level = _continuum(np.log(knots), level, counts, whittle=False)
     for _ in range(2):
         ratio = power / on_bins(level)
@@ -62,7 +62,7 @@ def _continuum(places: Floats, measured: Floats, counts: Floats, *, whittle: boo
     inner = len(spans)
 
     def bend(level: Floats) -> Floats:
-        curvature: Floats = sum(stencil[i] * level[i : i + inner] for i in range(3))  # type: ignore[assignment]
+        curvature: Floats = sum(stencil[i] * level[i : i + inner] for i in range(3))
         return curvature
 
     level, weights = measured, _STIFFNESS * spans

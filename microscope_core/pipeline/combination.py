@@ -121,8 +121,8 @@ class Stack:
         active = {index: self.meant_for(index) for index in self.science}
         return self.solve(calibrated, active, self.analysis.settings.per_session)
 
-    def alone(self, index: int, final: Estimates) -> Estimates:
-        return self.solve(final, {index: set(self.systems[index].own)}).estimates
+    def alone(self, index: int, final: Estimates) -> Step:
+        return self.solve(final, {index: set(self.systems[index].own)})
 
 
 def _pseudo_inverse(design: Floats, names: list[str]) -> Floats:
@@ -139,13 +139,15 @@ def _pseudo_inverse(design: Floats, names: list[str]) -> Floats:
     return inverse
 
 
-def agreement(values: Floats, errors: Floats) -> Agreement | None:
-    """The χ² of several estimates of one quantity about their best common value, with their full covariance.
+def agreement(steps: Sequence[Step], place: int) -> Agreement | None:
+    """The χ² of several estimates of one parameter about their best common value, with their full covariance.
 
     A signal that was fitted to the same estimates takes its degrees of freedom; None if it leaves none.
     """
-    scale = np.linalg.norm(errors, axis=1).max()
+    values = np.array([step.estimates.values[place] for step in steps])
+    errors = np.array([step.estimates.errors[place] for step in steps])
+    scale = min(float(np.linalg.norm(step.gain[place])) for step in steps)
     differences, spread = np.diff(values) / scale, np.diff(errors, axis=0) / scale
-    inverse, dof = linalg.pinvh(spread @ spread.T, atol=1e-6, rtol=0, return_rank=True)
+    inverse, dof = linalg.pinvh(spread @ spread.T, atol=0.1 / len(steps) ** 2, rtol=0, return_rank=True)
     chi2 = float(differences @ inverse @ differences)
     return Agreement(chi2, int(dof), float(special.chdtrc(dof, chi2))) if dof else None

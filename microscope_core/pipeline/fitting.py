@@ -9,16 +9,14 @@ from microscope_core.data.problem import Fit, Problem, Series
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.bands import end_taper
 from microscope_core.numerics.gaps import GapSolver
-from microscope_core.numerics.precision import Circulant, convolve
+from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
+from microscope_core.pipeline.filler_gain import filler_gain
 from microscope_core.pipeline.methods import Fitter, call_estimator, call_filler, one_thread
 
 _MOST_FILLS = 6
 # Fill again after a step of more σ than this: the filler's response is linear only nearby.
 _LINEAR_REACH = 3.0
-_PROBE_AMPLITUDE = 0.5
-_PROBE_WIDTH = 1.7
-_LEAST_GAIN = 0.05
 
 
 def fit_problem(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:
@@ -80,10 +78,7 @@ def _fill_and_fit(problem: Problem, fitter: Fitter, rng: np.random.Generator) ->
         fit = call_estimator(fitter.estimator, evolve(complete, y=residual), rng)
         # The first step is large, and a filler rebuilds a strong signal whole; the probe waits for a small one.
         if inverse is None and (fills > 1 or np.all(np.abs(fit.values) < _LINEAR_REACH * fit.sigmas)):
-            weights = weights_of(fit, complete)
-            probe, profiles = _probe(fit, weights, problem, rng)
-            response = filled(residual + probe) - residual
-            inverse = _inverse_gain(_gain(weights, profiles, probe, response, problem))
+            inverse = _inverse_gain(filler_gain(filled, residual, weights_of(fit, complete), fit.noise, problem, rng))
         step = fit.values if inverse is None else inverse @ fit.values
         covariance = fit.covariance if inverse is None else inverse @ fit.covariance @ inverse.T
         values = values + step
@@ -97,39 +92,6 @@ def _fill_and_fit(problem: Problem, fitter: Fitter, rng: np.random.Generator) ->
         weights=None if fit.weights is None or inverse is None else inverse @ fit.weights,
         residuals=residual - problem.design @ step,
     )
-
-
-def _probe(fit: Fit, weights: Floats, problem: Problem, rng: np.random.Generator) -> tuple[Floats, list[Floats]]:
-    """Weak noise round the frequencies that determine the parameters, and each parameter's weight on them."""
-    samples = len(problem.y)
-    size = fft.next_fast_len(samples, real=True)
-    variance = 1 / Circulant.of(fit.noise, problem.fs, size).weight
-    bins = np.arange(len(variance))
-    low = np.maximum(bins / _PROBE_WIDTH - 8, 0).astype(np.intp)
-    high = np.minimum(bins * _PROBE_WIDTH + 16, len(bins)).astype(np.intp)
-    profiles = []
-    for row in weights:
-        share = np.r_[0, np.cumsum(np.abs(fft.rfft(row, size)) ** 2 * variance)]
-        nearby = (share[high] - share[low]) / share[-1]
-        profiles.append(np.where(nearby > 0.02, nearby / (high - low), 0.0))
-    level = _PROBE_AMPLITUDE * np.sqrt(variance * size) * np.any(profiles, axis=0)
-    probe = fft.irfft(level * np.exp(2j * np.pi * rng.random(len(bins))), size)[:samples]
-    return probe, [profile / variance for profile in profiles]
-
-
-def _gain(weights: Floats, profiles: list[Floats], probe: Floats, response: Floats, problem: Problem) -> Floats:
-    """G = W (M A + β (1 − M) A): M keeps the valid samples, and β is the share of a signal that the filler rebuilds."""
-    samples, gaps = len(probe), np.flatnonzero(~problem.valid)
-    size = fft.next_fast_len(samples, real=True)
-    in_gaps = weights[:, gaps] @ problem.design[gaps]
-    gain: Floats = weights @ problem.design
-    for column, profile in enumerate(profiles):
-        matched = convolve(probe[None], profile, size)[0, gaps]
-        share = in_gaps[column, column]
-        rebuilt = (matched @ response[gaps]) / (matched @ probe[gaps]) if share else 1.0
-        lost = np.clip((1 - rebuilt) * share, 0.0, 1 - _LEAST_GAIN)
-        gain[:, column] -= in_gaps[:, column] * (lost / share if share else 0.0)
-    return gain
 
 
 def refit_in_time(problem: Problem, fit: Fit) -> Fit:

@@ -30,7 +30,7 @@ def clipped(series: Sequence[tuple[Floats, float]], valid: Flags, fs: float, set
     # Rounding error is no measure of noise.
     floors = [1e-12 * np.abs(values).max(where=valid, initial=0) for values, _ in series]
     for _ in range(_MOST_ROUNDS):
-        count = np.count_nonzero(kept)
+        count = int(np.count_nonzero(kept))
         outliers = np.zeros(len(kept), bool)
         for deviation, floor, (_, threshold) in zip(deviations, floors, series, strict=True):
             outliers |= np.abs(deviation) > threshold * max(np.sqrt(deviation @ deviation / max(count, 1)), floor)

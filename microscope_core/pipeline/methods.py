@@ -88,7 +88,9 @@ def call_filler(filler: Method[GapFiller], series: Series, rng: np.random.Genera
     if not series.valid.any():
         raise InputError("Every sample is missing, so there is nothing to fill from. Check the column and its mask.")
     with filler.guarded(), one_thread():
-        filled = filler.instance.fill(Series(series.values.copy(), read_only(series.valid), series.fs), rng)
+        filled = filler.instance.fill(
+            Series(np.where(series.valid, series.values, np.nan), read_only(series.valid), series.fs), rng
+        )
     if not (isinstance(filled, np.ndarray) and filled.shape == series.values.shape and filled.dtype.kind == "f"):
         raise filler.fault(f"returned {_described(filled)}, not a float array of shape {series.values.shape}")
     if not np.isfinite(filled).all():

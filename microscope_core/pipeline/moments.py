@@ -47,7 +47,7 @@ def calibrated_moments(
             "common": session["common"] + (inner + outer)[:, None] / 2,
         }
         drawn = defaults | dict(zip(names, values + root @ z[:-6], strict=True))
-        return inner[0] - outer[0] - equation.value(evolve(session, channels=channels), drawn)
+        return float(inner[0] - outer[0]) - equation.value(evolve(session, channels=channels), drawn)
 
     # The equation is a polynomial of low degree, so differences over one σ are as good as derivatives.
     steps = np.eye(root.shape[1] + 6)

@@ -100,9 +100,10 @@ def _sessions_and_settings(
     if isinstance(path, str | os.PathLike):
         campaign = read_campaign(Path(path).absolute(), unit)
         return campaign.sessions, campaign.settings
-    if not (isinstance(path, Sequence) and path and all(isinstance(session, Session) for session in path)):
+    given = [session for session in path if isinstance(session, Session)] if isinstance(path, Sequence) else []
+    if not given or len(given) < len(path):
         raise InputError("Give a folder, a campaign file, or a list of sessions such as simulate(...).sessions.")
-    sessions = [session for session in path if unit is None or unit_of(session.name) in (None, unit.upper())]
+    sessions = [session for session in given if unit is None or unit_of(session.name) in (None, unit.upper())]
     if len({unit_of(session.name) for session in sessions} - {None}) > 1:
         raise InputError("The sessions come from both SUEP and SUREF, which are never combined. Choose with unit=.")
     if len({session.name for session in sessions}) < len(sessions):

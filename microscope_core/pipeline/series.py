@@ -14,7 +14,7 @@ from microscope_core.errors import InputError
 from microscope_core.interfaces import Estimator, GapFiller
 from microscope_core.numerics.interpolation import bridged
 from microscope_core.pipeline.fitting import fit_problem
-from microscope_core.pipeline.methods import call_filler, choose, default_name, log
+from microscope_core.pipeline.methods import Fitter, call_filler, choose, default_name, log
 from microscope_core.registry.methods import resolve
 from microscope_core.registry.options import configure
 
@@ -42,7 +42,17 @@ def fit(
 
     Raises InputError on bad input, and AnalysisError if θ cannot be determined.
     """
-    fitter = choose(estimator, gapfill, options or {})[0]
+    return fit_series(y, design, fs, choose(estimator, gapfill, options or {})[0], seed, names)
+
+
+def fit_series(
+    y: ArrayLike,
+    design: ArrayLike,
+    fs: float,
+    fitter: Fitter,
+    seed: int | np.random.Generator,
+    names: Sequence[str] | None,
+) -> Fit:
     series = _series(y, fs)
     columns = _numbers(design, "design")
     columns = columns[:, None] if columns.ndim == 1 else columns

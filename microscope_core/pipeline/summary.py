@@ -8,7 +8,7 @@ from attrs import evolve
 
 from microscope_core.data.result import Agreement, Covariance, Estimate, Pass, Result
 from microscope_core.pipeline.alerts import alerts
-from microscope_core.pipeline.combination import Estimates, agreement
+from microscope_core.pipeline.combination import Estimates, Step, agreement
 from microscope_core.pipeline.driver import Outcome
 from microscope_core.pipeline.tasks import Task, parameters_of
 from microscope_core.registry.discovery import installed
@@ -52,8 +52,8 @@ def summarise(outcome: Outcome, tasks: Sequence[Task], inputs: Mapping[str, str]
         plugins=versions([*analysis.fitter.methods, analysis.drift, *analysis.equation.terms, *purposes]),
         inputs=inputs,
         sessions=tuple(
-            evolve(system.summary, parameters=described(estimates, system.own))
-            for system, estimates in zip(stack.systems, alone, strict=True)
+            evolve(system.summary, parameters=described(step.estimates, system.own))
+            for system, step in zip(stack.systems, alone, strict=True)
         ),
     )
     return evolve(result, warnings=alerts(result, analysis.equation.parameters, outcome.converged))
@@ -81,14 +81,12 @@ def _budget(outcome: Outcome, headline: str | None) -> dict[str, float]:
     return budget
 
 
-def _agreements(outcome: Outcome, alone: Sequence[Estimates]) -> dict[str, Agreement]:
+def _agreements(outcome: Outcome, alone: Sequence[Step]) -> dict[str, Agreement]:
     stack, found = outcome.stack, {}
     for place, name in enumerate(stack.analysis.names):
-        measuring = [estimates for estimates, system in zip(alone, stack.systems, strict=True) if name in system.own]
-        if len(measuring) > 1:
-            values = np.array([estimates.values[place] for estimates in measuring])
-            if agreed := agreement(values, np.array([estimates.errors[place] for estimates in measuring])):
-                found[name] = agreed
+        measuring = [step for step, system in zip(alone, stack.systems, strict=True) if name in system.own]
+        if len(measuring) > 1 and (agreed := agreement(measuring, place)):
+            found[name] = agreed
     return found
 
 

@@ -10,6 +10,7 @@ import pluggy
 from attrs import frozen
 
 from microscope_core import builtin, hookspecs
+from microscope_core.errors import InputError
 from microscope_core.hookspecs import PLUGIN_API, PROJECT, Plugin
 
 Kind = Literal["gapfill", "estimator", "systematic", "calibration"]
@@ -43,6 +44,13 @@ class Registry:
 
     def of_kind(self, kind: Kind) -> dict[str, Entry]:
         return {entry.plugin.name: entry for entry in self.entries if entry.kind == kind}
+
+
+def kind_named(written: str) -> Kind:
+    for kind in HOOKS:
+        if kind == written:
+            return kind
+    raise InputError(f"The kind is {written!r}; choose from {', '.join(HOOKS)}.")
 
 
 @cache

@@ -48,7 +48,7 @@ def random_onsets(
     multiples = np.array([1, spin, 1 + spin])
     phases = 2 * np.pi * (np.outer(candidates, multiples * ORBITAL_FREQUENCY / FS) + rng.random(3))
     rate = 1 + np.cos(phases) @ (np.array(modulation) * (multiples > 0))
-    return candidates[peak * rng.random(len(candidates)) < rate].astype(np.intp)
+    return np.asarray(candidates[peak * rng.random(len(candidates)) < rate], np.intp)
 
 
 def runs(samples: int, onsets: Indices, lengths: Indices | int) -> Flags:
@@ -87,7 +87,7 @@ class Glitches:
         for lag in range(_RING_SAMPLES):
             inside = self.onsets + lag < acceleration.shape[1]
             response = np.exp(-lag / FS / decay) * np.cos(2 * np.pi * frequency * lag / FS)
-            np.add.at(acceleration, (slice(None), self.onsets[inside] + lag), response * self.kicks[:, inside])
+            np.add.at(acceleration.T, self.onsets[inside] + lag, response * self.kicks.T[inside])
 
     def saturated(self, samples: int, limit: float) -> Flags:
         """Where the electronics would raise their flag."""

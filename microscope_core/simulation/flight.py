@@ -68,7 +68,8 @@ def _oscillating(oscillation: Oscillation, times: Floats) -> Floats:
     rate = 2 * np.pi * oscillation.frequency
     sine, cosine = np.sin(rate * times), np.cos(rate * times)
     waves = oscillation.amplitude * np.array([sine, rate * cosine, -(rate**2) * sine])
-    return waves[:, None, :] * np.array(oscillation.axis, float)[:, None]
+    vectors: Floats = waves[:, None, :] * np.array(oscillation.axis, float)[:, None]
+    return vectors
 
 
 def _turns(manoeuvre: Manoeuvre, times: Floats, jitter: float, rng: np.random.Generator) -> Iterator[Turn]:
@@ -96,8 +97,8 @@ def _holding(sensor: Sensor, motion: Floats | None, channels: dict[str, Floats])
     for first in range(0, applied.shape[1], CHUNK):
         part = slice(first, first + CHUNK)
         omega, omega_dot = channels["omega"][:, part].T, channels["omega_dot"][:, part].T
-        place = np.broadcast_to(sensor.position, omega.shape)
-        inertial = np.zeros(omega.shape)
+        place: Floats = np.broadcast_to(sensor.position, omega.shape)
+        inertial: Floats = np.zeros(omega.shape)
         if motion is not None:
             place = place + motion[0, :, part].T
             inertial = motion[2, :, part].T + 2 * np.cross(omega, motion[1, :, part].T)

@@ -64,7 +64,8 @@ class NoiseSource:
         return np.array([self._series(modes * (2j * np.pi * self._frequencies) ** order) for order in range(3)])
 
     def _modes(self, rng: np.random.Generator) -> Complexes:
-        return self._amplitude * rng.standard_normal(2 * len(self._amplitude)).view(complex)
+        modes: Complexes = self._amplitude * rng.standard_normal(2 * len(self._amplitude)).view(complex)
+        return modes
 
     def _series(self, modes: Complexes) -> Floats:
         return fft.irfft(modes, self._size)[: self._samples]

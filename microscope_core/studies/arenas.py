@@ -95,7 +95,8 @@ class SimulatedArena:
 
         def measure(contender: Contender) -> dict[str, dict[str, Measure]]:
             analysis, tasks = _opened(sessions, None, contender, seed)
-            result = _solved(analysis, tasks, contender.route and partial(contender.route, fitter=contender.fitter))
+            route = None if contender.route is None else partial(contender.route, fitter=contender.fitter)
+            result = _solved(analysis, tasks, route)
             passes = {f"{PASS_LABEL}{n}": one.parameters for n, one in enumerate(result.passes, start=1)}
             return _measures({**(passes if contender.passes else {}), "": _final(result)}, truth)
 

@@ -76,7 +76,7 @@ def _base(study: str | os.PathLike[str] | None) -> Definition:
 
 
 def _preset(definition: Definition, has_methods: bool) -> tuple[Definition, list[Arena], list[Contender]]:
-    if definition.preset not in STUDIES:
+    if definition.preset is None or definition.preset not in STUDIES:
         raise InputError(f"No study is named {definition.preset!r}. The presets: {', '.join(STUDIES)}.")
     if has_methods or definition.scenarios or definition.campaign or definition.settings:
         raise InputError(f"{definition.preset} has its own methods, scenario and settings. Only its seeds can change.")

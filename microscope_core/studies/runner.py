@@ -63,7 +63,7 @@ def compare(
         keys = [
             hashlib.sha256(f"{data}{identity}".encode(errors="replace")).hexdigest()[:16] for identity in identities
         ]
-        finished |= {f"{key}-{s}": folder and store.kept_draws(folder, f"{key}-{s}") for key in keys for s in seeds}
+        finished |= {f"{key}-{s}": store.kept_draws(folder, f"{key}-{s}") for key in keys for s in seeds}
         for seed in seeds:
             lacking = {f"{key}-{seed}": one for key, one in zip(keys, contenders, strict=True)}
             if lacking := {key: one for key, one in lacking.items() if not finished[key]}:

@@ -25,8 +25,10 @@ def keep_draws(folder: Path, key: str, draws: list[Draw]) -> None:
     write_json(folder / DRAWS / f"{key}.json", _Kept(tuple(draws)))
 
 
-def kept_draws(folder: Path, key: str) -> list[Draw] | None:
+def kept_draws(folder: Path | None, key: str) -> list[Draw] | None:
     """None if they are to be computed: absent, damaged, or failed for a cause that may since have been mended."""
+    if folder is None:
+        return None
     try:
         draws = read_json(folder / DRAWS / f"{key}.json", _Kept).draws
     except InputError:

@@ -31,17 +31,17 @@ def refuses_without_excitation(calibration: Method[Any]) -> None:
 
 def recovery(calibration: Method[Any]) -> None:
     """From its own manoeuvre, in design noise, with the rest of the instrument known."""
+    recognises_own_session(calibration)
     wanted = dict(calibration.instance.parameters)
     result = run(
         [flown(calibration.instance.manoeuvre)],
         "adam",
         "linear",
-        calibrations=[calibration],
+        calibrations=[calibration.instance],
         estimate=list(wanted),
         priors={name: {"value": value} for name, value in TRUTH.items() if name not in wanted},
         mask={"enabled": False},
     )
-    expect(calibration.name in result.sessions[0].purposes, "it was not applied to its own manoeuvre's session")
     for name, required in wanted.items():
         # The simulator has none of a plugin's own defects.
         found, truth = result.parameters[name], TRUTH.get(name, 0.0)

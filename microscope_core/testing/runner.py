@@ -8,7 +8,7 @@ from attrs import field, frozen
 from microscope_core.data.settings import Option
 from microscope_core.errors import InputError
 from microscope_core.pipeline.methods import one_thread
-from microscope_core.registry.discovery import HOOKS, Kind, installed
+from microscope_core.registry.discovery import HOOKS, Kind, installed, kind_named
 from microscope_core.registry.methods import MEMBERS, Method, resolve
 from microscope_core.registry.options import configure
 from microscope_core.testing import calibrations, series, terms
@@ -63,12 +63,12 @@ class Check:
 
 def checks(plugin: object, kind: str | None = None, *, options: Mapping[str, Option] | None = None) -> list[Check]:
     """The checks of a plugin's name or object; for each kind that it has, unless `kind` names one."""
-    if kind is not None and kind not in HOOKS:
-        raise InputError(f"The kind is {kind!r}; choose from {', '.join(HOOKS)}.")
-    if isinstance(plugin, str):
-        kinds = [known for known in HOOKS if known == kind or (kind is None and plugin in installed().of_kind(known))]
+    if kind is not None:
+        kinds = [kind_named(kind)]
+    elif isinstance(plugin, str):
+        kinds = [known for known in HOOKS if plugin in installed().of_kind(known)]
     else:
-        kinds = [k for k in HOOKS if k == kind or (kind is None and all(hasattr(plugin, m) for m in MEMBERS[k]))]
+        kinds = [known for known in HOOKS if all(hasattr(plugin, member) for member in MEMBERS[known])]
     if not kinds:
         known = ", ".join(sorted({entry.plugin.name for entry in installed().entries}))
         raise InputError(f"{plugin!r} is no installed plugin and meets none of the four contracts. Installed: {known}.")

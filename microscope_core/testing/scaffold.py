@@ -8,7 +8,7 @@ from string import Template
 from microscope_core.errors import InputError
 from microscope_core.hookspecs import PLUGIN_API
 from microscope_core.io.atomic import require_writable, write_text
-from microscope_core.registry.discovery import HOOKS, installed
+from microscope_core.registry.discovery import HOOKS, installed, kind_named
 
 _USES = {
     "gapfill": "microscope compare --method $name --method mecm --orbits 2 --seeds 10 --out study",
@@ -18,10 +18,9 @@ _USES = {
 }
 
 
-def write_package(name: str, kind: str, folder: Path) -> Path:
+def write_package(name: str, written_kind: str, folder: Path) -> Path:
     """Return the path of the method's module. Nothing is written if any of the files exists."""
-    if kind not in HOOKS:
-        raise InputError(f"--kind is {kind!r}; choose from {', '.join(HOOKS)}.")
+    kind = kind_named(written_kind)
     if not re.fullmatch(r"[a-z][a-z0-9]*([_-][a-z0-9]+)*", name):
         raise InputError(
             f"{name!r} cannot name a plugin. Use lower-case letters, digits and _, starting with a letter."

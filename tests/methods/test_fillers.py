@@ -39,7 +39,7 @@ def test_dictionaries_are_tight_frames(dictionary):
         ("inpainting", {}, 1.3),
         ("icon", {}, 1.3),
         ("inpainting", {"dictionary": "multiscale"}, 4),
-        ("inpainting", {"rule": "hard", "iterations": 100}, 6),
+        ("inpainting", {"rule": "hard", "iterations": 100}, 10),
     ],
 )
 def test_inpainting_keeps_the_noise_floor_under_an_offset_a_drift_and_lines(method, options, most):

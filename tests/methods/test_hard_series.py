@@ -27,7 +27,12 @@ pytestmark = pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", HARD)
 def test_right_answer(name, method):
     noise, missing = HARD[name]
-    fit = mc.fit(np.where(missing, np.nan, SIGNAL + noise), DESIGN, FS, *method)
+    try:
+        fit = mc.fit(np.where(missing, np.nan, SIGNAL + noise), DESIGN, FS, *method)
+    except mc.AnalysisError as error:  # a filler cannot tell a frequency from its alias
+        assert (name, method[0]) == ("every second sample", "adam")
+        assert "erases" in str(error)
+        return
     assert fit.converged
     assert np.abs((fit.values - TRUTH) / fit.sigmas).max() < 4
     assert fit.sigmas.max() < 0.3

@@ -47,5 +47,6 @@ def test_the_common_mode_finds_glitches_and_a_strong_push_is_not_one():
     difference, common = rng.uniform(-1, 1, n), rng.uniform(-1, 1, (3, n)) + 100 * sinusoid(n, 1.2e-3)[:, 0]
     common[2, 20_000] += 10
     valid = gappy(n, rng, 30, 100)
+    valid[19_900:20_100] = True
     lost = np.flatnonzero(valid & ~glitch_mask(difference, common, valid, FS, SETTINGS))
     assert (lost.min(), lost.max()) == (19_996, 20_060)

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 from attrs import evolve
-from support import FAST, PURPOSES, known, pulls, small_campaign, worst_pull
+from support import FAST, PURPOSES, QUIET, known, pulls, small_campaign, worst_pull
 
 import microscope_core as mc
 
@@ -33,8 +33,11 @@ def test_the_linear_passes_end_where_reading_the_data_again_would(campaign, resu
     assert again.passes[0].largest_move < 0.15
 
 
-def test_without_calibration_delta_is_wrong(campaign):
-    assert abs(pulls(mc.run(campaign.sessions, **FAST, calibrate=False), campaign.truth)["delta_x"]) > 5
+def test_without_calibration_delta_is_wrong():
+    simulation = small_campaign(science=1, disturbances=QUIET | {"drag_free_line": 1e-9})
+    on, off = (pulls(mc.run(simulation.sessions, **FAST, calibrate=c), simulation.truth) for c in (True, False))
+    assert abs(on["delta_x"]) < 4
+    assert abs(off["delta_x"]) > 20
 
 
 def test_single_mass_sessions_give_k2c():

@@ -18,8 +18,8 @@ from microscope_core.studies.records import Draw, Measure
 from microscope_core.studies.store import load_study
 from microscope_core.studies.summary import summarise
 
-SMALL = {"methods": ["karma", "zero"], "scenarios": ["crackles"], "orbits": 0.5, "seeds": 12}
-FLAGS = ["--method", "karma", "--method", "zero", "--scenario", "crackles", "--orbits", "0.5", "--seeds", "12"]
+SMALL = {"methods": ["mecm", "zero"], "scenarios": ["crackles"], "orbits": 0.5, "seeds": 12}
+FLAGS = ["--method", "mecm", "--method", "zero", "--scenario", "crackles", "--orbits", "0.5", "--seeds", "12"]
 
 
 def numbers(study):
@@ -46,9 +46,9 @@ def test_statistics_and_their_errors_against_repeated_studies():
 
 
 def test_it_ranks_methods_against_the_bound(local):
-    karma, zero = local.rows
-    assert (karma.method, zero.method) == ("karma", "adam+zero")
-    assert karma.over_bound.value < 1.7
+    mecm, zero = local.rows
+    assert (mecm.method, zero.method) == ("mecm", "adam+zero")
+    assert mecm.over_bound.value < 1.7
     assert zero.over_bound.value > 10
     assert "scatter/bound" in local._repr_html_()
 

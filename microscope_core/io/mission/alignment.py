@@ -5,7 +5,7 @@ import logging
 import numpy as np
 from attrs import frozen
 
-from microscope_core.data.arrays import Flags, Floats
+from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.errors import InputError
 from microscope_core.io.grid import Grid
 from microscope_core.numerics.interpolation import bridged
@@ -36,10 +36,11 @@ def model_times(dates: Floats, grid: Grid, source: str) -> Floats:
 
 def day_times(days: Floats, seconds: Floats, grid: Grid, source: str) -> Floats:
     """The dates of a text file. Its days may count from another epoch than the accelerations' dates do."""
-    times = (days - days[0]) * 2 * _HALF_DAY + seconds
-    if _overlaps(same_epoch := times + days[0] * 2 * _HALF_DAY, grid):
+    times: Floats = (days - days[0]) * 2 * _HALF_DAY + seconds
+    same_epoch: Floats = times + days[0] * 2 * _HALF_DAY
+    if _overlaps(same_epoch, grid):
         return same_epoch
-    shifted = times + _HALF_DAY * np.rint((grid.start - times[0]) / _HALF_DAY)
+    shifted: Floats = times + _HALF_DAY * np.rint((grid.start - times[0]) / _HALF_DAY)
     if abs(shifted[0] - grid.start) > 3600:
         raise _elsewhen(source, same_epoch, grid)
     log.warning(f"{source} counts days from another epoch; it is aligned with the accelerations by time of day.")
@@ -77,7 +78,7 @@ def resampled(track: Track, grid: Grid, *, degree: int = 5, derivatives: int = 0
     return [bridged(spline(wanted, nu=order) / grid.step**order, valid) for order in orders], valid
 
 
-def _on_grid(steps: Floats, grid: Grid) -> np.ndarray[tuple[int], np.dtype[np.intp]] | None:
+def _on_grid(steps: Floats, grid: Grid) -> Indices | None:
     """The grid points of samples taken with the accelerations, jitter and all; None for any others."""
     places = np.rint(steps)
     offsets = steps - places

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from microscope_core.data.arrays import Floats
+from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.session import Session
 from microscope_core.io.channels import write_channel
 from microscope_core.io.mission import names
@@ -29,7 +29,7 @@ def write_session(campaign: Path, session: Session, level: Level = "N2a") -> Pat
                 folder / f"{name}.bin", values, f"{up}{dated}.bin", f"{up}{names.MASK}.bin" if masked else None
             )
 
-    def thinned(step: float, dated: str) -> np.ndarray[tuple[int], np.dtype[np.intp]]:
+    def thinned(step: float, dated: str) -> Indices:
         kept = np.unique(np.r_[0 : len(session) : max(1, round(step * session.fs)), len(session) - 1])
         write_channel(folder / f"{dated}.bin", dates[kept])
         return kept

@@ -21,7 +21,7 @@ def deterministic_part(series: Series) -> Floats:
     degree = min(3 if observed[-1] - observed[0] > 0.9 * len(valid) else 1, len(observed) // 4)
     time = np.linspace(-1, 1, len(valid))
     basis = np.polynomial.legendre.legvander(time, degree).T
-    model = _least_squares(basis, values, valid) @ basis
+    model: Floats = _least_squares(basis, values, valid) @ basis
     rates: list[float] = []
     while len(rates) < _MOST_LINES and (rate := _prominent_rate((values - model) * valid)):
         rates.append(rate)

@@ -1,5 +1,6 @@
 """The two fillers."""
 
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -9,10 +10,10 @@ from scipy import fft
 from microscope_core import Series
 from microscope_gapfill_inpainting import thresholding
 from microscope_gapfill_inpainting.deterministic import deterministic_part
-from microscope_gapfill_inpainting.dictionaries import Floats, Global, Multiscale
+from microscope_gapfill_inpainting.dictionaries import Dictionary, Floats, Global, Multiscale
 from microscope_gapfill_inpainting.noise_constraint import equalise
 
-_DICTIONARIES = {"global": Global, "multiscale": Multiscale}
+_DICTIONARIES: dict[str, Callable[[int], Dictionary]] = {"global": Global, "multiscale": Multiscale}
 _RULES = {"grouped": thresholding.grouped, "hard": thresholding.hard}
 
 

@@ -5,12 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from microscope_core.numerics import burg
 from microscope_gapfill_inpainting.dictionaries import Dictionary, Floats, Indices
 
 # Called with the series and the share of the iterations done; says whether it changed the series.
 Constraint = Callable[[Floats, float], bool]
 
 _STANDS_OUT = 20.0
+_FLOOR = 0.3
 _SINGLE_PRECISION_RANGE = 1e-10
 
 
@@ -32,6 +34,11 @@ def grouped(series: Floats, missing: Indices, dictionary: Dictionary, iterations
     the energy that the shrinkage removes. Judged one by one, noise coefficients cross the threshold by chance, and
     the fill adds noise of its own; judged in groups they do not.
     """
+    valid = np.ones(len(series), bool)
+    valid[missing] = False
+    # Given many gaps, the fill could cancel the quietest group outright, and signals with it, as λ followed it down.
+    # The gap-free stretches show how quiet the noise really gets.
+    floor = _FLOOR * float(burg(series, valid, 32, budget=1 << 15).spectrum(2.0, 1024).density.min())
     exact, series = series, series.astype(np.float32)  # twice as fast, for as long as its range suffices
     coefficients = dictionary.analyse(series)
     counts = np.diff(dictionary.groups, append=len(coefficients))
@@ -41,7 +48,7 @@ def grouped(series: Floats, missing: Indices, dictionary: Dictionary, iterations
     for iteration in range(1, iterations + 1):
         energy = coefficients * coefficients
         levels = (np.add.reduceat(np.minimum(energy, ceiling), dictionary.groups) / counts).astype(energy.dtype)
-        lowest = max(float(levels.min()), 1e-28 * mean_square)
+        lowest = max(float(levels.min()), floor, 1e-28 * mean_square)
         threshold *= min(lowest / threshold, 1.0) ** 0.25
         level = np.repeat(levels, counts)
         ceiling = _STANDS_OUT * level

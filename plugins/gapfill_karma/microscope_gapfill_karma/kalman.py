@@ -17,11 +17,14 @@ def whiten(rows: Floats, valid: NDArray[np.bool_], model: Autoregression) -> Flo
     """
     order, samples = model.order, len(valid)
     rows = np.where(valid, rows, 0.0)
-    whitened = np.array([np.convolve(row, model.polynomial)[:samples] for row in rows]) / np.sqrt(model.variance)
+    whitened: Floats = np.array([np.convolve(row, model.polynomial)[:samples] for row in rows]) / np.sqrt(
+        model.variance
+    )
     if order == 0:
         return whitened[:, valid]
     predictor = -model.polynomial[1:]
-    state, spread = np.zeros((order, len(rows))), linalg.toeplitz(_autocovariance(model)[:order])
+    state: Floats = np.zeros((order, len(rows)))
+    spread: Floats = linalg.toeplitz(_autocovariance(model)[:order])
     gaps = np.flatnonzero(~valid)
     time = since_gap = 0
     while time < samples:
@@ -46,7 +49,7 @@ def whiten(rows: Floats, valid: NDArray[np.bool_], model: Autoregression) -> Flo
 
 def regress(rows: Floats, valid: NDArray[np.bool_], model: Autoregression) -> tuple[Floats, Floats, float]:
     """Least squares of the whitened rows[-1] on the other whitened rows: coefficients, covariance and χ²."""
-    triangle = np.linalg.qr(whiten(rows, valid, model).T, mode="r")
+    triangle = linalg.qr(whiten(rows, valid, model).T, mode="r")[0][: len(rows)]
     inverse = linalg.solve_triangular(triangle[:-1, :-1], np.eye(len(rows) - 1))
     return inverse @ triangle[:-1, -1], inverse @ inverse.T, float(triangle[-1, -1] ** 2)
 

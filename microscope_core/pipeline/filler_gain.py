@@ -1,0 +1,69 @@
+"""How much of a weak signal comes through a filler, measured by filling once more with a probe added."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft
+
+from microscope_core.data.arrays import Floats
+from microscope_core.data.problem import Problem
+from microscope_core.data.spectrum import Spectrum
+from microscope_core.errors import AnalysisError
+from microscope_core.numerics.precision import Circulant
+
+_PROBE_AMPLITUDE = 0.5
+_PROBE_WIDTH = 1.7
+# Below this share of what zeros in the gaps would keep, the gain is too small to be measured.
+_LEAST_GAIN = 0.1
+# Two unrelated fills differ by twice the noise's power. More means that the first had suppressed the noise.
+_MOST_UPSET = 4.0
+
+
+def filler_gain(
+    fill: Callable[[Floats], Floats],
+    filled: Floats,
+    weights: Floats,
+    noise: Spectrum,
+    problem: Problem,
+    rng: np.random.Generator,
+) -> Floats:
+    """G = W (M A + β (1 − M) A), shape (k, k), for the estimator's `weights` W and the design A.
+
+    M keeps the valid samples, and β is the share of each column that the filler rebuilds in the gaps. The probe is
+    weak noise round the frequencies that determine the parameters; `filled` is the residual as filled without it.
+    """
+    samples, gaps = len(filled), np.flatnonzero(~problem.valid)
+    size = fft.next_fast_len(samples, real=True)
+    variance = 1 / Circulant.of(noise, problem.fs, size).weight
+    profiles = [_neighbourhood(np.abs(fft.rfft(row, size)) ** 2 * variance) for row in weights]
+    level = _PROBE_AMPLITUDE * np.sqrt(variance * size) * np.any(profiles, axis=0)
+    modes = level * np.exp(2j * np.pi * rng.random(len(level)))
+    probe = fft.irfft(modes, size)[:samples]
+    response = fill(filled + probe) - filled
+    response_modes = fft.rfft(response, size)
+    in_gaps = weights[:, gaps] @ problem.design[gaps]
+    gain: Floats = weights @ problem.design
+    for column, profile in enumerate(profiles):
+        if not (share := in_gaps[column, column]):
+            continue
+        matched = fft.irfft(modes * profile / variance, size)[gaps]
+        lost = share * (1 - (matched @ response[gaps]) / (matched @ probe[gaps]))
+        most = 1 - _LEAST_GAIN * (1 - min(share, 0.95))
+        upset = np.average(np.abs(response_modes - (1 - lost) * modes) ** 2 / (variance * size), weights=profile)
+        if (lost > most or upset > _MOST_UPSET) and column not in problem.drift:
+            raise AnalysisError(
+                f"With these gaps, filling erases the signal of {problem.names[column]} along with the noise. "
+                "Use an estimator that takes the gaps itself, such as mecm, and no filler."
+            )
+        gain[:, column] -= in_gaps[:, column] * np.clip(lost, 0.0, most) / share
+    return gain
+
+
+def _neighbourhood(information: Floats) -> Floats:
+    """A parameter's information, spread over enough frequencies for an average; zero where it has little."""
+    bins = np.arange(len(information))
+    low = np.maximum(bins / _PROBE_WIDTH - 8, 0).astype(np.intp)
+    high = np.minimum(bins * _PROBE_WIDTH + 16, len(bins)).astype(np.intp)
+    total = np.r_[0, np.cumsum(information)]
+    nearby = (total[high] - total[low]) / total[-1]
+    return np.where(nearby > 0.02, nearby / (high - low), 0.0)
