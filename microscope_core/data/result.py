@@ -155,7 +155,7 @@ def parameter_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ..
     for name, estimate in result.parameters.items():
         required = ""
         if estimate.required is not None:
-            required = f"{estimate.required:.2g} {'met' if estimate.meets_required else 'NOT met'}"
+            required = f"{estimate.required:.1e} ({'met' if estimate.meets_required else 'NOT met'})"
         row: tuple[str, ...] = (
             name,
             shown(estimate.value, estimate.sigma),

@@ -23,8 +23,9 @@ def quality_of(done: SessionFit, residuals: Floats | None, f_ep: float | None) -
     if residuals is None:
         return quality, None
     samples = len(residuals)
-    size, taper = fft.next_fast_len(samples, real=True), end_taper(samples, 0.015)
+    size, taper = fft.next_fast_len(samples, real=True), end_taper(samples, np.clip(512 / samples, 0.015, 0.3))
     gain = np.sqrt(Circulant.of(fit.noise, problem.fs, size).weight)
+    gain[:3] = 0  # these bins are the drift's, and their noise level is only extrapolated
     whitened = convolve((residuals * taper)[None], gain, size)[0, :samples]
     power = periodogram(residuals * taper, size)
     unmodelled = (_line_near(power, line * size / problem.fs) for line in done.plan.lines.values())

@@ -45,7 +45,7 @@ def logarithmic(ax: Axes, which: str) -> None:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1,), numticks=9))
         axis.set_minor_locator(NullLocator())
         axis.set_major_formatter(
-            FuncFormatter(lambda value, _: f"{value:g}" if 0.01 <= value < 1e4 else f"{value:.0e}")
+            FuncFormatter(lambda value, _: f"{value:g}" if 0.001 <= value < 1e4 else f"{value:.0e}")
         )
 
 

@@ -22,7 +22,8 @@ def summary(result: Result) -> list[str]:
     method = settings.estimator + (f"+{settings.gapfill}" if settings.gapfill else "") if settings.estimator else ""
     route = "one joint fit" if settings.joint else f"{len(result.passes)} passes"
     state = "converged" if result.converged else "NOT converged"
-    lines = [f"{method} on {len(result.sessions)} sessions; {route}, {state}; error propagation: {settings.propagate}."]
+    count = f"{len(result.sessions)} session{'s' * (len(result.sessions) > 1)}"
+    lines = [f"{method} on {count}; {route}, {state}; error propagation: {settings.propagate}."]
     if agreed := result.agreement.get(result.headline or ""):
         lines.append(
             f"Agreement of the segments: χ² = {agreed.chi2:.1f}, dof = {agreed.dof}, p = {agreed.p_value:.2g}."
