@@ -20,7 +20,7 @@ def _simulate(folder: Path, one_session: bool) -> list[str]:
 
 
 def _analyse(folder: Path) -> tuple[list[str], str]:
-    result, seconds = timed(lambda: mc.run(folder))
+    result, seconds = timed(lambda: mc.run(folder, out=folder.parent / "result"))
     delta = result.parameters["delta_x"]
     return _figures(seconds), f"δ = {delta.value:.2e} ± {delta.sigma:.2e}; converged: {result.converged}"
 
@@ -30,7 +30,7 @@ def run() -> None:
     with TemporaryDirectory() as scratch:
         one, whole = Path(scratch, "one"), Path(scratch, "whole")
         print_row(["simulate and write 120 orbits", *in_fresh_process(_simulate, one, True)])
-        print_row(["simulate and write `flight`", *in_fresh_process(_simulate, whole, False)])
+        in_fresh_process(_simulate, whole, False)
         figures, found = in_fresh_process(_analyse, whole)
         print_row(["analyse `flight`, one process", *figures])
         print(f"\n{found}")

@@ -2,7 +2,7 @@
 
 A session is read and fitted at one set of parameter values, which gives its estimates and how they would change at
 any other. The passes run on those linear systems. The sessions are read again, at the values that the passes lead
-to, until a further reading would change nothing: the equation is nearly linear, so twice is usual.
+to, until a further reading would change nothing: the equation is nearly linear, so two or three are usual.
 """
 
 from collections.abc import Sequence
@@ -22,6 +22,10 @@ from microscope_core.pipeline.session_fit import Start
 from microscope_core.pipeline.tasks import Task
 
 _LOOK_AHEAD = 20
+# In σ. The instrument's terms are linear over far more than this; a user's signal need not be.
+_SURELY_LINEAR = 10.0
+# The first reading only has to come near the solution, and 20 orbits of a session do that.
+_FIRST_LOOK = 476_000
 
 
 @frozen(eq=False)
@@ -82,7 +86,8 @@ class Driver:
         settings = self.analysis.settings
         readings = max(settings.max_passes, 2 if settings.joint else 1)
         point = self.analysis.priors[0]
-        visits = [Visit(task, self.analysis, Start(point), self.diagnose and readings == 1) for task in self.tasks]
+        opening = self.tasks if readings == 1 else [evolve(task, most_samples=_FIRST_LOOK) for task in self.tasks]
+        visits = [Visit(task, self.analysis, Start(point), self.diagnose and readings == 1) for task in opening]
         first = stack = Stack(self._read("Fitting at the priors", visits), self.analysis)
         solution = _end_of_passes(stack)
         last_move = _largest_move(solution, point)
@@ -93,7 +98,8 @@ class Driver:
             solution = stack.jointly(stack.priors()) if settings.joint else _end_of_passes(stack)
             move = _largest_move(solution, point)
             # Each move is a like share of the one before, which foretells the next.
-            if move * min(move / max(last_move, 1e-300), 1) < settings.tolerance:
+            foretold = move * min(move / max(last_move, 1e-300), 1)
+            if foretold < settings.tolerance or (move < _SURELY_LINEAR and not self.analysis.equation.signals):
                 return first, stack, True
             last_move = move
         return first, stack, last_move < settings.tolerance

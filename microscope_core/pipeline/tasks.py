@@ -29,7 +29,7 @@ _FEWEST_SAMPLES = 64
 class Task:
     """One fit. `segment` is in orbits since the session's first sample; `own` lists the parameters it estimates.
 
-    alter: what a study does to the session before the analysis sees it.
+    alter: what a study does to the session before the analysis sees it. most_samples: keep only so many valid ones.
     """
 
     source: SessionFiles | Session
@@ -38,6 +38,7 @@ class Task:
     segment: Band | None = None
     bands: tuple[Band, ...] = ()
     alter: Callable[[Session], Session] | None = None
+    most_samples: int | None = None
 
     @property
     def name(self) -> str:
@@ -57,7 +58,7 @@ class Task:
                     f"{self.name}: the session has only {len(session) / orbit:.2f} orbits. Mend `segments`."
                 )
             session = session.cut(*(round(end * orbit) for end in self.segment))
-        observed = np.flatnonzero(session.valid)
+        observed = np.flatnonzero(session.valid)[: self.most_samples]
         if len(observed) < _FEWEST_SAMPLES:
             raise InputError(f"{self.name} has only {len(observed)} valid samples. Leave it out in a campaign file.")
         session = evolve(session.cut(observed[0], observed[-1] + 1), name=self.name)

@@ -75,7 +75,7 @@ def _order() -> Preset:
                 for level, route in (("N2a", _filled_modes), ("N1a", _filled_sensors))
             ),
         ]
-    return Preset(SimulatedArena("worst-case", scenario), contenders, 40, ("delta_x",))
+    return Preset(SimulatedArena("worst-case", scenario), contenders, 20, ("delta_x",))
 
 
 def _sensors(session: Session) -> Floats:

@@ -58,6 +58,8 @@ def resampled(track: Track, grid: Grid, *, degree: int = 5, derivatives: int = 0
     steps = (track.times - grid.start) / grid.step
     spacing = float(np.median(np.diff(steps[:10_000])))
     if not derivatives and abs(spacing - 1) < 0.2 and (places := _on_grid(steps, grid)) is not None:
+        if len(places) == grid.size and (places[0], places[-1]) == (0, grid.size - 1):  # the usual case
+            return [track.values if track.good.all() else bridged(track.values, track.good)], track.good
         values, valid = np.zeros(grid.size), np.zeros(grid.size, bool)
         inside = track.good & (places >= 0) & (places < grid.size)
         values[places[inside]], valid[places[inside]] = track.values[inside], True
