@@ -51,6 +51,8 @@ def lay_out(text: str, path: Path, delimiter: str | None = None) -> Layout:
     numeric = [2 * sum(_is_value(cells[i]) for cells in typical) > len(typical) for i in range(width)]
 
     def is_data(cells: list[str]) -> bool:
+        if width > 1 and not "".join(cells).strip(" -"):  # a ruler, or a row of units that has none
+            return False
         values = [cell for cell, expected in zip(cells, numeric, strict=False) if expected]
         if len(cells) != width:  # a first row may lack its last values, but a title is not all numbers
             return len(cells) < width and all(map(looks_numeric, cells))

@@ -82,4 +82,6 @@ def read_table(path: Path, delimiter: str | None = None, decimal: str | None = N
 
 
 def _folded(name: str) -> str:
+    # In an ASCII locale, a UTF-8 argument arrives with its bytes escaped.
+    name = name.encode(errors="surrogateescape").decode(errors="replace")
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

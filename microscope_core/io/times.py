@@ -119,7 +119,8 @@ def _from_text(cells: Sequence[str], where: Callable[[int], str]) -> Floats:
         try:
             values[index] = np.nan if is_missing(cell) else _timestamp(cell, day_first)
         except ValueError as error:
-            raise InputError(f"{where(index)}: cannot read {cell!r} as a date ({error}). Write YYYY-MM-DD.") from None
+            why = "" if "isoformat" in str(error) else f" ({error})"
+            raise InputError(f"{where(index)}: cannot read {cell!r} as a date{why}. Write YYYY-MM-DD.") from None
     return values
 
 

@@ -63,6 +63,7 @@ def resolve(kind: Kind, wanted: object) -> Method[Any]:
         return wanted
     if isinstance(wanted, str):
         entries = installed().of_kind(kind)
+        wanted = wanted if wanted in entries else wanted.strip().lower()
         if wanted not in entries:
             raise InputError(_unknown(kind, wanted, entries))
         return load(entries[wanted])

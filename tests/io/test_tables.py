@@ -30,6 +30,7 @@ SAVED = {
     "comments": "# made by hand\n" + PLAIN.replace("2.0,", "% a pause\n2.0,") + "# end\n",
     "commented header": "# " + PLAIN,
     "units row": PLAIN.replace("höhe\n", "höhe\n(s),(m)\n"),
+    "row of no units": PLAIN.replace("höhe\n", "höhe\n,-\n"),
     "empty rows": PLAIN.replace("\n", "\n\n") + ",\n",
     "trailing delimiter": PLAIN.replace("\n", ",\n"),
     "letter case and spaces": PLAIN.replace("time,höhe", " TIME , Höhe "),

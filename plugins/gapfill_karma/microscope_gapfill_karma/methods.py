@@ -12,8 +12,7 @@ from microscope_gapfill_karma import kalman
 from microscope_gapfill_karma.precision import AutoregressivePrecision, extended
 
 _ORDERS = (4096, 32768)
-# The model resolves a signal once its memory spans this many of the signal's periods.
-_PERIODS = 1.25
+_PERIODS = 1.27
 _BURG_ROUNDS = 6
 
 
@@ -26,16 +25,14 @@ class _NoiseModel:
     def _learn(self, regression: Regression, rng: np.random.Generator) -> tuple[Fit, GapSolver]:
         samples, fs = len(regression.valid), regression.fs
         short = burg(regression.residual, regression.valid, min(self.max_order, samples // 8), budget=1 << 16)
-        lowest = regression.lowest_frequency()
-        order = self.order or int(np.clip(_PERIODS * fs / max(lowest, fs / samples), *_ORDERS))
-        order = max(min(order, samples - 1), short.order + 1)
+        order = max(min(self.order or _resolving_order(regression), samples - 1), short.order + 1)
         first = short.spectrum(fs, 8192)
 
         def model(noise: Spectrum) -> AutoregressivePrecision:
             if noise is first:
                 long = evolve(short, polynomial=np.pad(short.polynomial, (0, order - short.order)))
             else:
-                long = extended(short, noise, fs, order, samples, min(lowest / 3, 0.4 * fs / order))
+                long = extended(short, noise, fs, order, samples)
             return AutoregressivePrecision.of(long, samples, short.polynomial)
 
         fit, solver = alternate(regression, first, model, self.max_iterations, rng)
@@ -53,7 +50,7 @@ class Karma(_NoiseModel):
     solver: kalman is the published algorithm and stops at that model. fast gives the same numbers for the same
         model, and goes on to a long one.
     extend: whether fast does go on. The long model is fitted to the smoothed spectrum of the conditionally filled
-        residual. Its `order` by default spans 1.25 periods of the slowest signal.
+        residual. Its `order` by default spans at least 1.27 periods of the slowest signal.
     """
 
     solver: Literal["fast", "kalman"] = field(default="fast", validator=validators.in_(("fast", "kalman")))
@@ -115,9 +112,23 @@ def fast_regress(
     return solution.coefficients, solution.covariance, solution.chi2
 
 
+def _slowest_period(regression: Regression) -> float:
+    """In samples, and no longer than the series."""
+    return regression.fs / max(regression.lowest_frequency(), regression.fs / len(regression.valid))
+
+
+def _resolving_order(regression: Regression) -> int:
+    """On red noise, the model's error at a signal swings by up to 5 % in σ as the order grows.
+
+    It passes through zero at 1.27 of the signal's periods, and every half period after that.
+    """
+    period = _slowest_period(regression)
+    halves = max(np.ceil(2 * (_ORDERS[0] / period - _PERIODS)), 0)
+    return int(min((_PERIODS + halves / 2) * period, _ORDERS[1]))
+
+
 def _resolution_notes(regression: Regression, order: int) -> tuple[str, ...]:
-    samples = len(regression.valid)
-    period = regression.fs / max(regression.lowest_frequency(), regression.fs / samples)
+    period = _slowest_period(regression)
     if order >= 0.6 * period:
         return ()
     return (

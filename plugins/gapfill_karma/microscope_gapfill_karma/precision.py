@@ -61,18 +61,14 @@ class AutoregressivePrecision:
         return convolve(overhang, response.conj(), circle)[:, :order] / self.model.variance
 
 
-def extended(
-    short: Autoregression, noise: Spectrum, fs: float, order: int, samples: int, slowest: float
-) -> Autoregression:
+def extended(short: Autoregression, noise: Spectrum, fs: float, order: int, samples: int) -> Autoregression:
     """An AR model of `order` for a spectrum: `short`, times the Yule–Walker fit of what `short` leaves of it.
 
-    What is left spans few decades, so the equations stay well conditioned at any order. The spectrum is
-    levelled below the frequency `slowest`, and may have lines as narrow as a series of `samples` resolves.
+    What is left spans few decades, so the equations stay well conditioned at any order. The spectrum
+    may have lines as narrow as a series of `samples` resolves.
     """
     circle = fft.next_fast_len(max(16 * order, samples), real=True)
-    # Red noise slower than the model's memory cannot be held, and would only put ripples on the rest.
-    frequencies = (fft.rfftfreq(circle, 1 / fs) ** 4 + slowest**4) ** 0.25
-    left = noise(frequencies) * np.abs(fft.rfft(short.polynomial, circle)) ** 2 * fs / 2
+    left = noise(fft.rfftfreq(circle, 1 / fs)) * np.abs(fft.rfft(short.polynomial, circle)) ** 2 * fs / 2
     # Levinson's recursion breaks down on a wider range than this.
     lags = fft.irfft(np.maximum(left, 1e-11 * left.max()), circle)[: order - short.order + 1]
     polynomial = np.r_[1.0, -linalg.solve_toeplitz(lags[:-1], lags[1:], check_finite=False)]
