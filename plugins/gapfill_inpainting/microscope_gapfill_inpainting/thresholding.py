@@ -38,7 +38,7 @@ def grouped(series: Floats, missing: Indices, dictionary: Dictionary, iterations
     valid[missing] = False
     # Given many gaps, the fill could cancel the quietest group outright, and signals with it, as λ followed it down.
     # The gap-free stretches show how quiet the noise really gets.
-    floor = _FLOOR * float(burg(series, valid, 32, budget=1 << 15).spectrum(2.0, 1024).density.min())
+    floor = _FLOOR * float(burg(series, valid, 64, budget=1 << 15).spectrum(2.0, 1024).density.min())
     exact, series = series, series.astype(np.float32)  # twice as fast, for as long as its range suffices
     coefficients = dictionary.analyse(series)
     counts = np.diff(dictionary.groups, append=len(coefficients))
