@@ -1,7 +1,7 @@
 """Discovery through pluggy. One broken plugin never stops the others."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib import metadata
 from typing import Literal
@@ -63,12 +63,12 @@ def installed() -> Registry:
 
 
 def discover(points: Iterable[metadata.EntryPoint]) -> Registry:
-    offered = list(_offers(builtin, CORE, metadata.version(CORE)))
+    offered = _offers(builtin, CORE, metadata.version(CORE))
     problems = []
     for point in sorted(points, key=_precedence):
         distribution, version = _origin(point)
         try:
-            offered += list(_offers(point.load(), distribution, version))
+            offered += _offers(point.load(), distribution, version)
         except (Exception, SystemExit) as error:
             problems.append(
                 f"The plugin {point.name} of {distribution} failed to load and is left out "
@@ -99,15 +99,19 @@ def _precedence(point: metadata.EntryPoint) -> tuple[bool, str, str]:
     return not pins_core, _origin(point)[0], point.name
 
 
-def _offers(module: object, distribution: str, version: str) -> Iterator[Entry]:
+def _offers(module: object, distribution: str, version: str) -> list[Entry]:
     # A manager for each module: pluggy's hook calls stop at the first exception, and do not say who returned what.
     manager = pluggy.PluginManager(PROJECT)
     manager.add_hookspecs(hookspecs)
     manager.register(module)
-    manager.check_pending()
+    entries = []
     for kind, hook in HOOKS.items():
         for plugins in getattr(manager.hook, hook)():
             for plugin in plugins:
                 if not (isinstance(plugin, Plugin) and isinstance(plugin.name, str) and isinstance(plugin.api, int)):
                     raise TypeError(f"{hook} must return Plugin(name, target) objects, not {plugin!r}")
-                yield Entry(kind, plugin, distribution, version)
+                entries.append(Entry(kind, plugin, distribution, version))
+    # An unknown hook is a misspelling, unless the module says that it was written for a later API.
+    if all(entry.plugin.api <= PLUGIN_API for entry in entries):
+        manager.check_pending()
+    return entries

@@ -21,8 +21,8 @@ _SEGMENTS = (
     (50, 18), (60, 17), (120, 15), (92, 18), (120, 21), (120, 24), (106, 26), (120, 27), (120, 28), (66, 12),
     (34, 7), (92, 14), (18, 35), (120, 23), (20, 23), (32, 21), (40, 21), (24, 25), (8, 19),
 )  # fmt: skip
-# The default mask takes this share of an orbit for each glitch, ring-down included.
-_MASKED_BY_GLITCH = 19.5 / 5946
+# As measured with the default mask: its share of an orbit for each glitch, and what noise and losses alone cost.
+_MASKED_BY_GLITCH, _MASKED_ANYWAY = 16.4 / 5946, 0.005
 
 _CALIBRATIONS = tuple(Flown(purpose=name) for name in ("a_d11", "a_d12", "a_d13", "offcentring_y", "a_c12", "a_c13"))
 _SINGLE_MASS = (Flown(purpose="k2_inner"), Flown(purpose="k2_outer"))
@@ -61,7 +61,10 @@ PRESETS: Mapping[str, Scenario] = {
             *_SINGLE_MASS,
             *(
                 Flown(
-                    purpose="ep", orbits=orbits, spin=V3, glitches=round(-math.log1p(-masked / 100) / _MASKED_BY_GLITCH)
+                    purpose="ep",
+                    orbits=orbits,
+                    spin=V3,
+                    glitches=round(-math.log1p(_MASKED_ANYWAY - masked / 100) / _MASKED_BY_GLITCH),
                 )
                 for orbits, masked in _SEGMENTS
             ),

@@ -17,7 +17,8 @@ STRANGERS = {
     "misspelt": HOOK.format(hook="microscope_gap_filers", plugin=""),
     "junk": HOOK.format(hook="microscope_gap_fillers", plugin="'text'"),
     "twin": HOOK.format(hook="microscope_gap_fillers", plugin=f"mc.Plugin('mecm', {ZERO})"),
-    "future": HOOK.format(hook="microscope_gap_fillers", plugin=f"mc.Plugin('future', {ZERO}, api=99)"),
+    "future": HOOK.format(hook="microscope_gap_fillers", plugin=f"mc.Plugin('future', {ZERO}, api=99)")
+    + HOOK.format(hook="microscope_later", plugin=""),
     "lazy": HOOK.format(hook="microscope_systematics", plugin="mc.Plugin('lazy', 'nowhere:Term')"),
     "good": HOOK.format(hook="microscope_gap_fillers", plugin=f"mc.Plugin('good', {ZERO})"),
 }
