@@ -50,7 +50,7 @@ def _panel(
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text, with its own fonts
         figure = Figure(figsize=(_WIDTH, height))
-        draw(figure.add_axes((left / _WIDTH, bottom / height, 0.98 - left / _WIDTH, 1 - (top + bottom) / height)))
+        draw(figure.add_axes((left / _WIDTH, bottom / height, 0.96 - left / _WIDTH, 1 - (top + bottom) / height)))
         text = io.StringIO()
         figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = text.getvalue()
@@ -92,7 +92,12 @@ def _run_panels(result: Result) -> list[_Panel]:
 
 def _session_panels(session: SessionResult) -> list[_Panel]:
     described = (
-        (figures.spectra, "Spectra", "The filled residual should follow the noise model, with no line left.", 0.3),
+        (
+            figures.spectra,
+            "Spectra",
+            "The filled residual should follow the noise model, a little under it if much is masked.",
+            0.3,
+        ),
         (figures.terms, "Systematic terms", "What was subtracted. A term above the noise needs its calibration.", 0.5),
         (figures.drift, "Drift", "The model should follow the slow trend.", 0.3),
         (figures.glitch, "Largest glitch", "The mask should outlast the ringing.", 0.3),

@@ -24,7 +24,7 @@ def _frequency_axes(ax: Axes, frequencies: Mapping[str, float], unit: str) -> Ax
     style.logarithmic(ax, "xy")
     last, tier = 0.0, 0
     for name, frequency in sorted(frequencies.items(), key=lambda item: item[1]):
-        tier, last = (tier + 1) % 3 if frequency < 1.35 * last else 0, frequency
+        tier, last = (tier + 1) % 3 if frequency < 2.6 * last else 0, frequency
         ax.axvline(frequency, color=style.GREY, linewidth=0.6, linestyle=":", zorder=0)
         ax.text(
             frequency,
