@@ -8,9 +8,10 @@ from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.precision import WIDEST_RANGE
 
 _CELL_RATIO = 1.02
-# With this penalty on ∫(d²ln S/dln f²)², the level at the 100th bin rests on about 200 bins.
-_STIFFNESS = 30.0
-_SHARP_BEND = 1.5
+# The penalty on the bend d²ln S/dln f² is quadratic below _SHARP_BEND, and linear above. A quadratic one throughout
+# would spread a real bend down to the lowest bins, and quote errors a quarter too small there.
+_STIFFNESS = 100.0
+_SHARP_BEND = 0.03
 _LINE_LEVELS = 9
 
 

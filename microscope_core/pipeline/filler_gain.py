@@ -9,6 +9,7 @@ from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
+from microscope_core.numerics.bands import end_taper
 from microscope_core.numerics.precision import Circulant
 
 _PROBE_AMPLITUDE = 0.5
@@ -37,10 +38,12 @@ def filler_gain(
     variance = 1 / Circulant.of(noise, problem.fs, size).weight
     profiles = [_neighbourhood(np.abs(fft.rfft(row, size)) ** 2 * variance) for row in weights]
     level = _PROBE_AMPLITUDE * np.sqrt(variance * size) * np.any(profiles, axis=0)
+    level[0] = min(level[:2])  # the spectrum there is only extrapolated, and can be vast
     modes = level * np.exp(2j * np.pi * rng.random(len(level)))
     probe = fft.irfft(modes, size)[:samples]
     response = fill(filled + probe) - filled
-    response_modes = fft.rfft(response, size)
+    taper = end_taper(samples, 0.1)
+    probe_modes, response_modes = (fft.rfft(series * taper, size) for series in (probe, response))
     in_gaps = weights[:, gaps] @ problem.design[gaps]
     gain: Floats = weights @ problem.design
     for column, profile in enumerate(profiles):
@@ -49,7 +52,7 @@ def filler_gain(
         matched = fft.irfft(modes * profile / variance, size)[gaps]
         lost = share * (1 - (matched @ response[gaps]) / (matched @ probe[gaps]))
         most = 1 - _LEAST_GAIN * (1 - min(share, 0.95))
-        upset = np.average(np.abs(response_modes - (1 - lost) * modes) ** 2 / (variance * size), weights=profile)
+        upset = np.average(np.abs(response_modes - (1 - lost) * probe_modes) ** 2 / (variance * size), weights=profile)
         if (lost > most or upset > _MOST_UPSET) and column not in problem.drift:
             raise AnalysisError(
                 f"With these gaps, filling erases the signal of {problem.names[column]} along with the noise. "

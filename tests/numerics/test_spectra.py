@@ -8,6 +8,7 @@ import microscope_core as mc
 from microscope_core.numerics import strongest_line
 from microscope_core.numerics.smoothing import smooth_spectrum
 from microscope_core.numerics.thinning import amplitude_spectrum
+from microscope_core.simulation.noise import SPECTRA
 
 
 def smoothed(density, seed):
@@ -21,6 +22,12 @@ def test_a_narrow_line_is_kept_and_leaves_its_neighbours_alone():
     spectrum = smoothed(density, 0)
     assert np.median(spectrum(np.arange(5000, 5008))) > 1e7
     np.testing.assert_allclose(spectrum([4900, 5100]), 1, rtol=0.15)
+
+
+def test_a_sharp_bend_does_not_bias_the_lowest_bins():
+    density = SPECTRA["flight"](np.arange(3000) * 1.68e-4)
+    ratios = [smoothed(density, seed)(7) / density[7] for seed in range(40)]
+    assert np.mean(np.sqrt(ratios)) == pytest.approx(1, abs=0.08)
 
 
 def test_the_slope_is_carried_below_the_first_bin():

@@ -6,6 +6,7 @@ import numpy as np
 from attrs import frozen
 from numpy.typing import NDArray
 from scipy import fft, linalg
+from scipy.sparse.linalg import LinearOperator, cg
 
 from microscope_core import Spectrum
 from microscope_core.numerics import Autoregression, Circulant, convolve, periodogram
@@ -69,7 +70,19 @@ def extended(short: Autoregression, noise: Spectrum, fs: float, order: int, samp
     """
     circle = fft.next_fast_len(max(16 * order, samples), real=True)
     left = noise(fft.rfftfreq(circle, 1 / fs)) * np.abs(fft.rfft(short.polynomial, circle)) ** 2 * fs / 2
-    # Levinson's recursion breaks down on a wider range than this.
-    lags = fft.irfft(np.maximum(left, 1e-11 * left.max()), circle)[: order - short.order + 1]
-    polynomial = np.r_[1.0, -linalg.solve_toeplitz(lags[:-1], lags[1:], check_finite=False)]
+    # The Yule–Walker equations cannot be solved over a wider range than this.
+    left = np.maximum(left, 1e-11 * left.max())
+    lags, inverse_lags = (fft.irfft(density, circle)[: order - short.order + 1] for density in (left, 1 / left))
+    predictor, failed = cg(_toeplitz(lags[:-1]), lags[1:], rtol=1e-11, maxiter=150, M=_toeplitz(inverse_lags[:-1]))
+    if failed:  # Levinson's recursion is several times slower, but does not mind sharp lines
+        predictor = linalg.solve_toeplitz(lags[:-1], lags[1:], check_finite=False)
+    polynomial = np.r_[1.0, -predictor]
     return Autoregression(np.convolve(short.polynomial, polynomial), float(polynomial @ lags))
+
+
+def _toeplitz(lags: Floats) -> "LinearOperator[np.float64]":
+    count, circle = len(lags), fft.next_fast_len(2 * len(lags), real=True)
+    gain = 2 * fft.rfft(lags, circle).real - lags[0]
+    return LinearOperator(
+        (count, count), matvec=lambda x: convolve(x.reshape(1, -1), gain, circle)[0, :count], dtype=float
+    )
