@@ -54,13 +54,14 @@ class GapSolver:
             target[: len(row)] = row
         return padded
 
-    def fill(self, rows: Floats, *, absolute: float = 0.01) -> bool:
+    def fill(self, rows: Floats, *, absolute: float = 0.01, persist: bool = True) -> bool:
         """Put the conditional mean in the missing samples of `rows`, shape (r, size), in place; say if it converged.
 
         The values found there, which must be finite, are the first guess. A row is done when its error e has
-        e Q e < absolute, which for noise is in units of χ².
+        e Q e < absolute, which for noise is in units of χ². If it is slow to get there and `persist` is true, the
+        solver builds a costlier preconditioner and goes on.
         """
-        return self._fill(rows, np.asarray(absolute), np.zeros(1))[1]
+        return self._fill(rows, np.asarray(absolute), np.zeros(1), _ROUNDS if persist else 1)[1]
 
     def draw(self, rows: Floats, rng: np.random.Generator) -> bool:
         """As `fill`, but put in a conditional draw: e + fill(x − e), with e drawn from the spectrum."""
@@ -101,9 +102,9 @@ class GapSolver:
         """∂coefficients/∂y, shape (k, size), from the rows that `regress` has filled."""
         return solution.covariance @ self.precision.apply(rows[:-1])
 
-    def _fill(self, rows: Floats, absolute: Floats, relative: Floats) -> tuple[Floats, bool]:
+    def _fill(self, rows: Floats, absolute: Floats, relative: Floats, rounds: int = _ROUNDS) -> tuple[Floats, bool]:
         """Also return rows @ Q @ rows.T."""
-        for attempt in range(_ROUNDS):
+        for attempt in range(rounds):
             gram, gradient = self._products(rows)
             if len(self.missing) == 0:
                 return gram, True

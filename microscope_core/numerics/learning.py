@@ -86,7 +86,7 @@ class SpectrumLearner:
         noise = precision.circulant.colour(white)[:, : precision.size]
         filled = noise.copy()
         filled[:, missing] = self._guess
-        self.solver.fill(filled, absolute=min(30.0, size / 1000))
+        self.solver.fill(filled, absolute=min(30.0, size / 1000), persist=False)  # the next step starts from here
         self._guess = filled[:, missing]
         dtype = precision.circulant.enough_for(1e-4)
         kept, lost = (precision.whitened_power(rows.astype(dtype)).mean(axis=0) for rows in (filled, noise - filled))

@@ -12,6 +12,8 @@ _CELL_RATIO = 1.02
 # would spread a real bend down to the lowest bins, and quote errors a quarter too small there.
 _STIFFNESS = 100.0
 _SHARP_BEND = 0.03
+# Below this bin it stays quadratic: so few bins, mostly taken by the fit, would let the slope run away.
+_FIRST_BEND = 24
 _LINE_LEVELS = 9
 
 
@@ -50,8 +52,9 @@ def smooth_spectrum(power: Floats, exposure: Floats, spacing: float) -> Spectrum
 def _as_spectrum(density: Floats, continuum: Floats, knots: Floats, spacing: float) -> Spectrum:
     steps = np.flatnonzero(np.abs(np.diff(density / continuum)) > 1e-9)
     kept: Indices = np.unique(np.r_[np.rint(knots).astype(np.intp) - 1, steps, steps + 1, len(density) - 1])
-    # Zero frequency stands for all that is slower than the first bin: the power law at a quarter of it.
-    below = continuum[0] * (continuum[0] / continuum[1]) ** 2
+    # Zero frequency stands for all that is slower than the first bin: the power law at a quarter of it,
+    # but no steeper than a random walk.
+    below = continuum[0] * min(continuum[0] / continuum[1], 4.0) ** 2
     return Spectrum(np.r_[0.25, kept + 1] * spacing, np.r_[below, density[kept]])
 
 
@@ -80,7 +83,7 @@ def _continuum(places: Floats, measured: Floats, counts: Floats, *, whittle: boo
             for j in range(i, 3):
                 band[j - i, i : i + inner] += weights * stencil[i] * stencil[j]
         level = linalg.solveh_banded(band, target, lower=True, check_finite=False)
-        weights = _STIFFNESS * spans / np.hypot(1, bend(level) / _SHARP_BEND)
+        weights = _STIFFNESS * spans / np.hypot(1, bend(level) / _SHARP_BEND * (places[1:-1] > np.log(_FIRST_BEND)))
     return level
 
 
