@@ -37,7 +37,7 @@ def test_without_calibration_delta_is_wrong():
     simulation = small_campaign(science=1, disturbances=QUIET | {"drag_free_line": 1e-9})
     on, off = (pulls(mc.run(simulation.sessions, **FAST, calibrate=c), simulation.truth) for c in (True, False))
     assert abs(on["delta_x"]) < 4
-    assert abs(off["delta_x"]) > 20
+    assert np.hypot(off["delta_x"], off["delta_z"]) > 20  # the line's phase shares it between the two
 
 
 def test_single_mass_sessions_give_k2c():
