@@ -36,7 +36,7 @@ def _sarimax(y: Floats, design: Floats) -> tuple[float, float]:
         state.ssm.set_conserve_memory(memory_no_predicted=True, memory_no_filtered=True, memory_no_smoothing=True)
         filtered = state.filter(np.r_[-model.polynomial[1:], model.variance], return_ssm=True)
         whitened.append(
-            (filtered.forecasts_error[0] / np.sqrt(filtered.forecasts_error_cov[0, 0]))[valid] * size / scale
+            filtered.forecasts_error[0, valid] / np.sqrt(filtered.forecasts_error_cov[0, 0, valid]) * size / scale
         )
     rows = np.array(whitened)
     covariance = np.linalg.inv(rows[:-1] @ rows[:-1].T)
