@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.settings import MaskSettings
+from microscope_core.numerics.flags import widened
 
 _MOST_ROUNDS = 12
 
@@ -36,23 +37,15 @@ def clipped(series: Sequence[tuple[Floats, float]], valid: Flags, fs: float, set
             outliers |= np.abs(deviation) > threshold * max(np.sqrt(deviation @ deviation / max(count, 1)), floor)
         if not outliers.any():
             break
-        masked = _widened(outliers, before, after)
+        masked = widened(outliers, before, after)
         kept &= ~masked
         # Only the averages that reach a new window change. Joined, those stretches give the same sums.
-        touched = np.flatnonzero(_widened(masked, 2 * half_width, 2 * half_width))
-        changed = _widened(masked, half_width, half_width)[touched]
+        touched = np.flatnonzero(widened(masked, 2 * half_width, 2 * half_width))
+        changed = widened(masked, half_width, half_width)[touched]
         fresh = _deviations([values[touched] for values, _ in series], kept[touched], half_width)
         for deviation, part in zip(deviations, fresh, strict=True):
             deviation[touched[changed]] = part[changed]
     return kept
-
-
-def _widened(flags: Flags, before: int, after: int) -> Flags:
-    places = np.flatnonzero(flags)
-    steps = np.zeros(len(flags) + 1, np.int32)
-    np.add.at(steps, np.maximum(places - before, 0), 1)
-    np.add.at(steps, np.minimum(places + after + 1, len(flags)), -1)
-    return np.cumsum(steps[:-1], dtype=np.int32) > 0
 
 
 def _deviations(series: Sequence[Floats], kept: Flags, half_width: int) -> list[Floats]:

@@ -5,6 +5,7 @@ from attrs import frozen
 
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
+from microscope_core.numerics.flags import runs
 from microscope_core.simulation.flight import FS
 from microscope_core.simulation.noise import NoiseSource
 from microscope_core.simulation.scenario import Disturbances
@@ -49,14 +50,6 @@ def random_onsets(
     phases = 2 * np.pi * (np.outer(candidates, multiples * ORBITAL_FREQUENCY / FS) + rng.random(3))
     rate = 1 + np.cos(phases) @ (np.array(modulation) * (multiples > 0))
     return np.asarray(candidates[peak * rng.random(len(candidates)) < rate], np.intp)
-
-
-def runs(samples: int, onsets: Indices, lengths: Indices | int) -> Flags:
-    """True for `lengths` samples from each onset."""
-    steps = np.zeros(samples + 1, np.int32)
-    np.add.at(steps, onsets, 1)
-    np.add.at(steps, np.minimum(onsets + lengths, samples), -1)
-    return np.cumsum(steps[:-1]) > 0
 
 
 def telemetry_losses(samples: int, per_orbit: float, rng: np.random.Generator) -> Flags:

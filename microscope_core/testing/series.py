@@ -7,8 +7,8 @@ from attrs import evolve
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem, Series
+from microscope_core.numerics.flags import runs
 from microscope_core.registry.methods import Method
-from microscope_core.simulation.disturbances import runs
 from microscope_core.simulation.noise import NoiseSource
 from microscope_core.testing.expectations import expect
 
