@@ -10,6 +10,7 @@ from microscope_core.data.arrays import Complexes, Flags, Floats
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.errors import AnalysisError, InputError
 from microscope_core.numerics.bands import end_taper, in_bands
+from microscope_core.numerics.fourier import irfft, rfft
 from microscope_core.numerics.learning import LEAST_EXPOSURE
 from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
@@ -80,10 +81,10 @@ class Adam:
         # The taper makes the bins share noise, so the covariance is taken from the weights on the samples.
         dtype = precision.enough_for(1e-5)
         estimating = (inverse @ probes.view(float)).astype(dtype, copy=False).view(np.result_type(dtype, 1j))
-        weights = fft.irfft(estimating, size, overwrite_x=True)
+        weights = irfft(estimating, size)
         weights[:, :samples] *= taper.astype(dtype)
         weights[:, samples:] = 0
-        response, weight = fft.rfft(weights), precision.weight
+        response, weight = rfft(weights, size), precision.weight
         response *= np.sqrt(1 / weight).astype(dtype)
         response = response.astype(complex, copy=False)
         covariance = _inner(response, response, size)
@@ -106,7 +107,7 @@ class Adam:
 def _tapered_modes(rows: Floats, taper: Floats, size: int) -> Complexes:
     padded = np.zeros((len(rows), size))
     np.multiply(rows, taper, out=padded[:, : len(taper)])
-    return fft.rfft(padded)
+    return rfft(padded, size)
 
 
 def _inner(first: Complexes, second: Complexes, size: int) -> Floats:

@@ -2,9 +2,10 @@
 
 from microscope_core.numerics.alternation import alternate, conditional_fill
 from microscope_core.numerics.autoregression import Autoregression, burg
+from microscope_core.numerics.fourier import convolve
 from microscope_core.numerics.gaps import GapSolver, Solution
 from microscope_core.numerics.lines import Line, strongest_line
-from microscope_core.numerics.precision import Circulant, Precision, convolve, periodogram
+from microscope_core.numerics.precision import Circulant, Precision, periodogram
 from microscope_core.numerics.regression import Regression
 
 __all__ = [

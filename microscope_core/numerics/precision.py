@@ -7,13 +7,12 @@ import numpy as np
 from attrs import frozen
 from scipy import fft
 
-from microscope_core.data.arrays import Complexes, Floats
+from microscope_core.data.arrays import Floats
 from microscope_core.data.spectrum import Spectrum
+from microscope_core.numerics.fourier import convolve, rfft
 
 # Past this ratio of largest to smallest power, double precision cannot hold the inverse.
 WIDEST_RANGE = 1e15
-# Rows are transformed together only while that keeps them in the processor's cache.
-_BATCH_CELLS = 1 << 22
 
 
 class Precision(Protocol):
@@ -38,24 +37,11 @@ class Precision(Protocol):
 
 def periodogram(rows: Floats, size: int) -> Floats:
     """|DFT|²/size along the last axis, padded with zeros to `size`. For noise its mean is fs S(f)/2."""
-    modes = fft.rfft(rows, size)
+    modes = rfft(rows, size)
     power: Floats = modes.real**2
     power += modes.imag**2
     power /= size
     return power
-
-
-def convolve(rows: Floats, gain: Floats | Complexes, size: int) -> Floats:
-    """Each row, shape (r, ≤ size), filtered on a circle of `size` samples by `gain` at the real FFT's frequencies."""
-    step = max(1, _BATCH_CELLS // size)
-    if len(rows) <= step:
-        modes = fft.rfft(rows, size)
-        modes *= gain  # in place, so that single precision stays single
-        return fft.irfft(modes, size, overwrite_x=True)
-    filtered = np.empty((len(rows), size), rows.dtype)
-    for first in range(0, len(rows), step):
-        filtered[first : first + step] = convolve(rows[first : first + step], gain, size)
-    return filtered
 
 
 @frozen(eq=False)

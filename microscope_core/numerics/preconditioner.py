@@ -7,6 +7,7 @@ from scipy import fft, linalg
 
 from microscope_core.data.arrays import Floats, Indices
 from microscope_core.errors import AnalysisError
+from microscope_core.numerics.fourier import irfft
 from microscope_core.numerics.precision import Circulant
 
 Preconditioner = Callable[[Floats], Floats]
@@ -41,7 +42,7 @@ def wider(width: int, count: int) -> int:
 
 def build(precision: Circulant, missing: Indices, width: int) -> Preconditioner:
     """A positive approximation of Q_mm⁻¹, acting on rows of shape (r, len(missing))."""
-    kernel = fft.irfft(precision.weight, precision.size)
+    kernel = irfft(precision.weight, precision.size)
     peak = kernel[0]
     for jitter in (0, 1e-14, 1e-11, 1e-8, 1e-5):  # rounding can spoil the smallest eigenvalues of a very steep spectrum
         kernel[0] = peak * (1 + jitter)

@@ -10,6 +10,7 @@ from microscope_core.data.problem import Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.bands import end_taper
+from microscope_core.numerics.fourier import irfft, rfft
 from microscope_core.numerics.precision import Circulant
 
 _PROBE_AMPLITUDE = 0.5
@@ -36,20 +37,20 @@ def filler_gain(
     samples, gaps = len(filled), np.flatnonzero(~problem.valid)
     size = fft.next_fast_len(samples, real=True)
     variance = 1 / Circulant.of(noise, problem.fs, size).weight
-    profiles = [_neighbourhood(np.abs(fft.rfft(row, size)) ** 2 * variance) for row in weights]
+    profiles = [_neighbourhood(np.abs(rfft(row, size)) ** 2 * variance) for row in weights]
     level = _PROBE_AMPLITUDE * np.sqrt(variance * size) * np.any(profiles, axis=0)
     level[0] = min(level[:2])  # the spectrum there is only extrapolated, and can be vast
     modes = level * np.exp(2j * np.pi * rng.random(len(level)))
-    probe = fft.irfft(modes, size)[:samples]
+    probe = irfft(modes, size)[:samples]
     response = fill(filled + probe) - filled
     taper = end_taper(samples, 0.1)
-    probe_modes, response_modes = (fft.rfft(series * taper, size) for series in (probe, response))
+    probe_modes, response_modes = (rfft(series * taper, size) for series in (probe, response))
     in_gaps = weights[:, gaps] @ problem.design[gaps]
     gain: Floats = weights @ problem.design
     for column, profile in enumerate(profiles):
         if not (share := in_gaps[column, column]):
             continue
-        matched = fft.irfft(modes * profile / variance, size)[gaps]
+        matched = irfft(modes * profile / variance, size)[gaps]
         lost = share * (1 - (matched @ response[gaps]) / (matched @ probe[gaps]))
         most = 1 - _LEAST_GAIN * (1 - min(share, 0.95))
         upset = np.average(np.abs(response_modes - (1 - lost) * probe_modes) ** 2 / (variance * size), weights=profile)

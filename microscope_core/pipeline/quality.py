@@ -7,7 +7,8 @@ from scipy import fft
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.result import Quality
 from microscope_core.numerics.bands import end_taper
-from microscope_core.numerics.precision import Circulant, convolve, periodogram
+from microscope_core.numerics.fourier import convolve
+from microscope_core.numerics.precision import Circulant, periodogram
 from microscope_core.pipeline.session_fit import SessionFit
 
 _OUTLIER = 6.0

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from microscope_core import Series
+from microscope_core.numerics import periodogram
 from microscope_gapfill_inpainting.dictionaries import Floats
 
 _MOST_LINES = 16
@@ -40,7 +41,7 @@ def _least_squares(basis: Floats, values: Floats, valid: NDArray[np.bool_]) -> F
 def _prominent_rate(residual: Floats) -> float:
     """The strongest line that stands far above its neighbourhood, in radians per half length; 0 if none does."""
     size = fft.next_fast_len(2 * len(residual), real=True)
-    power = np.abs(fft.rfft(residual, size)) ** 2
+    power = periodogram(residual, size)
     blocks = power[: len(power) // _NEIGHBOURS * _NEIGHBOURS].reshape(-1, _NEIGHBOURS)
     blocks[:1, :8] = 0  # under four cycles, a line is the polynomial's business
     peaks = blocks.max(axis=1)
