@@ -55,3 +55,12 @@ def test_the_published_route_is_the_same_with_either_solver_and_warns_of_its_ord
     np.testing.assert_allclose(slow.sigmas, fast.sigmas, rtol=1e-8)
     assert "error bar may be wrong" in slow.notes[-1]
     assert "error bar" not in " ".join(mc.fit(y, design, FS, "karma").notes)
+
+
+def test_the_fast_solver_does_not_hide_a_failed_solve(monkeypatch):
+    rng, n = np.random.default_rng(0), 2000
+    y = np.where(gappy(n, rng), coloured(red_psd, n, rng), np.nan)
+    assert mc.fit(y, sinusoid(n), FS, "karma", options={"extend": False}).converged
+    monkeypatch.setattr("microscope_core.numerics.gaps._STEPS_PER_WIDTH", 0)
+    with pytest.raises(mc.AnalysisError, match="solver=kalman"):
+        mc.fit(y, sinusoid(n), FS, "karma", options={"extend": False})

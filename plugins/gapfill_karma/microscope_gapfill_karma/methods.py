@@ -6,7 +6,7 @@ import numpy as np
 from attrs import evolve, field, frozen, validators
 from numpy.typing import NDArray
 
-from microscope_core import Fit, InputError, Problem, Series, Spectrum
+from microscope_core import AnalysisError, Fit, InputError, Problem, Series, Spectrum
 from microscope_core.numerics import Autoregression, GapSolver, Regression, alternate, burg, conditional_fill
 from microscope_gapfill_karma import kalman
 from microscope_gapfill_karma.precision import AutoregressivePrecision, extended
@@ -109,6 +109,8 @@ def fast_regress(
     """The numbers of `kalman.regress`, from the missing-sample solver."""
     solver = GapSolver(AutoregressivePrecision.of(model, len(valid), model.polynomial), valid)
     solution = solver.regress(np.where(valid, rows, 0.0), absolute=1e-9, relative=1e-11)
+    if not solution.converged:
+        raise AnalysisError("karma's fast solver did not converge on these gaps. Set the option solver=kalman.")
     return solution.coefficients, solution.covariance, solution.chi2
 
 
