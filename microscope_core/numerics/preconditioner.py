@@ -85,8 +85,8 @@ def _banded(precision: Circulant, kernel: Floats, missing: Indices, width: int) 
 
     def solve(rows: Floats) -> Floats:
         sizes = np.abs(rows).max(axis=1, keepdims=True) + np.finfo(float).tiny
-        solved: Floats = linalg.cho_solve_banded((factor, True), (rows / sizes).astype(stored).T, check_finite=False).T
-        solved = solved * (sizes / scale)
+        unscaled = linalg.cho_solve_banded((factor, True), (rows / sizes).astype(stored).T, check_finite=False).T
+        solved: Floats = unscaled * (sizes / scale)
         for part, extra in long_gaps:
             solved[:, part] += fft.idst(fft.dst(rows[:, part], norm="ortho") * extra, norm="ortho")
         return solved

@@ -66,7 +66,7 @@ def _continuum(places: Floats, measured: Floats, counts: Floats, *, whittle: boo
     inner = len(spans)
 
     def bend(level: Floats) -> Floats:
-        curvature: Floats = sum(stencil[i] * level[i : i + inner] for i in range(3))
+        curvature: Floats = stencil[0] * level[:-2] + stencil[1] * level[1:-1] + stencil[2] * level[2:]
         return curvature
 
     level, weights = measured, _STIFFNESS * spans

@@ -14,11 +14,12 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY = (
 )  # fmt: skip
 
 
-def styles() -> Iterable[dict[str, Any]]:
-    """A colour, a dash and a marker for each of any number of curves."""
+def styles(**fixed: str) -> Iterable[dict[str, Any]]:
+    """A colour, a dash and a marker for each of any number of curves. Those in `fixed` do not vary."""
     colours = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK)
     pairs = cycle(product(("-", "--", ":"), colours))
-    return ({"color": c, "linestyle": d, "marker": m} for (d, c), m in zip(pairs, cycle("osD^vP"), strict=False))
+    looks = zip(pairs, cycle("osD^vP"), strict=False)
+    return ({"color": colour, "linestyle": dash, "marker": marker, **fixed} for (dash, colour), marker in looks)
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

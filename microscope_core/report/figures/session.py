@@ -58,8 +58,8 @@ def terms(session: SessionResult, ax: Axes | None = None) -> Axes:
     """The amplitude spectrum of each term of the measurement equation, against the noise."""
     ax, diagnostics = style.axes_or_new(ax), _diagnostics(session)
     entries: list[tuple[Artist, str]] = [
-        (ax.plot(curve.x, curve.y, linewidth=1, **look | {"marker": ""})[0], name)
-        for (name, curve), look in zip(diagnostics.terms.items(), style.styles(), strict=False)
+        (ax.plot(curve.x, curve.y, linewidth=1, **look)[0], name)
+        for (name, curve), look in zip(diagnostics.terms.items(), style.styles(marker=""), strict=False)
     ]
     noise = diagnostics.spectra["noise model"]
     entries.append((ax.plot(noise.x, noise.y, color=style.BLACK, linestyle="--", linewidth=1)[0], "noise model"))

@@ -47,9 +47,9 @@ def precision_against_time(study: Study, scenario: str, parameter: str, ax: Axes
     ax = style.axes_or_new(ax)
     rows = [row for row in study.rows if (row.scenario, row.parameter) == (scenario, parameter) and row.is_final]
     entries: list[tuple[Artist, str]] = []
-    for row, look in zip(rows, style.styles(), strict=False):
+    for row, look in zip(rows, style.styles(linestyle=""), strict=False):
         if (spread := row.scatter or row.sigma) and spread.value:
-            drawn = ax.errorbar(row.seconds, spread.value, spread.error, **look | {"linestyle": ""})
+            drawn = ax.errorbar(row.seconds, spread.value, spread.error, **look)
             entries.append((drawn.lines[0], row.method))
     if not entries:
         return style.nothing(ax, "No method gave a result.")
