@@ -35,7 +35,7 @@ def test_broken_plugins_are_reported_and_the_rest_go_on(cli, tmp_path, campaign_
     fillers = {plugin["name"]: plugin for plugin in listing["plugins"] if plugin["kind"] == "gapfill"}
     assert fillers["good"]["distribution"] == "a-good"
     assert fillers["mecm"]["distribution"] == "microscope-gapfill-mecm"
-    assert fillers["inpainting"]["options"] == {"iterations": 50, "dictionary": "global", "rule": "grouped"}
+    assert fillers["inpainting"]["options"] == {"iterations": None, "dictionary": "global", "rule": "grouped"}
     problems = " ".join(listing["problems"])
     for words in (
         "no licence",

@@ -43,16 +43,18 @@ def test_dictionaries_are_tight_frames(dictionary):
     ],
 )
 def test_inpainting_keeps_the_noise_floor_under_an_offset_a_drift_and_lines(method, options, most):
-    rng, n = np.random.default_rng(2), 60_000
-    noise, valid = coloured(design_noise, n, rng), gappy(n, rng, 650, 3)
+    n, ratios = 60_000, []
     rest = 1e-5 + 1e-8 * np.linspace(0, 1, n) ** 2 + 4e-8 * sinusoid(n, 0.0101)[:, 0] + 1e-6 * sinusoid(n)[:, 1]
 
     def floor(values):
         return rms(np.abs(np.fft.rfft(values * np.hanning(n))[15:90]))
 
-    filled = mc.fill(np.where(valid, noise + rest, np.nan), FS, method, options=options)
-    assert floor(filled - rest) < most * floor(noise)
-    assert floor(noise * valid) > 20 * floor(noise)
+    for rng in map(np.random.default_rng, range(8)):  # one seed's ratio scatters by 15 %
+        noise, valid = coloured(design_noise, n, rng), gappy(n, rng, 650, 3)
+        filled = mc.fill(np.where(valid, noise + rest, np.nan), FS, method, options=options)
+        ratios.append(floor(filled - rest) / floor(noise))
+        assert floor(noise * valid) > 20 * floor(noise)
+    assert rms(ratios) < most
 
 
 def test_icon_gives_the_gaps_the_spread_of_the_rest():
@@ -76,3 +78,13 @@ def test_filled_samples_are_not_information_and_cost_no_amplitude(gapfill):
     assert 0.75 < rms(honest) < 1.3
     assert np.abs(np.mean(honest, axis=0)).max() < 0.6
     assert rms(naive) > 3
+
+
+def test_more_iterations_do_not_cancel_the_noise_under_a_heavy_mask():
+    n, ratios = 3000, []
+    for rng in map(np.random.default_rng, range(30)):
+        y = np.where(gappy(n, rng, 70, 60), coloured(red_psd, n, rng), np.nan)
+        fit = mc.fit(y, sinusoid(n), FS, "adam", "inpainting", options={"iterations": 100})
+        ratios.append(fit.sigmas / mc.fit(y, sinusoid(n), FS, "mecm").sigmas)
+    assert np.min(ratios) > 0.7
+    assert rms(np.log(ratios)) < 0.2  # over 0.6 if a quiet group may fall below its neighbours

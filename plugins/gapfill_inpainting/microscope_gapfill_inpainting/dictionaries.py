@@ -11,6 +11,8 @@ Indices = NDArray[np.intp]
 
 _BLOCK = 128
 _COARSEST = 1024
+# With less than this many observed samples' worth of coefficients, a group can be quiet by chance.
+_FEWEST_OBSERVED = 48
 
 
 class Dictionary(Protocol):
@@ -24,19 +26,24 @@ class Dictionary(Protocol):
     def synthesise(self, coefficients: Floats) -> Floats: ...
 
 
-def _frequency_groups(count: int) -> Indices:
-    least = int(np.clip(count // 48, 4, 128))
+def _frequency_groups(count: int, observed: float) -> Indices:
+    usual, narrowest = int(np.clip(count // 48, 4, 128)), round(_FEWEST_OBSERVED / observed)
+
+    def width(start: int) -> int:
+        # The first groups are narrower: each spans octaves, over which the noise changes most.
+        return max(min(usual, max(narrowest, start // 4)), start // 12)
+
     starts = [0]
-    while starts[-1] + 2 * (width := max(least, starts[-1] // 12)) < count:
-        starts.append(starts[-1] + width)
+    while starts[-1] + 2 * width(starts[-1]) < count:
+        starts.append(starts[-1] + width(starts[-1]))
     return np.array(starts)
 
 
 class Global:
-    """One cosine transform of the whole series."""
+    """One cosine transform of the whole series, of which the share `observed` is not in gaps."""
 
-    def __init__(self, size: int) -> None:
-        self.groups = _frequency_groups(size)
+    def __init__(self, size: int, observed: float = 1.0) -> None:
+        self.groups = _frequency_groups(size, observed)
 
     def analyse(self, series: Floats) -> Floats:
         return fft.dct(series, norm="ortho")
@@ -52,7 +59,7 @@ class Multiscale:
     own rate. Slower than the last octave, the global coefficients stay as they are.
     """
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, observed: float = 1.0) -> None:
         self._size = size
         tops = [size]
         while tops[-1] > 2 * _COARSEST:
@@ -66,7 +73,7 @@ class Multiscale:
         self._ends = np.cumsum([0, *self._lengths])
         # A band is stored frequency by frequency, so a group is a few neighbouring frequencies of every block.
         groups = [start + np.arange(0, n, n // 32) for start, n in zip(self._ends, self._lengths, strict=False)]
-        self.groups = np.concatenate([*groups, self._ends[-1] + _frequency_groups(len(self._coarse))])
+        self.groups = np.concatenate([*groups, self._ends[-1] + _frequency_groups(len(self._coarse), observed)])
 
     def analyse(self, series: Floats) -> Floats:
         modes = fft.dct(series, norm="ortho")

@@ -9,11 +9,11 @@ from microscope_gapfill_inpainting.dictionaries import Floats
 _LARGEST_FACTOR = 1.5
 
 
-def equalise(series: Floats, valid: NDArray[np.bool_]) -> None:
+def equalise(series: Floats, valid: NDArray[np.bool_], inside: slice) -> None:
     """Scale, in place, each band of the B3-spline à trous transform inside the gaps to its spread outside.
 
-    `valid` may be shorter than the padded `series`. Bands far slower than the typical gap are left alone: they are
-    the same inside and outside, and hold the signals.
+    `valid` covers the part `inside` of the padded `series`. Bands far slower than the typical gap are left alone:
+    they are the same in the gaps as outside, and hold the signals.
     """
     gaps = np.flatnonzero(~valid)
     mean_gap = len(gaps) / (1 + np.count_nonzero(np.diff(gaps) > 1))
@@ -21,8 +21,8 @@ def equalise(series: Floats, valid: NDArray[np.bool_]) -> None:
     half_angle = np.arange(len(series)) * (np.pi / 2 / len(series))
     for scale in range(int(np.log2(mean_gap)) + 2):
         smoother = smooth * (np.cos(2**scale * half_angle) ** 2).astype(series.dtype) ** 2
-        band = fft.idct(smooth - smoother, norm="ortho")[: len(valid)]
-        inside, outside = band[gaps].std(), band[valid].std()
-        if inside > 0:
-            series[gaps] += (min(outside / inside, _LARGEST_FACTOR) - 1) * band[gaps]
+        band = fft.idct(smooth - smoother, norm="ortho")[inside]
+        filled, observed = band[gaps].std(), band[valid].std()
+        if filled > 0:
+            series[inside][gaps] += (min(observed / filled, _LARGEST_FACTOR) - 1) * band[gaps]
         smooth = smoother
