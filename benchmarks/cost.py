@@ -45,7 +45,8 @@ def _at_length(method: str, samples: int) -> tuple[float, float]:
         np.nan_to_num(case.y, copy=False)
     _work(method, case, 20_000)()
     work = _work(method, case, samples)
-    seconds = min(timed(work)[1] for _ in range(3 if samples < 1e6 else 1))
+    # The best of three at every length: a first run also waits for the system to hand over its memory.
+    seconds = min(timed(work)[1] for _ in range(3))
     tracemalloc.start()
     work()
     return seconds, tracemalloc.get_traced_memory()[1]
