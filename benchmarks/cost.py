@@ -39,17 +39,23 @@ def run(names: Sequence[str]) -> None:
         print_row([name, *(costs.get(method, "") for method in ("adam", *METHODS))])
 
 
-def _at_length(method: str, samples: int) -> tuple[float, float]:
+def _allocated(work: Callable[[], object]) -> int:
+    tracemalloc.start()
+    work()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak
+
+
+def _at_lengths(method: str, lengths: Sequence[int]) -> list[tuple[float, int]]:
+    """Seconds, the best of five, and bytes at each length."""
     case = yardstick.make("flight-120", 0)
     if method == "adam":
         np.nan_to_num(case.y, copy=False)
-    _work(method, case, 20_000)()
-    work = _work(method, case, samples)
-    # The best of three at every length: a first run also waits for the system to hand over its memory.
-    seconds = min(timed(work)[1] for _ in range(3))
-    tracemalloc.start()
-    work()
-    return seconds, tracemalloc.get_traced_memory()[1]
+    works = [_work(method, case, samples) for samples in lengths]
+    # In turns, because the machine's speed drifts by more than the differences sought.
+    seconds = np.min([[timed(work)[1] for work in works] for _ in range(5)], axis=0)
+    return list(zip(seconds, map(_allocated, works), strict=True))
 
 
 def scaling() -> None:
@@ -57,6 +63,6 @@ def scaling() -> None:
     columns = ("method", "time, 10× the samples", "memory, 10× the samples", f"time at the prime {prime:,} / {short:,}")
     print_header("Scaling", columns)
     for method in ("adam", "mecm", "karma", "inpainting"):
-        base, long, odd = (in_fresh_process(_at_length, method, samples) for samples in (short, 10 * short, prime))
+        base, long, odd = in_fresh_process(_at_lengths, method, (short, 10 * short, prime))
         print_row([method, f"{long[0] / base[0]:.1f}", f"{long[1] / base[1]:.1f}", f"{odd[0] / base[0]:.2f}"])
     print_row(["one FFT", f"{fft_time(10 * short) / fft_time(short):.1f}", "", ""])
