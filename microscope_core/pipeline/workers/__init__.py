@@ -1,0 +1,1 @@
+"""Jobs in other processes, and the true cause when those fail."""
