@@ -1,12 +1,12 @@
 """The `microscope` command. Each command's module imports heavy libraries only when it runs."""
 
-import io
 import logging
 import sys
 
 import typer
 
 from microscope_core.cli import compare, demo, fill, fit, inspect, plugins, report, run, simulate
+from microscope_core.cli.spelling import readable
 from microscope_core.cli.terminal import tell
 from microscope_core.errors import InputError, MicroscopeError
 
@@ -39,8 +39,7 @@ class _Notices(logging.Handler):
 def main() -> None:
     """Exit with 0 when done, 1 when the analysis failed, and 2 on bad input or usage."""
     logging.getLogger("microscope_core").addHandler(_Notices())
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a console that cannot show σ must not stop the run
-        sys.stdout.reconfigure(errors="replace")
+    sys.stdout, sys.stderr = readable(sys.stdout), readable(sys.stderr)
     try:
         app(prog_name="microscope")
     except MicroscopeError as error:

@@ -47,7 +47,7 @@ def command(
     with terminal.naming(file):
         filled = fill(values, sampled.fs, method, seed, options=terminal.parse_options(option))
     if out is None:
-        typer.echo(filled_csv(sampled, terminal.printable(name), values, filled), nl=False)
+        terminal.print_data(filled_csv(sampled, terminal.printable(name), values, filled))
     elif out.suffix.lower() == ".npy":
         with replacing(out) as scratch, scratch.open("wb") as stream:
             np.save(stream, filled, allow_pickle=False)

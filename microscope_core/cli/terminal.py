@@ -1,6 +1,7 @@
 """What the commands share: tables, progress and option parsing. Users' text is never read as markup."""
 
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from microscope_core.cli.spelling import as_shown
 from microscope_core.errors import InputError, MicroscopeError
 
 EstimatorName = Annotated[str | None, typer.Option("--estimator", metavar="NAME", help="Estimator; mecm by default.")]
@@ -48,17 +50,26 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     from rich.table import Table
     from rich.text import Text
 
+    def cell(text: str) -> Text:
+        # Spelt before the columns are measured, since "sigma" is wider than "σ".
+        return Text(as_shown(printable(text), sys.stdout))
+
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for name in header:
-        table.add_column(Text(printable(name)), overflow="fold")
+        table.add_column(cell(name), overflow="fold")
     for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
+        table.add_row(*map(cell, row))
     console = Console()
     if not console.is_terminal:
         console = Console(width=400)
     with console.capture() as drawn:
         console.print(table)
     console.file.write(re.sub(" +\n", "\n", drawn.get()) + "\n")
+
+
+def print_data(text: str) -> None:
+    """Print a file's content: as UTF-8 into a file or a pipe, whatever the console's encoding."""
+    typer.echo(text if sys.stdout.isatty() else text.encode(), nl=False)
 
 
 def tell(message: str) -> None:
