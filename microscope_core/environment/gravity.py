@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 from microscope_core.data.arrays import Floats
 from microscope_core.environment.frames import celestial_to_terrestrial
 from microscope_core.environment.orbit import Orbit
+from microscope_core.errors import InputError
 
 DEGREE = 70
 # Degree 70 passes in 85 s. docs/simulation.md gives the error of a quintic spline on this grid.
@@ -20,7 +21,13 @@ def earth_fixed_field(positions: Floats, model: str = "egm2008") -> tuple[Floats
 
     There is no centrifugal term. `model` is one of those built into satkit.
     """
-    import satkit
+    try:
+        import satkit
+    except ImportError as error:
+        raise InputError(
+            f"Simulating, or computing g and T from an orbit, needs satkit ({error}). "
+            "Run `pip install satkit`; on an Intel Mac that compiles it, so install Rust first."
+        ) from error
 
     chosen = getattr(satkit.gravmodel, model)
     gravity, gradient = np.empty((len(positions), 3)), np.empty((len(positions), 3, 3))

@@ -1,9 +1,15 @@
 """Clean installs, outside the checkout."""
 
+import json
 import shlex
+import tomllib
+import zipfile
+from email import message_from_string
 
 import pytest
 from environments import PROJECT, Environment
+from packaging.requirements import Requirement
+from packaging.version import Version
 from support import worst_pull
 
 import microscope_core as mc
@@ -47,3 +53,42 @@ def test_git_url(tmp_path):
     environment = Environment(tmp_path, inherits=False)
     environment.shell(f'{CLONE}; pip install -q "microscope-core[all] @ git+file://localhost$PWD/clone"')
     assert_demo_runs(environment)
+
+
+def test_the_wheel_holds_no_path_and_fetches_no_stranger(tmp_path):
+    environment = Environment(tmp_path, inherits=False)
+    environment.shell(f"{CLONE}; pip wheel -q --no-deps -w dist ./clone")
+    (path,) = tmp_path.glob("dist/*.whl")
+    with zipfile.ZipFile(path) as wheel:
+        assert not [name for name in wheel.namelist() if tmp_path.name.encode() in wheel.read(name)]
+        (metadata,) = (wheel.read(name).decode() for name in wheel.namelist() if name.endswith("/METADATA"))
+    needs = [Requirement(need) for need in message_from_string(metadata).get_all("Requires-Dist")]
+    plugins = [need for need in needs if need.name.startswith("microscope")]
+    assert len(plugins) == 4
+    for need in plugins:
+        # An index takes no version with a local label, so a stranger can offer only the bare one.
+        (pin,) = need.specifier
+        assert need.url is None
+        assert pin.operator == "=="
+        assert not pin.contains(Version(pin.version).public)
+
+
+@pytest.mark.parametrize("flag", ["", "-e"])
+def test_the_extra_finds_the_plugins_in_a_source_tree(tmp_path, flag):
+    done = Environment(tmp_path, inherits=True).shell(f"""
+        {CLONE}; mv clone "a clone"; cd "a clone"
+        pip install -q --dry-run --report - {flag} ".[all]"
+    """)
+    sources = {item["download_info"]["url"] for item in json.loads(done.stdout)["install"]}
+    plugins = {folder.as_uri() for folder in tmp_path.glob("a clone/plugins/*")}
+    assert len(plugins & sources) == 4
+
+
+def test_the_oldest_typer_enforces_required_options(tmp_path):
+    needs = tomllib.loads((PROJECT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["dependencies"]
+    (oldest,) = (need.replace(">=", "==") for need in needs if need.startswith("typer"))
+    done = Environment(tmp_path, inherits=True).shell(f"""
+        pip install -q --upgrade "{oldest}" click
+        microscope run campaign || test $? = 2
+    """)
+    assert "Missing option '--out'" in done.stderr
