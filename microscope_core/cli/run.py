@@ -11,7 +11,7 @@ EXAMPLE = "microscope run campaign/ --out results/ --estimator adam --gapfill in
 
 
 def command(
-    path: Annotated[Path, typer.Argument(help="A folder of sessions, or a campaign .toml file.")],
+    path: Annotated[Path, typer.Argument(help="A folder or ZIP of sessions, or a campaign .toml file.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for result.json and report.html.")],
     estimator: terminal.EstimatorName = None,
     gapfill: terminal.FillerName = None,
@@ -36,6 +36,9 @@ def command(
         bool, typer.Option("--no-calibration", help="Keep the instrument at its priors (a negative control).")
     ] = False,
     no_mask: Annotated[bool, typer.Option("--no-mask", help="Leave the glitches in (a negative control).")] = False,
+    skip_bad: Annotated[
+        bool, typer.Option("--skip-bad", help="Go on without the sessions that cannot be used, and record why.")
+    ] = False,
     export: Annotated[bool, typer.Option("--export", help="Write each session's calibrated data to HDF5.")] = False,
     seed: Annotated[int | None, typer.Option(min=0, help="Seed of every random draw; 0 by default.")] = None,
     workers: Annotated[int, typer.Option(min=1, help="Sessions to fit at once; each needs its own memory.")] = 1,
@@ -44,6 +47,7 @@ def command(
     """Calibrate the instrument and estimate the Eötvös parameter. Flags override a campaign file."""
     flags = {
         "options": terminal.parse_options(option),
+        "skip_bad": skip_bad or None,
         "joint": joint or None,
         "propagate": propagate,
         "combine": combine,

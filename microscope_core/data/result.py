@@ -118,6 +118,15 @@ class Alert:
     message: str
 
 
+@frozen
+class LeftOut:
+    """A session that was not fitted, and why: it is bad, the user excluded it, or no calibration recognises it."""
+
+    name: str
+    cause: Literal["bad", "excluded", "unrecognised"]
+    reason: str
+
+
 @frozen(kw_only=True, repr=False)
 class Result:
     """What a run found, and what it needs to be repeated; docs/formats.md describes each field.
@@ -140,6 +149,7 @@ class Result:
     inputs: Mapping[str, str]
     truth: Mapping[str, float] | None = None
     sessions: tuple[SessionResult, ...]
+    left_out: tuple[LeftOut, ...] = ()
 
     def __repr__(self) -> str:
         lines = [f"{name} = {e.value:.6g} ± {e.sigma:.2g} {e.unit}".rstrip() for name, e in self.parameters.items()]

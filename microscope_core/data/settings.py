@@ -64,6 +64,9 @@ class Settings:
     drift: str = "polynomial"
     signals: tuple[str, ...] = ()
     options: Mapping[str, Option] = field(factory=dict)
+    exclude: tuple[int | str, ...] = ()
+    skip_bad: bool = False
+    check_channels: bool = True
     calibrate: bool = True
     estimate: tuple[str, ...] | None = None
     per_session: tuple[str, ...] = ()
@@ -89,7 +92,7 @@ class SessionEntry:
     bands: [low, high] in Hz; empty means round the measured lines.
     level: the level folder to read, or the start of its name, where there are several.
     channels: paths that replace the search, by the file's usual name.
-    epoch: the UTC date from which its dates count; used only to place it on an orbit file.
+    epoch: the UTC date from which its dates count; 2000-01-01 unless the campaign gives another.
     """
 
     path: str
@@ -98,4 +101,4 @@ class SessionEntry:
     bands: tuple[Band, ...] = field(default=(), validator=_ranges)
     level: str | None = None
     channels: Mapping[str, str] = field(factory=dict)
-    epoch: str = "2000-01-01"
+    epoch: str | None = None

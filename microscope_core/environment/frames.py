@@ -22,6 +22,16 @@ def seconds_since_2000(date: str) -> float:
     return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds()
 
 
+def leap_seconds(times: Floats) -> Floats:
+    """TAI − UTC at these times, in s."""
+    import erfa
+
+    year, month, day, _ = erfa.jd2cal(_EPOCH_JULIAN, times // DAY)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", erfa.ErfaWarning)  # past its table, the last value stands
+        return np.asarray(erfa.dat(year, month, day, 0.0))
+
+
 def celestial_to_terrestrial(times: Floats) -> Floats:
     """Matrices, shape (n, 3, 3), that take J2000 vectors to Earth-fixed ones.
 

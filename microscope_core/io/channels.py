@@ -3,15 +3,15 @@
 import math
 import struct
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 import numpy as np
 from attrs import frozen
 from numpy.typing import NDArray
 
 from microscope_core.errors import InputError
+from microscope_core.io.archives import open_binary, size_of
 from microscope_core.io.npy import AGAIN, Payload, find_payload
-from microscope_core.io.text import reading
 
 _LONGEST_TEXT = 4096
 _PACKET = "412"
@@ -23,6 +23,7 @@ class Channel:
 
     dates: str
     mask: str | None
+    packet: str
     payload: Payload
 
     @property
@@ -38,8 +39,8 @@ class Channel:
 
 def open_channel(path: Path) -> Channel:
     """Read and check the header, and the file's size against it; the values stay on disk."""
-    with reading(path), path.open("rb") as file:
-        if path.stat().st_size == 0:
+    with open_binary(path) as file:
+        if size_of(path) == 0:
             raise InputError(f"{path} is empty. {AGAIN}")
         dates = _text(file, path)
         has_mask = _integer(file, path)
@@ -47,12 +48,12 @@ def open_channel(path: Path) -> Channel:
             raise InputError(f"{path} is not a mission channel: its mask flag is {has_mask}, not 0 or 1. {AGAIN}")
         mask = _text(file, path) if has_mask else "none"
         _text(file, path)  # the channel's name
-        _text(file, path)  # its packet
+        packet = _text(file, path)
         count = _integer(file, path)
         payload = find_payload(file, path)
     if payload.dtype.names or not count == max(payload.shape) == math.prod(payload.shape):
         raise InputError(f"{path} announces {count:,} values but holds an array of shape {payload.shape}. {AGAIN}")
-    return Channel(dates, None if mask.lower() in ("none", "") else mask, payload)
+    return Channel(dates, None if mask.lower() in ("none", "") else mask, packet, payload)
 
 
 def write_channel(path: Path, values: NDArray[Any], dates: str = "", mask: str | None = None) -> None:
@@ -66,18 +67,18 @@ def write_channel(path: Path, values: NDArray[Any], dates: str = "", mask: str |
         np.lib.format.write_array(file, np.ascontiguousarray(values), allow_pickle=False)
 
 
-def _bytes(file: BinaryIO, count: int, path: Path) -> bytes:
+def _bytes(file: IO[bytes], count: int, path: Path) -> bytes:
     data = file.read(count)
     if len(data) < count:
         raise InputError(f"{path} is cut short inside its header. {AGAIN}")
     return data
 
 
-def _integer(file: BinaryIO, path: Path) -> int:
+def _integer(file: IO[bytes], path: Path) -> int:
     return int.from_bytes(_bytes(file, 4, path), "little", signed=True)
 
 
-def _text(file: BinaryIO, path: Path) -> str:
+def _text(file: IO[bytes], path: Path) -> str:
     length = _integer(file, path)
     if not 0 <= length <= _LONGEST_TEXT:
         raise InputError(f"{path} is not a mission channel: its header has an impossible length, {length:,}. {AGAIN}")

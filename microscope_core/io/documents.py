@@ -118,6 +118,8 @@ def _class_hook(cls: Any, converter: cattrs.Converter) -> Callable[[Any, Any], A
     def hook(value: Any, _: Any) -> Any:
         if isinstance(value, cls):
             return value
+        if isinstance(value, str) and known[0] == "name":  # a table may be shortened to its name
+            value = {"name": value}
         if not isinstance(value, Mapping):
             raise InputError(f"Found {value!r} where a table with the keys {', '.join(known)} belongs.")
         folded = _folded(value)
@@ -152,6 +154,12 @@ def _option(value: Any, _: Any) -> Any:
     return value
 
 
+def _number_or_name(value: Any, _: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | str):
+        raise InputError(f"Found {value!r} where a whole number or a text in quotes belongs.")
+    return value
+
+
 def _sequence_hook(kind: Any, converter: cattrs.Converter) -> Callable[[Any, Any], Any]:
     def hook(value: Any, _: Any) -> Any:
         # One item stands for a list of one; cattrs would take a text letter by letter.
@@ -166,6 +174,7 @@ _converter = cattrs.Converter()
 for _kind in _KINDS:
     _converter.register_structure_hook(_kind, _plain)
 _converter.register_structure_hook_func(lambda kind: kind == Option, _option)
+_converter.register_structure_hook_func(lambda kind: kind == int | str, _number_or_name)
 _converter.register_structure_hook_func(lambda kind: getattr(kind, "__origin__", None) is typing.Literal, _choice)
 _converter.register_structure_hook_factory(lambda kind: typing.get_args(kind)[1:] == (...,), _sequence_hook)
 _converter.register_structure_hook_factory(attrs.has, _class_hook)

@@ -1,10 +1,9 @@
 """NumPy's .npy streams, checked before anything is allocated and never unpickled."""
 
 import math
-import os
 import warnings
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 import numpy as np
 from attrs import frozen
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 
 from microscope_core.data.arrays import check_size
 from microscope_core.errors import InputError
-from microscope_core.io.text import reading
+from microscope_core.io.archives import open_binary, size_of
 
 AGAIN = "Copy or export the file again."
 
@@ -28,14 +27,16 @@ class Payload:
     fortran_order: bool
 
     def read(self) -> NDArray[Any]:
-        with reading(self.path):
-            values = np.fromfile(self.path, self.dtype, math.prod(self.shape), offset=self.offset)
-        if values.size != math.prod(self.shape):
+        values = np.empty(math.prod(self.shape), self.dtype)
+        with open_binary(self.path) as file:
+            file.read(self.offset)  # not a seek, so that a ZIP's checksum covers the whole member
+            count = file.readinto(values.view(np.uint8))  # type: ignore[attr-defined]
+        if count != values.nbytes:
             raise InputError(f"{self.path} was cut short while in use. {AGAIN}")
         return values.reshape(self.shape, order="F" if self.fortran_order else "C")
 
 
-def find_payload(file: BinaryIO, path: Path) -> Payload:
+def find_payload(file: IO[bytes], path: Path) -> Payload:
     """Describe the .npy stream that runs from the file's position to its end."""
     start = file.tell()
     if file.read(1) == b"\x80":
@@ -61,7 +62,7 @@ def find_payload(file: BinaryIO, path: Path) -> Payload:
     if 0 in shape:
         raise InputError(f"{path} is empty: it holds no values. {AGAIN}")
     check_size(max(shape), str(path), math.prod(shape) // max(shape))
-    expected, present = math.prod(shape) * dtype.itemsize, os.fstat(file.fileno()).st_size - file.tell()
+    expected, present = math.prod(shape) * dtype.itemsize, size_of(path) - file.tell()
     if present != expected:
         fault = "cut short" if present < expected else "too long"
         raise InputError(f"{path} is {fault}: its header promises {expected:,} bytes, and {present:,} follow. {AGAIN}")

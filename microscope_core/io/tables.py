@@ -9,10 +9,11 @@ from attrs import frozen
 
 from microscope_core.data.arrays import Floats
 from microscope_core.errors import InputError
+from microscope_core.io.archives import open_binary
 from microscope_core.io.npy import find_payload
 from microscope_core.io.numbers import parse_numbers
 from microscope_core.io.table_layout import Layout, lay_out
-from microscope_core.io.text import read_text, reading
+from microscope_core.io.text import read_text
 
 
 @frozen(eq=False)
@@ -72,7 +73,7 @@ def read_table(path: Path, delimiter: str | None = None, decimal: str | None = N
     if path.suffix.lower() != ".npy":
         layout = lay_out(read_text(path), path, delimiter)
         return Table(path, layout.names, layout, decimal)
-    with reading(path), path.open("rb") as file:
+    with open_binary(path) as file:
         array = find_payload(file, path).read()
     names = array.dtype.names or ()
     if array.ndim > (1 if names else 2):

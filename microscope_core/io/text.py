@@ -2,11 +2,10 @@
 
 import codecs
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from microscope_core.errors import InputError
+from microscope_core.io.archives import read_bytes, size_of
 
 MAX_TEXT_BYTES = 4_000_000_000
 
@@ -18,21 +17,11 @@ _MARKS = (
 )
 
 
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn the system's refusal to read a file into a message."""
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
-
-
 def read_text(path: Path) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a line feed."""
-    with reading(path):
-        if path.stat().st_size > MAX_TEXT_BYTES:
-            raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES:,} bytes. Save the series as .npy.")
-        raw = path.read_bytes()
+    if size_of(path) > MAX_TEXT_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES:,} bytes. Save the series as .npy.")
+    raw = read_bytes(path)
     marked = [encoding for mark, encoding in _MARKS if raw.startswith(mark)]
     head = raw[:2000]
     if not marked and head.count(0) > len(head) // 3:  # UTF-16 without its mark

@@ -7,6 +7,7 @@ from scipy import special
 
 from microscope_core.data.calibration import Parameter
 from microscope_core.data.result import Alert, Result, SessionResult
+from microscope_core.pipeline.bad_sessions import described
 
 # About 3.5σ: a run makes some twenty tests, and should rarely raise one by chance.
 _UNLIKELY = 5e-4
@@ -16,6 +17,7 @@ _NEARLY_DEGENERATE = 0.999
 
 def alerts(result: Result, parameters: Mapping[str, Parameter], passes_converged: bool) -> tuple[Alert, ...]:
     found = [*_of_campaign(result, parameters, passes_converged)]
+    found += [Alert("skipped", f"Left out: {described(bad)}") for bad in result.left_out if bad.cause == "bad"]
     for session in result.sessions:
         found += _of_session(session)
     lined = {session.name: size for session in result.sessions if (size := session.quality.mask_line)}

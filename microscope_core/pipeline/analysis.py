@@ -6,10 +6,11 @@ import numpy as np
 from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Floats
+from microscope_core.data.result import LeftOut
 from microscope_core.data.session import Session
 from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
-from microscope_core.io.campaign import Listed
+from microscope_core.io.campaign import ListedSession
 from microscope_core.io.mission.files import SessionFiles
 from microscope_core.pipeline.equation import Equation, Term, instrument_terms, require_channels
 from microscope_core.pipeline.methods import Fitter, choose
@@ -43,10 +44,19 @@ class Analysis:
     def places(self, names: Iterable[str]) -> list[int]:
         return [self.names.index(name) for name in names]
 
+    def for_tasks(self, tasks: Sequence[Task]) -> "Analysis":
+        """With `free` set to the parameters that these sessions measure."""
+        measured = {name for task in tasks for name in task.own}
+        if any(task.science for task in tasks):
+            measured |= set(self.equation.signals)
+        if self.settings.joint:
+            measured |= set(self.settings.estimate or ())
+        return evolve(self, free=tuple(name for name in self.names if name in measured))
+
 
 def prepare(
-    sessions: Sequence[Listed | Session], settings: Settings, objects: Mapping[str, object]
-) -> tuple[Analysis, list[Task]]:
+    sessions: Sequence[ListedSession | Session], settings: Settings, objects: Mapping[str, object]
+) -> tuple[Analysis, list[Task], list[LeftOut]]:
     """Resolve every method and check every name and header, so that a mistake shows before any long work.
 
     objects: the user's own estimator, gapfill, drift, signals or calibrations, in place of the settings' names.
@@ -67,19 +77,19 @@ def prepare(
     equation, known = Equation.of(others[: len(terms)]), others[len(terms) :]
     settings = _with_known_names(settings, equation)
     free = set(equation.parameters if settings.estimate is None else (*settings.estimate, *equation.signals))
-    tasks = plan_tasks(sessions, known, free, settings.calibrate)
-    for task in tasks:
+    planned, left_out = plan_tasks(sessions, known, free, settings.calibrate)
+    tasks = []
+    for task in planned:
         for purpose in task.purposes:
             if strangers := parameters_of([purpose]).keys() - equation.parameters.keys():
                 raise purpose.fault(f"estimates {', '.join(strangers)}, which no term has")
-        if isinstance(task.source, SessionFiles):
-            require_channels([*equation.terms, drift], task.name, task.source.lacking())
-    measured = {name for task in tasks for name in task.own}
-    if any(task.science for task in tasks):
-        measured |= set(equation.signals)
-    if settings.joint:
-        measured |= set(settings.estimate or ())
-    if strangers := set(settings.per_session) - {name for task in tasks if task.science for name in task.own}:
+        try:
+            if isinstance(task.source, SessionFiles):
+                require_channels([*equation.terms, drift], task.name, task.source.lacking())
+            tasks.append(task)
+        except InputError as error:
+            left_out.append(LeftOut(task.name, "bad", str(error)))
+    if tasks and (strangers := set(settings.per_session) - {n for task in planned if task.science for n in task.own}):
         raise InputError(f"per_session holds {', '.join(strangers)}, which the EP sessions do not estimate. Remove it.")
     settings = evolve(
         settings,
@@ -88,7 +98,7 @@ def prepare(
         drift=drift.name,
         signals=tuple(term.name for term in asked),
     )
-    return Analysis(settings, fitter, equation, drift, tuple(n for n in equation.parameters if n in measured)), tasks
+    return Analysis(settings, fitter, equation, drift, ()).for_tasks(tasks), tasks, left_out
 
 
 def _with_role(wanted: object, *roles: str) -> Term:

@@ -13,7 +13,10 @@ from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.progress import Progress
+from microscope_core.data.result import LeftOut
+from microscope_core.errors import InputError, MicroscopeError, PluginError
 from microscope_core.pipeline.analysis import Analysis
+from microscope_core.pipeline.bad_sessions import SessionsFailed
 from microscope_core.pipeline.combination import Estimates, Stack, Step
 from microscope_core.pipeline.executors import Mapper
 from microscope_core.pipeline.monte_carlo import draw_parameters, propagated
@@ -65,12 +68,16 @@ class Driver:
         self._read("Exporting", [evolve(visit, export=folder) for visit in visits])
 
     def _read(self, stage: str, visits: Sequence[Visit]) -> list[System]:
-        systems = {}
+        """Every session is tried before any failure is raised."""
+        found: dict[int, System | MicroscopeError] = {}
         self.progress(stage, 0, len(visits))
-        for index, system in self.map(reduce_session, visits):
-            systems[index] = system
-            self.progress(stage, len(systems), len(visits))
-        return [systems[index] for index in range(len(visits))]
+        for index, system in self.map(_attempt, visits):
+            found[index] = system
+            self.progress(stage, len(found), len(visits))
+        if failures := {index: error for index, error in sorted(found.items()) if isinstance(error, MicroscopeError)}:
+            bad = [LeftOut(visits[index].task.name, "bad", str(error)) for index, error in failures.items()]
+            raise SessionsFailed(bad, any(isinstance(error, InputError) for error in failures.values()))
+        return [system for _, system in sorted(found.items()) if isinstance(system, System)]
 
     def _visits(self, at: Estimates, earlier: Sequence[System], own_columns: bool = False) -> list[Visit]:
         # A parameter with no session of its own is worth fitting wherever it shows.
@@ -134,6 +141,16 @@ class Driver:
         for index, system in zip(stack.science, self._read("Redrawing the parameters", visits), strict=True):
             shifts[:, starts[index] : starts[index + 1]] = system.shifts
         return evolve(propagated(science, draws, shifts), values=final.values)
+
+
+def _attempt(visit: Visit) -> System | MicroscopeError:
+    try:
+        return reduce_session(visit)
+    except MicroscopeError as error:
+        # A faulty plugin or a full disk is no fault of the session.
+        if isinstance(error, PluginError) or visit.export is not None:
+            raise
+        return error.with_traceback(None)
 
 
 def _end_of_passes(stack: Stack) -> Estimates:

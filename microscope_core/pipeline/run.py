@@ -5,22 +5,25 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from attrs import evolve
+
 from microscope_core.data.progress import Progress, silent
-from microscope_core.data.result import Result
+from microscope_core.data.result import LeftOut, Result
 from microscope_core.data.session import Session
 from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
 from microscope_core.io.atomic import require_writable
-from microscope_core.io.campaign import Listed, read_campaign
+from microscope_core.io.campaign import ListedSession, excluded_among, read_campaign
 from microscope_core.io.documents import merged, structure, unstructure
-from microscope_core.io.mission.files import SessionFiles
+from microscope_core.io.mission.names import unit_of
 from microscope_core.io.mission.reader import read_session
-from microscope_core.io.mission.search import unit_of
 from microscope_core.io.results import save_result
 from microscope_core.pipeline.analysis import Analysis, prepare
-from microscope_core.pipeline.driver import Driver
+from microscope_core.pipeline.bad_sessions import SessionsFailed, refusal
+from microscope_core.pipeline.driver import Driver, Outcome
 from microscope_core.pipeline.executors import mapper
+from microscope_core.pipeline.screening import screen
 from microscope_core.pipeline.summary import summarise
 from microscope_core.pipeline.tasks import Task
 
@@ -47,7 +50,7 @@ def run(
 ) -> Result:
     """Calibrate the instrument and estimate δ.
 
-    path: a folder of sessions, a campaign .toml file, or sessions in memory.
+    path: a folder or ZIP of sessions, a campaign .toml file, or sessions in memory.
     estimator, gapfill, drift, signals: plugins' names or objects. calibrations: objects to add to those installed.
     out: a folder for result.json; with `export`, for each session's calibrated data too.
     unit: SUEP or SUREF, where the campaign has both.
@@ -63,18 +66,17 @@ def run(
     objects = {key: value for key, value in {**given, "signals": signals}.items() if value is not None}
     if isinstance(signals, str) or not isinstance(signals, Sequence | None):
         objects["signals"] = [signals]
-    analysis, tasks = open_campaign(path, unit, settings, objects)
+    analysis, tasks, left_out = open_campaign(path, unit, settings, objects)
     if out is not None:
         require_writable(Path(out))
-    inputs: dict[str, str] = {}
-    files = {task.source.name: task.source for task in tasks if isinstance(task.source, SessionFiles)}
-    for done, source in enumerate(files.values()):
-        progress("Hashing the input", done, len(files))
-        inputs |= source.hashes()
     with mapper(workers, scheduler) as map_:
-        driver = Driver(analysis, tasks, map_, progress)
-        outcome = driver.solve()
-        result = summarise(outcome, tasks, inputs)
+        screening = screen(tasks, analysis.settings, map_, progress)
+        driver, outcome, left_out = _solve(Driver(analysis, tasks, map_, progress), [*left_out, *screening.bad])
+        used = [task.name for task in driver.tasks]
+        inputs = {path: digest for name in used for path, digest in screening.hashes[name].items()}
+        result = summarise(outcome, driver.tasks, inputs, left_out)
+        notes = dict.fromkeys(alert for name in used for alert in screening.alerts[name])
+        result = evolve(result, warnings=(*notes, *result.warnings))
         if out is not None:
             if export:
                 driver.export(outcome, Path(out).absolute() / PRODUCTS)
@@ -82,24 +84,53 @@ def run(
     return result
 
 
+def _solve(driver: Driver, left_out: Sequence[LeftOut]) -> tuple[Driver, Outcome, list[LeftOut]]:
+    """Without the bad sessions, if the settings allow it; those that fail in the fit join them."""
+    left_out, bad_input = list(left_out), True
+    had_science = any(task.science for task in driver.tasks)
+    while True:
+        bad = [session for session in left_out if session.cause == "bad"]
+        tasks = [task for task in driver.tasks if task.name not in {session.name for session in bad}]
+        nothing_left = not any(task.science or not had_science for task in tasks)
+        if bad and (nothing_left or not driver.analysis.settings.skip_bad):
+            raise refusal(bad, bad_input=bad_input, nothing_left=nothing_left)
+        driver = evolve(driver, analysis=driver.analysis.for_tasks(tasks), tasks=tasks)
+        try:
+            return driver, driver.solve(), left_out
+        except SessionsFailed as failed:
+            left_out += failed.bad
+            bad_input = failed.bad_input
+
+
 def open_campaign(
     path: PathLike | Sequence[Session], unit: str | None, changes: Mapping[str, Any], objects: Mapping[str, object]
-) -> tuple[Analysis, list[Task]]:
-    sessions, settings = _sessions_and_settings(path, unit)
-    return prepare(sessions, structure(merged(unstructure(settings), changes), Settings, "The settings"), objects)
+) -> tuple[Analysis, list[Task], list[LeftOut]]:
+    """The methods, what is to be fitted, and the sessions that are already known to be left out."""
+    sessions, settings, others = _sessions_and_settings(path, unit)
+    settings = structure(merged(unstructure(settings), changes), Settings, "The settings")
+    excluded = excluded_among([*(session.name for session in sessions), *others], settings.exclude)
+    if not (wanted := [session for session in sessions if session.name not in excluded]):
+        raise InputError("exclude leaves no session. Remove some of its entries.")
+    analysis, tasks, left_out = prepare(wanted, settings, objects)
+    left_out += [LeftOut(s.name, "excluded", "It is listed under `exclude`.") for s in sessions if s.name in excluded]
+    return analysis, tasks, left_out
 
 
 def read_sessions(path: PathLike, unit: str | None = None) -> Iterator[Session]:
     """The sessions of a folder or campaign file, read one at a time, whole and uncorrected."""
-    return (read_session(listed.open()) for listed in read_campaign(Path(path), unit).sessions)
+    campaign = read_campaign(Path(path), unit)
+    names = [*(listed.name for listed in campaign.sessions), *campaign.other_unit]
+    excluded = excluded_among(names, campaign.settings.exclude)
+    return (read_session(listed.open()) for listed in campaign.sessions if listed.name not in excluded)
 
 
 def _sessions_and_settings(
     path: PathLike | Sequence[Session], unit: str | None
-) -> tuple[Sequence[Listed | Session], Settings]:
+) -> tuple[Sequence[ListedSession | Session], Settings, Sequence[str]]:
+    """Also the names of the other instrument's sessions."""
     if isinstance(path, str | os.PathLike):
         campaign = read_campaign(Path(path).absolute(), unit)
-        return campaign.sessions, campaign.settings
+        return campaign.sessions, campaign.settings, campaign.other_unit
     given = [session for session in path if isinstance(session, Session)] if isinstance(path, Sequence) else []
     if not given or len(given) < len(path):
         raise InputError("Give a folder, a campaign file, or a list of sessions such as simulate(...).sessions.")
@@ -108,4 +139,4 @@ def _sessions_and_settings(
         raise InputError("The sessions come from both SUEP and SUREF, which are never combined. Choose with unit=.")
     if len({session.name for session in sessions}) < len(sessions):
         raise InputError("Two sessions have the same name. Remove or rename one.")
-    return sessions, Settings()
+    return sessions, Settings(), [session.name for session in given if session not in sessions]

@@ -61,7 +61,7 @@ def fit_session(task: Task, analysis: Analysis, start: Start) -> SessionFit:
         raise AnalysisError(f"{task.name}: the mask leaves {kept.mean():.1%} of the samples. Loosen the mask settings.")
     quiet = _quiet(session, kept, model + np.median(corrected[kept][::16]))
     del model
-    plan = _joined_plan(task, quiet)
+    plan = joined_plan(task, quiet)
     partials = analysis.equation.partials(quiet, values)
     drift = term_partials(analysis.drift, quiet, {})
     local = {**plan.nuisance, **drift}
@@ -102,7 +102,7 @@ def _quiet(session: Session, kept: Flags, predicted: Floats) -> Session:
     return evolve(session, valid=kept, channels=channels)
 
 
-def _joined_plan(task: Task, session: Session) -> Plan:
+def joined_plan(task: Task, session: Session) -> Plan:
     lines: dict[str, float] = {}
     nuisance: dict[str, Floats] = {}
     derived: dict[str, Combination] = {}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve
 
-from microscope_core.data.result import Agreement, Covariance, Estimate, Pass, Result
+from microscope_core.data.result import Agreement, Covariance, Estimate, LeftOut, Pass, Result
 from microscope_core.pipeline.alerts import alerts
 from microscope_core.pipeline.combination import Estimates, Step, agreement
 from microscope_core.pipeline.driver import Outcome
@@ -15,7 +15,9 @@ from microscope_core.registry.discovery import installed
 from microscope_core.registry.methods import Method
 
 
-def summarise(outcome: Outcome, tasks: Sequence[Task], inputs: Mapping[str, str]) -> Result:
+def summarise(
+    outcome: Outcome, tasks: Sequence[Task], inputs: Mapping[str, str], left_out: Sequence[LeftOut] = ()
+) -> Result:
     stack, final = outcome.stack, outcome.final
     analysis = stack.analysis
     purposes = [purpose for task in tasks for purpose in task.purposes]
@@ -51,6 +53,7 @@ def summarise(outcome: Outcome, tasks: Sequence[Task], inputs: Mapping[str, str]
         seed=analysis.settings.seed,
         plugins=versions([*analysis.fitter.methods, analysis.drift, *analysis.equation.terms, *purposes]),
         inputs=inputs,
+        left_out=tuple(left_out),
         sessions=tuple(
             evolve(system.summary, parameters=described(step.estimates, system.own))
             for system, step in zip(stack.systems, alone, strict=True)

@@ -9,13 +9,14 @@ from attrs import evolve, frozen
 
 from microscope_core.builtin import SCIENCE
 from microscope_core.data.arrays import Band
+from microscope_core.data.result import LeftOut
 from microscope_core.data.session import Session
 from microscope_core.data.settings import SessionEntry
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration
-from microscope_core.io.campaign import Listed
+from microscope_core.io.campaign import ListedSession
 from microscope_core.io.mission.files import SessionFiles
-from microscope_core.io.mission.reader import read_session
+from microscope_core.io.mission.reader import read_with_notes
 from microscope_core.pipeline.frequencies import measured_frequencies, samples_per_orbit
 from microscope_core.pipeline.methods import log
 from microscope_core.registry.methods import Method, load_all, resolve
@@ -49,8 +50,11 @@ class Task:
         return any(purpose.name == SCIENCE for purpose in self.purposes)
 
     def load(self) -> Session:
-        """The segment, from its first valid sample to its last."""
-        session = self.source if isinstance(self.source, Session) else read_session(self.source)
+        return self.load_with_notes()[0]
+
+    def load_with_notes(self) -> tuple[Session, tuple[str, ...]]:
+        """The segment, from its first valid sample to its last; and what the reader has to say of its files."""
+        session, notes = (self.source, ()) if isinstance(self.source, Session) else read_with_notes(self.source)
         if self.segment:
             orbit = samples_per_orbit(session, measured_frequencies(session))
             if self.segment[1] > len(session) / orbit + 0.1:
@@ -62,7 +66,7 @@ class Task:
         if len(observed) < _FEWEST_SAMPLES:
             raise InputError(f"{self.name} has only {len(observed)} valid samples. Leave it out in a campaign file.")
         session = evolve(session.cut(observed[0], observed[-1] + 1), name=self.name)
-        return self.alter(session) if self.alter else session
+        return self.alter(session) if self.alter else session, notes
 
 
 def known_purposes(extra: Iterable[object] = ()) -> list[Purpose]:
@@ -100,12 +104,12 @@ def parameters_of(purposes: Iterable[Method[Any]]) -> dict[str, float | None]:
 
 
 def plan_tasks(
-    sessions: Sequence[Listed | Session], known: Sequence[Purpose], free: set[str], calibrate: bool
-) -> list[Task]:
-    """Open the headers of every session that has something to estimate."""
-    tasks, unknown = [], []
+    sessions: Sequence[ListedSession | Session], known: Sequence[Purpose], free: set[str], calibrate: bool
+) -> tuple[list[Task], list[LeftOut]]:
+    """Open the headers of every session that has something to estimate. Also list those that cannot be used."""
+    tasks, bad, unknown = [], [], []
     for session in sessions:
-        entry = session.entry if isinstance(session, Listed) else SessionEntry(path=session.name)
+        entry = session.entry if isinstance(session, ListedSession) else SessionEntry(path=session.name)
         purposes = purposes_of(session.name, entry, known)
         if not purposes:
             unknown.append(session.name)
@@ -114,7 +118,11 @@ def plan_tasks(
             continue
         if any(earlier[1] > later[0] for earlier, later in pairwise(sorted(entry.segments))):
             raise InputError(f"The segments of {session.name} overlap, and would count data twice. Mend `segments`.")
-        source = session.open() if isinstance(session, Listed) else session
+        try:
+            source = session.open() if isinstance(session, ListedSession) else session
+        except InputError as error:
+            bad.append(LeftOut(session.name, "bad", str(error)))
+            continue
         own = tuple(name for name in parameters_of(used) if name in free)
         tasks += [Task(source, used, own, segment, entry.bands) for segment in entry.segments or [None]]
     if unknown:
@@ -124,9 +132,9 @@ def plan_tasks(
                 "No calibration plugin is installed: run `pip install ./plugins/calibrations` in the project's folder"
             )
         message = f"No calibration recognises {', '.join(unknown)}. {mend}."
-        if not tasks:
+        if not (tasks or bad):
             raise InputError(message)
         log.warning(f"{message} They are left out.")
-    if not tasks:
+    if not (tasks or bad):
         raise InputError("No session estimates any of the parameters asked for. Check `estimate` and the sessions.")
-    return tasks
+    return tasks, bad + [LeftOut(name, "unrecognised", "No calibration recognises its name.") for name in unknown]

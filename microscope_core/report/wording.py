@@ -1,5 +1,7 @@
 """The sentences and tables that the terminal and the page share."""
 
+from collections import Counter
+
 from microscope_core.data.result import Result, shown
 
 
@@ -24,6 +26,9 @@ def summary(result: Result) -> list[str]:
     state = "converged" if result.converged else "NOT converged"
     count = f"{len(result.sessions)} session{'s' * (len(result.sessions) > 1)}"
     lines = [f"{method} on {count}; {route}, {state}; error propagation: {settings.propagate}."]
+    if result.left_out:
+        causes = Counter(session.cause for session in result.left_out)
+        lines.append(f"Sessions left out: {', '.join(f'{count} {cause}' for cause, count in causes.items())}.")
     if agreed := result.agreement.get(result.headline or ""):
         lines.append(
             f"Agreement of the segments: χ² = {agreed.chi2:.1f}, dof = {agreed.dof}, p = {agreed.p_value:.2g}."

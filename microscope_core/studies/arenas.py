@@ -14,13 +14,16 @@ from microscope_core.data.result import Estimate, Result
 from microscope_core.data.session import Session
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.errors import AnalysisError
+from microscope_core.io.archives import stamp_of
 from microscope_core.io.campaign import read_campaign
 from microscope_core.pipeline.analysis import Analysis
+from microscope_core.pipeline.bad_sessions import refusal
 from microscope_core.pipeline.driver import Driver
 from microscope_core.pipeline.executors import here
 from microscope_core.pipeline.fitting import fit_problem
 from microscope_core.pipeline.methods import one_thread
 from microscope_core.pipeline.run import open_campaign
+from microscope_core.pipeline.screening import screen
 from microscope_core.pipeline.summary import summarise
 from microscope_core.pipeline.tasks import Task
 from microscope_core.simulation.flight import FS
@@ -123,8 +126,8 @@ class RealArena:
     @property
     def identity(self) -> str:
         campaign = read_campaign(self.path, self.unit)
-        files = [path for listed in campaign.sessions for path in sorted(listed.folder.rglob("*")) if path.is_file()]
-        return repr([self, campaign, [(path.stat().st_size, path.stat().st_mtime_ns) for path in files]])
+        files = [path for listed in campaign.sessions for path in listed.where.files()]
+        return repr([self, campaign, [*map(stamp_of, files)]])
 
     def trial(self, seed: int) -> Trial:
         def measure(contender: Contender) -> dict[str, dict[str, Measure]]:
@@ -149,7 +152,14 @@ def _opened(
     data: Path | list[Session], unit: str | None, contender: Contender, seed: int
 ) -> tuple[Analysis, list[Task]]:
     methods = {"estimator": contender.fitter.estimator, "gapfill": contender.fitter.filler}
-    return open_campaign(data, unit, {"seed": seed, **contender.settings}, methods)
+    analysis, tasks, left_out = open_campaign(data, unit, {"seed": seed, **contender.settings}, methods)
+    bad = [session for session in left_out if session.cause == "bad"]
+    if isinstance(data, Path):
+        bad += screen(tasks, analysis.settings, here, silent).bad
+    tasks = [task for task in tasks if task.name not in {session.name for session in bad}]
+    if bad and not (analysis.settings.skip_bad and tasks):
+        raise refusal(bad, nothing_left=not tasks)
+    return analysis.for_tasks(tasks), tasks
 
 
 def _solved(analysis: Analysis, tasks: list[Task], alter: Callable[[Session], Session] | None) -> Result:

@@ -5,14 +5,13 @@ import shutil
 
 import numpy as np
 import pytest
+from deliveries import MODEL, rewrite
 from support import small_campaign
 
 import microscope_core as mc
-from microscope_core.io.channels import open_channel, write_channel
 from microscope_core.io.mission import names
 from microscope_core.io.mission.writer import write_session
 
-MODEL = [name for files in names.MODEL.values() for name in files]
 MEASURED = [*names.HALF_DIFFERENCE, *names.COMMON]
 
 
@@ -30,12 +29,6 @@ def unit(session, tmp_path):
 
 def read(unit):
     return next(mc.read_sessions(unit.parents[2]))
-
-
-def rewrite(unit, files, change=lambda values: values, **header):
-    for name in files:
-        channel = open_channel(unit / f"{name}.bin")
-        write_channel(channel.path, change(channel.read()), **{"dates": channel.dates, "mask": channel.mask} | header)
 
 
 def assert_same(found, session, valid=None):
@@ -147,7 +140,7 @@ def test_two_units_and_two_levels_ask_for_a_choice(session, unit, tmp_path, call
     next(other.glob("*/SUEP")).rename(other / unit.parent.name / "SUREF")
     assert "--unit" in call("run", folder.parent, "--out", tmp_path / "out", status=2).err
     assert [found.name for found in mc.read_sessions(folder.parent, "suref")] == [other.name]
-    shutil.copytree(unit.parent, folder / "N2a_02")
+    shutil.copytree(unit.parent, folder / "N2a_01_other")
     with pytest.raises(mc.InputError, match="Choose one with `level`"):
         next(mc.read_sessions(folder))
 

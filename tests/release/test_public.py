@@ -59,9 +59,32 @@ def surface():
     yield from (f"setting {field.name}" for field in attrs.fields(Settings))
 
 
+def still_serves(old, new):
+    """Whether every call that fits the signature `old` fits `new`, with the same meaning."""
+
+    def parts(line):
+        positional, _, named = line.partition("(")[2].rstrip(")").partition("*, ")
+        return [name for name in positional.split(", ") if name], set(named.split(", ")) - {""}
+
+    (old_positional, old_named), (positional, named) = parts(old), parts(new)
+    added = [*positional[len(old_positional) :], *(named - old_named)]
+    kept = positional[: len(old_positional)] == old_positional and old_named <= named
+    return kept and all(name.endswith("=") or name.startswith("**") for name in added)
+
+
 def test_the_public_surface_is_the_pinned_one():
-    """Add lines to public.txt for what is new. A line may change only so that every old call still works."""
-    assert sorted(surface()) == (HERE / "public.txt").read_text().splitlines()
+    """public.txt only grows. A signature that gains an argument gets a new line beside its old one."""
+    pinned, current = set((HERE / "public.txt").read_text().splitlines()), set(surface())
+    assert current <= pinned
+    signatures = {line.partition("(")[0]: line for line in current if "(" in line}
+    for line in pinned - current:
+        assert "(" in line and still_serves(line, signatures[line.partition("(")[0]]), line
+
+
+@pytest.mark.parametrize("new", ["f(b, a=, *, c=)", "f(a, b=)", "f(a, b=, *, c=, d)", "f(a, b, *, c=)"])
+def test_a_broken_signature_is_noticed(new):
+    assert still_serves("f(a, b=, *, c=)", "f(a, b=, e=, *, d=, c=)")
+    assert not still_serves("f(a, b=, *, c=)", new)
 
 
 @pytest.mark.parametrize("path", [path for path, _ in commands()], ids=" ".join)

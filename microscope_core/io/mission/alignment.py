@@ -1,7 +1,5 @@
 """Bringing channels with dates of their own onto the accelerations' grid."""
 
-import logging
-
 import numpy as np
 from attrs import frozen
 
@@ -9,10 +7,6 @@ from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.errors import InputError
 from microscope_core.io.grid import Grid
 from microscope_core.numerics.interpolation import bridged
-
-log = logging.getLogger(__name__)
-
-_HALF_DAY = 43200.0
 
 
 @frozen(eq=False)
@@ -28,23 +22,10 @@ class Track:
 def model_times(dates: Floats, grid: Grid, source: str) -> Floats:
     """A model channel's dates, which may be in milliseconds or seconds, as seconds."""
     span = grid.step * grid.size
-    fitting = [times for times in (dates / 1000, dates) if _overlaps(times, grid)]
+    fitting = [times for times in (dates / 1000, dates) if overlaps(times, grid)]
     if not fitting:
-        raise _elsewhen(source, dates, grid)
+        raise elsewhen(source, dates, grid)
     return min(fitting, key=lambda times: abs(np.log((np.ptp(times) + grid.step) / span)))
-
-
-def day_times(days: Floats, seconds: Floats, grid: Grid, source: str) -> Floats:
-    """The dates of a text file. Its days may count from another epoch than the accelerations' dates do."""
-    times: Floats = (days - days[0]) * 2 * _HALF_DAY + seconds
-    same_epoch: Floats = times + days[0] * 2 * _HALF_DAY
-    if _overlaps(same_epoch, grid):
-        return same_epoch
-    shifted: Floats = times + _HALF_DAY * np.rint((grid.start - times[0]) / _HALF_DAY)
-    if abs(shifted[0] - grid.start) > 3600:
-        raise _elsewhen(source, same_epoch, grid)
-    log.warning(f"{source} counts days from another epoch; it is aligned with the accelerations by time of day.")
-    return shifted
 
 
 def resampled(track: Track, grid: Grid, *, degree: int = 5, derivatives: int = 0) -> tuple[list[Floats], Flags]:
@@ -53,8 +34,8 @@ def resampled(track: Track, grid: Grid, *, degree: int = 5, derivatives: int = 0
         raise InputError(f"The dates of {track.source} repeat or go backwards. Copy or export them again.")
     if np.count_nonzero(track.good) < 2:
         raise InputError(f"{track.source} has no valid samples: all are masked, zero or not finite. Check the file.")
-    if not _overlaps(track.times, grid):
-        raise _elsewhen(track.source, track.times, grid)
+    if not overlaps(track.times, grid):
+        raise elsewhen(track.source, track.times, grid)
     steps = (track.times - grid.start) / grid.step
     spacing = float(np.median(np.diff(steps[:10_000])))
     if not derivatives and abs(spacing - 1) < 0.2 and (places := _on_grid(steps, grid)) is not None:
@@ -64,7 +45,7 @@ def resampled(track: Track, grid: Grid, *, degree: int = 5, derivatives: int = 0
         inside = track.good & (places >= 0) & (places < grid.size)
         values[places[inside]], valid[places[inside]] = track.values[inside], True
         if not valid.any():
-            raise _elsewhen(track.source, track.times[track.good], grid)
+            raise elsewhen(track.source, track.times[track.good], grid)
         return [values if valid.all() else bridged(values, valid)], valid
 
     from scipy.interpolate import make_interp_spline
@@ -73,7 +54,7 @@ def resampled(track: Track, grid: Grid, *, degree: int = 5, derivatives: int = 0
     after = np.searchsorted(known, wanted).clip(1, len(known) - 1)
     valid = (known[after] - known[after - 1] < 2.5 * spacing) & (wanted > known[0] - 0.01) & (wanted < known[-1] + 0.01)
     if not valid.any():
-        raise _elsewhen(track.source, track.times[track.good], grid)
+        raise elsewhen(track.source, track.times[track.good], grid)
     spline = make_interp_spline(known, track.values[track.good], k=min(degree, len(known) - 1))
     # A spline swings wide across a hole, so it is kept only where it is held.
     orders = range(derivatives + 1)
@@ -89,11 +70,11 @@ def _on_grid(steps: Floats, grid: Grid) -> Indices | None:
     return places.astype(np.intp)
 
 
-def _overlaps(times: Floats, grid: Grid) -> bool:
+def overlaps(times: Floats, grid: Grid) -> bool:
     return bool(times[0] < grid.start + grid.step * grid.size and times[-1] > grid.start)
 
 
-def _elsewhen(source: str, dates: Floats, grid: Grid) -> InputError:
+def elsewhen(source: str, dates: Floats, grid: Grid) -> InputError:
     return InputError(
         f"{source} is dated {dates[0]:.3f} to {dates[-1]:.3f}, outside the accelerations' {grid.start:.3f} to "
         f"{grid.start + grid.step * grid.size:.3f} s. Check that it belongs to this session."

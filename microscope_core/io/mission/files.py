@@ -1,34 +1,42 @@
 """A session's files, checked but not yet read."""
 
-import hashlib
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from attrs import frozen
+from attrs import evolve, frozen
 
 from microscope_core.errors import InputError
+from microscope_core.io import archives
 from microscope_core.io.channels import Channel, open_channel
-from microscope_core.io.mission import names
-from microscope_core.io.mission.search import companion
-from microscope_core.io.text import reading
+from microscope_core.io.containers import is_container
+from microscope_core.io.mission import names, selection
+from microscope_core.io.mission.attributes import check_stated
+from microscope_core.io.mission.companions import companion
+from microscope_core.io.mission.discovery import SessionPlaces, session_number
+from microscope_core.io.mission.variables import VariableChannel, VariableMap, open_variable
 
 
 @frozen
 class DatedChannel:
-    values: Channel
-    dates: Channel
-    mask: Channel | None
+    values: Channel | VariableChannel
+    dates: Channel | VariableChannel
+    mask: Channel | VariableChannel | None
 
 
 @frozen
 class SessionFiles:
-    """The binary channels and the text files of one session, by their usual names."""
+    """The binary channels and the text files of one session, by their usual names.
+
+    folder: the one that holds all its places. orbits: the orbit files, only if g and T must be computed.
+    """
 
     name: str
     folder: Path
     binary: Mapping[str, DatedChannel]
     text: Mapping[str, Path]
     epoch: float
+    orbits: tuple[Path, ...] = ()
 
     def has(self, *files: str) -> bool:
         return all(name in self.binary or name in self.text for name in files)
@@ -37,8 +45,13 @@ class SessionFiles:
     def by_sensor(self) -> bool:
         return not self.has(names.HALF_DIFFERENCE[0])
 
-    def lacking(self) -> dict[str, list[str]]:
-        """The channels that cannot be made, each with the files that it lacks."""
+    @property
+    def leading(self) -> str:
+        """The x acceleration, whose dates are the session's."""
+        return names.ACCELERATION["IS1"][0] if self.by_sensor else names.HALF_DIFFERENCE[0]
+
+    def needs(self) -> dict[str, tuple[str, ...]]:
+        """The files that each channel is made from, present or not."""
         sensors = names.ACCELERATION.values()
         needs: dict[str, tuple[str, ...]] = {
             "half_difference": tuple(files[0] for files in sensors) if self.by_sensor else names.HALF_DIFFERENCE[:1],
@@ -46,53 +59,111 @@ class SessionFiles:
             **names.MODEL,
         }
         for text, channels in names.MODEL_TEXT.items():
-            if self.has(text) or ("gravity" in channels and self.has(names.ORBIT, *names.QUATERNION)):
-                needs.update(dict.fromkeys(channels, ()))
-        lacking = {channel: [f"{name}.bin" for name in files if not self.has(name)] for channel, files in needs.items()}
-        if not any("/Position" in name for name in self.binary):
-            lacking["displacement"] = ["IS1/ or IS2/Position{X,Y,Z}M.bin"]
-        if not any(names.TEMPERATURE in name for name in self.binary):
-            lacking["temperatures"] = [f"{names.TEMPERATURE}<n>.bin"]
+            for channel in (channel for channel in channels if not self.has(*needs[channel])):
+                if self.has(text):
+                    needs[channel] = (text,)
+                elif self.orbits and "gravity" in channels:
+                    needs[channel] = names.QUATERNION
+        positions = tuple(name for name in self.binary if "/Position" in name)
+        probes = tuple(name for name in self.binary if names.TEMPERATURE in name)
+        needs["displacement"] = positions or ("IS1/ or IS2/Position{X,Y,Z}M",)
+        needs["temperatures"] = probes or (f"{names.TEMPERATURE}<n>",)
+        return needs
+
+    def lacking(self) -> dict[str, list[str]]:
+        """The channels that cannot be made, each with the files that it lacks."""
+        lacking = {c: [f"{name}.bin" for name in files if not self.has(name)] for c, files in self.needs().items()}
         return {channel: files for channel, files in lacking.items() if files}
+
+    def sources(self) -> dict[str, tuple[str, ...]]:
+        """The files of each channel that can be made, by their paths from the session's folder."""
+
+        def source(name: str) -> str:
+            if name in self.text:
+                return self._inside(self.text[name])
+            values = self.binary[name].values
+            return self._inside(values.path) + (f":{values.name}" if isinstance(values, VariableChannel) else "")
+
+        return {
+            channel: tuple(dict.fromkeys(map(source, files)))
+            for channel, files in self.needs().items()
+            if self.has(*files)
+        }
 
     def hashes(self) -> dict[str, str]:
         """The SHA-256 of every file in use, by its path from the session's folder."""
-        paths = set(self.text.values())
+        paths = {*self.text.values(), *self.orbits}
         for dated in self.binary.values():
             paths |= {channel.path for channel in (dated.values, dated.dates, dated.mask) if channel}
-        hashes, folder = {}, self.folder.resolve()
-        for path in sorted({path.resolve() for path in paths}):
-            inside = path.relative_to(folder) if path.is_relative_to(folder) else Path("..", *path.parts[-2:])
-            with reading(path), path.open("rb") as file:
-                hashes[f"{self.name}/{inside.as_posix()}"] = hashlib.file_digest(file, "sha256").hexdigest()
-        return hashes
+        inside = {self._inside(path): path for path in paths}
+        return {f"{self.name}/{name}": selection.digest(inside[name]) for name in sorted(inside)}
+
+    def _inside(self, path: Path) -> str:
+        for absolute in (os.path.abspath, os.path.realpath):
+            if (whole := Path(absolute(path))).is_relative_to(absolute(self.folder)):
+                return whole.relative_to(absolute(self.folder)).as_posix()
+        return Path("..", *whole.parts[-2:]).as_posix()
 
 
-def check_files(name: str, folder: Path, paths: Mapping[str, Path], epoch: float) -> SessionFiles:
-    """Open every header, so that a damaged file is refused before any long work."""
+def open_files(
+    session: SessionPlaces,
+    unit: str | None,
+    level: str | None,
+    given: Mapping[str, Path],
+    variables: VariableMap,
+    epoch: float,
+) -> SessionFiles:
+    """Choose the files and open every header, so that a damaged one is refused before any long work."""
+    present = session.files()
+    found = selection.candidates_among(present, unit)
+    containers = selection.of_unit([path for path in present if is_container(path)], unit)
+    mapped = variables.for_unit(unit)
+    found |= {name: paths for name, channel in mapped.items() if (paths := variables.holders(channel, containers))}
+    given = dict(given)
+    orbits = found.pop(names.ORBIT, [])
+    orbits = [given.pop(names.ORBIT)] if names.ORBIT in given else orbits
+    chosen = selection.choose_files(session.name, found, level, given)
+    check_stated(session.name, session_number(session.name), _describing(containers, chosen))
+
     binary, text = {}, {}
-    for usual, path in paths.items():
-        if usual in (*names.MODEL_TEXT, names.ORBIT):
-            with reading(path):
-                if path.stat().st_size == 0:
-                    raise InputError(f"{path} is empty. Copy or export the file again.")
+    for usual, path in _in_use(chosen).items():
+        if usual in names.MODEL_TEXT:
+            if archives.size_of(path) == 0:
+                raise InputError(f"{path} is empty. Copy or export the file again.")
             text[usual] = path
-            continue
-        values = open_channel(path)
-        is_model = any(usual in files for files in names.MODEL.values())
-        try:
-            dates = companion(path, values.dates, names.MODEL_DATES if is_model else names.DATES)
-        except InputError:
-            dates = companion(path, values.dates, names.DATES)
-        mask = open_channel(companion(path, values.mask, names.MASK)) if values.mask else None
-        binary[usual] = DatedChannel(values, open_channel(dates), mask)
-        for other in (binary[usual].dates, mask):
-            if other and len(other) != len(values):
-                raise InputError(
-                    f"{path} has {len(values):,} values, but {other.path} has {len(other):,}. "
-                    "They must match: copy or export both again."
-                )
-    files = SessionFiles(name, folder, binary, text, epoch)
+        elif usual in mapped and is_container(path):
+            binary[usual] = DatedChannel(*open_variable(path, mapped[usual], variables.date_unit, epoch))
+        else:
+            binary[usual] = _dated_channel(path, usual, unit)
+    homes = [place if archives.is_folder(place) else place.parent for place in session.places]
+    files = SessionFiles(
+        session.name, Path(os.path.commonpath([home.absolute() for home in homes])), binary, text, epoch
+    )
     if absent := files.lacking().get("half_difference"):
-        raise InputError(f"{folder} lacks {', '.join(absent)}. Add it, or give its path in a campaign file.")
-    return files
+        raise InputError(f"{session.name} lacks {', '.join(absent)}. Add it, or give its path in a campaign file.")
+    return evolve(files, orbits=tuple(orbits)) if files.has(*names.QUATERNION) else files
+
+
+def _in_use(chosen: Mapping[str, Path]) -> dict[str, Path]:
+    """Without the text files and the attitude, where g, T and Ω have a better source."""
+    unused: set[str] = set()
+    for text, channels in names.MODEL_TEXT.items():
+        complete = all(name in chosen for channel in channels for name in names.MODEL[channel])
+        if complete:
+            unused.add(text)
+        if "gravity" in channels and (complete or text in chosen):
+            unused |= set(names.QUATERNION)
+    return {name: path for name, path in chosen.items() if name not in unused}
+
+
+def _describing(containers: Sequence[Path], chosen: Mapping[str, Path]) -> list[Path]:
+    """The NetCDF files of the levels in use."""
+    levels = {names.level_of(path) for path in chosen.values()}
+    return [path for path in containers if names.level_of(path) in levels]
+
+
+def _dated_channel(path: Path, usual: str, unit: str | None) -> DatedChannel:
+    values = open_channel(path)
+    is_model = usual in names.QUATERNION or any(usual in files for files in names.MODEL.values())
+    dates = companion(values, "datation", unit, is_model=is_model)
+    return DatedChannel(values, dates, companion(values, "mask", unit, is_model=is_model) if values.mask else None)

@@ -1,31 +1,49 @@
 """From a session's files to a Session."""
 
+import logging
 import re
-from pathlib import Path
 
 import numpy as np
 from attrs import define, evolve, field
+from scipy.constants import zero_Celsius
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.io.grid import Grid, even_grid
 from microscope_core.io.mission import names
-from microscope_core.io.mission.alignment import Track, day_times, model_times, resampled
+from microscope_core.io.mission.alignment import Track, model_times, resampled
 from microscope_core.io.mission.files import SessionFiles
-from microscope_core.io.tables import read_table
+from microscope_core.io.mission.model_text import text_tracks
+from microscope_core.io.mission.selection import is_corrected
 from microscope_core.numerics.interpolation import bridged
+
+log = logging.getLogger(__name__)
+# Losing more than this share of the accelerations to another channel deserves a warning. The ends of the slower
+# channels cost some ten samples.
+_NOTABLE_LOSS = 0.02
+# The sensors work near 20 °C, so a value above this is in kelvin already.
+_WARMEST_CELSIUS = 150.0
 
 
 def read_session(files: SessionFiles) -> Session:
-    """Align every channel on the dates of the x acceleration. A sample is valid where all of them are."""
+    """As `read_with_notes`, with the notes logged."""
+    session, notes = read_with_notes(files)
+    for note in notes:
+        log.warning(f"{files.name}: {note}")
+    return session
+
+
+def read_with_notes(files: SessionFiles) -> tuple[Session, tuple[str, ...]]:
+    """Align every channel on the dates of the x acceleration. A sample is valid where all of them are.
+
+    The notes say, in plain sentences, what the user should know about the files.
+    """
     reader = _Reader(files)
     channels = {**reader.accelerations(), **reader.model(), **reader.displacement(), **reader.temperatures()}
     if not reader.valid.any():
-        raise InputError(
-            f"{files.folder}: no sample is valid in all its channels at once. Check their masks and dates."
-        )
-    return Session(files.name, 1 / reader.grid.step, reader.grid.start, reader.valid, channels)
+        raise InputError(f"{files.name}: no sample is valid in all its channels at once. Check their masks and dates.")
+    return Session(files.name, 1 / reader.grid.step, reader.grid.start, reader.valid, channels), reader.notes()
 
 
 @define
@@ -33,13 +51,33 @@ class _Reader:
     files: SessionFiles
     grid: Grid = field(init=False)
     valid: Flags = field(init=False)
-    _dates: dict[Path, Floats] = field(init=False, factory=dict)
+    _dates: dict[object, Floats] = field(init=False, factory=dict)
+    _notes: list[str] = field(init=False, factory=list)
+    _measured_valid: Flags = field(init=False)
+    _losses: dict[str, int] = field(init=False, factory=dict)
 
     def __attrs_post_init__(self) -> None:
-        first = names.ACCELERATION["IS1"][0] if self.files.by_sensor else names.HALF_DIFFERENCE[0]
-        source = str(self.files.binary[first].dates.path)
-        self.grid = even_grid(self._track(first).times / 1000, source, lambda index: f"date {index + 1}")
-        self.valid = np.ones(self.grid.size, bool)
+        source, leading = str(self.files.binary[self.files.leading].dates.path), self._measured(self.files.leading)
+        self.grid = even_grid(leading.times, source, lambda index: f"date {index + 1}")
+        self.valid = np.zeros(self.grid.size, bool)
+        self.valid[self.grid.places] = leading.good & (leading.values != 0)
+        self._measured_valid = self.valid.copy()
+
+    def notes(self) -> tuple[str, ...]:
+        notes = list(self._notes)
+        if is_corrected(level := names.level_of(self.files.binary[self.files.leading].values.path)):
+            notes.append(
+                f"Its accelerations are of level {level}, which the mission has already corrected. A calibration "
+                "from sessions of a raw level would correct them twice: use N2a throughout, or N2b throughout."
+            )
+        lost = 1 - np.count_nonzero(self.valid) / np.count_nonzero(self._measured_valid)
+        if lost > _NOTABLE_LOSS:
+            worst = max(self._losses, key=self._losses.__getitem__)
+            notes.append(
+                f"{lost:.0%} of its valid accelerations are lost in aligning the channels, most of them because "
+                f"{worst} has no value there. Check that file's dates and mask."
+            )
+        return tuple(notes)
 
     def accelerations(self) -> dict[str, Floats]:
         complete = "common" not in self.files.lacking()
@@ -56,11 +94,11 @@ class _Reader:
         for text, group in names.MODEL_TEXT.items():
             tracks = {c: [*map(self._model_track, names.MODEL[c])] for c in group if self.files.has(*names.MODEL[c])}
             if len(tracks) < len(group) and self.files.has(text):
-                tracks = self._text_tracks(self.files.text[text], group) | tracks
+                tracks = text_tracks(self.files.text[text], group, self.grid) | tracks
             if "gradient" in tracks:
                 tracks = _without_dropouts(tracks)
             channels |= {channel: np.array([self._on_grid(t)[0] for t in parts]) for channel, parts in tracks.items()}
-        if not {"gravity", "gradient"} <= channels.keys() and self.files.has(names.ORBIT, *names.QUATERNION):
+        if not {"gravity", "gradient"} <= channels.keys() and self.files.orbits:
             channels = self._computed_field() | channels
         return channels
 
@@ -78,20 +116,27 @@ class _Reader:
     def temperatures(self) -> dict[str, Floats]:
         """Temperatures are slow, so their own holes are bridged and mask nothing."""
         probes = [name for name in self.files.binary if names.TEMPERATURE in name]
-        probes.sort(key=lambda name: [int(number) for number in re.findall(r"\d+", name)])
-        values = [resampled(self._measured(name), self.grid, degree=1)[0][0] for name in probes]
-        return {"temperatures": np.array(values)} if probes else {}
+        probes.sort(key=lambda name: ("DET" in name, [int(number) for number in re.findall(r"\d+", name)]))
+        rows = []
+        for name in probes:
+            try:
+                values = resampled(self._measured(name), self.grid, degree=1)[0][0]
+            except InputError as error:  # a dead probe need not cost the session
+                self._notes.append(f"The probe {name} is left out: {error}")
+            else:
+                rows.append(values + zero_Celsius * (values.mean() < _WARMEST_CELSIUS))
+        return {"temperatures": np.array(rows)} if rows else {}
 
     def _track(self, name: str) -> Track:
         """With the dates still in the file's unit."""
         dated = self.files.binary[name]
-        if dated.dates.path not in self._dates:
-            self._dates[dated.dates.path] = dates = dated.dates.read().astype(float)
+        if dated.dates not in self._dates:
+            self._dates[dated.dates] = dates = dated.dates.read().astype(float)
             if not np.isfinite(dates).all():
                 raise InputError(f"{dated.dates.path} holds dates that are not finite. Copy or export it again.")
         values = dated.values.read().astype(float, copy=False)
         good = np.isfinite(values) if dated.mask is None else np.isfinite(values) & (dated.mask.read() == 1)
-        return Track(self._dates[dated.dates.path], values, good, str(dated.values.path))
+        return Track(self._dates[dated.dates], values, good, str(dated.values.path))
 
     def _measured(self, name: str) -> Track:
         track = self._track(name)
@@ -103,6 +148,7 @@ class _Reader:
 
     def _on_grid(self, track: Track, derivatives: int = 0) -> list[Floats]:
         values, valid = resampled(track, self.grid, derivatives=derivatives)
+        self._losses[track.source] = int(np.count_nonzero(self._measured_valid & ~valid))
         self.valid &= valid
         return values
 
@@ -110,23 +156,9 @@ class _Reader:
         track = self._measured(name)
         return self._on_grid(evolve(track, good=track.good & (track.values != 0)))[0]
 
-    def _text_tracks(self, path: Path, group: tuple[str, ...]) -> dict[str, list[Track]]:
-        table = read_table(path)
-        expected = 2 + sum(len(names.MODEL[channel]) for channel in group)
-        if table.width != expected:
-            raise InputError(
-                f"{path} has {table.width} columns; it needs {expected}: day, seconds, {', '.join(group)}."
-            )
-        days, seconds, *columns = map(table.numbers, range(table.width))
-        if np.isnan(days + seconds).any():
-            raise InputError(f"{path}, {table.row(int(np.argmax(np.isnan(days + seconds))))} has no date. Mend it.")
-        times = day_times(days, seconds, self.grid, str(path))
-        tracks = (Track(times, values, np.isfinite(values), str(path)) for values in columns)
-        return {channel: [next(tracks) for _ in names.MODEL[channel]] for channel in group}
-
     def _computed_field(self) -> dict[str, Floats]:
         from microscope_core.environment.gravity import instrument_field
-        from microscope_core.io.orbit_files import read_orbit
+        from microscope_core.io.orbit_files import best_orbit
 
         tracks = [*map(self._model_track, names.QUATERNION)]
         if len({len(track.values) for track in tracks}) > 1:
@@ -137,8 +169,10 @@ class _Reader:
         kept = parts[:, good]
         parts[:, good] *= np.cumprod(np.r_[1, np.sign(np.sum(kept[:, 1:] * kept[:, :-1], axis=0))])[: good.sum()]
         smooth = [self._on_grid(evolve(t, values=part, good=good))[0] for t, part in zip(tracks, parts, strict=True)]
-        orbit = read_orbit(self.files.text[names.ORBIT])
-        field_ = instrument_field(orbit, self.files.epoch + self.grid.times, np.array(smooth).T)
+        times = self.files.epoch + self.grid.times
+        orbit, passed_over = best_orbit(self.files.orbits, times[0], times[-1])
+        self._notes += [f"g and T come from {orbit.source}, since {reason}" for reason in passed_over]
+        field_ = instrument_field(orbit, times, np.array(smooth).T)
         return {name: bridged(values, self.valid) for name, values in zip(("gravity", "gradient"), field_, strict=True)}
 
 

@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from scipy.constants import zero_Celsius
 
 from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.session import Session
 from microscope_core.io.channels import write_channel
 from microscope_core.io.mission import names
-from microscope_core.io.mission.search import unit_of
 
 Level = Literal["N2a", "N1a"]
 
@@ -19,7 +19,7 @@ _POSITION_STEP, _TEMPERATURE_STEP = 1.0, 16.0
 
 def write_session(campaign: Path, session: Session, level: Level = "N2a") -> Path:
     """Write a session that has all three axes of the difference into the folder `campaign`; return its own folder."""
-    folder = campaign / session.name / _LEVEL_FOLDERS[level] / (unit_of(session.name) or names.UNITS[0])
+    folder = campaign / session.name / _LEVEL_FOLDERS[level] / (names.unit_of(session.name) or names.UNITS[0])
     dates = np.rint(1000 * (session.start + session.times)).astype(np.int64)
 
     def write(files: tuple[str, ...], rows: Floats, dated: str, masked: bool = False) -> None:
@@ -53,6 +53,6 @@ def write_session(campaign: Path, session: Session, level: Level = "N2a") -> Pat
         write(names.POSITION["IS1"], inner, "datation_position")
         write(names.POSITION["IS2"], inner + session["displacement"][:, kept], "datation_position")
     if "temperatures" in session:
-        probes = session["temperatures"][:, thinned(_TEMPERATURE_STEP, "datation_temperature")]
+        probes = session["temperatures"][:, thinned(_TEMPERATURE_STEP, "datation_temperature")] - zero_Celsius
         write(tuple(f"{names.TEMPERATURE}{n + 1}" for n in range(len(probes))), probes, "datation_temperature")
     return campaign / session.name
