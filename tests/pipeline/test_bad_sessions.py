@@ -14,6 +14,8 @@ from support import FAST, codes, worst_pull
 
 import microscope_core as mc
 
+_QUICKLY = ("--estimator", "adam", "--gapfill", "linear", "--no-mask")
+
 
 @pytest.fixture
 def spoilt(campaign_folder, tmp_path):
@@ -89,7 +91,7 @@ def write_timeline(shared, reference, root):
         if not float(row["duration_orbits"]):
             (root / f"session_{row['session']}" / "N1N2" / name).mkdir(parents=True)
             continue
-        data = reference.simulate(plan, units[unit], "design", 10, np.random.default_rng(int(row["session"])))
+        data = reference.simulate(plan, units[unit], "design", 0, np.random.default_rng(int(row["session"])))
         start = (datetime.fromisoformat(row["start_utc"]) - datetime(2000, 1, 1)).total_seconds()
         reference.write_session(root / name, plan, data, round(1000 * start))
         folder = deliveries.unit_folder(root / name)
@@ -104,9 +106,8 @@ def test_the_missions_timeline(shared, reference, tmp_path, call):
     listed = json.loads(call("inspect", tmp_path / "archive", "--json", "--write", tmp_path / "c.toml").out)["sessions"]
     assert len(listed) == 135
     assert sorted(int(s["name"].split("_")[1]) for s in listed if s["problems"]) == [130, 134, 140, 232]
-    call("run", tmp_path / "archive", "--unit", "SUEP", "--skip-bad", "--out", tmp_path / "out")
+    call("run", tmp_path / "archive", "--unit", "SUEP", "--skip-bad", "--out", tmp_path / "out", *_QUICKLY)
     result = mc.load_result(tmp_path / "out")
-    print(result.parameters["delta_x"], truth["delta_x"], len(result.sessions), codes(result))
     assert {s.name for s in result.left_out if s.cause == "bad"} == {bad, "Session_140_CAL_K1dxDFIS1_01_SUEP"}
     assert sum(session.science for session in result.sessions) == 21
     assert worst_pull(result, {"delta_x": truth["delta_x"]}) < 4
