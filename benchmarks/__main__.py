@@ -3,7 +3,7 @@
 import argparse
 
 from benchmarks import accuracy, cost, mission, peers, yardstick
-from microscope_core.pipeline.executors import cores
+from microscope_core.workers.mapping import cores
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import microscope_core as mc
 from benchmarks import yardstick
 from benchmarks.measure import print_header, print_row
-from microscope_core.pipeline.methods import one_thread
+from microscope_core.series.methods import one_thread
 
 
 def methods_for(case: str) -> tuple[str, ...]:

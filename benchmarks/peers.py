@@ -8,7 +8,7 @@ from benchmarks import yardstick
 from benchmarks.measure import fft_time, in_fresh_process, peak_gigabytes, print_header, print_row, timed
 from microscope_core.data.arrays import Floats
 from microscope_core.numerics import burg
-from microscope_core.pipeline.methods import one_thread
+from microscope_core.series.methods import one_thread
 
 _SAMPLES, _ORDER, _FS = 47_568, 64, 4.0
 

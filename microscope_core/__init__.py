@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from microscope_core.campaign.run import read_sessions, run
     from microscope_core.data.calibration import Combination, Manoeuvre, Oscillation, Parameter, Plan
     from microscope_core.data.problem import Fit, Problem, Series
     from microscope_core.data.result import Result
@@ -15,10 +16,9 @@ if TYPE_CHECKING:
     from microscope_core.errors import AnalysisError, InputError, MicroscopeError, PluginError
     from microscope_core.hookspecs import Plugin, hookimpl
     from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
-    from microscope_core.io.results import load_result
-    from microscope_core.pipeline.moments import calibrated_moments
-    from microscope_core.pipeline.run import read_sessions, run
-    from microscope_core.pipeline.series import fill, fit
+    from microscope_core.io.stored.results import load_result
+    from microscope_core.series.fit_and_fill import fill, fit
+    from microscope_core.session.moments import calibrated_moments
     from microscope_core.simulation.campaign import Simulation, simulate
     from microscope_core.studies.records import Study
     from microscope_core.studies.runner import compare
@@ -32,10 +32,10 @@ _HOMES = {
     "errors": ("AnalysisError", "InputError", "MicroscopeError", "PluginError"),
     "hookspecs": ("Plugin", "hookimpl"),
     "interfaces": ("Calibration", "Estimator", "GapFiller", "SystematicsModel"),
-    "io.results": ("load_result",),
-    "pipeline.moments": ("calibrated_moments",),
-    "pipeline.run": ("read_sessions", "run"),
-    "pipeline.series": ("fill", "fit"),
+    "io.stored.results": ("load_result",),
+    "session.moments": ("calibrated_moments",),
+    "campaign.run": ("read_sessions", "run"),
+    "series.fit_and_fill": ("fill", "fit"),
     "simulation.campaign": ("Simulation", "simulate"),
     "studies.records": ("Study",),
     "studies.runner": ("compare",),

@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 from scipy.io import netcdf_file
 
-from microscope_core.io.channels import open_channel, write_channel
 from microscope_core.io.mission import names
+from microscope_core.io.mission.channels import open_channel, write_channel
 
 MODEL = [name for files in names.MODEL.values() for name in files]
 

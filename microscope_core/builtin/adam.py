@@ -1,6 +1,6 @@
 """ADAM, the paper's weighted least squares in the frequency domain."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from attrs import field, frozen, validators
@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 
 from microscope_core.data.arrays import Complexes, Flags, Floats
 from microscope_core.data.problem import Fit, Problem
+from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError, InputError
 from microscope_core.numerics.bands import end_taper, in_bands
 from microscope_core.numerics.fourier import irfft, rfft
@@ -16,7 +17,12 @@ from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.smoothing import smooth_spectrum
 
-_NEARBY_BINS = 32
+# A signal's remains spread over some tens of bins of a long series, and over one of a short one.
+_NEARBY_BINS, _SAMPLES_PER_NEARBY_BIN = 32, 2000
+# A step that takes less than this out of the residual's χ² moves its spectrum by a per cent.
+_NEGLIGIBLE_CHI2 = 8
+# The covariance may have this relative error, which lets it be taken in single precision.
+_COVARIANCE_ERROR = 1e-5
 
 
 @frozen
@@ -42,66 +48,105 @@ class Adam:
         if regression.noise_free:
             return regression.white_fit()
         regression.require_spectrum()
-        samples, fs, size = len(problem.y), problem.fs, regression.padded_size()
-        taper = end_taper(samples, self.taper)
-        modes, (residual,) = (
-            _tapered_modes(rows, taper, size) for rows in (regression.basis, regression.residual[None])
-        )
-        signal_bins = in_bands(fft.rfftfreq(size, 1 / fs), problem.bands or [(0, fs)])
-        signal_bins[0] = not problem.bands
-        # The taper keeps this share of the noise, and the fit removes each bin's leverage.
-        kept = float(taper @ taper) / size
-        squares = np.einsum("kf,kf->f", modes.view(float), modes.view(float))
-        exposure = np.maximum(kept - (squares[::2] + squares[1::2]) / size, LEAST_EXPOSURE)
-
-        def solved(weight: Floats, residual: Complexes) -> tuple[Floats, Floats, Complexes]:
-            """The step in the coefficients; and the matrix and probes that give it from the residual."""
-            probes = _probes(modes, weight, signal_bins, regression, bool(problem.bands))
-            inverse = _inverse(_inner(probes, modes, size), problem)
-            return inverse @ _inner(probes, residual[None], size)[:, 0], inverse, probes
-
-        coefficients, iterations, converged = np.zeros(len(modes)), 0, False
+        equations, residual = _FourierEquations.of(problem, regression, self.taper)
+        coefficients, iterations, converged = np.zeros(len(regression.basis)), 0, False
         while iterations < self.max_iterations and not converged:
             iterations += 1
-            spectrum = smooth_spectrum(2 / (fs * size) * (residual.real**2 + residual.imag**2), exposure, fs / size)
-            precision = Circulant.of(spectrum, fs, size)
-            # The spectrum takes what is left of a signal for a line of noise, and would hide it from the fit for
-            # good. Until that is gone, each bin is weighted as the quietest one near it.
-            quietest = ndimage.maximum_filter1d(precision.weight, int(np.clip(size // 2000, 1, _NEARBY_BINS)) * 2 + 1)
-            step = solved(quietest, residual)[0]
-            moved = (step @ modes.view(float)).view(complex)
-            # A step that takes a few units of χ² out of the residual moves its spectrum by a per cent.
-            converged = _inner(moved[None] * quietest, moved[None], size)[0, 0] < 8
+            spectrum = equations.spectrum_of(residual)
+            precision = Circulant.of(spectrum, problem.fs, equations.size)
+            step, converged = equations.cautious_step(precision.weight, residual)
             coefficients += step
-            residual -= moved
-        step, inverse, probes = solved(precision.weight, residual)
-        coefficients += step
-        residual -= (step @ modes.view(float)).view(complex)
+            residual -= equations.model(step)
 
-        # The taper makes the bins share noise, so the covariance is taken from the weights on the samples.
-        dtype = precision.enough_for(1e-5)
-        estimating = (inverse @ probes.view(float)).astype(dtype, copy=False).view(np.result_type(dtype, 1j))
-        weights = irfft(estimating, size)
-        weights[:, :samples] *= taper.astype(dtype)
-        weights[:, samples:] = 0
-        response, weight = rfft(weights, size), precision.weight
-        response *= np.sqrt(1 / weight).astype(dtype)
-        response = response.astype(complex, copy=False)
-        covariance = _inner(response, response, size)
-        tested = np.flatnonzero(signal_bins[1:]) + 1 if problem.bands else slice(1, None)
-        chi2 = 2 * float(np.abs(residual[tested]) ** 2 @ weight[tested]) / size
+        step, inverse, probes = equations.solve(precision.weight, residual)
+        coefficients += step
+        residual -= equations.model(step)
+        weights, covariance = equations.weights_and_covariance(inverse @ probes.view(float), precision)
+        chi2, dof = equations.goodness_of_fit(precision.weight, residual)
         fit = Fit(
             coefficients,
-            (covariance + covariance.T) / 2,
+            covariance,
             spectrum,
             chi2=chi2,
-            dof=2 * float(exposure[tested].sum()),
-            converged=bool(converged),
+            dof=dof,
+            converged=converged,
             iterations=iterations,
             weights=weights,
             residuals=regression.residual - coefficients @ regression.basis,
         )
         return regression.to_fit(fit)
+
+
+@frozen(eq=False)
+class _FourierEquations:
+    """The regression in the frequency domain: `modes` are the tapered basis, padded to `size` and transformed.
+
+    exposure: the share of the noise that each bin keeps, after the taper and the fit.
+    """
+
+    problem: Problem
+    regression: Regression
+    taper: Floats
+    size: int
+    modes: Complexes
+    signal_bins: Flags
+    exposure: Floats
+
+    @classmethod
+    def of(cls, problem: Problem, regression: Regression, share: float) -> tuple[Self, Complexes]:
+        """With the transformed residual."""
+        size, taper = regression.padded_size(), end_taper(len(problem.y), share)
+        modes = _tapered_modes(regression.basis, taper, size)
+        (residual,) = _tapered_modes(regression.residual[None], taper, size)
+        signal_bins = in_bands(fft.rfftfreq(size, 1 / problem.fs), problem.bands or [(0, problem.fs)])
+        signal_bins[0] = not problem.bands
+        squares = np.einsum("kf,kf->f", modes.view(float), modes.view(float))
+        leverage = (squares[::2] + squares[1::2]) / size
+        exposure = np.maximum(float(taper @ taper) / size - leverage, LEAST_EXPOSURE)
+        return cls(problem, regression, taper, size, modes, signal_bins, exposure), residual
+
+    def model(self, coefficients: Floats) -> Complexes:
+        modes: Complexes = (coefficients @ self.modes.view(float)).view(complex)
+        return modes
+
+    def spectrum_of(self, residual: Complexes) -> Spectrum:
+        power = 2 / (self.problem.fs * self.size) * (residual.real**2 + residual.imag**2)
+        return smooth_spectrum(power, self.exposure, self.problem.fs / self.size)
+
+    def solve(self, weight: Floats, residual: Complexes) -> tuple[Floats, Floats, Complexes]:
+        """The step in the coefficients; and the matrix and probes that give it from the residual."""
+        probes = _probes(self.modes, weight, self.signal_bins, self.regression, bool(self.problem.bands))
+        inverse = _inverse(_inner(probes, self.modes, self.size), self.problem)
+        return inverse @ _inner(probes, residual[None], self.size)[:, 0], inverse, probes
+
+    def cautious_step(self, weight: Floats, residual: Complexes) -> tuple[Floats, bool]:
+        """A step with each bin weighted as the quietest one near it, and whether it is negligible.
+
+        The spectrum takes what is left of a signal for a line of noise, and would hide it from the fit for good.
+        """
+        reach = int(np.clip(self.size // _SAMPLES_PER_NEARBY_BIN, 1, _NEARBY_BINS))
+        quietest = ndimage.maximum_filter1d(weight, 2 * reach + 1)
+        step = self.solve(quietest, residual)[0]
+        moved = self.model(step)[None]
+        return step, bool(_inner(moved * quietest, moved, self.size)[0, 0] < _NEGLIGIBLE_CHI2)
+
+    def weights_and_covariance(self, estimating: Floats, precision: Circulant) -> tuple[Floats, Floats]:
+        """The taper makes the bins share noise, so the covariance is taken from the weights on the samples."""
+        dtype, samples = precision.enough_for(_COVARIANCE_ERROR), len(self.taper)
+        weights = irfft(estimating.astype(dtype, copy=False).view(np.result_type(dtype, 1j)), self.size)
+        weights[:, :samples] *= self.taper.astype(dtype)
+        weights[:, samples:] = 0
+        response = rfft(weights, self.size)
+        response *= np.sqrt(1 / precision.weight).astype(dtype)
+        response = response.astype(complex, copy=False)
+        covariance = _inner(response, response, self.size)
+        return weights, (covariance + covariance.T) / 2
+
+    def goodness_of_fit(self, weight: Floats, residual: Complexes) -> tuple[float, float]:
+        """χ² in the bands, and its expected value."""
+        tested = np.flatnonzero(self.signal_bins[1:]) + 1 if self.problem.bands else slice(1, None)
+        chi2 = 2 * float(np.abs(residual[tested]) ** 2 @ weight[tested]) / self.size
+        return chi2, 2 * float(self.exposure[tested].sum())
 
 
 def _tapered_modes(rows: Floats, taper: Floats, size: int) -> Complexes:

@@ -19,9 +19,9 @@ def command(
     seed: terminal.Seed = 0,
 ) -> None:
     """Simulate a small campaign with glitches and gaps, analyse it, and compare with the truth."""
-    from microscope_core.io.atomic import require_writable
-    from microscope_core.pipeline.executors import cores
+    from microscope_core.io.files.atomic import require_writable
     from microscope_core.simulation.campaign import simulate
+    from microscope_core.workers.mapping import cores
 
     require_writable(out)
     with TemporaryDirectory() as scratch:

@@ -33,11 +33,11 @@ def command(
     """Fill the gaps of a series. Filled samples carry no information: to estimate parameters, use `fit`."""
     import numpy as np
 
-    from microscope_core.io.atomic import replacing, write_text
-    from microscope_core.io.series import filled_csv, sample
-    from microscope_core.io.tables import read_table
-    from microscope_core.pipeline.series import fill
+    from microscope_core.io.files.atomic import replacing, write_text
+    from microscope_core.io.tables.sampling import filled_csv, sample
+    from microscope_core.io.tables.table import read_table
     from microscope_core.report.files import check_figure_path, save_fill_figure
+    from microscope_core.series.fit_and_fill import fill
 
     check_figure_path(plot)
     if out is not None and out.resolve() == file.resolve():

@@ -38,13 +38,13 @@ def command(
     import numpy as np
 
     from microscope_core.data.result import shown
-    from microscope_core.io.documents import FORMAT
-    from microscope_core.io.series import sample
-    from microscope_core.io.tables import read_table
-    from microscope_core.pipeline.methods import choose
-    from microscope_core.pipeline.regressors import regressors
-    from microscope_core.pipeline.series import fit_series
+    from microscope_core.io.stored.documents import FORMAT
+    from microscope_core.io.tables.sampling import sample
+    from microscope_core.io.tables.table import read_table
     from microscope_core.report.files import check_figure_path, save_fit_figure
+    from microscope_core.series.fit_and_fill import fit_series
+    from microscope_core.series.methods import choose
+    from microscope_core.series.regressors import regressors
 
     check_figure_path(plot)
     fitter = choose(estimator, gapfill, terminal.parse_options(option))[0]

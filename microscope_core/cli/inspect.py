@@ -13,7 +13,7 @@ from microscope_core.cli import terminal
 from microscope_core.errors import InputError
 
 if TYPE_CHECKING:
-    from microscope_core.pipeline.inspection import SessionOverview
+    from microscope_core.campaign.inspection import SessionOverview
 
 EXAMPLE = "microscope inspect archive/ --write campaign.toml"
 
@@ -27,14 +27,14 @@ def command(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Show a campaign's sessions: their purposes, frequencies, gaps, and where each channel comes from."""
+    from microscope_core.campaign.bad_sessions import described, refusal
+    from microscope_core.campaign.inspection import inspect_campaign
     from microscope_core.cli.starting_file import starting_file
     from microscope_core.data.result import LeftOut
-    from microscope_core.io.archives import is_folder
-    from microscope_core.io.atomic import require_writable, write_text
-    from microscope_core.io.campaign import read_campaign
-    from microscope_core.io.documents import FORMAT, unstructure
-    from microscope_core.pipeline.bad_sessions import described, refusal
-    from microscope_core.pipeline.inspection import inspect_campaign
+    from microscope_core.io.files.archives import is_folder
+    from microscope_core.io.files.atomic import require_writable, write_text
+    from microscope_core.io.mission.campaign_file import read_campaign
+    from microscope_core.io.stored.documents import FORMAT, unstructure
 
     campaign = read_campaign(path, unit, both_units=True)
     if write is not None:

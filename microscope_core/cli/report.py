@@ -13,7 +13,7 @@ EXAMPLE = "microscope report out/demo"
 
 def command(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a study.")]) -> None:
     """Draw report.html again from a saved result."""
-    from microscope_core.io.results import RESULT, load_result
+    from microscope_core.io.stored.results import RESULT, load_result
     from microscope_core.report.pages import write_run_report, write_study_report
     from microscope_core.studies.store import STUDY, load_study
 

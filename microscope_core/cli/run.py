@@ -67,9 +67,9 @@ def analyse(path: Path, out: Path, **arguments: Any) -> None:
     """Run, save, draw and print."""
     from attrs import evolve
 
+    from microscope_core.campaign.run import run
     from microscope_core.cli.results import print_result
-    from microscope_core.io.results import read_truth, save_result
-    from microscope_core.pipeline.run import run
+    from microscope_core.io.stored.results import read_truth, save_result
     from microscope_core.report.pages import write_run_report
 
     with terminal.progress_bar() as progress:

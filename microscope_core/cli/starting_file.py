@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+from microscope_core.campaign.inspection import SessionOverview
 from microscope_core.data.settings import Settings
-from microscope_core.pipeline.inspection import SessionOverview
 
 
 def starting_file(folder: Path, target: Path, sessions: Sequence[SessionOverview]) -> str:

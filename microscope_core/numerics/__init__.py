@@ -2,6 +2,7 @@
 
 from microscope_core.numerics.alternation import alternate, conditional_fill
 from microscope_core.numerics.autoregression import Autoregression, burg
+from microscope_core.numerics.bands import frequency_groups
 from microscope_core.numerics.fourier import convolve
 from microscope_core.numerics.gaps import GapSolver, Solution
 from microscope_core.numerics.lines import Line, strongest_line
@@ -20,6 +21,7 @@ __all__ = [
     "burg",
     "conditional_fill",
     "convolve",
+    "frequency_groups",
     "periodogram",
     "strongest_line",
 ]

@@ -13,6 +13,13 @@ from microscope_core.numerics.learning import SpectrumLearner
 from microscope_core.numerics.precision import Precision
 from microscope_core.numerics.regression import Regression
 
+# How finely the gaps are solved: the residual's error in χ², and the regressors' as a share of their own energy.
+# A spectrum is an average over thousands of bins, so while it is learnt some units of χ² do not show; least of all
+# in the first round, whose spectrum is itself rough.
+_FIRST_CHI2, _LEARNING_CHI2, _LEARNING_SHARE = 30, 5, 2e-2
+# In the end a coefficient is off by at most √(3 × 1e-3) = 0.05σ, and its variance by 0.1 %.
+_FINAL_CHI2, _FINAL_SHARE = 3, 1e-3
+
 
 def alternate(
     regression: Regression,
@@ -37,12 +44,14 @@ def alternate(
     while not settled and iterations < max_iterations:
         iterations += 1
         # The spectrum needs a good residual, but only rough regressors.
-        solution = solver.regress(rows, absolute=30 if spectrum is first else 5, relative=2e-2)
+        solution = solver.regress(
+            rows, absolute=_FIRST_CHI2 if spectrum is first else _LEARNING_CHI2, relative=_LEARNING_SHARE
+        )
         coefficients += solution.coefficients
         spectrum, settled = learner.update(rows, solution.covariance)
         solver.precision = model(spectrum)
     del learner
-    solution = solver.regress(rows, absolute=3, relative=1e-3)
+    solution = solver.regress(rows, absolute=_FINAL_CHI2, relative=_FINAL_SHARE)
     fit = Fit(
         coefficients + solution.coefficients,
         solution.covariance,

@@ -8,6 +8,13 @@ from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.precision import WIDEST_RANGE
 
+# So many samples fix a spectrum of order 64 to some 3 %, and more would only cost time.
+_BUDGET = 1 << 17
+# An order needs twice as many samples, and a few more.
+_SPARE_SAMPLES = 8
+# The polynomial's response is checked at this many frequencies for each coefficient.
+_OVERSAMPLING = 16
+
 
 @frozen(eq=False)
 class Autoregression:
@@ -28,7 +35,7 @@ class Autoregression:
         return Spectrum(frequencies, 2 * self.variance / fs / np.maximum(response, response.max() * 1e-30))
 
 
-def burg(values: Floats, valid: Flags, max_order: int, *, select: bool = True, budget: int = 1 << 17) -> Autoregression:
+def burg(values: Floats, valid: Flags, max_order: int, *, select: bool = True, budget: int = _BUDGET) -> Autoregression:
     """Burg's method, pooled over the gap-free stretches of `values`, shape (n,).
 
     select: take the order that minimises Akaike's criterion, not the highest that the stretches allow.
@@ -42,7 +49,7 @@ def burg(values: Floats, valid: Flags, max_order: int, *, select: bool = True, b
     for order in range(1, max_order + 1):
         usable = usable[1:] * usable[:-1]
         count = np.count_nonzero(usable)
-        if count < 8 + 2 * order:
+        if count < _SPARE_SAMPLES + 2 * order:
             break
         forward, backward = forward[1:] * usable, backward[:-1] * usable
         energy = float(forward @ forward + backward @ backward)
@@ -50,7 +57,7 @@ def burg(values: Floats, valid: Flags, max_order: int, *, select: bool = True, b
         variance = (1 - reflection**2) * energy / (2 * count)
         forward, backward = forward + reflection * backward, backward + reflection * forward
         polynomial = np.r_[polynomial, 0] + reflection * np.r_[0, polynomial[::-1]]
-        response = np.abs(fft.rfft(polynomial, 16 * order + 16))
+        response = np.abs(fft.rfft(polynomial, _OVERSAMPLING * (order + 1)))
         if variance <= 0 or response.max() ** 2 > WIDEST_RANGE / 10 * response.min() ** 2:
             break
         # Each order is judged on the samples that it could use, which shrink as it outgrows the stretches.

@@ -13,6 +13,7 @@ from scipy import fft
 
 from microscope_core.data.arrays import Complexes, Floats
 
+# These lengths follow from a cache of about 1 MB. They change the speed and the rounding, and nothing else.
 _SHORTEST = 1 << 16
 # scipy transforms four rows at once by itself, which is as fast for as long as they fit in the cache.
 _SHORTEST_OF_SEVERAL = 1 << 19

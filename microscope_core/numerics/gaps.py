@@ -7,11 +7,23 @@ from scipy import linalg
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics import preconditioner
+from microscope_core.numerics.conjugate_gradients import Tolerance, conjugate_gradients
 from microscope_core.numerics.precision import Precision
 
+# A good preconditioner needs 5 to 50 steps on the reference cases. Past this many, a wider one is built...
 _STEPS_PER_WIDTH = 60
+# ...up to this many times, which takes a band of 32 to the limit of memory.
 _ROUNDS = 5
+# Products that fell by more than this factor in the solve are computed afresh: the update has lost their digits.
 _MOST_CANCELLED = 100
+# So are those wanted to a finer relative error than this, which single precision cannot give.
+_FINEST_UPDATE = 1e-6
+# Regressors whose correlation matrix has an eigenvalue under this are solved more finely, in proportion to it,
+# down to the square root of double precision.
+_WEAK_DIRECTION, _WEAKEST_DIRECTION = 0.1, 1e-8
+# A preconditioner serves while the spectrum stays within this factor of its own, which at most triples the steps,
+# in each of some 40 bands of whole blocks of 64 bins.
+_SPECTRUM_DRIFT, _DRIFT_BANDS, _DRIFT_BLOCK = 3, 40, 64
 
 
 @frozen(eq=False)
@@ -83,8 +95,8 @@ class GapSolver:
         gram, converged = self._fill(rows, *tolerances)
         norms = np.sqrt(np.abs(np.diag(gram)[:count]))
         weakest = np.linalg.eigvalsh(gram[:count, :count] / np.outer(norms, norms))[0]
-        if weakest < 0.1:  # the difference of two similar columns needs each to be solved more finely
-            gram, converged = self._fill(rows, tolerances[0], tolerances[1] * max(weakest, 1e-8))
+        if weakest < _WEAK_DIRECTION:  # the difference of two similar columns needs each to be solved more finely
+            gram, converged = self._fill(rows, tolerances[0], tolerances[1] * max(weakest, _WEAKEST_DIRECTION))
         try:
             factor = linalg.cho_factor(gram[:count, :count] / np.outer(norms, norms))
         except (linalg.LinAlgError, ValueError) as error:
@@ -110,14 +122,16 @@ class GapSolver:
                 return gram, True
             self._refresh(preconditioner.wider(self._width, len(self.missing)) if attempt else 0)
             before = np.diag(gram).copy()
-            shifts, left, converged = self._descend(-gradient, before.copy(), absolute, relative)
+            shifts, left, converged = self._descend(
+                -gradient, Tolerance(*np.broadcast_arrays(absolute, relative, before))
+            )
             for row, shift in zip(rows, shifts, strict=True):
                 row[self.missing] += shift
             # Only the missing samples moved, so the products follow without another transform...
             gram += gradient @ shifts.T - shifts @ left.T
             if converged:
                 # ...unless that is a small difference of large numbers, or many digits are wanted.
-                if np.any(before > _MOST_CANCELLED * np.diag(gram)) or 0 < relative.max() < 1e-6:
+                if np.any(before > _MOST_CANCELLED * np.diag(gram)) or 0 < relative.max() < _FINEST_UPDATE:
                     gram = self._products(rows)[0]
                 return (gram + gram.T) / 2, True
         return self._products(rows)[0], False
@@ -132,48 +146,30 @@ class GapSolver:
         width = max(width, self._width, preconditioner.first_width(circulant, len(self.missing)))
         if self._built_for is not None and width == self._width and len(self._built_for) == len(circulant.weight):
             # Changes that are narrow in frequency only add a step or two, so compare broad averages.
-            starts = np.unique(np.geomspace(1, len(circulant.weight) - 1, 40).astype(int) // 64 * 64)
+            starts = np.unique(
+                np.geomspace(1, len(circulant.weight) - 1, _DRIFT_BANDS).astype(int) // _DRIFT_BLOCK * _DRIFT_BLOCK
+            )
             ratio = np.add.reduceat(circulant.weight, starts) / np.add.reduceat(self._built_for, starts)
-            if ratio.max() < 3 and ratio.min() > 1 / 3:
+            if ratio.max() < _SPECTRUM_DRIFT and ratio.min() > 1 / _SPECTRUM_DRIFT:
                 return
         self._precondition = None  # free the old factor first
         self._precondition = preconditioner.build(circulant, self.missing, width)
         self._width, self._built_for = width, circulant.weight
 
-    def _descend(
-        self, residual: Floats, energy: Floats, absolute: Floats, relative: Floats
-    ) -> tuple[Floats, Floats, bool]:
-        """Conjugate gradients on all the rows at once, each leaving as it converges.
-
-        Returns what to add to the missing samples, and the residuals that are left.
-        """
+    def _descend(self, residual: Floats, tolerance: Tolerance) -> tuple[Floats, Floats, bool]:
+        """Solve Q_mm shift = residual: what to add to the missing samples, the residual left, and if it converged."""
         assert self._precondition is not None
-        absolute, relative = np.broadcast_to(absolute, len(energy)), np.broadcast_to(relative, len(energy))
-        active, left = np.arange(len(energy)), residual.copy()
-        step = self._precondition(residual)
-        norm = np.einsum("ij,ij->i", residual, step)
-        last_gain, shifts = norm, np.zeros_like(residual)
-        for _ in range(_STEPS_PER_WIDTH):
-            # The error left is the sum of all later gains; the last and the next one estimate it.
-            allowed = absolute[active] + (relative[active] + 1e-28) * np.abs(energy[active])
-            going = (np.maximum(2 * norm, 0.3 * last_gain) > allowed) & (norm > 0)
-            if not going.any():
-                return shifts, left, bool(np.isfinite(norm).all())
-            active, residual, step, norm = active[going], residual[going], step[going], norm[going]
-            # A step's rounding error is in proportion to its own energy, so the later steps can be cheap.
-            spread = np.zeros(
-                (len(active), self.precision.size), self.precision.circulant.enough_for(np.min(allowed[going] / norm))
-            )
-            sizes = np.abs(step).max(axis=1, keepdims=True)
-            for target, values in zip(spread, step / sizes, strict=True):
-                target[self.missing] = values
-            on_missing = sizes * self.precision.apply(spread).take(self.missing, axis=1)
-            length = norm / np.einsum("ij,ij->i", step, on_missing)
-            shifts[active] += length[:, None] * step
-            left[active] = residual = residual - length[:, None] * on_missing
-            last_gain = length * norm
-            energy[active] -= last_gain
-            better = self._precondition(residual)
-            norm, previous = np.einsum("ij,ij->i", residual, better), norm
-            step = better + (norm / previous)[:, None] * step
-        return shifts, left, False
+        return conjugate_gradients(self._multiply, self._precondition, residual, tolerance, _STEPS_PER_WIDTH)
+
+    def _multiply(self, rows: Floats, error: float) -> Floats:
+        """rows @ Q_mm, in single precision where that is good to the relative `error`.
+
+        A step's rounding error is in proportion to its own energy, so the later steps can be cheap. Each row is
+        scaled to one, to stay inside single precision's range.
+        """
+        spread = np.zeros((len(rows), self.precision.size), self.precision.circulant.enough_for(error))
+        sizes = np.abs(rows).max(axis=1, keepdims=True)
+        for target, values in zip(spread, rows / sizes, strict=True):
+            target[self.missing] = values
+        product: Floats = sizes * self.precision.apply(spread).take(self.missing, axis=1)
+        return product

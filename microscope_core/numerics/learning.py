@@ -5,12 +5,32 @@ from attrs import define, field
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.spectrum import Spectrum
+from microscope_core.numerics.bands import frequency_groups
 from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.smoothing import smooth_spectrum
 
+# A bin that keeps less of the noise than this says nothing of it, and dividing by less would only magnify rounding.
 LEAST_EXPOSURE = 0.02
+# A few steps are usual. From this one on, each spectrum is averaged with the last, so that an oscillation dies out.
 _PATIENCE = 6
+# The change of ln S at which it has settled. The next change is under half of this one, and σ goes as √S, so 0.08
+# leaves 2 % in an error bar. A marginal line can come and go for ever, though; after twice the patience, the spectrum
+# is as good as the data allow, and 6 % is accepted.
+_SETTLED, _SETTLED_LATE = 0.08, 0.25
+# The regressors' leverage costs a transform each, and hardly changes once the spectrum is near. It is measured in the
+# first two steps, and then once in so many.
+_LEVERAGE_EVERY = 4
+# η is measured on this many samples of simulated noise, in up to 16 series, which holds its error to about a per cent
+# in the wide groups. A group has at least 48 values, and is an eighth of its own frequency wide.
+_SIMULATED_SAMPLES, _MOST_SIMULATIONS = 1 << 17, 16
+_FEWEST_IN_GROUP, _GROUPS_PER_FREQUENCY = 48, 8
+# The simulated noise is filled to this χ², or to a thousandth of its own if that is less.
+_SIMULATED_CHI2, _SAMPLES_PER_CHI2 = 30.0, 1000
+# Powers that are only averaged may have this relative error, which lets them be taken in single precision.
+_POWER_ERROR = 1e-4
+# A signal's information is kept at no more than about this many frequencies.
+_PROFILE_BINS = 1 << 16
 
 
 @define(eq=False)
@@ -42,7 +62,7 @@ class SpectrumLearner:
         precision, fs = self.solver.precision, self.regression.fs
         circulant = precision.circulant
         self._steps += 1
-        if self._steps == 1 or self._steps % 4 == 2:  # it hardly changes once the spectrum is near
+        if self._steps == 1 or (self._steps - 2) % _LEVERAGE_EVERY == 0:
             self._measure_regressors(rows[:-1], covariance)
         exposure = np.maximum(self._kept_share() - self._leverage, LEAST_EXPOSURE)
         power = 2 / fs * precision.whitened_power(rows[-1]) / circulant.weight
@@ -55,9 +75,7 @@ class SpectrumLearner:
         frequencies = (np.arange(0, len(power), self._block) + (self._block - 1) / 2) * fs / circulant.size
         moved = np.abs(np.log(spectrum(frequencies) / self._last(frequencies)))
         change = max([moved.mean() / 2, *(profile @ moved for profile in self._profiles)])
-        # The next change is under half of this one. A marginal line can come and go for ever, though; by then the
-        # spectrum is as good as the data allow.
-        settled = change < (0.08 if self._steps < 2 * _PATIENCE else 0.25)
+        settled = change < (_SETTLED if self._steps < 2 * _PATIENCE else _SETTLED_LATE)
         if self._steps >= _PATIENCE:
             knots = np.union1d(spectrum.frequencies, self._last.frequencies)
             spectrum = Spectrum(knots, np.sqrt(spectrum(knots)) * np.sqrt(self._last(knots)))
@@ -67,11 +85,11 @@ class SpectrumLearner:
     def _measure_regressors(self, regressors: Floats, covariance: Floats) -> None:
         """h, and how each signal's information is spread over frequency."""
         precision = self.solver.precision
-        dtype, root = precision.circulant.enough_for(1e-4), np.linalg.cholesky(covariance)
+        dtype, root = precision.circulant.enough_for(_POWER_ERROR), np.linalg.cholesky(covariance)
         # Columns that are orthonormal under Q; a signal is a mix of them, and its profile near the mix of theirs.
         parts = np.array([precision.whitened_power((mix @ regressors).astype(dtype)).astype(dtype) for mix in root.T])
         self._leverage = parts.sum(axis=0)
-        self._block = max(1, parts.shape[1] >> 16)
+        self._block = max(1, parts.shape[1] // _PROFILE_BINS)
         shares = (self.regression.to_values[self.regression.signals] @ root) ** 2
         profiles = shares @ np.add.reduceat(parts, np.arange(0, parts.shape[1], self._block), axis=1)
         self._profiles = list(profiles / profiles.sum(axis=1, keepdims=True))
@@ -81,17 +99,20 @@ class SpectrumLearner:
         precision, missing = self.solver.precision, self.solver.missing
         size = precision.circulant.size
         if self._white is None:
-            self._white = self.rng.standard_normal((int(np.clip((1 << 17) // size, 1, 16)), size), np.float32)
+            self._white = self.rng.standard_normal(
+                (int(np.clip(_SIMULATED_SAMPLES // size, 1, _MOST_SIMULATIONS)), size), np.float32
+            )
         white = self._white.astype(precision.circulant.enough_for(0.1 / size), copy=False)
         noise = precision.circulant.colour(white)[:, : precision.size]
         filled = noise.copy()
         filled[:, missing] = self._guess
-        self.solver.fill(filled, absolute=min(30.0, size / 1000), persist=False)  # the next step starts from here
+        # It need not converge: the next step starts from here.
+        self.solver.fill(filled, absolute=min(_SIMULATED_CHI2, size / _SAMPLES_PER_CHI2), persist=False)
         self._guess = filled[:, missing]
-        dtype = precision.circulant.enough_for(1e-4)
+        dtype = precision.circulant.enough_for(_POWER_ERROR)
         kept, lost = (precision.whitened_power(rows.astype(dtype)).mean(axis=0) for rows in (filled, noise - filled))
-        starts = [0]
-        while starts[-1] + 2 * (width := max(48 // len(filled), starts[-1] // 8)) < len(kept):
-            starts.append(starts[-1] + width)
+        starts = frequency_groups(
+            len(kept), lambda start: max(_FEWEST_IN_GROUP // len(filled), start // _GROUPS_PER_FREQUENCY)
+        )
         share = np.add.reduceat(kept, starts) / np.add.reduceat(kept + lost, starts)
         return np.repeat(share * precision.size / size, np.diff(starts, append=len(kept)))

@@ -6,8 +6,14 @@ from scipy import fft, optimize
 
 from microscope_core.data.arrays import Flags, Floats
 
+# Enough points to fix a frequency far finer than a bin; more only cost time.
 _MOST_POINTS = 1 << 16
-_MOST_AVERAGED = 16
+# Blocks of up to 16 samples keep every line of the mission (all under 0.02 Hz), and at least 2,048 blocks are kept.
+_MOST_AVERAGED, _FEWEST_BLOCKS = 16, 2048
+# Only whole blocks are used if they are over this share; their means have no error from the gaps.
+_WHOLE_BLOCKS = 0.2
+# Under this many cycles, a sinusoid cannot be told from a drift.
+_FEWEST_CYCLES = 1.5
 
 
 @frozen
@@ -25,10 +31,10 @@ def strongest_line(values: Floats, valid: Flags, fs: float) -> Line:
     The series is first averaged over blocks of up to 16 samples, so the line must lie below fs/32.
     A series with no variation, or under 1.5 cycles of it, gives a share of zero.
     """
-    block = int(np.clip(len(values) // 2048, 1, _MOST_AVERAGED))
+    block = int(np.clip(len(values) // _FEWEST_BLOCKS, 1, _MOST_AVERAGED))
     count = len(values) // block
     weights = valid[: count * block].reshape(count, block)
-    kept = weights.all(axis=1) if weights.all(axis=1).mean() > 0.2 else weights.any(axis=1)
+    kept = weights.all(axis=1) if weights.all(axis=1).mean() > _WHOLE_BLOCKS else weights.any(axis=1)
     if kept.sum() < 8:
         return Line(0.0, 0.0, 0.0)
     sums = np.where(valid, values, 0.0)[: count * block].reshape(count, block).sum(axis=1)
@@ -54,7 +60,7 @@ def strongest_line(values: Floats, valid: Flags, fs: float) -> Line:
     # The search is over an offset from the peak: the optimiser's tolerance grows with its argument.
     best = optimize.minimize_scalar(lambda x: fitted(peak + x)[0], bounds=(-1.5, 1.5), options={"xatol": 1e-8})
     cycles_per_block = (peak + float(best.x)) / size
-    if cycles_per_block * count < 1.5:
+    if cycles_per_block * count < _FEWEST_CYCLES:
         return Line(0.0, 0.0, 0.0)
     left, amplitude = fitted(peak + float(best.x))
     averaging = float(np.sinc(cycles_per_block) / np.sinc(cycles_per_block / block))

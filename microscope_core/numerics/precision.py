@@ -13,6 +13,10 @@ from microscope_core.numerics.fourier import convolve, rfft
 
 # Past this ratio of largest to smallest power, double precision cannot hold the inverse.
 WIDEST_RANGE = 1e15
+# The power of a single-precision FFT's rounding error, as a share of the loudest frequency's: some ten times ε².
+_SINGLE_ROUNDING = 1e-13
+# Single precision reaches 1e±38; this leaves room for the spectrum's range, and for sums.
+_SINGLE_SCALE = 1e12
 
 
 class Precision(Protocol):
@@ -71,8 +75,8 @@ class Circulant:
 
     def enough_for(self, error: float) -> type[np.floating[Any]]:
         """The faster floating-point type that keeps the relative error of x Q x below `error`, for x near one."""
-        in_range = 1e-12 < self.weight[-1] < 1e12
-        return np.float32 if in_range and 1e-13 * self.range < error else np.float64
+        in_range = 1 / _SINGLE_SCALE < self.weight[-1] < _SINGLE_SCALE
+        return np.float32 if in_range and _SINGLE_ROUNDING * self.range < error else np.float64
 
     def apply(self, rows: Floats) -> Floats:
         return convolve(rows, self._single if rows.dtype == np.float32 else self.weight, self.size)

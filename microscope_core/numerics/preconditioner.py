@@ -12,18 +12,24 @@ from microscope_core.numerics.precision import Circulant
 
 Preconditioner = Callable[[Floats], Floats]
 
+# These choices decide the speed only, not the result.
+# Up to so many missing samples the whole matrix is factored; up to more, if the spectrum spans nine decades.
 _ALWAYS_DENSE = 600
 _DENSE_WHEN_STEEP = 7000
 _STEEP = 1e9
+# With 18 cells for each sample of the series, one banded solve costs as much as the FFT pair.
+_CELLS_PER_SAMPLE, _FEWEST_CELLS, _FIRST_WIDTHS = 18, 1 << 21, (32, 256)
+# 1.2 GB in double precision.
 _MOST_CELLS = 150_000_000
+# The widest range of the spectrum for which the factor is stored, and computed, in single precision.
+_STORED_SINGLE, _FACTORED_SINGLE = 1e10, 3e4
 
 
 def first_width(precision: Circulant, count: int) -> int:
     """The band's width for `count` missing samples; `count` itself means the whole matrix."""
     if count <= _ALWAYS_DENSE or (count <= _DENSE_WHEN_STEEP and _is_steep(precision.weight)):
         return count
-    # About 18 cells for each sample of the series: one banded solve then costs as much as the FFT pair.
-    return int(np.clip(max(18 * precision.size, 1 << 21) // count, 32, 256))
+    return int(np.clip(max(_CELLS_PER_SAMPLE * precision.size, _FEWEST_CELLS) // count, *_FIRST_WIDTHS))
 
 
 def _is_steep(weight: Floats) -> bool:
@@ -71,8 +77,8 @@ def _banded(precision: Circulant, kernel: Floats, missing: Indices, width: int) 
     taper = (1 - distance) * np.cos(np.pi * distance) + np.sin(np.pi * distance) / np.pi
     ahead = np.lib.stride_tricks.sliding_window_view(np.pad(missing, (0, width), "edge"), width)
     # Single precision halves the memory that every step must read. Factoring in it needs a far narrower range.
-    scale, stored = kernel[0], np.float32 if precision.range < 1e10 else np.float64
-    band = np.empty((count, width), np.float32 if precision.range < 3e4 else np.float64)
+    scale, stored = kernel[0], np.float32 if precision.range < _STORED_SINGLE else np.float64
+    band = np.empty((count, width), np.float32 if precision.range < _FACTORED_SINGLE else np.float64)
     unit, taper = (kernel / scale).astype(band.dtype), taper.astype(band.dtype)
     for first in range(0, count, 512):
         part = slice(first, min(first + 512, count))

@@ -12,9 +12,21 @@ from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 
+# Columns nearer to collinear than this would keep under five of double precision's digits.
 RANK_TOLERANCE = 1e-11
+# Twelve frequency bins: the fewest from which a level and a slope can be told.
 _FEWEST_FOR_SPECTRUM = 24
+# The samples between the two ends on the circle. The mission's noise is uncorrelated, once whitened, over far fewer.
 _PADDING = 2048
+# A residual this small beside the data is the rounding of double precision.
+_ROUNDING = 1e-13
+# A regressor is slow if this share of its weight lies below 2.5 cycles in the series, as that of a trend does.
+_SLOW_SHARE, _SLOW_CYCLES = 0.02, 2.5
+_SLOW_POINTS = 16384
+# Below this eigenvalue of the columns' correlation, the normal equations would lose over three digits.
+_WELL_CONDITIONED = 1e-3
+# In σ of white noise: an offset that stands this high is allowed for.
+_OFFSET_THRESHOLD = 4
 
 
 @frozen(eq=False)
@@ -78,7 +90,7 @@ class Regression:
             start=to_values @ coefficients,
             to_values=to_values * scale,
             scale=scale,
-            noise_free=left <= 1e-13 * size,
+            noise_free=left <= _ROUNDING * size,
             notes=notes,
             signals=[index for index in range(count) if index not in problem.drift],
             noise=problem.noise and Spectrum(problem.noise.frequencies, problem.noise.density / scale**2),
@@ -128,12 +140,12 @@ class Regression:
         """The frequency (Hz) below which lies 2 % of a regressor's weight, the lowest over all but the drift."""
         samples = len(self.valid)
         # Block means keep what is slow. What they lose is fast, and counts only in the total.
-        block = max(1, samples // 16384)
+        block = max(1, samples // _SLOW_POINTS)
         mixes = self.to_values[self.signals]
         blocks = self.basis[:, : samples // block * block].reshape(len(self.basis), -1, block)
         means = mixes @ (blocks @ np.full(block, 1 / block))
         power = 2 * block * np.abs(np.fft.rfft(means)) ** 2 / means.shape[1]
-        below = np.cumsum(power, axis=1) < 0.02 * np.sum(mixes**2, axis=1, keepdims=True)
+        below = np.cumsum(power, axis=1) < _SLOW_SHARE * np.sum(mixes**2, axis=1, keepdims=True)
         return float(below.sum(axis=1).min(initial=power.shape[1]) * self.fs / samples)
 
     def padded_size(self) -> int:
@@ -142,7 +154,7 @@ class Regression:
         For a trend or an offset, whose error rests on the lowest frequencies, the room is as long as the series.
         """
         samples = len(self.valid)
-        slow = self.lowest_frequency() * samples / self.fs < 2.5
+        slow = self.lowest_frequency() * samples / self.fs < _SLOW_CYCLES
         return fft.next_fast_len(samples + (samples if slow else min(samples, _PADDING)), real=True)
 
 
@@ -163,9 +175,9 @@ def _orthonormal(columns: Floats, valid: Flags, names: Sequence[str]) -> tuple[F
             "Remove or rescale it."
         )
     gram /= np.outer(norms, norms)
-    if np.linalg.eigvalsh(gram)[0] > 1e-3:
+    if np.linalg.eigvalsh(gram)[0] > _WELL_CONDITIONED:
         triangle: Floats = linalg.cholesky(gram)
-    else:  # the normal equations would lose digits
+    else:
         triangle = linalg.qr(observed.T / norms, mode="r", check_finite=False)[0][: len(norms)]
         _, strengths, directions = np.linalg.svd(triangle)
         if np.any(null := strengths < RANK_TOLERANCE):
@@ -194,5 +206,5 @@ def _has_offset(residual: Floats, basis: Floats, valid: Flags, size: float) -> b
     unfitted = observed - float(np.sum((basis @ valid.astype(float)) ** 2))
     if unfitted < 1e-6 * observed or observed <= len(basis) + 1:
         return False
-    noise = max(float(linalg.norm(residual, check_finite=False)), 1e-13 * size) / observed**0.5
-    return bool(abs(residual.sum()) > 4 * noise * unfitted**0.5)
+    noise = max(float(linalg.norm(residual, check_finite=False)), _ROUNDING * size) / observed**0.5
+    return bool(abs(residual.sum()) > _OFFSET_THRESHOLD * noise * unfitted**0.5)

@@ -7,6 +7,7 @@ from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.precision import WIDEST_RANGE
 
+# The continuum has a knot every 2 % in frequency, finer than any bend that the penalty lets through.
 _CELL_RATIO = 1.02
 # The penalty on the bend d²ln S/dln f² is quadratic below _SHARP_BEND, and linear above. A quadratic one throughout
 # would spread a real bend down to the lowest bins, and quote errors a quarter too small there.
@@ -14,7 +15,17 @@ _STIFFNESS = 100.0
 _SHARP_BEND = 0.03
 # Below this bin it stays quadratic: so few bins, mostly taken by the fit, would let the slope run away.
 _FIRST_BEND = 24
+# A fixed number of Newton's steps keeps the spectrum a continuous function of the data.
+_NEWTON_STEPS = 12
+# The spectrum may rise below the first bin by at most this factor in each octave, as a random walk's does.
+_STEEPEST_OCTAVE = 4.0
+# A line is 1 to 256 bins wide.
 _LINE_LEVELS = 9
+# A line must gain this much log-likelihood beyond ln(bins), which noise alone does in one spectrum of e⁵ = 150.
+_LINE_MARGIN = 5
+# A dip needs more bins than this to be believed; and a block must lie this many of its own widths from zero
+# frequency, or it is continuum.
+_FEWEST_IN_DIP, _FIRST_BLOCK = 6, 3
 
 
 def smooth_spectrum(power: Floats, exposure: Floats, spacing: float) -> Spectrum:
@@ -54,7 +65,7 @@ def _as_spectrum(density: Floats, continuum: Floats, knots: Floats, spacing: flo
     kept: Indices = np.unique(np.r_[np.rint(knots).astype(np.intp) - 1, steps, steps + 1, len(density) - 1])
     # Zero frequency stands for all that is slower than the first bin: the power law at a quarter of it,
     # but no steeper than a random walk.
-    below = continuum[0] * min(continuum[0] / continuum[1], 4.0) ** 2
+    below = continuum[0] * min(continuum[0] / continuum[1], _STEEPEST_OCTAVE) ** 2
     return Spectrum(np.r_[0.25, kept + 1] * spacing, np.r_[below, density[kept]])
 
 
@@ -70,7 +81,7 @@ def _continuum(places: Floats, measured: Floats, counts: Floats, *, whittle: boo
         return curvature
 
     level, weights = measured, _STIFFNESS * spans
-    for iteration in range(12):
+    for iteration in range(_NEWTON_STEPS):
         if whittle and iteration:
             ratio = np.exp(np.clip(measured - level, -30, 30))
             stiffness = counts * np.maximum(ratio, 1.0)
@@ -93,7 +104,7 @@ def _line_factors(ratio: Floats, exposure: Floats) -> Floats:
     Each block with a level of its own must gain more than the luckiest of all the bins would by chance.
     """
     bins, block = len(ratio), 1 << (_LINE_LEVELS - 1)
-    price = np.log(bins) + 5
+    price = np.log(bins) + _LINE_MARGIN
     # A level is the mean of its halves, so padding with exact agreement changes nothing.
     power, count = np.full((2, bins + -bins % block), 1e-9, np.float32)
     power[:bins], count[:bins] = ratio.clip(1e-17, 1e17), exposure
@@ -106,8 +117,11 @@ def _line_factors(ratio: Floats, exposure: Floats) -> Floats:
         places = np.flatnonzero((power - count) ** 2 > np.float32(2 * price) * np.minimum(power, count))
         level = power[places] / count[places]
         gain = count[places] * (level - 1 - np.log(level)) - price
-        # A dip needs several bins to be believed, and a block as wide as its own frequency is continuum.
-        wins = (gain > best[places]) & ((level > 1) | (count[places] > 6)) & (places >= (3 if depth else 0))
+        wins = (
+            (gain > best[places])
+            & ((level > 1) | (count[places] > _FEWEST_IN_DIP))
+            & (places >= (_FIRST_BLOCK if depth else 0))
+        )
         best[places[wins]] = gain[wins]
         chosen.append((places[wins], level[wins]))
     factors = np.ones(bins + -bins % block)

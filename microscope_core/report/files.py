@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit
 from microscope_core.errors import InputError
-from microscope_core.io.atomic import replacing, require_writable
+from microscope_core.io.files.atomic import replacing, require_writable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,8 +16,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from microscope_core.data.result import Result, SessionResult, parameter_table, shown
-from microscope_core.io.atomic import write_text
-from microscope_core.io.documents import unstructure
+from microscope_core.io.files.atomic import write_text
+from microscope_core.io.stored.documents import unstructure
 from microscope_core.report import figures, wording
 from microscope_core.studies.records import Study, study_table
 

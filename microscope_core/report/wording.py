@@ -22,10 +22,10 @@ def headline(result: Result) -> str:
 def summary(result: Result) -> list[str]:
     settings = result.settings
     method = settings.estimator + (f"+{settings.gapfill}" if settings.gapfill else "") if settings.estimator else ""
-    route = "one joint fit" if settings.joint else f"{len(result.passes)} passes"
+    scheme = "one joint fit" if settings.joint else f"{len(result.passes)} passes"
     state = "converged" if result.converged else "NOT converged"
     count = f"{len(result.sessions)} session{'s' * (len(result.sessions) > 1)}"
-    lines = [f"{method} on {count}; {route}, {state}; error propagation: {settings.propagate}."]
+    lines = [f"{method} on {count}; {scheme}, {state}; error propagation: {settings.propagate}."]
     if result.left_out:
         causes = Counter(session.cause for session in result.left_out)
         lines.append(f"Sessions left out: {', '.join(f'{count} {cause}' for cause, count in causes.items())}.")

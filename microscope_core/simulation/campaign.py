@@ -15,10 +15,10 @@ from microscope_core.data.progress import Progress, silent
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration
-from microscope_core.io.atomic import new_folder
-from microscope_core.io.documents import write_json
+from microscope_core.io.files.atomic import new_folder
 from microscope_core.io.mission.writer import write_session
-from microscope_core.io.results import TRUTH
+from microscope_core.io.stored.documents import write_json
+from microscope_core.io.stored.results import TRUTH
 from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.presets import scenario_of
 from microscope_core.simulation.scenario import Scenario

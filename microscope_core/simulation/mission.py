@@ -11,7 +11,7 @@ from microscope_core.data.calibration import Manoeuvre
 from microscope_core.data.session import Session
 from microscope_core.environment.frames import seconds_since_2000
 from microscope_core.environment.orbit import Orbit, SunSynchronous
-from microscope_core.io.orbit_files import read_orbit
+from microscope_core.io.mission.orbit_files import read_orbit
 from microscope_core.registry.methods import resolve
 from microscope_core.simulation.disturbances import Glitches, drag_free_residual, telemetry_losses, thermal_drift
 from microscope_core.simulation.flight import FS, Flight, fly, sample_count

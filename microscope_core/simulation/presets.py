@@ -9,8 +9,8 @@ from typing import Any
 from attrs import evolve
 
 from microscope_core.errors import InputError
-from microscope_core.io.documents import merged, read_toml, structure, unstructure
-from microscope_core.io.text import typed_path
+from microscope_core.io.files.text import typed_path
+from microscope_core.io.stored.documents import merged, read_toml, structure, unstructure
 from microscope_core.simulation.noise import SPECTRA
 from microscope_core.simulation.scenario import Disturbances, Flown, Instrument, Scenario
 

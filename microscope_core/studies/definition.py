@@ -1,4 +1,4 @@
-"""From a study's file, preset or flags to its arenas and contenders."""
+"""From a study's file, preset or flags to its datasets and methods."""
 
 import math
 import os
@@ -11,14 +11,14 @@ from attrs import evolve
 from microscope_core.data.calibration import Manoeuvre
 from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
-from microscope_core.io.documents import merged, read_toml, structure, unstructure
-from microscope_core.io.text import typed_path
+from microscope_core.io.files.text import typed_path
+from microscope_core.io.stored.documents import merged, read_toml, structure, unstructure
 from microscope_core.simulation.flight import sample_count
 from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.presets import PRESETS, scenario_of
-from microscope_core.studies.arenas import Arena, CaseArena, RealArena, SimulatedArena
 from microscope_core.studies.cases import CASES
-from microscope_core.studies.contenders import Contender, contender, distinct, every_contender
+from microscope_core.studies.datasets import CaseDataset, Dataset, RealCampaign, SimulatedCampaign
+from microscope_core.studies.methods import ComparedMethod, compared_method, distinct, every_method
 from microscope_core.studies.paper import STUDIES
 from microscope_core.studies.records import Definition
 
@@ -27,7 +27,7 @@ _SEEDS = 30
 
 def define(
     study: str | os.PathLike[str] | None, changes: Mapping[str, Any], methods: Sequence[object]
-) -> tuple[Definition, list[Arena], list[Contender]]:
+) -> tuple[Definition, list[Dataset], list[ComparedMethod]]:
     """Everything is checked here, before the first draw."""
     definition = structure(merged(unstructure(_base(study)), changes), Definition, "The study")
     if (definition.seeds is not None and definition.seeds < 1) or definition.first_seed < 0:
@@ -38,14 +38,14 @@ def define(
     wanted = methods or definition.methods
     if definition.preset is not None:
         return _preset(definition, bool(wanted))
-    contenders = distinct([*map(contender, wanted)] if wanted else every_contender())
-    contenders = [evolve(one, settings=definition.settings) for one in contenders]
+    compared = distinct([*map(compared_method, wanted)] if wanted else every_method())
+    compared = [evolve(one, settings=definition.settings) for one in compared]
     if definition.campaign is None:
         if definition.inject is not None:
             raise InputError("inject adds a δ to a real campaign; give the campaign too.")
         names = dict.fromkeys(definition.scenarios or ("crackles",))
-        arenas = [_arena(name, definition.orbits) for name in names]
-        only_cases = all(isinstance(arena, CaseArena) for arena in arenas)
+        datasets = [_dataset(name, definition.orbits) for name in names]
+        only_cases = all(isinstance(dataset, CaseDataset) for dataset in datasets)
         definition = evolve(
             definition,
             seeds=definition.seeds or _SEEDS,
@@ -57,11 +57,11 @@ def define(
         if not math.isfinite(definition.inject or 0):
             raise InputError(f"inject is {definition.inject}; give a finite δ, such as 3e-14.")
         path = Path(definition.campaign).absolute()
-        arenas, definition = (
-            [RealArena(path.name, path, definition.unit, definition.inject)],
+        datasets, definition = (
+            [RealCampaign(path.name, path, definition.unit, definition.inject)],
             evolve(definition, seeds=1),
         )
-    return evolve(definition, methods=tuple(one.label for one in contenders)), arenas, contenders
+    return evolve(definition, methods=tuple(one.label for one in compared)), datasets, compared
 
 
 def _base(study: str | os.PathLike[str] | None) -> Definition:
@@ -75,7 +75,7 @@ def _base(study: str | os.PathLike[str] | None) -> Definition:
     return evolve(found, scenarios=tuple(scenarios), campaign=found.campaign and str(typed_path(found.campaign, path)))
 
 
-def _preset(definition: Definition, has_methods: bool) -> tuple[Definition, list[Arena], list[Contender]]:
+def _preset(definition: Definition, has_methods: bool) -> tuple[Definition, list[Dataset], list[ComparedMethod]]:
     if definition.preset is None or definition.preset not in STUDIES:
         raise InputError(f"No study is named {definition.preset!r}. The presets: {', '.join(STUDIES)}.")
     if has_methods or definition.scenarios or definition.campaign or definition.settings:
@@ -84,17 +84,17 @@ def _preset(definition: Definition, has_methods: bool) -> tuple[Definition, list
     parameters = definition.parameters or preset.parameters
     return (
         evolve(definition, seeds=definition.seeds or preset.seeds, parameters=parameters),
-        [preset.arena],
-        preset.contenders,
+        [preset.dataset],
+        preset.methods,
     )
 
 
-def _arena(name: str, orbits: float) -> Arena:
+def _dataset(name: str, orbits: float) -> Dataset:
     if name in CASES:
         sample_count(Manoeuvre(name, orbits if math.isfinite(orbits) else 0))
-        return CaseArena(name, CASES[name], orbits)
+        return CaseDataset(name, CASES[name], orbits)
     if name not in PRESETS and not Path(name).is_file():
         raise InputError(f"No scenario is named {name!r}. Give a file, or one of {', '.join([*CASES, *PRESETS])}.")
     scenario = scenario_of(name)
     Mission.of(scenario)
-    return SimulatedArena(name if name in PRESETS else Path(name).stem, scenario)
+    return SimulatedCampaign(name if name in PRESETS else Path(name).stem, scenario)

@@ -11,13 +11,13 @@ from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Series
 from microscope_core.data.session import Session
 from microscope_core.data.settings import MaskSettings
-from microscope_core.pipeline.masking import clipped, glitch_mask
-from microscope_core.pipeline.methods import Fitter, call_filler
+from microscope_core.series.cleaning.clipping import clipped, glitch_mask
+from microscope_core.series.methods import Fitter, call_filler
 from microscope_core.simulation.presets import PRESETS
 from microscope_core.simulation.scenario import Flown, Scenario
 from microscope_core.simulation.sensors import build_sensors, measurable_truth
-from microscope_core.studies.arenas import SimulatedArena
-from microscope_core.studies.contenders import Contender, contender
+from microscope_core.studies.datasets import SimulatedCampaign
+from microscope_core.studies.methods import ComparedMethod, compared_method
 
 _UNMASKED = {"mask": {"enabled": False}}
 _SCIENCE = ("delta_x", "delta_z", "offcentring_x", "offcentring_z")
@@ -25,8 +25,8 @@ _SCIENCE = ("delta_x", "delta_z", "offcentring_x", "offcentring_z")
 
 @frozen(eq=False)
 class Preset:
-    arena: SimulatedArena
-    contenders: list[Contender]
+    dataset: SimulatedCampaign
+    methods: list[ComparedMethod]
     seeds: int
     parameters: tuple[str, ...] = ()
 
@@ -40,42 +40,50 @@ def _known_instrument(scenario: Scenario) -> dict[str, Any]:
 def _bias() -> Preset:
     """Δ′x from one session, with the other parameters ignored or known."""
     scenario = evolve(PRESETS["paper"], sessions=(Flown(purpose="ep", orbits=5, spin=0),))
-    adam, once = contender("adam+linear"), {**_UNMASKED, "max_passes": 1}
-    contenders = [
+    adam, once = compared_method("adam+linear"), {**_UNMASKED, "max_passes": 1}
+    methods = [
         evolve(adam, label="uncorrected", settings=once),
         evolve(adam, label="corrected", settings=once | _known_instrument(scenario)),
     ]
-    return Preset(SimulatedArena("paper", scenario), contenders, 2000, ("offcentring_x",))
+    return Preset(SimulatedCampaign("paper", scenario), methods, 2000, ("offcentring_x",))
 
 
 def _table() -> Preset:
     """Table 1: all five passes, on complete data."""
-    adam, five_passes = contender("adam+linear"), {**_UNMASKED, "min_passes": 5}
-    contenders = [
+    adam, five_passes = compared_method("adam+linear"), {**_UNMASKED, "min_passes": 5}
+    methods = [
         evolve(adam, label=label, settings={**five_passes, "propagate": mode}, passes=True)
         for label, mode in (("propagated", "analytic"), ("not propagated", "none"))
     ]
-    return Preset(SimulatedArena("paper", PRESETS["paper"]), contenders, 100)
+    return Preset(SimulatedCampaign("paper", PRESETS["paper"]), methods, 100)
 
 
 def _order() -> Preset:
     """Where to mask and where to fill, with each rule of thresholding."""
     scenario = evolve(PRESETS["worst-case"], sessions=(Flown(purpose="ep", orbits=8, spin=0),))
     known = _known_instrument(scenario)
-    contenders = []
+    methods = []
     for rule, method in (("", "adam+inpainting"), (" (hard rule)", "adam+inpainting:rule=hard,iterations=100")):
-        base = contender(method)
-        contenders += [
+        base = compared_method(method)
+        methods += [
             evolve(base, label=f"correct, mask, fill{rule}", settings=known),
             evolve(
-                base, label=f"mask at N1a, correct, fill{rule}", settings=known | _UNMASKED, route=_masked_by_sensor
+                base,
+                label=f"mask at N1a, correct, fill{rule}",
+                settings=known | _UNMASKED,
+                preprocess=_masked_by_sensor,
             ),
             *(
-                evolve(base, label=f"mask and fill at {level}, correct{rule}", settings=known | _UNMASKED, route=route)
-                for level, route in (("N2a", _filled_modes), ("N1a", _filled_sensors))
+                evolve(
+                    base,
+                    label=f"mask and fill at {level}, correct{rule}",
+                    settings=known | _UNMASKED,
+                    preprocess=preprocess,
+                )
+                for level, preprocess in (("N2a", _filled_modes), ("N1a", _filled_sensors))
             ),
         ]
-    return Preset(SimulatedArena("worst-case", scenario), contenders, 20, ("delta_x",))
+    return Preset(SimulatedCampaign("worst-case", scenario), methods, 20, ("delta_x",))
 
 
 def _sensors(session: Session) -> Floats:

@@ -9,26 +9,26 @@ from typing import Any
 
 from attrs import frozen
 
+from microscope_core.campaign.summary import versions
 from microscope_core.data.progress import Progress, silent
 from microscope_core.errors import InputError, MicroscopeError
-from microscope_core.io.atomic import require_writable
-from microscope_core.pipeline.executors import mapper
-from microscope_core.pipeline.summary import versions
+from microscope_core.io.files.atomic import require_writable
 from microscope_core.studies import store
-from microscope_core.studies.arenas import Arena
-from microscope_core.studies.contenders import Contender
+from microscope_core.studies.datasets import Dataset
 from microscope_core.studies.definition import define
+from microscope_core.studies.methods import ComparedMethod
 from microscope_core.studies.records import Draw, Study
 from microscope_core.studies.summary import failures, summarise
+from microscope_core.workers.mapping import mapper
 
 
 @frozen(eq=False)
 class _Job:
-    """The contenders that still lack one seed of one arena, by the key that their draws are kept under."""
+    """The methods that still lack one seed of one dataset, by the key that their draws are kept under."""
 
-    arena: Arena
+    dataset: Dataset
     seed: int
-    contenders: dict[str, Contender]
+    methods: dict[str, ComparedMethod]
 
 
 def compare(
@@ -49,27 +49,27 @@ def compare(
     workers, scheduler: local processes (one for each core by default), or a Dask address. Neither changes the numbers.
     changes: any key of a study file, such as scenarios=["crackles"] or seeds=30.
     """
-    definition, arenas, contenders = define(study, changes, [methods] if isinstance(methods, str) else methods)
+    definition, datasets, ranked = define(study, changes, [methods] if isinstance(methods, str) else methods)
     folder = None if out is None else Path(out)
     if folder is not None:
         require_writable(folder)
-    used = versions([method for contender in contenders for method in contender.fitter.methods])
-    identities = [contender.identity for contender in contenders]
+    used = versions([method for compared in ranked for method in compared.fitter.methods])
+    identities = [compared.identity for compared in ranked]
     seeds = range(definition.first_seed, definition.first_seed + (definition.seeds or 1))
     finished: dict[str, list[Draw] | None] = {}
     jobs = []
-    for arena in arenas:
-        data = f"{used['microscope-core']}{arena.identity}"
+    for dataset in datasets:
+        data = f"{used['microscope-core']}{dataset.identity}"
         keys = [
             hashlib.sha256(f"{data}{identity}".encode(errors="replace")).hexdigest()[:16] for identity in identities
         ]
         finished |= {f"{key}-{s}": store.kept_draws(folder, f"{key}-{s}") for key in keys for s in seeds}
         for seed in seeds:
-            lacking = {f"{key}-{seed}": one for key, one in zip(keys, contenders, strict=True)}
+            lacking = {f"{key}-{seed}": one for key, one in zip(keys, ranked, strict=True)}
             if lacking := {key: one for key, one in lacking.items() if not finished[key]}:
                 # A real campaign costs nothing to share, so its methods can run side by side.
                 parts = [{key: one} for key, one in lacking.items()] if definition.campaign else [lacking]
-                jobs += [_Job(arena, seed, part) for part in parts]
+                jobs += [_Job(dataset, seed, part) for part in parts]
     with mapper(workers, scheduler) as map_:
         progress("Drawing", 0, len(jobs))
         for count, (_, results) in enumerate(map_(_run, jobs), start=1):
@@ -90,16 +90,16 @@ def compare(
 
 
 def _run(job: _Job) -> dict[str, list[Draw]]:
-    trial, results = job.arena.trial(job.seed), {}
-    for key, contender in job.contenders.items():
+    trial, results = job.dataset.trial(job.seed), {}
+    for key, compared in job.methods.items():
         began, error = time.perf_counter(), None
         try:
-            groups = trial(contender)
+            groups = trial(compared)
         except MicroscopeError as failure:
             groups, error = {"": {}}, str(failure)
         seconds = time.perf_counter() - began
         results[key] = [
-            Draw(job.arena.name, contender.label + suffix, job.seed, seconds, measures, error)
+            Draw(job.dataset.name, compared.label + suffix, job.seed, seconds, measures, error)
             for suffix, measures in groups.items()
         ]
     return results

@@ -7,9 +7,9 @@ from pathlib import Path
 import attrs
 
 from microscope_core.errors import InputError
-from microscope_core.io.atomic import write_text
-from microscope_core.io.documents import FORMAT, read_json, write_json
-from microscope_core.io.text import inert
+from microscope_core.io.files.atomic import write_text
+from microscope_core.io.files.text import inert
+from microscope_core.io.stored.documents import FORMAT, read_json, write_json
 from microscope_core.studies.records import Draw, Row, Study
 
 STUDY, TABLE, DRAWS = "study.json", "study.csv", "draws"

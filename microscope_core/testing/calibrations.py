@@ -4,8 +4,8 @@ from typing import Any
 
 from attrs import evolve
 
+from microscope_core.campaign.run import run
 from microscope_core.errors import InputError
-from microscope_core.pipeline.run import run
 from microscope_core.registry.methods import Method
 from microscope_core.testing.expectations import expect
 from microscope_core.testing.flights import TRUTH, flown

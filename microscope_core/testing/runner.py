@@ -7,17 +7,17 @@ from attrs import field, frozen
 
 from microscope_core.data.settings import Option
 from microscope_core.errors import InputError
-from microscope_core.pipeline.methods import one_thread
 from microscope_core.registry.discovery import HOOKS, Kind, installed, kind_named
 from microscope_core.registry.methods import MEMBERS, Method, resolve
 from microscope_core.registry.options import configure
-from microscope_core.testing import calibrations, series, terms
+from microscope_core.series.methods import one_thread
+from microscope_core.testing import calibrations, fitting, terms
 
 CheckFunction = Callable[[Method[Any]], None]
 
 CHECKS: Mapping[Kind, tuple[CheckFunction, ...]] = {
-    "gapfill": series.FILLER_CHECKS,
-    "estimator": series.ESTIMATOR_CHECKS,
+    "gapfill": fitting.FILLER_CHECKS,
+    "estimator": fitting.ESTIMATOR_CHECKS,
     "systematic": terms.CHECKS,
     "calibration": calibrations.CHECKS,
 }
@@ -77,5 +77,5 @@ def checks(plugin: object, kind: str | None = None, *, options: Mapping[str, Opt
         Check(method, function)
         for method in methods
         for function in CHECKS[method.kind]
-        if method.kind != "estimator" or method.instance.handles_gaps or function not in series.NEED_GAPS
+        if method.kind != "estimator" or method.instance.handles_gaps or function not in fitting.NEED_GAPS
     ]

@@ -7,7 +7,7 @@ from string import Template
 
 from microscope_core.errors import InputError
 from microscope_core.hookspecs import PLUGIN_API
-from microscope_core.io.atomic import require_writable, write_text
+from microscope_core.io.files.atomic import require_writable, write_text
 from microscope_core.registry.discovery import HOOKS, installed, kind_named
 
 _USES = {

@@ -8,8 +8,8 @@ from attrs import evolve
 
 from microscope_core.data.calibration import Manoeuvre, Oscillation
 from microscope_core.data.session import Session
-from microscope_core.pipeline.equation import Equation, term_partials
 from microscope_core.registry.methods import Method
+from microscope_core.session.equation import Equation, term_partials
 from microscope_core.testing.expectations import expect
 from microscope_core.testing.flights import flown
 

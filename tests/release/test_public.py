@@ -15,7 +15,7 @@ import microscope_core as mc
 from microscope_core import numerics, testing
 from microscope_core.cli import app
 from microscope_core.data.settings import Settings
-from microscope_core.io.campaign import read_campaign
+from microscope_core.io.mission.campaign_file import read_campaign
 from microscope_core.registry.discovery import HOOKS
 from microscope_core.registry.methods import load_all
 from microscope_core.registry.options import options_of

@@ -9,7 +9,7 @@ from support import FAST
 
 import microscope_core as mc
 from microscope_core.cli.results import print_result
-from microscope_core.io.results import save_result
+from microscope_core.io.stored.results import save_result
 from microscope_core.report import figures
 
 HOSTILE = "=<script>x</script>[bold]$\\a^$_"

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from microscope_core.errors import InputError
-from microscope_core.io.containers import contents_of
+from microscope_core.io.files.containers import contents_of
 from microscope_core.io.mission import names
 
 _NO_VALUE = {"", "none", "na", "n/a", "null", "-", "undefined"}

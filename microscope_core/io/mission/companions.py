@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Literal
 
 from microscope_core.errors import InputError
-from microscope_core.io import archives
-from microscope_core.io.channels import Channel, open_channel
+from microscope_core.io.files import archives
 from microscope_core.io.mission import names
+from microscope_core.io.mission.channels import Channel, open_channel
 
 # The team's reader looks this many folders up.
 _FOLDERS_ABOVE = 3

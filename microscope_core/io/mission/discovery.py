@@ -9,8 +9,8 @@ from pathlib import Path
 from attrs import evolve, frozen
 
 from microscope_core.errors import InputError
-from microscope_core.io import archives
-from microscope_core.io.containers import is_container
+from microscope_core.io.files import archives
+from microscope_core.io.files.containers import is_container
 from microscope_core.io.mission import names
 from microscope_core.io.mission.attributes import stated_name
 

@@ -7,11 +7,11 @@ from pathlib import Path
 from attrs import evolve, frozen
 
 from microscope_core.errors import InputError
-from microscope_core.io import archives
-from microscope_core.io.channels import Channel, open_channel
-from microscope_core.io.containers import is_container
+from microscope_core.io.files import archives
+from microscope_core.io.files.containers import is_container
 from microscope_core.io.mission import names, selection
 from microscope_core.io.mission.attributes import check_stated
+from microscope_core.io.mission.channels import Channel, open_channel
 from microscope_core.io.mission.companions import companion
 from microscope_core.io.mission.discovery import SessionPlaces, session_number
 from microscope_core.io.mission.variables import VariableChannel, VariableMap, open_variable

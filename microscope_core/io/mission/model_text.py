@@ -9,11 +9,11 @@ import numpy as np
 from microscope_core.data.arrays import Floats
 from microscope_core.environment.frames import DAY
 from microscope_core.errors import InputError
-from microscope_core.io import archives
-from microscope_core.io.grid import Grid
+from microscope_core.io.files import archives
 from microscope_core.io.mission import names
 from microscope_core.io.mission.alignment import Track, elsewhen, overlaps
-from microscope_core.io.tables import read_table
+from microscope_core.io.tables.grid import Grid
+from microscope_core.io.tables.table import read_table
 
 log = logging.getLogger(__name__)
 # With another epoch, the file must start this near the accelerations' time of day (s).

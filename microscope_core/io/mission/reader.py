@@ -10,12 +10,12 @@ from scipy.constants import zero_Celsius
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
-from microscope_core.io.grid import Grid, even_grid
 from microscope_core.io.mission import names
 from microscope_core.io.mission.alignment import Track, model_times, resampled
 from microscope_core.io.mission.files import SessionFiles
 from microscope_core.io.mission.model_text import text_tracks
 from microscope_core.io.mission.selection import is_corrected
+from microscope_core.io.tables.grid import Grid, even_grid
 from microscope_core.numerics.interpolation import bridged
 
 log = logging.getLogger(__name__)
@@ -158,7 +158,7 @@ class _Reader:
 
     def _computed_field(self) -> dict[str, Floats]:
         from microscope_core.environment.gravity import instrument_field
-        from microscope_core.io.orbit_files import best_orbit
+        from microscope_core.io.mission.orbit_files import best_orbit
 
         tracks = [*map(self._model_track, names.QUATERNION)]
         if len({len(track.values) for track in tracks}) > 1:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import cast
 
 from microscope_core.errors import InputError
-from microscope_core.io import archives
+from microscope_core.io.files import archives
 from microscope_core.io.mission import names
 
 # From N2b on, the mission's own calibration has been applied.

@@ -10,7 +10,7 @@ from microscope_core.data.arrays import Floats
 from microscope_core.data.settings import finite
 from microscope_core.environment.frames import seconds_since_2000
 from microscope_core.errors import InputError
-from microscope_core.io.containers import contents_of, read_variable, time_units
+from microscope_core.io.files.containers import contents_of, read_variable, time_units
 from microscope_core.io.mission import names
 
 

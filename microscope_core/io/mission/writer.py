@@ -8,8 +8,8 @@ from scipy.constants import zero_Celsius
 
 from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.session import Session
-from microscope_core.io.channels import write_channel
 from microscope_core.io.mission import names
+from microscope_core.io.mission.channels import write_channel
 
 Level = Literal["N2a", "N1a"]
 

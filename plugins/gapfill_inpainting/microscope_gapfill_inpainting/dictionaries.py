@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from microscope_core.numerics import frequency_groups
+
 Floats = NDArray[np.floating]
 Indices = NDArray[np.intp]
 
@@ -26,24 +28,21 @@ class Dictionary(Protocol):
     def synthesise(self, coefficients: Floats) -> Floats: ...
 
 
-def _frequency_groups(count: int, observed: float) -> Indices:
+def _groups(count: int, observed: float) -> Indices:
     usual, narrowest = int(np.clip(count // 48, 4, 128)), round(_FEWEST_OBSERVED / observed)
 
     def width(start: int) -> int:
         # The first groups are narrower: each spans octaves, over which the noise changes most.
         return max(min(usual, max(narrowest, start // 4)), start // 12)
 
-    starts = [0]
-    while starts[-1] + 2 * width(starts[-1]) < count:
-        starts.append(starts[-1] + width(starts[-1]))
-    return np.array(starts)
+    return frequency_groups(count, width)
 
 
 class Global:
     """One cosine transform of the whole series, of which the share `observed` is not in gaps."""
 
     def __init__(self, size: int, observed: float = 1.0) -> None:
-        self.groups = _frequency_groups(size, observed)
+        self.groups = _groups(size, observed)
 
     def analyse(self, series: Floats) -> Floats:
         return fft.dct(series, norm="ortho")
@@ -73,7 +72,7 @@ class Multiscale:
         self._ends = np.cumsum([0, *self._lengths])
         # A band is stored frequency by frequency, so a group is a few neighbouring frequencies of every block.
         groups = [start + np.arange(0, n, n // 32) for start, n in zip(self._ends, self._lengths, strict=False)]
-        self.groups = np.concatenate([*groups, self._ends[-1] + _frequency_groups(len(self._coarse), observed)])
+        self.groups = np.concatenate([*groups, self._ends[-1] + _groups(len(self._coarse), observed)])
 
     def analyse(self, series: Floats) -> Floats:
         modes = fft.dct(series, norm="ortho")

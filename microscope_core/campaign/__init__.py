@@ -1,0 +1,1 @@
+"""Combining a campaign: the passes over its sessions, and the result."""

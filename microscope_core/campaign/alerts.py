@@ -1,0 +1,97 @@
+"""Warnings on a result, in plain words."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from scipy import special
+
+from microscope_core.campaign.bad_sessions import described
+from microscope_core.data.calibration import Parameter
+from microscope_core.data.result import Alert, Result, SessionResult
+
+# About 3.5σ: a run makes some twenty tests, and should rarely raise one by chance.
+_UNLIKELY = 5e-4
+_MOST_OUTLIERS = 2
+_NEARLY_DEGENERATE = 0.999
+
+
+def alerts(result: Result, parameters: Mapping[str, Parameter], passes_converged: bool) -> tuple[Alert, ...]:
+    found = [*_of_campaign(result, parameters, passes_converged)]
+    found += [Alert("skipped", f"Left out: {described(bad)}") for bad in result.left_out if bad.cause == "bad"]
+    for session in result.sessions:
+        found += _of_session(session)
+    lined = {session.name: size for session in result.sessions if (size := session.quality.mask_line)}
+    if lined:
+        where = ", ".join(lined) if len(lined) <= 3 else f"{len(lined)} segments"
+        message = (
+            f"The mask has a line at f_EP in {where} (up to {max(lined.values()):.1%} of the samples). Glitches follow "
+            "the signal's own rhythm there, so whatever the mask misses of them would bias δ. Try a longer mask window."
+        )
+        found.append(Alert("mask-line", message))
+    return tuple(found)
+
+
+def _of_campaign(result: Result, parameters: Mapping[str, Parameter], passes_converged: bool) -> Iterator[Alert]:
+    if not passes_converged:
+        yield Alert(
+            "no-convergence",
+            f"The calibration did not converge in {result.settings.max_passes} passes (last move "
+            f"{result.passes[-1].largest_move:.2g}σ). Raise max_passes; until then, do not trust these values.",
+        )
+    if result.headline is None:
+        yield Alert("no-science", "No EP session was fitted, so δ was not measured.")
+    for name, agreed in result.agreement.items():
+        if agreed.p_value < _UNLIKELY and name not in result.settings.per_session:
+            yield Alert(
+                "disagreement",
+                f"The segments disagree on {name} (χ² = {agreed.chi2:.1f} for {agreed.dof} degrees of freedom). "
+                "Look for a bad segment; if the parameter really changes, list it under per_session.",
+            )
+    control = result.parameters.get("delta_z")
+    if (
+        control
+        and control.status == "estimated"
+        and special.chdtrc(1, (control.value / control.sigma) ** 2) < _UNLIKELY
+    ):
+        yield Alert(
+            "delta-z",
+            f"δ_z is {abs(control.value / control.sigma):.1f}σ from zero. No violation of the equivalence principle "
+            "can do that, so a systematic error is left at f_EP, and may be in δ_x too.",
+        )
+    kept = [name for name, p in parameters.items() if result.parameters[name].status == "prior" and not p.assumed]
+    if kept:
+        yield Alert(
+            "prior",
+            f"Left at the prior, as no session estimated it: {', '.join(kept)}. The error of δ allows only for the "
+            "prior's σ, which is zero unless a campaign file sets it.",
+        )
+    if unmet := [name for name, estimate in result.parameters.items() if estimate.meets_required is False]:
+        yield Alert("precision", f"Less precise than required: {', '.join(unmet)}. Add calibration sessions.")
+    if pairs := _nearly_degenerate(result):
+        yield Alert("degenerate", f"The sessions can barely tell apart {'; '.join(pairs)}. Their errors are large.")
+
+
+def _nearly_degenerate(result: Result) -> list[str]:
+    names, covariance = result.covariance.names, np.array(result.covariance.matrix)
+    limit = _NEARLY_DEGENERATE * np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+    pairs = [(names[i], names[j]) for i, j in np.argwhere(np.triu(np.abs(covariance) > limit, 1))]
+    return [" and ".join(pair) for pair in pairs if all(result.parameters[n].status == "estimated" for n in pair)]
+
+
+def _of_session(session: SessionResult) -> Iterator[Alert]:
+    quality = session.quality
+    for note in quality.notes:
+        yield Alert("method" if quality.converged else "no-convergence", f"{session.name}: {note}")
+    faults = []
+    if (
+        quality.dof > 0
+        and quality.chi2 > 1.1 * quality.dof
+        and special.chdtrc(quality.dof, quality.chi2) < _UNLIKELY / 10
+    ):
+        faults.append(f"χ² is {quality.chi2:.0f} for {quality.dof:.0f} degrees of freedom")
+    if quality.outliers > _MOST_OUTLIERS:
+        faults.append(f"{quality.outliers} whitened residuals lie beyond 6σ, so glitches have escaped the mask")
+    if quality.unmodelled_line:
+        faults.append(f"a line that no term explains stands at {quality.unmodelled_line:.4g} Hz, beside a signal")
+    if faults:
+        yield Alert("poor-fit", f"The model fits {session.name} poorly: {'; '.join(faults)}.")

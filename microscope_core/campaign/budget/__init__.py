@@ -1,0 +1,1 @@
+"""Where the error of δ comes from."""

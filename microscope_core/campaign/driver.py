@@ -1,0 +1,173 @@
+"""The paper's Algorithm 1, and the joint fit.
+
+Fitting a segment at one set of parameter values linearises the measurement equation there: it gives the segment's
+estimates, and how they would change at any other values. The passes run on those linear systems. The segments are
+linearised again where the passes lead, until that would change nothing: two or three times is usual.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from attrs import evolve, frozen
+
+from microscope_core.campaign.bad_sessions import SessionsFailed
+from microscope_core.campaign.combination import CampaignSystem, Estimates, Step
+from microscope_core.campaign.monte_carlo import draw_parameters, propagated
+from microscope_core.data.arrays import Floats
+from microscope_core.data.progress import Progress
+from microscope_core.data.result import LeftOut
+from microscope_core.errors import InputError, MicroscopeError, PluginError
+from microscope_core.session.analysis import Analysis, StartingPoint
+from microscope_core.session.reduction import FitRequest, SegmentSystem, reduce_session
+from microscope_core.session.segments import Segment
+from microscope_core.workers.mapping import Mapper
+
+# The passes that say where to linearise next cost nothing, so they go on to this many, or to this move in σ.
+_MOST_TRIAL_PASSES, _TRIAL_TOLERANCE = 20, 1e-3
+# In σ. The instrument's terms are linear over far more than this; a user's signal need not be.
+_SURELY_LINEAR = 10.0
+# The first linearisation only has to come near the solution, and 20 orbits of a session do that.
+_FIRST_SAMPLES = 476_000
+
+
+@frozen(eq=False)
+class CampaignSolution:
+    """passes: the estimates after each, with its largest move in σ. science: the last step, on the EP sessions."""
+
+    campaign: CampaignSystem
+    passes: list[tuple[Estimates, float]]
+    calibrated: Estimates
+    science: Step
+    final: Estimates
+    converged: bool
+
+
+@frozen(eq=False)
+class Driver:
+    analysis: Analysis
+    segments: Sequence[Segment]
+    map: Mapper
+    progress: Progress
+    diagnose: bool = True
+
+    def solve(self) -> CampaignSolution:
+        settings = self.analysis.settings
+        first, campaign, settled = self._linearise_until_settled()
+        passes = self._jointly(campaign) if settings.joint else self._passes(first, campaign)
+        calibrated = passes[-1][0]
+        science = campaign.science_step(calibrated)
+        final = calibrated if settings.joint and not settings.per_session else science.estimates
+        if settings.propagate == "monte-carlo" and campaign.science:
+            final = self._redrawn(campaign, calibrated, science, final)
+        converged = settled and (settings.joint or passes[-1][1] < settings.tolerance)
+        return CampaignSolution(campaign, passes, calibrated, science, final, converged)
+
+    def export(self, solution: CampaignSolution, folder: Path) -> None:
+        requests = self._requests(solution.final, solution.campaign.systems, own_columns=True)
+        self._fit_all("Exporting", [evolve(request, export=folder) for request in requests])
+
+    def _fit_all(self, stage: str, requests: Sequence[FitRequest]) -> list[SegmentSystem]:
+        """Every session is tried before any failure is raised."""
+        found: dict[int, SegmentSystem | MicroscopeError] = {}
+        self.progress(stage, 0, len(requests))
+        for index, system in self.map(_attempt, requests):
+            found[index] = system
+            self.progress(stage, len(found), len(requests))
+        if failures := {index: error for index, error in sorted(found.items()) if isinstance(error, MicroscopeError)}:
+            bad = [LeftOut(requests[index].segment.name, "bad", str(error)) for index, error in failures.items()]
+            raise SessionsFailed(bad, any(isinstance(error, InputError) for error in failures.values()))
+        return [system for _, system in sorted(found.items()) if isinstance(system, SegmentSystem)]
+
+    def _requests(self, at: Estimates, earlier: Sequence[SegmentSystem], own_columns: bool = False) -> list[FitRequest]:
+        # A parameter with no session of its own is worth fitting wherever it shows.
+        unmeasured = ~np.isin(self.analysis.names, [name for segment in self.segments for name in segment.own])
+        sigmas = None if own_columns else np.where(unmeasured, np.inf, at.sigmas)
+        return [
+            FitRequest(segment, self.analysis, StartingPoint(at.values, sigmas, system.noise))
+            for segment, system in zip(self.segments, earlier, strict=True)
+        ]
+
+    def _linearise_until_settled(self) -> tuple[CampaignSystem, CampaignSystem, bool]:
+        """The systems at the priors, the last ones, and whether these lie close enough to the estimates."""
+        settings = self.analysis.settings
+        most = max(settings.max_passes, 2 if settings.joint else 1)
+        point = self.analysis.priors[0]
+        opening = (
+            self.segments if most == 1 else [evolve(segment, most_samples=_FIRST_SAMPLES) for segment in self.segments]
+        )
+        requests = [
+            FitRequest(segment, self.analysis, StartingPoint(point), self.diagnose and most == 1) for segment in opening
+        ]
+        first = campaign = CampaignSystem(self._fit_all("Fitting at the priors", requests), self.analysis)
+        estimates = _end_of_passes(campaign)
+        last_move = _largest_move(estimates, point)
+        for count in range(2, most + 1):
+            point = estimates.values
+            requests = [
+                evolve(request, diagnose=self.diagnose) for request in self._requests(estimates, campaign.systems)
+            ]
+            campaign = CampaignSystem(self._fit_all(f"Fitting again ({count})", requests), self.analysis)
+            estimates = campaign.jointly(campaign.priors()) if settings.joint else _end_of_passes(campaign)
+            move = _largest_move(estimates, point)
+            # Each move is a like share of the one before, which foretells the next.
+            foretold = move * min(move / max(last_move, 1e-300), 1)
+            if foretold < settings.tolerance or (move < _SURELY_LINEAR and not self.analysis.equation.signals):
+                return first, campaign, True
+            last_move = move
+        return first, campaign, last_move < settings.tolerance
+
+    def _passes(self, first: CampaignSystem, campaign: CampaignSystem) -> list[tuple[Estimates, float]]:
+        settings = self.analysis.settings
+        opening = first.one_pass(first.priors())
+        passes = [(opening, _largest_move(opening, first.priors().values))]
+        if campaign is first:
+            return passes
+        current = evolve(campaign.one_pass(campaign.priors()), values=opening.values)
+        least = max(settings.min_passes, 2)
+        while len(passes) < settings.max_passes and (len(passes) < least or passes[-1][1] >= settings.tolerance):
+            before, current = current.values, campaign.one_pass(current)
+            passes.append((current, _largest_move(current, before)))
+        return passes
+
+    def _jointly(self, campaign: CampaignSystem) -> list[tuple[Estimates, float]]:
+        estimates = campaign.jointly(campaign.priors())
+        return [(estimates, _largest_move(estimates, campaign.systems[0].start.values))]
+
+    def _redrawn(self, campaign: CampaignSystem, calibrated: Estimates, science: Step, final: Estimates) -> Estimates:
+        settings = self.analysis.settings
+        draws = draw_parameters(calibrated, science, settings.draws, np.random.default_rng(settings.seed))
+        # The draws move about the systems' own point, so that the same fits give the same rows.
+        requests = [
+            FitRequest(self.segments[index], self.analysis, campaign.systems[index].start, draws=draws.deviations)
+            for index in campaign.science
+        ]
+        starts = campaign.row_starts
+        shifts = np.zeros((settings.draws, starts[-1]))
+        for index, system in zip(campaign.science, self._fit_all("Redrawing the parameters", requests), strict=True):
+            shifts[:, starts[index] : starts[index + 1]] = system.shifts
+        return evolve(propagated(science, draws, shifts), values=final.values)
+
+
+def _attempt(request: FitRequest) -> SegmentSystem | MicroscopeError:
+    try:
+        return reduce_session(request)
+    except MicroscopeError as error:
+        # A faulty plugin or a full disk is no fault of the session.
+        if isinstance(error, PluginError) or request.export is not None:
+            raise
+        return error.with_traceback(None)
+
+
+def _end_of_passes(campaign: CampaignSystem) -> Estimates:
+    current = campaign.priors()
+    for _ in range(_MOST_TRIAL_PASSES):
+        before, current = current.values, campaign.one_pass(current)
+        if _largest_move(current, before) < _TRIAL_TOLERANCE:
+            break
+    return current
+
+
+def _largest_move(estimates: Estimates, before: Floats) -> float:
+    moved = estimates.values != before
+    return float(np.max(np.abs(estimates.values - before)[moved] / estimates.sigmas[moved], initial=0.0))

@@ -1,0 +1,143 @@
+"""A whole campaign, from its files to a result."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from attrs import evolve
+
+from microscope_core.campaign.bad_sessions import SessionsFailed, refusal
+from microscope_core.campaign.driver import CampaignSolution, Driver
+from microscope_core.campaign.planning import prepare
+from microscope_core.campaign.screening import screen
+from microscope_core.campaign.summary import summarise
+from microscope_core.data.progress import Progress, silent
+from microscope_core.data.result import LeftOut, Result
+from microscope_core.data.session import Session
+from microscope_core.data.settings import Settings
+from microscope_core.errors import InputError
+from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
+from microscope_core.io.files.atomic import require_writable
+from microscope_core.io.mission.campaign_file import ListedSession, excluded_among, read_campaign
+from microscope_core.io.mission.names import unit_of
+from microscope_core.io.mission.reader import read_session
+from microscope_core.io.stored.documents import merged, structure, unstructure
+from microscope_core.io.stored.results import save_result
+from microscope_core.session.analysis import Analysis
+from microscope_core.session.segments import Segment
+from microscope_core.workers.mapping import mapper
+
+PRODUCTS = "products"
+
+PathLike = str | os.PathLike[str]
+
+
+def run(
+    path: PathLike | Sequence[Session],
+    estimator: str | Estimator | None = None,
+    gapfill: str | GapFiller | None = None,
+    *,
+    out: PathLike | None = None,
+    export: bool = False,
+    unit: str | None = None,
+    signals: Sequence[str | SystematicsModel] | None = None,
+    drift: str | SystematicsModel | None = None,
+    calibrations: Sequence[Calibration] = (),
+    workers: int = 1,
+    scheduler: str | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> Result:
+    """Calibrate the instrument and estimate δ.
+
+    path: a folder or ZIP of sessions, a campaign .toml file, or sessions in memory.
+    estimator, gapfill, drift, signals: plugins' names or objects. calibrations: objects to add to those installed.
+    out: a folder for result.json; with `export`, for each session's calibrated data too.
+    unit: SUEP or SUREF, where the campaign has both.
+    workers, scheduler: fit the sessions in that many local processes, or on the Dask cluster at that address.
+    progress: called with a stage's name, the sessions done and their total.
+    settings: any key of a campaign file, such as joint=True or priors={"k2c": {"value": 0, "sigma": 500}}.
+
+    Raises InputError on bad input, before any long work where it can, and AnalysisError if there is no answer.
+    """
+    if export and out is None:
+        raise InputError("export needs a folder to write to: give out as well.")
+    given = {"estimator": estimator, "gapfill": gapfill, "drift": drift, "calibrations": calibrations}
+    objects = {key: value for key, value in {**given, "signals": signals}.items() if value is not None}
+    if isinstance(signals, str) or not isinstance(signals, Sequence | None):
+        objects["signals"] = [signals]
+    analysis, segments, left_out = open_campaign(path, unit, settings, objects)
+    if out is not None:
+        require_writable(Path(out))
+    with mapper(workers, scheduler) as map_:
+        screening = screen(segments, analysis.settings, map_, progress)
+        driver, solution, left_out = _solve(Driver(analysis, segments, map_, progress), [*left_out, *screening.bad])
+        used = [segment.name for segment in driver.segments]
+        inputs = {path: digest for name in used for path, digest in screening.hashes[name].items()}
+        result = summarise(solution, driver.segments, inputs, left_out)
+        notes = dict.fromkeys(alert for name in used for alert in screening.alerts[name])
+        result = evolve(result, warnings=(*notes, *result.warnings))
+        if out is not None:
+            if export:
+                driver.export(solution, Path(out).absolute() / PRODUCTS)
+            save_result(result, Path(out))
+    return result
+
+
+def _solve(driver: Driver, left_out: Sequence[LeftOut]) -> tuple[Driver, CampaignSolution, list[LeftOut]]:
+    """Without the bad sessions, if the settings allow it; those that fail in the fit join them."""
+    left_out, bad_input = list(left_out), True
+    had_science = any(segment.science for segment in driver.segments)
+    while True:
+        bad = [session for session in left_out if session.cause == "bad"]
+        segments = [segment for segment in driver.segments if segment.name not in {session.name for session in bad}]
+        nothing_left = not any(segment.science or not had_science for segment in segments)
+        if bad and (nothing_left or not driver.analysis.settings.skip_bad):
+            raise refusal(bad, bad_input=bad_input, nothing_left=nothing_left)
+        driver = evolve(driver, analysis=driver.analysis.for_segments(segments), segments=segments)
+        try:
+            return driver, driver.solve(), left_out
+        except SessionsFailed as failed:
+            left_out += failed.bad
+            bad_input = failed.bad_input
+
+
+def open_campaign(
+    path: PathLike | Sequence[Session], unit: str | None, changes: Mapping[str, Any], objects: Mapping[str, object]
+) -> tuple[Analysis, list[Segment], list[LeftOut]]:
+    """The methods, what is to be fitted, and the sessions that are already known to be left out."""
+    sessions, settings, others = _sessions_and_settings(path, unit)
+    settings = structure(merged(unstructure(settings), changes), Settings, "The settings")
+    excluded = excluded_among([*(session.name for session in sessions), *others], settings.exclude)
+    if not (wanted := [session for session in sessions if session.name not in excluded]):
+        raise InputError("exclude leaves no session. Remove some of its entries.")
+    analysis, segments, left_out = prepare(wanted, settings, objects)
+    left_out += [LeftOut(s.name, "excluded", "It is listed under `exclude`.") for s in sessions if s.name in excluded]
+    return analysis, segments, left_out
+
+
+def read_sessions(path: PathLike, unit: str | None = None) -> Iterator[Session]:
+    """The sessions of a folder or campaign file, read one at a time, whole and uncorrected."""
+    campaign = read_campaign(Path(path), unit)
+    names = [*(listed.name for listed in campaign.sessions), *campaign.other_unit]
+    excluded = excluded_among(names, campaign.settings.exclude)
+    return (read_session(listed.open()) for listed in campaign.sessions if listed.name not in excluded)
+
+
+def _sessions_and_settings(
+    path: PathLike | Sequence[Session], unit: str | None
+) -> tuple[Sequence[ListedSession | Session], Settings, Sequence[str]]:
+    """Also the names of the other instrument's sessions."""
+    if isinstance(path, str | os.PathLike):
+        campaign = read_campaign(Path(path).absolute(), unit)
+        return campaign.sessions, campaign.settings, campaign.other_unit
+    given = [session for session in path if isinstance(session, Session)] if isinstance(path, Sequence) else []
+    if not given or len(given) < len(path):
+        raise InputError("Give a folder, a campaign file, or a list of sessions such as simulate(...).sessions.")
+    sessions = [session for session in given if unit is None or unit_of(session.name) in (None, unit.upper())]
+    if len({unit_of(session.name) for session in sessions} - {None}) > 1:
+        raise InputError("The sessions come from both SUEP and SUREF, which are never combined. Choose with unit=.")
+    if len({session.name for session in sessions}) < len(sessions):
+        raise InputError("Two sessions have the same name. Remove or rename one.")
+    return sessions, Settings(), [session.name for session in given if session not in sessions]

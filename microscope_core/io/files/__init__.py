@@ -1,0 +1,1 @@
+"""Bytes and text: archives, containers, encodings and atomic writes."""

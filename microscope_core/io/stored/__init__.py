@@ -1,0 +1,1 @@
+"""What the project itself stores, each with its format version."""

@@ -1,0 +1,38 @@
+"""result.json, and the truth that a simulation leaves beside its campaign."""
+
+import json
+import logging
+import math
+import os
+from pathlib import Path
+
+from microscope_core.data.result import Result
+from microscope_core.errors import InputError
+from microscope_core.io.files.text import read_text
+from microscope_core.io.stored.documents import read_json, write_json
+
+RESULT, TRUTH = "result.json", "truth.json"
+
+log = logging.getLogger(__name__)
+
+
+def save_result(result: Result, folder: Path) -> None:
+    write_json(folder / RESULT, result)
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """The result that a run saved, from its folder or from its result.json."""
+    path = Path(path)
+    return read_json(path / RESULT if path.is_dir() else path, Result)
+
+
+def read_truth(campaign: Path) -> dict[str, float] | None:
+    """For display beside a finished result. No analysis may call this."""
+    path = (campaign if campaign.is_dir() else campaign.parent) / TRUTH
+    if not path.is_file():
+        return None
+    try:
+        return {name: float(value) for name, value in json.loads(read_text(path)).items() if math.isfinite(value)}
+    except (InputError, ValueError, TypeError, AttributeError):
+        log.warning(f"{path} is not a table of numbers, so no truth is shown.")
+        return None

@@ -1,0 +1,1 @@
+"""Users' tables: their layout, numbers and times."""

@@ -1,0 +1,150 @@
+"""Finding the delimiter, the header and the rows of a text table."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+
+from attrs import frozen
+
+from microscope_core.errors import InputError
+from microscope_core.io.tables.numbers import is_missing, looks_numeric
+
+Splitter = Callable[[str], list[str]]
+
+_COMMENT = re.compile(r"\s*\"?(#(?!N/A|NUM!|DIV/0!|VALUE!)|%|!|//)+")
+_DATE_THEN_CLOCK = re.compile(r"(?<=\d[-/.]\d\d) (?=\d\d?:\d\d)|(?<=[/.]\d{4}) (?=\d\d?:\d\d)")
+_SAMPLE = 200
+
+
+@frozen(eq=False)
+class Layout:
+    """A table's cells as text.
+
+    names: the header, or () if there is none. lines: the line number of each row.
+    blank: the line of the first empty row among the data, or 0.
+    """
+
+    names: tuple[str, ...]
+    rows: list[list[str]]
+    lines: list[int]
+    delimiter: str
+    blank: int
+
+
+def lay_out(text: str, path: Path, delimiter: str | None = None) -> Layout:
+    lines = text.split("\n")
+    if declared := re.fullmatch(r"\"?sep=(.)\"?\s*", lines[0], re.IGNORECASE):
+        delimiter, lines[0] = delimiter or declared[1], ""
+    content = [number for number, line in enumerate(lines) if line.strip(" \t,;|") and not _COMMENT.match(line)]
+    if not content:
+        raise InputError(f"{path} holds no data. Check that it is the right file.")
+    sample = [lines[number] for number in content[:: max(1, len(content) // _SAMPLE)]]
+    delimiter = delimiter or _delimiter(sample, path)
+    split = _splitter(delimiter)
+    counted = [cells for cells in map(split, sample) if any(map(looks_numeric, cells))]
+    if not counted:
+        raise InputError(f"{path} has no row of numbers. Check that it is a table, or give --delimiter.")
+    width = Counter(map(len, counted)).most_common(1)[0][0]
+    typical = [cells for cells in counted if len(cells) == width]
+    numeric = [2 * sum(_is_value(cells[i]) for cells in typical) > len(typical) for i in range(width)]
+
+    def is_data(cells: list[str]) -> bool:
+        if width > 1 and not "".join(cells).strip(" -"):  # a ruler, or a row of units that has none
+            return False
+        values = [cell for cell, expected in zip(cells, numeric, strict=False) if expected]
+        if len(cells) != width:  # a first row may lack its last values, but a title is not all numbers
+            return len(cells) < width and all(map(looks_numeric, cells))
+        return (bool(values) and 2 * sum(map(looks_numeric, values)) >= len(values)) or all(map(_is_value, values))
+
+    first = next((index for index, number in enumerate(content) if is_data(split(lines[number]))), len(content) - 1)
+    numbers = content[first:]
+    names = _header(lines[: numbers[0]], split, width)
+    rows = [split(lines[number]) for number in numbers]
+    width = max(width, len(names))
+    for number, cells in zip(numbers, rows, strict=True):
+        if len(cells) != width:
+            _mend_width(cells, width, delimiter, f"{path}, line {number + 1}")
+    blank = (n + 1 for n in range(numbers[0], numbers[-1]) if not lines[n].strip(" " if width > 1 else " \t,;|"))
+    emptied = (n + 1 for n in range(numbers[0], numbers[-1]) if lines[n].strip() and not lines[n].strip(" \t,;|"))
+    return Layout(names, rows, [number + 1 for number in numbers], delimiter, next(emptied if width > 1 else blank, 0))
+
+
+def _is_value(cell: str) -> bool:
+    return looks_numeric(cell) or is_missing(cell)
+
+
+def _splitter(delimiter: str) -> Splitter:
+    def split(line: str) -> list[str]:
+        if delimiter == " ":
+            line = line.partition(" #")[0].strip()
+            if ":" in line:
+                line = _DATE_THEN_CLOCK.sub("T", line)
+            if '"' not in line:
+                return line.split()
+            line = line.replace("\t", " ")
+        elif '"' not in line:
+            return line.split(delimiter)
+        return next(csv.reader([line[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True), [])
+
+    return split
+
+
+def _delimiter(sample: list[str], path: Path) -> str:
+    """The one that makes values of the largest share of the cells; among equals, the least likely by chance."""
+
+    def score(delimiter: str) -> float:
+        rows = [cells for cells in map(_splitter(delimiter), sample) if any(map(looks_numeric, cells))]
+        if delimiter != " " and 2 * sum(len(cells) > 1 for cells in rows) <= len(rows):
+            return -1.0
+        shares = sorted(sum(map(_is_value, cells)) / len(cells) for cells in rows)
+        return shares[len(shares) // 2] * (2 * len(rows) > len(sample) or 0.5) if shares else 0.0
+
+    best = max(("\t", ";", "|", ",", " "), key=score)
+    pairs = [found for line in sample if (found := re.fullmatch(r"\s*([-+]?\d+),\d+([eEdD][-+]?\d+)?\s*", line))]
+    if best == "," and len(pairs) >= max(1, 0.8 * len(sample) - 1):
+        heads = [line for line in sample[:1] if not looks_numeric(line)]
+        if heads:
+            return "," if "," in heads[0] else ";"
+        firsts = [int(found[1]) for found in pairs]
+        if firsts != sorted(set(firsts)):
+            raise InputError(
+                f"{path}: {pairs[0][0].strip()!r} may be two columns, or one number with a decimal comma. "
+                "Give --delimiter , for two columns, or --delimiter ';' for one."
+            )
+    return best
+
+
+def _header(above: list[str], split: Splitter, width: int) -> tuple[str, ...]:
+    """The names among the lines above the data: not a title, and not a row of units under the names."""
+    candidates: list[tuple[str, ...]] = []
+    for line in reversed([line for line in above if line.strip(" \t,;|")]):
+        comment = _COMMENT.match(line)
+        cells = tuple(cell.strip() for cell in split(line[comment.end() :] if comment else line))
+        if len(cells) > width and split("a b") == ["a", "b"]:  # names with spaces, set apart by wider ones
+            cells = tuple(re.split(r"\s{2,}|\t", line[comment.end() if comment else 0 :].strip()))
+        named = [cell for cell in cells if cell]
+        fits = len(cells) == width or (len(cells) > width and not any(cells[width:]))
+        if fits and 2 * len(named) >= width and not any(map(looks_numeric, named)):
+            if not (comment and candidates):
+                candidates.append(cells[:width])
+        elif candidates:
+            break
+    units = re.compile(r"[(\[].*[)\]]|[-a-zA-Zµ°%]{0,3}(/\S+)?|days?|seconds?")
+    if len(candidates) > 1 and all(candidates[1]) and width > 1 and all(map(units.fullmatch, candidates[0])):
+        return tuple(f"{name}\n{unit}" for unit, name in zip(*candidates[:2], strict=True))
+    return candidates[0] if candidates else ()
+
+
+def _mend_width(cells: list[str], width: int, delimiter: str, where: str) -> None:
+    """Spreadsheets add or drop empty cells at a row's end; with spaces, nothing says which value is absent."""
+    if len(cells) > width and not any(cell.strip() for cell in cells[width:]):
+        del cells[width:]
+    elif len(cells) < width and (delimiter != " " or (width == 2 and len(cells) == 1)):
+        cells += [""] * (width - len(cells))
+    else:
+        raise InputError(
+            f"{where} has {len(cells)} fields where the table has {width}. "
+            "Write NaN for a missing value, or start the line with # to skip it."
+        )

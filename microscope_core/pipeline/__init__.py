@@ -1,1 +1,0 @@
-"""The analysis: correct, mask, fill, fit, combine."""

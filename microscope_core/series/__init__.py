@@ -1,0 +1,1 @@
+"""Fitting and filling any series. Nothing here knows of the mission."""

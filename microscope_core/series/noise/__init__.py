@@ -1,0 +1,1 @@
+"""Models of the noise, and fits with a noise that is given."""

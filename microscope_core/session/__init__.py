@@ -1,0 +1,1 @@
+"""Analysing one session: correct, mask, fit, and reduce it to a few linear equations."""

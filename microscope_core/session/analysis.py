@@ -1,0 +1,58 @@
+"""Everything that stays fixed through a run."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from attrs import evolve, frozen
+
+from microscope_core.data.arrays import Floats
+from microscope_core.data.settings import Settings
+from microscope_core.data.spectrum import Spectrum
+from microscope_core.series.methods import Fitter
+from microscope_core.session.equation import Equation, Term
+from microscope_core.session.segments import Segment
+
+
+@frozen(eq=False)
+class Analysis:
+    """The methods and settings of a run. Every vector of parameters follows the order of `names`."""
+
+    settings: Settings
+    fitter: Fitter
+    equation: Equation
+    drift: Term
+    free: tuple[str, ...]
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.equation.parameters)
+
+    @property
+    def priors(self) -> tuple[Floats, Floats]:
+        """Values and sigmas."""
+        priors = [self.settings.priors.get(name, default) for name, default in self.equation.parameters.items()]
+        return np.array([prior.value for prior in priors], float), np.array([prior.sigma for prior in priors], float)
+
+    def named(self, vector: Floats) -> dict[str, float]:
+        return dict(zip(self.names, map(float, vector), strict=True))
+
+    def places(self, names: Iterable[str]) -> list[int]:
+        return [self.names.index(name) for name in names]
+
+    def for_segments(self, segments: Sequence[Segment]) -> "Analysis":
+        """With `free` set to the parameters that these sessions measure."""
+        measured = {name for segment in segments for name in segment.own}
+        if any(segment.science for segment in segments):
+            measured |= set(self.equation.signals)
+        if self.settings.joint:
+            measured |= set(self.settings.estimate or ())
+        return evolve(self, free=tuple(name for name in self.names if name in measured))
+
+
+@frozen(eq=False)
+class StartingPoint:
+    """What a fit starts from: the parameters' `values`; their `sigmas` and the session's `noise`, once known."""
+
+    values: Floats
+    sigmas: Floats | None = None
+    noise: Spectrum | None = None

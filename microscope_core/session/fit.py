@@ -1,0 +1,114 @@
+"""One session at one set of parameter values: correct the raw data, then mask, then fill and fit."""
+
+import zlib
+from collections.abc import Mapping
+
+import numpy as np
+from attrs import evolve, frozen
+
+from microscope_core.data.arrays import Band, Flags, Floats
+from microscope_core.data.calibration import Combination, Plan
+from microscope_core.data.problem import Fit, Problem
+from microscope_core.data.session import Session
+from microscope_core.errors import AnalysisError, InputError
+from microscope_core.numerics.interpolation import bridged
+from microscope_core.series.cleaning.clipping import glitch_mask
+from microscope_core.series.estimation import fit_problem
+from microscope_core.series.noise.known_spectrum import refit_in_time
+from microscope_core.session.analysis import Analysis, StartingPoint
+from microscope_core.session.columns import further_columns
+from microscope_core.session.equation import checked_signal, term_partials
+from microscope_core.session.segments import Segment
+
+
+@frozen(eq=False)
+class SessionFit:
+    """The fit of the corrected difference `problem.y`. Its first columns are the campaign's parameters `columns`.
+
+    partials: ∂model/∂parameter for all the parameters, shape (P, n).
+    """
+
+    session: Session
+    plan: Plan
+    columns: tuple[str, ...]
+    partials: Floats
+    problem: Problem
+    fit: Fit
+
+
+def fit_session(segment: Segment, analysis: Analysis, start: StartingPoint) -> SessionFit:
+    session, values, settings = segment.load(), analysis.named(start.values), analysis.settings
+    model = analysis.equation.value(session, values)
+    corrected = 2 * session["half_difference"] - model
+    kept = glitch_mask(corrected, session.channels.get("common"), session.valid, session.fs, settings.mask)
+    if kept.mean() < 0.02:
+        raise AnalysisError(
+            f"{segment.name}: the mask leaves {kept.mean():.1%} of the samples. Loosen the mask settings."
+        )
+    deglitched = _without_glitches(session, kept, model + np.median(corrected[kept][::16]))
+    del model
+    plan = joined_plan(segment, deglitched)
+    partials = analysis.equation.partials(deglitched, values)
+    drift = term_partials(analysis.drift, deglitched, {})
+    local = {**plan.nuisance, **drift}
+    del deglitched
+    extra = further_columns(segment, analysis, start, partials, list(local.values()), session.fs)
+    columns = (*segment.own, *extra)
+    design = np.array([*(partials[place] for place in analysis.places(columns)), *local.values()]).T
+    problem = Problem(
+        corrected,
+        design,
+        kept,
+        session.fs,
+        # The bands were laid out for the session's own parameters only.
+        bands=segment.bands or (() if extra else _bands(plan, session, settings.band_bins)),
+        drift=tuple(range(design.shape[1] - len(drift), design.shape[1])),
+        noise=start.noise,
+        names=(*columns, *local),
+    )
+    del local, drift
+    rng = np.random.default_rng([settings.seed, zlib.crc32(segment.name.encode(errors="replace"))])
+    try:
+        fit = fit_problem(problem, analysis.fitter, rng)
+        if settings.combine == "time":
+            fit = refit_in_time(problem, fit)
+    except AnalysisError as error:
+        raise type(error)(f"{segment.name}: {error}") from error
+    return SessionFit(session, evolve(plan, nuisance={}), columns, partials, problem, fit)
+
+
+def _without_glitches(session: Session, kept: Flags, predicted: Floats) -> Session:
+    """The session as the regressors should see it: no glitches, and the difference as predicted, not as measured.
+
+    A regressor made from the measured difference would hold the very noise that is being fitted, and bias the fit.
+    """
+    channels = {**session.channels, "half_difference": predicted / 2}
+    if "common" in session:
+        channels["common"] = bridged(session["common"], kept)
+    return evolve(session, valid=kept, channels=channels)
+
+
+def joined_plan(segment: Segment, session: Session) -> Plan:
+    lines: dict[str, float] = {}
+    nuisance: dict[str, Floats] = {}
+    derived: dict[str, Combination] = {}
+    for purpose in segment.purposes:
+        with purpose.guarded():
+            plan = purpose.instance.plan(session)
+            if not (isinstance(plan, Plan) and isinstance(plan.lines, Mapping)):
+                raise purpose.fault(f"returned {type(plan).__name__} from plan, not a Plan with a mapping of lines")
+            if not all(0 < frequency < session.fs / 2 for frequency in plan.lines.values()):
+                raise purpose.fault("gave a line that is not between zero and the Nyquist frequency")
+            lines |= {label: float(frequency) for label, frequency in plan.lines.items()}
+            nuisance |= {name: checked_signal(purpose, name, signal, session) for name, signal in plan.nuisance.items()}
+            derived |= plan.derived
+    for low, _ in segment.bands:
+        if low >= session.fs / 2:
+            raise InputError(f"{segment.name}: a band starts at {low} Hz, above the Nyquist frequency. Mend `bands`.")
+    return Plan(lines, nuisance=nuisance, derived=derived)
+
+
+def _bands(plan: Plan, session: Session, bins: float) -> tuple[Band, ...]:
+    width = bins * session.fs / len(session)
+    # The lowest frequencies are left to the drift.
+    return tuple((max(line - width, 0.6 * line), line + width) for line in plan.lines.values())

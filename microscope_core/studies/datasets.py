@@ -1,0 +1,188 @@
+"""The data that a study's methods meet: a case, a simulated campaign, or a real one."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from attrs import evolve, frozen
+
+from microscope_core.campaign.bad_sessions import refusal
+from microscope_core.campaign.driver import Driver
+from microscope_core.campaign.run import open_campaign
+from microscope_core.campaign.screening import screen
+from microscope_core.campaign.summary import summarise
+from microscope_core.data.progress import silent
+from microscope_core.data.result import Estimate, Result
+from microscope_core.data.session import Session
+from microscope_core.environment.orbit import ORBITAL_FREQUENCY
+from microscope_core.errors import AnalysisError
+from microscope_core.io.files.archives import stamp_of
+from microscope_core.io.mission.campaign_file import read_campaign
+from microscope_core.series.estimation import fit_problem
+from microscope_core.series.methods import one_thread
+from microscope_core.session.analysis import Analysis
+from microscope_core.session.segments import Segment
+from microscope_core.simulation.flight import FS
+from microscope_core.simulation.mission import Mission
+from microscope_core.simulation.scenario import Scenario
+from microscope_core.simulation.sensors import build_sensors, measurable_truth
+from microscope_core.studies.cases import TRUTH, Case
+from microscope_core.studies.methods import ComparedMethod
+from microscope_core.studies.records import PASS_LABEL, Measure
+from microscope_core.workers.mapping import here
+
+# Gives a compared's measures on one seed's data, by the suffix of the label to record them under.
+Trial = Callable[[ComparedMethod], Mapping[str, Mapping[str, Measure]]]
+
+_MOST_KEPT_SAMPLES = 4_000_000
+
+
+class Dataset(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def identity(self) -> str:
+        """Changes when the data would."""
+        ...
+
+    def trial(self, seed: int) -> Trial:
+        """Make the seed's data once, for every compared."""
+        ...
+
+
+@frozen
+class CaseDataset:
+    name: str
+    case: Case
+    orbits: float
+
+    @property
+    def identity(self) -> str:
+        return repr(self)
+
+    def trial(self, seed: int) -> Trial:
+        with one_thread():
+            problem = self.case.draw(self.orbits, seed)
+            bounds = self.case.bounds(problem)
+
+        def measure(compared: ComparedMethod) -> dict[str, dict[str, Measure]]:
+            # The seed's own stream made the noise; a method that drew from it would draw that very noise.
+            fit = fit_problem(problem, compared.fitter, np.random.default_rng([seed, 1]))
+            if not fit.converged:
+                raise AnalysisError(fit.notes[0])
+            found = zip(fit.names, fit.values.tolist(), fit.sigmas.tolist(), strict=True)
+            return {"": {name: Measure(value, sigma, TRUTH[name], bounds[name]) for name, value, sigma in found}}
+
+        return measure
+
+
+@frozen
+class SimulatedCampaign:
+    name: str
+    scenario: Scenario
+
+    @property
+    def identity(self) -> str:
+        files = [Path(name) for name in (self.scenario.orbit, self.scenario.disturbances.noise) if name]
+        return repr([self, *(hashlib.sha256(path.read_bytes()).hexdigest() for path in files if path.is_file())])
+
+    def trial(self, seed: int) -> Trial:
+        mission, truth = _mission(self.scenario), measurable_truth(*build_sensors(self.scenario.instrument))
+        count = len(self.scenario.sessions)
+        with one_thread():
+            sessions = [mission.session(index, seed) for index in range(count)]
+
+        def measure(compared: ComparedMethod) -> dict[str, dict[str, Measure]]:
+            analysis, segments = _opened(sessions, None, compared, seed)
+            preprocess = None if compared.preprocess is None else partial(compared.preprocess, fitter=compared.fitter)
+            result = _solved(analysis, segments, preprocess)
+            passes = {f"{PASS_LABEL}{n}": one.parameters for n, one in enumerate(result.passes, start=1)}
+            return _measures({**(passes if compared.passes else {}), "": _final(result)}, truth)
+
+        return measure
+
+
+@lru_cache(maxsize=1)
+def _mission(scenario: Scenario) -> Mission:
+    """Each worker flies the scenario once, and then only draws its noise."""
+    mission = Mission.of(scenario)
+    samples = sum(manoeuvre.orbits for manoeuvre in mission.manoeuvres) / ORBITAL_FREQUENCY * FS
+    return evolve(mission, flights={}) if samples < _MOST_KEPT_SAMPLES else mission
+
+
+@frozen
+class RealCampaign:
+    """A campaign on disk. With `inject`, the measure is the change in δ when that much is added to the data."""
+
+    name: str
+    path: Path
+    unit: str | None
+    inject: float | None
+
+    @property
+    def identity(self) -> str:
+        campaign = read_campaign(self.path, self.unit)
+        files = [path for listed in campaign.sessions for path in listed.where.files()]
+        return repr([self, campaign, [*map(stamp_of, files)]])
+
+    def trial(self, seed: int) -> Trial:
+        def measure(compared: ComparedMethod) -> dict[str, dict[str, Measure]]:
+            analysis, segments = _opened(self.path, self.unit, compared, seed)
+            result = _solved(analysis, segments, None)
+            measures = _measures({"": _final(result)}, {})
+            if self.inject is not None and (name := result.headline):
+                after = _final(_solved(analysis, segments, partial(_injected, delta=self.inject)))[name]
+                change = after.value - result.parameters[name].value
+                measures[""][f"injected {name}"] = Measure(change, after.sigma, self.inject)
+            return measures
+
+        return measure
+
+
+def _injected(session: Session, delta: float) -> Session:
+    half_difference = session["half_difference"] + delta * session["gravity"][0] / 2
+    return evolve(session, channels={**session.channels, "half_difference": half_difference})
+
+
+def _opened(
+    data: Path | list[Session], unit: str | None, compared: ComparedMethod, seed: int
+) -> tuple[Analysis, list[Segment]]:
+    methods = {"estimator": compared.fitter.estimator, "gapfill": compared.fitter.filler}
+    analysis, segments, left_out = open_campaign(data, unit, {"seed": seed, **compared.settings}, methods)
+    bad = [session for session in left_out if session.cause == "bad"]
+    if isinstance(data, Path):
+        bad += screen(segments, analysis.settings, here, silent).bad
+    segments = [segment for segment in segments if segment.name not in {session.name for session in bad}]
+    if bad and not (analysis.settings.skip_bad and segments):
+        raise refusal(bad, nothing_left=not segments)
+    return analysis.for_segments(segments), segments
+
+
+def _solved(analysis: Analysis, segments: list[Segment], alter: Callable[[Session], Session] | None) -> Result:
+    segments = [evolve(segment, alter=alter) for segment in segments]
+    return summarise(Driver(analysis, segments, here, silent, diagnose=False).solve(), segments, {})
+
+
+def _final(result: Result) -> Mapping[str, Estimate]:
+    # A study may stop after one pass on purpose.
+    stopped = result.settings.max_passes == 1 and all(session.quality.converged for session in result.sessions)
+    if not (result.converged or stopped):
+        raise AnalysisError("The run did not converge.")
+    return result.parameters
+
+
+def _measures(
+    groups: Mapping[str, Mapping[str, Estimate]], truth: Mapping[str, float]
+) -> dict[str, dict[str, Measure]]:
+    return {
+        suffix: {
+            name: Measure(e.value, e.sigma, truth.get(name), required=e.required)
+            for name, e in estimates.items()
+            if e.status == "estimated"
+        }
+        for suffix, estimates in groups.items()
+    }
