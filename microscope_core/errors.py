@@ -2,16 +2,46 @@
 
 
 class MicroscopeError(Exception):
-    """Base of every deliberate error. The message names the cause and the mend."""
+    """Base of every deliberate error. The message names the cause and the mend.
+
+    >>> import microscope_core as mc
+    >>> try:
+    ...     mc.simulate("demo", seed=-1)
+    ... except mc.MicroscopeError as error:
+    ...     print(error)
+    seed is -1; give a whole number from 0 up.
+    """
 
 
 class InputError(MicroscopeError, ValueError):
-    """Bad input or usage (exit status 2)."""
+    """Bad input or usage (exit status 2).
+
+    >>> import microscope_core as mc
+    >>> mc.fill([1.0, 2.0, 3.0], method="magic")
+    Traceback (most recent call last):
+    microscope_core.errors.InputError: No gapfill is named 'magic'. Known: ...
+    """
 
 
 class AnalysisError(MicroscopeError, RuntimeError):
-    """The input was read, but the analysis has no answer (exit status 1)."""
+    """The input was read, but the analysis has no answer (exit status 1).
+
+    >>> import numpy as np
+    >>> import microscope_core as mc
+    >>> mc.fit(np.arange(100.0), np.ones((100, 2)), names=["offset", "twin"])
+    Traceback (most recent call last):
+    microscope_core.errors.AnalysisError: The fit cannot tell apart offset, twin: ...
+    """
 
 
 class PluginError(AnalysisError):
-    """A plugin could not be loaded, raised an exception or returned something malformed."""
+    """A plugin could not be loaded, raised an exception or returned something malformed.
+
+    >>> import microscope_core as mc
+    >>> class Broken:
+    ...     def fill(self, series, rng):
+    ...         return 1 / 0
+    >>> mc.fill([1.0, float("nan"), 3.0], method=Broken())
+    Traceback (most recent call last):
+    microscope_core.errors.PluginError: The gapfill Broken raised ZeroDivisionError: ...
+    """

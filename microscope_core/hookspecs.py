@@ -18,6 +18,16 @@ class Plugin:
 
     target: its class, or "module:Class" to put off the import until first use.
     api: the version of the plugin API that it needs.
+
+    A package offers its plugins from a hook, which `hookimpl` marks. Its entry point in the group `microscope` names
+    the module that holds the hook.
+
+    >>> import microscope_core as mc
+    >>> @mc.hookimpl
+    ... def microscope_gap_fillers():
+    ...     return [mc.Plugin("spline", "my_package.method:Spline", api=1)]
+    >>> [plugin.name for plugin in microscope_gap_fillers()]
+    ['spline']
     """
 
     name: str

@@ -14,7 +14,18 @@ Role = Literal["instrument", "signal", "drift"]
 
 
 class GapFiller(Protocol):
-    """Completes a series."""
+    """Completes a series.
+
+    Any object with a `fill` method will do. This one puts the median in the gaps:
+
+    >>> import numpy as np
+    >>> import microscope_core as mc
+    >>> class Median:
+    ...     def fill(self, series, rng):
+    ...         return np.where(series.valid, series.values, np.median(series.values[series.valid]))
+    >>> mc.fill([1.0, np.nan, 2.0, 9.0], method=Median()).tolist()
+    [1.0, 2.0, 2.0, 9.0]
+    """
 
     def fill(self, series: Series, rng: np.random.Generator) -> Floats:
         """Return a new finite array, shape (n,), equal to `series.values` wherever `series.valid`.
@@ -25,7 +36,24 @@ class GapFiller(Protocol):
 
 
 class Estimator(Protocol):
-    """Solves a regression in coloured noise."""
+    """Solves a regression in coloured noise.
+
+    Least squares for white noise of variance 1, whose one-sided spectrum is 2/fs:
+
+    >>> import numpy as np
+    >>> import microscope_core as mc
+    >>> class UnitNoise:
+    ...     handles_gaps = True
+    ...
+    ...     def fit(self, problem, rng):
+    ...         design, y = problem.design[problem.valid], problem.y[problem.valid]
+    ...         covariance = np.linalg.inv(design.T @ design)
+    ...         noise = mc.Spectrum(np.array([problem.fs / 2]), np.array([2 / problem.fs]))
+    ...         return mc.Fit(covariance @ design.T @ y, covariance, noise)
+    >>> fit = mc.fit([1.0, 2.0, np.nan, 4.0, 5.0], np.ones((5, 1)), estimator=UnitNoise())
+    >>> print(f"{fit.values[0]:.1f} ± {fit.sigmas[0]:.1f}")
+    3.0 ± 0.5
+    """
 
     @property
     def handles_gaps(self) -> bool:
@@ -38,7 +66,26 @@ class Estimator(Protocol):
 
 
 class SystematicsModel(Protocol):
-    """One term of the measurement equation for the full difference Γ1x − Γ2x."""
+    """One term of the measurement equation for the full difference Γ1x − Γ2x.
+
+    A violation along the spin axis, δ_y g_y, which `run(..., signals=[AlongY()])` would estimate:
+
+    >>> import numpy as np
+    >>> import microscope_core as mc
+    >>> class AlongY:
+    ...     role = "signal"
+    ...     parameters = (mc.Parameter("delta_y"),)
+    ...     channels = ("gravity",)
+    ...
+    ...     def value(self, session, values):
+    ...         return values["delta_y"] * session["gravity"][1]
+    ...
+    ...     def partials(self, session, values):
+    ...         return {"delta_y": session["gravity"][1]}
+    >>> from microscope_core.testing import checks
+    >>> {check.verdict()[0] for check in checks(AlongY())}
+    {'passed'}
+    """
 
     @property
     def role(self) -> Role:
@@ -69,7 +116,29 @@ class SystematicsModel(Protocol):
 
 
 class Calibration(Protocol):
-    """A purpose that a session can have. All the calibrations of one session are fitted together."""
+    """A purpose that a session can have. All the calibrations of one session are fitted together.
+
+    A faster way to a_d12: push the satellite along y at 4 mHz. Give the object to `simulate` and to `run`.
+
+    >>> import microscope_core as mc
+    >>> from microscope_core.numerics import strongest_line
+    >>> class FastPush:
+    ...     name = "fast_push"
+    ...     parameters = {"a_d12": 5e-5}
+    ...     manoeuvre = mc.Manoeuvre("CAL_fast_01", 1, push=mc.Oscillation((0, 1, 0), 5e-8, 4e-3))
+    ...
+    ...     def recognises(self, name):
+    ...         return "_CAL_fast_" in name
+    ...
+    ...     def plan(self, session):
+    ...         line = strongest_line(session["common"][1], session.valid, session.fs)
+    ...         if line.share < 0.3:
+    ...             raise mc.InputError(f"{session.name} has no oscillation along y.")
+    ...         return mc.Plan({"f_push": line.frequency})
+    >>> (session,) = mc.simulate("paper", calibrations=[FastPush()], sessions=[{"purpose": "fast_push"}])
+    >>> round(FastPush().plan(session).lines["f_push"], 5)
+    0.004
+    """
 
     @property
     def parameters(self) -> Mapping[str, float | None]:

@@ -60,6 +60,19 @@ def run(
     settings: any key of a campaign file, such as joint=True or priors={"k2c": {"value": 0, "sigma": 500}}.
 
     Raises InputError on bad input, before any long work where it can, and AnalysisError if there is no answer.
+
+    The model is Γ1x − Γ2x = δ_x g_x + δ_z g_z + the instrument's terms + drift + noise, in m/s² (docs/methods.md).
+    Here one session calibrates the sensors' scale difference a_d11, and another measures δ:
+
+    >>> import microscope_core as mc
+    >>> sessions = [{"purpose": "a_d11", "orbits": 1}, {"purpose": "ep", "orbits": 1}]
+    >>> simulation = mc.simulate("paper", instrument={"delta": 1e-13, "a_d": [0.01, 0, 0]}, sessions=sessions)
+    >>> result = mc.run(simulation.sessions)
+    >>> round(result.parameters["a_d11"].value, 4)
+    0.01
+    >>> delta = result.parameters["delta_x"]
+    >>> abs(delta.value - 1e-13) < 4 * delta.sigma < 2e-14
+    True
     """
     if export and out is None:
         raise InputError("export needs a folder to write to: give out as well.")
@@ -118,7 +131,18 @@ def open_campaign(
 
 
 def read_sessions(path: PathLike, unit: str | None = None) -> Iterator[Session]:
-    """The sessions of a folder or campaign file, read one at a time, whole and uncorrected."""
+    """The sessions of a folder or campaign file, read one at a time, whole and uncorrected.
+
+    unit: SUEP or SUREF, where the campaign has both. `Session` lists the channels, with their shapes and units.
+
+    >>> import tempfile
+    >>> import microscope_core as mc
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     mc.simulate("paper", sessions=[{"purpose": "ep", "orbits": 1}]).write(f"{folder}/campaign")
+    ...     for session in mc.read_sessions(f"{folder}/campaign"):
+    ...         print(session.name, session.fs)
+    Session_2_EPR_V3DFIS1_01_SUEP 4.0
+    """
     campaign = read_campaign(Path(path), unit)
     names = [*(listed.name for listed in campaign.sessions), *campaign.other_unit]
     excluded = excluded_among(names, campaign.settings.exclude)

@@ -12,6 +12,11 @@ class Parameter:
     """A parameter of the measurement equation, with its SI `unit` and its default prior, `value` ± `sigma`.
 
     assumed: no session is expected to measure it, so keeping the prior deserves no warning.
+
+    >>> import microscope_core as mc
+    >>> sensitivity = mc.Parameter("thermal_sensitivity", "m/s²/K", value=4e-9, sigma=1e-9)
+    >>> print(sensitivity.value, "±", sensitivity.sigma, sensitivity.unit)
+    4e-09 ± 1e-09 m/s²/K
     """
 
     name: str
@@ -23,7 +28,15 @@ class Parameter:
 
 @frozen
 class Oscillation:
-    """amplitude × sin(2π frequency t) along or about a unit `axis` of the instrument frame; frequency in Hz."""
+    """amplitude × sin(2π frequency t) along or about a unit `axis` of the instrument frame; frequency in Hz.
+
+    The amplitude's unit follows from its place in a `Manoeuvre`. Rocking by 0.05 rad about z:
+
+    >>> import microscope_core as mc
+    >>> rock = mc.Oscillation(axis=(0, 0, 1), amplitude=0.05, frequency=1.3e-3)
+    >>> round(1 / rock.frequency)  # the period, in seconds
+    769
+    """
 
     axis: tuple[float, float, float]
     amplitude: float
@@ -39,6 +52,13 @@ class Manoeuvre:
     spin: rotation about y, against the orbital motion, in units of f_orb.
     push: acceleration of the satellite, m/s². rock: its rotation, rad.
     inner, outer: displacement of that test mass, m.
+
+    Five orbits without spin, pushed to and fro along x:
+
+    >>> import microscope_core as mc
+    >>> manoeuvre = mc.Manoeuvre("CAL_K1dxDFIS1_01", orbits=5, push=mc.Oscillation((1, 0, 0), 5e-8, 1.2e-3))
+    >>> manoeuvre.spin, manoeuvre.push.amplitude
+    (0.0, 5e-08)
     """
 
     session: str
@@ -52,7 +72,16 @@ class Manoeuvre:
 
 @frozen
 class Combination:
-    """A derived quantity: the sum of coefficient × parameter, in `unit`."""
+    """A derived quantity: the sum of coefficient × parameter, in `unit`.
+
+    Listed in a `Plan`, it is reported with its error. The inner mass's quadratic factor is k2c + k2d:
+
+    >>> import microscope_core as mc
+    >>> inner = mc.Combination({"k2c": 1.0, "k2d": 1.0}, unit="s²/m")
+    >>> values = {"k2c": 1500.0, "k2d": 5600.0}
+    >>> sum(weight * values[name] for name, weight in inner.coefficients.items())
+    7100.0
+    """
 
     coefficients: Mapping[str, float]
     unit: str = ""
@@ -65,6 +94,15 @@ class Plan:
     lines: the measured frequencies (Hz) that carry the signal, by label. The fit's bands surround them.
     nuisance: extra regressors, each of shape (n,), fitted in this session alone.
     derived: combinations of parameters to report, by name.
+
+    Fit round a line at 1.2 mHz, and leave free whatever lies at its third harmonic:
+
+    >>> import numpy as np
+    >>> import microscope_core as mc
+    >>> phase = 2 * np.pi * 3 * 1.2e-3 * np.arange(24_000) / 4.0
+    >>> plan = mc.Plan({"f_push": 1.2e-3}, nuisance={"cos 3f": np.cos(phase), "sin 3f": np.sin(phase)})
+    >>> plan.lines, list(plan.nuisance)
+    ({'f_push': 0.0012}, ['cos 3f', 'sin 3f'])
     """
 
     lines: Mapping[str, float]

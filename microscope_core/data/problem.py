@@ -15,7 +15,17 @@ def _column_names(count: int) -> tuple[str, ...]:
 
 @frozen(eq=False)
 class Series:
-    """Evenly sampled `values`, shape (n,), at `fs` Hz. Where `valid` is false they mean nothing and may be NaN."""
+    """Evenly sampled `values`, shape (n,), at `fs` Hz. Where `valid` is false they mean nothing and may be NaN.
+
+    `values` and `valid` have the same shape. This is what a gap filler receives.
+
+    >>> import numpy as np
+    >>> import microscope_core as mc
+    >>> values = np.array([1.0, np.nan, 3.0])
+    >>> series = mc.Series(values, np.isfinite(values), fs=4.0)
+    >>> series.values[series.valid].tolist()
+    [1.0, 3.0]
+    """
 
     values: Floats
     valid: Flags
@@ -31,6 +41,16 @@ class Problem:
     bands: (low, high) in Hz round the signals, for estimators that use bands; empty means every frequency.
     drift: indices of the slow nuisance columns, which such an estimator fits outside the bands.
     noise: a spectrum to start from, if an earlier fit of nearly the same data gave one.
+
+    An offset and a line at 0.05 Hz, as an estimator would receive them:
+
+    >>> import numpy as np
+    >>> import microscope_core as mc
+    >>> t = np.arange(400) / 4.0
+    >>> design = np.column_stack([np.ones(400), np.cos(2 * np.pi * 0.05 * t)])
+    >>> problem = mc.Problem(design @ [3.0, 0.5], design, t < 90, 4.0, drift=(0,), names=("offset", "line"))
+    >>> problem.design[problem.valid].shape
+    (360, 2)
     """
 
     y: Floats
@@ -55,6 +75,15 @@ class Fit:
     notes: plain sentences on anything that makes the numbers doubtful.
     weights: optional, shape (k, n): ∂values/∂y.
     residuals: optional, shape (n,): y − design @ values, with the gaps filled.
+
+    Each value is in the unit of y over that of its column. The mean of 400 samples of unit noise has σ = 0.05:
+
+    >>> import numpy as np
+    >>> import microscope_core as mc
+    >>> y = 3 + np.random.default_rng(0).standard_normal(400)
+    >>> fit = mc.fit(y, np.ones((400, 1)), estimator="ols", names=["mean"])
+    >>> print(f"{fit.names[0]} = {fit.values[0]:.1f} ± {fit.sigmas[0]:.2f}")
+    mean = 3.0 ± 0.05
     """
 
     values: Floats

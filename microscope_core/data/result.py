@@ -133,6 +133,17 @@ class Result:
 
     budget: the standard error of the `headline` parameter from noise, and from each parameter's uncertainty.
     truth: a simulation's input, attached after the analysis.
+
+    Values are in SI units; δ is dimensionless. One orbit, with the instrument's other defects given as priors:
+
+    >>> import microscope_core as mc
+    >>> simulation = mc.simulate("paper", sessions=[{"purpose": "ep", "orbits": 1}])
+    >>> result = mc.run(simulation.sessions, priors={name: {"value": x} for name, x in simulation.truth.items()})
+    >>> result.headline, result.converged
+    ('delta_x', True)
+    >>> offcentring = result.parameters["offcentring_x"]
+    >>> print(f"{offcentring.value:.1e} {offcentring.unit}, {offcentring.status}")
+    3.3e-05 m, estimated
     """
 
     parameters: Mapping[str, Estimate]

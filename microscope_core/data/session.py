@@ -30,6 +30,14 @@ class Session:
 
     Only `half_difference` must be present. Every value is finite, and means nothing where `valid`, shape (n,),
     is false. `fs` is in Hz. `start` dates the first sample in seconds, on the clock of the session's files.
+
+    >>> import microscope_core as mc
+    >>> (session,) = mc.simulate("paper", sessions=[{"purpose": "ep", "orbits": 1}])
+    >>> session.name, session.fs
+    ('Session_2_EPR_V3DFIS1_01_SUEP', 4.0)
+    >>> first_minute = session.cut(0, 240)
+    >>> first_minute["gravity"].shape, "temperatures" in first_minute
+    ((3, 240), True)
     """
 
     name: str

@@ -12,6 +12,14 @@ class Spectrum:
     """One-sided power spectral density S(f), in unit²/Hz, with variance = ∫ S df from 0 to fs/2.
 
     It is a power law between the rising, positive `frequencies` (Hz), and flat beyond them.
+
+    `frequencies` and `density` have shape (m,). Two points give a 1/f² spectrum with a floor:
+
+    >>> import numpy as np
+    >>> import microscope_core as mc
+    >>> spectrum = mc.Spectrum(np.array([0.01, 1.0]), np.array([1e4, 1.0]))
+    >>> spectrum([0.1, 2.0]).round(6).tolist()
+    [100.0, 1.0]
     """
 
     frequencies: Floats

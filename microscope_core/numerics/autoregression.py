@@ -18,7 +18,16 @@ _OVERSAMPLING = 16
 
 @frozen(eq=False)
 class Autoregression:
-    """Σ polynomial[j] x[t − j] = white noise of `variance`, with polynomial[0] = 1."""
+    """Σ polynomial[j] x[t − j] = white noise of `variance`, with polynomial[0] = 1.
+
+    `polynomial` has shape (order + 1,), and `variance` is in the square of x's unit. For x[t] = 0.5 x[t − 1] + noise:
+
+    >>> import numpy as np
+    >>> from microscope_core.numerics import Autoregression
+    >>> model = Autoregression(np.array([1.0, -0.5]), variance=1.0)
+    >>> model.order, model.spectrum(fs=2.0, size=64)([0.5]).round(3).tolist()
+    (1, [0.8])
+    """
 
     polynomial: Floats
     variance: float
@@ -40,6 +49,14 @@ def burg(values: Floats, valid: Flags, max_order: int, *, select: bool = True, b
 
     select: take the order that minimises Akaike's criterion, not the highest that the stretches allow.
     budget: about how many samples to use, the longest stretches first.
+
+    >>> import numpy as np
+    >>> from scipy.signal import lfilter
+    >>> from microscope_core.numerics import burg
+    >>> x = lfilter([1], [1, -0.8], np.random.default_rng(0).standard_normal(5000))  # x[t] = 0.8 x[t − 1] + noise
+    >>> model = burg(x, valid=np.arange(5000) % 100 > 4, max_order=1)
+    >>> print(model.polynomial.round(1).tolist(), f"{model.variance:.1f}")
+    [1.0, -0.8] 1.0
     """
     values, usable = _longest_stretches(values, valid, budget)
     forward, backward = values, values

@@ -47,7 +47,16 @@ def irfft(modes: Floats | Complexes, size: int) -> Floats:
 
 
 def convolve(rows: Floats, gain: Floats | Complexes, size: int) -> Floats:
-    """Each row, shape (r, ≤ size), filtered on a circle of `size` samples by `gain` at the real FFT's frequencies."""
+    """Each row, shape (r, ≤ size), filtered on a circle of `size` samples by `gain` at the real FFT's frequencies.
+
+    Returns irfft(gain × rfft(rows)), shape (r, size); `gain` has shape (size // 2 + 1,). A delay of one sample:
+
+    >>> import numpy as np
+    >>> from microscope_core.numerics import convolve
+    >>> delay = np.exp(-2j * np.pi * np.fft.rfftfreq(4))
+    >>> convolve(np.array([[1.0, 2.0, 3.0, 4.0]]), delay, size=4).round(6).tolist()
+    [[4.0, 1.0, 2.0, 3.0]]
+    """
     if not (height := _height(size, rows.shape)) or np.shape(gain) != (size // 2 + 1,):
         modes = fft.rfft(rows, size)
         modes *= gain  # in place, so that single precision stays single

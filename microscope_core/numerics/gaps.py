@@ -32,6 +32,17 @@ class Solution:
 
     coefficients, covariance: (A_oᵀ C_oo⁻¹ A_o)⁻¹ A_oᵀ C_oo⁻¹ y_o, shape (k,), and (A_oᵀ C_oo⁻¹ A_o)⁻¹, shape (k, k).
     chi2: r_oᵀ C_oo⁻¹ r_o of the residual.
+
+    A is the design, C the noise's covariance, and o marks the observed samples. The mean of four observed samples
+    in unit white noise has variance 1/4:
+
+    >>> import numpy as np
+    >>> from microscope_core.numerics import Circulant, GapSolver
+    >>> y = np.array([1.0, 2.0, 0.0, 4.0, 5.0])
+    >>> solver = GapSolver(Circulant(np.ones(5), size=8), valid=y != 0)
+    >>> solution = solver.regress(solver.pad(np.ones(5), y))
+    >>> solution.coefficients.round(3).tolist(), solution.covariance.round(3).tolist(), round(solution.chi2, 3)
+    ([3.0], [[0.25]], 10.0)
     """
 
     coefficients: Floats
@@ -46,6 +57,17 @@ class GapSolver:
 
     `valid` has shape (n,), n ≤ precision.size; the samples past n count as missing. The method is conjugate
     gradients with FFT products. It keeps its preconditioner while `precision` is replaced by a similar one.
+
+    Q is the inverse covariance, m the missing samples and o the observed ones. For x[t] = 0.5 x[t − 1] + noise, the
+    best guess at one missing sample is 0.4 times the sum of its neighbours:
+
+    >>> import numpy as np
+    >>> from microscope_core.numerics import Autoregression, Circulant, GapSolver
+    >>> spectrum = Autoregression(np.array([1.0, -0.5]), 1.0).spectrum(fs=1.0, size=64)
+    >>> solver = GapSolver(Circulant.of(spectrum, fs=1.0, size=64), valid=np.arange(64) != 10)
+    >>> rows = solver.pad(np.full(64, 5.0))
+    >>> solver.fill(rows), rows[0, 9:12].round(2).tolist()
+    (True, [5.0, 4.0, 5.0])
     """
 
     precision: Precision

@@ -18,7 +18,16 @@ _FEWEST_CYCLES = 1.5
 
 @frozen
 class Line:
-    """A sinusoid: `frequency` in Hz, `amplitude` in the series' unit, and its `share` of the variance, 0 to 1."""
+    """A sinusoid: `frequency` in Hz, `amplitude` in the series' unit, and its `share` of the variance, 0 to 1.
+
+    `strongest_line` measures one. A sinusoid of amplitude 2 has variance 2, so two thirds of it and unit noise:
+
+    >>> import numpy as np
+    >>> from microscope_core.numerics import strongest_line
+    >>> y = 2 * np.sin(2 * np.pi * 0.01 * np.arange(4000)) + np.random.default_rng(0).standard_normal(4000)
+    >>> round(strongest_line(y, np.ones(4000, bool), fs=1.0).share, 1)
+    0.7
+    """
 
     frequency: float
     amplitude: float
@@ -30,6 +39,13 @@ def strongest_line(values: Floats, valid: Flags, fs: float) -> Line:
 
     The series is first averaged over blocks of up to 16 samples, so the line must lie below fs/32.
     A series with no variation, or under 1.5 cycles of it, gives a share of zero.
+
+    >>> import numpy as np
+    >>> from microscope_core.numerics import strongest_line
+    >>> t = np.arange(4000) / 4.0
+    >>> line = strongest_line(3 * np.sin(2 * np.pi * 0.0123 * t), valid=(t < 400) | (t > 450), fs=4.0)
+    >>> print(f"{line.frequency:.4f} Hz, amplitude {line.amplitude:.1f}")
+    0.0123 Hz, amplitude 3.0
     """
     block = int(np.clip(len(values) // _FEWEST_BLOCKS, 1, _MOST_AVERAGED))
     count = len(values) // block

@@ -20,7 +20,17 @@ _SINGLE_SCALE = 1e12
 
 
 class Precision(Protocol):
-    """A symmetric positive matrix Q of shape (size, size), equal or close to a circulant."""
+    """A symmetric positive matrix Q of shape (size, size), equal or close to a circulant.
+
+    Q is the inverse of the noise's covariance, so that χ² = x Q x. `Circulant` is the usual one:
+
+    >>> import numpy as np
+    >>> from microscope_core.numerics import Circulant, Precision
+    >>> def chi2(x, precision: Precision):
+    ...     return float(precision.apply(x[None])[0] @ x)
+    >>> round(chi2(np.array([2.0, -2.0, 2.0, 2.0]), Circulant(np.full(3, 1 / 4), size=4)), 6)  # variance 4
+    4.0
+    """
 
     @property
     def size(self) -> int: ...
@@ -40,7 +50,15 @@ class Precision(Protocol):
 
 
 def periodogram(rows: Floats, size: int) -> Floats:
-    """|DFT|²/size along the last axis, padded with zeros to `size`. For noise its mean is fs S(f)/2."""
+    """|DFT|²/size along the last axis, padded with zeros to `size`. For noise its mean is fs S(f)/2.
+
+    Returns shape (…, size // 2 + 1), in the square of the rows' unit. A cosine of two cycles lands in bin 2:
+
+    >>> import numpy as np
+    >>> from microscope_core.numerics import periodogram
+    >>> periodogram(np.cos(2 * np.pi * 2 * np.arange(8) / 8), size=8).round(6).tolist()
+    [0.0, 0.0, 2.0, 0.0, 0.0]
+    """
     modes = rfft(rows, size)
     power: Floats = modes.real**2
     power += modes.imag**2
@@ -50,7 +68,18 @@ def periodogram(rows: Floats, size: int) -> Floats:
 
 @frozen(eq=False)
 class Circulant:
-    """Q on a circle of `size` samples: its eigenvalues are `weight` = 2/(fs S(f)) at the real FFT's frequencies."""
+    """Q on a circle of `size` samples: its eigenvalues are `weight` = 2/(fs S(f)) at the real FFT's frequencies.
+
+    `weight` has shape (size // 2 + 1,), in the inverse square of the series' unit. White noise of variance 4 has
+    S = 8/fs, and Q divides by 4:
+
+    >>> import numpy as np
+    >>> from microscope_core import Spectrum
+    >>> from microscope_core.numerics import Circulant
+    >>> precision = Circulant.of(Spectrum(np.array([0.5]), np.array([8.0])), fs=1.0, size=4)
+    >>> precision.apply(np.array([[4.0, 8.0, 12.0, 16.0]])).round(6).tolist()
+    [[1.0, 2.0, 3.0, 4.0]]
+    """
 
     weight: Floats
     size: int

@@ -40,6 +40,18 @@ class Regression:
     notes: what was done beyond the request.
     signals: the indices in θ that are not drift.
     noise: the problem's starting spectrum, in the residual's units.
+
+    An estimator works on `residual` and `basis`, whatever the data's scale, and `to_fit` brings its answer back.
+
+    >>> import numpy as np
+    >>> from microscope_core import Problem
+    >>> from microscope_core.numerics import Regression
+    >>> y = 1e-12 * np.array([1.0, 2.0, np.nan, 4.0, 5.0])
+    >>> regression = Regression.of(Problem(y, np.ones((5, 1)), np.isfinite(y), fs=4.0))
+    >>> regression.residual.round(2).tolist()
+    [-1.26, -0.63, 0.0, 0.63, 1.26]
+    >>> print(f"{regression.white_fit().values[0]:.1e}")
+    3.0e-12
     """
 
     residual: Floats

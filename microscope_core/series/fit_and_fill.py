@@ -41,6 +41,18 @@ def fit(
         gets the best filler installed. `options` sets their fields.
 
     Raises InputError on bad input, and AnalysisError if θ cannot be determined.
+
+    Each θ is in the unit of y over that of its column. A line of amplitude 0.5 in a random walk, with a gap:
+
+    >>> import numpy as np
+    >>> import microscope_core as mc
+    >>> t = np.arange(2000) / 4.0
+    >>> line = np.cos(2 * np.pi * 0.2 * t)
+    >>> y = 0.5 * line + np.cumsum(np.random.default_rng(0).normal(0, 0.05, len(t)))
+    >>> y[700:750] = np.nan
+    >>> fit = mc.fit(y, line[:, None], fs=4.0)
+    >>> print(f"{fit.values[0]:.1f}", fit.sigmas[0] < 0.01)
+    0.5 True
     """
     return fit_series(y, design, fs, choose(estimator, gapfill, options or {})[0], seed, names)
 
@@ -82,6 +94,19 @@ def fill(
 
     method: a filler's name or an object; mecm by default. Filled samples carry no information: to estimate
     parameters, give the series with its gaps to `fit`.
+
+    >>> import numpy as np
+    >>> import microscope_core as mc
+    >>> mc.fill([1.0, np.nan, np.nan, 4.0], method="linear").round(6).tolist()
+    [1.0, 2.0, 3.0, 4.0]
+
+    The default learns the noise spectrum, and so follows a random walk across its gap:
+
+    >>> walk = np.cumsum(np.random.default_rng(0).standard_normal(1000))
+    >>> y = walk.copy()
+    >>> y[500:504] = np.nan
+    >>> bool(np.abs(mc.fill(y) - walk).max() < 4)
+    True
     """
     (filler,) = configure([resolve("gapfill", default_name("gapfill") if method is None else method)], options or {})
     series = _series(y, fs)

@@ -28,6 +28,15 @@ def calibrated_moments(
     g·z + z·Hz/2. Its mean is tr H/2. Its variance is g·g by the variational method; the general method adds the
     products of errors, tr H²/2. A parameter's error is the same at every sample, so this variance must not be used
     as white noise in a fit: `propagate` does that job.
+
+    Two sensors of equal noise leave about √2 times that noise in their difference:
+
+    >>> import microscope_core as mc
+    >>> simulation = mc.simulate("paper", sessions=[{"purpose": "ep", "orbits": 1}])
+    >>> result = mc.run(simulation.sessions, priors={name: {"value": x} for name, x in simulation.truth.items()})
+    >>> mean, variance = mc.calibrated_moments(simulation.sessions[0].cut(0, 100), result, (1e-9, 1e-9))
+    >>> print(variance.shape, f"{variance.mean() ** 0.5:.1e} m/s²")
+    (100,) 1.4e-09 m/s²
     """
     if method not in ("variational", "general"):
         raise InputError(f"method is {method!r}; choose variational or general.")

@@ -39,6 +39,13 @@ def simulate(
     scenario: a preset (demo, paper, worst-case, flight) or a scenario .toml file.
     calibrations: objects of the user's own, which the scenario's sessions can then name as their purpose.
     changes: any key of a scenario file, such as instrument={"delta": 0} or sessions=[{"purpose": "ep"}].
+
+    Sessions are made only when they are asked for, so this is immediate:
+
+    >>> import microscope_core as mc
+    >>> simulation = mc.simulate("demo", seed=1, instrument={"delta": 3e-14})
+    >>> len(simulation), f"{simulation.truth['delta_x']:.0e}"
+    (10, '3e-14')
     """
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed is {seed!r}; give a whole number from 0 up.")
@@ -55,7 +62,17 @@ class _Manifest:
 
 @frozen(eq=False, slots=False)
 class Simulation:
-    """A simulated campaign. Iterating makes its sessions one at a time; `sessions` makes and keeps them all."""
+    """A simulated campaign. Iterating makes its sessions one at a time; `sessions` makes and keeps them all.
+
+    `simulate` makes one.
+
+    >>> import microscope_core as mc
+    >>> simulation = mc.simulate("paper", sessions=[{"purpose": "a_d11", "orbits": 1}, {"purpose": "ep", "orbits": 1}])
+    >>> [session.name for session in simulation]
+    ['Session_2_CAL_K1dxDFIS1_01_SUEP', 'Session_4_EPR_V3DFIS1_01_SUEP']
+    >>> print(f"{simulation.truth['offcentring_x']:.1e} m")
+    3.3e-05 m
+    """
 
     _mission: Mission = field(repr=False)
     seed: int

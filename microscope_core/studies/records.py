@@ -90,7 +90,17 @@ class Definition:
 
 @frozen(kw_only=True, repr=False)
 class Study:
-    """A finished study: a summary in `rows`, a sentence on each kind of failure, and every draw."""
+    """A finished study: a summary in `rows`, a sentence on each kind of failure, and every draw.
+
+    `compare` makes one. Each row is one parameter of one method in one scenario, in SI units.
+
+    >>> import microscope_core as mc
+    >>> study = mc.compare(methods=["ols"], scenarios=["complete"], orbits=0.5, seeds=3, workers=1)
+    >>> [(row.scenario, row.method, row.parameter, row.draws) for row in study.rows]
+    [('complete', 'ols', 'delta_x', 3)]
+    >>> [draw.seed for draw in study.draws]
+    [0, 1, 2]
+    """
 
     definition: Definition
     versions: Mapping[str, str]

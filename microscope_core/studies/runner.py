@@ -48,6 +48,14 @@ def compare(
     out: a folder for study.json and study.csv. Finished draws are kept there, so that a study can resume or grow.
     workers, scheduler: local processes (one for each core by default), or a Dask address. Neither changes the numbers.
     changes: any key of a study file, such as scenarios=["crackles"] or seeds=30.
+
+    Zeros in the gaps leak loud noise onto the signal's frequency, which M-ECM avoids:
+
+    >>> import microscope_core as mc
+    >>> study = mc.compare(methods=["mecm", "adam+zero"], scenarios=["crackles"], orbits=0.5, seeds=2, workers=1)
+    >>> sigma = {row.method: row.sigma.value for row in study.rows}
+    >>> sigma["adam+zero"] > 3 * sigma["mecm"]
+    True
     """
     definition, datasets, ranked = define(study, changes, [methods] if isinstance(methods, str) else methods)
     folder = None if out is None else Path(out)

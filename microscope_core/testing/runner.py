@@ -28,6 +28,14 @@ class Check:
     """One named check of one plugin. Calling it raises AssertionError, with the cause, if the plugin fails it.
 
     A plugin may declare `known_failures = {name of the check: reason}`; such a failure is not raised.
+
+    >>> from microscope_core.testing import checks
+    >>> class Forgetful:
+    ...     def fill(self, series, rng):
+    ...         return rng.standard_normal(len(series.values))
+    >>> (check,) = [check for check in checks(Forgetful()) if check.name == "observed_unchanged"]
+    >>> str(check), check.verdict()[0]
+    ('gapfill-Forgetful-observed_unchanged', 'FAILED')
     """
 
     _method: Method[Any]
@@ -62,7 +70,14 @@ class Check:
 
 
 def checks(plugin: object, kind: str | None = None, *, options: Mapping[str, Option] | None = None) -> list[Check]:
-    """The checks of a plugin's name or object; for each kind that it has, unless `kind` names one."""
+    """The checks of a plugin's name or object; for each kind that it has, unless `kind` names one.
+
+    kind: gapfill, estimator, systematic or calibration. `options` sets the plugin's fields.
+
+    >>> from microscope_core.testing import checks
+    >>> {check.verdict()[0] for check in checks("linear")}
+    {'passed'}
+    """
     if kind is not None:
         kinds = [kind_named(kind)]
     elif isinstance(plugin, str):

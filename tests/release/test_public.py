@@ -1,5 +1,6 @@
 """What a release promises: its names, flags and stored formats."""
 
+import doctest
 import inspect
 import subprocess
 import sys
@@ -24,6 +25,7 @@ from microscope_core.studies.store import kept_draws, load_study
 
 HERE = Path(__file__).parent
 SAMPLES = HERE / "samples"
+MODULES = (mc, numerics, testing, figures)
 
 
 def commands(command=None, path=()):
@@ -40,7 +42,7 @@ def arguments(function):
 
 
 def surface():
-    for module in (mc, numerics, testing, figures):
+    for module in MODULES:
         for name in module.__all__:
             thing, full = getattr(module, name), f"{module.__name__}.{name}"
             yield full + (arguments(thing) if inspect.isfunction(thing) or attrs.has(thing) else "")
@@ -85,6 +87,18 @@ def test_the_public_surface_is_the_pinned_one():
 def test_a_broken_signature_is_noticed(new):
     assert still_serves("f(a, b=, *, c=)", "f(a, b=, e=, *, d=, c=)")
     assert not still_serves("f(a, b=, *, c=)", new)
+
+
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
+def test_every_public_name_has_an_example(module):
+    """pytest runs the examples themselves as doctests."""
+
+    def shows_output(name):
+        # hookimpl is an object of pluggy's, with pluggy's docstring, so it shares the example of Plugin.
+        thing = mc.Plugin if name == "hookimpl" else getattr(module, name)
+        return any(example.want for example in doctest.DocTestParser().get_examples(thing.__doc__ or ""))
+
+    assert [name for name in module.__all__ if not shows_output(name)] == []
 
 
 @pytest.mark.parametrize("path", [path for path, _ in commands()], ids=" ".join)

@@ -21,7 +21,18 @@ def save_result(result: Result, folder: Path) -> None:
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
-    """The result that a run saved, from its folder or from its result.json."""
+    """The result that a run saved, from its folder or from its result.json.
+
+    >>> import tempfile
+    >>> import microscope_core as mc
+    >>> simulation = mc.simulate("paper", sessions=[{"purpose": "ep", "orbits": 1}])
+    >>> known = {name: {"value": x} for name, x in simulation.truth.items()}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result = mc.run(simulation.sessions, priors=known, out=folder)
+    ...     loaded = mc.load_result(folder)
+    >>> loaded.parameters["delta_x"] == result.parameters["delta_x"]
+    True
+    """
     path = Path(path)
     return read_json(path / RESULT if path.is_dir() else path, Result)
 

@@ -1,4 +1,26 @@
-"""Each figure is a function that draws on the matplotlib axes `ax`, or on new ones, and returns them."""
+"""Each figure is a function that draws on the matplotlib axes `ax`, or on new ones, and returns them.
+
+The figures' examples all continue from this one. It makes the `result` of a small campaign with glitches,
+
+>>> import numpy as np
+>>> import microscope_core as mc
+>>> from microscope_core.report import figures
+>>> sessions = [{"purpose": "a_d11", "orbits": 1}, {"purpose": "ep", "orbits": 1}]
+>>> result = mc.run(mc.simulate("demo", sessions=sessions).sessions)
+
+a `study` of one method,
+
+>>> study = mc.compare(methods=["mecm"], scenarios=["crackles"], orbits=0.5, seeds=3, workers=1)
+
+and a series `y` with a gap, its `design` and its `fit`:
+
+>>> design = np.cos(2 * np.pi * 0.05 * np.arange(1000) / 4.0)[:, None]
+>>> y = 2 * design[:, 0] + np.random.default_rng(0).standard_normal(1000)
+>>> y[400:450] = np.nan
+>>> fit = mc.fit(y, design, fs=4.0)
+
+To keep a figure, call `ax.figure.savefig("name.png")` on the axes that it returns.
+"""
 
 from microscope_core.report.figures.campaign import budget, correlations, passes, precision, segments
 from microscope_core.report.figures.series import filled_series, fit_spectrum, fitted_series

@@ -14,7 +14,14 @@ _FEMTO = 1e-15
 
 
 def segments(result: Result, ax: Axes | None = None) -> Axes:
-    """δ in each EP segment, against the combination."""
+    """δ in each EP segment, against the combination.
+
+    With `result` from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.segments(result)
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['4_EPR_V3DFIS1_01']
+    """
     ax, name = style.axes_or_new(ax), result.headline
     if name is None:
         return style.nothing(ax, "No EP session was fitted.")
@@ -33,7 +40,14 @@ def segments(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def precision(result: Result, ax: Axes | None = None) -> Axes:
-    """Each parameter's σ over the precision required of it."""
+    """Each parameter's σ over the precision required of it.
+
+    With `result` from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.precision(result)
+    >>> "a_d11" in [label.get_text() for label in ax.get_yticklabels()]
+    True
+    """
     ax = style.axes_or_new(ax)
     ratios = {name: e.sigma / e.required for name, e in result.parameters.items() if e.required and e.sigma}
     if not ratios:
@@ -48,7 +62,14 @@ def precision(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def passes(result: Result, ax: Axes | None = None) -> Axes:
-    """How far each parameter lies from its final value after each pass, in σ."""
+    """How far each parameter lies from its final value after each pass, in σ.
+
+    With `result` from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.passes(result)
+    >>> len(ax.get_xticks()) == len(result.passes)
+    True
+    """
     ax, floor = style.axes_or_new(ax), 1e-3
     if len(result.passes) < 2:
         return style.nothing(ax, "One fit only, so there are no passes to show.")
@@ -66,7 +87,15 @@ def passes(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def correlations(result: Result, ax: Axes | None = None) -> Axes:
-    """The correlation matrix of the parameters that have an error."""
+    """The correlation matrix of the parameters that have an error.
+
+    Each cell is C_ij/(σ_i σ_j), from −1 to 1.
+    With `result` from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.correlations(result)
+    >>> "delta_x" in [label.get_text() for label in ax.get_yticklabels()]
+    True
+    """
     ax, covariance = style.axes_or_new(ax), np.array(result.covariance.matrix)
     kept = np.flatnonzero(np.diag(covariance) > 0)
     names, sigmas = [result.covariance.names[index] for index in kept], np.sqrt(np.diag(covariance)[kept])
@@ -90,7 +119,15 @@ def correlations(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def budget(result: Result, ax: Axes | None = None) -> Axes:
-    """The error of δ from noise, and from the uncertainty of each other parameter."""
+    """The error of δ from noise, and from the uncertainty of each other parameter.
+
+    A parameter's share is its σ times |∂δ/∂parameter|.
+    With `result` from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.budget(result)
+    >>> "noise" in [label.get_text() for label in ax.get_yticklabels()]
+    True
+    """
     ax = style.axes_or_new(ax)
     if not (result.budget and result.headline):
         return style.nothing(ax, "There is no combined δ, so there is no budget.")

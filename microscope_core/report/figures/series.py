@@ -21,7 +21,15 @@ def _draw(ax: Axes, values: Floats, fs: float, colour: str, marker: str = "") ->
 def fitted_series(
     y: Floats, design: Floats, fit: Fit, fs: float, ax: Axes | None = None, *, name: str = "y", time_unit: str = "s"
 ) -> Axes:
-    """The series, shape (n,), and the fitted model."""
+    """The series, shape (n,), and the fitted model.
+
+    `design` has shape (n, k), and `fs` is in samples per `time_unit`.
+    With the series from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.fitted_series(y, design, fit, fs=4.0, name="height")
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('time (s)', 'height')
+    """
     ax = style.axes_or_new(ax)
     style.legend(
         ax, [(_draw(ax, y, fs, style.GREY), "data"), (_draw(ax, design @ fit.values, fs, style.BLUE), "model")]
@@ -32,7 +40,15 @@ def fitted_series(
 def fit_spectrum(
     y: Floats, design: Floats, fit: Fit, fs: float, ax: Axes | None = None, *, name: str = "y", time_unit: str = "s"
 ) -> Axes:
-    """The amplitude spectrum of the filled residual, and the noise model that the error bars rest on."""
+    """The amplitude spectrum of the filled residual, and the noise model that the error bars rest on.
+
+    `y` has shape (n,), `design` (n, k), and `fs` is in samples per `time_unit`.
+    With the series from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.fit_spectrum(y, design, fit, fs=4.0, name="height")
+    >>> ax.get_ylabel()
+    'amplitude ([height]/√(Hz))'
+    """
     ax, residuals = style.axes_or_new(ax), fit.residuals
     if residuals is None:
         residuals = y - design @ fit.values
@@ -51,7 +67,15 @@ def fit_spectrum(
 def filled_series(
     y: Floats, filled: Floats, fs: float, ax: Axes | None = None, *, name: str = "y", time_unit: str = "s"
 ) -> Axes:
-    """The series, shape (n,), and what was put in its gaps."""
+    """The series, shape (n,), and what was put in its gaps.
+
+    `filled` has the shape of `y`, and `fs` is in samples per `time_unit`.
+    With the series from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.filled_series(y, mc.fill(y, method="linear"), fs=4.0)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['data', 'filled']
+    """
     ax = style.axes_or_new(ax)
     data = _draw(ax, y, fs, style.GREY)
     style.legend(

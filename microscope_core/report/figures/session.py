@@ -43,7 +43,14 @@ def _frequency_axes(ax: Axes, frequencies: Mapping[str, float], unit: str) -> Ax
 
 
 def spectra(session: SessionResult, ax: Axes | None = None) -> Axes:
-    """The amplitude spectrum of the difference: raw, corrected, and masked and filled; with the noise model."""
+    """The amplitude spectrum of the difference: raw, corrected, and masked and filled; with the noise model.
+
+    With `result` from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.spectra(result.sessions[-1])
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('frequency (Hz)', 'amplitude (m/s²/√Hz)')
+    """
     ax, curves = style.axes_or_new(ax), _diagnostics(session).spectra
     looks = ((style.GREY, "-"), (style.ORANGE, "-"), (style.BLUE, "-"), (style.BLACK, "--"))
     entries: list[tuple[Artist, str]] = [
@@ -55,7 +62,14 @@ def spectra(session: SessionResult, ax: Axes | None = None) -> Axes:
 
 
 def terms(session: SessionResult, ax: Axes | None = None) -> Axes:
-    """The amplitude spectrum of each term of the measurement equation, against the noise."""
+    """The amplitude spectrum of each term of the measurement equation, against the noise.
+
+    With `result` from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.terms(result.sessions[-1])
+    >>> "gravity_gradient" in [text.get_text() for text in ax.get_legend().get_texts()]
+    True
+    """
     ax, diagnostics = style.axes_or_new(ax), _diagnostics(session)
     entries: list[tuple[Artist, str]] = [
         (ax.plot(curve.x, curve.y, linewidth=1, **look)[0], name)
@@ -70,7 +84,14 @@ def terms(session: SessionResult, ax: Axes | None = None) -> Axes:
 
 
 def mask_spectrum(session: SessionResult, ax: Axes | None = None) -> Axes:
-    """The spectrum of the mask itself. A line at f_EP means that glitches follow the signal's rhythm."""
+    """The spectrum of the mask itself. A line at f_EP means that glitches follow the signal's rhythm.
+
+    With `result` from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.mask_spectrum(result.sessions[-1])
+    >>> ax.get_ylabel()
+    'amplitude of the mask (1/√Hz)'
+    """
     ax, curve = style.axes_or_new(ax), _diagnostics(session).mask
     if not any(curve.y):
         return style.nothing(ax, "No sample is masked.")
@@ -83,7 +104,14 @@ def _scaled(curve: Curve, x: float, y: float, origin: float = 0.0) -> tuple[np.n
 
 
 def drift(session: SessionResult, ax: Axes | None = None) -> Axes:
-    """The slow part of the corrected difference, about its mean, and the model fitted to it."""
+    """The slow part of the corrected difference, about its mean, and the model fitted to it.
+
+    With `result` from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.drift(result.sessions[-1])
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('time (h)', 'acceleration (1e-12 m/s²)')
+    """
     ax, curves = style.axes_or_new(ax), _diagnostics(session).drift
     entries: list[tuple[Artist, str]] = [
         (ax.plot(*_scaled(curve, _HOUR, 1e-12), color=colour, linewidth=width)[0], name)
@@ -94,7 +122,14 @@ def drift(session: SessionResult, ax: Axes | None = None) -> Axes:
 
 
 def glitch(session: SessionResult, ax: Axes | None = None) -> Axes:
-    """The largest glitch, with its mask and what fills it."""
+    """The largest glitch, with its mask and what fills it.
+
+    With `result` from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.glitch(result.sessions[-1])
+    >>> ax.get_ylabel()
+    'acceleration (1e-9 m/s²)'
+    """
     ax, curves = style.axes_or_new(ax), _diagnostics(session).glitch
     if not curves:
         return style.nothing(ax, "No sample is masked.")
@@ -112,7 +147,14 @@ def glitch(session: SessionResult, ax: Axes | None = None) -> Axes:
 
 
 def whitened(session: SessionResult, ax: Axes | None = None) -> Axes:
-    """The whitened residuals: their extremes through the session, and their distribution against a unit normal."""
+    """The whitened residuals: their extremes through the session, and their distribution against a unit normal.
+
+    With `result` from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.whitened(result.sessions[-1])
+    >>> ax.get_ylabel()
+    'whitened residual (σ)'
+    """
     ax, diagnostics = style.axes_or_new(ax), _diagnostics(session)
     (hours, lowest), (_, highest) = (_scaled(curve, _HOUR, 1) for curve in diagnostics.whitened.values())
     band = ax.fill_between(hours, lowest, highest, color=style.SKY, linewidth=0)

@@ -14,7 +14,14 @@ def _measures(study: Study, row: Row) -> list[Measure]:
 
 
 def pulls(study: Study, row: Row, ax: Axes | None = None) -> Axes:
-    """The histogram of (estimate − truth)/σ for one of the study's rows, against a unit normal."""
+    """The histogram of (estimate − truth)/σ for one of the study's rows, against a unit normal.
+
+    With `study` from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.pulls(study, study.rows[0])
+    >>> ax.get_xlabel()
+    'pull of delta_x (σ)'
+    """
     ax = style.axes_or_new(ax)
     if row.pull_rms is None or row.truth is None:
         return style.nothing(ax, "There is no truth or no error bar, so there are no pulls.")
@@ -30,7 +37,14 @@ def pulls(study: Study, row: Row, ax: Axes | None = None) -> Axes:
 
 
 def quoted_variance(study: Study, row: Row, ax: Axes | None = None) -> Axes:
-    """The histogram of the variance that each draw quotes, over the variance that the draws really have."""
+    """The histogram of the variance that each draw quotes, over the variance that the draws really have.
+
+    With `study` from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.quoted_variance(study, study.rows[0])
+    >>> ax.get_xlabel()
+    'quoted variance / variance over the draws'
+    """
     ax = style.axes_or_new(ax)
     if row.scatter is None or not row.scatter.value:
         return style.nothing(ax, "One draw has no scatter.")
@@ -43,7 +57,14 @@ def quoted_variance(study: Study, row: Row, ax: Axes | None = None) -> Axes:
 
 
 def precision_against_time(study: Study, scenario: str, parameter: str, ax: Axes | None = None) -> Axes:
-    """Each method's scatter (its quoted σ, if there is one draw) against its time. Lower left is better."""
+    """Each method's scatter (its quoted σ, if there is one draw) against its time. Lower left is better.
+
+    With `study` from `help(microscope_core.report.figures)`:
+
+    >>> ax = figures.precision_against_time(study, "crackles", "delta_x")
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('time for one fit (s)', 'scatter of delta_x (SI)')
+    """
     ax = style.axes_or_new(ax)
     rows = [row for row in study.rows if (row.scenario, row.parameter) == (scenario, parameter) and row.is_final]
     entries: list[tuple[Artist, str]] = []
