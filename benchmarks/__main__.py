@@ -1,25 +1,30 @@
 """Print the tables of docs/performance.md."""
 
 import argparse
+from collections.abc import Callable
 
-from benchmarks import accuracy, cost, mission, peers, yardstick
+from benchmarks import accuracy, cost, mission, peers, rough, yardstick
 from microscope_core.workers.mapping import cores
 
 
 def main() -> None:
     cases = (*yardstick.SHORT, *yardstick.LONG, *yardstick.HARDER)
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", help="accuracy, cost, scaling, peers or mission; all by default")
+    parser.add_argument(
+        "parts", nargs="*", help="accuracy, cost, scaling, peers, mission, twins or rough; all by default"
+    )
     parser.add_argument("--case", action="append", choices=cases, help="all by default")
     parser.add_argument("--seeds", type=int, default=30, help="for each 20-orbit case; a sixth for each longer one")
     parser.add_argument("--workers", type=int, default=cores(), help="for accuracy; the timed parts use one")
     given = parser.parse_args()
-    parts = {
+    parts: dict[str, Callable[[], None]] = {
         "accuracy": lambda: accuracy.run(given.case or cases, given.seeds, given.workers),
         "cost": lambda: cost.run(given.case or (*yardstick.SHORT, *yardstick.LONG)),
         "scaling": cost.scaling,
         "peers": peers.run,
         "mission": mission.run,
+        "twins": lambda: rough.twins(3, given.workers),
+        "rough": lambda: rough.sessions(40, given.workers),
     }
     if unknown := set(given.parts) - parts.keys():
         parser.error(f"no part is named {', '.join(unknown)}; choose from {', '.join(parts)}")

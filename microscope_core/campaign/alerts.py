@@ -41,12 +41,18 @@ def _of_campaign(result: Result, parameters: Mapping[str, Parameter], passes_con
     if result.headline is None:
         yield Alert("no-science", "No EP session was fitted, so δ was not measured.")
     for name, agreed in result.agreement.items():
-        if agreed.p_value < _UNLIKELY and name not in result.settings.per_session:
+        if agreed.p_value < _UNLIKELY and name not in (*result.settings.per_session, *result.moving):
             yield Alert(
                 "disagreement",
                 f"The segments disagree on {name} (χ² = {agreed.chi2:.1f} for {agreed.dof} degrees of freedom). "
                 "Look for a bad segment; if the parameter really changes, list it under per_session.",
             )
+    if moving := [name for name in result.moving if name not in result.settings.per_session]:
+        yield Alert(
+            "ageing",
+            f"Repeated calibrations disagree on {', '.join(moving)}, so each segment takes the nearest in time. "
+            "See in the report that they drift, and that none is simply wrong.",
+        )
     control = result.parameters.get("delta_z")
     if (
         control

@@ -6,6 +6,7 @@ import numpy as np
 from attrs import frozen
 from scipy import linalg, special
 
+from microscope_core.campaign.epochs import Epochs
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.result import Agreement
 from microscope_core.errors import AnalysisError
@@ -47,10 +48,14 @@ class Step:
 
 @frozen(eq=False)
 class CampaignSystem:
-    """Every session's system, in the order that numbers the sources of error."""
+    """Every session's system, in the order that numbers the sources of error.
+
+    Its estimates are of the unknowns of `epochs`: the parameters, with a copy for each epoch of those that move.
+    """
 
     systems: Sequence[SegmentSystem]
     analysis: Analysis
+    epochs: Epochs
 
     @property
     def science(self) -> list[int]:
@@ -62,7 +67,20 @@ class CampaignSystem:
 
     def priors(self) -> Estimates:
         values, sigmas = self.analysis.priors
-        return Estimates(values, np.hstack([np.diag(sigmas), np.zeros((len(values), self.row_starts[-1]))]))
+        errors = np.hstack([np.diag(sigmas), np.zeros((len(values), self.row_starts[-1]))])
+        return Estimates(values[self.epochs.owners], errors[self.epochs.owners])
+
+    def seen_by(self, index: int, estimates: Estimates) -> Estimates:
+        """The parameters as one segment takes them."""
+        unknowns = self.epochs.unknowns[index]
+        return Estimates(estimates.values[unknowns], estimates.errors[unknowns])
+
+    def overall(self, estimates: Estimates) -> Estimates:
+        """The parameters, each as its weighted mean over the epochs."""
+        if not self.epochs.moving:
+            return estimates
+        averaging = self.epochs.averaging(estimates.sigmas)
+        return Estimates(averaging @ estimates.values, averaging @ estimates.errors)
 
     def meant_for(self, index: int) -> set[str]:
         system = self.systems[index]
@@ -74,25 +92,33 @@ class CampaignSystem:
         apart: parameters that take a value of their own in each system, and are not combined.
         """
         names, starts = np.array(self.analysis.names), self.row_starts
-        design, held = np.zeros((2, starts[-1], len(names)))
-        misfit, solved = np.zeros(starts[-1]), np.zeros(len(names), bool)
+        count = len(self.epochs.owners)
+        design, held = np.zeros((2, starts[-1], count))
+        misfit, solved = np.zeros(starts[-1]), np.zeros(count, bool)
         for index, wanted in active.items():
-            system, rows = self.systems[index], slice(starts[index], starts[index + 1])
+            system, unknowns = self.systems[index], self.epochs.unknowns[index]
+            rows = slice(starts[index], starts[index + 1])
             own, local = np.isin(names, list(wanted)), np.isin(names, list(wanted & set(apart)))
             basis = np.linalg.qr(system.matrix[:, local])[0]
             matrix = (system.matrix - basis @ (basis.T @ system.matrix)) * ~local
-            design[rows], held[rows] = matrix * own, matrix * ~own
-            misfit[rows] = system.target - system.matrix @ (current.values - system.start.values)
-            solved |= own & ~local
-        gain = np.zeros((len(names), starts[-1]))
+            design[rows, unknowns], held[rows, unknowns] = matrix * own, matrix * ~own
+            misfit[rows] = system.target - system.matrix @ (current.values[unknowns] - system.start.values)
+            solved[unknowns] |= own & ~local
+        gain = np.zeros((count, starts[-1]))
         if solved.any():
-            gain[solved] = _pseudo_inverse(design[:, solved], list(names[solved]))
+            gain[solved] = _pseudo_inverse(design[:, solved], list(names[self.epochs.owners][solved]))
         sensitivity = -gain @ held
-        errors = np.hstack([np.zeros((len(names), len(names))), gain])
+        errors = np.hstack([np.zeros((count, len(names))), gain])
         if self.analysis.settings.propagate != "none":
             errors += sensitivity @ current.errors
         estimates = Estimates(current.values + gain @ misfit, np.where(solved[:, None], errors, current.errors))
         return Step(estimates, solved, gain, sensitivity)
+
+    def alone(self, index: int, final: Estimates) -> Step:
+        """One segment's own estimates, by parameter, with the rest at their final values."""
+        step, unknowns = self.solve(final, {index: set(self.systems[index].own)}), self.epochs.unknowns[index]
+        sensitivity = step.sensitivity[np.ix_(unknowns, unknowns)]
+        return Step(self.seen_by(index, step.estimates), step.solved[unknowns], step.gain[unknowns], sensitivity)
 
     def one_pass(self, current: Estimates) -> Estimates:
         """A pass of the paper's Algorithm 1: each session in turn, corrected with the latest values of the rest.
@@ -121,18 +147,16 @@ class CampaignSystem:
         active = {index: self.meant_for(index) for index in self.science}
         return self.solve(calibrated, active, self.analysis.settings.per_session)
 
-    def alone(self, index: int, final: Estimates) -> Step:
-        return self.solve(final, {index: set(self.systems[index].own)})
-
 
 def _pseudo_inverse(design: Floats, names: list[str]) -> Floats:
     norms = np.linalg.norm(design, axis=0)
     scaled = design / np.where(norms > 0, norms, 1)
-    left, strengths, right = np.linalg.svd(scaled)
+    left, strengths, right = np.linalg.svd(scaled, full_matrices=len(scaled) < len(names))
     null = np.pad(strengths, (0, len(names) - len(strengths))) < _DEGENERATE
     if null.any():
+        lacking = ", ".join(dict.fromkeys(undetermined(right[null], names)))
         raise AnalysisError(
-            f"The sessions cannot determine {', '.join(undetermined(right[null], names))}: these parameters are "
+            f"The sessions cannot determine {lacking}: these parameters are "
             "degenerate, or leave no signal. Add a session that separates them, or leave one out of `estimate`."
         )
     inverse: Floats = (right.T / strengths) @ left[:, : len(names)].T / norms[:, None]

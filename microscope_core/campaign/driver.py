@@ -11,16 +11,19 @@ from pathlib import Path
 import numpy as np
 from attrs import evolve, frozen
 
+from microscope_core.builtin import SCIENCE
 from microscope_core.campaign.bad_sessions import SessionsFailed
 from microscope_core.campaign.combination import CampaignSystem, Estimates, Step
+from microscope_core.campaign.epochs import Epochs, moving_parameters
 from microscope_core.campaign.monte_carlo import draw_parameters, propagated
 from microscope_core.data.arrays import Floats
 from microscope_core.data.progress import Progress
 from microscope_core.data.result import LeftOut
 from microscope_core.errors import InputError, MicroscopeError, PluginError
+from microscope_core.series.cleaning.findings import Findings
 from microscope_core.session.analysis import Analysis, StartingPoint
 from microscope_core.session.reduction import FitRequest, SegmentSystem, reduce_session
-from microscope_core.session.segments import Segment
+from microscope_core.session.segments import Segment, parameters_of
 from microscope_core.workers.mapping import Mapper
 
 # The passes that say where to linearise next cost nothing, so they go on to this many, or to this move in σ.
@@ -64,7 +67,7 @@ class Driver:
         return CampaignSolution(campaign, passes, calibrated, science, final, converged)
 
     def export(self, solution: CampaignSolution, folder: Path) -> None:
-        requests = self._requests(solution.final, solution.campaign.systems, own_columns=True)
+        requests = self._requests(solution.final, solution.campaign, own_columns=True)
         self._fit_all("Exporting", [evolve(request, export=folder) for request in requests])
 
     def _fit_all(self, stage: str, requests: Sequence[FitRequest]) -> list[SegmentSystem]:
@@ -79,43 +82,55 @@ class Driver:
             raise SessionsFailed(bad, any(isinstance(error, InputError) for error in failures.values()))
         return [system for _, system in sorted(found.items()) if isinstance(system, SegmentSystem)]
 
-    def _requests(self, at: Estimates, earlier: Sequence[SegmentSystem], own_columns: bool = False) -> list[FitRequest]:
+    def _requests(self, at: Estimates, earlier: CampaignSystem, own_columns: bool = False) -> list[FitRequest]:
         # A parameter with no session of its own is worth fitting wherever it shows.
         unmeasured = ~np.isin(self.analysis.names, [name for segment in self.segments for name in segment.own])
-        sigmas = None if own_columns else np.where(unmeasured, np.inf, at.sigmas)
-        return [
-            FitRequest(segment, self.analysis, StartingPoint(at.values, sigmas, system.noise))
-            for segment, system in zip(self.segments, earlier, strict=True)
-        ]
+        requests = []
+        for index, (segment, system) in enumerate(zip(self.segments, earlier.systems, strict=True)):
+            seen = earlier.seen_by(index, at)
+            sigmas = None if own_columns else np.where(unmeasured, np.inf, seen.sigmas)
+            start = StartingPoint(seen.values, sigmas, system.noise, system.start.findings)
+            requests.append(FitRequest(segment, self.analysis, start))
+        return requests
 
     def _linearise_until_settled(self) -> tuple[CampaignSystem, CampaignSystem, bool]:
-        """The systems at the priors, the last ones, and whether these lie close enough to the estimates."""
-        settings = self.analysis.settings
+        """The systems at the priors, the last ones, and whether these lie close enough to the solution."""
+        settings, priors = self.analysis.settings, self.analysis.priors[0]
         most = max(settings.max_passes, 2 if settings.joint else 1)
-        point = self.analysis.priors[0]
-        opening = (
-            self.segments if most == 1 else [evolve(segment, most_samples=_FIRST_SAMPLES) for segment in self.segments]
-        )
-        requests = [
-            FitRequest(segment, self.analysis, StartingPoint(point), self.diagnose and most == 1) for segment in opening
-        ]
-        first = campaign = CampaignSystem(self._fit_all("Fitting at the priors", requests), self.analysis)
-        estimates = _end_of_passes(campaign)
-        last_move = _largest_move(estimates, point)
-        for count in range(2, most + 1):
-            point = estimates.values
+        if most == 1:
+            requests = [FitRequest(one, self.analysis, StartingPoint(priors), self.diagnose) for one in self.segments]
+        else:  # what the uncorrected instrument leaves in the data is not to be cleaned away
+            start = StartingPoint(priors, findings=Findings())
             requests = [
-                evolve(request, diagnose=self.diagnose) for request in self._requests(estimates, campaign.systems)
+                FitRequest(evolve(one, most_samples=_FIRST_SAMPLES), self.analysis, start) for one in self.segments
             ]
-            campaign = CampaignSystem(self._fit_all(f"Fitting again ({count})", requests), self.analysis)
+        first = campaign = self._combined(self._fit_all("Fitting at the priors", requests))
+        estimates = _end_of_passes(campaign)
+        last_move = _move_from_start(campaign, estimates)
+        for count in range(2, most + 1):
+            requests = [evolve(request, diagnose=self.diagnose) for request in self._requests(estimates, campaign)]
+            if count == 2:
+                requests = [evolve(request, start=evolve(request.start, findings=None)) for request in requests]
+            campaign = self._combined(self._fit_all(f"Fitting again ({count})", requests))
             estimates = campaign.jointly(campaign.priors()) if settings.joint else _end_of_passes(campaign)
-            move = _largest_move(estimates, point)
+            move = _move_from_start(campaign, estimates)
             # Each move is a like share of the one before, which foretells the next.
             foretold = move * min(move / max(last_move, 1e-300), 1)
             if foretold < settings.tolerance or (move < _SURELY_LINEAR and not self.analysis.equation.signals):
-                return first, campaign, True
+                return evolve(first, epochs=campaign.epochs), campaign, True
             last_move = move
-        return first, campaign, last_move < settings.tolerance
+        return evolve(first, epochs=campaign.epochs), campaign, last_move < settings.tolerance
+
+    def _combined(self, systems: Sequence[SegmentSystem]) -> CampaignSystem:
+        """With a value for each epoch of the instrument's parameters on which the sessions disagree."""
+        names, clean = self.analysis.names, self.analysis.settings.clean
+        steady = CampaignSystem(systems, self.analysis, Epochs.of(systems, names))
+        if not (clean.enabled and clean.ageing):
+            return steady
+        sought = parameters_of(p for segment in self.segments for p in segment.purposes if p.name == SCIENCE)
+        instrument = set(names) - {*sought, *self.analysis.equation.signals}
+        moving = moving_parameters(systems, names, _end_of_passes(steady).values, instrument)
+        return evolve(steady, epochs=Epochs.of(systems, names, moving))
 
     def _passes(self, first: CampaignSystem, campaign: CampaignSystem) -> list[tuple[Estimates, float]]:
         settings = self.analysis.settings
@@ -132,14 +147,19 @@ class Driver:
 
     def _jointly(self, campaign: CampaignSystem) -> list[tuple[Estimates, float]]:
         estimates = campaign.jointly(campaign.priors())
-        return [(estimates, _largest_move(estimates, campaign.systems[0].start.values))]
+        return [(estimates, _move_from_start(campaign, estimates))]
 
     def _redrawn(self, campaign: CampaignSystem, calibrated: Estimates, science: Step, final: Estimates) -> Estimates:
         settings = self.analysis.settings
         draws = draw_parameters(calibrated, science, settings.draws, np.random.default_rng(settings.seed))
         # The draws move about the systems' own point, so that the same fits give the same rows.
         requests = [
-            FitRequest(self.segments[index], self.analysis, campaign.systems[index].start, draws=draws.deviations)
+            FitRequest(
+                self.segments[index],
+                self.analysis,
+                campaign.systems[index].start,
+                draws=draws.deviations[:, campaign.epochs.unknowns[index]],
+            )
             for index in campaign.science
         ]
         starts = campaign.row_starts
@@ -166,6 +186,13 @@ def _end_of_passes(campaign: CampaignSystem) -> Estimates:
         if _largest_move(current, before) < _TRIAL_TOLERANCE:
             break
     return current
+
+
+def _move_from_start(campaign: CampaignSystem, estimates: Estimates) -> float:
+    """The farthest that any segment was linearised from these estimates, in σ."""
+    return max(
+        _largest_move(campaign.seen_by(i, estimates), one.start.values) for i, one in enumerate(campaign.systems)
+    )
 
 
 def _largest_move(estimates: Estimates, before: Floats) -> float:

@@ -11,7 +11,7 @@ from microscope_core.data.progress import Progress
 from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
 from microscope_core.io.files.containers import Attribute, contents_of
-from microscope_core.io.mission.campaign_file import Campaign, ListedSession, excluded_among
+from microscope_core.io.mission.campaign_file import Campaign, ListedSession, named_among
 from microscope_core.io.mission.reader import read_with_notes
 from microscope_core.session.frequencies import measured_frequencies, samples_per_orbit
 from microscope_core.session.segments import Purpose, Segment
@@ -58,7 +58,7 @@ class SessionOverview:
 def inspect_campaign(campaign: Campaign, progress: Progress) -> list[SessionOverview]:
     """One that cannot be read is listed with its problem, and the rest go on."""
     known, found = known_purposes(), []
-    excluded = excluded_among([*(s.name for s in campaign.sessions), *campaign.other_unit], campaign.settings.exclude)
+    excluded = named_among([*(s.name for s in campaign.sessions), *campaign.other_unit], campaign.settings.exclude)
     for done, listed in enumerate(campaign.sessions):
         progress("Reading", done, len(campaign.sessions))
         purposes = purposes_of(listed.name, listed.entry, known)
@@ -89,7 +89,7 @@ def _read(
     )
     try:
         segment = Segment(session, tuple(purposes), ())
-        lines, faults = check_session(segment, segment.load(), settings)
+        lines, faults = check_session(segment, segment.load().session, settings)
     except InputError as error:
         # A channel that is absent is already in the table.
         shown = any(f"no {channel} channel" in str(error) for channel in overview.absent)

@@ -35,12 +35,12 @@ def draw_parameters(calibrated: Estimates, step: Step, count: int, rng: np.rando
 
 def propagated(step: Step, draws: Draws, shifts: Floats) -> Estimates:
     """The step's estimates, with the draws' scatter in place of the analytic errors. shifts: shape (D, rows)."""
-    count, parameters = len(shifts), len(step.solved)
+    count, priors = len(shifts), step.estimates.errors.shape[1] - step.gain.shape[1]
     effects = -shifts @ step.gain.T
     # The part that follows the draws keeps its correlation with them; the rest is a source of its own.
     slope = effects.T @ draws.normals / count
     rest = (effects - draws.normals @ slope.T).T / np.sqrt(count)
-    linear = np.hstack([np.zeros((parameters, parameters)), step.gain]) + slope @ draws.sources
+    linear = np.hstack([np.zeros((len(step.solved), priors)), step.gain]) + slope @ draws.sources
     return Estimates(
         step.estimates.values, np.hstack([np.where(step.solved[:, None], linear, step.estimates.errors), rest])
     )

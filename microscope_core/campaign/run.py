@@ -19,7 +19,7 @@ from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
 from microscope_core.io.files.atomic import require_writable
-from microscope_core.io.mission.campaign_file import ListedSession, excluded_among, read_campaign
+from microscope_core.io.mission.campaign_file import ListedSession, named_among, read_campaign
 from microscope_core.io.mission.names import unit_of
 from microscope_core.io.mission.reader import read_session
 from microscope_core.io.stored.documents import merged, structure, unstructure
@@ -122,7 +122,10 @@ def open_campaign(
     """The methods, what is to be fitted, and the sessions that are already known to be left out."""
     sessions, settings, others = _sessions_and_settings(path, unit)
     settings = structure(merged(unstructure(settings), changes), Settings, "The settings")
-    excluded = excluded_among([*(session.name for session in sessions), *others], settings.exclude)
+    excluded = named_among([*(session.name for session in sessions), *others], settings.exclude)
+    named_among(
+        [s.name for s in sessions], [span.session for span in (*settings.clean.add, *settings.clean.veto)], "clean"
+    )
     if not (wanted := [session for session in sessions if session.name not in excluded]):
         raise InputError("exclude leaves no session. Remove some of its entries.")
     analysis, segments, left_out = prepare(wanted, settings, objects)
@@ -145,7 +148,7 @@ def read_sessions(path: PathLike, unit: str | None = None) -> Iterator[Session]:
     """
     campaign = read_campaign(Path(path), unit)
     names = [*(listed.name for listed in campaign.sessions), *campaign.other_unit]
-    excluded = excluded_among(names, campaign.settings.exclude)
+    excluded = named_among(names, campaign.settings.exclude)
     return (read_session(listed.open()) for listed in campaign.sessions if listed.name not in excluded)
 
 

@@ -9,11 +9,12 @@ from microscope_core.data.result import Alert, LeftOut
 from microscope_core.data.session import Session
 from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
+from microscope_core.io.mission.campaign_file import names_session
 from microscope_core.io.mission.files import SessionFiles
 from microscope_core.series.cleaning.clipping import glitch_mask
 from microscope_core.session.consistency import inconsistencies
 from microscope_core.session.fit import joined_plan
-from microscope_core.session.segments import Segment
+from microscope_core.session.segments import LoadedSegment, Segment
 from microscope_core.workers.mapping import Mapper
 
 
@@ -56,10 +57,21 @@ def check_session(segment: Segment, session: Session, settings: Settings) -> tup
 def _screen_one(job: tuple[Segment, Settings]) -> Screening:
     segment, settings = job
     try:
-        session, notes = segment.load_with_notes()
-        faults = check_session(segment, session, settings)[1]
+        loaded = segment.load()
+        faults = check_session(segment, loaded.session, settings)[1]
+        _check_spans(segment, loaded, settings)
         hashes = segment.source.hashes() if isinstance(segment.source, SessionFiles) else {}
     except InputError as error:
         return Screening((LeftOut(segment.name, "bad", str(error)),))
-    alerts = tuple(Alert("input", f"{segment.source.name}: {note}") for note in (*notes, *faults))
+    alerts = tuple(Alert("input", f"{segment.source.name}: {note}") for note in (*loaded.notes, *faults))
     return Screening((), {segment.name: alerts}, {segment.name: hashes})
+
+
+def _check_spans(segment: Segment, loaded: LoadedSegment, settings: Settings) -> None:
+    end = loaded.offset + len(loaded.session) / loaded.session.fs
+    for span in (*settings.clean.add, *settings.clean.veto):
+        if names_session(span.session, segment.source.name) and span.time > end and not segment.orbits:
+            raise InputError(
+                f"clean names a time of {span.time:g} s in {segment.name}, which ends at {end:.0f} s. "
+                "Give seconds since the session's first sample."
+            )

@@ -19,7 +19,7 @@ from microscope_core.session.segments import Segment, parameters_of
 def summarise(
     solution: CampaignSolution, segments: Sequence[Segment], inputs: Mapping[str, str], left_out: Sequence[LeftOut] = ()
 ) -> Result:
-    campaign, final = solution.campaign, solution.final
+    campaign, final = solution.campaign, solution.campaign.overall(solution.final)
     analysis = campaign.analysis
     purposes = [purpose for segment in segments for purpose in segment.purposes]
     required = parameters_of(purposes)
@@ -39,36 +39,44 @@ def summarise(
         return found
 
     # Monte Carlo adds sources of error that the systems do not number.
-    settled = Estimates(final.values, final.errors[:, : solution.calibrated.errors.shape[1]])
+    settled = Estimates(solution.final.values, solution.final.errors[:, : solution.calibrated.errors.shape[1]])
     alone = [campaign.alone(index, settled) for index in range(len(segments))]
     headline = next((segment.own[0] for segment in segments if segment.science), None)
+    moving = tuple(analysis.names[place] for place in campaign.epochs.moving)
     result = Result(
-        parameters=described(final, analysis.names) | _derived(solution),
+        parameters=described(final, analysis.names) | _derived(solution, final),
         headline=headline,
         covariance=Covariance(tuple(analysis.names), tuple(map(tuple, (final.errors @ final.errors.T).tolist()))),
         converged=solution.converged and all(system.summary.quality.converged for system in campaign.systems),
         budget=statistical_budget(solution, headline),
         agreement=_agreements(solution, alone),
-        passes=tuple(Pass(described(estimates, analysis.free), move) for estimates, move in solution.passes),
+        passes=tuple(
+            Pass(described(campaign.overall(estimates), analysis.free), move) for estimates, move in solution.passes
+        ),
         settings=analysis.settings,
         seed=analysis.settings.seed,
         plugins=versions([*analysis.fitter.methods, analysis.drift, *analysis.equation.terms, *purposes]),
         inputs=inputs,
+        moving=moving,
         left_out=tuple(left_out),
         sessions=tuple(
-            evolve(system.summary, parameters=described(step.estimates, system.own))
-            for system, step in zip(campaign.systems, alone, strict=True)
+            evolve(
+                system.summary,
+                parameters=described(step.estimates, system.own),
+                calibration=described(campaign.seen_by(index, settled), moving),
+            )
+            for index, (system, step) in enumerate(zip(campaign.systems, alone, strict=True))
         ),
     )
     return evolve(result, warnings=alerts(result, analysis.equation.parameters, solution.converged))
 
 
-def _derived(solution: CampaignSolution) -> dict[str, Estimate]:
+def _derived(solution: CampaignSolution, final: Estimates) -> dict[str, Estimate]:
     analysis, derived = solution.campaign.analysis, {}
     for name in dict.fromkeys(name for system in solution.campaign.systems for name in system.derived):
         combinations = [system.derived[name] for system in solution.campaign.systems if name in system.derived]
         mix = np.mean([[c.coefficients.get(known, 0.0) for known in analysis.names] for c in combinations], axis=0)
-        value, sigma = mix @ solution.final.values, np.linalg.norm(mix @ solution.final.errors)
+        value, sigma = mix @ final.values, np.linalg.norm(mix @ final.errors)
         derived[name] = Estimate(float(value), float(sigma), combinations[0].unit, "derived")
     return {name: estimate for name, estimate in derived.items() if name not in analysis.names}
 

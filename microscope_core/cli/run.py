@@ -36,6 +36,9 @@ def command(
         bool, typer.Option("--no-calibration", help="Keep the instrument at its priors (a negative control).")
     ] = False,
     no_mask: Annotated[bool, typer.Option("--no-mask", help="Leave the glitches in (a negative control).")] = False,
+    clipping_only: Annotated[
+        bool, typer.Option("--clipping-only", help="The paper's clipping, with no search for leaps and the like.")
+    ] = False,
     skip_bad: Annotated[
         bool, typer.Option("--skip-bad", help="Go on without the sessions that cannot be used, and record why.")
     ] = False,
@@ -56,6 +59,7 @@ def command(
         "drift": drift,
         "calibrate": False if no_calibration else None,
         "mask": {"enabled": False} if no_mask else None,
+        "clean": {"enabled": False} if clipping_only else None,
         "seed": seed,
     }
     given = {key: value for key, value in flags.items() if value is not None}

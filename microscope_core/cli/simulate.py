@@ -13,7 +13,7 @@ EXAMPLE = "microscope simulate demo --out campaign/ --seed 1"
 def command(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
     scenario: Annotated[
-        str, typer.Argument(help="A preset (demo, paper, worst-case, flight) or a scenario .toml file.")
+        str, typer.Argument(help="A preset (demo, paper, worst-case, flight, rough) or a scenario .toml file.")
     ] = "demo",
     seed: terminal.Seed = 0,
 ) -> None:

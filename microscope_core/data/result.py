@@ -46,6 +46,7 @@ class Diagnostics:
 
     spectra, terms: amplitude spectra in m/s²/√Hz, of the data and of each term. mask: the mask's own, in 1/√Hz.
     drift, glitch: accelerations in m/s². whitened: the envelope of the whitened residual. histogram: its density.
+    noise_level: its amplitude over the usual one, against seconds since the whole session's first sample.
     """
 
     spectra: Mapping[str, Curve]
@@ -55,6 +56,7 @@ class Diagnostics:
     glitch: Mapping[str, Curve]
     whitened: Mapping[str, Curve]
     histogram: Curve
+    noise_level: Mapping[str, Curve] = field(factory=dict)
 
 
 @frozen(kw_only=True)
@@ -74,11 +76,41 @@ class Quality:
     mask_line: float | None = None
 
 
+@frozen
+class Event:
+    """A leap, a glitch, or a stretch of other noise. `time` is in seconds since the session's first sample.
+
+    duration: in seconds, of the mask or the stretch. size: in m/s²; for noise, its amplitude over the usual one.
+    significance: in σ. given: the user added it. relaxations: the time constants (s) fitted after a leap.
+    """
+
+    kind: Literal["leap", "glitch", "noise"]
+    time: float
+    duration: float
+    size: float
+    significance: float = 0.0
+    given: bool = False
+    relaxations: tuple[float, ...] = ()
+
+
+@frozen
+class FittedLine:
+    """A line that no term explains, fitted as a nuisance: Hz, m/s², and σ."""
+
+    label: str
+    frequency: float
+    amplitude: float
+    significance: float
+
+
 @frozen(kw_only=True)
 class SessionResult:
     """One session or segment. `masked` is the share of its samples; `frequencies` are measured, in Hz.
 
     parameters: its own estimates, with every other parameter at its final value.
+    start: the date of its first sample, in seconds on the files' clock.
+    events, lines: what the search found beyond the clipping; `glitch_threshold` is the lowest that it used, in σ.
+    calibration: the values that it took of the parameters that move between epochs.
     """
 
     name: str
@@ -90,6 +122,11 @@ class SessionResult:
     frequencies: Mapping[str, float]
     quality: Quality
     parameters: Mapping[str, Estimate] = field(factory=dict)
+    start: float | None = None
+    events: tuple[Event, ...] = field(default=(), repr=False)
+    lines: tuple[FittedLine, ...] = ()
+    glitch_threshold: float | None = None
+    calibration: Mapping[str, Estimate] = field(factory=dict)
     diagnostics: Diagnostics | None = field(default=None, repr=False)
 
 
@@ -132,6 +169,7 @@ class Result:
     """What a run found, and what it needs to be repeated; docs/formats.md describes each field.
 
     budget: the standard error of the `headline` parameter from noise, and from each parameter's uncertainty.
+    moving: the parameters that differ between epochs; `parameters` has their weighted means.
     truth: a simulation's input, attached after the analysis.
 
     Values are in SI units; δ is dimensionless. One orbit, with the instrument's other defects given as priors:
@@ -161,6 +199,7 @@ class Result:
     truth: Mapping[str, float] | None = None
     sessions: tuple[SessionResult, ...]
     left_out: tuple[LeftOut, ...] = ()
+    moving: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         lines = [f"{name} = {e.value:.6g} ± {e.sigma:.2g} {e.unit}".rstrip() for name, e in self.parameters.items()]

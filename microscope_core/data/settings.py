@@ -56,6 +56,41 @@ class MaskSettings:
 
 
 @frozen(kw_only=True)
+class Span:
+    """A stretch of one `session` (its number, name or a pattern): seconds since its first sample, and how many."""
+
+    session: int | str
+    time: float = field(validator=not_negative)
+    duration: float = field(default=0.0, validator=not_negative)
+
+
+@frozen(kw_only=True)
+class AddedEvent(Span):
+    """An event that the user knows of. Its span is masked, and a leap also gets a step."""
+
+    kind: Literal["leap", "glitch"]
+
+
+def _lasting(_: object, attribute: "Attribute[Any]", spans: tuple[Span, ...]) -> None:
+    if not all(span.duration for span in spans):
+        raise InputError(f"Each {attribute.name} needs a duration, in seconds.")
+
+
+@frozen(kw_only=True)
+class CleanSettings:
+    """What is dealt with beyond the paper's clipping; docs/cleaning.md explains each field."""
+
+    enabled: bool = True
+    leaps: bool = True
+    glitches: bool = True
+    lines: bool = True
+    noise: bool = True
+    ageing: bool = True
+    add: tuple[AddedEvent, ...] = ()
+    veto: tuple[Span, ...] = field(default=(), validator=_lasting)
+
+
+@frozen(kw_only=True)
 class Settings:
     """How a campaign is analysed; docs/campaign.md explains each field."""
 
@@ -72,6 +107,7 @@ class Settings:
     per_session: tuple[str, ...] = ()
     priors: Mapping[str, Prior] = field(factory=dict)
     mask: MaskSettings = MaskSettings()
+    clean: CleanSettings = CleanSettings()
     band_bins: float = field(default=12.0, validator=positive)
     min_passes: int = field(default=2, validator=positive)
     max_passes: int = field(default=5, validator=positive)

@@ -15,3 +15,8 @@ def runs(samples: int, onsets: Indices, lengths: Indices | int) -> Flags:
 
 def widened(flags: Flags, before: int, after: int) -> Flags:
     return runs(len(flags), np.flatnonzero(flags) - before, before + 1 + after)
+
+
+def run_edges(flags: Flags) -> Indices:
+    """The start and the stop of each run of true samples, shape (runs, 2)."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)

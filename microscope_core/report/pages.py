@@ -4,6 +4,7 @@ import io
 import json
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -104,7 +105,24 @@ def _session_panels(session: SessionResult) -> list[_Panel]:
         (figures.mask_spectrum, "Spectrum of the mask", "A line at f_EP means that glitches follow the signal.", 0.3),
         (figures.whitened, "Whitened residuals", "They should stay within about 5σ, and look normal.", 0.3),
     )
-    return [_panel(partial(draw, session), draw.__name__, title, hint, top=top) for draw, title, hint, top in described]
+    panels = [
+        _panel(partial(draw, session), draw.__name__, title, hint, top=top) for draw, title, hint, top in described
+    ]
+    if session.diagnostics and session.diagnostics.noise_level:
+        hint = "Leaps and glitches are masked, and louder stretches weighted down."
+        panels.append(_panel(partial(figures.events, session), "events", "Noise and events", hint, top=0.5))
+    return panels
+
+
+def _history_panels(result: Result) -> list[_Panel]:
+    """Of each parameter that several sessions measured. δ has its own figure."""
+    measured = Counter(name for session in result.sessions if session.start is not None for name in session.parameters)
+    hint = "A steady instrument scatters about the band by its error bars."
+    return [
+        _panel(partial(figures.parameter_history, result, name), "parameter_history", f"{name} against the date", hint)
+        for name, count in measured.items()
+        if count > 1 and name != result.headline
+    ]
 
 
 def _write(folder: Path, template: str, **context: object) -> Path:
@@ -125,7 +143,8 @@ def write_run_report(result: Result, folder: Path) -> Path:
         summary=wording.summary(result),
         parameters=parameter_table(result),
         segments=wording.segment_table(result),
-        panels=_run_panels(result),
+        panels=[*_run_panels(result), *_history_panels(result)],
+        event_table=wording.event_table,
         sessions=[(session, _session_panels(session) if session.diagnostics else []) for session in sessions],
         settings=json.dumps(unstructure(result.settings), indent=1, ensure_ascii=False),
     )

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from microscope_core.data.result import Result, shown
+from microscope_core.data.result import Result, SessionResult, shown
 
 
 def symbol(name: str) -> str:
@@ -29,6 +29,7 @@ def summary(result: Result) -> list[str]:
     if result.left_out:
         causes = Counter(session.cause for session in result.left_out)
         lines.append(f"Sessions left out: {', '.join(f'{count} {cause}' for cause, count in causes.items())}.")
+    lines += _cleaning(result)
     if agreed := result.agreement.get(result.headline or ""):
         lines.append(
             f"Agreement of the segments: χ² = {agreed.chi2:.1f}, dof = {agreed.dof}, p = {agreed.p_value:.2g}."
@@ -37,6 +38,35 @@ def summary(result: Result) -> list[str]:
         shares = ", ".join(f"{name} {share:.1e}" for name, share in list(result.budget.items())[:4])
         lines.append(f"Error budget: {shares}{', …' if len(result.budget) > 4 else '.'}")
     return lines
+
+
+def _cleaning(result: Result) -> list[str]:
+    kinds = Counter(event.kind for session in result.sessions for event in session.events)
+    counts = (
+        (kinds["leap"], "leap", "leaps"),
+        (kinds["glitch"], "glitch", "glitches"),
+        (sum(len(session.lines) for session in result.sessions), "line", "lines"),
+        (kinds["noise"], "stretch of other noise", "stretches of other noise"),
+    )
+    found = [f"{count} {one if count == 1 else several}" for count, one, several in counts if count]
+    return [f"Dealt with beyond the clipping: {', '.join(found)}."] if found else []
+
+
+def event_table(session: SessionResult) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    """What the search found in one session. The glitches, which may be hundreds, share a row."""
+    rows: list[tuple[str, ...]] = []
+    for event in (event for event in session.events if event.kind != "glitch"):
+        size = f"× {event.size:.2f}" if event.kind == "noise" else f"{event.size:.2e}"
+        kind = event.kind + " that relaxes" * bool(event.relaxations) + " (given)" * event.given
+        rows.append((kind, f"{event.time:.0f} s", f"{event.duration:.0f}", size))
+    if glitches := [event for event in session.events if event.kind == "glitch"]:
+        lowest = f", down to {session.glitch_threshold:.1f}σ" if session.glitch_threshold else ""
+        masked, largest = sum(event.duration for event in glitches), max((event.size for event in glitches), key=abs)
+        rows.append((f"glitches: {len(glitches)}{lowest}", "", f"{masked:.0f}", f"up to {largest:.2e}"))
+    rows += [
+        (f"line at {line.label}", f"{line.frequency:.5g} Hz", "", f"{line.amplitude:.2e}") for line in session.lines
+    ]
+    return ("found", "at", "seconds", "size (m/s²)"), rows
 
 
 def segment_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from attrs import evolve
 from scipy import fft
 
 from microscope_core.data.arrays import Floats
@@ -19,6 +20,8 @@ _PROBE_WIDTH = 1.7
 _LEAST_GAIN = 0.1
 # Two unrelated fills differ by twice the noise's power. More means that the first had suppressed the noise.
 _MOST_UPSET = 4.0
+# So many samples are enough to take the drift out of a column.
+_DRIFT_SAMPLES = 50_000
 
 
 def filler_gain(
@@ -34,6 +37,28 @@ def filler_gain(
     M keeps the valid samples, and β is the share of each column that the filler rebuilds in the gaps. The probe is
     weak noise round the frequencies that determine the parameters; `filled` is the residual as filled without it.
     """
+    # A signal's mean can be far larger than its line, and a filler rebuilds the two differently. So the gain is found
+    # for the signals less their drift, design = distinct @ mixing, and carried back.
+    mixing, drift = np.eye(len(weights)), list(problem.drift)
+    if drift and (signals := [column for column in range(len(weights)) if column not in drift]):
+        thinned = problem.design[:: len(filled) // _DRIFT_SAMPLES + 1]
+        norms = np.linalg.norm(thinned[:, drift], axis=0)
+        mixing[np.ix_(drift, signals)] = (
+            np.linalg.lstsq(thinned[:, drift] / norms, thinned[:, signals])[0] / norms[:, None]
+        )
+    unmixing = 2 * np.eye(len(weights)) - mixing
+    distinct = evolve(problem, design=problem.design @ unmixing)
+    return unmixing @ _gain(fill, filled, mixing @ weights, noise, distinct, rng) @ mixing
+
+
+def _gain(
+    fill: Callable[[Floats], Floats],
+    filled: Floats,
+    weights: Floats,
+    noise: Spectrum,
+    problem: Problem,
+    rng: np.random.Generator,
+) -> Floats:
     samples, gaps = len(filled), np.flatnonzero(~problem.valid)
     size = fft.next_fast_len(samples, real=True)
     variance = 1 / Circulant.of(noise, problem.fs, size).weight
@@ -59,6 +84,8 @@ def filler_gain(
                 f"With these gaps, filling erases the signal of {problem.names[column]} along with the noise. "
                 "Use an estimator that takes the gaps itself, such as mecm, and no filler."
             )
+        if column in problem.drift:  # the probe has few modes so slow, and a filler does no worse there than zeros
+            most = min(most, max(share, 0.0))
         gain[:, column] -= in_gaps[:, column] * np.clip(lost, 0.0, most) / share
     return gain
 

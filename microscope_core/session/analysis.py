@@ -8,6 +8,7 @@ from attrs import evolve, frozen
 from microscope_core.data.arrays import Floats
 from microscope_core.data.settings import Settings
 from microscope_core.data.spectrum import Spectrum
+from microscope_core.series.cleaning.findings import Findings
 from microscope_core.series.methods import Fitter
 from microscope_core.session.equation import Equation, Term
 from microscope_core.session.segments import Segment
@@ -51,8 +52,12 @@ class Analysis:
 
 @frozen(eq=False)
 class StartingPoint:
-    """What a fit starts from: the parameters' `values`; their `sigmas` and the session's `noise`, once known."""
+    """What a fit starts from: the parameters' `values`; their `sigmas` and the session's `noise`, once known.
+
+    findings: what cleaning is to allow for; None to search for it.
+    """
 
     values: Floats
     sigmas: Floats | None = None
     noise: Spectrum | None = None
+    findings: Findings | None = None

@@ -3,14 +3,18 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy import fft
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.result import Curve, Diagnostics
+from microscope_core.numerics.fourier import convolve
 from microscope_core.numerics.interpolation import bridged
 from microscope_core.numerics.thinning import POINTS, amplitude_spectrum, envelope
 from microscope_core.session.fit import SessionFit
 
 _MARGIN = 15.0
+# The noise is followed up to this many times the slowest signal's frequency, with so many values in each point.
+_NEAR_SIGNALS, _VALUES_PER_LEVEL = 4, 40
 
 
 def diagnose(done: SessionFit, residuals: Floats, whitened: Floats, terms: Iterable[tuple[str, Floats]]) -> Diagnostics:
@@ -37,6 +41,7 @@ def diagnose(done: SessionFit, residuals: Floats, whitened: Floats, terms: Itera
         glitch=_glitch(done, residuals),
         whitened={"lowest": _curve(middles / fs, lowest), "highest": _curve(middles / fs, highest)},
         histogram=_curve((edges[1:] + edges[:-1]) / 2, density),
+        noise_level=_noise_level(done, whitened),
     )
 
 
@@ -65,3 +70,20 @@ def _glitch(done: SessionFit, residuals: Floats) -> dict[str, Curve]:
     near = np.arange(max(peak - margin, 0), min(peak + 3 * margin, len(data)))
     masked = near[~problem.valid[near]]
     return {"data": _curve(near / problem.fs, data[near]), "fill": _curve(masked / problem.fs, residuals[masked])}
+
+
+def _noise_level(done: SessionFit, whitened: Floats) -> dict[str, Curve]:
+    """Near the signals, where it decides their errors, and over all frequencies."""
+    valid, fs, scale = done.problem.valid, done.problem.fs, done.clean.noise_scale
+    size, top = fft.next_fast_len(len(valid), real=True), _NEAR_SIGNALS * min(done.plan.lines.values(), default=fs)
+    slow = convolve(whitened[None], (fft.rfftfreq(size, 1 / fs) < top) * 1.0, size)[0, : len(valid)]
+    count = int(np.clip(2 * min(top, fs / 2) * len(valid) / fs / _VALUES_PER_LEVEL, 4, POINTS // 3))
+    starts = np.linspace(0, len(valid), count, endpoint=False).astype(int)
+    lengths, observed = np.diff(starts, append=len(valid)), np.add.reduceat(valid, starts, dtype=float)
+    times, curves = done.offset + (starts + lengths / 2) / fs, {}
+    weighting = np.ones(count) if scale is None else np.add.reduceat(scale, starts) / lengths
+    for label, series in ((f"below {top:.2g} Hz", slow), ("all frequencies", whitened)):
+        power = np.add.reduceat(series**2, starts) / np.where(observed > lengths / 4, observed, np.nan)
+        levels = np.sqrt(power / (series @ series / observed.sum() or 1.0)) * weighting
+        curves[label] = _curve(times, levels)
+    return curves if scale is None else curves | {"weighting": _curve(times, weighting)}

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 from attrs import evolve, frozen
@@ -12,12 +13,15 @@ from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.session import Session
 from microscope_core.errors import AnalysisError, InputError
 from microscope_core.numerics.interpolation import bridged
+from microscope_core.series.cleaning.clean_fit import CleanFit, clean_fit
 from microscope_core.series.cleaning.clipping import glitch_mask
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.noise.known_spectrum import refit_in_time
 from microscope_core.session.analysis import Analysis, StartingPoint
+from microscope_core.session.cleaning import search_targets
 from microscope_core.session.columns import further_columns
 from microscope_core.session.equation import checked_signal, term_partials
+from microscope_core.session.frequencies import measured_frequencies
 from microscope_core.session.segments import Segment
 
 
@@ -26,21 +30,34 @@ class SessionFit:
     """The fit of the corrected difference `problem.y`. Its first columns are the campaign's parameters `columns`.
 
     partials: ∂model/∂parameter for all the parameters, shape (P, n).
+    offset: seconds from the whole session's first sample to the segment's. frequencies: the measured ones, in Hz.
     """
 
     session: Session
     plan: Plan
     columns: tuple[str, ...]
     partials: Floats
-    problem: Problem
-    fit: Fit
+    clean: CleanFit
+    offset: float
+    frequencies: Mapping[str, float]
+
+    @property
+    def problem(self) -> Problem:
+        return self.clean.problem
+
+    @property
+    def fit(self) -> Fit:
+        return self.clean.fit
 
 
 def fit_session(segment: Segment, analysis: Analysis, start: StartingPoint) -> SessionFit:
-    session, values, settings = segment.load(), analysis.named(start.values), analysis.settings
+    loaded, values, settings = segment.load(), analysis.named(start.values), analysis.settings
+    session, follow_noise = loaded.session, settings.clean.enabled and settings.clean.noise
     model = analysis.equation.value(session, values)
     corrected = 2 * session["half_difference"] - model
-    kept = glitch_mask(corrected, session.channels.get("common"), session.valid, session.fs, settings.mask)
+    kept = glitch_mask(
+        corrected, session.channels.get("common"), session.valid, session.fs, settings.mask, follow_noise
+    )
     if kept.mean() < 0.02:
         raise AnalysisError(
             f"{segment.name}: the mask leaves {kept.mean():.1%} of the samples. Loosen the mask settings."
@@ -67,14 +84,19 @@ def fit_session(segment: Segment, analysis: Analysis, start: StartingPoint) -> S
         names=(*columns, *local),
     )
     del local, drift
-    rng = np.random.default_rng([settings.seed, zlib.crc32(segment.name.encode(errors="replace"))])
+    frequencies = measured_frequencies(session)
+    targets = search_targets(segment.source.name, session, loaded.offset, kept, frequencies, plan.lines, settings)
     try:
-        fit = fit_problem(problem, analysis.fitter, rng)
-        if settings.combine == "time":
-            fit = refit_in_time(problem, fit)
+        clean = clean_fit(problem, partial(_estimate, analysis, segment.name), targets, start.findings)
     except AnalysisError as error:
         raise type(error)(f"{segment.name}: {error}") from error
-    return SessionFit(session, evolve(plan, nuisance={}), columns, partials, problem, fit)
+    return SessionFit(session, evolve(plan, nuisance={}), columns, partials, clean, loaded.offset, frequencies)
+
+
+def _estimate(analysis: Analysis, name: str, problem: Problem) -> Fit:
+    rng = np.random.default_rng([analysis.settings.seed, zlib.crc32(name.encode(errors="replace"))])
+    fit = fit_problem(problem, analysis.fitter, rng)
+    return refit_in_time(problem, fit) if analysis.settings.combine == "time" else fit
 
 
 def _without_glitches(session: Session, kept: Flags, predicted: Floats) -> Session:

@@ -1,5 +1,7 @@
 """A session's frequencies, measured from its own signals."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from microscope_core.data.session import Session
@@ -24,5 +26,5 @@ def measured_frequencies(session: Session) -> dict[str, float]:
     return dict(sorted(found.items(), key=lambda item: item[1]))
 
 
-def samples_per_orbit(session: Session, frequencies: dict[str, float]) -> float:
+def samples_per_orbit(session: Session, frequencies: Mapping[str, float]) -> float:
     return session.fs / frequencies.get("f_orb", ORBITAL_FREQUENCY)

@@ -11,6 +11,7 @@ from microscope_core.numerics.fourier import convolve
 from microscope_core.numerics.precision import Circulant, periodogram
 from microscope_core.session.fit import SessionFit
 
+_UNSETTLED = "The search for leaps and glitches did not come to an end. Look at its events, and at the residual."
 _OUTLIER = 6.0
 _NEIGHBOURS = 12
 # Noise alone passes this ratio to the local level in one bin of ten million.
@@ -20,10 +21,12 @@ _LINE_RATIO = 16.0
 def quality_of(done: SessionFit, residuals: Floats | None, f_ep: float | None) -> tuple[Quality, Floats | None]:
     """With the filled `residuals`, also make the further tests and return the whitened residuals."""
     fit, problem = done.fit, done.problem
-    quality = Quality(chi2=float(fit.chi2), dof=float(fit.dof), converged=bool(fit.converged), notes=fit.notes)
+    notes = fit.notes + (() if done.clean.findings.settled else (_UNSETTLED,))
+    quality = Quality(chi2=float(fit.chi2), dof=float(fit.dof), converged=bool(fit.converged), notes=notes)
     if residuals is None:
         return quality, None
     samples = len(residuals)
+    residuals = residuals if done.clean.noise_scale is None else residuals / done.clean.noise_scale
     size, taper = fft.next_fast_len(samples, real=True), end_taper(samples, np.clip(512 / samples, 0.015, 0.3))
     gain = np.sqrt(Circulant.of(fit.noise, problem.fs, size).weight)
     gain[:3] = 0  # these bins are the drift's, and their noise level is only extrapolated

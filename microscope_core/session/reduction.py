@@ -16,9 +16,10 @@ from microscope_core.io.stored.products import Product, write_product
 from microscope_core.series.methods import one_thread
 from microscope_core.series.noise.known_spectrum import filled_residuals, normalised, weights_of
 from microscope_core.session.analysis import Analysis, StartingPoint
+from microscope_core.session.cleaning import listed_events, listed_lines
 from microscope_core.session.diagnostics import diagnose
 from microscope_core.session.fit import SessionFit, fit_session
-from microscope_core.session.frequencies import measured_frequencies, samples_per_orbit
+from microscope_core.session.frequencies import samples_per_orbit
 from microscope_core.session.quality import quality_of
 from microscope_core.session.segments import Segment
 
@@ -28,6 +29,7 @@ class SegmentSystem:
     """target = matrix @ (parameters − start.values) + unit white noise, with the session's nuisance terms marginalised.
 
     target: shape (k,). matrix: shape (k, P). own: the parameters that the session is meant to estimate.
+    middle: the date of its middle, in seconds.
     shifts: on request, shape (draws, k): what each of the drawn parameter sets adds to the right-hand side.
     """
 
@@ -38,6 +40,7 @@ class SegmentSystem:
     noise: Spectrum
     derived: Mapping[str, Combination]
     summary: SessionResult
+    middle: float
     shifts: Floats | None = None
 
 
@@ -78,11 +81,12 @@ def reduce_session(request: FitRequest) -> SegmentSystem:
         return SegmentSystem(
             whiten @ done.fit.values[:count],
             matrix,
-            request.start,
+            evolve(request.start, findings=done.clean.findings),
             request.segment.own,
             done.fit.noise,
             done.plan.derived,
             _summary(done, request),
+            done.session.start + len(done.session) / done.session.fs / 2,
             shifts,
         )
 
@@ -119,7 +123,7 @@ def _whitener(covariance: Floats, name: str) -> Floats:
 
 
 def _summary(done: SessionFit, request: FitRequest) -> SessionResult:
-    frequencies = measured_frequencies(done.session) if request.diagnose else {}
+    frequencies = done.frequencies
     lines = {**frequencies, **done.plan.lines}
     if request.segment.science and "f_EP" in lines:
         lines.setdefault("2 f_EP", 2 * lines["f_EP"])
@@ -138,6 +142,10 @@ def _summary(done: SessionFit, request: FitRequest) -> SessionResult:
         masked=float(1 - done.problem.valid.mean()),
         frequencies=lines,
         quality=quality,
+        start=done.session.start,
+        events=listed_events(done.clean.findings, done.session.fs, done.offset),
+        lines=listed_lines(done.clean.findings),
+        glitch_threshold=done.clean.findings.threshold,
         diagnostics=diagnostics,
     )
 
@@ -166,4 +174,6 @@ def _product(done: SessionFit, request: FitRequest) -> Product:
         parameter_units={name: units.get(name, "nuisance") for name in problem.names},
         bands=problem.bands,
         subtracted=subtracted,
+        noise_scale=np.ones(len(residuals)) if done.clean.noise_scale is None else done.clean.noise_scale,
+        events=listed_events(done.clean.findings, problem.fs, done.offset),
     )

@@ -22,6 +22,15 @@ _FEWEST_SAMPLES = 64
 
 
 @frozen(eq=False)
+class LoadedSegment:
+    """offset: seconds from the whole session's first sample to this one's. notes: the reader's, on its files."""
+
+    session: Session
+    offset: float
+    notes: tuple[str, ...]
+
+
+@frozen(eq=False)
 class Segment:
     """A session, or the part of it that is fitted in one piece.
 
@@ -46,12 +55,10 @@ class Segment:
     def science(self) -> bool:
         return any(purpose.name == SCIENCE for purpose in self.purposes)
 
-    def load(self) -> Session:
-        return self.load_with_notes()[0]
-
-    def load_with_notes(self) -> tuple[Session, tuple[str, ...]]:
-        """The segment, from its first valid sample to its last; and what the reader has to say of its files."""
+    def load(self) -> LoadedSegment:
+        """The segment, from its first valid sample to its last."""
         session, notes = (self.source, ()) if isinstance(self.source, Session) else read_with_notes(self.source)
+        origin = session.start
         if self.orbits:
             orbit = samples_per_orbit(session, measured_frequencies(session))
             if self.orbits[1] > len(session) / orbit + 0.1:
@@ -63,7 +70,7 @@ class Segment:
         if len(observed) < _FEWEST_SAMPLES:
             raise InputError(f"{self.name} has only {len(observed)} valid samples. Leave it out in a campaign file.")
         session = evolve(session.cut(observed[0], observed[-1] + 1), name=self.name)
-        return self.alter(session) if self.alter else session, notes
+        return LoadedSegment(self.alter(session) if self.alter else session, float(session.start - origin), notes)
 
 
 def parameters_of(purposes: Iterable[Method[Any]]) -> dict[str, float | None]:

@@ -22,7 +22,7 @@ from microscope_core.io.stored.results import TRUTH
 from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.presets import scenario_of
 from microscope_core.simulation.scenario import Scenario
-from microscope_core.simulation.sensors import build_sensors, measurable_truth
+from microscope_core.simulation.sensors import steady_truth
 
 MANIFEST = "simulation.json"
 
@@ -36,7 +36,7 @@ def simulate(
 ) -> "Simulation":
     """A campaign with a known truth.
 
-    scenario: a preset (demo, paper, worst-case, flight) or a scenario .toml file.
+    scenario: a preset (demo, paper, worst-case, flight, rough) or a scenario .toml file.
     calibrations: objects of the user's own, which the scenario's sessions can then name as their purpose.
     changes: any key of a scenario file, such as instrument={"delta": 0} or sessions=[{"purpose": "ep"}].
 
@@ -80,7 +80,7 @@ class Simulation:
     @property
     def truth(self) -> dict[str, float]:
         """The measurable combinations of the instrument's defects, by parameter name, in SI units."""
-        return measurable_truth(*build_sensors(self._mission.scenario.instrument))
+        return steady_truth(self._mission.scenario)
 
     def __len__(self) -> int:
         return len(self._mission.manoeuvres)

@@ -9,7 +9,7 @@ from attrs import evolve, frozen
 
 from microscope_core.data.calibration import Manoeuvre
 from microscope_core.data.session import Session
-from microscope_core.environment.frames import seconds_since_2000
+from microscope_core.environment.frames import DAY, seconds_since_2000
 from microscope_core.environment.orbit import Orbit, SunSynchronous
 from microscope_core.io.mission.orbit_files import read_orbit
 from microscope_core.registry.methods import resolve
@@ -17,7 +17,8 @@ from microscope_core.simulation.disturbances import Glitches, drag_free_residual
 from microscope_core.simulation.flight import FS, Flight, fly, sample_count
 from microscope_core.simulation.noise import NoiseSource, noise_density
 from microscope_core.simulation.scenario import Flown, Scenario
-from microscope_core.simulation.sensors import build_sensors
+from microscope_core.simulation.sensors import Sensor, build_sensors
+from microscope_core.simulation.troubles import trouble_signal
 
 _BETWEEN_SESSIONS = 600.0
 
@@ -38,6 +39,8 @@ class Mission:
         manoeuvres = tuple(_manoeuvre(flown, own) for flown in scenario.sessions)
         spans = [sample_count(manoeuvre) / FS + _BETWEEN_SESSIONS for manoeuvre in manoeuvres]
         edges = seconds_since_2000(scenario.start) + np.cumsum([0, *spans])
+        waits = DAY * np.cumsum([flown.wait for flown in scenario.sessions])
+        edges += np.r_[waits, waits[-1]]
         orbit: Orbit = read_orbit(Path(scenario.orbit)) if scenario.orbit else SunSynchronous()
         # Both raise now what would otherwise stop the simulation half way.
         orbit.position(np.array([edges[0], edges[-1] - _BETWEEN_SESSIONS]))
@@ -48,7 +51,7 @@ class Mission:
         settings, manoeuvre = self.scenario.disturbances, self.manoeuvres[index]
         flight, samples = self._flight(index), sample_count(manoeuvre)
         # A stream for each disturbance, so that turning one off leaves the others as they were.
-        drag, heat, cracks, losses, noise = np.random.default_rng([seed, index]).spawn(5)
+        drag, heat, cracks, losses, noise, rough = np.random.default_rng([seed, index]).spawn(6)
         shared = drag_free_residual(samples, manoeuvre.spin, settings, drag)
         temperatures, drifts = thermal_drift(samples, settings.thermal_drift, heat)
         rate = self.scenario.sessions[index].glitches
@@ -56,8 +59,13 @@ class Mission:
         density = noise_density(settings.noise)
         source = None if density is None else NoiseSource(lambda f: density(f) / 2, samples, FS)
         lost = telemetry_losses(samples, settings.losses, losses)
+        troubles, own_leaps = self.scenario.troubles, self.scenario.sessions[index].leaps
+        troubles = troubles if own_leaps is None else evolve(troubles, leaps=own_leaps)
+        # They are all put in the inner sensor.
+        drifts[0] += trouble_signal(flight.channels["gravity"][0], manoeuvre.spin, troubles, density, rough)
+
         readings = []
-        for number, sensor in enumerate(build_sensors(self.scenario.instrument)):
+        for number, sensor in enumerate(self._sensors(index)):
             applied = flight.applied[number] + shared
             glitches.add_to(applied, number)
             reading = sensor.read(applied, flight.channels["omega_dot"], drifts[number])
@@ -77,10 +85,14 @@ class Mission:
         valid = ~(lost | glitches.saturated(samples, settings.saturation))
         return Session(name, FS, self.starts[index], valid, flight.channels | measured)
 
+    def _sensors(self, index: int) -> tuple[Sensor, Sensor]:
+        years = (self.starts[index] - self.starts[0]) / (365.25 * DAY)
+        return build_sensors(self.scenario.ageing.applied(self.scenario.instrument, years))
+
     def _flight(self, index: int) -> Flight:
         if self.flights is not None and index in self.flights:
             return self.flights[index]
-        sensors, rng = build_sensors(self.scenario.instrument), np.random.default_rng(index)
+        sensors, rng = self._sensors(index), np.random.default_rng(index)
         flight = fly(self.manoeuvres[index], self.orbit, self.starts[index], sensors, self.scenario.disturbances, rng)
         if self.flights is not None:
             self.flights[index] = flight

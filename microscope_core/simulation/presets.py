@@ -12,7 +12,7 @@ from microscope_core.errors import InputError
 from microscope_core.io.files.text import typed_path
 from microscope_core.io.stored.documents import merged, read_toml, structure, unstructure
 from microscope_core.simulation.noise import SPECTRA
-from microscope_core.simulation.scenario import Disturbances, Flown, Instrument, Scenario
+from microscope_core.simulation.scenario import Ageing, Disturbances, Flown, Instrument, Scenario, Troubles
 
 V2, V3 = 4.5, 17.5
 
@@ -42,7 +42,7 @@ PRESETS: Mapping[str, Scenario] = {
         sessions=(
             *(evolve(flown, orbits=3) for flown in (*_CALIBRATIONS, *_SINGLE_MASS)),
             Flown(purpose="ep", orbits=8, spin=V2),
-            Flown(purpose="ep", orbits=8, spin=V3),
+            Flown(purpose="ep", orbits=8, spin=V3, leaps=0.1),
         ),
         instrument=Instrument(k2c=1500),
         disturbances=evolve(_DISTURBED, glitch_modulation=(0.2, 0.4, 0.0)),
@@ -71,6 +71,17 @@ PRESETS: Mapping[str, Scenario] = {
         ),
         instrument=Instrument(delta=0.0),
         disturbances=evolve(_DISTURBED, noise="flight", glitches=70),
+    ),
+    "rough": Scenario(
+        sessions=(
+            *(Flown(purpose=name, orbits=3) for name in ("a_d12", "a_d13", "offcentring_y", "a_d11")),
+            Flown(purpose="ep", orbits=12, spin=V3),
+            Flown(purpose="a_d11", orbits=3, wait=120),
+            Flown(purpose="ep", orbits=12, spin=V3),
+        ),
+        disturbances=evolve(_DISTURBED, noise="flight", glitches=10),
+        troubles=Troubles(leaps=0.2, faint_glitches=20, lines=3e-12, louder=3),
+        ageing=Ageing(a_d11=6e-3, k2d=-3000, offcentring=(1e-6, 0, -1e-6)),
     ),
 }
 

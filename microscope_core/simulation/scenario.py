@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from attrs import field, frozen, validators
+from attrs import evolve, field, frozen, validators
 
 from microscope_core.data.settings import finite, not_negative, positive
 from microscope_core.io.mission.writer import Level
@@ -44,13 +44,52 @@ class Disturbances:
 
 
 @frozen(kw_only=True)
+class Troubles:
+    """What spoils flight data beyond loud glitches. The defaults are none at all."""
+
+    leaps: float = field(default=0.0, validator=not_negative)
+    leap_size: tuple[float, float] = field(default=(4e-11, 2e-9), validator=validators.deep_iterable(positive))
+    faint_glitches: float = field(default=0.0, validator=not_negative)
+    faint_size: float = field(default=1.2e-10, validator=positive)
+    faint_modulation: float = field(default=0.7, validator=finite)
+    lines: float = field(default=0.0, validator=not_negative)
+    louder: float = field(default=1.0, validator=positive)
+
+
+@frozen(kw_only=True)
+class Ageing:
+    """How far the instrument moves in a year, from the first session on, in SI units."""
+
+    a_d11: float = field(default=0.0, validator=finite)
+    k2d: float = field(default=0.0, validator=finite)
+    offcentring: Vector = field(default=(0.0, 0.0, 0.0), validator=_FINITE_VECTOR)
+
+    def applied(self, instrument: Instrument, years: float) -> Instrument:
+        x, y, z = (start + years * rate for start, rate in zip(instrument.offcentring, self.offcentring, strict=True))
+        a_d = (instrument.a_d[0] + years * self.a_d11, instrument.a_d[1], instrument.a_d[2])
+        return evolve(instrument, offcentring=(x, y, z), a_d=a_d, k2d=instrument.k2d + years * self.k2d)
+
+    @property
+    def moving(self) -> set[str]:
+        rates = {"a_d11": self.a_d11, "k2d": self.k2d} | {
+            f"offcentring_{a}": r for a, r in zip("xyz", self.offcentring, strict=True)
+        }
+        return {name for name, rate in rates.items() if rate}
+
+
+@frozen(kw_only=True)
 class Flown:
-    """One session: the manoeuvre of the calibration `purpose`, with any of these in place of its own."""
+    """One session: the manoeuvre of the calibration `purpose`, with any of these in place of its own.
+
+    wait: days since the session before it ended.
+    """
 
     purpose: str
     orbits: float | None = field(default=None, validator=validators.optional(positive))
     spin: float | None = field(default=None, validator=validators.optional(not_negative))
     glitches: float | None = field(default=None, validator=validators.optional(not_negative))
+    leaps: float | None = field(default=None, validator=validators.optional(not_negative))
+    wait: float = field(default=0.0, validator=not_negative)
 
 
 @frozen(kw_only=True)
@@ -58,6 +97,8 @@ class Scenario:
     sessions: tuple[Flown, ...] = ()
     instrument: Instrument = Instrument()
     disturbances: Disturbances = Disturbances()
+    troubles: Troubles = Troubles()
+    ageing: Ageing = Ageing()
     unit: Literal["SUEP", "SUREF"] = "SUEP"
     level: Level = "N2a"
     start: str = "2016-10-27T00:30:00"

@@ -28,7 +28,7 @@ from microscope_core.session.segments import Segment
 from microscope_core.simulation.flight import FS
 from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.scenario import Scenario
-from microscope_core.simulation.sensors import build_sensors, measurable_truth
+from microscope_core.simulation.sensors import steady_truth
 from microscope_core.studies.cases import TRUTH, Case
 from microscope_core.studies.methods import ComparedMethod
 from microscope_core.studies.records import PASS_LABEL, Measure
@@ -91,7 +91,7 @@ class SimulatedCampaign:
         return repr([self, *(hashlib.sha256(path.read_bytes()).hexdigest() for path in files if path.is_file())])
 
     def trial(self, seed: int) -> Trial:
-        mission, truth = _mission(self.scenario), measurable_truth(*build_sensors(self.scenario.instrument))
+        mission, truth = _mission(self.scenario), steady_truth(self.scenario)
         count = len(self.scenario.sessions)
         with one_thread():
             sessions = [mission.session(index, seed) for index in range(count)]

@@ -19,7 +19,8 @@ from microscope_core.simulation.sensors import build_sensors, measurable_truth
 from microscope_core.studies.datasets import SimulatedCampaign
 from microscope_core.studies.methods import ComparedMethod, compared_method
 
-_UNMASKED = {"mask": {"enabled": False}}
+_CLIPPING_ONLY = {"clean": {"enabled": False}}
+_UNMASKED = {"mask": {"enabled": False}, **_CLIPPING_ONLY}
 _SCIENCE = ("delta_x", "delta_z", "offcentring_x", "offcentring_z")
 
 
@@ -66,7 +67,7 @@ def _order() -> Preset:
     for rule, method in (("", "adam+inpainting"), (" (hard rule)", "adam+inpainting:rule=hard,iterations=100")):
         base = compared_method(method)
         methods += [
-            evolve(base, label=f"correct, mask, fill{rule}", settings=known),
+            evolve(base, label=f"correct, mask, fill{rule}", settings=known | _CLIPPING_ONLY),
             evolve(
                 base,
                 label=f"mask at N1a, correct, fill{rule}",

@@ -146,7 +146,9 @@ def test_version_1_scenario_and_campaign_files_open(tmp_path):
     simulation.write(tmp_path / "campaign")
     (tmp_path / "campaign.toml").write_bytes((SAMPLES / "campaign.toml").read_bytes())
     campaign = read_campaign(tmp_path / "campaign.toml")
-    assert campaign.settings == mc.load_result(SAMPLES).settings
+    stored = mc.load_result(SAMPLES).settings
+    assert not stored.clean.enabled  # which is how that result was made
+    assert campaign.settings == attrs.evolve(stored, clean=campaign.settings.clean)
     assert campaign.sessions[0].entry.purposes == ("ep",)
 
 

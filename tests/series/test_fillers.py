@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import linalg
-from support import FS, coloured, dense_conditional, gappy, red_psd, rms, sinusoid
+from support import FS, coloured, dense_conditional, gappy, known, red_psd, rms, sinusoid, small_campaign
 
 import microscope_core as mc
 from microscope_core.simulation.noise import design_noise
@@ -88,3 +88,14 @@ def test_more_iterations_do_not_cancel_the_noise_under_a_heavy_mask():
         ratios.append(fit.sigmas / mc.fit(y, sinusoid(n), FS, "mecm").sigmas)
     assert np.min(ratios) > 0.7
     assert rms(np.log(ratios)) < 0.2  # over 0.6 if a quiet group may fall below its neighbours
+
+
+def test_a_regressor_with_a_large_mean_does_not_inflate_the_error_bars():
+    """As the centrifugal term gives the offcentring's: its mean is a hundred times its line."""
+    simulation = small_campaign(purposes=(), science=1, orbits=3, disturbances={"noise": "flight", "jitter": 0})
+    exact, filled = (
+        mc.run(simulation.sessions, *method, priors=known(simulation.truth)).parameters["delta_x"]
+        for method in (["mecm"], ["adam", "inpainting"])
+    )
+    assert filled.sigma == pytest.approx(exact.sigma, rel=0.15)
+    assert abs(filled.value - exact.value) < 0.7 * exact.sigma

@@ -12,6 +12,10 @@ def statistical_budget(solution: CampaignSolution, headline: str | None) -> dict
     (place,) = analysis.places([headline])
     budget = {"noise": float(np.linalg.norm(solution.science.gain[place]))}
     if analysis.settings.propagate != "none":
-        shares = analysis.named(np.abs(solution.science.sensitivity[place]) * solution.calibrated.sigmas)
+        effects = solution.science.sensitivity[place][:, None] * solution.calibrated.errors
+        owners = solution.campaign.epochs.owners
+        shares = {
+            name: float(np.linalg.norm(effects[owners == i].sum(axis=0))) for i, name in enumerate(analysis.names)
+        }
         budget |= {name: share for name, share in sorted(shares.items(), key=lambda item: -item[1]) if share}
     return budget

@@ -88,22 +88,25 @@ def read_campaign(path: Path, unit: str | None = None, *, both_units: bool = Fal
     return Campaign(tuple(chosen), settings, others)
 
 
-def excluded_among(sessions: Sequence[str], exclude: Sequence[int | str]) -> set[str]:
-    """The names that match a number, a range such as "332-340", or a name with * as a wildcard."""
-    excluded = set()
-    for written in exclude:
-        text = str(written).strip().lower()
-        if numbers := re.fullmatch(r"(\d+)(?:\s*[-–]\s*(\d+))?", text):
-            wanted = range(int(numbers[1]), int(numbers[2] or numbers[1]) + 1)
-            matching = {name for name in sessions if (number := session_number(name)) is not None and number in wanted}
-        else:
-            pattern = text.replace("[", "[[]")
-            patterns = (pattern, f"{pattern}_*", f"session_*_{pattern}")
-            matching = {name for name in sessions if any(fnmatchcase(name.lower(), form) for form in patterns)}
-        if not matching:
-            raise InputError(f"exclude holds {written!r}, which matches no session. Mend or remove it.")
-        excluded |= matching
-    return excluded
+def names_session(written: int | str, name: str) -> bool:
+    """Whether a number, a range such as "332-340", or a name with * as a wildcard, stands for this session."""
+    text = str(written).strip().lower()
+    if numbers := re.fullmatch(r"(\d+)(?:\s*[-–]\s*(\d+))?", text):
+        return (number := session_number(name)) is not None and int(numbers[1]) <= number <= int(
+            numbers[2] or numbers[1]
+        )
+    pattern = text.replace("[", "[[]")
+    return any(fnmatchcase(name.lower(), form) for form in (pattern, f"{pattern}_*", f"session_*_{pattern}"))
+
+
+def named_among(sessions: Sequence[str], entries: Sequence[int | str], key: str = "exclude") -> set[str]:
+    """The sessions that the entries of a campaign file's `key` stand for. Each must stand for one at least."""
+    named = set()
+    for written in entries:
+        if not (matching := {name for name in sessions if names_session(written, name)}):
+            raise InputError(f"{key} holds {written!r}, which matches no session. Mend or remove it.")
+        named |= matching
+    return named
 
 
 def _listed(entry: SessionEntry, file: _CampaignFile, root: Path) -> list[ListedSession]:

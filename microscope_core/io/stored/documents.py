@@ -38,13 +38,14 @@ def read_toml(path: Path) -> dict[str, Any]:
     return document
 
 
-def read_json(path: Path, cls: type[T]) -> T:
+def read_json(path: Path, cls: type[T], upgrade: Callable[[dict[str, Any]], dict[str, Any]] = dict) -> T:
+    """upgrade: gives an earlier release's document the keys whose absence does not mean today's default."""
     try:
         document = json.loads(read_text(path))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}. Restore it, or run the analysis again.") from error
     check_format(document.pop("format", None) if isinstance(document, dict) else None, path)
-    return structure(document, cls, path)
+    return structure(upgrade(document), cls, path)
 
 
 def write_json(path: Path, content: object) -> None:

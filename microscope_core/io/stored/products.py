@@ -9,6 +9,7 @@ import numpy as np
 from attrs import frozen
 
 from microscope_core.data.arrays import Band, Flags, Floats
+from microscope_core.data.result import Event
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.io.files.atomic import replacing
 from microscope_core.io.stored.documents import FORMAT
@@ -30,6 +31,8 @@ class Product:
     parameter_units: Mapping[str, str]
     bands: tuple[Band, ...]
     subtracted: Mapping[str, float]
+    noise_scale: Floats
+    events: tuple[Event, ...]
 
 
 def file_name(session: str) -> str:
@@ -49,6 +52,11 @@ def write_product(product: Product, folder: Path) -> None:
         "design": (product.design, "m s-2 per parameter unit"),
         "noise/frequency": (product.noise.frequencies, "Hz"),
         "noise/psd": (product.noise.density, "m2 s-4 Hz-1"),
+        "noise/scale": (product.noise_scale, "1"),
+        "events/kind": (np.array([event.kind for event in product.events], "S6"), "1"),
+        "events/time": (np.array([event.time for event in product.events]), "s"),
+        "events/duration": (np.array([event.duration for event in product.events]), "s"),
+        "events/size": (np.array([event.size for event in product.events]), "m s-2, or 1 for noise"),
         "bands": (np.reshape(product.bands, (-1, 2)), "Hz"),
         "subtracted": (np.array([*product.subtracted.values()]), "SI"),
     }

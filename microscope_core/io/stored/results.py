@@ -5,6 +5,7 @@ import logging
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 from microscope_core.data.result import Result
 from microscope_core.errors import InputError
@@ -34,7 +35,13 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     True
     """
     path = Path(path)
-    return read_json(path / RESULT if path.is_dir() else path, Result)
+    return read_json(path / RESULT if path.is_dir() else path, Result, _upgraded)
+
+
+def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
+    """A result whose settings do not mention cleaning was made with the paper's clipping alone."""
+    settings = document.get("settings")
+    return document | {"settings": {"clean": {"enabled": False}} | settings} if isinstance(settings, dict) else document
 
 
 def read_truth(campaign: Path) -> dict[str, float] | None:

@@ -23,6 +23,7 @@ To keep a figure, call `ax.figure.savefig("name.png")` on the axes that it retur
 """
 
 from microscope_core.report.figures.campaign import budget, correlations, passes, precision, segments
+from microscope_core.report.figures.cleaning import events, parameter_history
 from microscope_core.report.figures.series import filled_series, fit_spectrum, fitted_series
 from microscope_core.report.figures.session import drift, glitch, mask_spectrum, spectra, terms, whitened
 from microscope_core.report.figures.study import precision_against_time, pulls, quoted_variance
@@ -31,11 +32,13 @@ __all__ = [
     "budget",
     "correlations",
     "drift",
+    "events",
     "filled_series",
     "fit_spectrum",
     "fitted_series",
     "glitch",
     "mask_spectrum",
+    "parameter_history",
     "passes",
     "precision",
     "precision_against_time",

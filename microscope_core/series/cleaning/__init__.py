@@ -1,1 +1,1 @@
-"""Finding what does not belong in a series, such as glitches."""
+"""Finding what does not belong in a series, such as glitches and leaps."""

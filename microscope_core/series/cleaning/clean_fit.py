@@ -1,0 +1,69 @@
+"""Any estimator's fit, with what the search finds allowed for."""
+
+from collections.abc import Callable
+
+import numpy as np
+from attrs import evolve, frozen
+
+from microscope_core.data.arrays import Floats
+from microscope_core.data.problem import Fit, Problem
+from microscope_core.errors import AnalysisError, PluginError
+from microscope_core.series.cleaning.findings import Findings, cleaned, levelled
+from microscope_core.series.cleaning.missed import missed_glitches
+from microscope_core.series.cleaning.search import Targets, search
+from microscope_core.series.noise.known_spectrum import filled_residuals, weights_of
+
+
+@frozen(eq=False)
+class CleanFit:
+    """`problem` has the further masks and columns. It and `fit` are in the series' own units.
+
+    noise_scale: the noise's amplitude at each sample over that of `fit.noise`; None if it is steady.
+    missed: what has been taken off each value for the glitches just under the threshold.
+    """
+
+    problem: Problem
+    fit: Fit
+    findings: Findings
+    noise_scale: Floats | None
+    missed: Floats
+
+    def steady(self) -> tuple[Problem, Fit]:
+        """The problem and its fit over the noise's amplitude."""
+        if (scale := self.noise_scale) is None:
+            return self.problem, self.fit
+        assert self.fit.weights is not None and self.fit.residuals is not None
+        fit = evolve(self.fit, weights=self.fit.weights * scale, residuals=self.fit.residuals / scale)
+        return levelled(self.problem, scale), fit
+
+
+def clean_fit(
+    problem: Problem, estimate: Callable[[Problem], Fit], targets: Targets, known: Findings | None = None
+) -> CleanFit:
+    """Fit, search the residual, and fit again if anything is found. With `known` findings, there is no search."""
+    findings, searched = known, problem.valid
+    if findings is None:
+        try:
+            fit = estimate(problem)
+        except AnalysisError as error:  # what is yet to be found may be the cause
+            findings, residual = (
+                (Findings(), None) if isinstance(error, PluginError) else search(problem, None, targets)
+            )
+            if findings.is_empty:
+                raise
+        else:
+            findings, residual = search(problem, fit, targets)
+            if findings.is_empty:
+                return CleanFit(problem, fit, findings, None, np.zeros(len(fit.values)))
+        problem = evolve(problem, noise=residual.noise if residual else None)
+    problem, scale = (
+        cleaned(problem, findings, targets.clipped, targets.band_width),
+        findings.noise_scale(len(problem.y)),
+    )
+    steady = levelled(problem, scale)
+    fit = estimate(steady)
+    missed, scatter = missed_glitches(findings, steady.design, searched, scale)
+    fit = evolve(fit, values=fit.values - missed, covariance=fit.covariance / (1 - findings.trimmed) ** 2 + scatter)
+    if scale is not None:
+        fit = evolve(fit, weights=weights_of(fit, steady) / scale, residuals=filled_residuals(steady, fit) * scale)
+    return CleanFit(problem, fit, findings, scale, missed)

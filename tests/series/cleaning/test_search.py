@@ -1,0 +1,152 @@
+"""The search, on short series of red noise, and its fast parts against dense algebra."""
+
+import numpy as np
+import pytest
+from support import FS, circulant_covariance, coloured, dense_gls, gappy, red_psd, sinusoid
+
+import microscope_core as mc
+from microscope_core.numerics import Circulant
+from microscope_core.numerics.residual_solver import ResidualSolver, closed, complete_covariance
+from microscope_core.series.cleaning.clean_fit import clean_fit
+from microscope_core.series.cleaning.clipping import glitch_mask
+from microscope_core.series.cleaning.search import Targets
+from microscope_core.series.cleaning.shapes import STEP, MatchedFilter, Shape
+from microscope_core.series.estimation import fit_problem
+from microscope_core.series.methods import choose
+
+N, SIGNAL = 30_000, 0.02
+INDEX = np.arange(N)
+
+
+def flat_psd(f):
+    return 1 + 2e-3 / np.maximum(f, 1e-5)
+
+
+def cleaned(added=0.0, seed=0, noise_times=1.0, method=(None, None), **targets):
+    rng = np.random.default_rng(seed)
+    y, valid = coloured(flat_psd, N, rng) * noise_times + added, gappy(N, rng)
+    problem = mc.Problem(y, np.c_[sinusoid(N, SIGNAL), np.ones(N)], valid, FS, drift=(2,))
+    fitter = choose(*method, {})[0]
+    targets = Targets(frequency=SIGNAL, clipped=np.zeros(N, bool), **targets)
+    return clean_fit(problem, lambda one: fit_problem(one, fitter, np.random.default_rng(0)), targets)
+
+
+def assert_as_calm(rough, calm, shift=0.5, growth=1.08):
+    assert abs(rough.fit.values[0] - calm.fit.values[0]) < shift * calm.fit.sigmas[0]
+    assert rough.fit.sigmas[0] < growth * calm.fit.sigmas[0]
+    assert rough.findings.settled
+
+
+@pytest.fixture(scope="module")
+def calm():
+    return cleaned()
+
+
+def test_the_residual_solver_is_exact_gls():
+    rng, n, size = np.random.default_rng(0), 500, 1024
+    y, valid, design = coloured(red_psd, n, rng), gappy(n, rng), np.c_[sinusoid(n), np.arange(n) > 200]
+    frequencies = np.fft.rfftfreq(size, 1 / FS)
+    precision, columns = Circulant(2 / (FS * red_psd(frequencies)), size), closed(design.T, size)
+    residual = np.r_[y, np.zeros(size - n)]
+    found, converged = ResidualSolver(precision, valid).minimise(
+        residual, columns, complete_covariance(columns, precision), 1e-12
+    )
+    assert converged
+    assert found == pytest.approx(dense_gls(circulant_covariance(red_psd, size, n), design, y, valid)[0], abs=1e-6)
+
+
+@pytest.mark.parametrize("shape", [Shape(), Shape(4), Shape(8, 8)], ids=str)
+def test_a_matched_filter_beside_a_gap_is_the_dense_one(shape):
+    size, lags = 1024, np.arange(1024)
+    precision = Circulant(2 / (FS * red_psd(np.fft.rfftfreq(size, 1 / FS))), size)
+    valid = (lags < 500) | (lags >= 516)
+    inverse = np.linalg.inv(circulant_covariance(red_psd, size, size)[np.ix_(valid, valid)])
+    wave = np.exp(-lags / shape.decay) * np.cos(2 * np.pi * lags / shape.period) if shape.decay else 1.0 * (lags == 0)
+    matched, weighted = MatchedFilter.of(shape, precision), np.random.default_rng(0).standard_normal(size)
+    for onset in (400, 490, 499, 516, 530):
+        moved = np.roll(wave, onset)
+        assert matched.kept_share(valid)[onset] * matched.information == pytest.approx(
+            moved[valid] @ inverse @ moved[valid], rel=0.01
+        )
+        assert shape.correlate(weighted)[onset] == pytest.approx(moved @ weighted)
+    assert STEP.correlate(weighted)[300] == pytest.approx(weighted[300:].sum())
+
+
+def test_calm_noise_is_left_alone():
+    lines = {str(f): f for f in np.arange(0.005, 0.1, 0.004)}
+    assert sum(not cleaned(seed=seed, lines=lines).findings.is_empty for seed in range(20)) <= 2
+
+
+LEAPS = {
+    "sudden": 3.0 * (INDEX > 12_000),
+    "small and down": -1.2 * (INDEX > 12_000),
+    "ramp": 20 * np.clip((INDEX - 12_000) / 400, 0, 1),
+    "wandering": np.cumsum(np.random.default_rng(1).normal(0.05, 1, N) * (abs(INDEX - 12_200) < 200)),
+    "relaxing": 30 * (INDEX > 12_000) * (0.3 + 0.7 * np.exp(-abs(INDEX - 12_000) / 900)),
+}
+
+
+@pytest.mark.parametrize("name", LEAPS)
+def test_a_leap_is_found_and_costs_next_to_nothing(calm, name):
+    rough = cleaned(LEAPS[name])
+    (leap,) = rough.findings.leaps
+    assert leap.start - 100 < 12_000 < leap.stop + 100
+    assert bool(leap.relaxations) == (name == "relaxing")
+    assert_as_calm(rough, calm)
+
+
+def test_without_the_search_a_leap_spoils_the_error_bar(calm):
+    assert cleaned(LEAPS["relaxing"], leaps=False, glitches=False, noise=False).fit.sigmas[0] > 1.5 * calm.fit.sigmas[0]
+
+
+@pytest.mark.parametrize("method", [("karma", None), ("adam", "inpainting"), ("adam", "mecm"), ("ols", None)], ids=str)
+def test_every_method_gets_the_same_leap(method):
+    rough = cleaned(LEAPS["ramp"], method=method)
+    assert len(rough.findings.leaps) == 1
+    assert_as_calm(rough, cleaned(method=method), shift=0.7, growth=1.12)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [np.exp(-INDEX[:40] / 3), -0.5 * np.exp(-INDEX[:150] / 14), np.exp(-INDEX[:80] / 8) * np.cos(INDEX[:80] / 4)],
+    ids=["quick", "slow and negative", "ringing"],
+)
+def test_glitches_that_follow_the_signal_give_no_false_one(calm, shape):
+    rng = np.random.default_rng(2)
+    kicks = (rng.random(N) < 1.5e-3 * (1 + sinusoid(N, SIGNAL)[:, 0])) * 5 * 5 ** rng.random(N)
+    added = np.convolve(kicks, shape)[:N]
+    assert abs(cleaned(added, glitches=False, noise=False).fit.values[0] - calm.fit.values[0]) > 3 * calm.fit.sigmas[0]
+    assert_as_calm(cleaned(added), calm, shift=1.3, growth=1.15)
+
+
+def test_lines_are_fitted_and_sized(calm):
+    lines = {"below": 0.0185, "above": 0.0216, "absent": 0.03}
+    rough = cleaned(sinusoid(N, 0.0185)[:, 0] + 2 * sinusoid(N, 0.0216)[:, 1], lines=lines)
+    assert {line.label: line.amplitude for line in rough.findings.lines} == pytest.approx(
+        {"below": 1, "above": 2}, abs=0.06
+    )
+    assert_as_calm(rough, calm)
+
+
+@pytest.mark.parametrize("low_only", [False, True])
+def test_louder_noise_is_weighted(calm, low_only):
+    more = coloured(lambda f: 15 * flat_psd(f) / (1 + low_only * (f / 0.15) ** 8), N, np.random.default_rng(5))
+    rough = cleaned(more * (INDEX > 20_000))
+    assert rough.noise_scale[25_000] / rough.noise_scale[5000] == pytest.approx(4, rel=0.2)
+    assert rough.fit.sigmas[0] / calm.fit.sigmas[0] == pytest.approx((2 / 3 + 1 / 48) ** -0.5, rel=0.1)
+    assert rough.problem.valid.mean() > 0.98
+
+
+def test_noise_that_is_louder_far_from_the_signal_is_not_weighted():
+    more = coloured(lambda f: 15.0 * (f > 0.5), N, np.random.default_rng(5))
+    assert cleaned(more * (INDEX > 20_000)).findings.is_empty
+
+
+def test_the_clipping_spares_a_loud_stretch_but_not_its_glitches():
+    from microscope_core.data.settings import MaskSettings
+
+    y = np.random.default_rng(0).standard_normal(N) * np.where(INDEX > 20_000, 3, 1)
+    y[[5000, 25_000]] += 9, 30
+    alone, following = (glitch_mask(y, None, np.ones(N, bool), FS, MaskSettings(), on) for on in (False, True))
+    assert alone[20_000:].mean() < 0.2 < 0.9 < following[20_000:].mean()
+    assert not following[[5000, 25_000]].any()
