@@ -143,10 +143,12 @@ def separate_peaks(
     reach = min(len(output.filter.sidelobes) for output in outputs)
     sidelobes = np.array([output.filter.sidelobes[:reach] for output in outputs])
 
-    def shade(place: int, height: float, matched: MatchedFilter) -> None:
+    fits = np.array([abs(peak.fit) for peak in peaks])
+
+    def shade(place: int, height: float, matched: MatchedFilter, fit: float) -> None:
         lags = np.abs(places - place)
         if matched.shape.is_step:
-            spare[(lags < _LEAP_REACH) & (heights < 2 * height)] = 0
+            spare[(lags < _LEAP_REACH) & (fits < 2 * fit)] = 0
         near = np.flatnonzero(lags < sidelobes.shape[1])
         # An event shows in another filter for as long as the slower of the two takes.
         own = matched.sidelobes[np.minimum(lags[near], len(matched.sidelobes) - 1)]
@@ -154,11 +156,11 @@ def separate_peaks(
         # A sidelobe far under the peak's own height is as likely to have lowered it as to have raised it.
         spare[near] -= np.where(lobes > 0.2 * heights[near], lobes, 0.0)
 
-    for event in known:
-        shade(*event)
+    for place, height, matched in known:
+        shade(place, height, matched, height)
     found = []
     for index, peak in enumerate(peaks):
         if spare[index] > 0:
             found.append(peak)
-            shade(peak.place, abs(peak.z), peak.output.filter)
+            shade(peak.place, abs(peak.z), peak.output.filter, abs(peak.fit))
     return found
