@@ -11,7 +11,7 @@ def main() -> None:
     cases = (*yardstick.SHORT, *yardstick.LONG, *yardstick.HARDER)
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", help="accuracy, cost, scaling, peers, mission, twins or rough; all by default"
+        "parts", nargs="*", help="accuracy, cost, scaling, peers, mission, twins, budget or rough; all by default"
     )
     parser.add_argument("--case", action="append", choices=cases, help="all by default")
     parser.add_argument("--seeds", type=int, default=30, help="for each 20-orbit case; a sixth for each longer one")
@@ -24,6 +24,7 @@ def main() -> None:
         "peers": peers.run,
         "mission": mission.run,
         "twins": lambda: rough.twins(3, given.workers),
+        "budget": lambda: rough.budget(5, given.workers),
         "rough": lambda: rough.sessions(40, given.workers),
     }
     if unknown := set(given.parts) - parts.keys():

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from microscope_core.data.result import Result
     from microscope_core.data.session import Session
     from microscope_core.data.spectrum import Spectrum
+    from microscope_core.data.systematic import Systematic
     from microscope_core.errors import AnalysisError, InputError, MicroscopeError, PluginError
     from microscope_core.hookspecs import Plugin, hookimpl
     from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
@@ -29,6 +30,7 @@ _HOMES = {
     "data.result": ("Result",),
     "data.session": ("Session",),
     "data.spectrum": ("Spectrum",),
+    "data.systematic": ("Systematic",),
     "errors": ("AnalysisError", "InputError", "MicroscopeError", "PluginError"),
     "hookspecs": ("Plugin", "hookimpl"),
     "interfaces": ("Calibration", "Estimator", "GapFiller", "SystematicsModel"),
@@ -63,6 +65,7 @@ __all__ = [
     "Simulation",
     "Spectrum",
     "Study",
+    "Systematic",
     "SystematicsModel",
     "calibrated_moments",
     "compare",

@@ -68,6 +68,8 @@ class Estimator(Protocol):
 class SystematicsModel(Protocol):
     """One term of the measurement equation for the full difference Γ1x − Γ2x.
 
+    It may also have a method `systematics(session, values)`, which gives its `Systematic` lines for an EP session.
+
     A violation along the spin axis, δ_y g_y, which `run(..., signals=[AlongY()])` would estimate:
 
     >>> import numpy as np
@@ -117,6 +119,8 @@ class SystematicsModel(Protocol):
 
 class Calibration(Protocol):
     """A purpose that a session can have. All the calibrations of one session are fitted together.
+
+    If it has the attribute `optional = True`, a session that cannot serve it is left out with a notice, and is not bad.
 
     A faster way to a_d12: push the satellite along y at 4 mHz. Give the object to `simulate` and to `run`.
 

@@ -1,6 +1,7 @@
 """Small data and slow, plainly right twins."""
 
 import numpy as np
+import pytest
 from scipy import linalg
 
 import microscope_core as mc
@@ -75,3 +76,8 @@ def rms(values):
 
 def codes(result):
     return {alert.code for alert in result.warnings}
+
+
+def approx(expected, rel=None, abs=None):
+    """pytest's own passes anything within 1e-12, and so every δ and every acceleration."""
+    return pytest.approx(expected, rel=1e-6 if rel is None and abs is None else rel, abs=abs or 0)

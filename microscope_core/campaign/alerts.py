@@ -12,12 +12,24 @@ from microscope_core.data.result import Alert, Result, SessionResult
 # About 3.5σ: a run makes some twenty tests, and should rarely raise one by chance.
 _UNLIKELY = 5e-4
 _MOST_OUTLIERS = 2
+# In σ: a disturbance that stands this high is surely there.
+_SEEN = 4.0
+_GLITCHES = (
+    "Glitches that follow the signal are left in the data. Turn the search for glitches on, or lengthen the mask."
+)
+_ADVICE = {
+    "neighbours": "The error bar does not describe these data.",
+    "glitch-threshold": _GLITCHES,
+    "glitch-modulation": _GLITCHES,
+}
+_LOOK = "A true violation would not do that: look for a disturbance that does."
 _NEARLY_DEGENERATE = 0.999
 
 
 def alerts(result: Result, parameters: Mapping[str, Parameter], passes_converged: bool) -> tuple[Alert, ...]:
     found = [*_of_campaign(result, parameters, passes_converged)]
     found += [Alert("skipped", f"Left out: {described(bad)}") for bad in result.left_out if bad.cause == "bad"]
+    found += _of_checks(result)
     for session in result.sessions:
         found += _of_session(session)
     lined = {session.name: size for session in result.sessions if (size := session.quality.mask_line)}
@@ -75,6 +87,23 @@ def _of_campaign(result: Result, parameters: Mapping[str, Parameter], passes_con
         yield Alert("precision", f"Less precise than required: {', '.join(unmet)}. Add calibration sessions.")
     if pairs := _nearly_degenerate(result):
         yield Alert("degenerate", f"The sessions can barely tell apart {'; '.join(pairs)}. Their errors are large.")
+
+
+def _of_checks(result: Result) -> Iterator[Alert]:
+    if result.injection is not None:
+        added = result.injection.added
+        yield Alert("injected", f"δ includes a fake violation of {added:g}. Do not publish it as a measurement.")
+    for test in (test for test in result.null_tests if not test.passed):
+        yield Alert(
+            "null-test", f"A null test fails (p = {test.p_value:.1g}): {test.finding}. {_ADVICE.get(test.name, _LOOK)}"
+        )
+    for line in result.systematics:
+        if line.size is None and line.level and line.level_sigma and abs(line.level) > _SEEN * line.level_sigma:
+            yield Alert(
+                "unknown-systematic",
+                f"{line.name} follows g_x, by {line.level:.2g} ± {line.level_sigma:.1g} {line.level_unit}, and "
+                "its effect on δ is unknown. Add a session that measures it, or give its coupling a prior.",
+            )
 
 
 def _nearly_degenerate(result: Result) -> list[str]:

@@ -14,7 +14,7 @@ from microscope_core.io.files.containers import Attribute, contents_of
 from microscope_core.io.mission.campaign_file import Campaign, ListedSession, named_among
 from microscope_core.io.mission.reader import read_with_notes
 from microscope_core.session.frequencies import measured_frequencies, samples_per_orbit
-from microscope_core.session.segments import Purpose, Segment
+from microscope_core.session.segments import Purpose, Segment, are_optional
 
 
 @frozen
@@ -32,6 +32,7 @@ class SessionOverview:
     """`missing` is the share of the samples that the files flag or lack; `absent` lists channels with no files.
 
     sources: the files of each channel. problems: why it cannot be fitted. notes: what else to know.
+    optional: a run can do without it.
     """
 
     name: str
@@ -48,11 +49,12 @@ class SessionOverview:
     containers: tuple[ContainerOverview, ...] = ()
     problems: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    optional: bool = False
 
     @property
     def is_bad(self) -> bool:
         """Whether it would stop a run, which never opens a session that has no purpose."""
-        return bool(self.problems and self.purposes)
+        return bool(self.problems and self.purposes and not self.optional)
 
 
 def inspect_campaign(campaign: Campaign, progress: Progress) -> list[SessionOverview]:
@@ -62,7 +64,13 @@ def inspect_campaign(campaign: Campaign, progress: Progress) -> list[SessionOver
     for done, listed in enumerate(campaign.sessions):
         progress("Reading", done, len(campaign.sessions))
         purposes = purposes_of(listed.name, listed.entry, known)
-        overview = SessionOverview(listed.name, tuple(p.name for p in purposes), listed.unit, listed.name in excluded)
+        overview = SessionOverview(
+            listed.name,
+            tuple(p.name for p in purposes),
+            listed.unit,
+            listed.name in excluded,
+            optional=are_optional(purposes),
+        )
         found.append(overview if overview.excluded else _read(overview, listed, purposes, campaign.settings))
     return found
 
@@ -89,12 +97,12 @@ def _read(
     )
     try:
         segment = Segment(session, tuple(purposes), ())
-        lines, faults = check_session(segment, segment.load().session, settings)
+        plan, faults = check_session(segment, segment.load().session, settings)
     except InputError as error:
         # A channel that is absent is already in the table.
         shown = any(f"no {channel} channel" in str(error) for channel in overview.absent)
         return overview if shown else evolve(overview, problems=(str(error),))
-    return evolve(overview, frequencies={**frequencies, **lines}, notes=(*notes, *faults))
+    return evolve(overview, frequencies={**frequencies, **plan.lines}, notes=(*notes, *faults))
 
 
 def _containers(listed: ListedSession) -> tuple[ContainerOverview, ...]:

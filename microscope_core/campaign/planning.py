@@ -16,7 +16,7 @@ from microscope_core.registry.methods import load_all, resolve
 from microscope_core.series.methods import choose, log
 from microscope_core.session.analysis import Analysis
 from microscope_core.session.equation import Equation, Term, instrument_terms, require_channels
-from microscope_core.session.segments import Purpose, Segment, parameters_of
+from microscope_core.session.segments import Purpose, Segment, are_optional, parameters_of
 
 
 def prepare(
@@ -53,7 +53,7 @@ def prepare(
                 require_channels([*equation.terms, drift], segment.name, segment.source.lacking())
             segments.append(segment)
         except InputError as error:
-            left_out.append(LeftOut(segment.name, "bad", str(error)))
+            left_out.append(LeftOut(segment.name, "unsuitable" if segment.optional else "bad", str(error)))
     if segments and (
         strangers := set(settings.per_session) - {n for segment in planned if segment.science for n in segment.own}
     ):
@@ -132,7 +132,7 @@ def plan_segments(
         try:
             source = session.open() if isinstance(session, ListedSession) else session
         except InputError as error:
-            bad.append(LeftOut(session.name, "bad", str(error)))
+            bad.append(LeftOut(session.name, "unsuitable" if are_optional(used) else "bad", str(error)))
             continue
         own = tuple(name for name in parameters_of(used) if name in free)
         segments += [Segment(source, used, own, orbits, entry.bands) for orbits in entry.segments or [None]]

@@ -1,16 +1,19 @@
 """A whole campaign, from its files to a result."""
 
+import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from attrs import evolve
 
-from microscope_core.campaign.bad_sessions import SessionsFailed, refusal
+from microscope_core.campaign.bad_sessions import SessionsFailed, described, refusal
 from microscope_core.campaign.driver import CampaignSolution, Driver
+from microscope_core.campaign.injection import injected, recovered
 from microscope_core.campaign.planning import prepare
-from microscope_core.campaign.screening import screen
+from microscope_core.campaign.screening import Screening, screen
 from microscope_core.campaign.summary import summarise
 from microscope_core.data.progress import Progress, silent
 from microscope_core.data.result import LeftOut, Result
@@ -28,6 +31,7 @@ from microscope_core.session.analysis import Analysis
 from microscope_core.session.segments import Segment
 from microscope_core.workers.mapping import mapper
 
+log = logging.getLogger(__name__)
 PRODUCTS = "products"
 
 PathLike = str | os.PathLike[str]
@@ -85,10 +89,17 @@ def run(
         require_writable(Path(out))
     with mapper(workers, scheduler) as map_:
         screening = screen(segments, analysis.settings, map_, progress)
-        driver, solution, left_out = _solve(Driver(analysis, segments, map_, progress), [*left_out, *screening.bad])
+        driver, solution, left_out = solve_screened(Driver(analysis, segments, map_, progress), screening, left_out)
+        plain, injection = solution, None
+        if (added := analysis.settings.inject) is not None:
+            driver = evolve(
+                driver, segments=[evolve(one, alter=partial(injected, delta=added)) for one in driver.segments]
+            )
+            solution = driver.solve()
+            injection = recovered(added, plain, solution, driver.segments)
         used = [segment.name for segment in driver.segments]
         inputs = {path: digest for name in used for path, digest in screening.hashes[name].items()}
-        result = summarise(solution, driver.segments, inputs, left_out)
+        result = summarise(solution, driver.segments, inputs, left_out, injection)
         notes = dict.fromkeys(alert for name in used for alert in screening.alerts[name])
         result = evolve(result, warnings=(*notes, *result.warnings))
         if out is not None:
@@ -98,10 +109,19 @@ def run(
     return result
 
 
-def _solve(driver: Driver, left_out: Sequence[LeftOut]) -> tuple[Driver, CampaignSolution, list[LeftOut]]:
+def solve_screened(
+    driver: Driver, screening: Screening, left_out: Sequence[LeftOut]
+) -> tuple[Driver, CampaignSolution, list[LeftOut]]:
     """Without the bad sessions, if the settings allow it; those that fail in the fit join them."""
-    left_out, bad_input = list(left_out), True
-    had_science = any(segment.science for segment in driver.segments)
+    left_out, bad_input = [*left_out, *screening.left_out], True
+    had_science, driver = (
+        any(segment.science for segment in driver.segments),
+        evolve(driver, segments=screening.segments),
+    )
+    for session in (session for session in left_out if session.cause == "unsuitable"):
+        log.warning(f"{described(session)} It is left out.")
+    if not (driver.segments or any(session.cause == "bad" for session in left_out)):
+        raise InputError(" ".join(["No session can be fitted.", *map(described, left_out)]))
     while True:
         bad = [session for session in left_out if session.cause == "bad"]
         segments = [segment for segment in driver.segments if segment.name not in {session.name for session in bad}]
@@ -126,6 +146,15 @@ def open_campaign(
     named_among(
         [s.name for s in sessions], [span.session for span in (*settings.clean.add, *settings.clean.veto)], "clean"
     )
+    named_among(
+        [*(s.name for s in sessions), *others],
+        [one for line in settings.systematics for one in line.sessions],
+        "systematics",
+    )
+    if len({line.name for line in settings.systematics if not line.sessions}) < sum(
+        not line.sessions for line in settings.systematics
+    ):
+        raise InputError("Two entries of systematics have the same name. Rename or join them.")
     if not (wanted := [session for session in sessions if session.name not in excluded]):
         raise InputError("exclude leaves no session. Remove some of its entries.")
     analysis, segments, left_out = prepare(wanted, settings, objects)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from attrs import evolve, field, frozen
 
+from microscope_core.data.calibration import Plan
 from microscope_core.data.progress import Progress
 from microscope_core.data.result import Alert, LeftOut
 from microscope_core.data.session import Session
@@ -18,53 +19,73 @@ from microscope_core.session.segments import LoadedSegment, Segment
 from microscope_core.workers.mapping import Mapper
 
 
-@frozen
+@frozen(eq=False)
 class Screening:
-    """What the first look found: the bad sessions, warnings on the others, and the SHA-256 of their files."""
+    """What the first look found.
 
-    bad: tuple[LeftOut, ...] = ()
+    segments: those that can be fitted, each with the parameters that its data can measure.
+    alerts, hashes: by segment, warnings on its files and their SHA-256.
+    """
+
+    segments: tuple[Segment, ...] = ()
+    left_out: tuple[LeftOut, ...] = ()
     alerts: Mapping[str, tuple[Alert, ...]] = field(factory=dict)
     hashes: Mapping[str, Mapping[str, str]] = field(factory=dict)
 
 
+@frozen
+class _Verdict:
+    own: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    hashes: Mapping[str, str] = field(factory=dict)
+    fault: str | None = None
+
+
 def screen(segments: Sequence[Segment], settings: Settings, map_: Mapper, progress: Progress) -> Screening:
-    found = {}
+    verdicts: dict[int, _Verdict] = {}
     progress("Checking the sessions", 0, len(segments))
-    for index, one in map_(_screen_one, [(segment, settings) for segment in segments]):
-        found[index] = one
-        progress("Checking the sessions", len(found), len(segments))
-    ordered = [found[index] for index in range(len(segments))]
+    for index, verdict in map_(_screen_one, [(segment, settings) for segment in segments]):
+        verdicts[index] = verdict
+        progress("Checking the sessions", len(verdicts), len(segments))
+    judged = [(segment, verdicts[index]) for index, segment in enumerate(segments)]
     return Screening(
-        tuple(bad for one in ordered for bad in one.bad),
-        {name: alerts for one in ordered for name, alerts in one.alerts.items()},
-        {name: hashes for one in ordered for name, hashes in one.hashes.items()},
+        tuple(evolve(segment, own=verdict.own) for segment, verdict in judged if verdict.own),
+        tuple(
+            LeftOut(segment.name, "unsuitable" if segment.optional else "bad", verdict.fault)
+            for segment, verdict in judged
+            if verdict.fault
+        ),
+        {
+            one.name: tuple(Alert("input", f"{one.source.name}: {note}") for note in found.notes)
+            for one, found in judged
+        },
+        {segment.name: verdict.hashes for segment, verdict in judged},
     )
 
 
-def check_session(segment: Segment, session: Session, settings: Settings) -> tuple[Mapping[str, float], list[str]]:
-    """Its measured lines, and the faults that the settings let pass. Raises InputError if it cannot be fitted."""
+def check_session(segment: Segment, session: Session, settings: Settings) -> tuple[Plan, list[str]]:
+    """Its plan, and the faults that the settings let pass. Raises InputError if it cannot be fitted."""
     faults = inconsistencies(session)
     if faults and settings.check_channels:
         raise InputError(f"The channels of {segment.name} do not belong together. {' '.join(faults)}")
     try:
-        return joined_plan(segment, session).lines, faults
+        return joined_plan(segment, session), faults
     except InputError:  # loud glitches can hide the excitation
         common = session.channels.get("common")
         kept = glitch_mask(session["half_difference"], common, session.valid, session.fs, settings.mask)
-        return joined_plan(segment, evolve(session, valid=kept if kept.any() else session.valid)).lines, faults
+        return joined_plan(segment, evolve(session, valid=kept if kept.any() else session.valid)), faults
 
 
-def _screen_one(job: tuple[Segment, Settings]) -> Screening:
+def _screen_one(job: tuple[Segment, Settings]) -> _Verdict:
     segment, settings = job
     try:
         loaded = segment.load()
-        faults = check_session(segment, loaded.session, settings)[1]
+        plan, faults = check_session(segment, loaded.session, settings)
         _check_spans(segment, loaded, settings)
         hashes = segment.source.hashes() if isinstance(segment.source, SessionFiles) else {}
     except InputError as error:
-        return Screening((LeftOut(segment.name, "bad", str(error)),))
-    alerts = tuple(Alert("input", f"{segment.source.name}: {note}") for note in (*loaded.notes, *faults))
-    return Screening((), {segment.name: alerts}, {segment.name: hashes})
+        return _Verdict(fault=str(error))
+    return _Verdict(plan.parameters or (), (*loaded.notes, *faults), hashes)
 
 
 def _check_spans(segment: Segment, loaded: LoadedSegment, settings: Settings) -> None:

@@ -8,16 +8,23 @@ from attrs import evolve
 
 from microscope_core.campaign.alerts import alerts
 from microscope_core.campaign.budget.statistical import statistical_budget
-from microscope_core.campaign.combination import Estimates, Step, agreement
+from microscope_core.campaign.budget.systematic import systematic_budget, total
+from microscope_core.campaign.combination import CampaignSystem, Estimates, Step, agreement
 from microscope_core.campaign.driver import CampaignSolution
-from microscope_core.data.result import Agreement, Covariance, Estimate, LeftOut, Pass, Result
+from microscope_core.campaign.null_tests import null_tests
+from microscope_core.campaign.science import ScienceSegments
+from microscope_core.data.result import Agreement, Covariance, Estimate, Injection, LeftOut, Pass, Result
 from microscope_core.registry.discovery import installed
 from microscope_core.registry.methods import Method
-from microscope_core.session.segments import Segment, parameters_of
+from microscope_core.session.segments import Segment, headline_of, parameters_of
 
 
 def summarise(
-    solution: CampaignSolution, segments: Sequence[Segment], inputs: Mapping[str, str], left_out: Sequence[LeftOut] = ()
+    solution: CampaignSolution,
+    segments: Sequence[Segment],
+    inputs: Mapping[str, str],
+    left_out: Sequence[LeftOut] = (),
+    injection: Injection | None = None,
 ) -> Result:
     campaign, final = solution.campaign, solution.campaign.overall(solution.final)
     analysis = campaign.analysis
@@ -41,10 +48,17 @@ def summarise(
     # Monte Carlo adds sources of error that the systems do not number.
     settled = Estimates(solution.final.values, solution.final.errors[:, : solution.calibrated.errors.shape[1]])
     alone = [campaign.alone(index, settled) for index in range(len(segments))]
-    headline = next((segment.own[0] for segment in segments if segment.science), None)
+    headline = headline_of(segments)
     moving = tuple(analysis.names[place] for place in campaign.epochs.moving)
+    parameters, science = described(final, analysis.names), ScienceSegments.of(solution, headline, alone)
+    lines = systematic_budget(science) if science else ()
+    if science and headline:
+        parameters[headline] = evolve(parameters[headline], systematic=total(lines))
     result = Result(
-        parameters=described(final, analysis.names) | _derived(solution, final),
+        parameters=parameters | _derived(campaign, solution.final),
+        systematics=lines,
+        null_tests=null_tests(science) if science else (),
+        injection=injection,
         headline=headline,
         covariance=Covariance(tuple(analysis.names), tuple(map(tuple, (final.errors @ final.errors.T).tolist()))),
         converged=solution.converged and all(system.summary.quality.converged for system in campaign.systems),
@@ -71,14 +85,21 @@ def summarise(
     return evolve(result, warnings=alerts(result, analysis.equation.parameters, solution.converged))
 
 
-def _derived(solution: CampaignSolution, final: Estimates) -> dict[str, Estimate]:
-    analysis, derived = solution.campaign.analysis, {}
-    for name in dict.fromkeys(name for system in solution.campaign.systems for name in system.derived):
-        combinations = [system.derived[name] for system in solution.campaign.systems if name in system.derived]
-        mix = np.mean([[c.coefficients.get(known, 0.0) for known in analysis.names] for c in combinations], axis=0)
-        value, sigma = mix @ final.values, np.linalg.norm(mix @ final.errors)
-        derived[name] = Estimate(float(value), float(sigma), combinations[0].unit, "derived")
-    return {name: estimate for name, estimate in derived.items() if name not in analysis.names}
+def _derived(campaign: CampaignSystem, final: Estimates) -> dict[str, Estimate]:
+    """Each is the mean over the segments that derive it."""
+    names, derived = campaign.analysis.names, {}
+    for name in dict.fromkeys(name for system in campaign.systems for name in system.derived if name not in names):
+        values, errors, own = [], [], []
+        for index, system in enumerate(campaign.systems):
+            if combination := system.derived.get(name):
+                seen, unit = campaign.seen_by(index, final), combination.unit
+                mix = np.array([combination.coefficients.get(known, 0.0) for known in names])
+                values.append(mix @ seen.values)
+                errors.append(mix @ seen.errors)
+                own.append(np.linalg.norm(seen.values * [combination.sigmas.get(known, 0.0) for known in names]))
+        sigma = np.hypot(np.linalg.norm(np.mean(errors, axis=0)), np.linalg.norm(own) / len(own))
+        derived[name] = Estimate(float(np.mean(values)), float(sigma), unit, "derived")
+    return derived
 
 
 def _agreements(solution: CampaignSolution, alone: Sequence[Step]) -> dict[str, Agreement]:

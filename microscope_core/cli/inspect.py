@@ -72,7 +72,15 @@ def _print_sessions(sessions: Sequence["SessionOverview"]) -> None:
             str(session.gaps),
             f"{session.missing:.2%}",
         )
-        state = " (excluded)" if session.excluded else " (bad)" if session.problems else ""
+        state = (
+            " (excluded)"
+            if session.excluded
+            else " (bad)"
+            if session.is_bad
+            else " (unused)"
+            if session.problems
+            else ""
+        )
         named = (session.name, (", ".join(session.purposes) or "none") + state)
         rows.append(
             (*named, *(measured if session.samples else [""] * 4), ", ".join(session.absent), _origins(session))

@@ -39,6 +39,9 @@ def command(
     clipping_only: Annotated[
         bool, typer.Option("--clipping-only", help="The paper's clipping, with no search for leaps and the like.")
     ] = False,
+    inject: Annotated[
+        float | None, typer.Option(metavar="DELTA", help="Add a fake violation to the raw data, and see it come back.")
+    ] = None,
     skip_bad: Annotated[
         bool, typer.Option("--skip-bad", help="Go on without the sessions that cannot be used, and record why.")
     ] = False,
@@ -60,6 +63,7 @@ def command(
         "calibrate": False if no_calibration else None,
         "mask": {"enabled": False} if no_mask else None,
         "clean": {"enabled": False} if clipping_only else None,
+        "inject": inject,
         "seed": seed,
     }
     given = {key: value for key, value in flags.items() if value is not None}
@@ -79,6 +83,8 @@ def analyse(path: Path, out: Path, **arguments: Any) -> None:
     with terminal.progress_bar() as progress:
         result = run(path, out=out, progress=progress, **arguments)
     if (truth := read_truth(path)) is not None:
+        if result.injection and result.headline in truth:
+            truth[result.headline] += result.injection.added
         result = evolve(result, truth=truth)
         save_result(result, out)
     print_result(result)

@@ -12,6 +12,7 @@ class Parameter:
     """A parameter of the measurement equation, with its SI `unit` and its default prior, `value` ± `sigma`.
 
     assumed: no session is expected to measure it, so keeping the prior deserves no warning.
+    optional: it is in a run, and in the `values` that its term gets, only if a session measures it or it has a prior.
 
     >>> import microscope_core as mc
     >>> sensitivity = mc.Parameter("thermal_sensitivity", "m/s²/K", value=4e-9, sigma=1e-9)
@@ -24,6 +25,7 @@ class Parameter:
     value: float = 0.0
     sigma: float = 0.0
     assumed: bool = field(default=False, kw_only=True)
+    optional: bool = field(default=False, kw_only=True)
 
 
 @frozen
@@ -52,6 +54,7 @@ class Manoeuvre:
     spin: rotation about y, against the orbital motion, in units of f_orb.
     push: acceleration of the satellite, m/s². rock: its rotation, rad.
     inner, outer: displacement of that test mass, m.
+    heater: the period in s at which a heater beside the first probe is switched, or 0 for none.
 
     Five orbits without spin, pushed to and fro along x:
 
@@ -68,11 +71,12 @@ class Manoeuvre:
     rock: Oscillation | None = field(default=None, kw_only=True)
     inner: Oscillation | None = field(default=None, kw_only=True)
     outer: Oscillation | None = field(default=None, kw_only=True)
+    heater: float = field(default=0.0, kw_only=True)
 
 
 @frozen
 class Combination:
-    """A derived quantity: the sum of coefficient × parameter, in `unit`.
+    """A derived quantity: Σ coefficient × parameter, in `unit`. `sigmas` are the coefficients' own errors.
 
     Listed in a `Plan`, it is reported with its error. The inner mass's quadratic factor is k2c + k2d:
 
@@ -85,6 +89,7 @@ class Combination:
 
     coefficients: Mapping[str, float]
     unit: str = ""
+    sigmas: Mapping[str, float] = field(factory=dict, kw_only=True)
 
 
 @frozen(eq=False)
@@ -94,6 +99,7 @@ class Plan:
     lines: the measured frequencies (Hz) that carry the signal, by label. The fit's bands surround them.
     nuisance: extra regressors, each of shape (n,), fitted in this session alone.
     derived: combinations of parameters to report, by name.
+    parameters: those of the calibration's that this session can measure, if that depends on its data; None for all.
 
     Fit round a line at 1.2 mHz, and leave free whatever lies at its third harmonic:
 
@@ -108,3 +114,4 @@ class Plan:
     lines: Mapping[str, float]
     nuisance: Mapping[str, Floats] = field(factory=dict, kw_only=True)
     derived: Mapping[str, Combination] = field(factory=dict, kw_only=True)
+    parameters: tuple[str, ...] | None = field(default=None, kw_only=True)

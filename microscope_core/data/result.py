@@ -18,6 +18,7 @@ class Estimate:
 
     status: estimated from sessions; left at its prior; or derived from other parameters.
     required, meets_required: the precision that its calibration asks for, and whether sigma is within it.
+    systematic: δ's systematic error, 1σ. `sigma` is the statistical one, and the two share nothing.
     """
 
     value: float
@@ -26,6 +27,7 @@ class Estimate:
     status: Literal["estimated", "prior", "derived"] = "estimated"
     required: float | None = None
     meets_required: bool | None = None
+    systematic: float | None = None
 
 
 @frozen
@@ -156,11 +158,56 @@ class Alert:
 
 
 @frozen
-class LeftOut:
-    """A session that was not fitted, and why: it is bad, the user excluded it, or no calibration recognises it."""
+class BudgetLine:
+    """One source of δ's systematic error: its 1σ `size`, or None if the budget has to leave it out.
+
+    method: how it was found. common: it does not average down. level: the disturbance itself, if it was measured.
+    """
 
     name: str
-    cause: Literal["bad", "excluded", "unrecognised"]
+    size: float | None
+    method: str
+    common: bool
+    level: float | None = None
+    level_sigma: float | None = None
+    level_unit: str = ""
+
+
+@frozen
+class NullTest:
+    """Something that should be nothing: what was found, in words, and the chance of as much if all is well.
+
+    label, x, y, errors: its figure. y is a change of δ, but for the density of `neighbours`.
+    """
+
+    name: str
+    finding: str
+    p_value: float
+    passed: bool
+    label: str
+    x: tuple[float, ...] = field(repr=False)
+    y: tuple[float, ...] = field(repr=False)
+    errors: tuple[float, ...] = field(repr=False)
+
+
+@frozen
+class Injection:
+    """A fake δ that was `added` to the raw data; δ `without` it; and the difference that was `recovered`."""
+
+    added: float
+    without: float
+    recovered: float
+
+
+@frozen
+class LeftOut:
+    """A session that was not fitted, and why.
+
+    It is bad; the user excluded it; no calibration recognises it; or it is of a kind that only sometimes serves one.
+    """
+
+    name: str
+    cause: Literal["bad", "excluded", "unrecognised", "unsuitable"]
     reason: str
 
 
@@ -169,6 +216,7 @@ class Result:
     """What a run found, and what it needs to be repeated; docs/formats.md describes each field.
 
     budget: the standard error of the `headline` parameter from noise, and from each parameter's uncertainty.
+    systematics: the lines of its systematic error. injection: with one, δ here includes the fake violation.
     moving: the parameters that differ between epochs; `parameters` has their weighted means.
     truth: a simulation's input, attached after the analysis.
 
@@ -200,9 +248,16 @@ class Result:
     sessions: tuple[SessionResult, ...]
     left_out: tuple[LeftOut, ...] = ()
     moving: tuple[str, ...] = ()
+    systematics: tuple[BudgetLine, ...] = ()
+    null_tests: tuple[NullTest, ...] = ()
+    injection: Injection | None = None
 
     def __repr__(self) -> str:
-        lines = [f"{name} = {e.value:.6g} ± {e.sigma:.2g} {e.unit}".rstrip() for name, e in self.parameters.items()]
+        lines = [
+            f"{name} = {e.value:.6g} ± {e.sigma:.2g} {e.unit}".rstrip()
+            + (f" ± {e.systematic:.2g} syst" if e.systematic else "")
+            for name, e in self.parameters.items()
+        ]
         return "\n".join(["Result:", *lines, *(f"Warning: {alert.message}" for alert in self.warnings)])
 
     def _repr_html_(self) -> str:
@@ -211,7 +266,7 @@ class Result:
 
 def parameter_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
     """The header and rows that the terminal, the report and a notebook all show."""
-    rows = []
+    rows, has_systematic = [], any(estimate.systematic is not None for estimate in result.parameters.values())
     for name, estimate in result.parameters.items():
         required = ""
         if estimate.required is not None:
@@ -220,6 +275,7 @@ def parameter_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ..
             name,
             shown(estimate.value, estimate.sigma),
             f"{estimate.sigma:.1e}" if estimate.sigma else "0",
+            *[f"{estimate.systematic:.1e}" if estimate.systematic is not None else ""] * has_systematic,
             estimate.unit,
             estimate.status,
             required,
@@ -229,7 +285,8 @@ def parameter_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ..
             pull = f"{(estimate.value - truth) / estimate.sigma:+.2f}" if truth is not None and estimate.sigma else ""
             row += ("" if truth is None else shown(truth, estimate.sigma), pull)
         rows.append(row)
-    return HEADER + (() if result.truth is None else TRUTH_HEADER), rows
+    header = (*HEADER[:3], *["syst"] * has_systematic, *HEADER[3:])
+    return header + (() if result.truth is None else TRUTH_HEADER), rows
 
 
 def shown(value: float, sigma: float) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Self
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.errors import InputError
@@ -30,6 +30,7 @@ class Session:
 
     Only `half_difference` must be present. Every value is finite, and means nothing where `valid`, shape (n,),
     is false. `fs` is in Hz. `start` dates the first sample in seconds, on the clock of the session's files.
+    `probes` names the rows of `temperatures`, as 1, det1 or is2_3; if it is empty they are 1, 2, 3 and so on.
 
     >>> import microscope_core as mc
     >>> (session,) = mc.simulate("paper", sessions=[{"purpose": "ep", "orbits": 1}])
@@ -45,6 +46,7 @@ class Session:
     start: float
     valid: Flags
     channels: Mapping[str, Floats]
+    probes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __len__(self) -> int:
         return len(self.valid)

@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from attrs import Attribute, field, frozen
+from attrs import Attribute, field, frozen, validators
 
 from microscope_core.data.arrays import Band
+from microscope_core.data.systematic import Systematic
 from microscope_core.errors import InputError
 
 Option = bool | int | float | str
@@ -108,6 +109,8 @@ class Settings:
     priors: Mapping[str, Prior] = field(factory=dict)
     mask: MaskSettings = MaskSettings()
     clean: CleanSettings = CleanSettings()
+    systematics: tuple[Systematic, ...] = ()
+    inject: float | None = field(default=None, validator=validators.optional(finite))
     band_bins: float = field(default=12.0, validator=positive)
     min_passes: int = field(default=2, validator=positive)
     max_passes: int = field(default=5, validator=positive)

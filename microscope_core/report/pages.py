@@ -74,7 +74,7 @@ def _run_panels(result: Result) -> list[_Panel]:
             left=min(0.075 * max(map(len, segments), default=0) - 0.65, 3) if segments else 1,
             height=max(3.3, 1 + 0.19 * len(segments)),
         ),
-        panel(figures.budget, "Error budget", "Independent shares add in quadrature to the total.", left=1.2),
+        panel(figures.budget, "Statistical error", "Independent shares add in quadrature to the total.", left=1.2),
         panel(figures.precision, "Precision of the calibration", "Each σ over what the mission requires.", left=1.2),
         panel(
             figures.passes, "Pass by pass", "Every line should end under the tolerance. The floor is 0.001σ.", top=0.65
@@ -144,6 +144,16 @@ def write_run_report(result: Result, folder: Path) -> Path:
         parameters=parameter_table(result),
         segments=wording.segment_table(result),
         panels=[*_run_panels(result), *_history_panels(result)],
+        systematics=wording.systematics_table(result),
+        null_panels=[
+            _panel(
+                partial(figures.null_test, test),
+                "null_test",
+                test.name + ("" if test.passed else " FAILED"),
+                f"{test.finding}.",
+            )
+            for test in result.null_tests
+        ],
         event_table=wording.event_table,
         sessions=[(session, _session_panels(session) if session.diagnostics else []) for session in sessions],
         settings=json.dumps(unstructure(result.settings), indent=1, ensure_ascii=False),

@@ -4,6 +4,8 @@ from collections import Counter
 
 from microscope_core.data.result import Result, SessionResult, shown
 
+_NEVER_ESTIMATED = "whatever is not declared, such as magnetism and the satellite's own gravity"
+
 
 def symbol(name: str) -> str:
     return "δ" if name == "delta_x" else name
@@ -16,6 +18,8 @@ def headline(result: Result) -> str:
     exponent = int(f"{max(abs(estimate.value), estimate.sigma):e}".partition("e")[2])
     decimals = max(exponent - int(f"{estimate.sigma:e}".partition("e")[2]) + 1, 1)
     value, sigma = (f"{number / 10**exponent:.{decimals}f}" for number in (estimate.value, estimate.sigma))
+    if estimate.systematic is not None:
+        sigma += f" stat ± {estimate.systematic / 10**exponent:.{decimals}f} syst"
     return f"{symbol(result.headline)} = ({value} ± {sigma})e{exponent}"
 
 
@@ -36,8 +40,33 @@ def summary(result: Result) -> list[str]:
         )
     if result.budget:
         shares = ", ".join(f"{name} {share:.1e}" for name, share in list(result.budget.items())[:4])
-        lines.append(f"Error budget: {shares}{', …' if len(result.budget) > 4 else '.'}")
+        lines.append(f"Statistical error: {shares}{', …' if len(result.budget) > 4 else '.'}")
+    if result.systematics:
+        unknown = [line.name for line in result.systematics if line.size is None]
+        lines.append(
+            f"The systematic error leaves out {'; '.join([*unknown, 'and ' * bool(unknown) + _NEVER_ESTIMATED])}."
+        )
+    if result.null_tests:
+        chances = ", ".join(
+            f"{test.name} {test.p_value:.2g}{'' if test.passed else ' FAILED'}" for test in result.null_tests
+        )
+        lines.append(f"Null tests, as p-values: {chances}.")
+    if (fake := result.injection) and result.headline:
+        miss = (fake.recovered - fake.added) / result.parameters[result.headline].sigma
+        lines.append(
+            f"Injected δ = {fake.added:.4g}; {fake.recovered:.4g} came back ({miss:+.2f}σ off). "
+            f"Without it, δ = {fake.without:.4g}."
+        )
     return lines
+
+
+def systematics_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    rows: list[tuple[str, ...]] = []
+    for line in result.systematics:
+        level = "" if line.level is None else f"{line.level:.2g} ± {line.level_sigma:.1g} {line.level_unit}"
+        averages = "" if not line.size else "no" if line.common else "yes"
+        rows.append((line.name, "unknown" if line.size is None else f"{line.size:.1e}", averages, level, line.method))
+    return ("systematic", "1σ in δ", "averages down", "in step with g_x", "how it was found"), rows
 
 
 def _cleaning(result: Result) -> list[str]:

@@ -47,7 +47,8 @@ class Analysis:
             measured |= set(self.equation.signals)
         if self.settings.joint:
             measured |= set(self.settings.estimate or ())
-        return evolve(self, free=tuple(name for name in self.names if name in measured))
+        equation = self.equation.using({*measured, *self.settings.priors})
+        return evolve(self, equation=equation, free=tuple(name for name in equation.parameters if name in measured))
 
 
 @frozen(eq=False)

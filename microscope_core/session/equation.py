@@ -3,11 +3,12 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.calibration import Parameter
 from microscope_core.data.session import Session
+from microscope_core.data.systematic import Systematic
 from microscope_core.errors import InputError
 from microscope_core.interfaces import SystematicsModel
 from microscope_core.registry.methods import Method, load_all
@@ -18,10 +19,14 @@ Term = Method[SystematicsModel]
 
 @frozen
 class Equation:
-    """Γ1x − Γ2x = Σ terms + drift + noise."""
+    """Γ1x − Γ2x = Σ terms + drift + noise.
+
+    declared: every parameter of the terms. parameters: those in use.
+    """
 
     terms: tuple[Term, ...]
     parameters: Mapping[str, Parameter]
+    declared: Mapping[str, Parameter]
 
     @classmethod
     def of(cls, terms: Sequence[Term]) -> "Equation":
@@ -32,7 +37,11 @@ class Equation:
                     if not isinstance(parameter, Parameter):
                         raise term.fault(f"lists {parameter!r} among its parameters, which is not a Parameter")
                     parameters.setdefault(parameter.name, parameter)
-        return cls(tuple(terms), parameters)
+        return cls(tuple(terms), parameters, parameters)
+
+    def using(self, names: Collection[str]) -> "Equation":
+        """Without the optional parameters that are not among `names`."""
+        return evolve(self, parameters={n: p for n, p in self.declared.items() if n in names or not p.optional})
 
     @property
     def signals(self) -> list[str]:
@@ -57,9 +66,21 @@ class Equation:
         rows = np.zeros((len(self.parameters), len(session)))
         places = {name: index for index, name in enumerate(self.parameters)}
         for term in self.terms:
-            for name, partial in term_partials(term, session, values, places).items():
-                rows[places[name]] += partial
+            for name, partial in term_partials(term, session, values, self.declared).items():
+                if name in places:
+                    rows[places[name]] += partial
         return rows
+
+    def systematics(self, session: Session, values: Mapping[str, float]) -> Iterator[Systematic]:
+        """The lines that the terms bring to the budget; a term need not have the method."""
+        for term in self.terms:
+            with term.guarded():
+                lines = (
+                    list(term.instance.systematics(session, values)) if hasattr(term.instance, "systematics") else []
+                )
+            if not all(isinstance(line, Systematic) for line in lines):
+                raise term.fault("returned something from systematics that is not a Systematic")
+            yield from lines
 
 
 def instrument_terms() -> list[Term]:

@@ -114,6 +114,7 @@ def joined_plan(segment: Segment, session: Session) -> Plan:
     lines: dict[str, float] = {}
     nuisance: dict[str, Floats] = {}
     derived: dict[str, Combination] = {}
+    measured: list[str] = []
     for purpose in segment.purposes:
         with purpose.guarded():
             plan = purpose.instance.plan(session)
@@ -124,10 +125,13 @@ def joined_plan(segment: Segment, session: Session) -> Plan:
             lines |= {label: float(frequency) for label, frequency in plan.lines.items()}
             nuisance |= {name: checked_signal(purpose, name, signal, session) for name, signal in plan.nuisance.items()}
             derived |= plan.derived
+            measured += purpose.instance.parameters if plan.parameters is None else plan.parameters
     for low, _ in segment.bands:
         if low >= session.fs / 2:
             raise InputError(f"{segment.name}: a band starts at {low} Hz, above the Nyquist frequency. Mend `bands`.")
-    return Plan(lines, nuisance=nuisance, derived=derived)
+    return Plan(
+        lines, nuisance=nuisance, derived=derived, parameters=tuple(name for name in segment.own if name in measured)
+    )
 
 
 def _bands(plan: Plan, session: Session, bins: float) -> tuple[Band, ...]:

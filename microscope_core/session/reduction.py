@@ -16,6 +16,7 @@ from microscope_core.io.stored.products import Product, write_product
 from microscope_core.series.methods import one_thread
 from microscope_core.series.noise.known_spectrum import filled_residuals, normalised, weights_of
 from microscope_core.session.analysis import Analysis, StartingPoint
+from microscope_core.session.checks import SegmentChecks, check_segment
 from microscope_core.session.cleaning import listed_events, listed_lines
 from microscope_core.session.diagnostics import diagnose
 from microscope_core.session.fit import SessionFit, fit_session
@@ -42,6 +43,7 @@ class SegmentSystem:
     summary: SessionResult
     middle: float
     shifts: Floats | None = None
+    checks: SegmentChecks | None = None
 
 
 @frozen(eq=False)
@@ -88,6 +90,7 @@ def reduce_session(request: FitRequest) -> SegmentSystem:
             _summary(done, request),
             done.session.start + len(done.session) / done.session.fs / 2,
             shifts,
+            _checks(done, request),
         )
 
 
@@ -109,6 +112,13 @@ class _Response:
         # What the design itself can fit, a large offset above all, is taken exactly, not through the weights.
         fitted = self.plain @ signal
         return fitted + self.weights @ (signal - fitted @ self.columns)
+
+
+def _checks(done: SessionFit, request: FitRequest) -> SegmentChecks | None:
+    if not (request.diagnose and request.segment.science):
+        return None
+    analysis = request.analysis
+    return check_segment(done, done.plan.lines["f_EP"], analysis.equation, analysis.named(request.start.values))
 
 
 def _whitener(covariance: Floats, name: str) -> Floats:

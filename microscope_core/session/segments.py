@@ -55,6 +55,10 @@ class Segment:
     def science(self) -> bool:
         return any(purpose.name == SCIENCE for purpose in self.purposes)
 
+    @property
+    def optional(self) -> bool:
+        return are_optional(self.purposes)
+
     def load(self) -> LoadedSegment:
         """The segment, from its first valid sample to its last."""
         session, notes = (self.source, ()) if isinstance(self.source, Session) else read_with_notes(self.source)
@@ -82,3 +86,13 @@ def parameters_of(purposes: Iterable[Method[Any]]) -> dict[str, float | None]:
                 name: None if need is None else float(need) for name, need in purpose.instance.parameters.items()
             }
     return parameters
+
+
+def are_optional(purposes: Iterable[Purpose]) -> bool:
+    """Whether a session that cannot serve them is merely left out, as most technical sessions are."""
+    return all(getattr(purpose.instance, "optional", False) for purpose in purposes)
+
+
+def headline_of(segments: Iterable[Segment]) -> str | None:
+    """The parameter that is δ; None without an EP session."""
+    return next((segment.own[0] for segment in segments if segment.science), None)

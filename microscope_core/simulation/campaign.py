@@ -22,7 +22,6 @@ from microscope_core.io.stored.results import TRUTH
 from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.presets import scenario_of
 from microscope_core.simulation.scenario import Scenario
-from microscope_core.simulation.sensors import steady_truth
 
 MANIFEST = "simulation.json"
 
@@ -80,7 +79,7 @@ class Simulation:
     @property
     def truth(self) -> dict[str, float]:
         """The measurable combinations of the instrument's defects, by parameter name, in SI units."""
-        return steady_truth(self._mission.scenario)
+        return self._mission.truth
 
     def __len__(self) -> int:
         return len(self._mission.manoeuvres)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from attrs import frozen
+from scipy import signal
 
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
@@ -15,8 +16,10 @@ _LOOPS = ((0.70, 0.45), (0.66, 0.47))
 _RING_SAMPLES = 56
 _SATURATED_SAMPLES = 6
 _LONGEST_LOSS = 240
+# The heater: the kelvins that it would add if left on, the share of each period that it is on, and the lag in s.
+_HEATER_WARMING, _HEATER_DUTY, _THERMAL_LAG = 0.8, 0.3, 500.0
 # m/s² per kelvin of each probe (columns), for each sensor (rows).
-_THERMAL_SENSITIVITY = np.array([[4e-9, 1e-9], [-2e-9, 3e-9]])
+THERMAL_SENSITIVITY = np.array([[4e-9, 1e-9], [-2e-9, 3e-9]])
 
 
 def drag_free_residual(samples: int, spin: float, settings: Disturbances, rng: np.random.Generator) -> Floats:
@@ -37,7 +40,17 @@ def thermal_drift(samples: int, size: float, rng: np.random.Generator) -> tuple[
     """Two probes' temperatures (K), settling after the session's set-up, and each sensor's drift; shapes (2, n)."""
     time = np.linspace(0, 1, samples)
     change = size * rng.standard_normal((2, 3)) @ np.array([np.expm1(-time / 2), time**2 / 2, time**3 / 4])
-    return change + np.array([[288.0], [295.0]]), _THERMAL_SENSITIVITY @ change
+    return change + np.array([[288.0], [295.0]]), THERMAL_SENSITIVITY @ change
+
+
+def warming(gravity_x: Floats, heater: float, line: float) -> Floats:
+    """The first probe's further change in K: from a heater with this period (s), and a `line` in step with g_x."""
+    change: Floats = line * gravity_x / np.abs(gravity_x).max()
+    if heater:
+        power = _HEATER_WARMING * (np.arange(len(gravity_x)) / FS % heater < _HEATER_DUTY * heater)
+        cooling = np.exp(-1 / (FS * _THERMAL_LAG))
+        change += signal.lfilter([1 - cooling], [1, -cooling], power)
+    return change
 
 
 def random_onsets(

@@ -13,11 +13,18 @@ from microscope_core.environment.frames import DAY, seconds_since_2000
 from microscope_core.environment.orbit import Orbit, SunSynchronous
 from microscope_core.io.mission.orbit_files import read_orbit
 from microscope_core.registry.methods import resolve
-from microscope_core.simulation.disturbances import Glitches, drag_free_residual, telemetry_losses, thermal_drift
+from microscope_core.simulation.disturbances import (
+    THERMAL_SENSITIVITY,
+    Glitches,
+    drag_free_residual,
+    telemetry_losses,
+    thermal_drift,
+    warming,
+)
 from microscope_core.simulation.flight import FS, Flight, fly, sample_count
 from microscope_core.simulation.noise import NoiseSource, noise_density
 from microscope_core.simulation.scenario import Flown, Scenario
-from microscope_core.simulation.sensors import Sensor, build_sensors
+from microscope_core.simulation.sensors import Sensor, build_sensors, measurable_truth
 from microscope_core.simulation.troubles import trouble_signal
 
 _BETWEEN_SESSIONS = 600.0
@@ -47,11 +54,21 @@ class Mission:
         noise_density(scenario.disturbances.noise)
         return cls(scenario, manoeuvres, tuple(edges[:-1].tolist()), orbit)
 
+    @property
+    def truth(self) -> dict[str, float]:
+        """Of the parameters that keep one value; of the first probe's coupling too, if a session heats it."""
+        truth = measurable_truth(*build_sensors(self.scenario.instrument))
+        if any(manoeuvre.heater for manoeuvre in self.manoeuvres):
+            # What a sensor adds along x is in the common mode too, and a_d11 takes part of it out again.
+            shares = np.array([1 - truth["a_d11"], -1 - truth["a_d11"]])
+            truth["thermal_coupling_1"] = float(shares @ THERMAL_SENSITIVITY[:, 0])
+        return {name: value for name, value in truth.items() if name not in self.scenario.ageing.moving}
+
     def session(self, index: int, seed: int) -> Session:
         settings, manoeuvre = self.scenario.disturbances, self.manoeuvres[index]
         flight, samples = self._flight(index), sample_count(manoeuvre)
         # A stream for each disturbance, so that turning one off leaves the others as they were.
-        drag, heat, cracks, losses, noise, rough = np.random.default_rng([seed, index]).spawn(6)
+        drag, heat, cracks, losses, noise, rough, probes = np.random.default_rng([seed, index]).spawn(7)
         shared = drag_free_residual(samples, manoeuvre.spin, settings, drag)
         temperatures, drifts = thermal_drift(samples, settings.thermal_drift, heat)
         rate = self.scenario.sessions[index].glitches
@@ -63,6 +80,15 @@ class Mission:
         troubles = troubles if own_leaps is None else evolve(troubles, leaps=own_leaps)
         # They are all put in the inner sensor.
         drifts[0] += trouble_signal(flight.channels["gravity"][0], manoeuvre.spin, troubles, density, rough)
+        if manoeuvre.heater or troubles.thermal_line:
+            warmer = warming(
+                flight.channels["gravity"][0], manoeuvre.heater, troubles.thermal_line * (manoeuvre.spin > 0)
+            )
+            temperatures[0] += warmer
+            drifts += THERMAL_SENSITIVITY[:, :1] * warmer
+        if troubles.probe_noise:  # each reading is held for a second
+            readings_noise = probes.standard_normal((len(temperatures), samples // int(FS) + 1))
+            temperatures += troubles.probe_noise * np.repeat(readings_noise, int(FS), axis=1)[:, :samples]
 
         readings = []
         for number, sensor in enumerate(self._sensors(index)):

@@ -78,9 +78,10 @@ PRESETS: Mapping[str, Scenario] = {
             Flown(purpose="ep", orbits=12, spin=V3),
             Flown(purpose="a_d11", orbits=3, wait=120),
             Flown(purpose="ep", orbits=12, spin=V3),
+            Flown(purpose="thermal"),
         ),
         disturbances=evolve(_DISTURBED, noise="flight", glitches=10),
-        troubles=Troubles(leaps=0.2, faint_glitches=20, lines=3e-12, louder=3),
+        troubles=Troubles(leaps=0.2, faint_glitches=20, lines=3e-12, louder=3, thermal_line=3e-5, probe_noise=2e-4),
         ageing=Ageing(a_d11=6e-3, k2d=-3000, offcentring=(1e-6, 0, -1e-6)),
     ),
 }

@@ -54,6 +54,8 @@ class Troubles:
     faint_modulation: float = field(default=0.7, validator=finite)
     lines: float = field(default=0.0, validator=not_negative)
     louder: float = field(default=1.0, validator=positive)
+    thermal_line: float = field(default=0.0, validator=finite)
+    probe_noise: float = field(default=0.0, validator=not_negative)
 
 
 @frozen(kw_only=True)

@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from microscope_core.data.arrays import Floats
 from microscope_core.errors import InputError
-from microscope_core.simulation.scenario import Instrument, Scenario
+from microscope_core.simulation.scenario import Instrument
 
 
 @frozen(eq=False)
@@ -88,9 +88,3 @@ def measurable_truth(inner: Sensor, outer: Sensor) -> dict[str, float]:
         **{f"c_d1{axis}": value for axis, value in enumerate(c_d, start=1)},
     }
     return {name: float(value) for name, value in truth.items()}
-
-
-def steady_truth(scenario: Scenario) -> dict[str, float]:
-    """The truth of the parameters that have one value for the whole campaign."""
-    truth = measurable_truth(*build_sensors(scenario.instrument))
-    return {name: value for name, value in truth.items() if name not in scenario.ageing.moving}

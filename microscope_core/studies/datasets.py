@@ -11,6 +11,7 @@ from attrs import evolve, frozen
 
 from microscope_core.campaign.bad_sessions import refusal
 from microscope_core.campaign.driver import Driver
+from microscope_core.campaign.injection import injected
 from microscope_core.campaign.run import open_campaign
 from microscope_core.campaign.screening import screen
 from microscope_core.campaign.summary import summarise
@@ -28,7 +29,6 @@ from microscope_core.session.segments import Segment
 from microscope_core.simulation.flight import FS
 from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.scenario import Scenario
-from microscope_core.simulation.sensors import steady_truth
 from microscope_core.studies.cases import TRUTH, Case
 from microscope_core.studies.methods import ComparedMethod
 from microscope_core.studies.records import PASS_LABEL, Measure
@@ -91,7 +91,7 @@ class SimulatedCampaign:
         return repr([self, *(hashlib.sha256(path.read_bytes()).hexdigest() for path in files if path.is_file())])
 
     def trial(self, seed: int) -> Trial:
-        mission, truth = _mission(self.scenario), steady_truth(self.scenario)
+        mission = _mission(self.scenario)
         count = len(self.scenario.sessions)
         with one_thread():
             sessions = [mission.session(index, seed) for index in range(count)]
@@ -101,7 +101,7 @@ class SimulatedCampaign:
             preprocess = None if compared.preprocess is None else partial(compared.preprocess, fitter=compared.fitter)
             result = _solved(analysis, segments, preprocess)
             passes = {f"{PASS_LABEL}{n}": one.parameters for n, one in enumerate(result.passes, start=1)}
-            return _measures({**(passes if compared.passes else {}), "": _final(result)}, truth)
+            return _measures({**(passes if compared.passes else {}), "": _final(result)}, mission.truth)
 
         return measure
 
@@ -135,7 +135,7 @@ class RealCampaign:
             result = _solved(analysis, segments, None)
             measures = _measures({"": _final(result)}, {})
             if self.inject is not None and (name := result.headline):
-                after = _final(_solved(analysis, segments, partial(_injected, delta=self.inject)))[name]
+                after = _final(_solved(analysis, segments, partial(injected, delta=self.inject)))[name]
                 change = after.value - result.parameters[name].value
                 measures[""][f"injected {name}"] = Measure(change, after.sigma, self.inject)
             return measures
@@ -143,23 +143,16 @@ class RealCampaign:
         return measure
 
 
-def _injected(session: Session, delta: float) -> Session:
-    half_difference = session["half_difference"] + delta * session["gravity"][0] / 2
-    return evolve(session, channels={**session.channels, "half_difference": half_difference})
-
-
 def _opened(
     data: Path | list[Session], unit: str | None, compared: ComparedMethod, seed: int
 ) -> tuple[Analysis, list[Segment]]:
     methods = {"estimator": compared.fitter.estimator, "gapfill": compared.fitter.filler}
     analysis, segments, left_out = open_campaign(data, unit, {"seed": seed, **compared.settings}, methods)
-    bad = [session for session in left_out if session.cause == "bad"]
-    if isinstance(data, Path):
-        bad += screen(segments, analysis.settings, here, silent).bad
-    segments = [segment for segment in segments if segment.name not in {session.name for session in bad}]
-    if bad and not (analysis.settings.skip_bad and segments):
-        raise refusal(bad, nothing_left=not segments)
-    return analysis.for_segments(segments), segments
+    screening = screen(segments, analysis.settings, here, silent)
+    bad = [session for session in (*left_out, *screening.left_out) if session.cause == "bad"]
+    if bad and not (analysis.settings.skip_bad and screening.segments):
+        raise refusal(bad, nothing_left=not screening.segments)
+    return analysis.for_segments(screening.segments), list(screening.segments)
 
 
 def _solved(analysis: Analysis, segments: list[Segment], alter: Callable[[Session], Session] | None) -> Result:

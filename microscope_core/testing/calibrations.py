@@ -8,7 +8,7 @@ from microscope_core.campaign.run import run
 from microscope_core.errors import InputError
 from microscope_core.registry.methods import Method
 from microscope_core.testing.expectations import expect
-from microscope_core.testing.flights import TRUTH, flown
+from microscope_core.testing.flights import TRUTH, flown, truth_of
 
 
 def recognises_own_session(calibration: Method[Any]) -> None:
@@ -19,7 +19,7 @@ def recognises_own_session(calibration: Method[Any]) -> None:
 
 def refuses_without_excitation(calibration: Method[Any]) -> None:
     manoeuvre = calibration.instance.manoeuvre
-    still = evolve(manoeuvre, push=None, rock=None, inner=None, outer=None)
+    still = evolve(manoeuvre, push=None, rock=None, inner=None, outer=None, heater=0.0)
     if still == manoeuvre:  # it asks for none
         return
     try:
@@ -42,9 +42,10 @@ def recovery(calibration: Method[Any]) -> None:
         priors={name: {"value": value} for name, value in TRUTH.items() if name not in wanted},
         mask={"enabled": False},
     )
-    for name, required in wanted.items():
+    # A plan may keep to the parameters that its session can measure.
+    for name, required in ((name, need) for name, need in wanted.items() if name in result.sessions[0].parameters):
         # The simulator has none of a plugin's own defects.
-        found, truth = result.parameters[name], TRUTH.get(name, 0.0)
+        found, truth = result.parameters[name], truth_of(calibration.instance.manoeuvre).get(name, 0.0)
         expect(
             abs(found.value - truth) < 5 * found.sigma,
             f"{name} is {found.value:.4g} ± {found.sigma:.2g}, not {truth:.4g}",

@@ -16,5 +16,13 @@ _SCENARIO = Scenario(
 TRUTH = measurable_truth(*build_sensors(_SCENARIO.instrument))
 
 
+def _mission(manoeuvre: Manoeuvre) -> Mission:
+    return Mission(_SCENARIO, (manoeuvre,), (seconds_since_2000(_SCENARIO.start),), SunSynchronous())
+
+
 def flown(manoeuvre: Manoeuvre) -> Session:
-    return Mission(_SCENARIO, (manoeuvre,), (seconds_since_2000(_SCENARIO.start),), SunSynchronous()).session(0, 0)
+    return _mission(manoeuvre).session(0, 0)
+
+
+def truth_of(manoeuvre: Manoeuvre) -> dict[str, float]:
+    return _mission(manoeuvre).truth

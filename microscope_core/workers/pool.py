@@ -58,6 +58,13 @@ class Pool:
         except futures.BrokenExecutor as error:
             raise self._cause(error) from None
 
+    def abandon(self) -> None:
+        """Asked merely to shut down after a job could not be sent, the executor may wait for that job for ever."""
+        for process in self._context.processes:
+            if process.pid is not None:
+                process.terminate()
+        self.executor.shutdown(wait=False)
+
     def _cause(self, error: futures.BrokenExecutor) -> MicroscopeError:
         self.executor.shutdown()
         codes = [process.exitcode for process in self._context.processes if process.exitcode is not None]
@@ -90,7 +97,7 @@ def local_pool(size: int) -> Iterator[Pool]:
     try:
         yield pool
     except BaseException:
-        pool.executor.shutdown(wait=False, cancel_futures=True)
+        pool.abandon()
         raise
     pool.executor.shutdown()
 

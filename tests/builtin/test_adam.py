@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import FS, coloured, red_psd, sinusoid
+from support import FS, approx, coloured, red_psd, sinusoid
 
 import microscope_core as mc
 from microscope_core.builtin.adam import Adam
@@ -34,7 +34,7 @@ def test_it_is_the_end_of_the_correct_and_refit_loop():
         for columns, bins in ((slice(0, 2), inside), (slice(2, 5), ~inside)):
             values[columns] += np.linalg.lstsq(weighted(given.design[:, columns], bins), weighted(corrected, bins))[0]
     assert np.abs((fit.values - values) / fit.sigmas).max() < 1e-3
-    assert fit.chi2 / fit.dof == pytest.approx(1, abs=0.3)
+    assert fit.chi2 / fit.dof == approx(1, abs=0.3)
 
 
 def test_a_line_outside_the_bands_changes_nothing():

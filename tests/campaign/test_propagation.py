@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from attrs import evolve
-from support import FAST, known, pulls, rms, small_campaign
+from support import FAST, approx, known, pulls, rms, small_campaign
 
 import microscope_core as mc
 from microscope_core.data.result import Covariance, Estimate
@@ -25,8 +25,8 @@ def test_a_shared_error_does_not_average_down():
     priors = poorly_known(simulation.truth, np.random.default_rng(0))
     copies = [evolve(simulation.sessions[0], name=f"Session_{number}_EPR_V3") for number in range(4)]
     one, four = (mc.run(copies[:count], **FAST, priors=priors).budget for count in (1, 4))
-    assert four["noise"] == pytest.approx(one["noise"] / 2, rel=0.01)
-    assert four["a_d11"] == pytest.approx(one["a_d11"], rel=0.01)
+    assert four["noise"] == approx(one["noise"] / 2, rel=0.01)
+    assert four["a_d11"] == approx(one["a_d11"], rel=0.01)
 
 
 def test_the_modes_agree_where_they_should():
@@ -35,9 +35,9 @@ def test_the_modes_agree_where_they_should():
     none, analytic, redrawn = (
         mc.run(simulation.sessions, **FAST, priors=priors, propagate=mode).parameters["delta_x"] for mode in MODES
     )
-    assert none.value == pytest.approx(analytic.value) == redrawn.value
+    assert none.value == approx(analytic.value) == redrawn.value
     assert analytic.sigma > 2 * none.sigma
-    assert redrawn.sigma == pytest.approx(analytic.sigma, rel=0.1)
+    assert redrawn.sigma == approx(analytic.sigma, rel=0.1)
 
 
 @pytest.mark.slow
@@ -61,7 +61,7 @@ def test_pulls_with_a_poor_calibration(source, record_property):
     print(f"pull rms from poor {source}: {none:.2f}, {analytic:.2f}, {redrawn:.2f}")
     assert none > 2
     assert 0.75 < analytic < 1.25
-    assert redrawn == pytest.approx(analytic, rel=0.1)
+    assert redrawn == approx(analytic, rel=0.1)
 
 
 def test_moments_of_the_calibrated_acceleration(campaign, result):
@@ -81,6 +81,6 @@ def test_moments_of_the_calibrated_acceleration(campaign, result):
         drawn = {name: rng.normal(e.value, e.sigma) for name, e in parameters.items()}
         draws.append(2 * noisy["half_difference"] - equation.value(noisy, drawn) - clean)
     mean, general = mc.calibrated_moments(session, wide, noise)
-    assert mean.mean() == pytest.approx(np.mean(draws), rel=0.1)
-    assert general.mean() == pytest.approx(np.var(draws), rel=0.06)
+    assert mean.mean() == approx(np.mean(draws), rel=0.1)
+    assert general.mean() == approx(np.var(draws), rel=0.06)
     assert mc.calibrated_moments(session, wide, noise, "variational")[1].mean() < 0.85 * np.var(draws)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from attrs import evolve
 from environments import PROJECT
-from support import FAST, QUIET, codes, known, rms, small_campaign
+from support import FAST, QUIET, approx, codes, known, rms, small_campaign
 
 import microscope_core as mc
 from microscope_core.report.pages import write_run_report
@@ -39,9 +39,9 @@ def test_events_are_listed_drawn_and_exported(run, tmp_path):
     delta, (session,) = result.parameters["delta_x"], result.sessions
     assert abs(delta.value - calm.value) < 0.5 * calm.sigma and delta.sigma < 1.1 * calm.sigma
     leap, glitch = session.events
-    assert (leap.kind, leap.time, leap.size) == ("leap", pytest.approx(7000, abs=5), pytest.approx(2e-10, rel=0.05))
+    assert (leap.kind, leap.time, leap.size) == ("leap", approx(7000, abs=5), approx(2e-10, rel=0.05))
     assert glitch.kind == "glitch" and glitch.time < 12_000 < glitch.time + glitch.duration < 12_060
-    assert [(line.label, line.amplitude) for line in session.lines] == [("2 f_spin", pytest.approx(4e-12, rel=0.1))]
+    assert [(line.label, line.amplitude) for line in session.lines] == [("2 f_spin", approx(4e-12, rel=0.1))]
     assert mc.load_result(tmp_path).sessions[0].events == session.events
     page = write_run_report(result, tmp_path).read_text(encoding="utf-8")
     assert 'data-figure="events"' in page and "line at 2 f_spin" in page
@@ -123,9 +123,7 @@ def test_each_session_takes_the_calibration_nearest_to_it(settings, tmp_path):
         first.calibration["a_d11"],
         last.calibration["a_d11"],
     )
-    assert late.calibration["a_d11"].value - early.calibration["a_d11"].value == pytest.approx(
-        1e-2 * 100 / 365, rel=0.02
-    )
+    assert late.calibration["a_d11"].value - early.calibration["a_d11"].value == approx(1e-2 * 100 / 365, rel=0.02)
     assert max(abs(s.parameters["delta_x"].value - 1e-14) / s.parameters["delta_x"].sigma for s in (early, late)) < 4
     assert "ageing" in codes(result) and "disagreement" not in codes(result)
     if not settings:

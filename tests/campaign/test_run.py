@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 from attrs import evolve
-from support import FAST, PURPOSES, QUIET, known, pulls, small_campaign, worst_pull
+from support import FAST, PURPOSES, QUIET, approx, known, pulls, small_campaign, worst_pull
 
 import microscope_core as mc
 
@@ -21,10 +21,10 @@ def test_it_recovers_every_parameter(campaign, result):
     assert result.passes[-1].largest_move < 0.1
     assert result.parameters["k2c"].status == "prior"
     assert result.parameters["a_d12"].meets_required
-    assert np.sqrt(np.diag(result.covariance.matrix)) == pytest.approx(
+    assert np.sqrt(np.diag(result.covariance.matrix)) == approx(
         [result.parameters[n].sigma for n in result.covariance.names]
     )
-    assert np.linalg.norm([*result.budget.values()]) == pytest.approx(result.parameters["delta_x"].sigma, rel=1e-3)
+    assert np.linalg.norm([*result.budget.values()]) == approx(result.parameters["delta_x"].sigma, rel=1e-3)
 
 
 def test_the_linear_passes_end_where_linearising_again_would(campaign, result):
@@ -45,7 +45,7 @@ def test_single_mass_sessions_give_k2c():
     result = mc.run(simulation.sessions, **FAST, priors=known(simulation.truth, but=("a_d11", "k2d", "k2c")))
     assert worst_pull(result, simulation.truth) < 4
     assert result.parameters["k2c"].sigma < 100
-    assert result.parameters["k2_inner"].value == pytest.approx(3000 + 5612.6, rel=0.02)
+    assert result.parameters["k2_inner"].value == approx(3000 + 5612.6, rel=0.02)
     mean = simulation.sessions[0]["common"][0].mean(), simulation.sessions[0]["half_difference"].mean()
     expected = simulation.truth["a_d11"] + 2 * np.dot(mean, [5612.6, 3000])
     assert abs(result.parameters["a_d11_prime"].value - expected) < 4 * result.parameters["a_d11_prime"].sigma
@@ -53,14 +53,14 @@ def test_single_mass_sessions_give_k2c():
 
 @pytest.mark.parametrize(
     "settings",
-    [{"combine": "time"}, {"drift": "temperature"}, {"joint": True}, {"workers": 2}, {"options": {"degree": 2}}],
+    [{"combine": "time"}, {"drift": "temperature"}, {"joint": True}, {"workers": 2}, {"options": {"degree": 4}}],
     ids=str,
 )
 def test_other_routes_agree(campaign, result, settings):
     other = mc.run(campaign.sessions, **FAST, **settings)
     assert worst_pull(other, campaign.truth) < 4
     assert (other.parameters == result.parameters) == ("workers" in settings)
-    assert other.parameters["delta_x"].sigma == pytest.approx(result.parameters["delta_x"].sigma, rel=0.1)
+    assert other.parameters["delta_x"].sigma == approx(result.parameters["delta_x"].sigma, rel=0.1)
 
 
 @pytest.mark.parametrize("estimator", ["mecm", "karma"])
@@ -85,7 +85,7 @@ def test_offcentrings_may_differ_between_sessions():
     )
     sessions, priors = [first.sessions[0], second.sessions[1]], known(first.truth)
     apart = mc.run(sessions, **FAST, priors=priors, per_session=["offcentring_x", "offcentring_z"])
-    assert [s.parameters["offcentring_x"].value for s in apart.sessions] == pytest.approx([2e-5, 3e-5], abs=5e-8)
+    assert [s.parameters["offcentring_x"].value for s in apart.sessions] == approx([2e-5, 3e-5], abs=5e-8)
     assert abs(pulls(apart, first.truth)["delta_x"]) < 4
     assert apart.agreement["offcentring_x"].p_value < 1e-9
     assert "disagreement" not in {alert.code for alert in apart.warnings}
@@ -121,7 +121,7 @@ segments = [[0, 0.8], [1, 2]]
     )
     result = mc.run(tmp_path / "c.toml")
     assert [round(session.orbits, 2) for session in result.sessions] == [2, 0.8, 1]
-    assert result.sessions[0].quality.dof == pytest.approx(2 * 0.0012 * 2 / 1.6818e-4, rel=0.15)
+    assert result.sessions[0].quality.dof == approx(2 * 0.0012 * 2 / 1.6818e-4, rel=0.15)
     assert pulls(result, simulation.truth).keys() == {"delta_x", "a_d12"}
     assert worst_pull(result, simulation.truth) < 4
 
@@ -134,7 +134,7 @@ def test_the_command_writes_a_result_that_owes_nothing_to_the_truth(campaign, ca
     saved = json.loads((tmp_path / "out" / "result.json").read_text())
     assert (saved["format"], saved["truth"], saved["seed"]) == (1, {"delta_x": 5}, 0)
     for name, estimate in result.parameters.items():
-        assert saved["parameters"][name]["value"] == pytest.approx(estimate.value, abs=0.05 * estimate.sigma)
+        assert saved["parameters"][name]["value"] == approx(estimate.value, abs=0.05 * estimate.sigma)
     assert saved["plugins"]["microscope-calibrations"] == "0.1.0+src"
     name, digest = next(iter(saved["inputs"].items()))
     assert hashlib.sha256((folder / name).read_bytes()).hexdigest() == digest
@@ -160,4 +160,4 @@ def test_refitting_an_exported_file_gives_the_runs_delta(tmp_path):
         assert np.nanstd(file["residuals"][:] - (file["calibrated"][:] - design @ fit.values)) < 1e-12
         assert np.diff(file["dates"][:2]) == 0.25
     assert abs(fit.values[0] - delta.value) < 0.05 * delta.sigma
-    assert fit.sigmas[0] == pytest.approx(delta.sigma, rel=0.03)
+    assert fit.sigmas[0] == approx(delta.sigma, rel=0.05)

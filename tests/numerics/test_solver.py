@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import FS, circulant_covariance, coloured, dense_conditional, dense_gls, gappy, red_psd, sinusoid
+from support import FS, approx, circulant_covariance, coloured, dense_conditional, dense_gls, gappy, red_psd, sinusoid
 
 from microscope_core.numerics import Circulant, GapSolver, burg
 
@@ -63,4 +63,4 @@ def test_burg_finds_the_process_from_the_stretches_alone():
     model = burg(np.where(valid, y, 1e9), valid, 20)
     np.testing.assert_allclose(model.polynomial[:3], polynomial, atol=0.03)
     assert model.order < 12
-    assert model.variance == pytest.approx(1, rel=0.04)
+    assert model.variance == approx(1, rel=0.04)

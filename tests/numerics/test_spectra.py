@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import FS, coloured, gappy, red_psd, sinusoid
+from support import FS, approx, coloured, gappy, red_psd, sinusoid
 
 import microscope_core as mc
 from microscope_core.numerics import strongest_line
@@ -27,12 +27,12 @@ def test_a_narrow_line_is_kept_and_leaves_its_neighbours_alone():
 def test_a_sharp_bend_does_not_bias_the_lowest_bins():
     density = SPECTRA["flight"](np.arange(3000) * 1.68e-4)
     ratios = [smoothed(density, seed)(7) / density[7] for seed in range(40)]
-    assert np.mean(np.sqrt(ratios)) == pytest.approx(1, abs=0.08)
+    assert np.mean(np.sqrt(ratios)) == approx(1, abs=0.08)
 
 
 def test_the_slope_is_carried_below_the_first_bin():
     density = np.maximum(np.arange(5000.0), 1) ** -2
-    assert np.median([smoothed(density, seed)(0.25) for seed in range(15)]) == pytest.approx(16, rel=0.5)
+    assert np.median([smoothed(density, seed)(0.25) for seed in range(15)]) == approx(16, rel=0.5)
 
 
 @pytest.mark.parametrize("estimator", ["mecm", "karma", "adam"])
@@ -48,8 +48,8 @@ def test_strongest_line_across_gaps_and_a_trend():
     valid = gappy(n, rng, 150, 80)
     y = 3 * sinusoid(n, 1.23456e-3)[:, 1] + np.linspace(5, 9, n) + 0.1 * rng.standard_normal(n)
     line = strongest_line(np.where(valid, y, 1e6), valid, FS)
-    assert line.frequency == pytest.approx(1.23456e-3, rel=2e-5)
-    assert line.amplitude == pytest.approx(3, rel=0.01)
+    assert line.frequency == approx(1.23456e-3, rel=2e-5)
+    assert line.amplitude == approx(3, rel=0.01)
     assert strongest_line(rng.standard_normal(n), valid, FS).share < 0.05
 
 
@@ -59,6 +59,6 @@ def test_thinning_keeps_a_line_at_its_height_and_noise_at_its_level():
         np.random.default_rng(6).standard_normal(n) + 0.1 * sinusoid(n, 1.0)[:, 0], FS
     )
     assert len(frequencies) <= 300
-    assert frequencies[np.argmax(amplitudes)] == pytest.approx(1.0, abs=1e-4)
-    assert amplitudes.max() == pytest.approx(0.1 * np.sqrt(n / FS / 2), rel=0.15)
-    assert np.median(amplitudes) == pytest.approx(np.sqrt(2 / FS), rel=0.05)
+    assert frequencies[np.argmax(amplitudes)] == approx(1.0, abs=1e-4)
+    assert amplitudes.max() == approx(0.1 * np.sqrt(n / FS / 2), rel=0.15)
+    assert np.median(amplitudes) == approx(np.sqrt(2 / FS), rel=0.05)

@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 import pytest
 import typer
+from support import approx
 
 import microscope_core as mc
 from microscope_core import numerics, testing
@@ -118,7 +119,7 @@ def test_help_loads_no_heavy_library():
 
 def test_a_version_1_result_opens_and_draws(tmp_path, call):
     result = mc.load_result(SAMPLES)
-    assert result.parameters["delta_x"].sigma == pytest.approx(result.covariance.matrix[0][0] ** 0.5)
+    assert result.parameters["delta_x"].sigma == approx(result.covariance.matrix[0][0] ** 0.5)
     assert (result.settings.estimator, result.truth["delta_x"]) == ("mecm", 1e-14)
     (tmp_path / "result.json").write_bytes((SAMPLES / "result.json").read_bytes())
     call("report", tmp_path)
@@ -157,4 +158,4 @@ def test_a_version_1_simulation_record_gives_its_truth_again():
 
     record = json.loads((SAMPLES / "simulation.json").read_text())
     assert record["format"] == 1
-    assert mc.simulate("paper", record["seed"], **record["scenario"]).truth == pytest.approx(record["truth"], rel=1e-12)
+    assert mc.simulate("paper", record["seed"], **record["scenario"]).truth == approx(record["truth"], rel=1e-12)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import linalg
-from support import FS, coloured, dense_conditional, gappy, known, red_psd, rms, sinusoid, small_campaign
+from support import FS, approx, coloured, dense_conditional, gappy, known, red_psd, rms, sinusoid, small_campaign
 
 import microscope_core as mc
 from microscope_core.simulation.noise import design_noise
@@ -18,9 +18,7 @@ def test_fill_is_near_the_dense_conditional_mean_with_the_spectrum_unknown(metho
     mean, spread = dense_conditional(covariance, y, valid)
     sigmas, holed = np.sqrt(np.diag(spread)), np.where(valid, y, np.nan)
     assert rms((mc.fill(holed, FS, method)[~valid] - mean) / sigmas) < 0.15
-    assert rms((mc.fill(holed, FS, method, options={"draw": True})[~valid] - mean) / sigmas) == pytest.approx(
-        1, abs=0.2
-    )
+    assert rms((mc.fill(holed, FS, method, options={"draw": True})[~valid] - mean) / sigmas) == approx(1, abs=0.2)
     assert rms((mc.fill(holed, FS, "zero")[~valid] - mean) / sigmas) > 0.5
 
 
@@ -29,7 +27,7 @@ def test_dictionaries_are_tight_frames(dictionary):
     series = np.random.default_rng(1).standard_normal(9000)
     frame = dictionary(len(series))
     coefficients = frame.analyse(series)
-    assert coefficients @ coefficients == pytest.approx(series @ series)
+    assert coefficients @ coefficients == approx(series @ series)
     np.testing.assert_allclose(frame.synthesise(coefficients), series, atol=1e-12)
 
 
@@ -62,7 +60,7 @@ def test_icon_gives_the_gaps_the_spread_of_the_rest():
     y, valid = coloured(design_noise, n, rng), gappy(n, rng, 100, 30)
     plain, icon = (mc.fill(np.where(valid, y, np.nan), FS, m)[~valid].std() / y.std() for m in ("inpainting", "icon"))
     assert plain < 0.7
-    assert icon == pytest.approx(1, abs=0.2)
+    assert icon == approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize("gapfill", ["zero", "linear", "inpainting"])
@@ -97,5 +95,5 @@ def test_a_regressor_with_a_large_mean_does_not_inflate_the_error_bars():
         mc.run(simulation.sessions, *method, priors=known(simulation.truth)).parameters["delta_x"]
         for method in (["mecm"], ["adam", "inpainting"])
     )
-    assert filled.sigma == pytest.approx(exact.sigma, rel=0.15)
+    assert filled.sigma == approx(exact.sigma, rel=0.15)
     assert abs(filled.value - exact.value) < 0.7 * exact.sigma

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from support import rms
+from support import approx, rms
 
 
 @pytest.fixture
@@ -46,9 +46,7 @@ def test_mauna_loa(fit, series):
         series / "mauna_loa_weekly_co2.csv", *["--y", "co2", "--time", "date", "--trend", "2", "--frequency", "1/1yr"]
     )
     assert found["missing"] == 59
-    assert np.hypot(*(found["parameters"][f"{w}_1/1yr"]["value"] for w in ("cos", "sin"))) == pytest.approx(
-        2.8, abs=0.2
-    )
+    assert np.hypot(*(found["parameters"][f"{w}_1/1yr"]["value"] for w in ("cos", "sin"))) == approx(2.8, abs=0.2)
 
 
 @pytest.mark.parametrize("name", ["Longley", "Pontius"])
@@ -71,7 +69,7 @@ def test_gravimeter_tides_across_the_missing_day(fit, series):
     found = fit(series / "gravimeter_2021_1min.txt", "--y", 7, "--time", "1-6", "--trend", 2, *flags)
     assert found["missing"] == 1440
     m2 = np.hypot(*(found["parameters"][f"{wave}_{tides[0]}"]["value"] for wave in ("cos", "sin")))
-    assert m2 == pytest.approx(0.060, abs=0.002)
+    assert m2 == approx(0.060, abs=0.002)
 
 
 @pytest.mark.parametrize("estimator", ["karma", pytest.param("mecm", marks=pytest.mark.slow)])

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy import signal
-from support import PURPOSES, QUIET, small_campaign
+from support import PURPOSES, QUIET, approx, small_campaign
 
 import microscope_core as mc
 from microscope_core.data.settings import MaskSettings
@@ -41,7 +41,7 @@ def test_without_noise_its_own_truth_leaves_nothing(flown):
 
 
 def test_truth_is_the_measurable_combination():
-    assert mc.simulate("paper").truth["a_d11"] == pytest.approx(9.887e-3, abs=1e-6)
+    assert mc.simulate("paper").truth["a_d11"] == approx(9.887e-3, abs=1e-6)
 
 
 @pytest.mark.parametrize("noise", ["design", "flight", "table"])
@@ -54,7 +54,7 @@ def test_noise_has_its_spectrum(noise, tmp_path):
     simulation = mc.simulate(tmp_path / "s.toml")
     frequencies, power = signal.welch(corrected(simulation.sessions[0], simulation.truth), 4, "blackmanharris", 4096)
     for band in (slice(20, 100), slice(100, 1500)):
-        assert np.mean(power[band] / expected(frequencies[band])) == pytest.approx(1, abs=0.1)
+        assert np.mean(power[band] / expected(frequencies[band])) == approx(1, abs=0.1)
 
 
 def test_jitter_has_its_bump():
@@ -66,8 +66,8 @@ def test_jitter_has_its_bump():
 def test_the_glitch_rate_follows_the_spin():
     onsets = random_onsets(2_000_000, 200, 4.5, (0, 0.5, 0), np.random.default_rng(0))
     depths = [2 * abs(np.exp(2j * np.pi * multiple * 1.6818e-4 * onsets / 4).mean()) for multiple in (1, 4.5, 5.5)]
-    assert depths == pytest.approx([0, 0.5, 0], abs=0.05)
-    assert len(onsets) == pytest.approx(200 * 2_000_000 / 4 * 1.6818e-4, rel=0.03)
+    assert depths == approx([0, 0.5, 0], abs=0.05)
+    assert len(onsets) == approx(200 * 2_000_000 / 4 * 1.6818e-4, rel=0.03)
 
 
 def test_flight_preset_has_the_missions_lengths_and_masked_shares(shared):
@@ -80,7 +80,7 @@ def test_flight_preset_has_the_missions_lengths_and_masked_shares(shared):
         )
         (session,) = simulation
         kept = glitch_mask(corrected(session, simulation.truth), session["common"], session.valid, 4, MaskSettings())
-        assert 100 * (1 - kept.mean()) == pytest.approx(table["masked_percent"][index], abs=2.5)
+        assert 100 * (1 - kept.mean()) == approx(table["masked_percent"][index], abs=2.5)
 
 
 def test_flags_losses_and_seeds():

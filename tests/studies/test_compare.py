@@ -11,6 +11,7 @@ import time
 import numpy as np
 import pytest
 from attrs import evolve, frozen
+from support import approx
 
 import microscope_core as mc
 from microscope_core.builtin.ols import Ols
@@ -41,8 +42,8 @@ def test_statistics_and_their_errors_against_repeated_studies():
     rows = [row() for _ in range(300)]
     for name, true in (("bias", 0), ("scatter", 2), ("pull_rms", 2), ("coverage", 0.383), ("over_bound", 4)):
         values, errors = np.array([(getattr(r, name).value, getattr(r, name).error) for r in rows]).T
-        assert values.mean() == pytest.approx(true, abs=0.25 * errors.mean())
-        assert values.std() == pytest.approx(errors.mean(), rel=0.15)
+        assert values.mean() == approx(true, abs=0.25 * errors.mean())
+        assert values.std() == approx(errors.mean(), rel=0.15)
 
 
 def test_it_ranks_methods_against_the_bound(local):
@@ -87,7 +88,7 @@ def test_a_study_file_on_a_real_campaign_with_an_injection(campaign_folder, tmp_
     )
     assert "injected delta_x" in call("compare", tmp_path / "s.toml", "--out", tmp_path / "out", "--workers", 1).out
     (row,) = [row for row in load_study(tmp_path / "out").rows if row.parameter == "injected delta_x"]
-    assert row.mean.value == pytest.approx(3e-13, rel=2e-3)
+    assert row.mean.value == approx(3e-13, rel=2e-3)
 
 
 def wait_for(condition):

@@ -43,7 +43,9 @@ def read_with_notes(files: SessionFiles) -> tuple[Session, tuple[str, ...]]:
     channels = {**reader.accelerations(), **reader.model(), **reader.displacement(), **reader.temperatures()}
     if not reader.valid.any():
         raise InputError(f"{files.name}: no sample is valid in all its channels at once. Check their masks and dates.")
-    return Session(files.name, 1 / reader.grid.step, reader.grid.start, reader.valid, channels), reader.notes()
+    return Session(
+        files.name, 1 / reader.grid.step, reader.grid.start, reader.valid, channels, probes=tuple(reader.probes)
+    ), reader.notes()
 
 
 @define
@@ -51,6 +53,7 @@ class _Reader:
     files: SessionFiles
     grid: Grid = field(init=False)
     valid: Flags = field(init=False)
+    probes: list[str] = field(init=False, factory=list)
     _dates: dict[object, Floats] = field(init=False, factory=dict)
     _notes: list[str] = field(init=False, factory=list)
     _measured_valid: Flags = field(init=False)
@@ -124,6 +127,7 @@ class _Reader:
             except InputError as error:  # a dead probe need not cost the session
                 self._notes.append(f"The probe {name} is left out: {error}")
             else:
+                self.probes.append(name.replace(names.TEMPERATURE, "").replace("/", "_").lower())
                 rows.append(values + zero_Celsius * (values.mean() < _WARMEST_CELSIUS))
         return {"temperatures": np.array(rows)} if rows else {}
 

@@ -14,7 +14,7 @@ from microscope_core.io.mission.channels import write_channel
 Level = Literal["N2a", "N1a"]
 
 _LEVEL_FOLDERS = {"N2a": "N2a_01_L_SCA_G_0050", "N1a": "N1a_01"}
-_POSITION_STEP, _TEMPERATURE_STEP = 1.0, 16.0
+_HOUSEKEEPING_STEP = 1.0  # s
 
 
 def write_session(campaign: Path, session: Session, level: Level = "N2a") -> Path:
@@ -48,11 +48,11 @@ def write_session(campaign: Path, session: Session, level: Level = "N2a") -> Pat
         if channel in session:
             write(files, session[channel], names.MODEL_DATES)
     if "displacement" in session:
-        kept = thinned(_POSITION_STEP, "datation_position")
+        kept = thinned(_HOUSEKEEPING_STEP, "datation_position")
         inner = session["inner_position"][:, kept] if "inner_position" in session else np.zeros((3, len(kept)))
         write(names.POSITION["IS1"], inner, "datation_position")
         write(names.POSITION["IS2"], inner + session["displacement"][:, kept], "datation_position")
     if "temperatures" in session:
-        probes = session["temperatures"][:, thinned(_TEMPERATURE_STEP, "datation_temperature")] - zero_Celsius
+        probes = session["temperatures"][:, thinned(_HOUSEKEEPING_STEP, "datation_temperature")] - zero_Celsius
         write(tuple(f"{names.TEMPERATURE}{n + 1}" for n in range(len(probes))), probes, "datation_temperature")
     return campaign / session.name

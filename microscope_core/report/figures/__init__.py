@@ -23,6 +23,7 @@ To keep a figure, call `ax.figure.savefig("name.png")` on the axes that it retur
 """
 
 from microscope_core.report.figures.campaign import budget, correlations, passes, precision, segments
+from microscope_core.report.figures.checks import null_test
 from microscope_core.report.figures.cleaning import events, parameter_history
 from microscope_core.report.figures.series import filled_series, fit_spectrum, fitted_series
 from microscope_core.report.figures.session import drift, glitch, mask_spectrum, spectra, terms, whitened
@@ -38,6 +39,7 @@ __all__ = [
     "fitted_series",
     "glitch",
     "mask_spectrum",
+    "null_test",
     "parameter_history",
     "passes",
     "precision",

@@ -12,7 +12,7 @@ from microscope_core.data.arrays import Complexes, Flags, Floats
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.autoregression import burg
-from microscope_core.numerics.bands import frequency_groups
+from microscope_core.numerics.bands import end_taper, frequency_groups
 from microscope_core.numerics.fourier import irfft, rfft
 from microscope_core.numerics.interpolation import bridged
 from microscope_core.numerics.precision import Circulant
@@ -20,7 +20,7 @@ from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.residual_solver import ResidualSolver, closed, complete_covariance
 from microscope_core.numerics.smoothing import smooth_spectrum
 
-_PADDING = 2048
+_PADDING, _END_TAPER = 2048, 512
 # The error left in the residual, in χ². Spread over the gaps, it moves no filter's output by a noticeable part of σ.
 _TOLERANCE = 1.0
 # A spectrum serves if the whitened power is level to this factor, in bands of 200 bins or an octave.
@@ -67,6 +67,17 @@ class Residual:
                 return residual
         first = burg(observed, problem.valid, min(64, samples // 8), budget=1 << 16).spectrum(problem.fs, 8192)
         return starting(bridged(observed, problem.valid), first).refitted(problem)
+
+    @classmethod
+    def of_filled(cls, problem: Problem, residuals: Floats, noise: Spectrum) -> "Residual | None":
+        """A fit's filled residuals as they are, with only the ends tapered."""
+        samples, unit = len(residuals), float(np.sqrt(np.mean(residuals**2)))
+        if not unit:
+            return None
+        size = fft.next_fast_len(samples + min(samples, _PADDING), real=True)
+        precision = Circulant.of(Spectrum(noise.frequencies, noise.density / unit**2), problem.fs, size)
+        tapered = residuals * end_taper(samples, min(_END_TAPER / samples, 0.25)) / unit
+        return cls(np.pad(tapered, (0, size - samples)), problem.valid, problem.fs, unit, noise, precision, {})
 
     def refitted(self, problem: Problem, rescale: Floats | float = 1.0) -> Self:
         """For new masks, columns or weights. rescale: the factor by which the samples' weights have changed."""

@@ -95,7 +95,7 @@ class _Search:
     _levels_measured_at: int | None = None
     _tails_grown: int = 0
     _lower: list[float] = field(factory=lambda: list(glitches.THRESHOLDS))
-    _dropped: set[str] = field(factory=set)
+    _relaxed_enough: set[str] = field(factory=set)
     _tried: list[tuple[int, int]] = field(factory=list)
 
     def take(self, findings: Findings) -> bool:
@@ -132,13 +132,11 @@ class _Search:
             evolve(leap, size=residual.values[leap.name], significance=residual.significance((leap.name,)))
             for leap in found.leaps
         ]
+        amplitudes = [math.hypot(*(residual.values[name] for name in line.names)) for line in found.lines]
+        observed = np.count_nonzero(residual.valid) / residual.fs
         sized_lines = [
-            evolve(
-                line,
-                amplitude=math.hypot(*(residual.values[name] for name in line.names)),
-                significance=residual.significance(line.names),
-            )
-            for line in found.lines
+            evolve(line, amplitude=size, significance=size / math.sqrt(residual.noise(line.frequency) / observed))
+            for line, size in zip(found.lines, amplitudes, strict=True)
         ]
         apart = [
             g for g in found.glitches if not any(leap.start <= g.start and g.stop <= leap.stop for leap in found.leaps)
@@ -177,7 +175,7 @@ class _Search:
 
     def _followed(self, leap: Leap, step: Output) -> tuple[Leap, float]:
         longer, z = leaps.grown(leap, self.residual, step.filter)
-        if z or leap.given or f"{leap.name} relaxation" in self._dropped:
+        if z or leap.given or leap.name in self._relaxed_enough:
             return longer, z
         return leaps.relaxed(leap, self.residual, float(np.abs(step.z).max()))
 
@@ -208,7 +206,7 @@ class _Search:
         )
 
     def _with_lines(self, findings: Findings) -> Findings:
-        known = {line.label for line in findings.lines} | self._dropped
+        known = {line.label for line in findings.lines}
         left = {label: frequency for label, frequency in self.targets.lines.items() if label not in known}
         return evolve(findings, lines=(*findings.lines, *standing_lines(self.residual, left)))
 
@@ -271,11 +269,9 @@ class _Search:
             if worth and min(worth.values()) < _WORTH_KEEPING:  # one at a time, since they stand in for each other
                 weakest = min(worth, key=worth.__getitem__)
                 kept_leaps.append(evolve(leap, relaxations=tuple(c for c in leap.relaxations if c != weakest)))
-                self._dropped.add(f"{leap.name} relaxation")
+                self._relaxed_enough.add(leap.name)
             elif leap.given or leap.lasting or worth or significance((leap.name,)) > _WORTH_A_LEAP:
                 kept_leaps.append(leap)
             else:
                 self._tried.append((leap.start, leap.stop))
-        kept_lines = [line for line in self.findings.lines if significance(line.names) > _WORTH_KEEPING]
-        self._dropped |= {line.label for line in self.findings.lines if line not in kept_lines}
-        return evolve(found, leaps=tuple(kept_leaps), lines=tuple(kept_lines))
+        return evolve(found, leaps=tuple(kept_leaps))

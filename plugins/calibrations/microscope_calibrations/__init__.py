@@ -14,9 +14,15 @@ _TARGETS = {
     "k2d": "pushing:DifferentialQuadratic",
     "k2_inner": "single_mass:InnerQuadratic",
     "k2_outer": "single_mass:OuterQuadratic",
+    "thermal": "thermal:ThermalSensitivity",
 }
 
 
 @hookimpl
 def microscope_calibrations() -> list[Plugin]:
     return [Plugin(name, f"{__name__}.{target}") for name, target in _TARGETS.items()]
+
+
+@hookimpl
+def microscope_systematics() -> list[Plugin]:
+    return [Plugin("thermal", f"{__name__}.thermal:Thermal")]

@@ -10,7 +10,7 @@ import deliveries
 import numpy as np
 import pytest
 from deliveries import rewrite, unit_folder, zip_up
-from support import FAST, codes, known
+from support import FAST, approx, codes, known
 
 import microscope_core as mc
 from microscope_core.io.files import archives
@@ -54,7 +54,7 @@ def delta(plain):
 @pytest.fixture(scope="module")
 def assert_as_plain(plain, delta):
     def check(path, expected=delta(plain[0])):  # noqa: B008
-        assert delta(path) == pytest.approx(expected, abs=1e-3 * expected[1])
+        assert delta(path) == approx(expected, abs=1e-3 * expected[1])
 
     return check
 
@@ -128,7 +128,7 @@ def test_each_layout_gives_the_plain_delta(session, assert_as_plain, layout):
     before = sorted(session.parents[1].rglob("*"))
     assert_as_plain(session.parent)
     (found,) = mc.read_sessions(session.parent)
-    assert found["temperatures"][:, 0] == pytest.approx([290.15, 298.15])
+    assert found["temperatures"][:, 0] == approx([290.15, 298.15])
     assert sorted(session.parents[1].rglob("*")) == before
 
 

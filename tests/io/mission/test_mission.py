@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 from deliveries import MODEL, rewrite
-from support import small_campaign
+from support import approx, small_campaign
 
 import microscope_core as mc
 from microscope_core.io.mission import names
@@ -148,9 +148,9 @@ def test_two_units_and_two_levels_ask_for_a_choice(session, unit, tmp_path, call
 def test_inspect(campaign_folder, session, unit, call):
     listed = json.loads(call("inspect", campaign_folder, "--json").out)["sessions"]
     assert listed[0]["purposes"] == ["a_d11", "k2d"]
-    assert listed[0]["frequencies"]["f_linear"] == pytest.approx(1.22847554e-3, rel=1e-3)
+    assert listed[0]["frequencies"]["f_linear"] == approx(1.22847554e-3, rel=1e-3)
     expected = {"f_orb": 1.6818e-4, "f_spin": 17.5 * 1.6818e-4, "f_EP": 18.5 * 1.6818e-4, "2 f_EP": 37 * 1.6818e-4}
-    assert listed[-1]["frequencies"] == pytest.approx(expected, rel=2e-3)
+    assert listed[-1]["frequencies"] == approx(expected, rel=2e-3)
     (unit / "Acc_gravite1.bin").unlink()
     table = call("inspect", unit).out
     assert "gravity" in table

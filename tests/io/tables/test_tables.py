@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
+from support import approx
 
 import microscope_core as mc
 from microscope_core.io.tables.sampling import sample
@@ -98,7 +99,7 @@ def test_times(load, pattern, columns, unit):
     text = "".join(f"{stamp},{day}.5\n" for stamp, day in zip(stamps, days, strict=True))
     values, fs = load(text, str(pattern.count(",") + 2), (columns,), unit=unit)
     np.testing.assert_array_equal(values, [0.5, 1.5, 2.5, np.nan, 4.5, 5.5])
-    assert fs == pytest.approx(1 / 86400)
+    assert fs == approx(1 / 86400)
 
 
 def test_jitter_and_a_long_gap(load):
@@ -106,7 +107,7 @@ def test_jitter_and_a_long_gap(load):
     times = 0.25 * (places + np.random.default_rng(0).uniform(-0.05, 0.05, len(places)))
     values, fs = load("".join(f"{t},{p}\n" for t, p in zip(times, places, strict=True)), "2", ("1",))
     np.testing.assert_array_equal(values[places], places)
-    assert fs == pytest.approx(4, rel=1e-4)
+    assert fs == approx(4, rel=1e-4)
 
 
 UNEVEN = "".join(f"{time},1.0\n" for time in np.random.default_rng(0).exponential(size=50).cumsum())
@@ -173,7 +174,7 @@ def test_fit_and_fill_commands(call, tmp_path):
     found = json.loads(call("fit", *flags, *terms, "--json", "--plot", tmp_path / "fit.png").out)
     assert (found["format"], found["missing"]) == (1, 30)
     values = {name: one["value"] for name, one in found["parameters"].items()}
-    assert values == pytest.approx({"[red]x": 3, "cos_0.3": 0, "sin_0.3": 1}, abs=0.003)
+    assert values == approx({"[red]x": 3, "cos_0.3": 0, "sin_0.3": 1}, abs=0.003)
     assert "[red]x " in call("fit", *flags, *terms).out
     assert "Nyquist" in call("fit", *flags, "--frequency", "2.5", status=2).err
     assert "nothing to fit" in call("fit", *flags, status=2).err

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import FS, circulant_covariance, coloured, dense_gls, gappy, red_psd, sinusoid
+from support import FS, approx, circulant_covariance, coloured, dense_gls, gappy, red_psd, sinusoid
 
 import microscope_core as mc
 from microscope_core.numerics import Circulant
@@ -52,7 +52,7 @@ def test_the_residual_solver_is_exact_gls():
         residual, columns, complete_covariance(columns, precision), 1e-12
     )
     assert converged
-    assert found == pytest.approx(dense_gls(circulant_covariance(red_psd, size, n), design, y, valid)[0], abs=1e-6)
+    assert found == approx(dense_gls(circulant_covariance(red_psd, size, n), design, y, valid)[0], abs=1e-6)
 
 
 @pytest.mark.parametrize("shape", [Shape(), Shape(4), Shape(8, 8)], ids=str)
@@ -65,11 +65,11 @@ def test_a_matched_filter_beside_a_gap_is_the_dense_one(shape):
     matched, weighted = MatchedFilter.of(shape, precision), np.random.default_rng(0).standard_normal(size)
     for onset in (400, 490, 499, 516, 530):
         moved = np.roll(wave, onset)
-        assert matched.kept_share(valid)[onset] * matched.information == pytest.approx(
+        assert matched.kept_share(valid)[onset] * matched.information == approx(
             moved[valid] @ inverse @ moved[valid], rel=0.01
         )
-        assert shape.correlate(weighted)[onset] == pytest.approx(moved @ weighted)
-    assert STEP.correlate(weighted)[300] == pytest.approx(weighted[300:].sum())
+        assert shape.correlate(weighted)[onset] == approx(moved @ weighted)
+    assert STEP.correlate(weighted)[300] == approx(weighted[300:].sum())
 
 
 def test_calm_noise_is_left_alone():
@@ -122,9 +122,7 @@ def test_glitches_that_follow_the_signal_give_no_false_one(calm, shape):
 def test_lines_are_fitted_and_sized(calm):
     lines = {"below": 0.0185, "above": 0.0216, "absent": 0.03}
     rough = cleaned(sinusoid(N, 0.0185)[:, 0] + 2 * sinusoid(N, 0.0216)[:, 1], lines=lines)
-    assert {line.label: line.amplitude for line in rough.findings.lines} == pytest.approx(
-        {"below": 1, "above": 2}, abs=0.06
-    )
+    assert {line.label: line.amplitude for line in rough.findings.lines} == approx({"below": 1, "above": 2}, abs=0.06)
     assert_as_calm(rough, calm)
 
 
@@ -132,8 +130,8 @@ def test_lines_are_fitted_and_sized(calm):
 def test_louder_noise_is_weighted(calm, low_only):
     more = coloured(lambda f: 15 * flat_psd(f) / (1 + low_only * (f / 0.15) ** 8), N, np.random.default_rng(5))
     rough = cleaned(more * (INDEX > 20_000))
-    assert rough.noise_scale[25_000] / rough.noise_scale[5000] == pytest.approx(4, rel=0.2)
-    assert rough.fit.sigmas[0] / calm.fit.sigmas[0] == pytest.approx((2 / 3 + 1 / 48) ** -0.5, rel=0.1)
+    assert rough.noise_scale[25_000] / rough.noise_scale[5000] == approx(4, rel=0.2)
+    assert rough.fit.sigmas[0] / calm.fit.sigmas[0] == approx((2 / 3 + 1 / 48) ** -0.5, rel=0.1)
     assert rough.problem.valid.mean() > 0.98
 
 

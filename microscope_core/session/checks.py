@@ -1,0 +1,99 @@
+"""What one EP segment gives the null tests and the systematic budget. Everything is in units of δ."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from attrs import frozen
+from scipy import fft
+
+from microscope_core.data.arrays import Floats
+from microscope_core.data.problem import Fit, Problem
+from microscope_core.data.systematic import Systematic
+from microscope_core.numerics.bands import end_taper
+from microscope_core.numerics.fourier import rfft
+from microscope_core.numerics.precision import Circulant, periodogram
+from microscope_core.series.cleaning.leftover import Leftover, leftover_glitches
+from microscope_core.series.noise.known_spectrum import filled_residuals, weights_of
+from microscope_core.session.equation import Equation
+from microscope_core.session.fit import SessionFit
+
+# δ is fitted at up to this many frequencies, between these multiples of f_EP.
+_NEIGHBOURS, _NEIGHBOURHOOD = 300, (0.5, 2.5)
+# In frequency bins: nearer than this to anything that was fitted, the residual has lost its noise.
+_FITTED_WIDTH = 1.5
+# One half gives way to the other over this share of the segment. A sharp cut would leak, as a gap does.
+_CROSSING = 0.05
+_END_TAPER = 0.015
+
+
+@frozen
+class SegmentChecks:
+    """neighbours: the pulls of δ's two quadratures at frequencies beside f_EP; `independent` counts how many are so.
+
+    halves: δ from the first and from the second half, less δ from the whole; `halves_sigma` is their difference's.
+    missed: what was taken off δ for the glitches just under the threshold.
+    gravity: the amplitude of g_x, in m/s². systematics: the lines that the equation's terms bring.
+    """
+
+    neighbours: tuple[float, ...]
+    independent: float
+    halves: tuple[float, float]
+    halves_sigma: float
+    leftover: Leftover | None
+    missed: float
+    gravity: float
+    systematics: tuple[Systematic, ...]
+
+
+def check_segment(done: SessionFit, f_ep: float, equation: Equation, values: Mapping[str, float]) -> SegmentChecks:
+    """δ is the first column of the fit."""
+    problem, fit = done.clean.steady()
+    residuals, weights = filled_residuals(problem, fit), weights_of(fit, problem)[0]
+    precision = Circulant.of(fit.noise, problem.fs, fft.next_fast_len(len(residuals) + 2048, real=True))
+    variance = _variance(weights, precision)
+    # The quoted error over the one that the estimator's weights and spectrum imply.
+    quoted = float(fit.sigmas[0] / np.sqrt(variance))
+    fitted = [f_ep, 2 * f_ep, *(line.frequency for line in done.clean.findings.lines)]
+    neighbours, kept = _neighbours(problem, fit, residuals, variance * np.var(problem.design[:, 0]), fitted)
+
+    first = np.clip(0.5 + (0.5 - np.linspace(0, 1, len(weights))) / _CROSSING, 0, 1)
+    halves = [part / (part @ problem.design[:, 0]) for part in (weights * first, weights * (1 - first))]
+    return SegmentChecks(
+        tuple((neighbours / quoted).round(3).tolist()),
+        len(neighbours) * kept,
+        (float(halves[0] @ residuals), float(halves[1] @ residuals)),
+        quoted * _variance(halves[0] - halves[1], precision) ** 0.5,
+        leftover_glitches(problem, residuals, fit.noise, weights, done.clean.findings, done.clean.noise_scale),
+        float(done.clean.missed[0]),
+        float(np.sqrt(2) * np.std(done.problem.design[:, 0])),
+        tuple(equation.systematics(done.session, values)),
+    )
+
+
+def _variance(weights: Floats, precision: Circulant) -> float:
+    """Of weights @ noise."""
+    power = periodogram(weights, precision.size) / precision.weight
+    return float(2 * power.sum() - power[0])
+
+
+def _neighbours(
+    problem: Problem, fit: Fit, residuals: Floats, spread: float, fitted: list[float]
+) -> tuple[Floats, float]:
+    """Unit normals if the spectrum is right, and the share of the information that the gaps leave.
+
+    The transform of the filled residual is the numerator of GLS at every frequency at once. The denominator is
+    smooth, and follows from δ's own: `spread` is its variance times that of its regressor.
+    """
+    samples, f_ep = len(residuals), fitted[0]
+    size, taper = fft.next_fast_len(samples, real=True), end_taper(samples, _END_TAPER)
+    low, high = (min(round(f_ep * multiple * size / problem.fs), size // 2) for multiple in _NEIGHBOURHOOD)
+    bins = np.arange(max(low, 4), high)
+    frequencies = bins * problem.fs / size
+    clear = np.abs(frequencies[:, None] - fitted).min(axis=1) > _FITTED_WIDTH * problem.fs / samples
+    nearest = np.flatnonzero(clear)[np.argsort(np.abs(frequencies[clear] - f_ep))[:_NEIGHBOURS]]
+    complete = problem.fs * float(fit.psd(f_ep)) / (2 * samples)
+    # An estimator that is far from the best says little of the gaps; they cost between one and three times their share.
+    kept = float(np.clip(complete / spread, problem.valid.mean() ** 3, 1.0))
+    modes = rfft(residuals * taper, size)[bins[nearest]]
+    pulls = modes / np.sqrt(kept * (taper @ taper) * problem.fs * fit.psd(frequencies[nearest]) / 4)
+    return np.asarray(pulls, complex).view(float), kept
