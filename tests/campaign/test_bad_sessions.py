@@ -105,7 +105,7 @@ def test_the_missions_timeline(shared, reference, tmp_path, call):
     truth, bad = write_timeline(shared, reference, tmp_path / "archive")
     listed = json.loads(call("inspect", tmp_path / "archive", "--json", "--write", tmp_path / "c.toml").out)["sessions"]
     assert len(listed) == 135
-    assert sorted(int(s["name"].split("_")[1]) for s in listed if s["problems"]) == [130, 134, 140, 232]
+    assert sorted(int(s["name"].split("_")[1]) for s in listed if s["problems"]) == [130, 134, 140, 232, 314, 316]
     call("run", tmp_path / "archive", "--unit", "SUEP", "--skip-bad", "--out", tmp_path / "out", *_QUICKLY)
     result = mc.load_result(tmp_path / "out")
     assert {s.name for s in result.left_out if s.cause == "bad"} == {bad, "Session_140_CAL_K1dxDFIS1_01_SUEP"}
