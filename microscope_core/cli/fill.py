@@ -18,6 +18,8 @@ def command(
     time: flags.Time = None,
     fs: flags.Rate = None,
     time_unit: flags.TimeUnit = None,
+    time_format: flags.TimeFormat = None,
+    missing: flags.Missing = None,
     method: Annotated[
         str | None, typer.Option("--method", "--gapfill", metavar="NAME", help="Gap filler; mecm by default.")
     ] = None,
@@ -34,25 +36,36 @@ def command(
     import numpy as np
 
     from microscope_core.io.files.atomic import replacing, write_text
-    from microscope_core.io.tables.sampling import filled_csv, sample
-    from microscope_core.io.tables.table import read_table
+    from microscope_core.io.tables.sampling import filled_csv
     from microscope_core.report.files import check_figure_path, save_fill_figure
-    from microscope_core.series.fit_and_fill import fill
+    from microscope_core.series.fit_and_fill import fill_observations
+    from microscope_core.series.observations import Observations
 
     check_figure_path(plot)
     if out is not None and out.resolve() == file.resolve():
         raise InputError(f"--out is the input, {file}, whose gaps would be lost. Choose another name.")
-    sampled = sample(read_table(file, delimiter, decimal), time or (), fs, time_unit)
-    name, values = sampled.measured(y)
+    sampled, series = flags.TableFlags(
+        y=y,
+        time=time,
+        fs=fs,
+        time_unit=time_unit,
+        time_format=time_format,
+        missing=missing,
+        delimiter=delimiter,
+        decimal=decimal,
+    ).read(file)
+    name, values, timeline = series.name, series.values, sampled.timeline
+    terminal.warn((*timeline.times.notices, *series.notices))
     with terminal.naming(file):
-        filled = fill(values, sampled.fs, method, seed, options=terminal.parse_options(option))
+        observations = Observations(values, np.empty((len(values), 0)), None, timeline)
+        filled = fill_observations(observations, method, seed, terminal.parse_options(option))
     if out is None:
-        terminal.print_data(filled_csv(sampled, terminal.printable(name), values, filled))
+        terminal.print_data(filled_csv(timeline, terminal.printable(name), values, filled))
     elif out.suffix.lower() == ".npy":
         with replacing(out) as scratch, scratch.open("wb") as stream:
             np.save(stream, filled, allow_pickle=False)
     else:
-        write_text(out, filled_csv(sampled, name, values, filled))
+        write_text(out, filled_csv(timeline, name, values, filled))
     if plot is not None:
-        save_fill_figure(plot, values, filled, sampled.fs, name, sampled.time_unit)
+        save_fill_figure(plot, observations, filled, name)
     terminal.tell(f"Filled {np.isnan(values).sum()} of {len(values)} samples.")

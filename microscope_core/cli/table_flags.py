@@ -1,11 +1,17 @@
-"""The flags that `fit` and `fill` share."""
+"""The flags with which `fit` and `fill` read a table."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+from attrs import frozen
 
-File = Annotated[Path, typer.Argument(help="A text table or a .npy array.")]
+from microscope_core.cli import terminal
+
+if TYPE_CHECKING:
+    from microscope_core.io.tables.sampling import Column, SampledTable
+
+File = Annotated[Path, typer.Argument(help="A text table, a .npy array, or an HDF5 or NetCDF file; it may be gzipped.")]
 Y = Annotated[str | None, typer.Option("--y", metavar="COL", help="The series: a column's name, or its number from 1.")]
 Time = Annotated[
     list[str] | None,
@@ -20,6 +26,45 @@ TimeUnit = Annotated[
         "--time-unit", metavar="ms|s|min|h|d|yr", help="The unit of plain times. Results are then in seconds."
     ),
 ]
+TimeFormat = Annotated[
+    str | None,
+    typer.Option(
+        "--time-format",
+        metavar="PATTERN",
+        help="How times are written: as for strptime, '%y%m%d'; a unit for each column, 'd s'; or 'number'.",
+    ),
+]
+Missing = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--missing", metavar="VALUE", help="A value that marks a gap. 'none' keeps the usual ones, like -9999."
+    ),
+]
 Delimiter = Annotated[str | None, typer.Option("--delimiter", metavar="CHAR", help="Inferred unless given.")]
 Decimal = Annotated[str | None, typer.Option("--decimal", metavar=".|,", help="Inferred unless given.")]
 Plot = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Save a figure: .png, .svg or .pdf.")]
+
+
+@frozen(kw_only=True)
+class TableFlags:
+    y: str | None
+    time: list[str] | None
+    fs: float | None
+    time_unit: str | None
+    time_format: str | None
+    missing: list[str] | None
+    delimiter: str | None
+    decimal: str | None
+
+    def read(self, file: Path) -> tuple["SampledTable", "Column"]:
+        """The table and its series. It says which column it took, and how it read the times."""
+        from microscope_core.io.tables.markers import markers_from
+        from microscope_core.io.tables.reader import read_table
+        from microscope_core.io.tables.sampling import sample
+
+        table = read_table(file, self.delimiter, self.decimal, markers_from(self.missing or ()), self.y)
+        sampled = sample(table, self.time or (), self.fs, self.time_unit, self.time_format)
+        series = sampled.measured(self.y)
+        terminal.tell(f"Series: {series.described}.")
+        terminal.tell(f"Times: {sampled.timeline.described()}.")
+        return sampled, series

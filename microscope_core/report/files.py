@@ -3,10 +3,14 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from numpy.typing import ArrayLike
+
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit
 from microscope_core.errors import InputError
 from microscope_core.io.files.atomic import replacing, require_writable
+from microscope_core.io.tables.times import SECONDS_IN
+from microscope_core.series.observations import Observations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,21 +25,30 @@ def check_figure_path(path: Path | None) -> None:
         require_writable(path.parent)
 
 
-def save_fit_figure(path: Path, y: Floats, design: Floats, fit: Fit, fs: float, name: str, time_unit: str) -> None:
+def save_fit_figure(path: Path, observations: Observations, fit: Fit, name: str) -> None:
     from microscope_core.report import figures
 
-    figure = _blank(6.5)
-    for draw, ax in zip((figures.fitted_series, figures.fit_spectrum), figure.subplots(2), strict=True):
-        draw(y, design, fit, fs, ax, name=name, time_unit=time_unit)
+    figure, timeline = _blank(6.5), observations.timeline
+    above, below = figure.subplots(2)
+    fitted = (observations.y, observations.design, fit, timeline.fs)
+    figures.fitted_series(*fitted, above, name=name, time_unit=timeline.time_unit, dates=_dates(observations))
+    figures.fit_spectrum(*fitted, below, name=name, time_unit=timeline.time_unit)
     _save(figure, path)
 
 
-def save_fill_figure(path: Path, y: Floats, filled: Floats, fs: float, name: str, time_unit: str) -> None:
+def save_fill_figure(path: Path, observations: Observations, filled: Floats, name: str) -> None:
     from microscope_core.report import figures
 
-    figure = _blank(4)
-    figures.filled_series(y, filled, fs, figure.subplots(), name=name, time_unit=time_unit)
+    figure, timeline = _blank(4), observations.timeline
+    ax, dates = figure.subplots(), _dates(observations)
+    figures.filled_series(observations.y, filled, timeline.fs, ax, name=name, time_unit=timeline.time_unit, dates=dates)
     _save(figure, path)
+
+
+def _dates(observations: Observations) -> ArrayLike | None:
+    """Dates, or plain times that may be decimal years. Others count from the first sample."""
+    times = observations.timeline.times
+    return times.axis() if times.dated or times.scale in (None, SECONDS_IN["yr"]) else None
 
 
 def _blank(height: float) -> "Figure":

@@ -1,42 +1,45 @@
 """Fitting and filling a series of the user's own."""
 
-import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from attrs import evolve
 from numpy.typing import ArrayLike
 
-from microscope_core.data.arrays import Floats, check_size
-from microscope_core.data.problem import Fit, Problem, Series
+from microscope_core.data.arrays import Floats
+from microscope_core.data.problem import Fit
 from microscope_core.data.settings import Option
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Estimator, GapFiller
-from microscope_core.numerics.interpolation import bridged
 from microscope_core.registry.methods import resolve
 from microscope_core.registry.options import configure
+from microscope_core.series import labelled
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.methods import Fitter, call_filler, choose, default_name, log
-
-# Squares and their inverses must stay inside double precision.
-_MAGNITUDES = (1e-100, 1e100)
+from microscope_core.series.observations import Missing, Observations, observations_of
 
 
 def fit(
     y: ArrayLike,
     design: ArrayLike,
-    fs: float = 4.0,
+    fs: float | None = None,
     estimator: str | Estimator | None = None,
     gapfill: str | GapFiller | None = None,
     seed: int | np.random.Generator = 0,
     *,
     names: Sequence[str] | None = None,
     options: Mapping[str, Option] | None = None,
+    times: ArrayLike | None = None,
+    missing: Missing = None,
 ) -> Fit:
     """Fit y = design @ θ + stationary noise of unknown spectrum.
 
-    y: shape (n,), evenly sampled at `fs` Hz. A sample that is masked or not finite is missing.
+    y: shape (n,), evenly sampled at `fs` Hz, by default 4. A sample that is masked or not finite is missing.
     design: shape (n, k), with `names` for its columns. A row that is not finite is missing too.
+    times: shape (n,), dates or seconds, which then give the rate and the absent rows. So does the index of a pandas or
+        xarray object. If y and design both have an index, they are aligned on it.
+    missing: values that mark a gap. The usual ones, such as −9999, are found unasked; False turns that off.
     estimator, gapfill: a plugin's name or an object. The default is mecm; an estimator that needs complete data
         gets the best filler installed. `options` sets their fields.
 
@@ -54,46 +57,38 @@ def fit(
     >>> print(f"{fit.values[0]:.1f}", fit.sigmas[0] < 0.01)
     0.5 True
     """
-    return fit_series(y, design, fs, choose(estimator, gapfill, options or {})[0], seed, names)
+    fitter = choose(estimator, gapfill, options or {})[0]
+    if design is None:
+        raise InputError("design is None; give an array of shape (n, k), one column a regressor.")
+    observations = observations_of(y, design, fs, times, missing, names)
+    for notice in observations.notices:
+        log.warning(notice)
+    return fit_observations(observations, fitter, seed)
 
 
-def fit_series(
-    y: ArrayLike,
-    design: ArrayLike,
-    fs: float,
-    fitter: Fitter,
-    seed: int | np.random.Generator,
-    names: Sequence[str] | None,
-) -> Fit:
-    series = _series(y, fs)
-    columns = _numbers(design, "design")
-    columns = columns[:, None] if columns.ndim == 1 else columns
-    if columns.ndim != 2 or len(columns) != len(series.values) or columns.shape[1] == 0:
-        raise InputError(f"design has shape {columns.shape}; give ({len(series.values)}, k), one column a regressor.")
-    problem = Problem(series.values, columns, series.valid, series.fs)
-    if names is not None:
-        if len(names) != columns.shape[1]:
-            raise InputError(f"There are {len(names)} names for {columns.shape[1]} columns; give one for each.")
-        problem = evolve(problem, names=tuple(names))
-    problem, notes = _without_missing_regressors(problem)
-    result = fit_problem(problem, fitter, _generator(seed))
+def fit_observations(observations: Observations, fitter: Fitter, seed: int | np.random.Generator) -> Fit:
+    problem, notices = observations.problem()
+    result = fit_problem(problem, fitter, generator_of(seed))
     if not result.converged:
         log.warning(result.notes[0])
-    return evolve(result, notes=result.notes + notes)
+    return evolve(result, notes=result.notes + notices)
 
 
 def fill(
     y: ArrayLike,
-    fs: float = 4.0,
+    fs: float | None = None,
     method: str | GapFiller | None = None,
     seed: int | np.random.Generator = 0,
     *,
     options: Mapping[str, Option] | None = None,
-) -> Floats:
+    times: ArrayLike | None = None,
+    missing: Missing = None,
+) -> Any:
     """A copy of y, shape (n,) at `fs` Hz, with its masked or non-finite samples filled; the others are untouched.
 
     method: a filler's name or an object; mecm by default. Filled samples carry no information: to estimate
     parameters, give the series with its gaps to `fit`.
+    times, missing: as in `fit`. The copy has the type, the labels and the rows of y: an absent row stays absent.
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -108,58 +103,30 @@ def fill(
     >>> bool(np.abs(mc.fill(y) - walk).max() < 4)
     True
     """
-    (filler,) = configure([resolve("gapfill", default_name("gapfill") if method is None else method)], options or {})
-    series = _series(y, fs)
-    return series.values.copy() if series.valid.all() else call_filler(filler, series, _generator(seed))
+    observations = observations_of(y, None, fs, times, missing)
+    timeline = observations.timeline
+    for notice in observations.notices:
+        log.warning(notice)
+    if absent := timeline.grid.size - len(timeline.rows):
+        log.warning(f"{absent} absent rows count as gaps, but are not returned. To get them, add them as NaN.")
+    filled = np.array(labelled.plain(y), float).ravel()  # a row that has no time keeps its value
+    filled[timeline.rows] = fill_observations(observations, method, seed, options or {})[timeline.grid.places]
+    return labelled.like(y, filled)
 
 
-def _generator(seed: int | np.random.Generator) -> np.random.Generator:
+def fill_observations(
+    observations: Observations,
+    method: str | GapFiller | None,
+    seed: int | np.random.Generator,
+    options: Mapping[str, Option],
+) -> Floats:
+    (filler,) = configure([resolve("gapfill", default_name("gapfill") if method is None else method)], options)
+    series = observations.series()
+    return series.values.copy() if series.valid.all() else call_filler(filler, series, generator_of(seed))
+
+
+def generator_of(seed: int | np.random.Generator) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
         raise InputError(f"seed is {seed!r}; give a whole number from 0 up, or a numpy Generator.") from error
-
-
-def _numbers(values: ArrayLike, name: str) -> Floats:
-    try:
-        array = np.asanyarray(values)
-        if array.dtype.kind in "cmM":
-            raise TypeError(f"it holds {array.dtype}")
-        if array.ndim:
-            check_size(len(array), name, array.size // max(len(array), 1))
-        return np.asarray(np.ma.filled(array.astype(float, copy=False), np.nan))
-    except InputError:
-        raise
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not an array of real numbers ({error}). Use NaN for what is missing.") from error
-
-
-def _series(y: ArrayLike, fs: float) -> Series:
-    values = _numbers(y, "y")
-    if values.ndim != 1 or len(values) == 0:
-        raise InputError(f"y has shape {values.shape}; give one series, of shape (n,).")
-    if not (isinstance(fs, int | float | np.number) and 0 < fs < math.inf):
-        raise InputError(f"fs is {fs!r}; give the sampling rate in Hz, a positive number.")
-    valid = np.isfinite(values)
-    if not valid.any():
-        raise InputError("Every sample of y is missing. Check the column and how its gaps are marked.")
-    largest = max(values.max(where=valid, initial=0), -values.min(where=valid, initial=0))
-    if largest and not _MAGNITUDES[0] < largest < _MAGNITUDES[1]:
-        raise InputError(f"y reaches {largest:.3g}. Rescale it; if such a value marks a gap, write NaN instead.")
-    return Series(values, valid, float(fs))
-
-
-def _without_missing_regressors(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
-    known = np.isfinite(problem.design)
-    if known.all():
-        return problem, ()
-    valid = problem.valid & known.all(axis=1)
-    lacking = ", ".join(
-        name for name, column in zip(problem.names, known.T, strict=True) if not column[problem.valid].all()
-    )
-    if not valid.any():
-        raise InputError(f"No row has both y and every regressor: values are missing in {lacking}. Remove or fill it.")
-    design = np.array([bridged(column, good) for column, good in zip(problem.design.T, known.T, strict=True)]).T
-    lost = np.count_nonzero(problem.valid) - np.count_nonzero(valid)
-    notes = (f"{lost} samples count as gaps because {lacking} has no value there.",) if lost else ()
-    return evolve(problem, design=design, valid=valid), notes

@@ -3,14 +3,16 @@
 import math
 import re
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from attrs import frozen
 
 from microscope_core.data.arrays import Floats, check_size
 from microscope_core.errors import InputError
-from microscope_core.io.tables.sampling import SampledTable
+from microscope_core.io.tables.sampling import Column, SampledTable
 from microscope_core.io.tables.times import SECONDS_IN
+from microscope_core.series.observations import Observations
 
 _HIGHEST_DEGREE = 30
 
@@ -22,6 +24,8 @@ class Regressor:
     name: str
     unit: str
     values: Floats
+    kind: Literal["column", "cos", "sin", "trend", "step"]
+    column: Column | None = None
 
 
 def regressors(
@@ -36,33 +40,41 @@ def regressors(
     if trend is not None and trend > _HIGHEST_DEGREE:
         raise InputError(f"--trend is {trend}; give a degree from 0 to {_HIGHEST_DEGREE}.")
     powers = range(0 if trend is None else trend + 1)
-    if not (count := len(columns) + 2 * len(frequencies) + len(powers) + len(steps)):
-        raise InputError("There is nothing to fit. Give --regressor, --frequency, --trend or --step.")
-    check_size(sampled.grid.size, "The design", count)
-    table, times = sampled.table, sampled.times.values
+    timeline = sampled.timeline
+    check_size(timeline.grid.size, "The design", len(columns) + 2 * len(frequencies) + len(powers) + len(steps))
+    times = timeline.times.values
     elapsed = times - times[0]
     found = [
-        Regressor(table.name(index), f"[{y}]/[{table.name(index)}]", sampled.column(index))
-        for index in map(table.find, columns)
+        Regressor(column.name, f"[{y}]/[{column.name}]", column.values, "column", column)
+        for column in map(sampled.column, columns)
     ]
     for written in frequencies:
-        phase = 2 * np.pi * _frequency(written, sampled) * elapsed
-        found += [Regressor(f"{wave.__name__}_{written}", f"[{y}]", wave(phase)) for wave in (np.cos, np.sin)]
+        phase = 2 * np.pi * frequency_of(written, sampled) * elapsed
+        found.append(Regressor(f"cos_{written}", f"[{y}]", np.cos(phase), "cos"))
+        found.append(Regressor(f"sin_{written}", f"[{y}]", np.sin(phase), "sin"))
     for power in powers:
-        per = "" if power == 0 else f"/{sampled.time_unit}" + (f"^{power}" if power > 1 else "")
-        found.append(Regressor(f"trend_{power}", f"[{y}]{per}", elapsed**power))
+        per = "" if power == 0 else f"/{timeline.time_unit}" + (f"^{power}" if power > 1 else "")
+        found.append(Regressor(f"trend_{power}", f"[{y}]{per}", elapsed**power, "trend"))
     for written in steps:
-        found.append(Regressor(f"step_{written}", f"[{y}]", (times > sampled.times.moment(written)).astype(float)))
+        after = times > timeline.times.moment(written)
+        found.append(Regressor(f"step_{written}", f"[{y}]", after.astype(float), "step"))
     names = [regressor.name for regressor in found]
     if twice := {name for name in names if names.count(name) > 1}:
         raise InputError(f"{', '.join(sorted(twice))} is given twice, and duplicates cannot be told apart. Remove one.")
     return found
 
 
-def _frequency(written: str, sampled: SampledTable) -> float:
+def observations_from(sampled: SampledTable, series: Column, terms: Sequence[Regressor]) -> Observations:
+    design = np.array([term.values for term in terms]).T.reshape(len(series.values), len(terms))
+    columns = [series, *(term.column for term in terms if term.column)]
+    notices = (*sampled.timeline.times.notices, *(notice for column in columns for notice in column.notices))
+    return Observations(series.values, design, tuple(term.name for term in terms), sampled.timeline, notices)
+
+
+def frequency_of(written: str, sampled: SampledTable) -> float:
     """F, or 1/PERIOD with an optional unit, as in 1/365.25d."""
     period = re.fullmatch(rf"\s*1\s*/(.+?)\s*({'|'.join(SECONDS_IN)})?\s*", written)
-    if period and period[2] and sampled.times.scale is None:
+    if period and period[2] and sampled.timeline.times.scale is None:
         raise InputError(f"--frequency {written} has a unit, but the times have none. Give --time-unit or --fs.")
     try:
         frequency = 1 / (float(period[1]) * SECONDS_IN.get(period[2], 1.0)) if period else float(written)
@@ -70,10 +82,10 @@ def _frequency(written: str, sampled: SampledTable) -> float:
         frequency = math.nan
     if not 0 < frequency < math.inf:
         raise InputError(f"--frequency is {written!r}; give a positive number, or a period such as 1/365.25d.")
-    if frequency >= sampled.fs / 2 * (1 - 1e-9):
-        unit = "Hz" if sampled.times.scale else "cycles per time unit"
+    if frequency >= sampled.timeline.fs / 2 * (1 - 1e-9):
+        unit = "Hz" if sampled.timeline.times.scale else "cycles per time unit"
         raise InputError(
             f"--frequency {written} is at or above the Nyquist frequency of {sampled.table.path}, "
-            f"{sampled.fs / 2:.6g} {unit}, and would be aliased. Check its unit; a period is written 1/12.42h."
+            f"{sampled.timeline.fs / 2:.6g} {unit}, and would be aliased. Check its unit; a period is written 1/12.42h."
         )
     return frequency

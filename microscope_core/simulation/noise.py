@@ -9,7 +9,7 @@ from scipy import fft
 from microscope_core.data.arrays import Complexes, Floats
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import InputError
-from microscope_core.io.tables.table import read_table
+from microscope_core.io.tables.reader import read_table
 
 Density = Callable[[Floats], Floats]
 

@@ -85,3 +85,59 @@ def test_sines_in_ligo_noise(fit, series, tmp_path, estimator):
     holed = fit(tmp_path / "holed.npy", *flags, "--estimator", estimator)["parameters"]
     assert 0.4 < rms([(one["value"] - 3e-23 * n.startswith("cos")) / one["sigma"] for n, one in holed.items()]) < 1.7
     assert all(1 / 1.3 < holed[name]["sigma"] / whole[name]["sigma"] < 1.3 for name in whole)
+
+
+def test_marseille_with_its_markers(fit, series):
+    trend = fit(series / "psmsl_61_marseille_monthly.rlrdata", "--y", 2, "--time", 1, "--trend", 1)["parameters"][
+        "trend_1"
+    ]
+    assert abs(trend["value"] - 1.33) < 2 * trend["sigma"] < 0.6
+
+
+@pytest.mark.parametrize("time", ["1", "2,3"])
+def test_bjfs_by_decimal_years_or_days_of_the_year(fit, series, time):
+    found = fit(series / "bjfsCleanUnf.neu", "--y", 4, "--time", time, "--trend", 1)
+    trend = found["derived"].get("trend_1_per_year", found["parameters"]["trend_1"])
+    assert abs(trend["value"] + 0.0105) < 2 * trend["sigma"] < 0.002
+    assert found["samples"] == 3300
+
+
+def test_the_magnetometers_columns_by_name(fit, series):
+    found = fit(
+        series / "bou20141101vmin.min", "--y", "BOUD", "--time", "DATE,TIME", "--trend", 0, "--estimator", "ols"
+    )
+    assert (found["samples"], found["missing"]) == (1440, 0)  # its first value is a true −9.99
+
+
+def test_ligos_own_file(fit, series):
+    found = fit(series / "ligo_L1_GW150914.hdf5", "--frequency", 100, "--estimator", "adam")
+    assert (found["samples"], found["fs"]) == (131072, 4096)
+
+
+TIDE = ("--y", "y", "--time", "date", "--frequency", "1/12.42h")
+EXAMPLES = {
+    "marker.txt": (("--y", 2, "--time", 1, "--trend", 1), "trend_1", 1.5, 5),
+    "yyyymm.csv": (("--y", "y", "--time", "date", "--frequency", "1/1yr"), "amplitude_1/1yr", 3, 0),
+    "yyyymmddhh.csv": (TIDE, "cos_1/12.42h", 1, 0),
+    "hour_24.csv": (TIDE, "cos_1/12.42h", 1, 0),
+    "month_names.csv": (TIDE, "cos_1/12.42h", 1, 1),
+    "year_and_day.csv": (("--y", "y", "--time", "year,doy", "--trend", 1), "trend_1", 0.01 / 86400, 0),
+    "decimal_years.txt": (("--y", 2, "--time", 1, "--trend", 1), "trend_1", 3, 0),
+    "date_and_clock.txt": (("--y", "A", "--time", "DATE,TIME", "--trend", 0), "trend_0", 10, 0),
+    "leap_second.csv": (("--y", "y", "--time", "t", "--frequency", 0.1), "cos_0.1", 1, 0),
+    "lost_rows.csv": (("--y", "flux", "--time", "time", "--trend", 0), "trend_0", 100, 5),
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_small_files_after_public_archives(fit, shared, name):
+    flags, parameter, right, missing = EXAMPLES[name]
+    found = fit(shared / "inputs" / name, *flags)
+    estimate = (found["parameters"] | found["derived"])[parameter]
+    assert abs(estimate["value"] - right) < 3 * estimate["sigma"] < right / 2
+    assert found["missing"] == missing
+
+
+def test_monthly_gaps_are_filled_on_the_first_of_the_month(call, shared):
+    lines = call("fill", shared / "inputs" / "monthly_gaps.csv", "--y", "y", "--time", "date").out.splitlines()
+    assert [line[:10] for line in lines if line.endswith(",1")] == ["1990-06-01", "1991-02-01"]

@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from microscope_core.data.arrays import Floats, check_size
 from microscope_core.errors import InputError
 from microscope_core.io.files import archives
+from microscope_core.io.files.compression import is_compressed, read_unpacked
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5")
 Attribute = str | float
@@ -46,6 +47,7 @@ class Variable:
 class Contents:
     attributes: Mapping[str, Attribute]
     variables: Mapping[str, Variable]
+    groups: Mapping[str, Mapping[str, Attribute]] = field(factory=dict)
 
     def find(self, wanted: str) -> str | None:
         """A variable's own name, from that name in any letter case."""
@@ -55,6 +57,11 @@ class Contents:
 
 def is_container(path: Path) -> bool:
     return path.suffix.lower() in SUFFIXES
+
+
+def has_container_signature(path: Path) -> bool:
+    with archives.open_binary(path) as file:
+        return file.read(4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
 def contents_of(path: Path) -> Contents:
@@ -121,7 +128,8 @@ def _hdf5_contents(file: Any) -> Contents:
         labels = (axis[0].name.lstrip("/") if len(axis) else "" for axis in found.dims)
         dimensions = tuple(label if label in datasets else "" for label in labels)
         variables[name] = Variable(tuple(found.shape), dimensions, _plain(found.attrs))
-    return Contents(_plain(file.attrs), variables)
+    groups = {group: _plain(file[group].attrs) for group in {name.rpartition("/")[0] for name in datasets} if group}
+    return Contents(_plain(file.attrs), variables, groups)
 
 
 def _plain(attributes: Mapping[str, Any]) -> dict[str, Attribute]:
@@ -140,16 +148,17 @@ def _plain(attributes: Mapping[str, Any]) -> dict[str, Attribute]:
 @lru_cache(maxsize=1)
 def _unpacked(path: Path, stamp: archives.Stamp) -> bytes:
     """Both libraries jump about in a file, which a packed stream cannot do."""
-    return archives.read_bytes(path)
+    return read_unpacked(path)
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    with archives.open_binary(path) as file:
+    packed = archives.in_archive(path) or is_compressed(path)
+    source = io.BytesIO(_unpacked(path, archives.stamp_of(path))) if packed else path
+    with io.BytesIO(_unpacked(path, archives.stamp_of(path))) if packed else archives.open_binary(path) as file:
         signature = file.read(4)
     if signature == b"CDF\x05":
         raise InputError(f"{path} is NetCDF's 64-bit data format, which is not read. Convert it: nccopy -k nc4.")
-    source = io.BytesIO(_unpacked(path, archives.stamp_of(path))) if archives.in_archive(path) else path
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Cannot close a netcdf_file")  # every array has been copied

@@ -5,7 +5,8 @@ import re
 from pathlib import Path
 
 from microscope_core.errors import InputError
-from microscope_core.io.files.archives import read_bytes, size_of
+from microscope_core.io.files.archives import size_of
+from microscope_core.io.files.compression import read_unpacked
 
 MAX_TEXT_BYTES = 4_000_000_000
 
@@ -21,7 +22,7 @@ def read_text(path: Path) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a line feed."""
     if size_of(path) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES:,} bytes. Save the series as .npy.")
-    raw = read_bytes(path)
+    raw = read_unpacked(path)
     marked = [encoding for mark, encoding in _MARKS if raw.startswith(mark)]
     head = raw[:2000]
     if not marked and head.count(0) > len(head) // 3:  # UTF-16 without its mark

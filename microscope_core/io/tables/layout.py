@@ -6,14 +6,14 @@ from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
-from attrs import frozen
+from attrs import evolve, frozen
 
 from microscope_core.errors import InputError
-from microscope_core.io.tables.numbers import is_missing, looks_numeric
+from microscope_core.io.tables.header import COMMENT, header_of
+from microscope_core.io.tables.numbers import is_missing, looks_like_a_worded_date, looks_numeric
 
 Splitter = Callable[[str], list[str]]
 
-_COMMENT = re.compile(r"\s*\"?(#(?!N/A|NUM!|DIV/0!|VALUE!)|%|!|//)+")
 _DATE_THEN_CLOCK = re.compile(r"(?<=\d[-/.]\d\d) (?=\d\d?:\d\d)|(?<=[/.]\d{4}) (?=\d\d?:\d\d)")
 _SAMPLE = 200
 
@@ -24,6 +24,7 @@ class Layout:
 
     names: the header, or () if there is none. lines: the line number of each row.
     blank: the line of the first empty row among the data, or 0.
+    joined: the columns that hold a date and a clock time, though spaces separate the others.
     """
 
     names: tuple[str, ...]
@@ -31,13 +32,14 @@ class Layout:
     lines: list[int]
     delimiter: str
     blank: int
+    joined: tuple[int, ...] = ()
 
 
 def lay_out(text: str, path: Path, delimiter: str | None = None) -> Layout:
     lines = text.split("\n")
     if declared := re.fullmatch(r"\"?sep=(.)\"?\s*", lines[0], re.IGNORECASE):
         delimiter, lines[0] = delimiter or declared[1], ""
-    content = [number for number, line in enumerate(lines) if line.strip(" \t,;|") and not _COMMENT.match(line)]
+    content = [number for number, line in enumerate(lines) if line.strip(" \t,;|") and not COMMENT.match(line)]
     if not content:
         raise InputError(f"{path} holds no data. Check that it is the right file.")
     sample = [lines[number] for number in content[:: max(1, len(content) // _SAMPLE)]]
@@ -60,7 +62,8 @@ def lay_out(text: str, path: Path, delimiter: str | None = None) -> Layout:
 
     first = next((index for index, number in enumerate(content) if is_data(split(lines[number]))), len(content) - 1)
     numbers = content[first:]
-    names = _header(lines[: numbers[0]], split, width)
+    joined = _joined_columns(lines[numbers[0]], split) if delimiter == " " else ()
+    names = header_of(lines[: numbers[0]], split, width, joined)
     rows = [split(lines[number]) for number in numbers]
     width = max(width, len(names))
     for number, cells in zip(numbers, rows, strict=True):
@@ -68,7 +71,24 @@ def lay_out(text: str, path: Path, delimiter: str | None = None) -> Layout:
             _mend_width(cells, width, delimiter, f"{path}, line {number + 1}")
     blank = (n + 1 for n in range(numbers[0], numbers[-1]) if not lines[n].strip(" " if width > 1 else " \t,;|"))
     emptied = (n + 1 for n in range(numbers[0], numbers[-1]) if lines[n].strip() and not lines[n].strip(" \t,;|"))
-    return Layout(names, rows, [number + 1 for number in numbers], delimiter, next(emptied if width > 1 else blank, 0))
+    first_blank = next(emptied if width > 1 else blank, 0)
+    return Layout(names, rows, [number + 1 for number in numbers], delimiter, first_blank, joined)
+
+
+def with_clocks_apart(layout: Layout) -> Layout:
+    """With each field between spaces as a column of its own."""
+    names, rows = list(layout.names), [list(cells) for cells in layout.rows]
+    for column in reversed(layout.joined):
+        for cells in rows:
+            cells[column : column + 1] = cells[column].partition("T")[::2]
+        if names:
+            forms = names[column].split("\n")
+            names[column : column + 1] = forms[1:3] if len(forms) > 2 else [forms[0], ""]
+    return evolve(layout, names=tuple(names), rows=rows, joined=())
+
+
+def _joined_columns(line: str, split: Splitter) -> tuple[int, ...]:
+    return tuple(index for index, cell in enumerate(split(line)) if "T" in cell and cell not in line)
 
 
 def _is_value(cell: str) -> bool:
@@ -98,7 +118,9 @@ def _delimiter(sample: list[str], path: Path) -> str:
         rows = [cells for cells in map(_splitter(delimiter), sample) if any(map(looks_numeric, cells))]
         if delimiter != " " and 2 * sum(len(cells) > 1 for cells in rows) <= len(rows):
             return -1.0
-        shares = sorted(sum(map(_is_value, cells)) / len(cells) for cells in rows)
+        shares = sorted(
+            sum(_is_value(cell) or looks_like_a_worded_date(cell) for cell in cells) / len(cells) for cells in rows
+        )
         return shares[len(shares) // 2] * (2 * len(rows) > len(sample) or 0.5) if shares else 0.0
 
     best = max(("\t", ";", "|", ",", " "), key=score)
@@ -114,27 +136,6 @@ def _delimiter(sample: list[str], path: Path) -> str:
                 "Give --delimiter , for two columns, or --delimiter ';' for one."
             )
     return best
-
-
-def _header(above: list[str], split: Splitter, width: int) -> tuple[str, ...]:
-    """The names among the lines above the data: not a title, and not a row of units under the names."""
-    candidates: list[tuple[str, ...]] = []
-    for line in reversed([line for line in above if line.strip(" \t,;|")]):
-        comment = _COMMENT.match(line)
-        cells = tuple(cell.strip() for cell in split(line[comment.end() :] if comment else line))
-        if len(cells) > width and split("a b") == ["a", "b"]:  # names with spaces, set apart by wider ones
-            cells = tuple(re.split(r"\s{2,}|\t", line[comment.end() if comment else 0 :].strip()))
-        named = [cell for cell in cells if cell]
-        fits = len(cells) == width or (len(cells) > width and not any(cells[width:]))
-        if fits and 2 * len(named) >= width and not any(map(looks_numeric, named)):
-            if not (comment and candidates):
-                candidates.append(cells[:width])
-        elif candidates:
-            break
-    units = re.compile(r"[(\[].*[)\]]|[-a-zA-Zµ°%]{0,3}(/\S+)?|days?|seconds?")
-    if len(candidates) > 1 and all(candidates[1]) and width > 1 and all(map(units.fullmatch, candidates[0])):
-        return tuple(f"{name}\n{unit}" for unit, name in zip(*candidates[:2], strict=True))
-    return candidates[0] if candidates else ()
 
 
 def _mend_width(cells: list[str], width: int, delimiter: str, where: str) -> None:

@@ -9,11 +9,21 @@ from microscope_core.data.arrays import Floats
 from microscope_core.errors import InputError
 
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "null", "none", "nat", "-", "--", "#num!", "#div/0!", "#value!"}
-_NOT_FINITE = re.compile(r"[-+−]?(nan|inf|infinity|∞)")
+_MISSING |= {"missing", "n.a.", "n.d.", "n/d", "?"}
+# With the C runtime's spellings, and the runs of one sign that Fortran and weather services write.
+_NOT_FINITE = re.compile(r"[-+−]?(nan(\(\w*\))?|inf|infinity|∞|1\.#(qnan|ind|inf)0*)|\*+(\.\*+)?|[-–—]+|\.+|/{2,}")
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTH_NAME = rf"(?<![a-z])(?:{'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])\.?"
 # Dates and clock times count too: this only tells data from titles.
 _NUMERIC = re.compile(r"[-+−]?(?=[.,]?\d)(?:[\d.,'\u00a0\u202f]|(?<=\d) (?=\d{3}\b))+([eEdD][-+−]?\d+|[-+]\d{3})?")
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d\d?([-/.]\d{1,4})?([T ]+\d\d?:[\d:.,]+ ?(Z|UTC|[-+][\d:]+|[AP]M)?)?|\d\d?:\d\d[\d:.,]*"
+)
+_WORDED_DATE = re.compile(
+    rf"([a-z]{{3,9}},? )?(\d{{1,4}}[-/ ]?)?{MONTH_NAME}[-/ ]*\d{{1,4}}(,? \d{{4}}|[-/]\d{{2,4}})?"
+    r"([T ]+\d\d?:\d\d(:\d\d(\.\d+)?)?( ?([a-z]{1,4}|[-+][\d:]+))?( \d{4})?)?"
+    r"|\d{4}[- ]?[MQW]\d\d?|\d{4}[-:]\d{3}\b[\d:.TZ]*",
+    re.IGNORECASE,
 )
 _TIDY = str.maketrans({"−": "-", "d": "e", "\u00a0": None, "\u202f": None, "'": None})
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
@@ -27,6 +37,11 @@ def is_missing(cell: str) -> bool:
 def looks_numeric(cell: str) -> bool:
     word = cell.strip()
     return bool(_NUMERIC.fullmatch(word) or _DATE.fullmatch(word))
+
+
+def looks_like_a_worded_date(cell: str) -> bool:
+    """As 10 Jan 2021 or 1990-Q1. A title may look so too."""
+    return bool(_WORDED_DATE.fullmatch(cell.strip()))
 
 
 def parse_numbers(cells: Sequence[str], where: Callable[[int], str], decimal: str | None, delimiter: str) -> Floats:
@@ -53,7 +68,7 @@ def parse_numbers(cells: Sequence[str], where: Callable[[int], str], decimal: st
         except ValueError:
             raise InputError(
                 f"{where(index)}: {cells[index].strip()!r} is not a number with the decimal mark {decimal!r}. "
-                "Mend it, write NaN for a missing value, or start the line with # to skip it."
+                "Mend it, name it with --missing if it marks a gap, or start the line with # to skip it."
             ) from None
     return np.where(np.isfinite(values), values, np.nan)
 

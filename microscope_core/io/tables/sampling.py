@@ -10,79 +10,116 @@ from contextlib import suppress
 import numpy as np
 from attrs import evolve, frozen
 
-from microscope_core.data.arrays import Floats, Indices
+from microscope_core.data.arrays import Floats
 from microscope_core.errors import InputError
 from microscope_core.io.files.text import inert
-from microscope_core.io.tables.grid import Grid, even_grid
+from microscope_core.io.tables.datasets import stated_times
 from microscope_core.io.tables.layout import Layout
-from microscope_core.io.tables.table import Table
+from microscope_core.io.tables.markers import without_markers
+from microscope_core.io.tables.table import Datasets, Table
+from microscope_core.io.tables.timeline import Timeline, in_turn, timeline_of
 from microscope_core.io.tables.times import Times, read_times
 
 
 @frozen(eq=False)
+class Column:
+    """One value for each point of the grid. `described` says which column of the file it is."""
+
+    name: str
+    values: Floats
+    described: str
+    notices: tuple[str, ...]
+
+
+@frozen(eq=False)
 class SampledTable:
-    """A table on its grid: `rows` lists the rows in order of time, and `times` has one value for each grid point."""
-
     table: Table
-    grid: Grid
-    rows: Indices
-    times: Times
+    timeline: Timeline
+    time_columns: tuple[int, ...] = ()
 
-    @property
-    def fs(self) -> float:
-        return 1 / self.grid.step
+    def column(self, wanted: str) -> Column:
+        table, index = self.table, self.table.find(wanted)
+        name = table.name_as_asked(index, wanted)
+        values, notices = without_markers(table.numbers(index), table.markers, name)
+        first = int(np.argmax(np.isfinite(values)))
+        cells = table.text(index)
+        described = f"{table.described(index)}, whose first value is {cells[first].strip() if cells else values[first]}"
+        return Column(name, self.timeline.spread(values), described, (*notices, *self._undated(values, name)))
 
-    @property
-    def time_unit(self) -> str:
-        return "s" if self.times.scale else "[time]"
-
-    def column(self, index: int) -> Floats:
-        values = np.full(self.grid.size, np.nan)
-        values[self.grid.places] = self.table.numbers(index)[self.rows]
-        return values
-
-    def measured(self, wanted: str | None) -> tuple[str, Floats]:
-        """The name and values of the column that --y names."""
+    def measured(self, wanted: str | None) -> Column:
+        """The column that --y names."""
+        if isinstance(self.table.content, Datasets):
+            wanted = "1"
         if wanted is None and self.table.width > 1:
             raise InputError(f"{self.table.path} has {self.table.width} columns; say which to use with --y.")
-        index = self.table.find(wanted or "1")
-        values = self.column(index)
-        if np.isnan(values).all():
-            raise InputError(f"{self.table.path}: every sample of {self.table.name(index)} is missing. Check --y.")
-        return self.table.name(index), values
+        column = self.column(wanted or "1")
+        if np.isnan(column.values).all():
+            raise InputError(f"{self.table.path}: every sample of {column.name} is missing. Check --y.")
+        return column
+
+    def _undated(self, values: Floats, name: str) -> tuple[str, ...]:
+        lost = np.isfinite(values)
+        lost[self.timeline.rows] = False
+        if not lost.any():
+            return ()
+        row = int(np.argmax(lost))
+        # A time that says NaN is known to be lost. An empty cell may be one that a spreadsheet merged.
+        if any(cells and not cells[row].strip() for cells in map(self.table.text, self.time_columns)):
+            raise InputError(f"{self.table.path}, {self.table.row(row)} has no time. Give it one, or remove the row.")
+        return (
+            f"{lost.sum()} values of {name} have no time, and were left out; the first is in {self.table.row(row)}.",
+        )
 
 
-def sample(table: Table, time: Sequence[str], fs: float | None, unit: str | None) -> SampledTable:
-    """Date the rows by the `time` columns, or take them in turn at `fs` Hz, or at one in each unit of time."""
+def sample(
+    table: Table, time: Sequence[str], fs: float | None, unit: str | None, pattern: str | None = None
+) -> SampledTable:
+    """Date the rows by the `time` columns, or as the file states; or take them in turn, at `fs` Hz if given."""
     if time and fs is not None:
         raise InputError("Give --time or --fs, not both.")
-    if not time:
-        return _in_turn(table, fs, unit)
-    times = read_times(table, _time_columns(table, time), unit)
-    if np.isnan(times.values).any():
-        undated = table.row(int(np.argmax(np.isnan(times.values))))
-        raise InputError(f"{table.path}, {undated} has no time. Give it one, or remove the row.")
-    rows = np.argsort(times.values, kind="stable")
-    grid = even_grid(times.values[rows], str(table.path), lambda index: table.row(rows[index]))
-    values = grid.times
-    values[grid.places] = times.values[rows]
-    return SampledTable(table, grid, rows, evolve(times, values=values))
-
-
-def _in_turn(table: Table, fs: float | None, unit: str | None) -> SampledTable:
     if fs is not None and not 0 < fs < math.inf:
         raise InputError(f"--fs is {fs}; give the sampling rate in Hz, a positive number.")
-    if unit is not None:
-        raise InputError("--time-unit describes the --time column; give that too, or leave it out.")
-    content = table.content
-    if isinstance(content, Layout) and content.blank:
+    if not time and (unit is not None or pattern is not None):
+        flag = "--time-unit" if unit else "--time-format"
+        raise InputError(f"{flag} describes the --time column; give that too, or leave it out.")
+    in_container = isinstance(table.content, Datasets)
+    if not time:
+        stated = stated_times(table) if in_container else None
+        return _in_turn(table, fs) if stated is None else _as_stated(table, stated, fs)
+    table = _counted_as_the_user_does(table, time)
+    columns = _time_columns(table, time)
+    stated = stated_times(table, columns[0]) if in_container and len(columns) == 1 and not (unit or pattern) else None
+    times = stated or read_times(table, columns, unit, pattern)
+    times = evolve(times, how=times.how if stated else f"{', '.join(map(table.name, columns))}, as {times.how}")
+    return SampledTable(table, timeline_of(times, str(table.path), table.row), tuple(columns))
+
+
+def _as_stated(table: Table, stated: Times, fs: float | None) -> SampledTable:
+    timeline = timeline_of(stated, str(table.path), table.row)
+    if fs is None or (stated.scale and math.isclose(fs, timeline.fs, rel_tol=1e-4)):
+        return SampledTable(table, timeline)
+    if stated.scale:
+        raise InputError(f"--fs is {fs:g}, but {table.path} states {timeline.fs:.6g} Hz. Leave --fs out.")
+    grid = evolve(timeline.grid, start=0.0, step=1 / fs)
+    return SampledTable(table, Timeline(grid, timeline.rows, Times(grid.times, 1.0, how="seconds, by --fs")))
+
+
+def _in_turn(table: Table, fs: float | None) -> SampledTable:
+    if isinstance(table.content, Layout) and table.content.blank:
         raise InputError(
-            f"{table.path}, line {content.blank} is empty, and without --time it may or may not be a missing sample. "
-            "Write NaN there, or remove the line."
+            f"{table.path}, line {table.content.blank} is empty, and without --time it may or may not be a missing "
+            "sample. Write NaN there, or remove the line."
         )
-    rows = np.arange(len(content.rows if isinstance(content, Layout) else content))
-    grid = Grid(0.0, 1 / (fs or 1.0), rows)
-    return SampledTable(table, grid, rows, Times(grid.times, None if fs is None else 1.0))
+    return SampledTable(table, in_turn(table.length, fs))
+
+
+def _counted_as_the_user_does(table: Table, time: Sequence[str]) -> Table:
+    """Whoever gives two numbers for a date and its clock time counts them as two columns."""
+    if not (isinstance(table.content, Layout) and table.content.joined):
+        return table
+    date = table.content.joined[0] + 1
+    asked = re.sub(r"\s", "", ",".join(time))
+    return table.with_clocks_apart() if asked in (f"{date},{date + 1}", f"{date}-{date + 1}") else table
 
 
 def _time_columns(table: Table, written: Sequence[str]) -> list[int]:
@@ -94,19 +131,13 @@ def _time_columns(table: Table, written: Sequence[str]) -> list[int]:
         span = re.fullmatch(r"(\d{1,3})-(\d{1,3})", item.strip())
         names = [str(number) for number in range(int(span[1]), int(span[2]) + 1)] if span else item.split(",")
         columns += [table.find(name) for name in names or [item]]
-    return columns
+    return list(dict.fromkeys(columns))  # DATE and TIME may name one column
 
 
-def filled_csv(sampled: SampledTable, name: str, values: Floats, filled: Floats) -> str:
+def filled_csv(timeline: Timeline, name: str, values: Floats, filled: Floats) -> str:
     """Three columns: the time as the input gave it, the values, and 1 where they were filled."""
-    times = sampled.times
-    if times.dated:
-        moments = np.rint(times.values * 1e6).astype("datetime64[us]")
-        stamps = np.datetime_as_string(moments, "s" if np.all(times.values % 1 == 0) else "us").tolist()
-    else:
-        stamps = [f"{time:.15g}" for time in times.values / (times.scale or 1.0)]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["time", inert(name), "filled"])
-    writer.writerows(zip(stamps, filled.tolist(), np.isnan(values).astype(int).tolist(), strict=True))
+    writer.writerows(zip(timeline.times.written(), filled.tolist(), np.isnan(values).astype(int).tolist(), strict=True))
     return text.getvalue()

@@ -1,39 +1,78 @@
-"""A user's table, from text or .npy."""
+"""A user's table: its columns, by name or by number."""
 
 import re
 import unicodedata
 from pathlib import Path
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, field, frozen
 
 from microscope_core.data.arrays import Floats
 from microscope_core.errors import InputError
-from microscope_core.io.files.archives import open_binary
-from microscope_core.io.files.npy import find_payload
-from microscope_core.io.files.text import read_text
-from microscope_core.io.tables.layout import Layout, lay_out
+from microscope_core.io.files.containers import read_variable
+from microscope_core.io.tables.layout import Layout, with_clocks_apart
+from microscope_core.io.tables.markers import Markers
 from microscope_core.io.tables.numbers import parse_numbers
+
+_NUMBER = re.compile(r"\s*\d{1,9}\s*")
+_JOINED = "a date and its clock time count as one column"
+
+
+@frozen
+class Datasets:
+    """Series of one length in an HDF5 or NetCDF file, which are read when asked for."""
+
+    names: tuple[str, ...]
+    length: int
 
 
 @frozen(eq=False)
 class Table:
-    """Columns of text or of numbers. A name may have a second line, from a row of units."""
+    """Columns of text or of numbers. A name may have further lines: its unit, or other forms of it."""
 
     path: Path
     names: tuple[str, ...]
-    content: Layout | Floats
+    content: Layout | Datasets | Floats
     decimal: str | None = None
+    markers: Markers = field(factory=Markers)
 
     @property
     def width(self) -> int:
+        if isinstance(self.content, Datasets):
+            return len(self.content.names)
         return len(self.content.rows[0]) if isinstance(self.content, Layout) else self.content.shape[1]
+
+    @property
+    def length(self) -> int:
+        if isinstance(self.content, Datasets):
+            return self.content.length
+        return len(self.content.rows if isinstance(self.content, Layout) else self.content)
+
+    @property
+    def _joined(self) -> tuple[int, ...]:
+        return self.content.joined if isinstance(self.content, Layout) else ()
 
     def name(self, column: int) -> str:
         return (self.names[column].split("\n")[0] if self.names else "") or f"column_{column + 1}"
 
+    def name_as_asked(self, column: int, wanted: str) -> str:
+        """The name in results. Under a header such as DATE TIME, a number has always given `column_N`."""
+        names_each = self.names and any(self.names[joined].count("\n") >= 2 for joined in self._joined)
+        return f"column_{column + 1}" if names_each and _NUMBER.fullmatch(wanted) else self.name(column)
+
+    def described(self, column: int) -> str:
+        if isinstance(self.content, Datasets):
+            return f"dataset {self.name(column)}"
+        remarks = [self.name(column)] if self.names else []
+        if before := sum(joined < column for joined in self._joined):
+            remarks.append(f"field {column + before + 1} of each line, since {_JOINED}")
+        return f"column {column + 1}" + (f" ({'; '.join(remarks)})" if remarks else "")
+
     def row(self, index: int) -> str:
         return f"line {self.content.lines[index]}" if isinstance(self.content, Layout) else f"row {index + 1}"
+
+    def place(self, index: int, column: int) -> str:
+        return f"{self.path}, {self.row(index)}, {self.name(column)}"
 
     def find(self, wanted: str) -> int:
         """A column's index, from its name in any letter case, or its number from 1."""
@@ -44,42 +83,32 @@ class Table:
         if found:
             numbers = " and ".join(str(index + 1) for index in found)
             raise InputError(f"{self.path}: columns {numbers} are both named {wanted!r}. Give the column's number.")
-        if re.fullmatch(r"\s*\d{1,9}\s*", wanted) and (1 <= int(wanted) <= self.width or self.width + int(wanted) == 1):
+        if _NUMBER.fullmatch(wanted) and (1 <= int(wanted) <= self.width or self.width + int(wanted) == 1):
             return max(int(wanted) - 1, 0)
         known = f"Its columns: {', '.join(map(self.name, range(self.width)))}" if self.names else "It has no header"
-        raise InputError(f"{self.path} has no column {wanted!r}. {known}; numbers from 1 to {self.width} also work.")
+        counting = f"numbers from 1 to {self.width} also work" + f", and {_JOINED}" * bool(self._joined)
+        raise InputError(f"{self.path} has no column {wanted!r}. {known}; {counting}.")
 
     def text(self, column: int) -> list[str] | None:
         return [cells[column] for cells in self.content.rows] if isinstance(self.content, Layout) else None
 
     def numbers(self, column: int) -> Floats:
         """The column's values, NaN where missing."""
-        if not isinstance(self.content, Layout):
-            return np.where(np.isfinite(self.content[:, column]), self.content[:, column], np.nan)
-        cells = [cells[column] for cells in self.content.rows]
-        return parse_numbers(cells, lambda index: self.place(index, column), self.decimal, self.content.delimiter)
+        if isinstance(self.content, Layout):
+            cells = [cells[column] for cells in self.content.rows]
+            if self.markers.words:
+                cells = ["nan" if cell.strip().lower() in self.markers.words else cell for cell in cells]
+            return parse_numbers(cells, lambda index: self.place(index, column), self.decimal, self.content.delimiter)
+        if isinstance(self.content, Datasets):
+            values = read_variable(self.path, self.content.names[column]).ravel()
+        else:
+            values = self.content[:, column]
+        return np.where(np.isfinite(values), values, np.nan)
 
-    def place(self, index: int, column: int) -> str:
-        return f"{self.path}, {self.row(index)}, {self.name(column)}"
-
-
-def read_table(path: Path, delimiter: str | None = None, decimal: str | None = None) -> Table:
-    """`delimiter` and `decimal` are inferred unless given."""
-    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
-    if (delimiter is not None and len(delimiter) != 1) or delimiter in ('"', "\n", "\r"):
-        raise InputError(f"--delimiter is {delimiter!r}; give one character, tab or space.")
-    if decimal not in (None, ".", ","):
-        raise InputError(f"--decimal is {decimal!r}; give . or a comma.")
-    if path.suffix.lower() != ".npy":
-        layout = lay_out(read_text(path), path, delimiter)
-        return Table(path, layout.names, layout, decimal)
-    with open_binary(path) as file:
-        array = find_payload(file, path).read()
-    names = array.dtype.names or ()
-    if array.ndim > (1 if names else 2):
-        raise InputError(f"{path} has shape {array.shape}; save one series, or one column for each series.")
-    columns = np.column_stack([array[name] for name in names]) if names else array.reshape(len(array), -1)
-    return Table(path, names, (columns.T if len(columns) == 1 and not names else columns).astype(float, copy=False))
+    def with_clocks_apart(self) -> "Table":
+        assert isinstance(self.content, Layout)
+        layout = with_clocks_apart(self.content)
+        return evolve(self, names=layout.names, content=layout)
 
 
 def _folded(name: str) -> str:

@@ -1,8 +1,15 @@
-"""Figures of a user's own series. Times count from the first sample, in `time_unit`; `name` labels the series."""
+"""Figures of a user's own series, which `name` labels.
+
+Times count from the first sample, in `time_unit`, unless `dates` gives each sample's own.
+"""
+
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from numpy.typing import ArrayLike
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit
@@ -11,15 +18,35 @@ from microscope_core.numerics.thinning import POINTS, amplitude_spectrum, envelo
 from microscope_core.report import style
 
 
-def _draw(ax: Axes, values: Floats, fs: float, colour: str, marker: str = "") -> Artist:
+def _draw(ax: Axes, values: Floats, times: Any, colour: str, marker: str = "") -> Artist:
     if len(values) <= 20 * POINTS:
-        return ax.plot(np.arange(len(values)) / fs, values, color=colour, linewidth=0.8, marker=marker, markersize=2)[0]
+        return ax.plot(times, values, color=colour, linewidth=0.8, marker=marker, markersize=2)[0]
     middles, lowest, highest = envelope(values, 4 * POINTS)
-    return ax.fill_between(middles / fs, lowest, highest, color=colour, linewidth=0.8)
+    return ax.fill_between(
+        times[middles.astype(int).clip(max=len(times) - 1)], lowest, highest, color=colour, linewidth=0.8
+    )
+
+
+def _time_axis(ax: Axes, count: int, fs: float, time_unit: str, dates: ArrayLike | None) -> tuple[Any, str]:
+    """Each sample's place on the axis, and the axis's label."""
+    times = np.arange(count) / fs if dates is None else np.asarray(dates)
+    if times.dtype.kind != "M":
+        return times, f"time ({time_unit})" if dates is None else "time"
+    ax.xaxis.set_major_locator(locator := AutoDateLocator())  # type: ignore[no-untyped-call]
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    return times, "date"
 
 
 def fitted_series(
-    y: Floats, design: Floats, fit: Fit, fs: float, ax: Axes | None = None, *, name: str = "y", time_unit: str = "s"
+    y: Floats,
+    design: Floats,
+    fit: Fit,
+    fs: float,
+    ax: Axes | None = None,
+    *,
+    name: str = "y",
+    time_unit: str = "s",
+    dates: ArrayLike | None = None,
 ) -> Axes:
     """The series, shape (n,), and the fitted model.
 
@@ -31,10 +58,10 @@ def fitted_series(
     ('time (s)', 'height')
     """
     ax = style.axes_or_new(ax)
-    style.legend(
-        ax, [(_draw(ax, y, fs, style.GREY), "data"), (_draw(ax, design @ fit.values, fs, style.BLUE), "model")]
-    )
-    return style.label(ax, f"time ({time_unit})", name)
+    times, label = _time_axis(ax, len(y), fs, time_unit, dates)
+    data, model = _draw(ax, y, times, style.GREY), _draw(ax, design @ fit.values, times, style.BLUE)
+    style.legend(ax, [(data, "data"), (model, "model")])
+    return style.label(ax, label, name)
 
 
 def fit_spectrum(
@@ -65,7 +92,14 @@ def fit_spectrum(
 
 
 def filled_series(
-    y: Floats, filled: Floats, fs: float, ax: Axes | None = None, *, name: str = "y", time_unit: str = "s"
+    y: Floats,
+    filled: Floats,
+    fs: float,
+    ax: Axes | None = None,
+    *,
+    name: str = "y",
+    time_unit: str = "s",
+    dates: ArrayLike | None = None,
 ) -> Axes:
     """The series, shape (n,), and what was put in its gaps.
 
@@ -77,8 +111,8 @@ def filled_series(
     ['data', 'filled']
     """
     ax = style.axes_or_new(ax)
-    data = _draw(ax, y, fs, style.GREY)
-    style.legend(
-        ax, [(data, "data"), (_draw(ax, np.where(np.isfinite(y), np.nan, filled), fs, style.RED, "o"), "filled")]
-    )
-    return style.label(ax, f"time ({time_unit})", name)
+    times, label = _time_axis(ax, len(y), fs, time_unit, dates)
+    data = _draw(ax, y, times, style.GREY)
+    added = _draw(ax, np.where(np.isfinite(y), np.nan, filled), times, style.RED, "o")
+    style.legend(ax, [(data, "data"), (added, "filled")])
+    return style.label(ax, label, name)

@@ -5,11 +5,11 @@ from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
-from support import approx
+from support import approx, rms
 
 import microscope_core as mc
+from microscope_core.io.tables.reader import read_table
 from microscope_core.io.tables.sampling import sample
-from microscope_core.io.tables.table import read_table
 
 PLAIN = "time,höhe\n0.0,1.5\n0.5,-2.25\n1.0,\n2.0,4e-3\n2.5,7.125\n"
 VALUES = [1.5, -2.25, np.nan, np.nan, 4e-3, 7.125]
@@ -47,7 +47,7 @@ def load(tmp_path):
     def read(content, y="höhe", time=("time",), fs=None, unit=None, **options):
         (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
         sampled = sample(read_table(tmp_path / "t.csv", **options), time, fs, unit)
-        return sampled.measured(y)[1], sampled.fs
+        return sampled.measured(y).values, sampled.timeline.fs
 
     return read
 
@@ -158,7 +158,7 @@ def test_npy_forms_and_pickles(tmp_path):
         (np.rec.fromarrays(table.T), "f1"),
     ):
         np.save(path, array)
-        np.testing.assert_array_equal(sample(read_table(path), (), 4, None).measured(y)[1], table[:, 1])
+        np.testing.assert_array_equal(sample(read_table(path), (), 4, None).measured(y).values, table[:, 1])
     np.save(path, np.array([{}]), allow_pickle=True)
     with pytest.raises(mc.InputError, match="pickled"):
         read_table(path)
@@ -187,3 +187,35 @@ def test_fit_and_fill_commands(call, tmp_path):
     assert len(filled) == 600
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
     assert "=y$^$" in (tmp_path / "fill.svg").read_text()
+
+
+def test_answers_as_people_quote_them(call, tmp_path):
+    """Amplitude and phase scatter over seeds as their errors say."""
+    days, found = np.arange(200), []
+    for seed in range(40):
+        y = (
+            2 * np.cos(2 * np.pi * days / 20 - np.radians(40))
+            + 0.01 * days
+            + np.random.default_rng(seed).normal(size=200)
+        )
+        dates = np.datetime64("2020-01-01") + days
+        (tmp_path / "t.csv").write_text("".join(f"{date},{value}\n" for date, value in zip(dates, y, strict=True)))
+        flags = (
+            "fit",
+            tmp_path / "t.csv",
+            "--y",
+            2,
+            "--time",
+            1,
+            "--frequency",
+            "1/20d",
+            "--trend",
+            1,
+            "--estimator",
+            "ols",
+        )
+        found.append(json.loads(call(*flags, "--json").out)["derived"])
+    for name, truth in {"amplitude_1/20d": 2, "phase_1/20d": 40, "trend_1_per_year": 3.6525}.items():
+        assert 0.7 < rms([(one[name]["value"] - truth) / one[name]["sigma"] for one in found]) < 1.3
+    call(*flags, "--plot", tmp_path / "fit.svg")
+    assert "Mar" in (tmp_path / "fit.svg").read_text()

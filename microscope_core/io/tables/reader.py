@@ -1,0 +1,56 @@
+"""Opening a user's file as a table, whatever its kind."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+from attrs import evolve
+
+from microscope_core.errors import InputError
+from microscope_core.io.files import archives
+from microscope_core.io.files.compression import is_compressed, plain_name, read_unpacked
+from microscope_core.io.files.containers import has_container_signature, is_container
+from microscope_core.io.files.npy import find_payload
+from microscope_core.io.files.text import read_text
+from microscope_core.io.tables.datasets import read_datasets
+from microscope_core.io.tables.layout import lay_out
+from microscope_core.io.tables.markers import Markers
+from microscope_core.io.tables.table import Table
+
+
+def read_table(
+    path: Path,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    markers: Markers | None = None,
+    y: str | None = None,
+) -> Table:
+    """`delimiter` and `decimal` are inferred unless given. In an HDF5 or NetCDF file, `y` chooses the dataset."""
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
+    if (delimiter is not None and len(delimiter) != 1) or delimiter in ('"', "\n", "\r"):
+        raise InputError(f"--delimiter is {delimiter!r}; give one character, tab or space.")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"--decimal is {decimal!r}; give . or a comma.")
+    if archives.is_archive(path):
+        members = archives.files_below(path)
+        if len(members) != 1:
+            raise InputError(f"{path} holds {len(members)} files. Name one, as in {path / 'table.csv'}.")
+        path = members[0]
+    if is_container(plain_name(path)) or has_container_signature(path):
+        table = read_datasets(path, y)
+    elif plain_name(path).suffix.lower() == ".npy":
+        table = _read_npy(path)
+    else:
+        layout = lay_out(read_text(path), path, delimiter)
+        table = Table(path, layout.names, layout, decimal)
+    return evolve(table, markers=markers or Markers())
+
+
+def _read_npy(path: Path) -> Table:
+    with io.BytesIO(read_unpacked(path)) if is_compressed(path) else archives.open_binary(path) as file:
+        array = find_payload(file, path).read()
+    names = array.dtype.names or ()
+    if array.ndim > (1 if names else 2):
+        raise InputError(f"{path} has shape {array.shape}; save one series, or one column for each series.")
+    columns = np.column_stack([array[name] for name in names]) if names else array.reshape(len(array), -1)
+    return Table(path, names, (columns.T if len(columns) == 1 and not names else columns).astype(float, copy=False))

@@ -1,0 +1,119 @@
+"""Dated rows on an even grid, in which absent rows are gaps."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from attrs import evolve, frozen
+
+from microscope_core.data.arrays import Floats, Indices
+from microscope_core.errors import InputError
+from microscope_core.io.tables import calendars
+from microscope_core.io.tables.grid import Grid, even_grid
+from microscope_core.io.tables.times import SECONDS_IN, Times
+
+# Where more of the grid than this is absent, the times may have been misread.
+_MOSTLY_ABSENT = 0.5
+
+
+@frozen(eq=False)
+class Timeline:
+    """`rows` lists the dated rows in order of time, and `times` has one value for each point of the grid.
+
+    timed: the rows came with their times, and were not just taken in turn.
+    """
+
+    grid: Grid
+    rows: Indices
+    times: Times
+    timed: bool = True
+
+    @property
+    def fs(self) -> float:
+        return 1 / self.grid.step
+
+    @property
+    def time_unit(self) -> str:
+        return "s" if self.times.scale else "[time]"
+
+    def spread(self, values: Floats) -> Floats:
+        """From one value, or one row of values, for each row to one for each point of the grid."""
+        spread = np.full((self.grid.size, *values.shape[1:]), np.nan)
+        spread[self.grid.places] = values[self.rows]
+        return spread
+
+    def described(self) -> str:
+        first, last = self.times.written([0, -1])
+        return f"{self.times.how}, from {first} to {last}, in steps of {self._step_in_words()}"
+
+    def _step_in_words(self) -> str:
+        step, scale = self.grid.step, self.times.scale
+        if scale is None:
+            return f"{step:.6g}"
+        if self.times.dated and (months := step / calendars.MEAN_MONTH) == round(months):
+            return f"{months:.0f} month" + "s" * (months > 1)
+        unit = max(
+            (u for u, size in SECONDS_IN.items() if size <= step * 1.001), key=SECONDS_IN.__getitem__, default="s"
+        )
+        return f"{step / SECONDS_IN[unit]:.6g} {unit}"
+
+
+def in_turn(count: int, fs: float | None) -> Timeline:
+    """Rows that follow one another at `fs` Hz, or at one in each unit of time."""
+    grid = Grid(0.0, 1 / (fs or 1.0), np.arange(count))
+    return Timeline(grid, grid.places, Times(grid.times, None if fs is None else 1.0, how="the rows in turn"), False)
+
+
+def timeline_of(times: Times, source: str, row: Callable[[int], str]) -> Timeline:
+    """Rows that have no time are left out. `row` names one in messages."""
+    dated_rows = np.flatnonzero(np.isfinite(times.values))
+    rows = dated_rows[np.argsort(times.values[dated_rows], kind="stable")]
+    known = times.values[rows]
+    grid, values, how = _grid_for(times, known, source, lambda index: row(rows[index]))
+    values[grid.places] = known
+    notices = (*times.notices, *_doubts(grid, rows))
+    return Timeline(grid, rows, evolve(times, values=values, how=how, notices=notices))
+
+
+def _grid_for(times: Times, known: Floats, source: str, row: Callable[[int], str]) -> tuple[Grid, Floats, str]:
+    """The grid, the time of each of its points, and how the times were read."""
+    if times.dated and (months := calendars.month_numbers(known)) is not None:
+        grid = even_grid(months, source, row)
+        by_month = Grid(float(known[0]), round(grid.step) * calendars.MEAN_MONTH, grid.places)
+        return by_month, calendars.months_later(known, np.rint(grid.times)), times.how
+    try:
+        grid = even_grid(known, source, row)
+    except InputError as refusal:
+        if found := _by_days_of_the_year(times, known):
+            return found
+        raise InputError(f"{refusal} The times were read as {times.how}; --time-format can say otherwise.") from None
+    return grid, grid.times, times.how
+
+
+def _by_days_of_the_year(times: Times, known: Floats) -> tuple[Grid, Floats, str] | None:
+    """Daily decimal years are not evenly spaced, since a day is a smaller part of a leap year."""
+    scale = times.scale or 1.0
+    years = known / scale
+    if times.dated or times.scale not in (None, SECONDS_IN["yr"]) or not len(years):
+        return None
+    if years[0] < calendars.YEARS[0] or years[-1] > calendars.YEARS[1]:
+        return None
+    try:
+        grid = even_grid(calendars.from_decimal_years(years), "", str)
+    except InputError:
+        return None
+    in_years = Grid(float(known[0]), grid.step / SECONDS_IN["yr"] * scale, grid.places)
+    return in_years, calendars.to_decimal_years(grid.times) * scale, "decimal years"
+
+
+def _doubts(grid: Grid, rows: Indices) -> Iterator[str]:
+    order = np.diff(rows)
+    if np.any(order < 0) and np.any(order > 0):
+        yield (
+            "The rows were not in order of time, and were sorted. If the time starts again, as a clock does at "
+            "midnight, give the date too."
+        )
+    if len(rows) < (1 - _MOSTLY_ABSENT) * grid.size:
+        yield (
+            f"The times leave {1 - len(rows) / grid.size:.0%} of the samples absent. If the record has no such gaps, "
+            "they were misread: see --time-format."
+        )

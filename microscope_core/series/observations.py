@@ -1,0 +1,188 @@
+"""A user's series and its regressors on an even grid, from arrays, pandas or xarray."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from attrs import evolve, frozen
+from numpy.typing import ArrayLike
+
+from microscope_core.data.arrays import Floats, check_size
+from microscope_core.data.problem import Problem, Series
+from microscope_core.errors import InputError
+from microscope_core.io.tables.markers import Markers, without_markers
+from microscope_core.io.tables.timeline import Timeline, in_turn, timeline_of
+from microscope_core.io.tables.times import Times
+from microscope_core.numerics.interpolation import bridged
+from microscope_core.series import labelled
+
+Missing = float | Sequence[float] | Literal[False] | None
+
+# MICROSCOPE's, for arrays that come with neither a rate nor times.
+_DEFAULT_RATE = 4.0
+# Squares and their inverses must stay inside double precision.
+_MAGNITUDES = (1e-100, 1e100)
+
+
+@frozen(eq=False)
+class Observations:
+    """y, shape (n,), and design, shape (n, k), with NaN in their gaps. `notices` say what was done to read them."""
+
+    y: Floats
+    design: Floats
+    names: tuple[str, ...] | None
+    timeline: Timeline
+    notices: tuple[str, ...] = ()
+
+    def place(self, sample: int) -> str:
+        """Where a sample is, in the user's own terms."""
+        return self.timeline.times.written([sample])[0] if self.timeline.timed else f"sample {sample}"
+
+    def series(self) -> Series:
+        valid = np.isfinite(self.y)
+        if not valid.any():
+            raise InputError("Every sample of y is missing. Check the column and how its gaps are marked.")
+        largest = max(self.y.max(where=valid, initial=0), -self.y.min(where=valid, initial=0))
+        if largest and not _MAGNITUDES[0] < largest < _MAGNITUDES[1]:
+            raise InputError(f"y reaches {largest:.3g}. Rescale it; if such a value marks a gap, write NaN instead.")
+        return Series(self.y, valid, self.timeline.fs)
+
+    def problem(self) -> tuple[Problem, tuple[str, ...]]:
+        """The regression, and all the notices."""
+        series = self.series()
+        problem = Problem(series.values, self.design, series.valid, series.fs)
+        problem = problem if self.names is None else evolve(problem, names=self.names)
+        problem, notices = _without_missing_regressors(problem)
+        return problem, (*self.notices, *notices)
+
+
+def observations_of(
+    y: ArrayLike,
+    design: ArrayLike | None,
+    fs: float | None,
+    times: ArrayLike | None,
+    missing: Missing,
+    names: Sequence[str] | None = None,
+) -> Observations:
+    if fs is not None and not (isinstance(fs, int | float | np.number) and 0 < fs < math.inf):
+        raise InputError(f"fs is {fs!r}; give the sampling rate in Hz, a positive number.")
+    rows = labelled.rows_of(y, design)
+    values = _numbers(rows.y, "y")
+    if values.ndim != 1 or len(values) == 0:
+        raise InputError(f"y has shape {values.shape}; give one series, of shape (n,).")
+    columns = np.empty((len(values), 0)) if design is None else _design(rows.design, len(values))
+    if names is not None and len(names) != columns.shape[1]:
+        raise InputError(f"There are {len(names)} names for {columns.shape[1]} columns; give one for each.")
+    names = rows.names if names is None else tuple(names)
+    markers = _markers(missing)
+    values, notices = without_markers(values, markers, "y")
+    columns, more = _columns_without_markers(columns, markers, names)
+    timeline = _timeline(len(values), fs, times, rows.index)
+    if timeline.grid.size != len(values) or np.any(timeline.rows != timeline.grid.places):
+        check_size(timeline.grid.size, "design", columns.shape[1])
+        notices += _left_out(values, timeline)
+        values, columns = timeline.spread(values), timeline.spread(columns)
+    return Observations(values, columns, names, timeline, (*rows.notices, *timeline.times.notices, *notices, *more))
+
+
+def _timeline(count: int, fs: float | None, times: Any, index: Any) -> Timeline:
+    if times is not None:
+        given = labelled.times_of(times)
+        if given.values.shape != (count,):
+            raise InputError(f"times has shape {given.values.shape}; give one time for each of the {count} samples.")
+        return _at_rate(timeline_of(given, "times", _position), fs)
+    if index is None or labelled.counts_from_zero(index):
+        return in_turn(count, fs or _DEFAULT_RATE)
+    if labelled.holds_times(index):
+        return _at_rate(timeline_of(labelled.times_of(index), "The index", _position), fs)
+    return _by_row_numbers(labelled.row_numbers(index), count, fs or _DEFAULT_RATE)
+
+
+def _position(row: int) -> str:
+    return f"position {row}"
+
+
+def _at_rate(timeline: Timeline, fs: float | None) -> Timeline:
+    """A rate that the user gives is kept: it may be in another unit, such as samples a day."""
+    if fs is None or math.isclose(fs, timeline.fs, rel_tol=1e-3):
+        return timeline
+    notice = f"The times give a rate of {timeline.fs:.6g}, but fs is {fs:g}. Frequencies are in the unit of fs."
+    times = evolve(timeline.times, notices=(*timeline.times.notices, notice))
+    return evolve(timeline, grid=evolve(timeline.grid, step=1 / fs), times=times)
+
+
+def _by_row_numbers(numbers: Times | None, count: int, fs: float) -> Timeline:
+    """An index of rising whole numbers still shows where rows were dropped."""
+    if numbers is None or count < 2:
+        return in_turn(count, fs)
+    timeline = timeline_of(numbers, "The index", _position)
+    absent = timeline.grid.size - count
+    notice = f"The index skips {absent} rows, which count as gaps. If they are none, use reset_index(drop=True)."
+    times = evolve(timeline.times, notices=(notice,) if absent else ())
+    return evolve(timeline, grid=evolve(timeline.grid, step=1 / fs), times=times)
+
+
+def _left_out(values: Floats, timeline: Timeline) -> tuple[str, ...]:
+    lost = np.count_nonzero(np.isfinite(values)) - np.count_nonzero(np.isfinite(values[timeline.rows]))
+    return (f"{lost} values of y have no time, and were left out.",) if lost else ()
+
+
+def _markers(missing: Missing) -> Markers:
+    if missing is None or missing is False:
+        return Markers(conventional=missing is None)
+    try:
+        return Markers(tuple(np.ravel(np.asarray(missing, float)).tolist()))
+    except (TypeError, ValueError):
+        raise InputError(f"missing is {missing!r}; give a number, a list of numbers, or False.") from None
+
+
+def _columns_without_markers(
+    columns: Floats, markers: Markers, names: Sequence[str] | None
+) -> tuple[Floats, tuple[str, ...]]:
+    notices: tuple[str, ...] = ()
+    mended = columns
+    for index, column in enumerate(columns.T):
+        values, found = without_markers(column, markers.for_regressors(), names[index] if names else f"column {index}")
+        if values is not column:
+            mended = columns.copy() if mended is columns else mended
+            mended[:, index], notices = values, notices + found
+    return mended, notices
+
+
+def _design(design: Any, count: int) -> Floats:
+    columns = _numbers(design, "design")
+    columns = columns[:, None] if columns.ndim == 1 else columns
+    if columns.ndim != 2 or len(columns) != count or columns.shape[1] == 0:
+        raise InputError(f"design has shape {columns.shape}; give ({count}, k), one column a regressor.")
+    return columns
+
+
+def _numbers(values: Any, name: str) -> Floats:
+    try:
+        array = np.asanyarray(labelled.plain(values))
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"it holds {array.dtype}")
+        if array.ndim:
+            check_size(len(array), name, array.size // max(len(array), 1))
+        return np.asarray(np.ma.filled(array.astype(float, copy=False), np.nan))
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of real numbers ({error}). Use NaN for what is missing.") from error
+
+
+def _without_missing_regressors(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
+    known = np.isfinite(problem.design)
+    if known.all():
+        return problem, ()
+    valid = problem.valid & known.all(axis=1)
+    lacking = ", ".join(
+        name for name, column in zip(problem.names, known.T, strict=True) if not column[problem.valid].all()
+    )
+    if not valid.any():
+        raise InputError(f"No row has both y and every regressor: values are missing in {lacking}. Remove or fill it.")
+    design = np.array([bridged(column, good) for column, good in zip(problem.design.T, known.T, strict=True)]).T
+    lost = np.count_nonzero(problem.valid) - np.count_nonzero(valid)
+    notes = (f"{lost} samples count as gaps because {lacking} has no value there.",) if lost else ()
+    return evolve(problem, design=design, valid=valid), notes

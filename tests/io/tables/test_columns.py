@@ -1,0 +1,113 @@
+"""The right line is the header, and the right column is taken."""
+
+import bz2
+import gzip
+import json
+import zipfile
+
+import h5py
+import numpy as np
+import pytest
+from scipy.io import netcdf_file
+from support import approx
+
+DATED = "".join(f"2020-01-01 00:{minute:02}:00 {minute}.5 {500 + minute}.5\n" for minute in range(40))
+THREE = "".join(f"{row} {row}.5 {2 * row}.5\n" for row in range(9))
+
+
+@pytest.mark.parametrize("header", ["DATE       TIME     A     B\n", "# DATE TIME A B\n", "DATE  TIME  A  B   |\n"])
+def test_a_header_may_name_the_date_and_the_clock(sampled, header):
+    for time in ("DATE,TIME", "date", "1"):
+        assert sampled(header + DATED, time).measured("A").values[0] == 0.5
+
+
+def test_numbers_count_as_in_the_first_release_and_say_so(sampled):
+    column = sampled("DATE TIME A B\n" + DATED).measured("3")
+    assert (column.name, column.values[0]) == ("column_3", 500.5)
+    assert "(B; field 4 of each line" in column.described
+    assert column.described.endswith("500.5")
+    with pytest.raises(Exception, match="count as one column"):
+        sampled(DATED).measured("4")
+
+
+def test_two_numbers_for_date_and_clock_count_the_fields(sampled):
+    column = sampled("DATE TIME A B\n" + DATED, "1,2").measured("3")
+    assert (column.name, column.values[0]) == ("A", 0.5)
+
+
+@pytest.mark.parametrize(
+    ("above", "names"),
+    [
+        ("# heights in metres\n", []),
+        ("# Monthly mean values\n", []),
+        ("# Station: Brest harbour\n", []),
+        ("# gaps were removed.\n", []),
+        ("# daily sea level\n# version 2 of 14 June\n", []),
+        ("t a b\n# quality controlled daily\n", ["t", "a", "b"]),
+        ("# t a b\n# made by hand\n", ["t", "a", "b"]),
+        ("# Time flux error\n# ------\n", ["Time", "flux", "error"]),
+        ("# t in out\n", ["t", "in", "out"]),
+        ("# index north east\n", ["index", "north", "east"]),
+    ],
+)
+def test_a_sentence_is_no_header(sampled, above, names):
+    table = sampled(above + THREE).table
+    assert [table.name(column) for column in range(len(table.names))] == names
+
+
+@pytest.fixture
+def fit(call):
+    return lambda *flags: json.loads(call("fit", *flags, "--estimator", "ols", "--json").out)
+
+
+def test_packed_files(fit, call, tmp_path):
+    text = b"t y z\n" + THREE.encode()
+    (tmp_path / "t.txt.gz").write_bytes(gzip.compress(text))
+    (tmp_path / "t.bz2").write_bytes(bz2.compress(text))
+    (tmp_path / "unpacked.gz").write_bytes(text)
+    with zipfile.ZipFile(tmp_path / "t.zip", "w") as archive:
+        archive.writestr("inner/t.txt", text)
+    for name in ("t.txt.gz", "t.bz2", "unpacked.gz", "t.zip"):
+        assert fit(tmp_path / name, "--y", "z", "--trend", 1)["parameters"]["trend_1"]["value"] == approx(2)
+    (tmp_path / "cut.gz").write_bytes(gzip.compress(text)[:-12])
+    assert "cut short" in call("fit", tmp_path / "cut.gz", "--trend", 0, status=2).err
+
+
+@pytest.mark.parametrize("owner", ["data/h", "data", "/"])
+@pytest.mark.parametrize("stated", [{"Xspacing": 0.125}, {"sample_rate": 8}, {"dx": 125.0, "xunit": "ms"}])
+def test_hdf5_with_a_stated_rate(fit, call, tmp_path, owner, stated):
+    path = tmp_path / "t.h5"
+    with h5py.File(path, "w") as file:
+        file["data/h"], file["flags"] = 3 * np.arange(80) / 8, np.zeros(10)
+        file[owner].attrs.update(stated)
+    for named in ((), ("--y", "h"), ("--y", "/data/h")):
+        found = fit(path, *named, "--trend", 1)
+        assert (found["fs"], found["parameters"]["trend_1"]["value"]) == approx((8, 3))
+    assert "states 8 Hz" in call("fit", path, "--fs", 4, "--trend", 1, status=2).err
+    assert "data/h, flags" in call("fit", path, "--y", "x", "--trend", 1, status=2).err
+
+
+@pytest.mark.parametrize(
+    ("units", "calendar", "step", "first"),
+    [
+        ("days since 1990-1-1 0:0:0", "gregorian", 86400, "1990-01-01"),
+        ("hours since 2000-01-01T06:00:00Z", "standard", 3600, "2000-01-01T06"),
+        ("days since 0001-01-01", "noleap", 86400, "from 0 "),
+        ("months since 1960-01-01", "standard", 2629746, "1960-01-01"),
+    ],
+)
+def test_netcdf_with_a_time_axis(fit, call, tmp_path, units, calendar, step, first):
+    path, times = tmp_path / "t.nc", np.delete(np.arange(60.0), [20, 21])
+    with netcdf_file(path, "w") as file:
+        for name, size in (("time", 58), ("station", 1), ("depth", 3)):
+            file.createDimension(name, size)
+        axis = file.createVariable("time", "d", ("time",))
+        axis[:], axis.units, axis.calendar = times, units, calendar
+        level = file.createVariable("level", "h", ("time", "station"))
+        level[:], level.scale_factor, level._FillValue = np.where(times == 5, -7, times)[:, None], 0.5, np.int16(-7)
+        file.createVariable("profile", "d", ("time", "depth"))[:] = 0
+    found = fit(path, "--y", "level", "--trend", 1)
+    assert (found["missing"], 1 / found["fs"]) == approx((3, step))
+    assert found["parameters"]["trend_1"]["value"] * step == approx(0.5, rel=1e-3)
+    assert first in found["times"]
+    assert "not one series" in call("fit", path, "--y", "profile", "--trend", 1, status=2).err
