@@ -3,16 +3,14 @@
 import argparse
 from collections.abc import Callable
 
-from benchmarks import accuracy, cost, mission, peers, rough, yardstick
+from benchmarks import accuracy, cost, mission, peers, rough, trends, yardstick
 from microscope_core.workers.mapping import cores
 
 
 def main() -> None:
     cases = (*yardstick.SHORT, *yardstick.LONG, *yardstick.HARDER)
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument(
-        "parts", nargs="*", help="accuracy, cost, scaling, peers, mission, twins, budget or rough; all by default"
-    )
+    parser.add_argument("parts", nargs="*", help="the tables to print; all by default. A wrong name lists them")
     parser.add_argument("--case", action="append", choices=cases, help="all by default")
     parser.add_argument("--seeds", type=int, default=30, help="for each 20-orbit case; a sixth for each longer one")
     parser.add_argument("--workers", type=int, default=cores(), help="for accuracy; the timed parts use one")
@@ -26,6 +24,8 @@ def main() -> None:
         "twins": lambda: rough.twins(3, given.workers),
         "budget": lambda: rough.budget(5, given.workers),
         "rough": lambda: rough.sessions(40, given.workers),
+        "trends": lambda: trends.run(100, given.workers),
+        "series-cost": trends.cost,
     }
     if unknown := set(given.parts) - parts.keys():
         parser.error(f"no part is named {', '.join(unknown)}; choose from {', '.join(parts)}")

@@ -38,6 +38,8 @@ class GapFiller(Protocol):
 class Estimator(Protocol):
     """Solves a regression in coloured noise.
 
+    If it has the attribute `extrapolates_spectrum = True`, `fit` averages its offsets and trends over noise models.
+
     Least squares for white noise of variance 1, whose one-sided spectrum is 2/fs:
 
     >>> import numpy as np

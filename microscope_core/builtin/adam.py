@@ -40,6 +40,7 @@ class Adam:
     max_iterations: int = field(default=8, validator=validators.ge(1))
 
     handles_gaps: ClassVar = False
+    extrapolates_spectrum: ClassVar = True
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
         if not problem.valid.all():

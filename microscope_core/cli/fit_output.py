@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import typer
+from attrs import asdict
 
 from microscope_core.cli import terminal
 from microscope_core.data.problem import Fit
@@ -37,12 +38,28 @@ def fit_document(
         "dof": float(fit.dof),
         "converged": bool(fit.converged),
         "notes": fit.notes,
+        "events": [asdict(event) for event in fit.events],
+        "noise": _noise_document(fit),
     }
+
+
+def _noise_document(fit: Fit) -> dict[str, Any] | None:
+    if (model := fit.noise_model) is None:
+        return None
+    parameters = {name: {"value": value, "sigma": model.sigmas[name]} for name, value in model.values.items()}
+    return {"model": model.model, "parameters": parameters, "log_likelihood": model.log_likelihood, "bic": model.bic}
 
 
 def print_fit(document: dict[str, Any]) -> None:
     estimates = [*document["parameters"].items(), *document["derived"].items()]
     rows = [(name, shown(one["value"], one["sigma"]), f"{one['sigma']:.1e}", one["unit"]) for name, one in estimates]
     terminal.print_table(("parameter", "value", "σ", "unit"), rows)
+    if noise := document["noise"]:
+        parts = [
+            (name, shown(one["value"], one["sigma"]), f"{one['sigma']:.1e}")
+            for name, one in noise["parameters"].items()
+        ]
+        terminal.print_table(("noise", "value", "σ"), parts)
+        typer.echo(f"Restricted log-likelihood {noise['log_likelihood']:.1f}; BIC {noise['bic']:.1f}, lower is better.")
     summary = f"{document['method']}, on {document['samples']} samples of which {document['missing']} are missing."
     typer.echo(terminal.printable(summary))

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from microscope_core.data.arrays import Band, Flags, Floats
 from microscope_core.data.markup import html_table
+from microscope_core.data.noise import NoiseEstimate, SeriesEvent
 from microscope_core.data.spectrum import Spectrum
 
 
@@ -75,6 +76,8 @@ class Fit:
     notes: plain sentences on anything that makes the numbers doubtful.
     weights: optional, shape (k, n): ∂values/∂y.
     residuals: optional, shape (n,): y − design @ values, with the gaps filled.
+    noise_model: if one was named, its parameters' `values` and `sigmas`, its `log_likelihood` and its `bic`.
+    events: the outliers, steps and changes of the noise that `fit` saw, each with its `kind`, `sample` and `size`.
 
     Each value is in the unit of y over that of its column. The mean of 400 samples of unit noise has σ = 0.05:
 
@@ -99,6 +102,8 @@ class Fit:
     )
     weights: Floats | None = field(default=None, kw_only=True, repr=False)
     residuals: Floats | None = field(default=None, kw_only=True, repr=False)
+    noise_model: NoiseEstimate | None = field(default=None, kw_only=True)
+    events: tuple[SeriesEvent, ...] = field(default=(), kw_only=True, repr=False)
 
     @property
     def sigmas(self) -> Floats:

@@ -9,9 +9,10 @@ from microscope_core.data.problem import Fit, Problem, Series
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.gaps import GapSolver
-from microscope_core.numerics.learning import SpectrumLearner
+from microscope_core.numerics.learning import Smoother, SpectrumLearner
 from microscope_core.numerics.precision import Precision
 from microscope_core.numerics.regression import Regression
+from microscope_core.numerics.smoothing import smooth_spectrum
 
 # How finely the gaps are solved: the residual's error in χ², and the regressors' as a share of their own energy.
 # A spectrum is an average over thousands of bins, so while it is learnt some units of χ² do not show; least of all
@@ -48,10 +49,21 @@ def alternate(
     >>> regression.to_fit(fit).values.round(1).tolist(), fit.converged
     ([2.0], True)
     """
+    return alternate_with(regression, first, model, max_iterations, rng, smooth_spectrum)
+
+
+def alternate_with(
+    regression: Regression,
+    first: Spectrum,
+    model: Callable[[Spectrum], Precision],
+    max_iterations: int,
+    rng: np.random.Generator,
+    smoother: Smoother,
+) -> tuple[Fit, GapSolver]:
     regression.require_spectrum()
     spectrum = regression.noise or first
     solver = GapSolver(model(spectrum), regression.valid)
-    learner = SpectrumLearner(regression, solver, rng)
+    learner = SpectrumLearner(regression, solver, rng, smoother)
     rows = solver.pad(regression.basis, regression.residual)
     coefficients = np.zeros(len(regression.basis))
     iterations, settled = 0, False

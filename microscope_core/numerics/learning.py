@@ -1,5 +1,7 @@
 """Learning the noise spectrum of a series with gaps."""
 
+from collections.abc import Callable
+
 import numpy as np
 from attrs import define, field
 
@@ -9,6 +11,9 @@ from microscope_core.numerics.bands import frequency_groups
 from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.smoothing import smooth_spectrum
+
+# From a periodogram, its exposure and the spacing of its bins.
+Smoother = Callable[[Floats, Floats, float], Spectrum]
 
 # A bin that keeps less of the noise than this says nothing of it, and dividing by less would only magnify rounding.
 LEAST_EXPOSURE = 0.02
@@ -46,6 +51,7 @@ class SpectrumLearner:
     regression: Regression
     solver: GapSolver
     rng: np.random.Generator
+    smoother: Smoother = smooth_spectrum
     _white: Floats | None = field(init=False, default=None)
     _guess: Floats | float = field(init=False, default=0.0)
     _last: Spectrum | None = field(init=False, default=None)
@@ -66,7 +72,7 @@ class SpectrumLearner:
             self._measure_regressors(rows[:-1], covariance)
         exposure = np.maximum(self._kept_share() - self._leverage, LEAST_EXPOSURE)
         power = 2 / fs * precision.whitened_power(rows[-1]) / circulant.weight
-        spectrum = smooth_spectrum(power, exposure, fs / circulant.size)
+        spectrum = self.smoother(power, exposure, fs / circulant.size)
         self._last = self._last or self.regression.noise
         if self._last is None:
             self._last = spectrum

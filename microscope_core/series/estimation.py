@@ -21,9 +21,13 @@ def fit_problem(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> F
             fit = call_estimator(fitter.estimator, problem, rng)
         else:
             fit = _fill_and_fit(problem, fitter, rng)
+    return with_convergence_note(fit, fitter.label)
+
+
+def with_convergence_note(fit: Fit, method: str) -> Fit:
     if fit.converged:
         return fit
-    note = f"{fitter.label} did not converge; its values and error bars are not to be trusted."
+    note = f"{method} did not converge; its values and error bars are not to be trusted."
     return evolve(fit, notes=(note, *fit.notes))
 
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import evolve
 from numpy.typing import ArrayLike
 
 from microscope_core.data.arrays import Floats
@@ -15,8 +14,8 @@ from microscope_core.interfaces import Estimator, GapFiller
 from microscope_core.registry.methods import resolve
 from microscope_core.registry.options import configure
 from microscope_core.series import labelled
-from microscope_core.series.estimation import fit_problem
-from microscope_core.series.methods import Fitter, call_filler, choose, default_name, log
+from microscope_core.series.fitting import Noise, fit_observations, recipe_of, suited_to
+from microscope_core.series.methods import call_filler, default_name, log
 from microscope_core.series.observations import Missing, Observations, observations_of
 
 
@@ -32,8 +31,11 @@ def fit(
     options: Mapping[str, Option] | None = None,
     times: ArrayLike | None = None,
     missing: Missing = None,
+    noise: Noise | None = None,
+    sigma: ArrayLike | None = None,
+    clean: bool = False,
 ) -> Fit:
-    """Fit y = design @ θ + stationary noise of unknown spectrum.
+    """Fit y = design @ θ + noise, whose spectrum is learnt from the data unless it is given.
 
     y: shape (n,), evenly sampled at `fs` Hz, by default 4. A sample that is masked or not finite is missing.
     design: shape (n, k), with `names` for its columns. A row that is not finite is missing too.
@@ -42,6 +44,10 @@ def fit(
     missing: values that mark a gap. The usual ones, such as −9999, are found unasked; False turns that off.
     estimator, gapfill: a plugin's name or an object. The default is mecm; an estimator that needs complete data
         gets the best filler installed. `options` sets their fields.
+    noise: in place of an estimator, a sum of white, flicker, walk, powerlaw and ar1, as "walk+white"; or a known
+        spectrum, as a function of frequency; or an object with `parameters` and `psd(frequencies, **values)`.
+    sigma: shape (n,), each sample's stated error. Their common factor is fitted.
+    clean: mask outliers, fit steps and weight changing noise. Without it they are only noted, in `notes` and `events`.
 
     Raises InputError on bad input, and AnalysisError if θ cannot be determined.
 
@@ -57,21 +63,14 @@ def fit(
     >>> print(f"{fit.values[0]:.1f}", fit.sigmas[0] < 0.01)
     0.5 True
     """
-    fitter = choose(estimator, gapfill, options or {})[0]
+    recipe = recipe_of(estimator, gapfill, options or {}, noise)
     if design is None:
         raise InputError("design is None; give an array of shape (n, k), one column a regressor.")
-    observations = observations_of(y, design, fs, times, missing, names)
+    observations = observations_of(y, design, fs, times, missing, names, sigma)
+    recipe, observations = suited_to(recipe, observations)
     for notice in observations.notices:
         log.warning(notice)
-    return fit_observations(observations, fitter, seed)
-
-
-def fit_observations(observations: Observations, fitter: Fitter, seed: int | np.random.Generator) -> Fit:
-    problem, notices = observations.problem()
-    result = fit_problem(problem, fitter, generator_of(seed))
-    if not result.converged:
-        log.warning(result.notes[0])
-    return evolve(result, notes=result.notes + notices)
+    return fit_observations(observations, recipe, generator_of(seed), clean=clean)
 
 
 def fill(

@@ -27,13 +27,22 @@ _MAGNITUDES = (1e-100, 1e100)
 
 @frozen(eq=False)
 class Observations:
-    """y, shape (n,), and design, shape (n, k), with NaN in their gaps. `notices` say what was done to read them."""
+    """y, shape (n,), and design, shape (n, k), with NaN in their gaps. `notices` say what was done to read them.
+
+    sigma: each sample's stated error, if there are any.
+    """
 
     y: Floats
     design: Floats
     names: tuple[str, ...] | None
     timeline: Timeline
     notices: tuple[str, ...] = ()
+    sigma: Floats | None = None
+
+    @property
+    def stated(self) -> Floats | None:
+        """`sigma`, with a value in every gap too."""
+        return None if self.sigma is None else bridged(self.sigma, self.sigma > 0)
 
     def place(self, sample: int) -> str:
         """Where a sample is, in the user's own terms."""
@@ -54,6 +63,11 @@ class Observations:
         problem = Problem(series.values, self.design, series.valid, series.fs)
         problem = problem if self.names is None else evolve(problem, names=self.names)
         problem, notices = _without_missing_regressors(problem)
+        if self.sigma is not None and (lacking := np.count_nonzero(problem.valid & ~(self.sigma > 0))):
+            if lacking == np.count_nonzero(problem.valid):
+                raise InputError("No sample of y has a positive stated error. Check that it is the right column.")
+            problem = evolve(problem, valid=problem.valid & (self.sigma > 0))
+            notices += (f"{lacking} samples count as gaps because their stated error is missing, zero or negative.",)
         return problem, (*self.notices, *notices)
 
 
@@ -64,6 +78,7 @@ def observations_of(
     times: ArrayLike | None,
     missing: Missing,
     names: Sequence[str] | None = None,
+    sigma: ArrayLike | None = None,
 ) -> Observations:
     if fs is not None and not (isinstance(fs, int | float | np.number) and 0 < fs < math.inf):
         raise InputError(f"fs is {fs!r}; give the sampling rate in Hz, a positive number.")
@@ -78,12 +93,23 @@ def observations_of(
     markers = _markers(missing)
     values, notices = without_markers(values, markers, "y")
     columns, more = _columns_without_markers(columns, markers, names)
+    stated, of_sigma = (None, ()) if sigma is None else _stated_errors(y, sigma, markers, len(values))
     timeline = _timeline(len(values), fs, times, rows.index)
     if timeline.grid.size != len(values) or np.any(timeline.rows != timeline.grid.places):
         check_size(timeline.grid.size, "design", columns.shape[1])
         notices += _left_out(values, timeline)
         values, columns = timeline.spread(values), timeline.spread(columns)
-    return Observations(values, columns, names, timeline, (*rows.notices, *timeline.times.notices, *notices, *more))
+        stated = None if stated is None else timeline.spread(stated)
+    notices = (*rows.notices, *timeline.times.notices, *notices, *more, *of_sigma)
+    return Observations(values, columns, names, timeline, notices, stated)
+
+
+def _stated_errors(y: Any, sigma: Any, markers: Markers, count: int) -> tuple[Floats, tuple[str, ...]]:
+    errors = _numbers(labelled.rows_of(y, sigma).design, "sigma")
+    if errors.size not in (1, count):
+        raise InputError(f"sigma has shape {errors.shape}; give one error for each of the {count} samples.")
+    errors = np.broadcast_to(np.where(np.isfinite(errors), errors, np.nan).ravel(), count)
+    return without_markers(errors, markers.for_regressors(), "sigma")
 
 
 def _timeline(count: int, fs: float | None, times: Any, index: Any) -> Timeline:

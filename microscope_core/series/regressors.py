@@ -64,11 +64,20 @@ def regressors(
     return found
 
 
-def observations_from(sampled: SampledTable, series: Column, terms: Sequence[Regressor]) -> Observations:
+def observations_from(
+    sampled: SampledTable, series: Column, terms: Sequence[Regressor], sigma: Column | None = None
+) -> Observations:
     design = np.array([term.values for term in terms]).T.reshape(len(series.values), len(terms))
-    columns = [series, *(term.column for term in terms if term.column)]
+    columns = [series, *(term.column for term in terms if term.column), *([sigma] if sigma else [])]
     notices = (*sampled.timeline.times.notices, *(notice for column in columns for notice in column.notices))
-    return Observations(series.values, design, tuple(term.name for term in terms), sampled.timeline, notices)
+    return Observations(
+        series.values,
+        design,
+        tuple(term.name for term in terms),
+        sampled.timeline,
+        notices,
+        sigma.values if sigma else None,
+    )
 
 
 def frequency_of(written: str, sampled: SampledTable) -> float:

@@ -63,7 +63,7 @@ def test_alignment(holed):
     same(mc.fit(Y, DESIGN.iloc[KEPT][::-1]), holed)
     shifted = mc.fit(Y.iloc[:450], DESIGN.iloc[50:], estimator="ols")
     assert shifted.values[0] == approx(2, abs=0.1)
-    assert "share 400" in shifted.notes[-1]
+    assert any("share 400" in note for note in shifted.notes)
     with pytest.raises(mc.InputError, match="share no label"):
         mc.fit(Y, DESIGN.shift(30, freq="min"))
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from attrs import evolve
 
+from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import InputError
 from microscope_core.io.files import archives
 from microscope_core.io.files.compression import is_compressed, plain_name, read_unpacked
@@ -44,6 +45,21 @@ def read_table(
         layout = lay_out(read_text(path), path, delimiter)
         table = Table(path, layout.names, layout, decimal)
     return evolve(table, markers=markers or Markers())
+
+
+def read_spectrum(path: Path) -> Spectrum:
+    """From two columns: frequency, and the one-sided density. A row at zero frequency is passed over."""
+    table = read_table(path)
+    if table.width != 2:
+        raise InputError(f"{path} has {table.width} columns; a spectrum has two, the frequency and the density.")
+    frequencies, density = table.numbers(0), table.numbers(1)
+    rows = [row for row in np.argsort(frequencies) if frequencies[row] != 0]
+    for row in rows:
+        if not (frequencies[row] > 0 and density[row] > 0):
+            raise InputError(f"{path}, {table.row(row)}: the frequency and the density must be positive. Mend it.")
+    if not rows:
+        raise InputError(f"{path} has no row above zero frequency. Check that it is the right file.")
+    return Spectrum(frequencies[rows], density[rows])
 
 
 def _read_npy(path: Path) -> Table:

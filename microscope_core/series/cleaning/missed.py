@@ -27,6 +27,9 @@ def missed_glitches(findings: Findings, design: Floats, searched: Flags, scale: 
     places = np.array([glitch.start for glitch in found])
     above = np.array([glitch.significance for glitch in found]) - findings.threshold
     odds, areas = special.ndtr(-above) / special.ndtr(above), np.array([glitch.area for glitch in found])
+    # The noise that hid them is left in the data too, and makes up for a part of them.
+    hidden = findings.threshold + above - np.exp(-(above**2) / 2 - special.log_ndtr(-above)) / np.sqrt(2 * np.pi)
+    areas *= hidden / (findings.threshold + above)
     odds *= max(1 - _ODDS_OF_NOISE * findings.noise_peaks / max(odds.sum(), 1e-9), 0.0)
     # All of one sign share them evenly: together, they show the rate's rhythm far better than the faintest alone.
     for group in (group for group in (areas > 0, areas < 0) if group.any()):

@@ -73,12 +73,6 @@ def band_powers(
         top *= _BAND_RATIO
 
 
-def stretches_in(band: BandPower, samples: int) -> tuple[Stretch, ...]:
-    """Those of one band; none if it is steady."""
-    edges = _changes(band)
-    return _as_stretches(edges, *band.between(edges), samples)
-
-
 def stretches_for_weighting(bands: list[BandPower], samples: int) -> tuple[Stretch, ...]:
     """The levels of the first band, between the dates of whichever band explains that one best.
 

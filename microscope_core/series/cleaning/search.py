@@ -23,7 +23,7 @@ from microscope_core.series.cleaning.residual import Residual
 from microscope_core.series.cleaning.shapes import CIRCLE, glitch_filters, leap_filters
 
 # The chance that calm noise gets a false leap, and that it gets a false glitch.
-_FALSE_ALARM = 0.01
+FALSE_ALARM = 0.01
 _MOST_ROUNDS = 40
 # A search that has masked more than this share of what it was given has gone astray, and stops.
 _MOST_MASKED = 0.6
@@ -33,7 +33,7 @@ _WORTH_KEEPING, _WORTH_A_LEAP = 3.0, 5.0
 _MOST_TAILS = 6
 # In σ: a glitch this loud disturbs the spectrum, so the fainter things wait until it is masked.
 _LOUD = 15.0
-_FEWEST_SAMPLES = 100
+FEWEST_SAMPLES = 40
 
 
 @frozen(eq=False, kw_only=True)
@@ -62,7 +62,7 @@ class Targets:
 
 def search(problem: Problem, fit: Fit | None, targets: Targets) -> tuple[Findings, Residual | None]:
     """What is found, and the residual that is then left. `fit`, of the problem as it is, only saves time."""
-    residual = Residual.of(problem, fit) if targets.any and np.count_nonzero(problem.valid) >= _FEWEST_SAMPLES else None
+    residual = Residual.of(problem, fit) if targets.any and np.count_nonzero(problem.valid) >= FEWEST_SAMPLES else None
     if residual is None:
         return targets.given, None
     state = _Search(problem, targets, residual, Findings())
@@ -155,7 +155,7 @@ class _Search:
         steps = self._leap_outputs(outputs)
         followed = [self._followed(leap, steps[0]) for leap in known]
         unfinished = [(edge, z, steps[0].filter) for leap, z in followed if z for edge in (leap.start, leap.stop)]
-        for_leap, for_glitch = (sure_threshold(samples, count, _FALSE_ALARM) for count in (1, len(outputs)))
+        for_leap, for_glitch = (sure_threshold(samples, count, FALSE_ALARM) for count in (1, len(outputs)))
         # Both kinds compete for each peak even if one is not wanted, so that neither is taken for the other.
         searched = [*((one, for_leap, for_leap) for one in steps), *((one, for_glitch, for_glitch) for one in outputs)]
         peaks = self._allowed(separate_peaks(searched, unfinished))

@@ -58,8 +58,13 @@ class Karma(_NoiseModel):
 
     handles_gaps: ClassVar = True
 
+    @property
+    def extrapolates_spectrum(self) -> bool:
+        """The published algorithm keeps its own error bars."""
+        return self.solver == "fast" and self.extend
+
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
-        published = self.solver == "kalman" or not self.extend
+        published = not self.extrapolates_spectrum
         if published and self.order is not None:
             raise InputError("karma's option order sets the long model, which is not in use here. Set max_order.")
         regression = Regression.of(problem, free_offset=True)

@@ -1,0 +1,31 @@
+"""One look at a fit's residual for outliers, steps and changing noise. Nothing is fitted again."""
+
+import numpy as np
+from attrs import evolve
+
+from microscope_core.data.problem import Fit, Problem
+from microscope_core.series.cleaning import glitches, leaps, noise_level
+from microscope_core.series.cleaning.findings import Findings
+from microscope_core.series.cleaning.peaks import Output, separate_peaks, sure_threshold
+from microscope_core.series.cleaning.residual import Residual
+from microscope_core.series.cleaning.search import FALSE_ALARM, FEWEST_SAMPLES, Targets, short_precision
+from microscope_core.series.cleaning.shapes import STEP, MatchedFilter, Shape
+
+
+def first_look(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
+    """The loudest things hide the others, so there may be more than it finds."""
+    residual = Residual.of(problem, fit) if np.count_nonzero(problem.valid) >= FEWEST_SAMPLES else None
+    if residual is None:
+        return Findings()
+    samples, precision = residual.samples, short_precision(residual)
+    impulse = Output.of(MatchedFilter.of(Shape(), precision), residual)
+    step = Output.of(MatchedFilter.of(STEP, precision), residual, impulse.loudness)
+    threshold = sure_threshold(samples, 1, FALSE_ALARM)
+    peaks = separate_peaks([(output, threshold, threshold) for output in (step, impulse)])
+    steps = [evolve(leaps.leap_at(peak), size=peak.amplitude) for peak in peaks if peak.output is step]
+    bands = list(noise_level.band_powers(residual, targets.frequency, None, None)) if targets.noise else []
+    return Findings(
+        leaps=tuple(steps) if targets.leaps else (),
+        glitches=tuple(glitches.glitch_at(peak, samples) for peak in peaks if peak.output is impulse),
+        stretches=noise_level.stretches_for_weighting(bands, samples) if bands else (),
+    )

@@ -1,0 +1,210 @@
+"""A fit under a named noise model, whose parameters maximise the restricted likelihood (REML).
+
+That is the likelihood of the residual alone, so the regressors do not bias it towards quiet noise.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+from attrs import evolve, frozen
+from scipy import linalg, optimize
+
+from microscope_core.data.arrays import Floats
+from microscope_core.data.noise import NoiseEstimate
+from microscope_core.data.problem import Fit, Problem
+from microscope_core.data.spectrum import Spectrum
+from microscope_core.errors import AnalysisError
+from microscope_core.numerics.regression import Regression
+from microscope_core.numerics.state_space import blocks_of, whitened
+from microscope_core.series.noise.components import WHITE, Component
+
+# The deviance is −2 ln likelihood. Its maximum is found to this slope, in at most so many steps.
+_FLAT, _MOST_STEPS = 0.05, 40
+# The step of the finite differences. The deviance is smooth to about 1e-7.
+_STEP = 0.01
+# The logarithms of amplitude ratios that are tried for a start, and the largest that is allowed.
+_START_RATIOS, _LARGEST_RATIO = (-1.5, 1.5), 14.0
+# An amplitude with a larger relative error than this may as well be zero, or several times as large.
+_WEAK = 0.4
+# Such an amplitude is followed upwards in steps of this factor, until the deviance has risen by so much: 3σ.
+_WEAK_STEP, _RULED_OUT = 1.6, 9.0
+_SPECTRUM_POINTS = 400
+
+
+@frozen(eq=False)
+class Trial:
+    """GLS under one choice of the noise's parameters, at the overall level that fits best."""
+
+    deviance: float
+    coefficients: Floats
+    covariance: Floats
+    amplitudes: Floats
+    shapes: tuple[float, ...]
+
+
+Likelihood = Callable[[Floats], Trial]
+
+
+def likelihood_of(regression: Regression, components: Sequence[Component], stated: Floats | None) -> Likelihood:
+    """A function of the free numbers: ln amplitude over the first component's, for each other one, and then the shapes.
+
+    The amplitudes are compared at a middle frequency, so that a change of shape leaves them much as they are.
+    """
+    places, samples = np.flatnonzero(regression.valid), len(regression.valid)
+    blocks, columns = blocks_of(places), np.vstack([regression.basis, regression.residual]).T[places]
+    variances = np.ones(len(places)) if stated is None else stated[places] ** 2
+    spare, middle = len(places) - len(regression.basis), np.array([0.5 / samples**0.5])
+
+    @cache
+    def trial(free: tuple[float, ...]) -> Trial:
+        own = iter(free[len(components) - 1 :])
+        shapes = tuple(one.shape.of(next(own)) if one.shape else one.fixed for one in components)
+        gains = np.concatenate([one.gain(shape, middle) for one, shape in zip(components, shapes, strict=True)])
+        amplitudes = np.exp(np.r_[0, np.clip(free[: len(components) - 1], -_LARGEST_RATIO, _LARGEST_RATIO)]) / np.sqrt(
+            gains
+        )
+        sources, white = [], np.zeros(len(places))
+        for component, shape, amplitude in zip(components, shapes, amplitudes, strict=True):
+            if component.source is None:
+                white = amplitude**2 * variances
+            else:
+                source = component.source(shape, samples)
+                sources.append(evolve(source, weights=amplitude * source.weights))
+        rows, log_determinant = whitened(columns, blocks, sources, white)
+        triangle = linalg.qr(rows, mode="r", check_finite=False)[0][: rows.shape[1]]
+        inverse, level = (
+            linalg.solve_triangular(triangle[:-1, :-1], np.eye(len(triangle) - 1)),
+            triangle[-1, -1] ** 2 / spare,
+        )
+        deviance = spare * (np.log(2 * np.pi * level * regression.scale**2) + 1) + log_determinant
+        deviance += 2 * np.log(np.abs(triangle.diagonal()[:-1])).sum()
+        return Trial(
+            float(deviance), inverse @ triangle[:-1, -1], level * inverse @ inverse.T, amplitudes * level**0.5, shapes
+        )
+
+    return lambda free: trial(tuple(map(float, free)))
+
+
+def fit_named(problem: Problem, components: Sequence[Component], stated: Floats | None = None) -> Fit:
+    """stated: each sample's own error, shape (n,). The white noise is then a factor times these."""
+    regression = Regression.of(problem, free_offset=True)
+    if regression.noise_free:
+        return regression.white_fit()
+    components = (WHITE, *components) if stated is not None and WHITE not in components else components
+    usual = 1.0 if stated is None else float(np.median(stated[problem.valid]))
+    count = len(components) + sum(one.shape is not None for one in components)
+    spare = int(np.count_nonzero(problem.valid)) - len(regression.basis)
+    if spare <= 2 * count:
+        raise AnalysisError(f"{spare} valid samples beyond the regressors cannot fix this noise model. Give more data.")
+    trial = likelihood_of(regression, components, None if stated is None else stated / usual)
+    try:
+        free, converged = _maximised(trial, components)
+        best, errors = trial(free), _errors(trial, free, spare)
+        covariance, errors, notes = _with_weak_components(trial, free, components, errors)
+    except linalg.LinAlgError as error:
+        raise AnalysisError("This noise model is singular on these data. Add white to it.") from error
+    units = np.array([regression.scale / (usual if one is WHITE else 1.0) for one in components])
+    values = dict(zip((one.name for one in components), (best.amplitudes * units).tolist(), strict=True))
+    sigmas = dict(zip(values, (errors[: len(units)] * units).tolist(), strict=True))
+    for one, shape, sigma in zip(components, best.shapes, errors[len(units) :].tolist(), strict=True):
+        if one.shape:
+            values[one.shape.name], sigmas[one.shape.name] = shape, sigma
+    model = "+".join(one.name for one in reversed(components))
+    estimate = NoiseEstimate(model, values, sigmas, -best.deviance / 2, best.deviance + count * float(np.log(spare)))
+    spectrum = _spectrum(best, components, len(problem.y), problem.fs)
+    fit = Fit(best.coefficients, covariance, spectrum, converged=converged, notes=notes, noise_model=estimate)
+    return regression.to_fit(fit)
+
+
+def _derivatives(function: Callable[[Floats], float], at: Floats) -> tuple[Floats, Floats]:
+    steps, centre = _STEP * np.eye(len(at)), function(at)
+    up, down = (np.array([function(at + sign * step) for step in steps]) for sign in (1, -1))
+    curvature = np.diag(up + down - 2 * centre)
+    for i, j in combinations(range(len(at)), 2):
+        both = function(at + steps[i] + steps[j]) + function(at - steps[i] - steps[j])
+        curvature[i, j] = curvature[j, i] = (both - 2 * centre - curvature[i, i] - curvature[j, j]) / 2
+    return (up - down) / (2 * _STEP), curvature / _STEP**2
+
+
+def _maximised(trial: Likelihood, components: Sequence[Component]) -> tuple[Floats, bool]:
+    def deviance(free: Floats) -> float:
+        return trial(free).deviance
+
+    shapes = [one.shape for one in components if one.shape]
+    choices = [(0.0, *_START_RATIOS)] * (len(components) - 1) + [shape.starts for shape in shapes]
+    free = np.array([values[0] for values in choices])
+    if not len(free):
+        return free, True
+    for index, values in reversed(list(enumerate(choices))):
+        free = min((np.r_[free[:index], value, free[index + 1 :]] for value in values), key=deviance)
+    found = optimize.minimize(  # type: ignore[call-overload]
+        deviance,
+        free,
+        method="trust-exact",
+        jac=lambda at: _derivatives(deviance, at)[0],
+        hess=lambda at: _derivatives(deviance, at)[1],
+        options={"gtol": _FLAT, "maxiter": _MOST_STEPS, "max_trust_radius": 2.0},
+    )
+    slope, curvature = _derivatives(deviance, found.x)
+    return found.x, bool(found.success or abs(slope @ np.linalg.pinv(curvature) @ slope) < _FLAT)
+
+
+def _errors(trial: Likelihood, free: Floats, spare: int) -> Floats:
+    """Of the amplitudes, and then of each component's shape."""
+
+    def quoted(at: Floats) -> Floats:
+        found = trial(at)
+        return np.concatenate([found.amplitudes, found.shapes])
+
+    best = trial(free)
+    variances = np.r_[best.amplitudes**2 / (2 * spare), np.zeros(len(best.shapes))]
+    if len(free):
+        strengths, directions = np.linalg.eigh(_derivatives(lambda at: trial(at).deviance, free)[1])
+        slopes = np.array([quoted(free + step) - quoted(free - step) for step in _STEP * np.eye(len(free))]) / (
+            2 * _STEP
+        )
+        # No free number is taken to be less certain than its whole range.
+        variances += 2 / np.maximum(strengths, 2 / _LARGEST_RATIO**2) @ (directions.T @ slopes) ** 2
+    return np.asarray(np.sqrt(variances))
+
+
+def _with_weak_components(
+    trial: Likelihood, free: Floats, components: Sequence[Component], errors: Floats
+) -> tuple[Floats, Floats, tuple[str, ...]]:
+    """The covariance, averaged over each amplitude that the data hardly fix, with every size of it as likely."""
+    best, errors = trial(free), errors.copy()
+    covariance, notes = best.covariance.copy(), []
+    for index, component in enumerate(components):
+        if len(components) == 1 or errors[index] < _WEAK * best.amplitudes[index] or component is WHITE:
+            continue
+        trials = [best, *_louder(trial, free, index, len(components))]
+        sizes, rise = np.array([(one.amplitudes[index], one.deviance - best.deviance) for one in trials]).T
+        chances = np.diff(np.r_[0, (sizes[1:] + sizes[:-1]) / 2, sizes[-1]]).clip(1e-300) * np.exp(-rise.clip(0) / 2)
+        chances /= chances.sum()
+        shifts = np.array([one.coefficients - best.coefficients for one in trials])
+        mean = np.tensordot(chances, [one.covariance for one in trials], 1) + shifts.T * chances @ shifts
+        strengths, directions = np.linalg.eigh(mean - best.covariance)
+        covariance += directions * strengths.clip(0) @ directions.T
+        errors[index] = np.interp(1.0, np.maximum.accumulate(rise), sizes) - sizes[0]
+        notes.append(f"The data hardly show any {component.name} noise. The error bars allow for what they could hide.")
+    return covariance, errors, tuple(notes)
+
+
+def _louder(trial: Likelihood, free: Floats, index: int, count: int) -> Iterator[Trial]:
+    direction = np.zeros(len(free))
+    direction[: count - 1] = np.eye(count)[index, 1:] - (index == 0)
+    lowest, rise, distance = trial(free).deviance, 0.0, 0.0
+    while rise < _RULED_OUT and distance < 2 * _LARGEST_RATIO:
+        distance += np.log(_WEAK_STEP) * (2 if rise < _FLAT else 1)
+        yield (found := trial(free + distance * direction))
+        rise = found.deviance - lowest
+
+
+def _spectrum(best: Trial, components: Sequence[Component], samples: int, fs: float) -> Spectrum:
+    cycles = np.geomspace(0.25 / samples, 0.5, _SPECTRUM_POINTS)
+    parts = zip(components, best.shapes, best.amplitudes, strict=True)
+    return Spectrum(
+        cycles * fs, 2 / fs * np.sum([size**2 * one.gain(shape, cycles) for one, shape, size in parts], axis=0)
+    )
