@@ -2,6 +2,7 @@
 
 import json
 import logging
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
@@ -48,7 +49,9 @@ def _step_error(seed: int) -> float:
     case, column = reference().make("flicker+white", DAYS, seed), 4
     step = 10 * reference().best_fit(case)[1][column] * case.design[:, column]
     events = mc.fit(case.y + step, case.design[:, :column], 1.0, clean=True).events
-    return min((abs(event.sample - np.argmax(step > 0)) for event in events if event.kind == "step"), default=np.inf)
+    return min(
+        (abs(event.sample - int(np.argmax(step > 0))) for event in events if event.kind == "step"), default=np.inf
+    )
 
 
 def run(seeds: int, workers: int) -> None:
@@ -84,7 +87,10 @@ def cost() -> None:
     y = np.where(rng.random(len(days)) < 0.1, np.nan, flicker[: len(days)] + rng.normal(0, 2, len(days)))
     design = np.c_[days**0, days, np.cos(2 * np.pi * days / 365.25), np.sin(2 * np.pi * days / 365.25)]
     crackles = yardstick.make("crackles", 0)
-    works = {"": partial(mc.fit, crackles.y, crackles.design, 4.0, "mecm"), "The gravimeter, from its file": gravimeter}
+    works: dict[str, Callable[[], object]] = {
+        "": partial(mc.fit, crackles.y, crackles.design, 4.0, "mecm"),
+        "The gravimeter, from its file": gravimeter,
+    }
     for model in ("flicker+white", "powerlaw+white", "walk+flicker+white", "ar1+white", None):
         works[f"40 years of days, {model or 'learnt'}"] = partial(mc.fit, y, design, 1.0, noise=model)
     seconds = np.min([[timed(work)[1] for work in works.values()] for _ in range(3)], axis=0)

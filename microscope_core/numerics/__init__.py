@@ -1,7 +1,7 @@
 """Public numerics for plugins: arrays in, arrays out."""
 
 from microscope_core.numerics.alternation import alternate, conditional_fill
-from microscope_core.numerics.autoregression import Autoregression, burg
+from microscope_core.numerics.autoregression import Autoregression, burg, first_autoregression
 from microscope_core.numerics.bands import frequency_groups
 from microscope_core.numerics.fourier import convolve
 from microscope_core.numerics.gaps import GapSolver, Solution
@@ -21,6 +21,7 @@ __all__ = [
     "burg",
     "conditional_fill",
     "convolve",
+    "first_autoregression",
     "frequency_groups",
     "periodogram",
     "strongest_line",

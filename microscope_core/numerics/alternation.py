@@ -18,6 +18,9 @@ from microscope_core.numerics.smoothing import smooth_spectrum
 # A spectrum is an average over thousands of bins, so while it is learnt some units of χ² do not show; least of all
 # in the first round, whose spectrum is itself rough.
 _FIRST_CHI2, _LEARNING_CHI2, _LEARNING_SHARE = 30, 5, 2e-2
+# A line in the spectrum makes the solver's error cheap at its own frequency. Under a signal, which leaves no noise to
+# gainsay it, that error would be learnt as the same line for ever. So such a line must stand a fine solution.
+_PEAK_CHI2 = 0.03
 # In the end a coefficient is off by at most √(3 × 1e-3) = 0.05σ, and its variance by 0.1 %.
 _FINAL_CHI2, _FINAL_SHARE = 3, 1e-3
 
@@ -70,11 +73,12 @@ def alternate_with(
     while not settled and iterations < max_iterations:
         iterations += 1
         # The spectrum needs a good residual, but only rough regressors.
-        solution = solver.regress(
-            rows, absolute=_FIRST_CHI2 if spectrum is first else _LEARNING_CHI2, relative=_LEARNING_SHARE
-        )
+        fine = learner.on_a_peak
+        chi2 = _PEAK_CHI2 if fine else _FIRST_CHI2 if spectrum is first else _LEARNING_CHI2
+        solution = solver.regress(rows, absolute=chi2, relative=_LEARNING_SHARE)
         coefficients += solution.coefficients
         spectrum, settled = learner.update(rows, solution.covariance)
+        settled = settled and (fine or not learner.on_a_peak)
         solver.precision = model(spectrum)
     del learner
     solution = solver.regress(rows, absolute=_FINAL_CHI2, relative=_FINAL_SHARE)

@@ -6,12 +6,16 @@ from scipy import fft
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.spectrum import Spectrum
+from microscope_core.numerics.fourier import convolve
 from microscope_core.numerics.precision import WIDEST_RANGE
+from microscope_core.numerics.regression import Regression
 
 # So many samples fix a spectrum of order 64 to some 3 %, and more would only cost time.
 _BUDGET = 1 << 17
 # An order needs twice as many samples, and a few more.
 _SPARE_SAMPLES = 8
+# A first model needs fewer samples. It is fitted again for as long as the regressors take this much off its χ².
+_FIRST_BUDGET, _WORTH_REFITTING, _MOST_REFITS = 1 << 16, 1.0, 8
 # The polynomial's response is checked at this many frequencies for each coefficient.
 _OVERSAMPLING = 16
 
@@ -82,6 +86,41 @@ def burg(values: Floats, valid: Flags, max_order: int, *, select: bool = True, b
         if criterion < lowest or not select:
             best, lowest = Autoregression(polynomial, variance), criterion
     return best
+
+
+def first_autoregression(regression: Regression, max_order: int) -> Autoregression:
+    """A model of `regression.residual` to start from: Burg's method and least squares on the filtered data, in turn.
+
+    Plain least squares leaves a little of each regressor in the residual. In a steep spectrum that can be far louder
+    than the noise, and would be learnt as noise. Here a step is fitted in noise that is summed twice:
+
+    >>> import numpy as np
+    >>> from microscope_core import Problem
+    >>> from microscope_core.numerics import Regression, first_autoregression
+    >>> y = np.cumsum(np.cumsum(np.random.default_rng(0).standard_normal(2000)))
+    >>> design = np.column_stack([np.ones(2000), np.arange(2000) > 700])
+    >>> regression = Regression.of(Problem(y, design, np.ones(2000, bool), fs=1.0))
+    >>> first_autoregression(regression, max_order=2).polynomial.round(1).tolist()
+    [1.0, -2.0, 1.0]
+    """
+    residual, valid = regression.residual, regression.valid
+    model = burg(residual, valid, max_order, budget=_FIRST_BUDGET)
+    # In a long series what is left is far weaker, and the solver's own rounds remove it.
+    for _ in range(_MOST_REFITS if len(valid) <= _FIRST_BUDGET else 0):
+        missed = np.r_[0, np.cumsum(~valid)]
+        whole = model.order + np.flatnonzero(missed[model.order + 1 :] == missed[: -model.order - 1])
+        size = fft.next_fast_len(len(valid), real=True)
+        rows = convolve(np.vstack([regression.basis, residual]), fft.rfft(model.polynomial, size), size)[:, whole]
+        if len(whole) < 4 * len(rows):
+            break
+        # The ridge is the plain fit itself, which holds whatever the stretches do not show.
+        gram = rows[:-1] @ rows[:-1].T + np.mean(rows[-1] ** 2) / len(valid) * np.eye(len(rows) - 1)
+        step = np.linalg.solve(gram, projections := rows[:-1] @ rows[-1])
+        if step @ projections < _WORTH_REFITTING * model.variance:
+            break
+        residual = (residual - step @ regression.basis) * valid
+        model = burg(residual, valid, max_order)
+    return model
 
 
 def _longest_stretches(values: Floats, valid: Flags, budget: int) -> tuple[Floats, Floats]:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from attrs import define, field
+from scipy import ndimage
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.spectrum import Spectrum
@@ -32,8 +33,12 @@ _SIMULATED_SAMPLES, _MOST_SIMULATIONS = 1 << 17, 16
 _FEWEST_IN_GROUP, _GROUPS_PER_FREQUENCY = 48, 8
 # The simulated noise is filled to this χ², or to a thousandth of its own if that is less.
 _SIMULATED_CHI2, _SAMPLES_PER_CHI2 = 30.0, 1000
+# The kept and the lost power add up to the whole, to a per cent. If they exceed it by this share, the fill has failed.
+_MOST_EXCESS = 0.04
 # Powers that are only averaged may have this relative error, which lets them be taken in single precision.
 _POWER_ERROR = 1e-4
+# A signal sits on a peak if the spectrum there is this many times that within so many bins of it.
+_PEAK, _PEAK_REACH = 4.0, 24
 # A signal's information is kept at no more than about this many frequencies.
 _PROFILE_BINS = 1 << 16
 
@@ -46,12 +51,15 @@ class SpectrumLearner:
     conditional mean keeps, measured on simulated noise; h(f) is the share that the fit itself removes.
     Expectation-maximisation adds the unseen power S (1 − η + h) to P and smooths the sum. Dividing P by η − h has
     the same fixed point, and reaches it in a few steps however much is missing.
+
+    on_a_peak: the last spectrum has a narrow peak at a signal's frequency.
     """
 
     regression: Regression
     solver: GapSolver
     rng: np.random.Generator
     smoother: Smoother = smooth_spectrum
+    on_a_peak: bool = field(init=False, default=False)
     _white: Floats | None = field(init=False, default=None)
     _guess: Floats | float = field(init=False, default=0.0)
     _last: Spectrum | None = field(init=False, default=None)
@@ -73,13 +81,16 @@ class SpectrumLearner:
         exposure = np.maximum(self._kept_share() - self._leverage, LEAST_EXPOSURE)
         power = 2 / fs * precision.whitened_power(rows[-1]) / circulant.weight
         spectrum = self.smoother(power, exposure, fs / circulant.size)
+        frequencies = (np.arange(0, len(power), self._block) + (self._block - 1) / 2) * fs / circulant.size
+        level = np.log(spectrum(frequencies))
+        peaks = level - ndimage.grey_opening(level, 2 * _PEAK_REACH + 1, mode="nearest")
+        self.on_a_peak = any(profile @ peaks > np.log(_PEAK) for profile in self._profiles)
         self._last = self._last or self.regression.noise
         if self._last is None:
             self._last = spectrum
             return spectrum, False
 
-        frequencies = (np.arange(0, len(power), self._block) + (self._block - 1) / 2) * fs / circulant.size
-        moved = np.abs(np.log(spectrum(frequencies) / self._last(frequencies)))
+        moved = np.abs(level - np.log(self._last(frequencies)))
         change = max([moved.mean() / 2, *(profile @ moved for profile in self._profiles)])
         settled = change < (_SETTLED if self._steps < 2 * _PATIENCE else _SETTLED_LATE)
         if self._steps >= _PATIENCE:
@@ -112,11 +123,16 @@ class SpectrumLearner:
         noise = precision.circulant.colour(white)[:, : precision.size]
         filled = noise.copy()
         filled[:, missing] = self._guess
-        # It need not converge: the next step starts from here.
-        self.solver.fill(filled, absolute=min(_SIMULATED_CHI2, size / _SAMPLES_PER_CHI2), persist=False)
-        self._guess = filled[:, missing]
         dtype = precision.circulant.enough_for(_POWER_ERROR)
-        kept, lost = (precision.whitened_power(rows.astype(dtype)).mean(axis=0) for rows in (filled, noise - filled))
+        # It need not converge, since the next step starts from here. But its error adds to both powers.
+        for persist in (False, True):
+            self.solver.fill(filled, absolute=min(_SIMULATED_CHI2, size / _SAMPLES_PER_CHI2), persist=persist)
+            kept, lost = (
+                precision.whitened_power(rows.astype(dtype)).mean(axis=0) for rows in (filled, noise - filled)
+            )
+            if np.mean(kept + lost) < (1 + _MOST_EXCESS) * precision.size / size:
+                break
+        self._guess = filled[:, missing]
         starts = frequency_groups(
             len(kept), lambda start: max(_FEWEST_IN_GROUP // len(filled), start // _GROUPS_PER_FREQUENCY)
         )

@@ -23,6 +23,7 @@ from microscope_core.series.noise.components import components_of
 from microscope_core.series.noise.known_spectrum import weights_of
 from microscope_core.series.noise.named_model import fit_named
 from microscope_core.series.noise.own_model import NoiseModel, fit_known, fit_own
+from microscope_core.series.noise.resolution import unresolved_notes
 from microscope_core.series.noise.slow_parameters import slow_columns, with_slow_errors
 from microscope_core.series.observations import Observations
 
@@ -94,6 +95,8 @@ def fit_observations(observations: Observations, recipe: Recipe, rng: np.random.
                 scale = done.noise_scale * (1.0 if stated is None else stated)
         if recipe.extrapolates and fit.dof and fitted.drift:
             fit = with_slow_errors(fitted, fit, weights_of(fit, fitted), scale)
+        if recipe.extrapolates:
+            fit = evolve(fit, notes=(*fit.notes, *unresolved_notes(fitted, fit)))
     events = events_of(findings, problem, fit, observations.place, cleaned=clean)
     notes = (*fit.notes, *notes_on(events, observations.place), *_unsettled(findings), *notices)
     if not fit.converged:

@@ -7,14 +7,24 @@ from microscope_core.data.problem import Fit, Problem
 from microscope_core.series.cleaning import glitches, leaps, noise_level
 from microscope_core.series.cleaning.findings import Findings
 from microscope_core.series.cleaning.peaks import Output, separate_peaks, sure_threshold
-from microscope_core.series.cleaning.residual import Residual
+from microscope_core.series.cleaning.residual import END_TAPER, Residual
 from microscope_core.series.cleaning.search import FALSE_ALARM, FEWEST_SAMPLES, Targets, short_precision
 from microscope_core.series.cleaning.shapes import STEP, MatchedFilter, Shape
+
+# A longer series is not filled again round its circle, but tapered at its ends, where only loud outliers then show.
+_LONGEST_REFILLED = 20_000
 
 
 def first_look(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
     """The loudest things hide the others, so there may be more than it finds."""
-    residual = Residual.of(problem, fit) if np.count_nonzero(problem.valid) >= FEWEST_SAMPLES else None
+    if np.count_nonzero(problem.valid) < FEWEST_SAMPLES:
+        return Findings()
+    tapered = np.zeros(len(problem.y), bool)
+    if len(problem.y) > _LONGEST_REFILLED and fit is not None and fit.residuals is not None and fit.dof:
+        residual = Residual.of_filled(problem, fit.residuals, fit.noise)
+        tapered[: 2 * END_TAPER] = tapered[-2 * END_TAPER :] = True
+    else:
+        residual = Residual.of(problem, fit)
     if residual is None:
         return Findings()
     samples, precision = residual.samples, short_precision(residual)
@@ -22,8 +32,12 @@ def first_look(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
     step = Output.of(MatchedFilter.of(STEP, precision), residual, impulse.loudness)
     threshold = sure_threshold(samples, 1, FALSE_ALARM)
     peaks = separate_peaks([(output, threshold, threshold) for output in (step, impulse)])
-    steps = [evolve(leaps.leap_at(peak), size=peak.amplitude) for peak in peaks if peak.output is step]
-    bands = list(noise_level.band_powers(residual, targets.frequency, None, None)) if targets.noise else []
+    steps = [
+        evolve(leaps.leap_at(peak), size=peak.amplitude)
+        for peak in peaks
+        if peak.output is step and not tapered[peak.place]
+    ]
+    bands = list(noise_level.band_powers(residual, targets.frequency, None, tapered)) if targets.noise else []
     return Findings(
         leaps=tuple(steps) if targets.leaps else (),
         glitches=tuple(glitches.glitch_at(peak, samples) for peak in peaks if peak.output is impulse),

@@ -20,7 +20,7 @@ from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.residual_solver import ResidualSolver, closed, complete_covariance
 from microscope_core.numerics.smoothing import smooth_spectrum
 
-_PADDING, _END_TAPER = 2048, 512
+_PADDING, END_TAPER = 2048, 512
 # The error left in the residual, in χ². Spread over the gaps, it moves no filter's output by a noticeable part of σ.
 _TOLERANCE = 1.0
 # A spectrum serves if the whitened power is level to this factor, in bands of 200 bins or an octave.
@@ -76,7 +76,7 @@ class Residual:
             return None
         size = fft.next_fast_len(samples + min(samples, _PADDING), real=True)
         precision = Circulant.of(Spectrum(noise.frequencies, noise.density / unit**2), problem.fs, size)
-        tapered = residuals * end_taper(samples, min(_END_TAPER / samples, 0.25)) / unit
+        tapered = residuals * end_taper(samples, min(END_TAPER / samples, 0.25)) / unit
         return cls(np.pad(tapered, (0, size - samples)), problem.valid, problem.fs, unit, noise, precision, {})
 
     def refitted(self, problem: Problem, rescale: Floats | float = 1.0) -> Self:

@@ -26,7 +26,7 @@ _MOST_BLOCKS, _CELLS_PER_BLOCK, _FEWEST_SPARE = 256, 4, 10
 # The family: indices of power laws, and correlation times of AR(1) as shares of the record, each with its prior weight.
 # The weights were set on 150 seeds of each reference noise, other than those that validate them.
 _INDICES = {-0.4: 0.3, -0.7: 0.5, -1.0: 2.0, -1.25: 1.0, -1.5: 1.0, -1.75: 1.0, -2.0: 2.0, -2.5: 0.1, -3.0: 0.03}
-_CORRELATION_TIMES = {1 / 600: 1.2, 1 / 250: 1.2, 1 / 100: 1.2, 1 / 40: 0.2, 1 / 16: 0.1}
+_CORRELATION_TIMES = {1 / 600: 1.2, 1 / 320: 1.2, 1 / 180: 1.2, 1 / 100: 1.2, 1 / 50: 0.3, 1 / 20: 0.1}
 # The coloured noise's power in its slowest mode, over the white noise's, is uniform in its logarithm over this range.
 # The first stands for none at all, and so for all that are lower.
 _LEVELS = np.exp(np.arange(-3.0, 16.1, 0.5))

@@ -7,13 +7,23 @@ from attrs import evolve, field, frozen, validators
 from numpy.typing import NDArray
 
 from microscope_core import AnalysisError, Fit, InputError, Problem, Series, Spectrum
-from microscope_core.numerics import Autoregression, GapSolver, Regression, alternate, burg, conditional_fill
+from microscope_core.numerics import (
+    Autoregression,
+    GapSolver,
+    Regression,
+    alternate,
+    burg,
+    conditional_fill,
+    first_autoregression,
+)
 from microscope_gapfill_karma import kalman
 from microscope_gapfill_karma.precision import AutoregressivePrecision, extended
 
 _ORDERS = (4096, 32768)
 _PERIODS = 1.27
 _BURG_ROUNDS = 6
+# The middle stage need only follow the broad shape of the spectrum.
+_MIDDLE_ORDER, _MIDDLE_SIZE = 32, 8192
 
 
 @frozen
@@ -24,16 +34,21 @@ class _NoiseModel:
 
     def _learn(self, regression: Regression, rng: np.random.Generator) -> tuple[Fit, GapSolver]:
         samples, fs = len(regression.valid), regression.fs
-        short = burg(regression.residual, regression.valid, min(self.max_order, samples // 8), budget=1 << 16)
+        short = first_autoregression(regression, min(self.max_order, samples // 8))
         order = max(min(self.order or _resolving_order(regression), samples - 1), short.order + 1)
         first = short.spectrum(fs, 8192)
 
         def model(noise: Spectrum) -> AutoregressivePrecision:
             if noise is first:
                 long = evolve(short, polynomial=np.pad(short.polynomial, (0, order - short.order)))
-            else:
-                long = extended(short, noise, fs, order, samples)
-            return AutoregressivePrecision.of(long, samples, short.polynomial)
+                return AutoregressivePrecision.of(long, samples, short.polynomial)
+            # In two stages, since what the first model leaves of a steep spectrum would span too many decades for one,
+            # and would leak through the ends.
+            middle = extended(
+                short, noise, fs, min(short.order + min(_MIDDLE_ORDER, samples // 12), order), _MIDDLE_SIZE
+            )
+            long = extended(middle, noise, fs, order, samples) if order > middle.order else middle
+            return AutoregressivePrecision.of(long, samples, middle.polynomial)
 
         fit, solver = alternate(regression, first, model, self.max_iterations, rng)
         assert isinstance(solver.precision, AutoregressivePrecision)

@@ -13,6 +13,9 @@ from microscope_core.numerics import Autoregression, Circulant, convolve, period
 
 Floats = NDArray[np.floating]
 
+# Past this ratio of powers, double precision cannot hold the inverse covariance.
+_WIDEST_RANGE = 1e15
+
 
 @frozen(eq=False)
 class AutoregressivePrecision:
@@ -69,10 +72,11 @@ def extended(short: Autoregression, noise: Spectrum, fs: float, order: int, samp
     may have lines as narrow as a series of `samples` resolves.
     """
     circle = fft.next_fast_len(max(16 * order, samples), real=True)
-    left = noise(fft.rfftfreq(circle, 1 / fs)) * np.abs(fft.rfft(short.polynomial, circle)) ** 2 * fs / 2
+    density = noise(fft.rfftfreq(circle, 1 / fs))
+    left = np.minimum(density, _WIDEST_RANGE * density.min()) * np.abs(fft.rfft(short.polynomial, circle)) ** 2 * fs / 2
     # The Yule–Walker equations cannot be solved over a wider range than this.
     left = np.maximum(left, 1e-11 * left.max())
-    lags, inverse_lags = (fft.irfft(density, circle)[: order - short.order + 1] for density in (left, 1 / left))
+    lags, inverse_lags = (fft.irfft(power, circle)[: order - short.order + 1] for power in (left, 1 / left))
     predictor, failed = cg(_toeplitz(lags[:-1]), lags[1:], rtol=1e-11, maxiter=150, M=_toeplitz(inverse_lags[:-1]))
     if failed:  # Levinson's recursion is several times slower, but does not mind sharp lines
         predictor = linalg.solve_toeplitz(lags[:-1], lags[1:], check_finite=False)

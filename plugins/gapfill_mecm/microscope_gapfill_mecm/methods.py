@@ -7,7 +7,14 @@ from attrs import field, frozen, validators
 from numpy.typing import NDArray
 
 from microscope_core import Fit, Problem, Series
-from microscope_core.numerics import Circulant, GapSolver, Regression, alternate, burg, conditional_fill
+from microscope_core.numerics import (
+    Circulant,
+    GapSolver,
+    Regression,
+    alternate,
+    conditional_fill,
+    first_autoregression,
+)
 
 
 @frozen
@@ -17,7 +24,7 @@ class _Iteration:
     def _learn(self, regression: Regression, rng: np.random.Generator) -> tuple[Fit, GapSolver]:
         fs, size = regression.fs, regression.padded_size()
         # Fitted inside the gap-free stretches, this first spectrum is free of the gaps' leakage.
-        first = burg(regression.residual, regression.valid, 64, budget=1 << 16).spectrum(fs, 8192)
+        first = first_autoregression(regression, 64).spectrum(fs, 8192)
         return alternate(regression, first, lambda noise: Circulant.of(noise, fs, size), self.max_iterations, rng)
 
 
