@@ -83,7 +83,7 @@ class SpectrumLearner:
         spectrum = self.smoother(power, exposure, fs / circulant.size)
         frequencies = (np.arange(0, len(power), self._block) + (self._block - 1) / 2) * fs / circulant.size
         level = np.log(spectrum(frequencies))
-        peaks = level - ndimage.grey_opening(level, 2 * _PEAK_REACH + 1, mode="nearest")
+        peaks = level - ndimage.grey_opening(level, (2 * _PEAK_REACH + 1,), mode="nearest")
         self.on_a_peak = any(profile @ peaks > np.log(_PEAK) for profile in self._profiles)
         self._last = self._last or self.regression.noise
         if self._last is None:

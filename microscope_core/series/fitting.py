@@ -14,8 +14,8 @@ from microscope_core.errors import InputError
 from microscope_core.series.cleaning.clean_fit import clean_fit
 from microscope_core.series.cleaning.events import events_of, notes_on
 from microscope_core.series.cleaning.findings import Findings, cleaned, levelled
-from microscope_core.series.cleaning.first_look import first_look
-from microscope_core.series.cleaning.search import Targets, search
+from microscope_core.series.cleaning.first_look import brief_search, full_search
+from microscope_core.series.cleaning.search import Targets
 from microscope_core.series.estimation import fit_problem, with_convergence_note
 from microscope_core.series.long_gaps import kept_samples, with_short_gaps
 from microscope_core.series.methods import Fitter, choose, log, one_thread
@@ -86,7 +86,7 @@ def fit_observations(observations: Observations, recipe: Recipe, rng: np.random.
     estimate = partial(_estimate, recipe=recipe, stated=stated, rng=rng)
     with one_thread():
         fit = estimate(problem)
-        findings = _findings(problem, fit, stated, _search if clean else first_look)
+        findings = _findings(problem, fit, stated, full_search if clean else brief_search)
         fitted, scale = problem, stated
         if clean and not findings.is_empty:
             done = clean_fit(problem, estimate, _targets(problem), findings)
@@ -140,10 +140,6 @@ def _estimate(problem: Problem, recipe: Recipe, stated: Floats | None, rng: np.r
 
 def _targets(problem: Problem, **kinds: Any) -> Targets:
     return Targets(clipped=np.zeros(len(problem.y), bool), **kinds)
-
-
-def _search(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
-    return search(problem, fit, targets)[0]
 
 
 def _findings(

@@ -31,8 +31,9 @@ _CORRELATION_TIMES = {1 / 600: 1.2, 1 / 320: 1.2, 1 / 180: 1.2, 1 / 100: 1.2, 1 
 # The first stands for none at all, and so for all that are lower.
 _LEVELS = np.exp(np.arange(-3.0, 16.1, 0.5))
 _LEVEL_WEIGHTS = np.r_[10.0, np.ones(len(_LEVELS) - 1)]
-# The blocks are doubled if the best model's whitened residual is not level, with this chance of that by luck.
-_CHANCE_OF_MISFIT = 0.002
+# The blocks are doubled if the best model's whitened residual is not level, with this chance of that by luck; and
+# if it is uneven by this much, in the variance of its logarithm. A weak line that nobody fitted does no harm.
+_CHANCE_OF_MISFIT, _LEAST_MISFIT = 0.002, 0.3
 # Means over the valid samples alone are given up if the gaps leak this many times the noise into them.
 _MOST_LEAKAGE = 3.0
 # The data cannot tell if the models' σ differ by this factor, between the 10th and the 90th percentile.
@@ -218,12 +219,12 @@ def _averaged(blocks: _Blocks, means: Floats, design: Floats, wanted: int) -> _A
 
 
 def _is_level(squares: Floats) -> bool:
-    """Whitened powers, slowest first: Bartlett's test in octaves, and no single one as loud as a line."""
+    """Whitened powers, slowest first: Bartlett's test, in octaves."""
     starts = np.r_[0, 2 ** np.arange(2, int(np.log2(len(squares))))]
     counts, squares = np.diff(starts, append=len(squares)), squares / squares.mean()
     statistic = -counts @ np.log(np.add.reduceat(squares, starts) / counts)
-    chances = special.chdtrc(max(len(starts) - 1, 1), statistic), len(squares) * special.chdtrc(1, squares.max())
-    return bool(min(chances) > _CHANCE_OF_MISFIT)
+    chance = special.chdtrc(max(len(starts) - 1, 1), statistic)
+    return bool(chance > _CHANCE_OF_MISFIT or 2 * statistic / len(squares) < _LEAST_MISFIT)
 
 
 def _mapping(old: Floats, new: Floats) -> Floats:
