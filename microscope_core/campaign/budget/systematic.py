@@ -13,8 +13,8 @@ from microscope_core.data.result import BudgetLine
 from microscope_core.data.systematic import Systematic
 from microscope_core.io.mission.campaign_file import names_session
 
-# The correction for missed glitches is trusted to this share of itself. On the reference glitches it is right to a
-# fifth; sizes that run on far below the threshold would make it too small.
+# The correction for missed glitches is trusted to this share of itself. On the reference glitches it is right to
+# that or better; sizes that run on far below the threshold would make it too small.
 _CORRECTION_ERROR = 1 / 3
 # What is left of the glitches is counted once it stands this high, in σ. Below that its noise, which is half of δ's
 # own σ, would be quoted as a systematic error on data that have none.
