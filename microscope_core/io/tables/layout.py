@@ -51,8 +51,11 @@ def lay_out(text: str, path: Path, delimiter: str | None = None) -> Layout:
     width = Counter(map(len, counted)).most_common(1)[0][0]
     typical = [cells for cells in counted if len(cells) == width]
     numeric = [2 * sum(_is_value(cells[i]) for cells in typical) > len(typical) for i in range(width)]
+    worded = [i for i in range(width) if 2 * sum(looks_like_a_worded_date(row[i]) for row in typical) > len(typical)]
 
     def is_data(cells: list[str]) -> bool:
+        if worded and len(cells) == width and not any(looks_numeric(cells[i]) or is_missing(cells[i]) for i in worded):
+            return all(looks_like_a_worded_date(cells[i]) for i in worded)
         if width > 1 and not "".join(cells).strip(" -"):  # a ruler, or a row of units that has none
             return False
         values = [cell for cell, expected in zip(cells, numeric, strict=False) if expected]

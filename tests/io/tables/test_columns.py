@@ -111,3 +111,10 @@ def test_netcdf_with_a_time_axis(fit, call, tmp_path, units, calendar, step, fir
     assert found["parameters"]["trend_1"]["value"] * step == approx(0.5, rel=1e-3)
     assert first in found["times"]
     assert "not one series" in call("fit", path, "--y", "profile", "--trend", 1, status=2).err
+
+
+def test_worded_dates_tell_the_data_from_a_title(sampled):
+    rows = "".join(f"{day} Jan 2021,{day}.5\n" for day in range(2, 9))
+    assert len(sampled("Report,2021\ndate,y\n" + rows, "date").measured("y").values) == 7
+    with pytest.raises(Exception, match="line 2, y: 'about 1' is not a number"):
+        sampled("date,y\n1 Jan 2021,about 1\n" + rows, "date").measured("y")
