@@ -80,6 +80,7 @@ PRESETS: Mapping[str, Scenario] = {
             Flown(purpose="ep", orbits=12, spin=V3),
             Flown(purpose="thermal"),
         ),
+        instrument=Instrument(a_c=(0.0, 0.0)),  # no session here would calibrate it
         disturbances=evolve(_DISTURBED, noise="flight", glitches=10),
         troubles=Troubles(leaps=0.2, faint_glitches=20, lines=3e-12, louder=3, thermal_line=3e-5, probe_noise=2e-4),
         ageing=Ageing(a_d11=6e-3, k2d=-3000, offcentring=(1e-6, 0, -1e-6)),

@@ -73,7 +73,7 @@ class Ageing:
 
     @property
     def moving(self) -> set[str]:
-        rates = {"a_d11": self.a_d11, "k2d": self.k2d} | {
+        rates = {"a_d11": self.a_d11, "thermal_coupling_1": self.a_d11, "k2d": self.k2d} | {
             f"offcentring_{a}": r for a, r in zip("xyz", self.offcentring, strict=True)
         }
         return {name for name, rate in rates.items() if rate}
