@@ -133,7 +133,7 @@ class MatchedFilter:
         since = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
         until = np.repeat(lengths, lengths) - 1 - since
         kept = np.zeros(samples, np.float32)
-        after_gap, before_gap = (1 - self.gap_losses[:, side].astype(np.float32).ravel() for side in (1, 0))
+        after_gap, before_gap = ((1 - self.gap_losses[:, side]).clip(0).astype(np.float32).ravel() for side in (1, 0))
         kept[valid] = (
             after_gap[np.repeat(kinds[:-1] * reach, lengths) + np.minimum(since, reach - 1)]
             * before_gap[np.repeat(kinds[1:] * reach, lengths) + np.minimum(until, reach - 1)]
