@@ -73,7 +73,7 @@ def extended(short: Autoregression, noise: Spectrum, fs: float, order: int, samp
     """
     circle = fft.next_fast_len(max(16 * order, samples), real=True)
     density = noise(fft.rfftfreq(circle, 1 / fs))
-    left = np.minimum(density, _WIDEST_RANGE * density.min()) * np.abs(fft.rfft(short.polynomial, circle)) ** 2 * fs / 2
+    left = np.maximum(density, density.max() / _WIDEST_RANGE) * np.abs(fft.rfft(short.polynomial, circle)) ** 2 * fs / 2
     # The Yule–Walker equations cannot be solved over a wider range than this.
     left = np.maximum(left, 1e-11 * left.max())
     lags, inverse_lags = (fft.irfft(power, circle)[: order - short.order + 1] for power in (left, 1 / left))
