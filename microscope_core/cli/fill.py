@@ -39,7 +39,7 @@ def command(
     from microscope_core.io.tables.sampling import filled_csv
     from microscope_core.report.files import check_figure_path, save_fill_figure
     from microscope_core.series.fit_and_fill import fill_observations
-    from microscope_core.series.observations import Observations
+    from microscope_core.series.regressors import observations_from
 
     check_figure_path(plot)
     if out is not None and out.resolve() == file.resolve():
@@ -55,9 +55,9 @@ def command(
         decimal=decimal,
     ).read(file)
     name, values, timeline = series.name, series.values, sampled.timeline
-    terminal.warn((*timeline.times.notices, *series.notices))
+    observations = observations_from(sampled, series, terms=())
+    terminal.warn(observations.notices)
     with terminal.naming(file):
-        observations = Observations(values, np.empty((len(values), 0)), None, timeline)
         filled = fill_observations(observations, method, seed, terminal.parse_options(option))
     if out is None:
         terminal.print_data(filled_csv(timeline, terminal.printable(name), values, filled))

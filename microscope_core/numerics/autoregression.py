@@ -6,7 +6,7 @@ from scipy import fft
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.spectrum import Spectrum
-from microscope_core.numerics.fourier import convolve
+from microscope_core.numerics.fourier import convolve, spectrum_frequencies
 from microscope_core.numerics.precision import WIDEST_RANGE
 from microscope_core.numerics.regression import Regression
 
@@ -42,8 +42,7 @@ class Autoregression:
 
     def spectrum(self, fs: float, size: int) -> Spectrum:
         """S(f) = 2 variance/(fs |A(f)|²) at the frequencies of a real FFT of `size` > order samples."""
-        frequencies = fft.rfftfreq(size, 1 / fs)
-        frequencies[0] = frequencies[1] / 4
+        frequencies = spectrum_frequencies(size, fs)
         response = np.abs(fft.rfft(self.polynomial, size)) ** 2
         return Spectrum(frequencies, 2 * self.variance / fs / np.maximum(response, response.max() * 1e-30))
 

@@ -71,6 +71,13 @@ def convolve(rows: Floats, gain: Floats | Complexes, size: int) -> Floats:
     return filtered
 
 
+def spectrum_frequencies(size: int, fs: float) -> Floats:
+    """Those of a real FFT, in Hz. The first stands for all that is slower than one cycle, and lies at a quarter."""
+    frequencies = fft.rfftfreq(size, 1 / fs)
+    frequencies[0] = frequencies[1] / 4
+    return frequencies
+
+
 def _height(size: int, shape: tuple[int, ...]) -> int:
     """The length of the first round's transforms; 0 if one plain transform serves better."""
     if size < (_SHORTEST if math.prod(shape[:-1]) < 4 else _SHORTEST_OF_SEVERAL):

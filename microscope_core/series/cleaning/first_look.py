@@ -53,11 +53,16 @@ def first_look(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
 
 def full_search(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
     """The search of a session, which starts with the loudest outliers masked."""
-    loudest = first_look(problem, fit, targets).glitches
-    return search(problem, fit, evolve(targets, given=Findings(glitches=loudest)))[0]
+    return _search_after(first_look(problem, fit, targets), problem, fit, targets)
 
 
 def brief_search(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
     """One look; but if that finds anything in a short series, all that the search finds."""
     found = first_look(problem, fit, targets)
-    return found if found.is_empty or len(problem.y) > _LONGEST_REFILLED else full_search(problem, fit, targets)
+    if found.is_empty or len(problem.y) > _LONGEST_REFILLED:
+        return found
+    return _search_after(found, problem, fit, targets)
+
+
+def _search_after(seen: Findings, problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
+    return search(problem, fit, evolve(targets, given=Findings(glitches=seen.glitches)))[0]

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from attrs import evolve
 from numpy.typing import ArrayLike
-from scipy import fft, optimize
+from scipy import optimize
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.noise import NoiseEstimate
@@ -14,6 +14,7 @@ from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import InputError
 from microscope_core.numerics.alternation import alternate_with
+from microscope_core.numerics.fourier import spectrum_frequencies
 from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
@@ -39,7 +40,7 @@ def fit_known(problem: Problem, psd: Callable[[Floats], ArrayLike]) -> Fit:
     """GLS with this spectrum, taken as exact."""
     regression = Regression.of(problem, free_offset=True)
     size = regression.padded_size()
-    spectrum = _sampled(psd, _frequencies(size, problem.fs), regression.scale)
+    spectrum = _sampled(psd, spectrum_frequencies(size, problem.fs), regression.scale)
     solver = GapSolver(Circulant.of(spectrum, problem.fs, size), problem.valid)
     rows = solver.pad(regression.basis, regression.residual)
     solution = solver.regress(rows)
@@ -93,9 +94,9 @@ def fit_own(problem: Problem, model: NoiseModel, rng: np.random.Generator) -> Fi
         free = optimize.least_squares(deviances, free).x
         slopes = np.array([logarithm(free + step) - logarithm(free - step) for step in _STEP * np.eye(len(free))])
         covariance = np.linalg.pinv(slopes * counts @ slopes.T / (2 * _STEP) ** 2, rcond=1e-30)
-        return spectrum_of(free, _frequencies(size, problem.fs))
+        return spectrum_of(free, spectrum_frequencies(size, problem.fs))
 
-    first = spectrum_of(free, _frequencies(size, problem.fs))
+    first = spectrum_of(free, spectrum_frequencies(size, problem.fs))
     first = Spectrum(first.frequencies, first.density / np.mean(first.density) * 2 / problem.fs)
     fit = alternate_with(
         regression, first, lambda s: Circulant.of(s, problem.fs, size), _MOST_ITERATIONS, rng, smoother
@@ -105,13 +106,6 @@ def fit_own(problem: Problem, model: NoiseModel, rng: np.random.Generator) -> Fi
     return regression.to_fit(
         evolve(fit, notes=_misfit(fit), noise_model=NoiseEstimate(type(model).__name__, values, errors))
     )
-
-
-def _frequencies(size: int, fs: float) -> Floats:
-    """Zero frequency stands for all that is slower than the first bin."""
-    frequencies = fft.rfftfreq(size, 1 / fs)
-    frequencies[0] = frequencies[1] / 4
-    return frequencies
 
 
 def _sampled(psd: Callable[[Floats], ArrayLike], frequencies: Floats, scale: float) -> Spectrum:
