@@ -79,7 +79,7 @@ def command(
     terminal.warn(observations.notices)
     with terminal.naming(file):
         result = fit_observations(observations, recipe, generator_of(seed), clean=clean)
-    document = fit_document(result, terms, observations, series, recipe.label, seed)
+    document = fit_document(result, terms, observations, series, recipe.label_of(result), seed)
     if as_json:
         typer.echo(json.dumps(document, indent=2))
     else:

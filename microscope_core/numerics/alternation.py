@@ -23,6 +23,10 @@ _FIRST_CHI2, _LEARNING_CHI2, _LEARNING_SHARE = 30, 5, 2e-2
 _PEAK_CHI2 = 0.03
 # In the end a coefficient is off by at most √(3 × 1e-3) = 0.05σ, and its variance by 0.1 %.
 _FINAL_CHI2, _FINAL_SHARE = 3, 1e-3
+# In a long series the two errors are spread over so many gaps that their product stays far below that bound.
+_FINAL_SHARE_OF_LONG, _ROUGHER_IF_LONG = 1e-2, 4
+# There the first round's coefficients also serve up to this round: what they leave is a few bins among thousands.
+_ROUNDS_WITHOUT_REGRESSORS = 3
 
 
 def alternate(
@@ -75,13 +79,18 @@ def alternate_with(
         # The spectrum needs a good residual, but only rough regressors.
         fine = learner.on_a_peak
         chi2 = _PEAK_CHI2 if fine else _FIRST_CHI2 if spectrum is first else _LEARNING_CHI2
-        solution = solver.regress(rows, absolute=chi2, relative=_LEARNING_SHARE)
-        coefficients += solution.coefficients
+        if fine or not learner.is_long or iterations == 1 or iterations > _ROUNDS_WITHOUT_REGRESSORS:
+            rough = _ROUGHER_IF_LONG if learner.is_long and spectrum is first else 1
+            solution = solver.regress(rows, absolute=rough * chi2, relative=rough * _LEARNING_SHARE)
+            coefficients += solution.coefficients
+        else:
+            solver.fill(rows[-1:], absolute=chi2)
         spectrum, settled = learner.update(rows, solution.covariance)
         settled = settled and (fine or not learner.on_a_peak)
         solver.precision = model(spectrum)
+    share = _FINAL_SHARE_OF_LONG if learner.is_long else _FINAL_SHARE
     del learner
-    solution = solver.regress(rows, absolute=_FINAL_CHI2, relative=_FINAL_SHARE)
+    solution = solver.regress(rows, absolute=_FINAL_CHI2, relative=share)
     fit = Fit(
         coefficients + solution.coefficients,
         solution.covariance,

@@ -17,7 +17,7 @@ from microscope_core.data.arrays import Complexes, Floats
 _SHORTEST = 1 << 16
 # scipy transforms four rows at once by itself, which is as fast for as long as they fit in the cache.
 _SHORTEST_OF_SEVERAL = 1 << 19
-_FEWEST_ROWS, _MOST_ROWS = 64, 400
+_FEWEST_ROWS, _MOST_ROWS = 64, 800
 
 
 def rfft(rows: Floats, size: int) -> Complexes:
@@ -57,18 +57,30 @@ def convolve(rows: Floats, gain: Floats | Complexes, size: int) -> Floats:
     >>> convolve(np.array([[1.0, 2.0, 3.0, 4.0]]), delay, size=4).round(6).tolist()
     [[4.0, 1.0, 2.0, 3.0]]
     """
-    if not (height := _height(size, rows.shape)) or np.shape(gain) != (size // 2 + 1,):
+    if not has_grid(size, rows.shape) or np.shape(gain) != (size // 2 + 1,):
         modes = fft.rfft(rows, size)
         modes *= gain  # in place, so that single precision stays single
         return fft.irfft(modes, size, overwrite_x=True)
-    positive, negative = _on_grid(gain, size, height)
-    filtered = np.empty((*rows.shape[:-1], size), np.result_type(rows.dtype, 1.0))
+    return convolve_on_grid(rows, gain_on_grid(gain, size), size)
+
+
+def gain_on_grid(gain: Floats | Complexes, size: int) -> Complexes:
+    """`gain` as `convolve_on_grid` takes it. Whoever filters many times keeps it."""
+    return np.concatenate(_on_grid(gain, size, _height(size, (size,))), dtype=np.result_type(gain.dtype, np.complex64))
+
+
+def convolve_on_grid(rows: Floats, gain: Complexes, size: int) -> Floats:
+    """`convolve`, for a size that `has_grid`."""
+    height, filtered = _height(size, (size,)), []
     for index in np.ndindex(rows.shape[:-1]):
         grid = _forward(rows[index], size, height)
-        grid[: len(positive)] *= positive
-        grid[len(positive) :] *= negative
-        filtered[index] = _backward(grid, height)
-    return filtered
+        grid *= gain
+        filtered.append(_backward(grid, height))
+    return (filtered[0] if len(filtered) == 1 else np.array(filtered)).reshape(*rows.shape[:-1], size)
+
+
+def has_grid(size: int, shape: tuple[int, ...]) -> bool:
+    return bool(_height(size, shape))
 
 
 def spectrum_frequencies(size: int, fs: float) -> Floats:

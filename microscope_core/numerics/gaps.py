@@ -6,7 +6,7 @@ from scipy import linalg
 
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.errors import AnalysisError
-from microscope_core.numerics import preconditioner
+from microscope_core.numerics import effort, preconditioner
 from microscope_core.numerics.conjugate_gradients import Tolerance, conjugate_gradients
 from microscope_core.numerics.precision import Precision
 
@@ -18,12 +18,20 @@ _ROUNDS = 5
 _MOST_CANCELLED = 100
 # So are those wanted to a finer relative error than this, which single precision cannot give.
 _FINEST_UPDATE = 1e-6
+# From this many samples on, a fit's time is in the solver, and short cuts are taken that cost a short series accuracy.
+LONG = 100_000
+# A regressor's products are then taken in single precision, if no finer relative error than this is wanted.
+_FINEST_SINGLE, _WEIGHTS_ERROR = 1e-4, 1e-3
+# Single precision sums this many samples at a time.
+_SUMMED = 1 << 14
 # Regressors whose correlation matrix has an eigenvalue under this are solved more finely, in proportion to it,
 # down to the square root of double precision.
 _WEAK_DIRECTION, _WEAKEST_DIRECTION = 0.1, 1e-8
 # A preconditioner serves while the spectrum stays within this factor of its own, which at most triples the steps,
 # in each of some 40 bands of whole blocks of 64 bins.
 _SPECTRUM_DRIFT, _DRIFT_BANDS, _DRIFT_BLOCK = 3, 40, 64
+# In a long series the lowest bands are beyond its reach anyway, and a new one costs ten steps.
+_SPECTRUM_DRIFT_IF_LONG = 30
 
 
 @frozen(eq=False)
@@ -115,8 +123,7 @@ class GapSolver:
         count = len(rows) - 1
         tolerances = np.r_[np.zeros(count), absolute], np.r_[np.full(count, relative), 0.0]
         gram, converged = self._fill(rows, *tolerances)
-        norms = np.sqrt(np.abs(np.diag(gram)[:count]))
-        weakest = np.linalg.eigvalsh(gram[:count, :count] / np.outer(norms, norms))[0]
+        norms, weakest = np.sqrt(np.abs(np.diag(gram)[:count])), _weakest(gram[:count, :count])
         if weakest < _WEAK_DIRECTION:  # the difference of two similar columns needs each to be solved more finely
             gram, converged = self._fill(rows, tolerances[0], tolerances[1] * max(weakest, _WEAKEST_DIRECTION))
         try:
@@ -134,12 +141,20 @@ class GapSolver:
 
     def weights(self, rows: Floats, solution: Solution) -> Floats:
         """∂coefficients/∂y, shape (k, size), from the rows that `regress` has filled."""
-        return solution.covariance @ self.precision.apply(rows[:-1])
+        images = np.empty_like(rows[:-1])
+        dtype = (
+            np.float32
+            if self._single_serves(_WEIGHTS_ERROR) and _weakest(solution.covariance) > _WEAK_DIRECTION
+            else float
+        )
+        for image, row in zip(images, rows, strict=False):
+            image[:] = self.precision.apply(row[None].astype(dtype, copy=False))[0]
+        return solution.covariance @ images
 
     def _fill(self, rows: Floats, absolute: Floats, relative: Floats, rounds: int = _ROUNDS) -> tuple[Floats, bool]:
         """Also return rows @ Q @ rows.T."""
         for attempt in range(rounds):
-            gram, gradient = self._products(rows)
+            gram, gradient = self._products(rows, relative)
             if len(self.missing) == 0:
                 return gram, True
             self._refresh(preconditioner.wider(self._width, len(self.missing)) if attempt else 0)
@@ -158,10 +173,25 @@ class GapSolver:
                 return (gram + gram.T) / 2, True
         return self._products(rows)[0], False
 
-    def _products(self, rows: Floats) -> tuple[Floats, Floats]:
-        """rows @ Q @ rows.T, and rows @ Q at the missing samples."""
-        image = self.precision.apply(rows)
-        return rows @ image.T, image.take(self.missing, axis=1)
+    def _products(self, rows: Floats, relative: Floats | None = None) -> tuple[Floats, Floats]:
+        """rows @ Q @ rows.T, and rows @ Q at the missing samples. relative: each row's tolerance, if it has one."""
+        if relative is None or not self._single_serves(relative[0]):
+            image = self.precision.apply(rows)
+            return rows @ image.T, image.take(self.missing, axis=1)
+        # Only the regressors are rounded. Their products with the last row are taken from its own, exact image.
+        regressors, image = rows[:-1].astype(np.float32), self.precision.apply(rows[-1:])[0]
+        gram, gradient = np.empty((len(rows), len(rows))), np.empty((len(rows), len(self.missing)))
+        gram[-1] = gram[:, -1] = rows @ image
+        gradient[-1] = image[self.missing]
+        for index, regressor in enumerate(regressors):
+            image = self.precision.apply(regressor[None])[0]
+            gram[index, index:-1] = gram[index:-1, index] = _summed_in_parts(regressors[index:], image)
+            gradient[index] = image[self.missing]
+        return gram, gradient
+
+    def _single_serves(self, relative: float) -> bool:
+        circulant = self.precision.circulant
+        return circulant.size >= LONG and relative > _FINEST_SINGLE and circulant.enough_for(relative**2) is np.float32
 
     def _refresh(self, width: int = 0) -> None:
         circulant = self.precision.circulant
@@ -172,8 +202,10 @@ class GapSolver:
                 np.geomspace(1, len(circulant.weight) - 1, _DRIFT_BANDS).astype(int) // _DRIFT_BLOCK * _DRIFT_BLOCK
             )
             ratio = np.add.reduceat(circulant.weight, starts) / np.add.reduceat(self._built_for, starts)
-            if ratio.max() < _SPECTRUM_DRIFT and ratio.min() > 1 / _SPECTRUM_DRIFT:
+            drift = _SPECTRUM_DRIFT_IF_LONG if len(self.valid) >= LONG else _SPECTRUM_DRIFT
+            if ratio.max() < drift and ratio.min() > 1 / drift:
                 return
+        effort.spend(effort.factoring(len(self.missing), width))
         self._precondition = None  # free the old factor first
         self._precondition = preconditioner.build(circulant, self.missing, width)
         self._width, self._built_for = width, circulant.weight
@@ -181,7 +213,14 @@ class GapSolver:
     def _descend(self, residual: Floats, tolerance: Tolerance) -> tuple[Floats, Floats, bool]:
         """Solve Q_mm shift = residual: what to add to the missing samples, the residual left, and if it converged."""
         assert self._precondition is not None
-        return conjugate_gradients(self._multiply, self._precondition, residual, tolerance, _STEPS_PER_WIDTH)
+        long = len(self.valid) >= LONG
+        return conjugate_gradients(
+            self._multiply, self._precondition, residual, tolerance, _STEPS_PER_WIDTH, trusting=long
+        )
+
+    def _count_steps(self, rows: int) -> None:
+        cells = len(self.missing) * self._width
+        effort.spend(rows * (effort.PER_SAMPLE * self.precision.size + effort.PER_CELL * cells))
 
     def _multiply(self, rows: Floats, error: float) -> Floats:
         """rows @ Q_mm, in single precision where that is good to the relative `error`.
@@ -189,9 +228,27 @@ class GapSolver:
         A step's rounding error is in proportion to its own energy, so the later steps can be cheap. Each row is
         scaled to one, to stay inside single precision's range.
         """
-        spread = np.zeros((len(rows), self.precision.size), self.precision.circulant.enough_for(error))
-        sizes = np.abs(rows).max(axis=1, keepdims=True)
-        for target, values in zip(spread, rows / sizes, strict=True):
-            target[self.missing] = values
-        product: Floats = sizes * self.precision.apply(spread).take(self.missing, axis=1)
+        self._count_steps(len(rows))
+        size, product = self.precision.size, np.empty_like(rows)
+        together = 1 if size >= LONG else len(rows)  # a long row at a time stays in the processor's cache
+        spread = np.zeros((together, size), self.precision.circulant.enough_for(error))
+        for first in range(0, len(rows), together):
+            part = slice(first, first + together)
+            sizes = np.abs(rows[part]).max(axis=1, keepdims=True)
+            for target, values in zip(spread, rows[part] / sizes, strict=True):
+                target[self.missing] = values
+            product[part] = sizes * self.precision.apply(spread).take(self.missing, axis=1)
         return product
+
+
+def _summed_in_parts(rows: Floats, vector: Floats) -> Floats:
+    """rows @ vector, of arrays in single precision."""
+    parts = (slice(start, start + _SUMMED) for start in range(0, len(vector), _SUMMED))
+    products: Floats = np.sum([rows[:, part] @ vector[part] for part in parts], axis=0, dtype=float)
+    return products
+
+
+def _weakest(matrix: Floats) -> float:
+    """The least eigenvalue of its correlations."""
+    norms = np.sqrt(np.abs(np.diag(matrix)))
+    return float(np.linalg.eigvalsh(matrix / np.outer(norms, norms))[0])

@@ -9,7 +9,7 @@ from scipy import ndimage
 from microscope_core.data.arrays import Floats
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.bands import frequency_groups
-from microscope_core.numerics.gaps import GapSolver
+from microscope_core.numerics.gaps import LONG, GapSolver
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.smoothing import smooth_spectrum
 
@@ -24,8 +24,12 @@ _PATIENCE = 6
 # leaves 2 % in an error bar. A marginal line can come and go for ever, though; after twice the patience, the spectrum
 # is as good as the data allow, and 6 % is accepted.
 _SETTLED, _SETTLED_LATE = 0.08, 0.25
+# In a long series the change counts by 1 − η, but by no less than this. On the reference cases, 2 % is then left too.
+_LEAST_LEFT = 1 / 3
+# Its first steps are also lengthened, by up to this factor. Later ones would overshoot.
+_MOST_LENGTHENED = 2.0
 # The regressors' leverage costs a transform each, and hardly changes once the spectrum is near. It is measured in the
-# first two steps, and then once in so many.
+# first step, in a short series in the second too, and then once in so many.
 _LEVERAGE_EVERY = 4
 # η is measured on this many samples of simulated noise, in up to 16 series, which holds its error to about a per cent
 # in the wide groups. A group has at least 48 values, and is an eighth of its own frequency wide.
@@ -68,6 +72,11 @@ class SpectrumLearner:
     _block: int = field(init=False, default=1)
     _steps: int = field(init=False, default=0)
 
+    @property
+    def is_long(self) -> bool:
+        """Long, and with no signal among the lowest frequencies, where a few bins decide its error."""
+        return len(self.regression.valid) >= LONG and self.solver.precision.size < 2 * len(self.regression.valid)
+
     def update(self, rows: Floats, covariance: Floats) -> tuple[Spectrum, bool]:
         """A better spectrum, and whether it is so near the last that a further step would move no error bar by 2 %.
 
@@ -76,11 +85,14 @@ class SpectrumLearner:
         precision, fs = self.solver.precision, self.regression.fs
         circulant = precision.circulant
         self._steps += 1
-        if self._steps == 1 or (self._steps - 2) % _LEVERAGE_EVERY == 0:
+        if self._steps == 1 or (self._steps - (0 if self.is_long else 2)) % _LEVERAGE_EVERY == 0:
             self._measure_regressors(rows[:-1], covariance)
-        exposure = np.maximum(self._kept_share() - self._leverage, LEAST_EXPOSURE)
+        share = self._kept_share()
+        exposure = np.maximum(share - self._leverage, LEAST_EXPOSURE)
         power = 2 / fs * precision.whitened_power(rows[-1]) / circulant.weight
         spectrum = self.smoother(power, exposure, fs / circulant.size)
+        if self.is_long and (learnt := self._steps - (self.regression.noise is None)) <= 1:
+            spectrum = self._lengthened(spectrum, np.sqrt(share) if learnt else share)
         frequencies = (np.arange(0, len(power), self._block) + (self._block - 1) / 2) * fs / circulant.size
         level = np.log(spectrum(frequencies))
         peaks = level - ndimage.grey_opening(level, (2 * _PEAK_REACH + 1,), mode="nearest")
@@ -91,6 +103,8 @@ class SpectrumLearner:
             return spectrum, False
 
         moved = np.abs(level - np.log(self._last(frequencies)))
+        if self.is_long:  # the more of the noise the fill keeps, the less there is left to change
+            moved *= np.maximum(1 - share[:: self._block], _LEAST_LEFT)
         change = max([moved.mean() / 2, *(profile @ moved for profile in self._profiles)])
         settled = change < (_SETTLED if self._steps < 2 * _PATIENCE else _SETTLED_LATE)
         if self._steps >= _PATIENCE:
@@ -98,6 +112,18 @@ class SpectrumLearner:
             spectrum = Spectrum(knots, np.sqrt(spectrum(knots)) * np.sqrt(self._last(knots)))
         self._last = spectrum
         return spectrum, bool(settled)
+
+    def _lengthened(self, spectrum: Spectrum, share: Floats) -> Spectrum:
+        """Where the steps would lead, if each goes that share of the way.
+
+        The fill assumes the model's spectrum, so the first step goes η of the way. The next was measured to go √η.
+        """
+        circulant, fs = self.solver.precision.circulant, self.regression.fs
+        bins = np.rint(spectrum.frequencies * circulant.size / fs).astype(np.intp)
+        ratio = spectrum.density * circulant.weight[bins] * fs / 2
+        gain = 1 / np.maximum(share[bins], 1 / _MOST_LENGTHENED)
+        ahead = np.where(ratio > 1, 1 + gain * (ratio - 1), ratio**gain)
+        return Spectrum(spectrum.frequencies, spectrum.density * np.maximum(ahead / ratio, 1 / _MOST_LENGTHENED))
 
     def _measure_regressors(self, regressors: Floats, covariance: Floats) -> None:
         """h, and how each signal's information is spread over frequency."""

@@ -7,9 +7,9 @@ import numpy as np
 from attrs import frozen
 from scipy import fft
 
-from microscope_core.data.arrays import Floats
+from microscope_core.data.arrays import Complexes, Floats
 from microscope_core.data.spectrum import Spectrum
-from microscope_core.numerics.fourier import convolve, rfft
+from microscope_core.numerics.fourier import convolve, convolve_on_grid, gain_on_grid, has_grid, rfft
 
 # Past this ratio of largest to smallest power, double precision cannot hold the inverse.
 WIDEST_RANGE = 1e15
@@ -102,12 +102,18 @@ class Circulant:
     def _single(self) -> Floats:
         return self.weight.astype(np.float32)
 
+    @cached_property
+    def _single_on_grid(self) -> Complexes:
+        return gain_on_grid(self._single, self.size)
+
     def enough_for(self, error: float) -> type[np.floating[Any]]:
         """The faster floating-point type that keeps the relative error of x Q x below `error`, for x near one."""
         in_range = 1 / _SINGLE_SCALE < self.weight[-1] < _SINGLE_SCALE
         return np.float32 if in_range and _SINGLE_ROUNDING * self.range < error else np.float64
 
     def apply(self, rows: Floats) -> Floats:
+        if rows.dtype == np.float32 and has_grid(self.size, rows.shape):
+            return convolve_on_grid(rows, self._single_on_grid, self.size)
         return convolve(rows, self._single if rows.dtype == np.float32 else self.weight, self.size)
 
     def whitened_power(self, rows: Floats) -> Floats:

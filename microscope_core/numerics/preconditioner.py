@@ -19,8 +19,11 @@ _DENSE_WHEN_STEEP = 7000
 _STEEP = 1e9
 # With 18 cells for each sample of the series, one banded solve costs as much as the FFT pair.
 _CELLS_PER_SAMPLE, _FEWEST_CELLS, _FIRST_WIDTHS = 18, 1 << 21, (32, 256)
+# With many missing samples, factoring a wider band than this costs more than the steps that it saves.
+_WIDEST_OF_MANY = 144
 # 1.2 GB in double precision.
 _MOST_CELLS = 150_000_000
+_MOST_MIRRORED = 250_000_000  # bytes
 # The widest range of the spectrum for which the factor is stored, and computed, in single precision.
 _STORED_SINGLE, _FACTORED_SINGLE = 1e10, 3e4
 
@@ -29,7 +32,8 @@ def first_width(precision: Circulant, count: int) -> int:
     """The band's width for `count` missing samples; `count` itself means the whole matrix."""
     if count <= _ALWAYS_DENSE or (count <= _DENSE_WHEN_STEEP and _is_steep(precision.weight)):
         return count
-    return int(np.clip(max(_CELLS_PER_SAMPLE * precision.size, _FEWEST_CELLS) // count, *_FIRST_WIDTHS))
+    width = np.clip(max(_CELLS_PER_SAMPLE * precision.size, _FEWEST_CELLS) // count, *_FIRST_WIDTHS)
+    return int(min(width, max(_FEWEST_CELLS // count, _WIDEST_OF_MANY)))
 
 
 def _is_steep(weight: Floats) -> bool:
@@ -88,11 +92,21 @@ def _banded(precision: Circulant, kernel: Floats, missing: Indices, width: int) 
         stored, copy=False
     )
     long_gaps = _long_gaps(precision, kernel[:width] * taper, missing)
+    del band
+    (triangular_solve,) = linalg.get_blas_funcs(("tbsv",), (factor,))
+    # Memory is read twice as fast forwards, so the backward solve runs forwards through a mirrored copy.
+    mirrored = np.asfortranarray(factor[::-1, ::-1]) if factor.nbytes < _MOST_MIRRORED else None
 
     def solve(rows: Floats) -> Floats:
         sizes = np.abs(rows).max(axis=1, keepdims=True) + np.finfo(float).tiny
-        unscaled = linalg.cho_solve_banded((factor, True), (rows / sizes).astype(stored).T, check_finite=False).T
-        solved: Floats = unscaled * (sizes / scale)
+        solved = np.empty_like(rows)
+        for row, size, target in zip(rows, sizes, solved, strict=True):
+            half = triangular_solve(width - 1, factor, (row / size).astype(stored), lower=True, overwrite_x=True)
+            if mirrored is None:
+                half = triangular_solve(width - 1, factor, half, lower=True, trans=1, overwrite_x=True)
+            else:
+                half = triangular_solve(width - 1, mirrored, half[::-1], trans=1)[::-1]
+            np.multiply(half, size / scale, out=target)
         for part, extra in long_gaps:
             solved[:, part] += fft.idst(fft.dst(rows[:, part], norm="ortho") * extra, norm="ortho")
         return solved

@@ -11,6 +11,7 @@ from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
+from microscope_core.numerics.gaps import LONG
 
 # Columns nearer to collinear than this would keep under five of double precision's digits.
 RANK_TOLERANCE = 1e-11
@@ -25,6 +26,8 @@ _SLOW_SHARE, _SLOW_CYCLES = 0.02, 2.5
 _SLOW_POINTS = 16384
 # Below this eigenvalue of the columns' correlation, the normal equations would lose over three digits.
 _WELL_CONDITIONED = 1e-3
+# Down to this one, a second Cholesky factorisation wins those digits back, in a third of the time of a QR.
+_TWICE_FACTORED = 1e-10
 # In σ of white noise: an offset that stands this high is allowed for.
 _OFFSET_THRESHOLD = 4
 
@@ -187,8 +190,12 @@ def _orthonormal(columns: Floats, valid: Flags, names: Sequence[str]) -> tuple[F
             "Remove or rescale it."
         )
     gram /= np.outer(norms, norms)
-    if np.linalg.eigvalsh(gram)[0] > _WELL_CONDITIONED:
+    if (weakest := np.linalg.eigvalsh(gram)[0]) > _WELL_CONDITIONED:
         triangle: Floats = linalg.cholesky(gram)
+    elif weakest > _TWICE_FACTORED and len(valid) >= LONG:
+        triangle = linalg.cholesky(gram)
+        nearly = linalg.solve_triangular(triangle, np.diag(1 / norms), trans="T") @ observed
+        triangle = linalg.cholesky(nearly @ nearly.T) @ triangle
     else:
         triangle = linalg.qr(observed.T / norms, mode="r", check_finite=False)[0][: len(norms)]
         _, strengths, directions = np.linalg.svd(triangle)

@@ -40,6 +40,7 @@ class ResidualSolver(GapSolver):
             return whole
 
         def multiply(rows: Floats, error: float) -> Floats:
+            self._count_steps(1)
             whole = series(rows[0])
             size = np.abs(whole).max()
             scaled = (whole / size).astype(self.precision.circulant.enough_for(error), copy=False)

@@ -1,5 +1,6 @@
 """The whole fit of a user's series: its noise, its stated errors, its slow parameters, and what does not belong."""
 
+from microscope_core.numerics import effort
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -32,6 +33,9 @@ Noise = str | Callable[[Floats], ArrayLike] | NoiseModel | Fit
 # With fewer valid samples than this share of a series this long, learning a free spectrum takes minutes.
 _SPARSE_SHARE, _SPARSE_LENGTH = 0.2, 20_000
 _SPARSE_NOISE = "powerlaw+white"
+# A table of fewer rows is to be answered within ten seconds. The solver gets so many to fit, and to look for events.
+_SMALL_TABLE, _FIT_SECONDS, _LOOK_SECONDS = 10_000, 3.5, 1.5
+_NOT_SEARCHED = "The search for outliers and steps was given up, as it would take long here. --clean makes it."
 # Stated errors are remarked on if the scatter differs from them by more than this factor.
 _STATED_FACTOR = 1.25
 
@@ -49,6 +53,10 @@ class Recipe:
         if self.fitter is not None:
             return self.fitter.label
         return f"GLS with {self.noise if isinstance(self.noise, str) else 'the given'} noise"
+
+    def label_of(self, fit: Fit) -> str:
+        """What made this fit, which a default recipe may have left to a named model."""
+        return f"GLS with {fit.noise_model.model} noise" if self.by_default and fit.noise_model else self.label
 
     @property
     def extrapolates(self) -> bool:
@@ -72,21 +80,37 @@ def suited_to(recipe: Recipe, observations: Observations) -> tuple[Recipe, Obser
     length = np.count_nonzero(kept_samples(valid))
     if not recipe.by_default or length < _SPARSE_LENGTH or np.count_nonzero(valid) > _SPARSE_SHARE * length:
         return recipe, observations
-    notice = (
+    return Recipe(None, _SPARSE_NOISE), evolve(observations, notices=(*observations.notices, _instead_of(recipe)))
+
+
+def _instead_of(recipe: Recipe) -> str:
+    return (
         f"Too many samples are missing to learn a free spectrum quickly, so the noise was taken to be {_SPARSE_NOISE}. "
         f"Name another with --noise, or give --estimator {recipe.label} and wait."
     )
-    return Recipe(None, _SPARSE_NOISE), evolve(observations, notices=(*observations.notices, notice))
 
 
 def fit_observations(observations: Observations, recipe: Recipe, rng: np.random.Generator, *, clean: bool) -> Fit:
+    try:
+        return _fit(observations, recipe, rng, clean=clean)
+    except effort.TooMuchWork:
+        fit = _fit(observations, Recipe(None, _SPARSE_NOISE), rng, clean=clean)
+        return evolve(fit, notes=(*fit.notes, _instead_of(recipe)))
+
+
+def _fit(observations: Observations, recipe: Recipe, rng: np.random.Generator, *, clean: bool) -> Fit:
     problem, notices = observations.problem()
-    stated = observations.stated
+    stated, small = observations.stated, np.count_nonzero(problem.valid) < _SMALL_TABLE
     problem = evolve(problem, drift=slow_columns(problem)) if recipe.extrapolates else problem
     estimate = partial(_estimate, recipe=recipe, stated=stated, rng=rng)
     with one_thread():
-        fit = estimate(problem)
-        findings = _findings(problem, fit, stated, full_search if clean else brief_search)
+        with effort.limited_to(_FIT_SECONDS if small and recipe.by_default else np.inf):
+            fit = estimate(problem)
+        try:
+            with effort.limited_to(_LOOK_SECONDS if small and not clean else np.inf):
+                findings = _findings(problem, fit, stated, full_search if clean else brief_search)
+        except effort.TooMuchWork:
+            findings, notices = Findings(), (*notices, _NOT_SEARCHED)
         fitted, scale = problem, stated
         if clean and not findings.is_empty:
             done = clean_fit(problem, estimate, _targets(problem), findings)

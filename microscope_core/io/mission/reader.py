@@ -54,7 +54,8 @@ class _Reader:
     grid: Grid = field(init=False)
     valid: Flags = field(init=False)
     probes: list[str] = field(init=False, factory=list)
-    _dates: dict[object, Floats] = field(init=False, factory=dict)
+    _times: dict[object, Floats] = field(init=False, factory=dict)
+    _own_times: Floats = field(init=False)
     _notes: list[str] = field(init=False, factory=list)
     _measured_valid: Flags = field(init=False)
     _losses: dict[str, int] = field(init=False, factory=dict)
@@ -62,6 +63,7 @@ class _Reader:
     def __attrs_post_init__(self) -> None:
         source, leading = str(self.files.binary[self.files.leading].dates.path), self._measured(self.files.leading)
         self.grid = even_grid(leading.times, source, lambda index: f"date {index + 1}")
+        self._own_times = leading.times
         self.valid = np.zeros(self.grid.size, bool)
         self.valid[self.grid.places] = leading.good & (leading.values != 0)
         self._measured_valid = self.valid.copy()
@@ -131,26 +133,28 @@ class _Reader:
                 rows.append(values + zero_Celsius * (values.mean() < _WARMEST_CELSIUS))
         return {"temperatures": np.array(rows)} if rows else {}
 
-    def _track(self, name: str) -> Track:
-        """With the dates still in the file's unit."""
-        dated = self.files.binary[name]
-        if dated.dates not in self._dates:
-            self._dates[dated.dates] = dates = dated.dates.read().astype(float)
-            if not np.isfinite(dates).all():
-                raise InputError(f"{dated.dates.path} holds dates that are not finite. Copy or export it again.")
-        values = dated.values.read().astype(float, copy=False)
-        good = np.isfinite(values) if dated.mask is None else np.isfinite(values) & (dated.mask.read() == 1)
-        return Track(self._dates[dated.dates], values, good, str(dated.values.path))
-
     def _measured(self, name: str) -> Track:
-        track = self._track(name)
-        return evolve(track, times=track.times / 1000)
+        return self._in_seconds(name, is_model=False)
 
     def _model_track(self, name: str) -> Track:
-        track = self._track(name)
-        return evolve(track, times=model_times(track.times, self.grid, track.source))
+        return self._in_seconds(name, is_model=True)
+
+    def _in_seconds(self, name: str, *, is_model: bool) -> Track:
+        dated = self.files.binary[name]
+        if (dated.dates, is_model) not in self._times:
+            dates = dated.dates.read().astype(float)
+            if not np.isfinite(dates).all():
+                raise InputError(f"{dated.dates.path} holds dates that are not finite. Copy or export it again.")
+            seconds = model_times(dates, self.grid, str(dated.values.path)) if is_model else dates / 1000
+            self._times[dated.dates, is_model] = seconds
+        values = dated.values.read().astype(float, copy=False)
+        good = np.isfinite(values) if dated.mask is None else np.isfinite(values) & (dated.mask.read() == 1)
+        return Track(self._times[dated.dates, is_model], values, good, str(dated.values.path))
 
     def _on_grid(self, track: Track, derivatives: int = 0) -> list[Floats]:
+        whole = len(track.times) == self.grid.size and not derivatives and track.good.all()
+        if whole and np.array_equal(track.times, self._own_times):  # the usual case
+            return [track.values]
         values, valid = resampled(track, self.grid, derivatives=derivatives)
         self._losses[track.source] = int(np.count_nonzero(self._measured_valid & ~valid))
         self.valid &= valid

@@ -71,6 +71,8 @@ def without_markers(values: Floats, markers: Markers, name: str) -> tuple[Floats
 
 
 def _conventional_markers(values: Floats) -> list[float]:
+    if np.fmin.reduce(values, initial=0) > -9 and np.fmax.reduce(values, initial=0) <= 9:
+        return []
     suspect = _looks_like_a_marker(values)
     if not suspect.any():
         return []

@@ -110,12 +110,12 @@ def _changes(band: BandPower) -> Indices:
     # In a wide band the gaps alone move the level by more than its error, so a change must also be of some size.
     temper = min(1.0, 2 / np.log(_LEAST_RATIO) ** 2 / np.median(band.values[band.values > 0]))
     best, previous = np.zeros(len(values)), np.zeros(len(values), np.intp)
+    counts = values[:, None] - values  # of the stretch that stops at the row's block and starts at the column's
+    gains = temper * _likelihood(np.abs(squares[:, None] - squares), np.abs(counts)) - _CHANGE_PRICE
+    gains[:, 1:][(counts[:, 1:] < _FEWEST_IN_BLOCK) | (values[1:] < _FEWEST_IN_BLOCK)] = -np.inf
     for stop in range(1, len(values)):
-        counts = values[stop] - values[:stop]
-        scores = best[:stop] + temper * _likelihood(squares[stop] - squares[:stop], counts) - _CHANGE_PRICE
-        scores[1:][counts[1:] < _FEWEST_IN_BLOCK] = -np.inf
-        scores[1:][values[1:stop] < _FEWEST_IN_BLOCK] = -np.inf
-        previous[stop] = np.argmax(scores)
+        scores = best[:stop] + gains[stop, :stop]
+        previous[stop] = scores.argmax()
         best[stop] = scores[previous[stop]]
     edges = [len(values) - 1]
     while edges[-1]:

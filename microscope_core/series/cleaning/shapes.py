@@ -28,6 +28,8 @@ CIRCLE = 1 << 14
 # A gap counts as the longest of these lengths that it reaches.
 _GAP_LENGTHS = (1, 4, 16, 48, 128)
 _GAP_REACH = 1024
+# For a spectrum that spans more decades than double precision can invert.
+_RIDGE = 1e-11
 
 
 @frozen
@@ -147,7 +149,7 @@ def _gap_losses(weighted: Floats, kernel: Floats) -> Floats:
     reach = min(_GAP_REACH, size // 4)
     losses, distances = np.zeros((len(_GAP_LENGTHS), 2, reach)), np.arange(1, reach)
     for kind, length in enumerate(min(length, size // 4) for length in _GAP_LENGTHS):
-        inverse = linalg.pinvh(linalg.toeplitz(kernel[:length]), rtol=1e-12)
+        inverse = np.linalg.inv(linalg.toeplitz(kernel[:length]) + _RIDGE * kernel[0] * np.eye(length))
         for side, lags in enumerate((distances, -distances - length + 1)):
             overlaps = weighted[(lags[:, None] + np.arange(length)) % size]
             losses[kind, side, :-1] = np.einsum("ij,ij->i", overlaps @ inverse, overlaps)

@@ -15,7 +15,7 @@ from microscope_core.numerics.state_space import Source
 # in a sample. That is good to 0.1 % at every lag.
 _RATE_RATIO, _SLOWEST_RATE, _FASTEST_RATE = 2.5, 0.15, 6.0
 _MATCHED_LAGS = 300
-_STEEPEST, _BLUEST = -3.0, 1.0
+STEEPEST, _BLUEST = -3.0, 1.0
 _OTHER_NAMES = {"wn": "white", "fn": "flicker", "rw": "walk", "randomwalk": "walk", "pl": "powerlaw"}
 
 
@@ -71,7 +71,7 @@ class Component:
 
 
 def _index_of(free: float) -> float:
-    return float(_STEEPEST + (_BLUEST - _STEEPEST) * special.expit(free))
+    return float(STEEPEST + (_BLUEST - STEEPEST) * special.expit(free))
 
 
 def _coefficient_of(free: float) -> float:

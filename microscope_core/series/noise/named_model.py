@@ -18,7 +18,7 @@ from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.state_space import blocks_of, whitened
-from microscope_core.series.noise.components import WHITE, Component
+from microscope_core.series.noise.components import STEEPEST, WHITE, Component
 
 # The deviance is −2 ln likelihood. Its maximum is found to this slope, in at most so many steps.
 _FLAT, _MOST_STEPS = 0.05, 40
@@ -31,6 +31,8 @@ _WEAK = 0.4
 # Such an amplitude is followed upwards in steps of this factor, until the deviance has risen by so much: 3σ.
 _WEAK_STEP, _RULED_OUT = 1.6, 9.0
 _SPECTRUM_POINTS = 400
+# A power law's index this near the end of its range has been stopped there.
+_AT_THE_END = 0.02
 
 
 @frozen(eq=False)
@@ -111,6 +113,8 @@ def fit_named(problem: Problem, components: Sequence[Component], stated: Floats 
     for one, shape, sigma in zip(components, best.shapes, errors[len(units) :].tolist(), strict=True):
         if one.shape:
             values[one.shape.name], sigmas[one.shape.name] = shape, sigma
+    if values.get("powerlaw_index", 0.0) < STEEPEST + _AT_THE_END:
+        notes += (f"The noise is steeper than f^{STEEPEST:g}, the end of powerlaw: the errors are not to be trusted.",)
     model = "+".join(one.name for one in reversed(components))
     estimate = NoiseEstimate(model, values, sigmas, -best.deviance / 2, best.deviance + count * float(np.log(spare)))
     spectrum = _spectrum(best, components, len(problem.y), problem.fs)
