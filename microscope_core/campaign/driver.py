@@ -9,13 +9,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from microscope_core.builtin import SCIENCE
 from microscope_core.campaign.bad_sessions import SessionsFailed
 from microscope_core.campaign.combination import CampaignSystem, Estimates, Step
 from microscope_core.campaign.epochs import Epochs, moving_parameters
+from microscope_core.campaign.kept.keeper import Keeper
 from microscope_core.campaign.monte_carlo import draw_parameters, propagated
+from microscope_core.campaign.scheduling import longest_first
 from microscope_core.data.arrays import Floats
 from microscope_core.data.progress import Progress
 from microscope_core.data.result import LeftOut
@@ -53,6 +55,7 @@ class Driver:
     map: Mapper
     progress: Progress
     diagnose: bool = True
+    keeper: Keeper = field(factory=Keeper)
 
     def solve(self) -> CampaignSolution:
         settings = self.analysis.settings
@@ -72,10 +75,13 @@ class Driver:
 
     def _fit_all(self, stage: str, requests: Sequence[FitRequest]) -> list[SegmentSystem]:
         """Every session is tried before any failure is raised."""
-        found: dict[int, SegmentSystem | MicroscopeError] = {}
-        self.progress(stage, 0, len(requests))
-        for index, system in self.map(_attempt, requests):
-            found[index] = system
+        places = [self.keeper.place_of_fit(request) for request in requests]
+        earlier = map(self.keeper.earlier_fit, places, requests)
+        found: dict[int, SegmentSystem | MicroscopeError] = {i: system for i, system in enumerate(earlier) if system}
+        self.progress(stage, len(found), len(requests))
+        jobs = {index: request for index, request in enumerate(requests) if index not in found}
+        for index, system in longest_first(self.map, _attempt, jobs, [request.segment for request in requests]):
+            found[index] = system if isinstance(system, MicroscopeError) else self.keeper.keep(places[index], system)
             self.progress(stage, len(found), len(requests))
         if failures := {index: error for index, error in sorted(found.items()) if isinstance(error, MicroscopeError)}:
             bad = [LeftOut(requests[index].segment.name, "bad", str(error)) for index, error in failures.items()]

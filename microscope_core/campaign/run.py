@@ -12,7 +12,9 @@ from attrs import evolve
 from microscope_core.campaign.bad_sessions import SessionsFailed, described, refusal
 from microscope_core.campaign.driver import CampaignSolution, Driver
 from microscope_core.campaign.injection import injected, recovered
+from microscope_core.campaign.kept.keeper import KEPT, Keeper
 from microscope_core.campaign.planning import prepare
+from microscope_core.campaign.scheduling import suitable_workers
 from microscope_core.campaign.screening import Screening, screen
 from microscope_core.campaign.summary import summarise
 from microscope_core.data.progress import Progress, silent
@@ -48,18 +50,21 @@ def run(
     signals: Sequence[str | SystematicsModel] | None = None,
     drift: str | SystematicsModel | None = None,
     calibrations: Sequence[Calibration] = (),
-    workers: int = 1,
+    workers: int | None = 1,
     scheduler: str | None = None,
     progress: Progress = silent,
+    fresh: bool = False,
     **settings: Any,
 ) -> Result:
     """Calibrate the instrument and estimate δ.
 
     path: a folder or ZIP of sessions, a campaign .toml file, or sessions in memory.
     estimator, gapfill, drift, signals: plugins' names or objects. calibrations: objects to add to those installed.
-    out: a folder for result.json; with `export`, for each session's calibrated data too.
+    out: a folder for result.json; with `export`, for each session's calibrated data too. Each session's fit is kept
+        there, and a later run reuses those that nothing has changed, unless it is `fresh`.
     unit: SUEP or SUREF, where the campaign has both.
     workers, scheduler: fit the sessions in that many local processes, or on the Dask cluster at that address.
+        None takes as many as the cores and the free memory allow.
     progress: called with a stage's name, the sessions done and their total.
     settings: any key of a campaign file, such as joint=True or priors={"k2c": {"value": 0, "sigma": 500}}.
 
@@ -87,9 +92,11 @@ def run(
     analysis, segments, left_out = open_campaign(path, unit, settings, objects)
     if out is not None:
         require_writable(Path(out))
-    with mapper(workers, scheduler) as map_:
-        screening = screen(segments, analysis.settings, map_, progress)
-        driver, solution, left_out = solve_screened(Driver(analysis, segments, map_, progress), screening, left_out)
+    keeper = Keeper(None if out is None else Path(out) / KEPT, fresh)
+    with mapper(suitable_workers(analysis, segments) if workers is None else workers, scheduler) as map_:
+        screening = screen(segments, analysis.settings, map_, progress, keeper)
+        driver = Driver(analysis, segments, map_, progress, keeper=keeper)
+        driver, solution, left_out = solve_screened(driver, screening, left_out)
         plain, injection = solution, None
         if (added := analysis.settings.inject) is not None:
             driver = evolve(
@@ -97,6 +104,7 @@ def run(
             )
             solution = driver.solve()
             injection = recovered(added, plain, solution, driver.segments)
+        keeper.tell()
         used = [segment.name for segment in driver.segments]
         inputs = {path: digest for name in used for path, digest in screening.hashes[name].items()}
         result = summarise(solution, driver.segments, inputs, left_out, injection)

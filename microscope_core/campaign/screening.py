@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from attrs import evolve, field, frozen
 
+from microscope_core.campaign.kept.keeper import Keeper
+from microscope_core.campaign.scheduling import longest_first
 from microscope_core.data.calibration import Plan
 from microscope_core.data.progress import Progress
 from microscope_core.data.result import Alert, LeftOut
@@ -13,6 +15,7 @@ from microscope_core.errors import InputError
 from microscope_core.io.mission.campaign_file import names_session
 from microscope_core.io.mission.files import SessionFiles
 from microscope_core.series.cleaning.clipping import glitch_mask
+from microscope_core.series.methods import one_thread
 from microscope_core.session.consistency import inconsistencies
 from microscope_core.session.fit import joined_plan
 from microscope_core.session.segments import LoadedSegment, Segment
@@ -37,16 +40,28 @@ class Screening:
 class _Verdict:
     own: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    hashes: Mapping[str, str] = field(factory=dict)
     fault: str | None = None
 
 
-def screen(segments: Sequence[Segment], settings: Settings, map_: Mapper, progress: Progress) -> Screening:
+def screen(
+    segments: Sequence[Segment], settings: Settings, map_: Mapper, progress: Progress, keeper: Keeper | None = None
+) -> Screening:
+    keeper, stage = keeper or Keeper(), "Checking the sessions"
+    progress(stage, 0, len(segments))
     verdicts: dict[int, _Verdict] = {}
-    progress("Checking the sessions", 0, len(segments))
-    for index, verdict in map_(_screen_one, [(segment, settings) for segment in segments]):
-        verdicts[index] = verdict
-        progress("Checking the sessions", len(verdicts), len(segments))
+    on_disk = {index: one.source for index, one in enumerate(segments) if isinstance(one.source, SessionFiles)}
+    for index, hashes in longest_first(map_, _hashes, on_disk, segments):
+        if isinstance(hashes, _Verdict):
+            verdicts[index] = hashes
+        else:
+            keeper.inputs[segments[index].name] = hashes
+    places = {i: keeper.place(one, settings, "screening") for i, one in enumerate(segments) if i not in verdicts}
+    verdicts |= {index: kept for index, place in places.items() if (kept := keeper.read(place, _Verdict))}
+    jobs = {index: (segment, settings) for index, segment in enumerate(segments) if index not in verdicts}
+    for index, verdict in longest_first(map_, _screen_one, jobs, segments):
+        # A fault is looked for again each time: it may have been the disk's.
+        verdicts[index] = verdict if verdict.fault else keeper.keep(places[index], verdict)
+        progress(stage, len(verdicts), len(segments))
     judged = [(segment, verdicts[index]) for index, segment in enumerate(segments)]
     return Screening(
         tuple(evolve(segment, own=verdict.own) for segment, verdict in judged if verdict.own),
@@ -59,7 +74,7 @@ def screen(segments: Sequence[Segment], settings: Settings, map_: Mapper, progre
             one.name: tuple(Alert("input", f"{one.source.name}: {note}") for note in found.notes)
             for one, found in judged
         },
-        {segment.name: verdict.hashes for segment, verdict in judged},
+        {segment.name: keeper.inputs.get(segment.name, {}) for segment in segments},
     )
 
 
@@ -76,16 +91,23 @@ def check_session(segment: Segment, session: Session, settings: Settings) -> tup
         return joined_plan(segment, evolve(session, valid=kept if kept.any() else session.valid)), faults
 
 
+def _hashes(files: SessionFiles) -> Mapping[str, str] | _Verdict:
+    try:
+        return files.hashes()
+    except InputError as error:
+        return _Verdict(fault=str(error))
+
+
 def _screen_one(job: tuple[Segment, Settings]) -> _Verdict:
     segment, settings = job
     try:
-        loaded = segment.load()
-        plan, faults = check_session(segment, loaded.session, settings)
+        with one_thread():
+            loaded = segment.load()
+            plan, faults = check_session(segment, loaded.session, settings)
         _check_spans(segment, loaded, settings)
-        hashes = segment.source.hashes() if isinstance(segment.source, SessionFiles) else {}
     except InputError as error:
         return _Verdict(fault=str(error))
-    return _Verdict(plan.parameters or (), (*loaded.notes, *faults), hashes)
+    return _Verdict(plan.parameters or (), (*loaded.notes, *faults))
 
 
 def _check_spans(segment: Segment, loaded: LoadedSegment, settings: Settings) -> None:

@@ -21,10 +21,9 @@ def command(
     """Simulate a small campaign with glitches and gaps, analyse it, and compare with the truth."""
     from microscope_core.io.files.atomic import require_writable
     from microscope_core.simulation.campaign import simulate
-    from microscope_core.workers.mapping import cores
 
     require_writable(out)
     with TemporaryDirectory() as scratch:
         with terminal.progress_bar() as progress:
             simulate("demo", seed).write(scratch, progress)
-        analyse(Path(scratch), out, seed=seed, workers=min(cores(), 4))
+        analyse(Path(scratch), out, None, keep=False, seed=seed)

@@ -19,7 +19,7 @@ def command(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The fold
 
     folder = folder.parent if folder.name in (RESULT, STUDY) else folder
     if (folder / RESULT).is_file():
-        page = write_run_report(load_result(folder), folder)
+        page = write_run_report(load_result(folder), folder, workers=None)
     elif (folder / STUDY).is_file():
         page = write_study_report(load_study(folder), folder)
     else:

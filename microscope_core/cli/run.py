@@ -47,8 +47,9 @@ def command(
     ] = False,
     export: Annotated[bool, typer.Option("--export", help="Write each session's calibrated data to HDF5.")] = False,
     seed: Annotated[int | None, typer.Option(min=0, help="Seed of every random draw; 0 by default.")] = None,
-    workers: Annotated[int, typer.Option(min=1, help="Sessions to fit at once; each needs its own memory.")] = 1,
+    workers: terminal.Workers = None,
     scheduler: terminal.Scheduler = None,
+    fresh: Annotated[bool, typer.Option("--fresh", help="Fit every session again, whatever --out has kept.")] = False,
 ) -> None:
     """Calibrate the instrument and estimate the Eötvös parameter. Flags override a campaign file."""
     flags = {
@@ -66,13 +67,13 @@ def command(
         "inject": inject,
         "seed": seed,
     }
-    given = {key: value for key, value in flags.items() if value is not None}
-    methods = {"estimator": estimator, "gapfill": gapfill}
-    analyse(path, out, **methods, unit=unit, export=export, workers=workers, scheduler=scheduler, **given)
+    given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
+    given |= {"estimator": estimator, "gapfill": gapfill}
+    analyse(path, out, workers, unit=unit, export=export, scheduler=scheduler, fresh=fresh, **given)
 
 
-def analyse(path: Path, out: Path, **arguments: Any) -> None:
-    """Run, save, draw and print."""
+def analyse(path: Path, out: Path, workers: int | None, *, keep: bool = True, **arguments: Any) -> None:
+    """Run, save, draw and print. keep: leave the sessions' fits under `out` for the next run."""
     from attrs import evolve
 
     from microscope_core.campaign.run import run
@@ -81,11 +82,11 @@ def analyse(path: Path, out: Path, **arguments: Any) -> None:
     from microscope_core.report.pages import write_run_report
 
     with terminal.progress_bar() as progress:
-        result = run(path, out=out, progress=progress, **arguments)
+        result = run(path, out=out if keep else None, workers=workers, progress=progress, **arguments)
     if (truth := read_truth(path)) is not None:
         if result.injection and result.headline in truth:
             truth[result.headline] += result.injection.added
         result = evolve(result, truth=truth)
-        save_result(result, out)
+    save_result(result, out)
     print_result(result)
-    terminal.tell(f"Wrote {out / 'result.json'} and {write_run_report(result, out)}.")
+    terminal.tell(f"Wrote {out / 'result.json'} and {write_run_report(result, out, workers)}.")

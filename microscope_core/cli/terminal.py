@@ -25,6 +25,10 @@ Unit = Annotated[str | None, typer.Option("--unit", metavar="SUEP|SUREF", help="
 Scheduler = Annotated[
     str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
 ]
+Workers = Annotated[
+    int | None,
+    typer.Option("--workers", min=1, help="Processes to use; by default as many as cores and free memory allow."),
+]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of every random draw.")]
 
 

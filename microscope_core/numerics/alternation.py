@@ -3,12 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
+from attrs import frozen
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem, Series
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
-from microscope_core.numerics.gaps import GapSolver
+from microscope_core.numerics.gaps import FAIRLY_LONG, GapSolver
 from microscope_core.numerics.learning import Smoother, SpectrumLearner
 from microscope_core.numerics.precision import Precision
 from microscope_core.numerics.regression import Regression
@@ -18,6 +19,8 @@ from microscope_core.numerics.smoothing import smooth_spectrum
 # A spectrum is an average over thousands of bins, so while it is learnt some units of χ² do not show; least of all
 # in the first round, whose spectrum is itself rough.
 _FIRST_CHI2, _LEARNING_CHI2, _LEARNING_SHARE = 30, 5, 2e-2
+# After two rounds the coefficients hardly move, so in a fairly long series the regressors can be rougher still.
+_LATE_SHARE = 0.15
 # A line in the spectrum makes the solver's error cheap at its own frequency. Under a signal, which leaves no noise to
 # gainsay it, that error would be learnt as the same line for ever. So such a line must stand a fine solution.
 _PEAK_CHI2 = 0.03
@@ -59,6 +62,19 @@ def alternate(
     return alternate_with(regression, first, model, max_iterations, rng, smooth_spectrum)
 
 
+@frozen(eq=False)
+class Learnt:
+    """A `spectrum`, and a `solver` with it. rows: the basis, and the residual after `coefficients`, roughly filled."""
+
+    spectrum: Spectrum
+    solver: GapSolver
+    rows: Floats
+    coefficients: Floats
+    iterations: int
+    settled: bool
+    is_long: bool
+
+
 def alternate_with(
     regression: Regression,
     first: Spectrum,
@@ -67,6 +83,32 @@ def alternate_with(
     rng: np.random.Generator,
     smoother: Smoother,
 ) -> tuple[Fit, GapSolver]:
+    learnt = learn_spectrum(regression, first, model, max_iterations, rng, smoother)
+    solver, rows = learnt.solver, learnt.rows
+    share = _FINAL_SHARE_OF_LONG if learnt.is_long else _FINAL_SHARE
+    solution = solver.regress(rows, absolute=_FINAL_CHI2, relative=share)
+    fit = Fit(
+        learnt.coefficients + solution.coefficients,
+        solution.covariance,
+        learnt.spectrum,
+        chi2=solution.chi2,
+        dof=float(np.count_nonzero(regression.valid) - len(regression.basis)),
+        converged=learnt.settled and solution.converged,
+        iterations=learnt.iterations,
+        weights=solver.weights(rows, solution),
+        residuals=rows[-1].copy(),
+    )
+    return fit, solver
+
+
+def learn_spectrum(
+    regression: Regression,
+    first: Spectrum,
+    model: Callable[[Spectrum], Precision],
+    max_iterations: int,
+    rng: np.random.Generator,
+    smoother: Smoother = smooth_spectrum,
+) -> Learnt:
     regression.require_spectrum()
     spectrum = regression.noise or first
     solver = GapSolver(model(spectrum), regression.valid)
@@ -81,28 +123,16 @@ def alternate_with(
         chi2 = _PEAK_CHI2 if fine else _FIRST_CHI2 if spectrum is first else _LEARNING_CHI2
         if fine or not learner.is_long or iterations == 1 or iterations > _ROUNDS_WITHOUT_REGRESSORS:
             rough = _ROUGHER_IF_LONG if learner.is_long and spectrum is first else 1
-            solution = solver.regress(rows, absolute=rough * chi2, relative=rough * _LEARNING_SHARE)
+            late = iterations > 2 and len(regression.valid) >= FAIRLY_LONG
+            share = _LATE_SHARE if late else rough * _LEARNING_SHARE
+            solution = solver.regress(rows, absolute=rough * chi2, relative=share)
             coefficients += solution.coefficients
         else:
             solver.fill(rows[-1:], absolute=chi2)
         spectrum, settled = learner.update(rows, solution.covariance)
         settled = settled and (fine or not learner.on_a_peak)
         solver.precision = model(spectrum)
-    share = _FINAL_SHARE_OF_LONG if learner.is_long else _FINAL_SHARE
-    del learner
-    solution = solver.regress(rows, absolute=_FINAL_CHI2, relative=share)
-    fit = Fit(
-        coefficients + solution.coefficients,
-        solution.covariance,
-        spectrum,
-        chi2=solution.chi2,
-        dof=float(np.count_nonzero(regression.valid) - len(coefficients)),
-        converged=settled and solution.converged,
-        iterations=iterations,
-        weights=solver.weights(rows, solution),
-        residuals=rows[-1].copy(),
-    )
-    return fit, solver
+    return Learnt(spectrum, solver, rows, coefficients, iterations, settled, learner.is_long)
 
 
 def conditional_fill(

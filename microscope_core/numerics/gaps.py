@@ -27,6 +27,8 @@ _SUMMED = 1 << 14
 # Regressors whose correlation matrix has an eigenvalue under this are solved more finely, in proportion to it,
 # down to the square root of double precision.
 _WEAK_DIRECTION, _WEAKEST_DIRECTION = 0.1, 1e-8
+# A rough solve of a fairly long series is one of several, which will each improve those directions, so it has slack.
+_ROUGH, FAIRLY_LONG, _SLACK = 0.015, 20_000, 20
 # A preconditioner serves while the spectrum stays within this factor of its own, which at most triples the steps,
 # in each of some 40 bands of whole blocks of 64 bins.
 _SPECTRUM_DRIFT, _DRIFT_BANDS, _DRIFT_BLOCK = 3, 40, 64
@@ -124,8 +126,10 @@ class GapSolver:
         tolerances = np.r_[np.zeros(count), absolute], np.r_[np.full(count, relative), 0.0]
         gram, converged = self._fill(rows, *tolerances)
         norms, weakest = np.sqrt(np.abs(np.diag(gram)[:count])), _weakest(gram[:count, :count])
-        if weakest < _WEAK_DIRECTION:  # the difference of two similar columns needs each to be solved more finely
-            gram, converged = self._fill(rows, tolerances[0], tolerances[1] * max(weakest, _WEAKEST_DIRECTION))
+        slack = _SLACK if relative > _ROUGH and len(self.valid) >= FAIRLY_LONG else 1
+        if slack * weakest < _WEAK_DIRECTION:  # the difference of two similar columns needs each solved more finely
+            finer = max(slack * weakest, _WEAKEST_DIRECTION)
+            gram, converged = self._fill(rows, tolerances[0], tolerances[1] * finer)
         try:
             factor = linalg.cho_factor(gram[:count, :count] / np.outer(norms, norms))
         except (linalg.LinAlgError, ValueError) as error:

@@ -21,9 +21,12 @@ from microscope_core.io.files.atomic import write_text
 from microscope_core.io.stored.documents import unstructure
 from microscope_core.report import figures, wording
 from microscope_core.studies.records import Study, study_table
+from microscope_core.workers.machine import workers_for
+from microscope_core.workers.mapping import mapper
 
 REPORT = "report.html"
 _WIDTH = 6.4
+_MEMORY_TO_DRAW = 250e6  # bytes
 # Text stays text, and the same result gives the same page.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "microscope", "font.size": 9}
 
@@ -92,6 +95,8 @@ def _run_panels(result: Result) -> list[_Panel]:
 
 
 def _session_panels(session: SessionResult) -> list[_Panel]:
+    if session.diagnostics is None:
+        return []
     described = (
         (
             figures.spectra,
@@ -108,7 +113,7 @@ def _session_panels(session: SessionResult) -> list[_Panel]:
     panels = [
         _panel(partial(draw, session), draw.__name__, title, hint, top=top) for draw, title, hint, top in described
     ]
-    if session.diagnostics and session.diagnostics.noise_level:
+    if session.diagnostics.noise_level:
         hint = "Leaps and glitches are masked, and louder stretches weighted down."
         panels.append(_panel(partial(figures.events, session), "events", "Noise and events", hint, top=0.5))
     return panels
@@ -133,8 +138,11 @@ def _write(folder: Path, template: str, **context: object) -> Path:
     return folder / REPORT
 
 
-def write_run_report(result: Result, folder: Path) -> Path:
+def write_run_report(result: Result, folder: Path, workers: int | None = 1) -> Path:
+    """workers: processes that draw the sessions' figures; None for as many as the machine has room for."""
     sessions = sorted(result.sessions, key=lambda session: not session.science)
+    with mapper(workers or workers_for(len(sessions), _MEMORY_TO_DRAW), None) as map_:
+        drawn = dict(map_(_session_panels, sessions))
     return _write(
         folder,
         "run.html",
@@ -155,7 +163,7 @@ def write_run_report(result: Result, folder: Path) -> Path:
             for test in result.null_tests
         ],
         event_table=wording.event_table,
-        sessions=[(session, _session_panels(session) if session.diagnostics else []) for session in sessions],
+        sessions=[(session, drawn[index]) for index, session in enumerate(sessions)],
         settings=json.dumps(unstructure(result.settings), indent=1, ensure_ascii=False),
     )
 

@@ -1,21 +1,16 @@
 """Running independent jobs here, in local processes, or on a Dask cluster."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from microscope_core.errors import InputError
 from microscope_core.workers.cluster import connected
+from microscope_core.workers.machine import cores
 from microscope_core.workers.pool import local_pool
 
 # Yields (index of the job, its result), as they finish.
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any]]]
-
-
-def cores() -> int:
-    """Those that this process may use, which on a shared machine are fewer than it has."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager

@@ -1,9 +1,11 @@
 """Finding the delimiter, the header and the rows of a text table."""
 
 import csv
+import gc
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from attrs import evolve, frozen
@@ -67,7 +69,8 @@ def lay_out(text: str, path: Path, delimiter: str | None = None) -> Layout:
     numbers = content[first:]
     joined = _joined_columns(lines[numbers[0]], split) if delimiter == " " else ()
     names = header_of(lines[: numbers[0]], split, width, joined)
-    rows = [split(lines[number]) for number in numbers]
+    with _collector_paused():
+        rows = [split(lines[number]) for number in numbers]
     width = max(width, len(names))
     for number, cells in zip(numbers, rows, strict=True):
         if len(cells) != width:
@@ -76,6 +79,18 @@ def lay_out(text: str, path: Path, delimiter: str | None = None) -> Layout:
     emptied = (n + 1 for n in range(numbers[0], numbers[-1]) if lines[n].strip() and not lines[n].strip(" \t,;|"))
     first_blank = next(emptied if width > 1 else blank, 0)
     return Layout(names, rows, [number + 1 for number in numbers], delimiter, first_blank, joined)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Python's garbage collector would visit every earlier row again and again, which doubles the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def with_clocks_apart(layout: Layout) -> Layout:
