@@ -3,8 +3,8 @@
 import argparse
 from collections.abc import Callable
 
-from benchmarks import accuracy, cost, mission, peers, rough, trends, yardstick
-from microscope_core.workers.mapping import cores
+from benchmarks import accuracy, cost, mission, peers, release, rough, scans, trends, yardstick
+from microscope_core.workers.machine import cores
 
 
 def main() -> None:
@@ -26,6 +26,10 @@ def main() -> None:
         "rough": lambda: rough.sessions(40, given.workers),
         "trends": lambda: trends.run(100, given.workers),
         "series-cost": trends.cost,
+        "scan": lambda: scans.run(200, given.workers),
+        "scan-cost": scans.cost,
+        "release": lambda: release.run(given.case or ("crackles", "flight")),
+        "release-flight": release.flight,
     }
     if unknown := set(given.parts) - parts.keys():
         parser.error(f"no part is named {', '.join(unknown)}; choose from {', '.join(parts)}")

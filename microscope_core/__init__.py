@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from microscope_core.campaign.run import read_sessions, run
+    from microscope_core.campaign.scan.run import scan_campaign
     from microscope_core.data.calibration import Combination, Manoeuvre, Oscillation, Parameter, Plan
     from microscope_core.data.problem import Fit, Problem, Series
     from microscope_core.data.result import Result
+    from microscope_core.data.scan import Scan
     from microscope_core.data.session import Session
     from microscope_core.data.spectrum import Spectrum
     from microscope_core.data.systematic import Systematic
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
     from microscope_core.io.stored.results import load_result
     from microscope_core.series.fit_and_fill import fill, fit
+    from microscope_core.series.scan.sinusoids import scan
     from microscope_core.session.moments import calibrated_moments
     from microscope_core.simulation.campaign import Simulation, simulate
     from microscope_core.studies.records import Study
@@ -28,6 +31,7 @@ _HOMES = {
     "data.calibration": ("Combination", "Manoeuvre", "Oscillation", "Parameter", "Plan"),
     "data.problem": ("Fit", "Problem", "Series"),
     "data.result": ("Result",),
+    "data.scan": ("Scan",),
     "data.session": ("Session",),
     "data.spectrum": ("Spectrum",),
     "data.systematic": ("Systematic",),
@@ -37,7 +41,9 @@ _HOMES = {
     "io.stored.results": ("load_result",),
     "session.moments": ("calibrated_moments",),
     "campaign.run": ("read_sessions", "run"),
+    "campaign.scan.run": ("scan_campaign",),
     "series.fit_and_fill": ("fill", "fit"),
+    "series.scan.sinusoids": ("scan",),
     "simulation.campaign": ("Simulation", "simulate"),
     "studies.records": ("Study",),
     "studies.runner": ("compare",),
@@ -60,6 +66,7 @@ __all__ = [
     "PluginError",
     "Problem",
     "Result",
+    "Scan",
     "Series",
     "Session",
     "Simulation",
@@ -75,6 +82,8 @@ __all__ = [
     "load_result",
     "read_sessions",
     "run",
+    "scan",
+    "scan_campaign",
     "simulate",
 ]
 

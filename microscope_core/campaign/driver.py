@@ -70,8 +70,11 @@ class Driver:
         return CampaignSolution(campaign, passes, calibrated, science, final, converged)
 
     def export(self, solution: CampaignSolution, folder: Path) -> None:
-        requests = self._requests(solution.final, solution.campaign, own_columns=True)
-        self._fit_all("Exporting", [evolve(request, export=folder) for request in requests])
+        self._fit_all("Exporting", [evolve(request, export=folder) for request in self.requests_at(solution)])
+
+    def requests_at(self, solution: CampaignSolution) -> list[FitRequest]:
+        """Each segment with its own columns, corrected by the final values and cleaned as it was."""
+        return self._requests(solution.final, solution.campaign, own_columns=True)
 
     def _fit_all(self, stage: str, requests: Sequence[FitRequest]) -> list[SegmentSystem]:
         """Every session is tried before any failure is raised."""

@@ -31,7 +31,7 @@ from microscope_core.io.stored.documents import merged, structure, unstructure
 from microscope_core.io.stored.results import save_result
 from microscope_core.session.analysis import Analysis
 from microscope_core.session.segments import Segment
-from microscope_core.workers.mapping import mapper
+from microscope_core.workers.mapping import Mapper, mapper
 
 log = logging.getLogger(__name__)
 PRODUCTS = "products"
@@ -94,9 +94,9 @@ def run(
         require_writable(Path(out))
     keeper = Keeper(None if out is None else Path(out) / KEPT, fresh)
     with mapper(suitable_workers(analysis, segments) if workers is None else workers, scheduler) as map_:
-        screening = screen(segments, analysis.settings, map_, progress, keeper)
-        driver = Driver(analysis, segments, map_, progress, keeper=keeper)
-        driver, solution, left_out = solve_screened(driver, screening, left_out)
+        screening, driver, solution, left_out = screened_and_solved(
+            analysis, segments, left_out, map_, progress, keeper
+        )
         plain, injection = solution, None
         if (added := analysis.settings.inject) is not None:
             driver = evolve(
@@ -115,6 +115,18 @@ def run(
                 driver.export(solution, Path(out).absolute() / PRODUCTS)
             save_result(result, Path(out))
     return result
+
+
+def screened_and_solved(
+    analysis: Analysis,
+    segments: Sequence[Segment],
+    left_out: Sequence[LeftOut],
+    map_: Mapper,
+    progress: Progress,
+    keeper: Keeper,
+) -> tuple[Screening, Driver, CampaignSolution, list[LeftOut]]:
+    screening = screen(segments, analysis.settings, map_, progress, keeper)
+    return screening, *solve_screened(Driver(analysis, segments, map_, progress, keeper=keeper), screening, left_out)
 
 
 def solve_screened(

@@ -2,13 +2,16 @@
 
 import logging
 import sys
+from importlib import metadata
 
 import typer
 
-from microscope_core.cli import compare, demo, fill, fit, inspect, plugins, report, run, simulate
+from microscope_core.cli import compare, demo, fill, fit, inspect, plugins, report, run, scan, simulate
 from microscope_core.cli.spelling import readable
 from microscope_core.cli.terminal import tell
 from microscope_core.errors import InputError, MicroscopeError
+
+_COMMANDS = "microscope.commands"
 
 app = typer.Typer(
     help="Analyse MICROSCOPE sessions, or any series with coloured noise and gaps.",
@@ -18,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for _module in (demo, run, inspect, fit, fill, simulate, compare, report):
+for _module in (demo, run, inspect, fit, fill, scan, simulate, compare, report):
     app.command(_module.__name__.rpartition(".")[2], epilog=f"\b\nExample:\n  {_module.EXAMPLE}")(_module.command)
 app.add_typer(plugins.app, name="plugins")
 
@@ -36,10 +39,25 @@ class _Notices(logging.Handler):
             tell(f"Notice: {message}")
 
 
+def _add_installed_commands() -> None:
+    """Each entry point names a function for Typer. A broken one, or one whose name is taken, is left out."""
+    taken = {command.name for command in app.registered_commands} | {"plugins"}
+    for point in metadata.entry_points(group=_COMMANDS):
+        try:
+            if point.name not in taken and callable(command := point.load()):
+                (trial := typer.Typer()).command()(command)
+                typer.main.get_command(trial)  # a signature that Typer cannot take would stop every command
+                app.command(point.name)(command)
+                taken.add(point.name)
+        except (Exception, SystemExit) as error:
+            tell(f"Notice: The command {point.name} failed to load ({error!r}). Mend or uninstall it.")
+
+
 def main() -> None:
     """Exit with 0 when done, 1 when the analysis failed, and 2 on bad input or usage."""
     logging.getLogger("microscope_core").addHandler(_Notices())
     sys.stdout, sys.stderr = readable(sys.stdout), readable(sys.stderr)
+    _add_installed_commands()
     try:
         app(prog_name="microscope")
     except MicroscopeError as error:

@@ -49,7 +49,7 @@ def command(
     seed: Annotated[int | None, typer.Option(min=0, help="Seed of every random draw; 0 by default.")] = None,
     workers: terminal.Workers = None,
     scheduler: terminal.Scheduler = None,
-    fresh: Annotated[bool, typer.Option("--fresh", help="Fit every session again, whatever --out has kept.")] = False,
+    fresh: terminal.Fresh = False,
 ) -> None:
     """Calibrate the instrument and estimate the Eötvös parameter. Flags override a campaign file."""
     flags = {

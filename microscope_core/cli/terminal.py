@@ -29,6 +29,7 @@ Workers = Annotated[
     int | None,
     typer.Option("--workers", min=1, help="Processes to use; by default as many as cores and free memory allow."),
 ]
+Fresh = Annotated[bool, typer.Option("--fresh", help="Fit every session again, whatever --out has kept.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of every random draw.")]
 
 

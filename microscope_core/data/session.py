@@ -25,6 +25,7 @@ class Session:
     displacement_rate             (3, n)   its first derivative, m/s
     displacement_acceleration     (3, n)   its second derivative, m/s²
     inner_position                (3, n)   the inner mass alone, m (simulated sessions only)
+    attitude                      (4, n)   quaternions from the instrument to J2000 (simulated only)
     temperatures                  (m, n)   K
     ============================= ======== ===========================================================
 

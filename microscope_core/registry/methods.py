@@ -25,6 +25,7 @@ _SHIPPED_IN = {
     "karma": "gapfill_karma",
     "inpainting": "gapfill_inpainting",
     "icon": "gapfill_inpainting",
+    "annual": "new_physics",
 }
 
 

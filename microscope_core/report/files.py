@@ -1,4 +1,4 @@
-"""The figure files of `fit --plot` and `fill --plot`. Matplotlib loads only when one is asked for."""
+"""The figure files of `fit`, `fill` and `scan`. Matplotlib loads only when one is asked for."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit
+from microscope_core.data.scan import Scan
 from microscope_core.errors import InputError
 from microscope_core.io.files.atomic import replacing, require_writable
 from microscope_core.io.tables.times import SECONDS_IN
@@ -42,6 +43,14 @@ def save_fill_figure(path: Path, observations: Observations, filled: Floats, nam
     figure, timeline = _blank(4), observations.timeline
     ax, dates = figure.subplots(), _dates(observations)
     figures.filled_series(observations.y, filled, timeline.fs, ax, name=name, time_unit=timeline.time_unit, dates=dates)
+    _save(figure, path)
+
+
+def save_scan_figure(path: Path, scan: Scan, unit: str, frequency_unit: str) -> None:
+    from microscope_core.report import figures
+
+    figure = _blank(4.5)
+    figures.scan(scan, figure.subplots(), unit=unit, frequency_unit=frequency_unit)
     _save(figure, path)
 
 

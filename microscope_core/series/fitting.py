@@ -1,6 +1,5 @@
 """The whole fit of a user's series: its noise, its stated errors, its slow parameters, and what does not belong."""
 
-from microscope_core.numerics import effort
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.errors import InputError
+from microscope_core.numerics import effort
 from microscope_core.series.cleaning.clean_fit import clean_fit
 from microscope_core.series.cleaning.events import events_of, notes_on
 from microscope_core.series.cleaning.findings import Findings, cleaned, levelled

@@ -80,17 +80,22 @@ def observations_from(
     )
 
 
-def frequency_of(written: str, sampled: SampledTable) -> float:
-    """F, or 1/PERIOD with an optional unit, as in 1/365.25d."""
+def written_frequency(written: str, flag: str, timed: bool) -> float:
+    """F, or 1/PERIOD with an optional unit, as in 1/365.25d. timed: the times have a unit too."""
     period = re.fullmatch(rf"\s*1\s*/(.+?)\s*({'|'.join(SECONDS_IN)})?\s*", written)
-    if period and period[2] and sampled.timeline.times.scale is None:
-        raise InputError(f"--frequency {written} has a unit, but the times have none. Give --time-unit or --fs.")
+    if period and period[2] and not timed:
+        raise InputError(f"{flag} {written} has a unit, but the times have none. Give --time-unit or --fs.")
     try:
         frequency = 1 / (float(period[1]) * SECONDS_IN.get(period[2], 1.0)) if period else float(written)
     except (ValueError, ZeroDivisionError):
         frequency = math.nan
-    if not 0 < frequency < math.inf:
-        raise InputError(f"--frequency is {written!r}; give a positive number, or a period such as 1/365.25d.")
+    if not (0 < frequency < math.inf or (frequency == 0 and flag == "--lowest")):
+        raise InputError(f"{flag} is {written!r}; give a positive number, or a period such as 1/365.25d.")
+    return frequency
+
+
+def frequency_of(written: str, sampled: SampledTable) -> float:
+    frequency = written_frequency(written, "--frequency", sampled.timeline.times.scale is not None)
     if frequency >= sampled.timeline.fs / 2 * (1 - 1e-9):
         unit = "Hz" if sampled.timeline.times.scale else "cycles per time unit"
         raise InputError(

@@ -15,6 +15,7 @@ from microscope_core.errors import AnalysisError, InputError
 from microscope_core.numerics.interpolation import bridged
 from microscope_core.series.cleaning.clean_fit import CleanFit, clean_fit
 from microscope_core.series.cleaning.clipping import glitch_mask
+from microscope_core.series.cleaning.search import Targets
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.noise.known_spectrum import refit_in_time
 from microscope_core.session.analysis import Analysis, StartingPoint
@@ -22,7 +23,7 @@ from microscope_core.session.cleaning import search_targets
 from microscope_core.session.columns import further_columns
 from microscope_core.session.equation import checked_signal, term_partials
 from microscope_core.session.frequencies import measured_frequencies
-from microscope_core.session.segments import Segment
+from microscope_core.session.segments import LoadedSegment, Segment
 
 
 @frozen(eq=False)
@@ -50,7 +51,32 @@ class SessionFit:
         return self.clean.fit
 
 
+@frozen(eq=False)
+class PosedProblem:
+    """A session corrected and clipped, with what cleaning is to look for. The rest is as in `SessionFit`."""
+
+    loaded: LoadedSegment
+    plan: Plan
+    columns: tuple[str, ...]
+    partials: Floats
+    problem: Problem
+    targets: Targets
+    frequencies: Mapping[str, float]
+
+
 def fit_session(segment: Segment, analysis: Analysis, start: StartingPoint) -> SessionFit:
+    posed = pose_problem(segment, analysis, start)
+    try:
+        clean = clean_fit(posed.problem, partial(_estimate, analysis, segment.name), posed.targets, start.findings)
+    except AnalysisError as error:
+        raise type(error)(f"{segment.name}: {error}") from error
+    loaded = posed.loaded
+    return SessionFit(
+        loaded.session, posed.plan, posed.columns, posed.partials, clean, loaded.offset, posed.frequencies
+    )
+
+
+def pose_problem(segment: Segment, analysis: Analysis, start: StartingPoint) -> PosedProblem:
     loaded, values, settings = segment.load(), analysis.named(start.values), analysis.settings
     session, follow_noise = loaded.session, settings.clean.enabled and settings.clean.noise
     model = analysis.equation.value(session, values)
@@ -86,11 +112,7 @@ def fit_session(segment: Segment, analysis: Analysis, start: StartingPoint) -> S
     del local, drift
     frequencies = measured_frequencies(session)
     targets = search_targets(segment.source.name, session, loaded.offset, kept, frequencies, plan.lines, settings)
-    try:
-        clean = clean_fit(problem, partial(_estimate, analysis, segment.name), targets, start.findings)
-    except AnalysisError as error:
-        raise type(error)(f"{segment.name}: {error}") from error
-    return SessionFit(session, evolve(plan, nuisance={}), columns, partials, clean, loaded.offset, frequencies)
+    return PosedProblem(loaded, evolve(plan, nuisance={}), columns, partials, problem, targets, frequencies)
 
 
 def _estimate(analysis: Analysis, name: str, problem: Problem) -> Fit:

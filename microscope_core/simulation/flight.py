@@ -41,6 +41,7 @@ def fly(
     sensors: tuple[Sensor, Sensor],
     disturbances: Disturbances,
     rng: np.random.Generator,
+    with_attitude: bool = False,
 ) -> Flight:
     times = np.arange(sample_count(manoeuvre)) / FS
     # The axes are those of the orbit at mid-session; its plane turns by one degree a day.
@@ -48,6 +49,8 @@ def fly(
     attitude = chained(base, _turns(manoeuvre, times, disturbances.jitter, rng), len(times))
     gravity, gradient = instrument_field(orbit, start + times, attitude.quaternions)
     channels = {"gravity": gravity, "gradient": gradient, "omega": attitude.omega, "omega_dot": attitude.omega_dot}
+    if with_attitude:
+        channels["attitude"] = attitude.quaternions.T
     del attitude
     motions = [None if moved is None else _oscillating(moved, times) for moved in (manoeuvre.inner, manoeuvre.outer)]
     inner, outer = (_holding(sensor, motion, channels) for sensor, motion in zip(sensors, motions, strict=True))

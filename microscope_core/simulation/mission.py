@@ -25,6 +25,7 @@ from microscope_core.simulation.flight import FS, Flight, fly, sample_count
 from microscope_core.simulation.noise import NoiseSource, noise_density
 from microscope_core.simulation.scenario import Flown, Scenario
 from microscope_core.simulation.sensors import Sensor, build_sensors, measurable_truth
+from microscope_core.simulation.signals import differential_signal
 from microscope_core.simulation.troubles import trouble_signal
 
 _BETWEEN_SESSIONS = 600.0
@@ -86,6 +87,9 @@ class Mission:
             )
             temperatures[0] += warmer
             drifts += THERMAL_SENSITIVITY[:, :1] * warmer
+        if signals := self.scenario.signals:
+            times = self.starts[index] - self._first_ep_sample + np.arange(samples) / FS
+            drifts += np.array([[0.5], [-0.5]]) * differential_signal(signals, flight.channels, times)
         if troubles.probe_noise:  # each reading is held for a second
             readings_noise = probes.standard_normal((len(temperatures), samples // int(FS) + 1))
             temperatures += troubles.probe_noise * np.repeat(readings_noise, int(FS), axis=1)[:, :samples]
@@ -111,6 +115,11 @@ class Mission:
         valid = ~(lost | glitches.saturated(samples, settings.saturation))
         return Session(name, FS, self.starts[index], valid, flight.channels | measured)
 
+    @property
+    def _first_ep_sample(self) -> float:
+        dated = zip(self.starts, self.manoeuvres, strict=True)
+        return next((start for start, manoeuvre in dated if manoeuvre.session.startswith("EP")), self.starts[0])
+
     def _sensors(self, index: int) -> tuple[Sensor, Sensor]:
         years = (self.starts[index] - self.starts[0]) / (365.25 * DAY)
         return build_sensors(self.scenario.ageing.applied(self.scenario.instrument, years))
@@ -119,7 +128,10 @@ class Mission:
         if self.flights is not None and index in self.flights:
             return self.flights[index]
         sensors, rng = self._sensors(index), np.random.default_rng(index)
-        flight = fly(self.manoeuvres[index], self.orbit, self.starts[index], sensors, self.scenario.disturbances, rng)
+        scenario, start = self.scenario, self.starts[index]
+        flight = fly(
+            self.manoeuvres[index], self.orbit, start, sensors, scenario.disturbances, rng, scenario.with_attitude
+        )
         if self.flights is not None:
             self.flights[index] = flight
         return flight

@@ -1,10 +1,11 @@
 """What to simulate; docs/simulation.md explains each field."""
 
-from typing import Literal
+from typing import Any, Literal
 
-from attrs import evolve, field, frozen, validators
+from attrs import Attribute, evolve, field, frozen, validators
 
 from microscope_core.data.settings import finite, not_negative, positive
+from microscope_core.errors import InputError
 from microscope_core.io.mission.writer import Level
 
 Vector = tuple[float, float, float]
@@ -94,6 +95,22 @@ class Flown:
     wait: float = field(default=0.0, validator=not_negative)
 
 
+def _has_a_direction(_: object, attribute: "Attribute[Any]", vector: Vector) -> None:
+    if not any(vector):
+        raise InputError(f"{attribute.name} is zero; give a vector in J2000.")
+
+
+@frozen(kw_only=True)
+class Signal:
+    """amplitude × cos(2π frequency t − phase), as `scan` looks for it. direction: a sky force's, in J2000."""
+
+    kind: Literal["acceleration", "delta", "sky"]
+    amplitude: float = field(validator=finite)
+    frequency: float = field(validator=not_negative)
+    phase: float = field(default=0.0, validator=finite)
+    direction: Vector = field(default=(0.0, 0.0, 1.0), validator=[_FINITE_VECTOR, _has_a_direction])
+
+
 @frozen(kw_only=True)
 class Scenario:
     sessions: tuple[Flown, ...] = ()
@@ -105,3 +122,9 @@ class Scenario:
     level: Level = "N2a"
     start: str = "2016-10-27T00:30:00"
     orbit: str | None = None
+    attitude: bool = False
+    signals: tuple[Signal, ...] = ()
+
+    @property
+    def with_attitude(self) -> bool:
+        return self.attitude or any(signal.kind == "sky" for signal in self.signals)

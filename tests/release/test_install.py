@@ -31,7 +31,7 @@ def test_wheels_and_then_without_mecm(tmp_path):
     environment.shell(
         f"{CLONE}; cd clone; pip wheel -q --no-deps -w ../dist . ./plugins/*; pip install -q ../dist/*.whl"
     )
-    assert len(list(tmp_path.glob("dist/*.whl"))) == 5
+    assert len(list(tmp_path.glob("dist/*.whl"))) == 6
     assert list(tmp_path.glob("venv/lib/*/site-packages/microscope_core/py.typed"))
     assert_demo_runs(environment)
     (tmp_path / "s.toml").write_text("preset = 'demo'\nsessions = [{purpose = 'ep', orbits = 1}]")
@@ -64,7 +64,7 @@ def test_the_wheel_holds_no_path_and_fetches_no_stranger(tmp_path):
         (metadata,) = (wheel.read(name).decode() for name in wheel.namelist() if name.endswith("/METADATA"))
     needs = [Requirement(need) for need in message_from_string(metadata).get_all("Requires-Dist")]
     plugins = [need for need in needs if need.name.startswith("microscope")]
-    assert len(plugins) == 4
+    assert len(plugins) == 5
     for need in plugins:
         # An index takes no version with a local label, so a stranger can offer only the bare one.
         (pin,) = need.specifier
@@ -81,7 +81,7 @@ def test_the_extra_finds_the_plugins_in_a_source_tree(tmp_path, flag):
     """)
     sources = {item["download_info"]["url"] for item in json.loads(done.stdout)["install"]}
     plugins = {folder.as_uri() for folder in tmp_path.glob("a clone/plugins/*")}
-    assert len(plugins & sources) == 4
+    assert len(plugins & sources) == 5
 
 
 def test_the_oldest_typer_enforces_required_options(tmp_path):

@@ -4,8 +4,10 @@ import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 from attrs import evolve, frozen
 
+from microscope_core.data.arrays import Flags, Floats
 from microscope_core.errors import InputError
 from microscope_core.io.files import archives
 from microscope_core.io.files.containers import is_container
@@ -23,12 +25,24 @@ class DatedChannel:
     dates: Channel | VariableChannel
     mask: Channel | VariableChannel | None
 
+    def read(self) -> tuple[Floats, Flags]:
+        """The values, and which are good."""
+        values = self.values.read().astype(float, copy=False)
+        return values, np.isfinite(values) if self.mask is None else np.isfinite(values) & (self.mask.read() == 1)
+
+    def read_dates(self) -> Floats:
+        """In the file's own unit."""
+        if not np.isfinite(dates := self.dates.read().astype(float)).all():
+            raise InputError(f"{self.dates.path} holds dates that are not finite. Copy or export it again.")
+        return dates
+
 
 @frozen
 class SessionFiles:
     """The binary channels and the text files of one session, by their usual names.
 
     folder: the one that holds all its places. orbits: the orbit files, only if g and T must be computed.
+    attitude: the quaternion files, if it has them. They are opened only if they are needed.
     """
 
     name: str
@@ -37,6 +51,7 @@ class SessionFiles:
     text: Mapping[str, Path]
     epoch: float
     orbits: tuple[Path, ...] = ()
+    attitude: tuple[Path, ...] = ()
 
     def has(self, *files: str) -> bool:
         return all(name in self.binary or name in self.text for name in files)
@@ -134,11 +149,13 @@ def open_files(
         elif usual in mapped and is_container(path):
             binary[usual] = DatedChannel(*open_variable(path, mapped[usual], variables.date_unit, epoch))
         else:
-            binary[usual] = _dated_channel(path, usual, unit)
+            binary[usual] = dated_channel(path, usual, unit)
     homes = [place if archives.is_folder(place) else place.parent for place in session.places]
     files = SessionFiles(
         session.name, Path(os.path.commonpath([home.absolute() for home in homes])), binary, text, epoch
     )
+    if all(name in chosen for name in names.QUATERNION):
+        files = evolve(files, attitude=tuple(chosen[name] for name in names.QUATERNION))
     if absent := files.lacking().get("half_difference"):
         raise InputError(f"{session.name} lacks {', '.join(absent)}. Add it, or give its path in a campaign file.")
     return evolve(files, orbits=tuple(orbits)) if files.has(*names.QUATERNION) else files
@@ -162,7 +179,7 @@ def _describing(containers: Sequence[Path], chosen: Mapping[str, Path]) -> list[
     return [path for path in containers if names.level_of(path) in levels]
 
 
-def _dated_channel(path: Path, usual: str, unit: str | None) -> DatedChannel:
+def dated_channel(path: Path, usual: str, unit: str | None) -> DatedChannel:
     values = open_channel(path)
     is_model = usual in names.QUATERNION or any(usual in files for files in names.MODEL.values())
     dates = companion(values, "datation", unit, is_model=is_model)

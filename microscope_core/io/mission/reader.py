@@ -12,6 +12,7 @@ from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.io.mission import names
 from microscope_core.io.mission.alignment import Track, model_times, resampled
+from microscope_core.io.mission.attitude import continuous
 from microscope_core.io.mission.files import SessionFiles
 from microscope_core.io.mission.model_text import text_tracks
 from microscope_core.io.mission.selection import is_corrected
@@ -142,14 +143,10 @@ class _Reader:
     def _in_seconds(self, name: str, *, is_model: bool) -> Track:
         dated = self.files.binary[name]
         if (dated.dates, is_model) not in self._times:
-            dates = dated.dates.read().astype(float)
-            if not np.isfinite(dates).all():
-                raise InputError(f"{dated.dates.path} holds dates that are not finite. Copy or export it again.")
+            dates = dated.read_dates()
             seconds = model_times(dates, self.grid, str(dated.values.path)) if is_model else dates / 1000
             self._times[dated.dates, is_model] = seconds
-        values = dated.values.read().astype(float, copy=False)
-        good = np.isfinite(values) if dated.mask is None else np.isfinite(values) & (dated.mask.read() == 1)
-        return Track(self._times[dated.dates, is_model], values, good, str(dated.values.path))
+        return Track(self._times[dated.dates, is_model], *dated.read(), str(dated.values.path))
 
     def _on_grid(self, track: Track, derivatives: int = 0) -> list[Floats]:
         whole = len(track.times) == self.grid.size and not derivatives and track.good.all()
@@ -168,15 +165,7 @@ class _Reader:
         from microscope_core.environment.gravity import instrument_field
         from microscope_core.io.mission.orbit_files import best_orbit
 
-        tracks = [*map(self._model_track, names.QUATERNION)]
-        if len({len(track.values) for track in tracks}) > 1:
-            raise InputError(f"{tracks[0].source} and the other quaternion files differ in length. Export them again.")
-        parts = np.array([track.values for track in tracks])
-        good = np.all([track.good for track in tracks], axis=0) & (np.abs(np.linalg.norm(parts, axis=0) - 1) < 0.01)
-        # q and −q are one attitude, and a spline must not cross from one to the other.
-        kept = parts[:, good]
-        parts[:, good] *= np.cumprod(np.r_[1, np.sign(np.sum(kept[:, 1:] * kept[:, :-1], axis=0))])[: good.sum()]
-        smooth = [self._on_grid(evolve(t, values=part, good=good))[0] for t, part in zip(tracks, parts, strict=True)]
+        smooth = [self._on_grid(track)[0] for track in continuous([*map(self._model_track, names.QUATERNION)])]
         times = self.files.epoch + self.grid.times
         orbit, passed_over = best_orbit(self.files.orbits, times[0], times[-1])
         self._notes += [f"g and T come from {orbit.source}, since {reason}" for reason in passed_over]

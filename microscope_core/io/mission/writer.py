@@ -47,6 +47,8 @@ def write_session(campaign: Path, session: Session, level: Level = "N2a") -> Pat
     for channel, files in names.MODEL.items():
         if channel in session:
             write(files, session[channel], names.MODEL_DATES)
+    if "attitude" in session:
+        write(names.QUATERNION, session["attitude"], names.MODEL_DATES)
     if "displacement" in session:
         kept = thinned(_HOUSEKEEPING_STEP, "datation_position")
         inner = session["inner_position"][:, kept] if "inner_position" in session else np.zeros((3, len(kept)))

@@ -25,6 +25,7 @@ To keep a figure, call `ax.figure.savefig("name.png")` on the axes that it retur
 from microscope_core.report.figures.campaign import budget, correlations, passes, precision, segments
 from microscope_core.report.figures.checks import null_test
 from microscope_core.report.figures.cleaning import events, parameter_history
+from microscope_core.report.figures.frequencies import scan
 from microscope_core.report.figures.series import filled_series, fit_spectrum, fitted_series
 from microscope_core.report.figures.session import drift, glitch, mask_spectrum, spectra, terms, whitened
 from microscope_core.report.figures.study import precision_against_time, pulls, quoted_variance
@@ -46,6 +47,7 @@ __all__ = [
     "precision_against_time",
     "pulls",
     "quoted_variance",
+    "scan",
     "segments",
     "spectra",
     "terms",

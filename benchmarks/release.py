@@ -1,0 +1,93 @@
+"""This tree beside the first release, in the same run. It needs the project's git history."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import psutil
+
+import microscope_core as mc
+from benchmarks import yardstick
+from benchmarks.measure import print_header, print_row
+from microscope_core.series.methods import one_thread
+
+RELEASE = "d37e6fd"
+PROJECT = Path(__file__).resolve().parents[1]
+_SEEDS = 10
+_TIMED_FIT = """
+import json, sys, time, numpy as np, microscope_core as mc
+y, *design = np.load(sys.argv[1])
+design, seconds = np.column_stack(design), []
+for _ in range(3):
+    began = time.perf_counter()
+    fit = mc.fit(y, design, 4.0, "mecm")
+    seconds.append(time.perf_counter() - began)
+print(json.dumps([min(seconds), fit.values[0], fit.sigmas[0]]))
+"""
+
+
+@contextmanager
+def _trees() -> Iterator[tuple[Path, list[dict[str, str]]]]:
+    """A scratch folder, and the environments in which Python finds the release and this tree."""
+    with TemporaryDirectory() as scratch:
+        (released := Path(scratch, "released")).mkdir()
+        archive = subprocess.run(["git", "archive", RELEASE], cwd=PROJECT, check=True, capture_output=True).stdout
+        subprocess.run(["tar", "-x", "-C", released], input=archive, check=True)
+        paths = (os.pathsep.join(map(str, [tree, *tree.glob("plugins/*")])) for tree in (released, PROJECT))
+        yield Path(scratch), [{**os.environ, "PYTHONPATH": path} for path in paths]
+
+
+def run(names: Sequence[str]) -> None:
+    print_header(f"mecm beside {RELEASE}, {_SEEDS} seeds", ("case", "time over the release's", "excess", "σ ratio"))
+    with _trees() as (scratch, environments):
+        for name in names:
+            rows = []
+            for seed in range(_SEEDS):
+                case = yardstick.make(name, seed)
+                np.save(scratch / "case.npy", np.vstack([case.y, case.design.T]))
+                command = [sys.executable, "-c", _TIMED_FIT, "case.npy"]
+                old, new = (json.loads(subprocess.check_output(command, cwd=scratch, env=e)) for e in environments)
+                with one_thread():
+                    (best, *_), (bound, *_) = yardstick.reference().best_fit(case)
+                rows.append((old[0], new[0], ((new[1] - best) / bound) ** 2, new[2] / bound))
+            then, now, squares, ratio = np.mean(rows, axis=0)
+            print_row([name, f"{now / then:.2f}", f"{squares**0.5:.2f}", f"{ratio:.3f}"])
+
+
+def _measured(command: Sequence[str], folder: Path, environment: dict[str, str]) -> tuple[float, float]:
+    """Seconds, and the most gigabytes that all its processes held at once."""
+    began, most = time.perf_counter(), 0
+    process = psutil.Popen(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            most = max(most, sum(one.memory_info().rss for one in (process, *process.children(recursive=True))))
+        time.sleep(0.05)
+    if process.returncode:
+        sys.exit(f"{' '.join(command)} failed.")
+    return time.perf_counter() - began, most / 1e9
+
+
+def flight() -> None:
+    """This needs 7 GB of scratch space."""
+    print_header("`microscope run` on the `flight` preset", ("run", "seconds", "over the row above", "peak GB", "δ"))
+    with _trees() as (scratch, (released, current)):
+        command = [sys.executable, "-m", "microscope_core"]
+        _measured([*command, "simulate", "flight", "--out", "flight"], scratch, current)
+        before, documents = None, []
+        for label, out, environment in ((RELEASE, "old", released), ("now", "new", current), ("again", "new", current)):
+            seconds, gigabytes = _measured([*command, "run", "flight", "--out", out], scratch, environment)
+            delta, ratio = (
+                mc.load_result(scratch / out).parameters["delta_x"],
+                f"{seconds / before:.2f}" if before else "",
+            )
+            print_row([label, f"{seconds:.0f}", ratio, f"{gigabytes:.1f}", f"{delta.value:.2e} ± {delta.sigma:.2e}"])
+            before = seconds
+            documents.append((scratch / out / "result.json").read_bytes())
+        print(f"\nThe last two results are {'identical' if documents[1] == documents[2] else 'DIFFERENT'}.")

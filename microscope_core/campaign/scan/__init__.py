@@ -1,0 +1,1 @@
+"""The search of a whole campaign for a signal at every frequency."""

@@ -1,0 +1,158 @@
+"""`microscope scan`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from microscope_core.cli import table_flags as flags
+from microscope_core.cli import terminal
+from microscope_core.errors import AnalysisError, InputError
+
+if TYPE_CHECKING:
+    from microscope_core.data.scan import Scan
+
+EXAMPLE = "microscope scan tides.csv --y level --time date --out found\n  microscope scan campaign/ --signal delta"
+
+_FREQUENCY = "in Hz, or per unit of plain times; or as 1/12.42h"
+_SHOWN = 20
+
+
+def command(
+    path: Annotated[Path, typer.Argument(help="A table, as for fit; or a campaign's folder, ZIP or .toml file.")],
+    y: flags.Y = None,
+    time: flags.Time = None,
+    fs: flags.Rate = None,
+    time_unit: flags.TimeUnit = None,
+    time_format: flags.TimeFormat = None,
+    missing: flags.Missing = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    regressor: Annotated[list[str] | None, typer.Option(metavar="COL", help="A column to fit as well.")] = None,
+    trend: Annotated[
+        int | None, typer.Option(metavar="DEGREE", min=0, help="A polynomial to fit as well; by default an offset.")
+    ] = None,
+    step: Annotated[list[str] | None, typer.Option(metavar="TIME", help="A jump just after this time.")] = None,
+    frequency: Annotated[
+        list[str] | None, typer.Option(metavar="F", help=f"Search a table at these only: {_FREQUENCY}.")
+    ] = None,
+    lowest: Annotated[str | None, typer.Option(metavar="F", help=f"Where to start: {_FREQUENCY}.")] = None,
+    highest: Annotated[
+        str | None, typer.Option(metavar="F", help="Where to stop; for a campaign, 0.02 Hz by default.")
+    ] = None,
+    signal: Annotated[
+        str | None, typer.Option(metavar="acceleration|delta|sky", help="What to search a campaign for.")
+    ] = None,
+    coherence: Annotated[
+        float | None, typer.Option(metavar="PERIODS", help="How long that signal keeps its phase; 1e6 by default.")
+    ] = None,
+    unit: terminal.Unit = None,
+    skip_bad: Annotated[bool, typer.Option("--skip-bad", help="Go on without the sessions that are bad.")] = False,
+    workers: terminal.Workers = None,
+    fresh: terminal.Fresh = False,
+    seed: Annotated[int | None, typer.Option(min=0, help="Seed of every random draw; 0 by default.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Folder for scan.csv, scan.json and scan.png.")
+    ] = None,
+    plot: flags.Plot = None,
+    as_json: terminal.AsJson = False,
+) -> None:
+    """Search a series or a campaign for a sinusoid at every frequency, in coloured noise with gaps."""
+    from microscope_core.io.files.atomic import require_writable
+    from microscope_core.report.files import check_figure_path
+
+    check_figure_path(plot)
+    if out is not None:
+        require_writable(out)
+    reading = {"y": y, "time": time, "fs": fs, "time_unit": time_unit, "time_format": time_format, "missing": missing}
+    reading |= {"delimiter": delimiter, "decimal": decimal}
+    terms = {"regressor": regressor, "trend": trend, "step": step, "frequency": frequency}
+    choices = {"signal": signal, "coherence": coherence, "unit": unit, "workers": workers}
+    choices |= {"skip_bad": skip_bad or None, "fresh": fresh or None}
+    if path.is_dir() or path.suffix.lower() == ".toml" or (path.suffix.lower() == ".zip" and not _given(reading)):
+        _refuse(_given(reading | terms), f"{path} is a campaign", "a table")
+        scan, about = _of_campaign(path, (lowest, highest), out, _given(choices | {"seed": seed}))
+    else:
+        _refuse(_given(choices) if path.exists() else {}, f"{path} is a table", "a campaign")
+        scan, about = _of_table(path, flags.TableFlags(**reading), (lowest, highest), seed or 0, **terms)  # type: ignore[arg-type]
+    _report(scan, about, out, plot, as_json)
+    if any("not to be trusted" in note for note in scan.notes):
+        raise AnalysisError(f"{path}: the scan did not converge. Clean the series, or fit its strong signals as well.")
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def _refuse(options: dict[str, Any], what: str, other: str) -> None:
+    if options:
+        raise InputError(f"{what}, and --{next(iter(options)).replace('_', '-')} is for {other}. Leave it out.")
+
+
+def _of_table(
+    path: Path,
+    reading: flags.TableFlags,
+    ends: tuple[str | None, str | None],
+    seed: int,
+    regressor: list[str] | None,
+    trend: int | None,
+    step: list[str] | None,
+    frequency: list[str] | None,
+) -> tuple["Scan", dict[str, Any]]:
+    from microscope_core.series.fit_and_fill import generator_of
+    from microscope_core.series.regressors import frequency_of, observations_from, regressors, written_frequency
+    from microscope_core.series.scan.sinusoids import scan_observations
+
+    if frequency and any(ends):
+        raise InputError("Give either --frequency, or --lowest and --highest.")
+    sampled, series = reading.read(path)
+    terms, dated = regressors(sampled, series.name, regressor or (), (), trend or 0, step or ()), sampled.timeline.times
+    wanted = [frequency_of(written, sampled) for written in frequency] if frequency else None
+    low, high = (
+        written_frequency(written, flag, bool(dated.scale)) if written else usual
+        for written, flag, usual in zip(ends, ("--lowest", "--highest"), (0.0, float("inf")), strict=True)
+    )
+    with terminal.naming(path):
+        scan = scan_observations(observations_from(sampled, series, terms), wanted, generator_of(seed), (low, high))
+    units = {"unit": f"[{series.name}]", "frequency_unit": "Hz" if dated.scale else "1/[time]"}
+    return scan, {"series": series.described, "times": sampled.timeline.described(), **units}
+
+
+def _of_campaign(
+    path: Path, ends: tuple[str | None, str | None], out: Path | None, choices: dict[str, Any]
+) -> tuple["Scan", dict[str, Any]]:
+    from microscope_core.campaign.scan.run import scan_campaign
+    from microscope_core.series.regressors import written_frequency
+
+    for key, written in zip(("lowest", "highest"), ends, strict=True):
+        if written:
+            choices[key] = written_frequency(written, f"--{key}", timed=True)
+    with terminal.progress_bar() as progress:
+        scan = scan_campaign(path, out=out, workers=choices.pop("workers", None), progress=progress, **choices)
+    signal = choices.get("signal", "acceleration").strip().lower()
+    return scan, {"signal": signal, "unit": "" if signal == "delta" else "m/s²", "frequency_unit": "Hz"}
+
+
+def _report(scan: "Scan", about: dict[str, Any], out: Path | None, plot: Path | None, as_json: bool) -> None:
+    from microscope_core.data.scan import peak_table
+    from microscope_core.io.files.atomic import write_text
+    from microscope_core.io.stored.scans import scan_document, write_scan_table
+    from microscope_core.report.files import save_scan_figure
+
+    document, in_hertz = json.dumps(scan_document(scan, about), indent=2), about["frequency_unit"] == "Hz"
+    if as_json:
+        typer.echo(document)
+    else:
+        header, rows = peak_table(scan, in_hertz)
+        terminal.print_table(header, rows[:_SHOWN])
+        more = f" {len(rows) - _SHOWN} more peaks are in the JSON." * (len(rows) > _SHOWN)
+        ends = f"{scan.frequencies.min():.4g} to {scan.frequencies.max():.4g} {about['frequency_unit']}"
+        typer.echo(f"Searched {len(scan.frequencies)} frequencies, from {ends}.{more}")
+    terminal.warn(scan.notes)
+    for figure in filter(None, (plot, out and out / "scan.png")):
+        save_scan_figure(figure, scan, about["unit"], about["frequency_unit"])
+    if out is not None:
+        write_scan_table(scan, out / "scan.csv")
+        write_text(out / "scan.json", document + "\n")
+        terminal.tell(f"Wrote scan.csv, scan.json and scan.png to {out}.")

@@ -1,0 +1,117 @@
+"""What the observed samples can tell of a sinusoid, before any regressor takes its share.
+
+With e = exp(−2πi f t) and Q the inverse covariance of those samples, that is D = eᴴQe and E = eᵀQe. E is what sets the
+cosine apart from the sine. Frequencies are in cycles a sample, and t counts from the middle sample.
+"""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from attrs import frozen
+from scipy import fft, ndimage
+
+from microscope_core.data.arrays import Complexes, Flags, Floats, Indices
+from microscope_core.numerics.fourier import irfft, rfft
+from microscope_core.numerics.gaps import GapSolver
+from microscope_core.numerics.precision import periodogram
+from microscope_core.numerics.transform import Transform, folded
+from microscope_core.series.scan.statistics import local_maxima
+
+# D is measured with combs of sinusoids, whose teeth disturb each other by a per cent or two. There are as many combs
+# as fit in so many samples, within these bounds.
+_PROBED_SAMPLES, _COMBS = 1 << 17, (2, 24)
+# For the fewest and for the most combs: the teeth that are spread evenly in ln f, and evenly in f.
+_LOG_TEETH, _EVEN_TEETH = (22, 40), (8, 40)
+# Beside a line of the mask, D has a dip as narrow as the red noise's own peak. These distances, in bins, follow it.
+_BESIDE_MASK_LINE = np.array([-27, -9, -3, -1, 0, 1, 3, 9, 27])
+_PROBE_ERROR, _EXACT_ERROR = 1e-3, 1e-5
+_LEAST_KEPT = 1e-6
+# For E, a gap counts for no more than so many times its length.
+_WIDEST_GAP = 3.0
+# A line of the mask has this share of the observed samples as its amplitude, and this ratio to the power round it.
+_MASK_LINE, _MASK_LINE_RATIO, _MOST_MASK_LINES = 0.01, 30.0, 8
+# A weaker line makes no dip worth following.
+_DEEP_MASK_LINE = 0.15
+
+
+@frozen(eq=False, slots=False)
+class Information:
+    """teeth: the bins of the solver's circle at which D was measured. kept: D over its value with no gap at all.
+
+    gain: by which a signal is multiplied at each sample, where the noise has been levelled.
+    """
+
+    solver: GapSolver
+    gain: Floats
+    teeth: Indices
+    kept: Floats
+
+    @classmethod
+    def of(cls, solver: GapSolver, gain: Floats, mask_lines: dict[float, float], rng: np.random.Generator) -> Self:
+        weight, size = solver.precision.circulant.weight, solver.precision.size
+        combs, top = int(np.clip(_PROBED_SAMPLES // size, *_COMBS)), (size - 1) // 2
+        logarithmic, even = (int(np.interp(combs, _COMBS, counts)) for counts in (_LOG_TEETH, _EVEN_TEETH))
+        deep = [line * size + _BESIDE_MASK_LINE for line, depth in mask_lines.items() if depth > _DEEP_MASK_LINE]
+        places = np.concatenate([np.geomspace(2, top, logarithmic), np.linspace(2, top, even), *deep])
+        teeth = np.unique(np.rint(places).clip(1, top).astype(np.intp))
+        combs = min(combs + 2 * len(deep), len(teeth))
+        amplitudes = np.exp(2j * np.pi * rng.random(len(teeth))) * np.sqrt(size / weight[teeth])
+        # Each comb twice, a quarter of a turn apart, so that E cancels.
+        comb, modes = np.arange(len(teeth)) % combs, np.zeros((2, combs, len(weight)), complex)
+        modes[0, comb, teeth], modes[1, comb, teeth] = amplitudes, 1j * amplitudes
+        rows = irfft(modes.reshape(2 * combs, -1), size)
+        solver.fill(rows, absolute=_PROBE_ERROR * 2 * len(teeth) / combs)
+        filled = rfft(rows, size).reshape(modes.shape)
+        kept = ((filled[0, comb, teeth] - 1j * filled[1, comb, teeth]) / amplitudes).real / 2
+        return cls(solver, gain, teeth, kept.clip(_LEAST_KEPT, 1))
+
+    def smooth(self, cycles: Floats, grid: int | None = None) -> tuple[Floats, Complexes]:
+        """D and E at any frequencies. grid: if given, they are its bins from 1 up."""
+        circulant, valid = self.solver.precision.circulant, self.solver.valid
+        bins = np.abs(cycles - np.rint(cycles)) * circulant.size
+        kept = np.interp(bins, self.teeth, self.kept)
+        weight = np.interp(bins, np.arange(len(circulant.weight)), circulant.weight)
+        hermitian = kept * weight * (circulant.size * np.mean(self.gain[valid] ** 2))
+        return hermitian, hermitian * self.window(2 * cycles, kept * circulant.size / len(valid), grid)
+
+    def window(self, cycles: Floats, kept: Floats, grid: int | None = None) -> Complexes:
+        """The transform of the samples' weights, over their sum. The gaps are given the length that leaves `kept`."""
+        whole, gaps = self._windows.at(cycles) if grid is None else self._on_grid(grid, len(cycles))
+        total, lost = self._windows.rows.sum(axis=1)
+        share = max(lost / total, 1e-12)
+        widening = np.clip((1 - kept) / share, 0, np.clip(0.7 / share, 1, _WIDEST_GAP))
+        return np.asarray((whole - widening * gaps) / (total - widening * lost))
+
+    def exact(self, cycles: Floats) -> tuple[Floats, Complexes]:
+        samples = len(self.gain)
+        hermitian, symmetric = np.empty(len(cycles)), np.empty(len(cycles), complex)
+        for index, (frequency, rough) in enumerate(zip(cycles, self.smooth(cycles)[0], strict=True)):
+            phase = 2 * np.pi * frequency * (np.arange(samples) - samples // 2)
+            rows = self.solver.pad(np.cos(phase) * self.gain, np.sin(phase) * self.gain)
+            self.solver.fill(rows, absolute=_EXACT_ERROR * rough)
+            (cos, both), (_, sin) = rows @ self.solver.precision.apply(rows).T
+            hermitian[index], symmetric[index] = cos + sin, cos - sin - 2j * both
+        return hermitian, symmetric
+
+    @cached_property
+    def _windows(self) -> Transform:
+        return Transform(np.array([self.gain**2, self.gain**2 * ~self.solver.valid]), len(self.gain) // 2)
+
+    def _on_grid(self, grid: int, count: int) -> Complexes:
+        """At twice the grid's frequencies."""
+        return folded(self._windows.on_grid(grid // 2), np.arange(1, count + 1))
+
+
+def mask_lines_of(valid: Flags) -> dict[float, float]:
+    """The frequencies at which the gaps recur, each with the share of a line that it passes to an image."""
+    size, observed = 2 * fft.next_fast_len(len(valid), real=True), np.count_nonzero(valid)
+    power = periodogram(valid - valid.mean(), size) * size / observed**2
+    lines: dict[float, float] = {}
+    strong = np.where(power > _MASK_LINE**2, power, 0.0)
+    summits = ndimage.maximum_filter1d(strong, 41) == strong
+    for place in local_maxima(strong * summits)[: 8 * _MOST_MASK_LINES]:
+        near = power[max(place - 60, 1) : place + 61]
+        if place > 6 and strong[place] > _MASK_LINE_RATIO * np.median(near) and len(lines) < _MOST_MASK_LINES:
+            lines[place / size] = float(np.sqrt(power[place]))
+    return lines

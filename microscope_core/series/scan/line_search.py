@@ -1,0 +1,96 @@
+"""Fitting the lines that stand out, strongest first, so that they neither pass for noise nor hide weaker ones."""
+
+import numpy as np
+from attrs import frozen
+
+from microscope_core.data.arrays import Flags, Floats, Indices
+from microscope_core.data.problem import Problem
+from microscope_core.series.scan.information import Information, mask_lines_of
+from microscope_core.series.scan.line_fit import LineFit
+from microscope_core.series.scan.periodogram import MAIN_LOBE, Equations, Periodogram
+from microscope_core.series.scan.statistics import false_alarm, local_maxima
+
+# A peak is fitted if its false-alarm probability is under this.
+_WORTH_FITTING = 0.02
+# The spectrum is learnt again after a line of this χ² has been fitted: it will have raised its surroundings.
+_DISTURBING = 300.0
+# As many lines as have this many samples in all, within these bounds.
+_FITTED_SAMPLES, _MOST_LINES = 1e7, (5, 60)
+_SAMPLES_PER_LINE = 12
+_MOST_ROUNDS, _MOST_CANDIDATES = 30, 2000
+# A line leaks by the window of the samples' weights. That is exact in white noise only, hence this margin.
+_LEAK_MARGIN = 2.5
+
+
+@frozen(eq=False)
+class Searched:
+    """equations: on the default grid, with every line fitted. mask_lines: as `mask_lines_of` gives them."""
+
+    periodogram: Periodogram
+    equations: Equations
+    mask_lines: dict[float, float]
+    notes: tuple[str, ...]
+
+
+def search_lines(problem: Problem, rng: np.random.Generator, gain: Floats | None = None) -> Searched:
+    """gain: by which a signal is multiplied at each sample, if the problem's noise has been levelled."""
+    fit = LineFit.of(problem, np.ones(len(problem.y)) if gain is None else gain, rng)
+    mask_lines, spare = mask_lines_of(problem.valid), np.count_nonzero(problem.valid) - len(fit.regression.basis)
+    most = min(int(np.clip(_FITTED_SAMPLES / fit.samples, *_MOST_LINES)), max(int(spare) // _SAMPLES_PER_LINE - 1, 1))
+    information = Information.of(fit.solver, fit.gain, mask_lines, rng)
+    for rounds in range(_MOST_ROUNDS + 1):
+        periodogram, equations = Periodogram.of(fit, information)
+        chi2 = equations.chi2
+        peaks = _separate_peaks(periodogram, equations, chi2)
+        if not len(peaks) or len(fit.lines) >= most or rounds == _MOST_ROUNDS:
+            break
+        peaks = peaks[: most - len(fit.lines)]
+        cycles = _summits(equations.cycles, np.sqrt(chi2), peaks)
+        guesses = periodogram.at(cycles)
+        fit.add(cycles, np.array([guesses.numerator.real, -guesses.numerator.imag]).T * (2 / guesses.whole)[:, None])
+        if chi2[peaks[0]] > _DISTURBING:
+            fit.relearn(rng)
+            information = Information.of(fit.solver, fit.gain, mask_lines, rng)
+    notes = list(fit.regression.notes)
+    if len(peaks):
+        notes.append(
+            f"Only the {len(fit.lines)} strongest lines were fitted. Other peaks may be their own or one another's "
+            "sidelobes, and may hide weaker ones. Give the lines that you know as regressors."
+        )
+    if not fit.converged:
+        notes.append("The noise spectrum did not converge; the amplitudes and their errors are not to be trusted.")
+    return Searched(periodogram, equations, mask_lines, tuple(notes))
+
+
+def search_width(valid: Flags, band: float) -> float:
+    """The resolutions in a band of so many cycles a sample."""
+    return band * float(np.sqrt(4 * np.pi) * np.std(np.flatnonzero(valid)))
+
+
+def _separate_peaks(periodogram: Periodogram, equations: Equations, chi2: Floats) -> Indices:
+    """Strongest first: those that would stand out even without what the stronger ones can leak."""
+    samples, width = periodogram.fit.samples, search_width(periodogram.fit.regression.valid, 0.5)
+    levels = np.linspace(2, 10, 801)
+    threshold = levels[np.argmax(false_alarm(levels**2, 2, len(chi2), width) < _WORTH_FITTING)]
+    places = local_maxima(np.where(chi2 > threshold**2, chi2, 0.0))[:_MOST_CANDIDATES]
+    places = places[
+        (chi2[places] > threshold**2) & (periodogram.nearest_lines(equations.cycles[places])[1] > MAIN_LOBE)
+    ]
+    cycles, heights, found = equations.cycles[places], np.sqrt(chi2[places]), []
+    spare, kept = heights - threshold, np.full(len(places), periodogram.fit.regression.valid.mean())
+    for index in range(len(places)):
+        if spare[index] > 0:
+            found.append(index)
+            apart = np.abs(cycles - cycles[index]) * samples
+            windows = (periodogram.information.window(cycles + sign * cycles[index], kept) for sign in (1, -1))
+            leak = np.maximum(sum(map(np.abs, windows)), 1 / (np.pi * apart + 1))
+            spare -= _LEAK_MARGIN * heights[index] * leak
+    return np.asarray(places[found])
+
+
+def _summits(cycles: Floats, heights: Floats, peaks: Indices) -> Floats:
+    """Of the parabola through each peak and its neighbours."""
+    low, top, high = (heights[(peaks + side).clip(0, len(heights) - 1)] for side in (-1, 0, 1))
+    inner = (low > 0) & (high > 0) & (low < top) & (high < top)
+    steps = np.divide(high - low, 2 * (2 * top - low - high), out=np.zeros(len(peaks)), where=inner)
+    return np.asarray(cycles[peaks] + steps * cycles[0])

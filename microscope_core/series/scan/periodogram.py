@@ -1,0 +1,174 @@
+"""The normal equations of one more sinusoid, at every frequency at once.
+
+Q r is zero in the gaps, so its transform is the numerator of GLS. The regressors take from the information what they
+can fit of the sinusoid, which is the transform of their own weights.
+"""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from attrs import evolve, frozen
+from scipy import fft
+
+from microscope_core.data.arrays import Complexes, Floats, Indices
+from microscope_core.data.spectrum import Spectrum
+from microscope_core.numerics.gaps import LONG
+from microscope_core.numerics.smoothing import smooth_spectrum
+from microscope_core.numerics.transform import Transform
+from microscope_core.series.scan.information import Information
+from microscope_core.series.scan.line_fit import LineFit, without_lines
+from microscope_core.series.scan.statistics import Amplitudes
+
+# Frequencies to each resolution 1/T, for a short and for a long series. A peak is then tuned further.
+_OVERSAMPLING = (4, 2)
+# Where the regressors leave less than this share of D, its error of a per cent or two would show.
+SURELY_LEFT = 0.2
+# Solved exactly, a direction counts down to this share.
+_EXACTLY_LEFT = 2e-3
+# In bins: this near to a fitted line, the sinusoid stands in its place. Further off, it is fitted beside it.
+MAIN_LOBE = 1.0
+
+
+@frozen(eq=False)
+class Equations:
+    """For e = exp(−2πi f t) at m frequencies: eᵀPy, eᴴPe and eᵀPe, where P is Q less what the regressors take.
+
+    whole: eᴴQe. overlaps: with the regressors, made orthonormal; shape (k, m).
+    trusted: the share of `whole` down to which the rest can be believed.
+    """
+
+    cycles: Floats
+    numerator: Complexes
+    hermitian: Floats
+    symmetric: Complexes
+    whole: Floats
+    overlaps: Complexes
+    trusted: Floats
+
+    def solved(self, origin: float = 0.0) -> Amplitudes:
+        """origin: the sample from which the phases count, relative to the middle one."""
+        turn = np.exp(2j * np.pi * origin * self.cycles) if origin else 1.0
+        numerator, symmetric = self.numerator * turn, self.symmetric * turn**2
+        return Amplitudes.of(numerator[None], self.hermitian[None, None], symmetric[None, None], self.least)
+
+    @property
+    def least(self) -> Floats:
+        return self.trusted * self.whole / 2
+
+    @property
+    def doubtful(self) -> Indices:
+        """Where too little is left to be believed, the fullest first."""
+        left = (self.hermitian - np.abs(self.symmetric)) / self.whole
+        places = np.flatnonzero(left <= self.trusted)
+        return places[np.argsort(-left[places])]
+
+    @property
+    def chi2(self) -> Floats:
+        """Zero where it is doubtful."""
+        size, power = np.abs(self.symmetric), self.numerator.real**2 + self.numerator.imag**2
+        top = self.hermitian * power - (self.symmetric.conj() * self.numerator**2).real
+        sure = self.hermitian - size > 2 * self.least
+        return np.asarray(np.divide(2 * top, self.hermitian**2 - size**2, out=np.zeros(len(size)), where=sure))
+
+
+@frozen(eq=False, slots=False)
+class Periodogram:
+    """Of a fit as it stands. excess: the numerator's measured variance over the one that the spectrum implies."""
+
+    fit: LineFit
+    information: Information
+    transform: Transform
+    root: Floats
+    excess: Spectrum
+
+    @classmethod
+    def of(cls, fit: LineFit, information: Information) -> tuple[Self, Equations]:
+        """With its equations on the default grid, every line fitted."""
+        root, samples, size = np.linalg.cholesky(fit.covariance), fit.samples, fit.solver.precision.size
+        images = fit.solver.precision.apply(fit.rows)
+        images[:-1] = root.T @ images[:-1]
+        # The solver's error is left between the ends too. A sinusoid that fades out there meets the least of it.
+        after = (size - samples + 1) // 2
+        fade = np.cos(np.pi * np.arange(1, size - samples + 1) / (size - samples + 1)) ** 2
+        images *= np.r_[fit.gain, fade * np.where(np.arange(len(fade)) < after, fit.gain[-1], fit.gain[0])]
+        before = size - samples - after
+        transform = Transform(np.roll(images, before, axis=1), before + samples // 2)
+        plain = cls(fit, information, transform, root, Spectrum(np.ones(1), np.ones(1)))
+        cycles = np.arange(1, plain.grid // 2) / plain.grid
+        equations = plain._equations(
+            cycles, transform.on_grid(plain.grid)[:, 1:-1], *information.smooth(cycles, plain.grid)
+        )
+        calibrated = evolve(plain, excess=_excess_of(equations, plain.oversampling, samples))
+        return calibrated, calibrated._calibrated(equations)
+
+    @property
+    def oversampling(self) -> int:
+        return _OVERSAMPLING[self.fit.samples >= LONG]
+
+    @property
+    def grid(self) -> int:
+        """The default frequencies are the bins of a transform of this length."""
+        return 4 * fft.next_fast_len(-(-self.oversampling * self.fit.samples // 4), real=True)
+
+    def at(self, cycles: Floats, *, exactly: bool = False, without: Indices | None = None) -> Equations:
+        """Each with every line fitted but the one in whose main lobe it lies; or but the one that `without` names."""
+        modes = self.transform.at(cycles)
+        hermitian, symmetric = (self.information.exact if exactly else self.information.smooth)(cycles)
+        lines, distances = self.nearest_lines(cycles)
+        near = distances < MAIN_LOBE if without is None else np.ones(len(cycles), bool)
+        lines = lines if without is None else without
+        whitened = np.linalg.solve(self.root, self.fit.coefficients)
+        for line in np.unique(lines[near]):
+            own = np.linalg.qr(self.root[self.fit.columns_of(line)].T)[0]
+            places = np.flatnonzero(near & (lines == line))
+            along = own.T @ modes[:-1, places]
+            modes[-1, places] += whitened @ own @ along
+            modes[:-1, places] -= own @ along
+            if without is None and not exactly:  # at the line itself the information is known exactly
+                nearness, errors = 1 - distances[places] / MAIN_LOBE, self._errors_at_lines
+                hermitian[places] -= nearness * errors.hermitian[line]
+                symmetric[places] -= nearness * np.where(
+                    cycles[places] > 0, errors.symmetric[line], errors.symmetric[line].conj()
+                )
+        equations = self._equations(cycles, modes, hermitian, symmetric)
+        return self._calibrated(
+            evolve(equations, trusted=np.full(len(cycles), _EXACTLY_LEFT)) if exactly else equations
+        )
+
+    def nearest_lines(self, cycles: Floats) -> tuple[Indices, Floats]:
+        """Which fitted line is the nearest to each frequency, and how many bins away."""
+        if not self.fit.lines:
+            return np.zeros(len(cycles), np.intp), np.full(len(cycles), np.inf)
+        order = np.argsort(self.fit.lines)
+        lines, wanted = np.array(self.fit.lines)[order], np.abs(cycles)
+        nearest = np.searchsorted((lines[1:] + lines[:-1]) / 2, wanted)
+        return order[nearest], np.abs(wanted - lines[nearest]) * self.fit.samples
+
+    @cached_property
+    def _errors_at_lines(self) -> Equations:
+        """What seems to be left there, where nothing is."""
+        cycles = np.array(self.fit.lines)
+        return self._equations(cycles, self.transform.at(cycles), *self.information.smooth(cycles))
+
+    def _equations(self, cycles: Floats, modes: Complexes, hermitian: Floats, symmetric: Complexes) -> Equations:
+        overlaps = modes[:-1]
+        taken = sum(np.einsum("km,km->m", part, part) for part in (overlaps.real, overlaps.imag))
+        left = symmetric - np.einsum("km,km->m", overlaps, overlaps)
+        return Equations(
+            cycles, modes[-1], hermitian - taken, left, hermitian, overlaps, np.full(len(cycles), SURELY_LEFT)
+        )
+
+    def _calibrated(self, equations: Equations) -> Equations:
+        factor = 1 / self.excess(equations.cycles)
+        scaled = {name: getattr(equations, name) * factor for name in ("numerator", "hermitian", "symmetric", "whole")}
+        equations.overlaps[:] *= np.sqrt(factor)
+        return evolve(equations, **scaled)
+
+
+def _excess_of(equations: Equations, oversampling: int, samples: int) -> Spectrum:
+    """The continuum of χ²/2, which is one if the spectrum is right. Whatever is wrong with it then cancels."""
+    chi2 = equations.chi2[oversampling - 1 :: oversampling]
+    exposure = np.where(chi2 > 0, 1.0, 1e-3)
+    power = np.r_[1.0, np.where(chi2 > 0, chi2 / 2, exposure)]
+    return without_lines(smooth_spectrum(power, np.r_[1.0, exposure], oversampling * equations.cycles[0]), samples, 1.0)

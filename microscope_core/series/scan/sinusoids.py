@@ -1,0 +1,202 @@
+"""The scan of a user's series."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import evolve, fields
+from numpy.typing import ArrayLike
+
+from microscope_core.data.arrays import Floats, Indices
+from microscope_core.data.scan import Peak, Scan
+from microscope_core.errors import InputError
+from microscope_core.series.fit_and_fill import generator_of
+from microscope_core.series.methods import log, one_thread
+from microscope_core.series.observations import Missing, Observations, observations_of
+from microscope_core.series.scan.line_search import Searched, search_lines, search_width
+from microscope_core.series.scan.periodogram import MAIN_LOBE, Equations, Periodogram
+from microscope_core.series.scan.statistics import LISTED, MOST_LISTED, Amplitudes, false_alarm, upper_limits
+
+# So few frequencies are each solved exactly. Among more, only the doubtful ones are, up to so many samples in all.
+_ALL_EXACT, _EXACT_SAMPLES = 64, 1 << 21
+_SIGNIFICANT = 0.05
+
+
+def scan(
+    y: ArrayLike,
+    design: ArrayLike | None = None,
+    fs: float | None = None,
+    frequencies: ArrayLike | None = None,
+    *,
+    times: ArrayLike | None = None,
+    missing: Missing = None,
+    seed: int | np.random.Generator = 0,
+) -> Scan:
+    """Fit y = design @ θ + a cos 2πft + b sin 2πft + noise at every frequency f, by GLS across the gaps.
+
+    y, design, fs, times, missing: as in `fit`; fs is 4 Hz by default. Without a design, an offset is fitted.
+    frequencies: in Hz, shape (m,). By default they run from one cycle in the series to the Nyquist frequency, two to
+        four to each 1/T, and hit each peak exactly.
+
+    The noise is the continuum of the spectrum that the data show. Lines that stand out of it are fitted too, so that
+    they hide no weaker ones. Each a and b is in the unit of y, with t from the first sample.
+
+    Raises InputError on bad input, and AnalysisError if the design cannot be fitted.
+
+    A line of amplitude 0.3 at 0.25 Hz, in a random walk with gaps:
+
+    >>> import numpy as np
+    >>> import microscope_core as mc
+    >>> rng, t = np.random.default_rng(0), np.arange(4000) / 4.0
+    >>> y = 0.3 * np.sin(2 * np.pi * 0.25 * t) + np.cumsum(rng.normal(0, 0.1, len(t)))
+    >>> y[rng.random(len(t)) < 0.1] = np.nan
+    >>> peak = mc.scan(y, fs=4.0).peaks[0]
+    >>> print(f"{peak.frequency:.3f} Hz, amplitude {peak.amplitude:.1f}", peak.false_alarm < 1e-6)
+    0.250 Hz, amplitude 0.3 True
+    """
+    observations = observations_of(y, design, fs, times, missing)
+    for notice in observations.notices:
+        log.warning(notice)
+    return scan_observations(observations, frequencies, generator_of(seed))
+
+
+def scan_observations(
+    observations: Observations,
+    frequencies: ArrayLike | None,
+    rng: np.random.Generator,
+    band: tuple[float, float] = (0.0, np.inf),
+) -> Scan:
+    """band: in Hz, the part of the default frequencies to search."""
+    if not observations.design.shape[1]:
+        observations = evolve(observations, design=np.ones((len(observations.y), 1)), names=("offset",))
+    problem, notices = observations.problem()
+    samples, fs = len(problem.y), problem.fs
+    wanted = None if frequencies is None else _checked(frequencies, fs)
+    with one_thread():
+        searched = search_lines(problem, rng)
+        periodogram, scale = searched.periodogram, searched.periodogram.fit.regression.scale
+        equations = _on_grid(searched, band, fs) if wanted is None else periodogram.at(wanted / fs)
+        few = len(equations.cycles) <= _ALL_EXACT
+        again = (
+            np.arange(len(equations.cycles))
+            if few
+            else equations.doubtful[: min(_EXACT_SAMPLES // samples, _ALL_EXACT)]
+        )
+        if len(again):
+            _replace(equations, again, periodogram.at(equations.cycles[again], exactly=True))
+        solved = equations.solved(origin=-(samples // 2))
+        search = len(equations.cycles), search_width(problem.valid, float(np.ptp(equations.cycles)))
+        chi2, dof = solved.chi2, solved.dof
+        chances = false_alarm(chi2, dof, *search)
+        peaks = _peaks(periodogram, equations.cycles, solved, chances, fs)
+        images = _images(searched, peaks, equations.cycles, search, fs)
+    return Scan(
+        frequencies=equations.cycles * fs if wanted is None else wanted,
+        values=solved.values * scale,
+        sigmas=solved.sigmas * scale,
+        amplitudes=solved.amplitudes * scale,
+        upper_limits=upper_limits(chi2, dof, solved.strengths[0]) * scale,
+        false_alarm=chances,
+        peaks=(*peaks, *images),
+        notes=(*searched.notes, *notices),
+    )
+
+
+def _checked(frequencies: ArrayLike, fs: float) -> Floats:
+    try:
+        wanted = np.atleast_1d(np.array(frequencies, float))
+    except (TypeError, ValueError) as error:
+        raise InputError("frequencies must be numbers, in Hz.") from error
+    if wanted.ndim != 1 or not len(wanted):
+        raise InputError(f"frequencies has shape {wanted.shape}; give a list of one or more, or None for all.")
+    if len(outside := wanted[~((wanted > 0) & (wanted <= fs / 2 * (1 + 1e-9)))]):
+        raise InputError(
+            f"frequencies holds {outside[0]:g}; give each above zero and up to the Nyquist frequency, {fs / 2:g} Hz."
+        )
+    return wanted
+
+
+def _on_grid(searched: Searched, band: tuple[float, float], fs: float) -> Equations:
+    """With each line put back in its main lobe, and the nearest frequency moved onto it."""
+    periodogram, equations = searched.periodogram, searched.equations
+    cycles, lines = equations.cycles.copy(), np.array(periodogram.fit.lines)
+    cycles[(np.rint(lines * periodogram.grid).astype(np.intp) - 1).clip(0, len(cycles) - 1)] = lines
+    if len(near := np.flatnonzero(periodogram.nearest_lines(cycles)[1] < MAIN_LOBE)):
+        _replace(equations, near, periodogram.at(cycles[near]))
+    lowest = max(band[0] / fs, min(0.999 / periodogram.fit.samples, lines.min(initial=1)))
+    chosen = slice(np.searchsorted(cycles, lowest), np.searchsorted(cycles, band[1] / fs, "right"))
+    if not len(cycles[chosen]):
+        raise InputError(
+            f"No frequency lies from {band[0]:g} to {band[1]:g}. The series has those from "
+            f"{fs / periodogram.fit.samples:.4g} to {fs / 2:.4g}."
+        )
+    return Equations(*(getattr(equations, part.name)[..., chosen] for part in fields(Equations)))
+
+
+def _replace(equations: Equations, places: Indices, better: Equations) -> None:
+    for part in fields(Equations):
+        getattr(equations, part.name)[..., places] = getattr(better, part.name)
+
+
+def _peaks(periodogram: Periodogram, cycles: Floats, solved: Amplitudes, chances: Floats, fs: float) -> list[Peak]:
+    fit, chi2, amplitudes = periodogram.fit, solved.chi2, solved.amplitudes
+    listed = np.flatnonzero((chances < LISTED) | (chi2 == chi2.max()))
+    lines, distances = periodogram.nearest_lines(cycles[listed])
+    # Beside a fitted line, the frequency that is nearest to it stands for it.
+    order = np.lexsort((-chi2[listed], np.where(distances < MAIN_LOBE, distances, np.inf)))
+    chosen: list[int] = []
+    for place in order[: 50 * MOST_LISTED]:
+        own_line = distances[place] < MAIN_LOBE
+        same = [one for one in chosen if lines[one] == lines[place] or not own_line]
+        reach = MAIN_LOBE * (2 if own_line else 1) / fit.samples
+        if chi2[listed[place]] > 0 and np.all(np.abs(cycles[listed[same]] - cycles[listed[place]]) > reach):
+            chosen.append(place)
+        if len(chosen) == MOST_LISTED:
+            break
+    peaks = []
+    for place in chosen:
+        index, snr = listed[place], float(np.sqrt(chi2[listed[place]]))
+        fitted = distances[place] < MAIN_LOBE
+        spread = fit.frequency_sigma(lines[place]) if fitted else np.sqrt(3) / (np.pi * fit.samples * snr)
+        peaks.append(
+            Peak(
+                frequency=float(cycles[index] * fs),
+                frequency_sigma=float(spread * fs),
+                amplitude=float(amplitudes[index] * fit.regression.scale),
+                sigma=float(solved.amplitude_sigmas(np.array([index]))[0] * fit.regression.scale),
+                snr=snr,
+                false_alarm=float(chances[index]),
+            )
+        )
+    return sorted(peaks, key=lambda peak: -peak.snr)
+
+
+def _images(
+    searched: Searched, peaks: Sequence[Peak], cycles: Floats, search: tuple[int, float], fs: float
+) -> list[Peak]:
+    """What a periodogram that had not fitted a line would show of it, a frequency of the mask away."""
+    periodogram, fit = searched.periodogram, searched.periodogram.fit
+    taken, found = [peak.frequency / fs for peak in peaks if peak.false_alarm < _SIGNIFICANT], []
+    shifts = np.array([sign * line for line in searched.mask_lines for sign in (1, -1)])
+    for line, frequency in enumerate(fit.lines if len(shifts) else ()):
+        places = np.abs(frequency + shifts - np.rint(frequency + shifts))
+        solved = periodogram.at(places, without=np.full(len(places), line)).solved()
+        chances = false_alarm(solved.chi2, solved.dof, *search)
+        for index in np.argsort(-solved.chi2):
+            clear = np.all(np.abs(np.array([frequency, *taken]) - places[index]) * fit.samples > MAIN_LOBE)
+            if (
+                clear
+                and chances[index] < _SIGNIFICANT
+                and np.abs(cycles - places[index]).min() * fit.samples < MAIN_LOBE
+            ):
+                taken.append(places[index])
+                image = Peak(
+                    frequency=float(places[index] * fs),
+                    frequency_sigma=fs / (4 * fit.samples),
+                    amplitude=float(solved.amplitudes[index] * fit.regression.scale),
+                    sigma=float(solved.amplitude_sigmas(np.array([index]))[0] * fit.regression.scale),
+                    snr=float(np.sqrt(solved.chi2[index])),
+                    false_alarm=float(chances[index]),
+                    image_of=float(frequency * fs),
+                )
+                found.append(image)
+    return sorted(found, key=lambda peak: -peak.snr)[:MOST_LISTED]
