@@ -217,7 +217,7 @@ class GapSolver:
     def _descend(self, residual: Floats, tolerance: Tolerance) -> tuple[Floats, Floats, bool]:
         """Solve Q_mm shift = residual: what to add to the missing samples, the residual left, and if it converged."""
         assert self._precondition is not None
-        long = len(self.valid) >= LONG
+        long = len(self.valid) >= FAIRLY_LONG
         return conjugate_gradients(
             self._multiply, self._precondition, residual, tolerance, _STEPS_PER_WIDTH, trusting=long
         )

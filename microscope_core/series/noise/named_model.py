@@ -127,8 +127,7 @@ def _derivatives(function: Callable[[Floats], float], at: Floats) -> tuple[Float
     up, down = (np.array([function(at + sign * step) for step in steps]) for sign in (1, -1))
     curvature = np.diag(up + down - 2 * centre)
     for i, j in combinations(range(len(at)), 2):
-        both = function(at + steps[i] + steps[j]) + function(at - steps[i] - steps[j])
-        curvature[i, j] = curvature[j, i] = (both - 2 * centre - curvature[i, i] - curvature[j, j]) / 2
+        curvature[i, j] = curvature[j, i] = function(at + steps[i] + steps[j]) - up[i] - up[j] + centre
     return (up - down) / (2 * _STEP), curvature / _STEP**2
 
 
@@ -143,16 +142,26 @@ def _maximised(trial: Likelihood, components: Sequence[Component]) -> tuple[Floa
         return free, True
     for index, values in reversed(list(enumerate(choices))):
         free = min((np.r_[free[:index], value, free[index + 1 :]] for value in values), key=deviance)
+
+    def at_the_top(at: Floats) -> bool:
+        """An amplitude that tends to zero would otherwise be followed for many steps that gain nothing."""
+        slope, curvature = _derivatives(deviance, at)
+        return bool(abs(slope @ np.linalg.pinv(curvature) @ slope) < _FLAT)
+
+    def stop_there(at: Floats) -> None:
+        if at_the_top(at) and np.linalg.eigvalsh(_derivatives(deviance, at)[1])[0] > 0:
+            raise StopIteration
+
     found = optimize.minimize(  # type: ignore[call-overload]
         deviance,
         free,
         method="trust-exact",
+        callback=stop_there,
         jac=lambda at: _derivatives(deviance, at)[0],
         hess=lambda at: _derivatives(deviance, at)[1],
         options={"gtol": _FLAT, "maxiter": _MOST_STEPS, "max_trust_radius": 2.0},
     )
-    slope, curvature = _derivatives(deviance, found.x)
-    return found.x, bool(found.success or abs(slope @ np.linalg.pinv(curvature) @ slope) < _FLAT)
+    return found.x, bool(found.success or at_the_top(found.x))
 
 
 def _errors(trial: Likelihood, free: Floats, spare: int) -> Floats:

@@ -21,6 +21,8 @@ COLUMNS = 3
 # In bins. What is narrower than this is a signal, and what is wider is noise.
 _NARROWEST_NOISE = 25
 _PADDING, _MOST_ITERATIONS = 2048, 30
+# A design holds a trend already if it leaves this mean square of one, judged on one sample in so many.
+_FITTED_ALREADY, _THINNED = 0.01, 17
 # The error left in the residual, in χ²; and in the regressors, as a share, for a short and for a long series.
 _CHI2, _SHARES = 0.05, (1e-6, 1e-3)
 # A frequency is tuned until what the derivative cannot follow is under this many σ; by at most so many bins a step.
@@ -59,10 +61,12 @@ class LineFit:
     @classmethod
     def of(cls, problem: Problem, gain: Floats, rng: np.random.Generator) -> Self:
         samples = len(problem.y)
+        # On a short circle, red noise would have to meet its own start. A trend takes up what it misses that by.
+        problem, padding = (_with_trend(problem), _PADDING) if samples >= LONG else (problem, samples)
         regression = Regression.of(evolve(problem, drift=tuple(range(len(problem.names)))), free_offset=True)
         if regression.noise_free:
             raise AnalysisError("The regressors fit the data to rounding error, so nothing is left to search.")
-        learnt = _learnt(regression, fft.next_fast_len(samples + min(samples, _PADDING), real=True), rng)
+        learnt = _learnt(regression, fft.next_fast_len(samples + padding, real=True), rng)
         fit = cls(regression, learnt.solver, learnt.rows, learnt.coefficients, gain, learnt.settled)
         fit._weight_by(learnt.spectrum)
         return fit
@@ -155,3 +159,11 @@ def _learnt(regression: Regression, size: int, rng: np.random.Generator) -> Lear
     fs = regression.fs
     first = regression.noise or first_autoregression(regression, 64).spectrum(fs, 8192)
     return learn_spectrum(regression, first, lambda noise: Circulant.of(noise, fs, size), _MOST_ITERATIONS, rng)
+
+
+def _with_trend(problem: Problem) -> Problem:
+    trend, places = np.linspace(-1, 1, len(problem.y)), np.flatnonzero(problem.valid)[::_THINNED]
+    columns = problem.design[places] / (np.abs(problem.design[places]).max(axis=0) + np.finfo(float).tiny)
+    if np.mean((trend[places] - columns @ np.linalg.lstsq(columns, trend[places])[0]) ** 2) < _FITTED_ALREADY:
+        return problem
+    return evolve(problem, design=np.vstack([problem.design.T, trend]).T, names=(*problem.names, "a trend"))

@@ -76,6 +76,7 @@ def _separate_peaks(periodogram: Periodogram, equations: Equations, chi2: Floats
     places = places[
         (chi2[places] > threshold**2) & (periodogram.nearest_lines(equations.cycles[places])[1] > MAIN_LOBE)
     ]
+    places = places[equations.cycles[places] * samples > MAIN_LOBE]
     cycles, heights, found = equations.cycles[places], np.sqrt(chi2[places]), []
     spare, kept = heights - threshold, np.full(len(places), periodogram.fit.regression.valid.mean())
     for index in range(len(places)):

@@ -13,6 +13,7 @@ from scipy import fft
 
 from microscope_core.data.arrays import Complexes, Floats, Indices
 from microscope_core.data.spectrum import Spectrum
+from microscope_core.numerics.bands import frequency_groups
 from microscope_core.numerics.gaps import LONG
 from microscope_core.numerics.smoothing import smooth_spectrum
 from microscope_core.numerics.transform import Transform
@@ -28,6 +29,11 @@ SURELY_LEFT = 0.2
 _EXACTLY_LEFT = 2e-3
 # In bins: this near to a fitted line, the sinusoid stands in its place. Further off, it is fitted beside it.
 MAIN_LOBE = 1.0
+# Bumps are sought in groups of at least so many bins and 1/50 of their frequency, averaged with these weights.
+_BUMP_BINS, _BUMPS_PER_FREQUENCY, _BUMP_WINDOW = 24, 50, np.array([0.4, 0.85, 1, 0.85, 0.4])
+# A bin counts up to this multiple of the mean, so that a line makes no bump. The second is then the variance of such
+# an average, times its count. A bump is believed from the first to the second of these many σ.
+_CLIPPED, _BUMP_SCATTER, _BUMP_BELIEF = 4.0, 0.7, (1.5, 2.5)
 
 
 @frozen(eq=False)
@@ -171,4 +177,21 @@ def _excess_of(equations: Equations, oversampling: int, samples: int) -> Spectru
     chi2 = equations.chi2[oversampling - 1 :: oversampling]
     exposure = np.where(chi2 > 0, 1.0, 1e-3)
     power = np.r_[1.0, np.where(chi2 > 0, chi2 / 2, exposure)]
-    return without_lines(smooth_spectrum(power, np.r_[1.0, exposure], oversampling * equations.cycles[0]), samples, 1.0)
+    spacing = oversampling * equations.cycles[0]
+    smooth = without_lines(smooth_spectrum(power, np.r_[1.0, exposure], spacing), samples, 1.0)
+    level = smooth(spacing * np.arange(1, len(chi2) + 1))
+    centres, bumps = _bumps(power[1:] / level, exposure)
+    knots = np.union1d(smooth.frequencies, spacing * centres)
+    return Spectrum(knots, smooth(knots) * np.interp(knots, spacing * centres, bumps))
+
+
+def _bumps(ratio: Floats, exposure: Floats) -> tuple[Floats, Floats]:
+    """The smoother is too stiff for a resonance. Returns bins, and the mean `ratio` round each where it stands out."""
+    starts = frequency_groups(len(ratio), lambda start: max(_BUMP_BINS, start // _BUMPS_PER_FREQUENCY))
+    sums, counts = (
+        np.convolve(np.add.reduceat(part, starts), _BUMP_WINDOW, "full")[2:-2]
+        for part in (np.minimum(ratio, _CLIPPED), exposure)
+    )
+    excess = sums / counts / -np.expm1(-_CLIPPED) - 1
+    belief = np.interp(excess * np.sqrt(counts / _BUMP_SCATTER), _BUMP_BELIEF, (0, 1))
+    return starts + np.diff(starts, append=len(ratio)) / 2, 1 + belief * excess
