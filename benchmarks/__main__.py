@@ -29,6 +29,7 @@ def main() -> None:
         "scan": lambda: scans.run(200, given.workers),
         "scan-cost": scans.cost,
         "release": lambda: release.run(given.case or ("crackles", "flight")),
+        "release-files": release.files,
         "release-flight": release.flight,
     }
     if unknown := set(given.parts) - parts.keys():

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import h5py
 import numpy as np
 import psutil
 
@@ -21,6 +22,23 @@ from microscope_core.series.methods import one_thread
 RELEASE = "d37e6fd"
 PROJECT = Path(__file__).resolve().parents[1]
 _SEEDS = 10
+_KINDS = ("gapfill", "estimator", "systematic", "calibration")
+_STUDY = "compare --method mecm --orbits 0.5 --seeds 2 --out study"
+_WRITTEN = (
+    "simulate scenario.toml --out campaign",
+    "run campaign.toml --out old --export",
+    _STUDY,
+    *(f"plugins new old_{kind} --kind {kind} --out {kind}" for kind in _KINDS),
+)
+_USED = (
+    "demo --out demo",
+    "report old",
+    "limits old",
+    "report study",
+    _STUDY,
+    "run campaign.toml --out new --gapfill old_gapfill",
+    *(f"plugins check old_{kind}" for kind in _KINDS),
+)
 _TIMED_FIT = """
 import json, sys, time, numpy as np, microscope_core as mc
 y, *design = np.load(sys.argv[1])
@@ -72,6 +90,29 @@ def _measured(command: Sequence[str], folder: Path, environment: dict[str, str])
     if process.returncode:
         sys.exit(f"{' '.join(command)} failed.")
     return time.perf_counter() - began, most / 1e9
+
+
+def files() -> None:
+    """What the release wrote must open and work, and the demo must stay quick."""
+    print_header(f"Made with {RELEASE}, and used now", ("command", "seconds"))
+    with _trees() as (scratch, (released, current)):
+        (scratch / "campaign.toml").write_text('format = 1\nfolder = "campaign"\nestimator = "karma"\n')
+        (scratch / "scenario.toml").write_text('preset = "demo"\nsessions = [{purpose = "ep", orbits = 1}]\n')
+        for words in _WRITTEN:
+            _measured([sys.executable, "-m", "microscope_core", *words.split()], scratch, released)
+        for kind in _KINDS:
+            _measured([sys.executable, *f"-m pip install --no-deps -t site ./{kind}".split()], scratch, current)
+        current["PYTHONPATH"] += os.pathsep + str(scratch / "site")
+        for words in _USED:
+            seconds, _ = _measured([sys.executable, "-m", "microscope_core", *words.split()], scratch, current)
+            print_row([words, f"{seconds:.0f}"])
+        (path,) = scratch.glob("old/products/*.h5")
+        with h5py.File(path) as product:
+            y = np.where(product["mask"][:] == 1, product["calibrated"][:], np.nan)
+            fit, then = mc.fit(y, product["design"][:]), mc.load_result(scratch / "old").parameters["delta_x"]
+        print(
+            f"\nFitted now, the product gives a δ that is {(fit.values[0] - then.value) / then.sigma:+.2f}σ from its own."
+        )
 
 
 def flight() -> None:

@@ -53,11 +53,13 @@ def _add_installed_commands() -> None:
             tell(f"Notice: The command {point.name} failed to load ({error!r}). Mend or uninstall it.")
 
 
+_add_installed_commands()
+
+
 def main() -> None:
     """Exit with 0 when done, 1 when the analysis failed, and 2 on bad input or usage."""
     logging.getLogger("microscope_core").addHandler(_Notices())
     sys.stdout, sys.stderr = readable(sys.stdout), readable(sys.stderr)
-    _add_installed_commands()
     try:
         app(prog_name="microscope")
     except MicroscopeError as error:

@@ -1,11 +1,14 @@
 """A digest of everything that a job depends on: its data, its settings and its methods' code."""
 
 import hashlib
+import importlib.util
+import re
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping, Set
 from enum import Enum
 from functools import partial
+from importlib import metadata
 from pathlib import Path, PurePath
 from types import FunctionType, ModuleType
 from typing import Any
@@ -18,7 +21,8 @@ from microscope_core.registry.methods import Method
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, PurePath, Enum, np.generic, np.dtype, range)
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(kind) for kind in ("purelib", "platlib"))
 _DEEPEST = 30
-# Beside a lone module lie other people's files, and beside a package's code may lie its tables, but not these.
+_IMPORT = re.compile(r"^[ \t]*(?:from[ \t]+(\w+)[\w.]*[ \t]+import\b|import[ \t]+(\w[\w., ]*))", re.MULTILINE)
+# A package's tables count as its code does, but not what running it leaves behind.
 _NOT_CODE = (".pyc", ".nbi", ".nbc", ".log")
 
 
@@ -77,7 +81,7 @@ class Fingerprinter:
         return [self._code_of(cls.__module__) for cls in type(thing).__mro__], state
 
     def _code_of(self, module: str) -> str:
-        """Of its whole package, and of each package that this has imported: a library's by its version."""
+        """Of its whole package, and of each package that this imports: a library's by its version."""
         top = module.partition(".")[0]
         if top not in self._code:
             if top == "__main__":
@@ -87,37 +91,40 @@ class Fingerprinter:
 
 
 def _code_digest(top: str) -> str:
-    own = __name__.partition(".")[0]
-    # The core loads its modules as it goes, so what it has imported differs from run to run.
-    packages = {own, "numpy", "scipy"} if top == own else _reachable(top, {own})
-    digest = hashlib.sha256()
-    for name in sorted(packages):
-        if name != top and _is_library(name):
-            digest.update(f"{name} {getattr(sys.modules[name], '__version__', '')}".encode())
-            continue
-        for path in _files_of(sys.modules[name]):
-            digest.update(path.name.encode(errors="replace") + hashlib.sha256(path.read_bytes()).digest())
+    digest, waiting, seen = hashlib.sha256(), [top], {top, *sys.stdlib_module_names}
+    while waiting:
+        name = waiting.pop()
+        if not (files := _files_of(name, whole=name == top)):
+            if name == top:
+                raise Unknowable(f"the module {name}, which has no file")
+            digest.update(f"{name} {_version_of(name)}".encode())
+        for path in files:
+            content = path.read_bytes()
+            digest.update(path.name.encode(errors="replace") + hashlib.sha256(content).digest())
+            imported = set(_IMPORT.findall(content.decode(errors="replace"))) if path.suffix == ".py" else set()
+            names = {
+                one.split()[0].partition(".")[0] for pair in imported for one in "".join(pair).split(",") if one.strip()
+            }
+            waiting += sorted(names - seen)
+            seen |= names
     return digest.hexdigest()
 
 
-def _reachable(top: str, passed: set[str]) -> set[str]:
-    found = {top}
-    modules = [module for name, module in list(sys.modules.items()) if name.partition(".")[0] == top]
-    for value in (value for module in modules for value in list(vars(module).values())):
-        home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
-        name = home.partition(".")[0] if isinstance(home, str) else top
-        if name in sys.modules and name not in {*found, *passed, *sys.stdlib_module_names}:
-            found |= {name} if _is_library(name) else _reachable(name, passed | found)
-    return found
+def _files_of(name: str, *, whole: bool) -> list[Path]:
+    """Nothing is imported. An installed library has none, unless it is wanted `whole`."""
+    try:
+        found = importlib.util.find_spec(name)
+    except (ImportError, ValueError):
+        return []
+    places = [*(found.submodule_search_locations or [found.origin or ""])] if found else []
+    if not whole and any(place.startswith(_LIBRARY_FOLDERS) for place in places):
+        return []
+    files = [path for place in map(Path, filter(None, places)) for path in (place, *place.rglob("[!.]*"))]
+    return sorted(path for path in files if path.suffix not in _NOT_CODE and path.is_file())
 
 
-def _is_library(name: str) -> bool:
-    return str(getattr(sys.modules[name], "__file__", None) or "").startswith(_LIBRARY_FOLDERS)
-
-
-def _files_of(module: ModuleType) -> list[Path]:
-    folders = [Path(folder) for folder in getattr(module, "__path__", ())]
-    files = [path for folder in folders for path in folder.rglob("[!.]*") if path.suffix not in _NOT_CODE]
-    if not (files := sorted(filter(Path.is_file, files or [Path(getattr(module, "__file__", None) or "")]))):
-        raise Unknowable(f"the module {module.__name__}, which has no file")
-    return files
+def _version_of(name: str) -> str:
+    try:
+        return metadata.version(name)
+    except (metadata.PackageNotFoundError, ValueError):
+        return ""

@@ -12,11 +12,13 @@ from microscope_core.series.scan.statistics import false_alarm, local_maxima
 
 # A peak is fitted if its false-alarm probability is under this.
 _WORTH_FITTING = 0.02
-# The spectrum is learnt again after a line of this χ² has been fitted: it will have raised its surroundings.
-_DISTURBING = 300.0
+# A line may have raised the spectrum round it. If by this factor, within so many bins, it is learnt again.
+_RAISED, _SURROUNDINGS = 1.25, np.array([-100, -30, -10, 0, 10, 30, 100])
 # As many lines as have this many samples in all, within these bounds.
 _FITTED_SAMPLES, _MOST_LINES = 1e7, (5, 60)
 _SAMPLES_PER_LINE = 12
+# A residual this small beside the data is the rounding of a sine's phase.
+_ROUNDING = 1e-11
 _MOST_ROUNDS, _MOST_CANDIDATES = 30, 2000
 # A line leaks by the window of the samples' weights. That is exact in white noise only, hence this margin.
 _LEAK_MARGIN = 2.5
@@ -38,8 +40,13 @@ def search_lines(problem: Problem, rng: np.random.Generator, gain: Floats | None
     mask_lines, spare = mask_lines_of(problem.valid), np.count_nonzero(problem.valid) - len(fit.regression.basis)
     most = min(int(np.clip(_FITTED_SAMPLES / fit.samples, *_MOST_LINES)), max(int(spare) // _SAMPLES_PER_LINE - 1, 1))
     information = Information.of(fit.solver, fit.gain, mask_lines, rng)
+    cycles: Floats = np.empty(0)
     for rounds in range(_MOST_ROUNDS + 1):
         periodogram, equations = Periodogram.of(fit, information)
+        if _had_raised_the_noise(cycles, periodogram):
+            fit.relearn(rng)
+            information = Information.of(fit.solver, fit.gain, mask_lines, rng)
+            periodogram, equations = Periodogram.of(fit, information)
         chi2 = equations.chi2
         peaks = _separate_peaks(periodogram, equations, chi2)
         if not len(peaks) or len(fit.lines) >= most or rounds == _MOST_ROUNDS:
@@ -48,15 +55,17 @@ def search_lines(problem: Problem, rng: np.random.Generator, gain: Floats | None
         cycles = _summits(equations.cycles, np.sqrt(chi2), peaks)
         guesses = periodogram.at(cycles)
         fit.add(cycles, np.array([guesses.numerator.real, -guesses.numerator.imag]).T * (2 / guesses.whole)[:, None])
-        if chi2[peaks[0]] > _DISTURBING:
-            fit.relearn(rng)
-            information = Information.of(fit.solver, fit.gain, mask_lines, rng)
     notes = list(fit.regression.notes)
     if len(peaks):
         notes.append(
             f"Only the {len(fit.lines)} strongest lines were fitted. Other peaks may be their own or one another's "
             "sidelobes, and may hide weaker ones. Give the lines that you know as regressors."
         )
+    if (
+        np.std(fit.rows[-1, : fit.samples][problem.valid]) * fit.regression.scale
+        < _ROUNDING * np.abs(problem.y[problem.valid]).max()
+    ):
+        notes.append("The lines fit the data to rounding error: the error bars and the weak peaks describe rounding.")
     if not fit.converged:
         notes.append("The noise spectrum did not converge; the amplitudes and their errors are not to be trusted.")
     return Searched(periodogram, equations, mask_lines, tuple(notes))
@@ -67,8 +76,16 @@ def search_width(valid: Flags, band: float) -> float:
     return band * float(np.sqrt(4 * np.pi) * np.std(np.flatnonzero(valid)))
 
 
+def _had_raised_the_noise(lines: Floats, periodogram: Periodogram) -> bool:
+    near = lines[:, None] + _SURROUNDINGS / periodogram.fit.samples
+    return bool(np.any(periodogram.excess(near[(near > 0) & (near < 0.5)]) < 1 / _RAISED))
+
+
 def _separate_peaks(periodogram: Periodogram, equations: Equations, chi2: Floats) -> Indices:
-    """Strongest first: those that would stand out even without what the stronger ones can leak."""
+    """Those that would stand out even without what the larger ones can leak.
+
+    The largest amplitude goes first, not the highest χ²: a line raises the noise round itself, and its images do not.
+    """
     samples, width = periodogram.fit.samples, search_width(periodogram.fit.regression.valid, 0.5)
     levels = np.linspace(2, 10, 801)
     threshold = levels[np.argmax(false_alarm(levels**2, 2, len(chi2), width) < _WORTH_FITTING)]
@@ -77,15 +94,18 @@ def _separate_peaks(periodogram: Periodogram, equations: Equations, chi2: Floats
         (chi2[places] > threshold**2) & (periodogram.nearest_lines(equations.cycles[places])[1] > MAIN_LOBE)
     ]
     places = places[equations.cycles[places] * samples > MAIN_LOBE]
-    cycles, heights, found = equations.cycles[places], np.sqrt(chi2[places]), []
-    spare, kept = heights - threshold, np.full(len(places), periodogram.fit.regression.valid.mean())
+    amplitudes = 2 * np.abs(equations.numerator[places]) / equations.whole[places]
+    order = np.argsort(-amplitudes)
+    places, amplitudes, found = places[order], amplitudes[order], []
+    cycles, heights = equations.cycles[places], np.sqrt(chi2[places])
+    spare, kept = 1 - threshold / heights, np.full(len(places), periodogram.fit.regression.valid.mean())
     for index in range(len(places)):
         if spare[index] > 0:
             found.append(index)
             apart = np.abs(cycles - cycles[index]) * samples
             windows = (periodogram.information.window(cycles + sign * cycles[index], kept) for sign in (1, -1))
             leak = np.maximum(sum(map(np.abs, windows)), 1 / (np.pi * apart + 1))
-            spare -= _LEAK_MARGIN * heights[index] * leak
+            spare -= _LEAK_MARGIN * leak * np.maximum(heights[index] / heights, amplitudes[index] / amplitudes)
     return np.asarray(places[found])
 
 

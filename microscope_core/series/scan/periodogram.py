@@ -29,11 +29,13 @@ SURELY_LEFT = 0.2
 _EXACTLY_LEFT = 2e-3
 # In bins: this near to a fitted line, the sinusoid stands in its place. Further off, it is fitted beside it.
 MAIN_LOBE = 1.0
+# Within this many bins of it, the line's own fit is more exact than a fresh solve.
+_ON_THE_LINE = 0.05
 # Bumps are sought in groups of at least so many bins and 1/50 of their frequency, averaged with these weights.
 _BUMP_BINS, _BUMPS_PER_FREQUENCY, _BUMP_WINDOW = 24, 50, np.array([0.4, 0.85, 1, 0.85, 0.4])
 # A bin counts up to this multiple of the mean, so that a line makes no bump. The second is then the variance of such
 # an average, times its count. A bump is believed from the first to the second of these many σ.
-_CLIPPED, _BUMP_SCATTER, _BUMP_BELIEF = 4.0, 0.7, (1.5, 2.5)
+_CLIPPED, _BUMP_SCATTER, _BUMP_BELIEF = 4.0, 0.7, (2.0, 4.0)
 
 
 @frozen(eq=False)
@@ -119,28 +121,34 @@ class Periodogram:
 
     def at(self, cycles: Floats, *, exactly: bool = False, without: Indices | None = None) -> Equations:
         """Each with every line fitted but the one in whose main lobe it lies; or but the one that `without` names."""
-        modes = self.transform.at(cycles)
-        hermitian, symmetric = (self.information.exact if exactly else self.information.smooth)(cycles)
+        modes, (hermitian, symmetric) = self.transform.at(cycles), self.information.smooth(cycles)
         lines, distances = self.nearest_lines(cycles)
-        near = distances < MAIN_LOBE if without is None else np.ones(len(cycles), bool)
-        lines = lines if without is None else without
+        exact = np.flatnonzero(exactly & (distances > _ON_THE_LINE))
+        hermitian[exact], symmetric[exact] = self.information.exact(cycles[exact])
+        if without is None and len(near := np.flatnonzero(distances < MAIN_LOBE)):
+            # At a line itself everything is known exactly, and the errors found there hold nearby.
+            nearness = 1 - distances[near] / MAIN_LOBE
+            errors = (
+                nearness * np.where(cycles[near] > 0, one[..., lines[near]], one[..., lines[near]].conj())
+                for one in self._errors_at_lines
+            )
+            smooth = np.isin(near, exact, invert=True)
+            modes[:-1, near] -= next(errors)
+            hermitian[near] -= smooth * next(errors).real
+            symmetric[near] -= smooth * next(errors)
+        self._put_back(modes, np.where(distances < MAIN_LOBE, lines, -1) if without is None else without)
+        equations = self._equations(cycles, modes, hermitian, symmetric)
+        equations.trusted[exact] = _EXACTLY_LEFT
+        return self._calibrated(equations)
+
+    def _put_back(self, modes: Complexes, lines: Indices) -> None:
+        """At each frequency, as if that one of the lines had not been fitted; −1 for none."""
         whitened = np.linalg.solve(self.root, self.fit.coefficients)
-        for line in np.unique(lines[near]):
-            own = np.linalg.qr(self.root[self.fit.columns_of(line)].T)[0]
-            places = np.flatnonzero(near & (lines == line))
+        for line in np.unique(lines[lines >= 0]):
+            own, places = np.linalg.qr(self.root[self.fit.columns_of(line)].T)[0], np.flatnonzero(lines == line)
             along = own.T @ modes[:-1, places]
             modes[-1, places] += whitened @ own @ along
             modes[:-1, places] -= own @ along
-            if without is None and not exactly:  # at the line itself the information is known exactly
-                nearness, errors = 1 - distances[places] / MAIN_LOBE, self._errors_at_lines
-                hermitian[places] -= nearness * errors.hermitian[line]
-                symmetric[places] -= nearness * np.where(
-                    cycles[places] > 0, errors.symmetric[line], errors.symmetric[line].conj()
-                )
-        equations = self._equations(cycles, modes, hermitian, symmetric)
-        return self._calibrated(
-            evolve(equations, trusted=np.full(len(cycles), _EXACTLY_LEFT)) if exactly else equations
-        )
 
     def nearest_lines(self, cycles: Floats) -> tuple[Indices, Floats]:
         """Which fitted line is the nearest to each frequency, and how many bins away."""
@@ -152,10 +160,19 @@ class Periodogram:
         return order[nearest], np.abs(wanted - lines[nearest]) * self.fit.samples
 
     @cached_property
-    def _errors_at_lines(self) -> Equations:
-        """What seems to be left there, where nothing is."""
-        cycles = np.array(self.fit.lines)
-        return self._equations(cycles, self.transform.at(cycles), *self.information.smooth(cycles))
+    def _errors_at_lines(self) -> tuple[Complexes, Complexes, Complexes]:
+        """Of the overlaps, of D and of E."""
+        cycles, inverse = np.array(self.fit.lines), np.linalg.inv(self.root)
+        cosines = np.array([self.fit.columns_of(line).start for line in range(len(cycles))])
+        overlaps, (hermitian, symmetric) = (
+            inverse[:, cosines] - 1j * inverse[:, cosines + 1],
+            self.information.smooth(cycles),
+        )
+        return (
+            self.transform.at(cycles)[:-1] - overlaps,
+            hermitian - np.sum(overlaps * overlaps.conj(), axis=0),
+            symmetric - np.sum(overlaps**2, axis=0),
+        )
 
     def _equations(self, cycles: Floats, modes: Complexes, hermitian: Floats, symmetric: Complexes) -> Equations:
         overlaps = modes[:-1]

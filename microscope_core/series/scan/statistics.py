@@ -90,7 +90,7 @@ def _inverse(strengths: Floats) -> Floats:
 def false_alarm(chi2: Floats, dof: Indices | int, count: int, width: float) -> Floats:
     """The chance of so high a χ² at any of `count` frequencies, which span `width` resolutions.
 
-    Noise crosses a high level about width × √(χ²/2) times as often as it passes it at one frequency (Baluev 2008).
+    Noise crosses a high level about width × √(χ²/2) times as often as it passes it at one frequency (Rice).
     A grid has no more trials than frequencies. The cubes make a smooth way between the two limits.
     """
     degrees, local = np.broadcast_to(dof, chi2.shape), np.exp(-chi2 / 2)

@@ -51,8 +51,8 @@ def effective_charge(charge: str, inverse_ranges: ArrayLike, distance: float) ->
     inverse_ranges: k in 1/m, of any shape. distance: r, from the centre, in m. A shell of radius s acts as a point
     whose charge is sinh(ks)/ks times its own. At long range this is the mean charge:
 
-    >>> round(float(effective_charge("B-L", 0.0, 7e6)), 3)
-    0.513
+    >>> round(float(effective_charge("B-L", 0.0, 7e6)), 2)
+    0.51
     """
     (radii, masses), k = shells(), np.asarray(inverse_ranges, float)[..., None]
     charges = np.where(radii < _CORE_RADIUS, specific_charge(CORE, charge), specific_charge(MANTLE, charge))

@@ -25,7 +25,7 @@ _ELEMENTS: Mapping[str, tuple[int, float, Mapping[int, float]]] = {
 Material = Mapping[str, float]
 PLATINUM_ALLOY: Material = {"Pt": 0.90, "Rh": 0.10}
 TITANIUM_ALLOY: Material = {"Ti": 0.90, "Al": 0.06, "V": 0.04}
-# The main elements, after McDonough (2003). The core's light ones count as silicon, which has as many neutrons.
+# The main elements of the usual models. The core's light ones count as silicon, which has as many neutrons.
 CORE: Material = {"Fe": 0.855, "Ni": 0.052, "Si": 0.093}
 MANTLE: Material = {"O": 0.44, "Mg": 0.228, "Si": 0.21, "Fe": 0.0626, "Ca": 0.0253, "Al": 0.0235}
 # The inner mass, and the outer.

@@ -1,0 +1,169 @@
+import logging
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+from support import FAST, small_campaign
+
+import microscope_core as mc
+from microscope_core.builtin.adam import Adam
+from microscope_core.campaign import driver
+
+PLUGIN = """
+import microscope_core as mc
+from kept_helper import FACTOR
+
+class Wobble:
+    role, parameters, channels = "signal", (mc.Parameter("wobble"),), ("gravity",)
+
+    def partials(self, session, values):
+        return {"wobble": 1 * FACTOR * session["gravity"][0] * session.times / 1e4}
+
+    def value(self, session, values):
+        return values["wobble"] * self.partials(session, values)["wobble"]
+
+@mc.hookimpl
+def microscope_systematics():
+    return [mc.Plugin("wobble", Wobble)]
+"""
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    """A campaign, and the output of its first run."""
+    folder = tmp_path_factory.mktemp("kept")
+    small_campaign(purposes=("a_d11", "a_d12"), science=3, orbits=0.6).write(folder / "campaign")
+    return folder / "campaign", folder / "out", mc.run(folder / "campaign", out=folder / "out", **FAST)
+
+
+@pytest.fixture
+def again(written, tmp_path, monkeypatch):
+    """Run with a copy of the kept work. Returns the result, and the numbers of the sessions that were fitted."""
+    shutil.copytree(written[1], tmp_path / "out")
+    fitted, reduce_session = [], driver.reduce_session
+    monkeypatch.setattr(driver, "reduce_session", lambda job: fitted.append(job.segment.name) or reduce_session(job))
+
+    def run(path=written[0], **settings):
+        fitted.clear()
+        return mc.run(path, out=tmp_path / "out", **FAST | settings), {int(name.split("_")[1]) for name in fitted}
+
+    return run
+
+
+ALL = {2, 4, 6, 8, 10}
+
+
+def farthest(first, second):
+    pairs = ((one, second.parameters[name]) for name, one in first.parameters.items() if one.sigma)
+    return max(max(abs(one.value - other.value), abs(one.sigma - other.sigma)) / one.sigma for one, other in pairs)
+
+
+def test_the_same_run_fits_nothing_and_says_so(written, again, caplog):
+    with caplog.at_level(logging.WARNING):
+        assert again() == (written[2], set())
+    assert "Sessions fitted anew: none" in caplog.text
+    assert again(fresh=True) == (written[2], ALL)
+
+
+def test_a_budget_line_or_one_session_fewer_fits_nothing(written, again):
+    result, fitted = again(systematics=[{"name": "magnetic", "delta": 1e-15}], exclude=[10])
+    assert fitted == set()
+    assert result.parameters["delta_x"].systematic >= 1e-15
+    assert farthest(result, mc.run(written[0], exclude=[10], **FAST)) < 0.05
+
+
+def test_one_session_more_fits_that_one(written, again, tmp_path):
+    shutil.rmtree(tmp_path / "out")
+    again(exclude=[8])
+    result, fitted = again()
+    assert fitted == {8}
+    assert farthest(result, written[2]) < 0.05
+
+
+def test_without_a_calibration_the_others_are_corrected_anew(written, again):
+    result, fitted = again(exclude=[2])
+    assert fitted == ALL - {2}
+    assert farthest(result, mc.run(written[0], exclude=[2], **FAST)) < 0.05
+
+
+@pytest.mark.parametrize(
+    "change", [{"band_bins": 9}, {"options": {"degree": 2}}, {"priors": {"k2c": {"value": 1}}}, {"estimator": "ols"}]
+)
+def test_a_changed_setting_is_fitted_again(again, change):
+    assert again(**change)[1] == ALL
+
+
+def test_an_event_in_one_session_refits_that_one(again):
+    assert again(clean={"add": [{"session": 8, "kind": "glitch", "time": 100, "duration": 1}]})[1] == {8}
+
+
+def test_a_changed_channel_is_fitted_again(written, again, tmp_path):
+    campaign = shutil.copytree(written[0], tmp_path / "campaign")
+    again(campaign)
+    (channel,) = campaign.glob("Session_6_*/*/*/Acc_gravite3.bin")
+    shutil.copy2(channel, original := tmp_path / "original")
+    content = bytearray(channel.read_bytes())
+    content[-8000] ^= 1
+    channel.write_bytes(content)
+    shutil.copystat(original, channel)
+    assert again(campaign)[1] == {6}
+
+
+def test_damaged_entries_are_computed_again(written, again, tmp_path):
+    entries = sorted((tmp_path / "out" / "kept").iterdir())
+    spoilers = (
+        lambda text: text[: len(text) // 2],
+        lambda text: text.replace("1", "2").replace('"format": 2', '"format": 1'),
+        lambda text: text.replace('"format": 1', '"format": 2'),
+        lambda text: entries[-1].read_text(),
+        lambda text: "",
+    )
+    for index, entry in enumerate(entries):
+        entry.write_text(spoilers[index % len(spoilers) if entry != entries[-1] else 0](entry.read_text()))
+    assert again() == (written[2], ALL)
+
+
+def test_a_method_of_ones_own_is_never_kept(again, caplog):
+    with caplog.at_level(logging.WARNING):
+        assert again(estimator=Adam())[1] == again(estimator=Adam())[1] == ALL
+    assert "your own estimator" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_changed_plugin_is_fitted_again(written, cli, tmp_path):
+    (metadata := tmp_path / "wobble-1.dist-info").mkdir()
+    (metadata / "METADATA").write_text("Metadata-Version: 2.1\nName: wobble\nVersion: 1\n")
+    (metadata / "entry_points.txt").write_text("[microscope]\nwobble = kept_wobble\n")
+
+    def run(plugin, factor):
+        (tmp_path / "kept_wobble.py").write_text(plugin)
+        (tmp_path / "kept_helper.py").write_text(f"FACTOR = {factor}")
+        flags = ("--out", tmp_path / "out", "--signal", "wobble", "--estimator", "adam", "--no-mask")
+        done = cli("run", written[0], *flags, env={"PYTHONPATH": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"})
+        return "Reused" in done.stderr, mc.load_result(tmp_path / "out").parameters["wobble"].sigma
+
+    edited = PLUGIN.replace("1 * FACTOR", "2 * FACTOR")
+    reused, sigmas = zip(run(PLUGIN, 1), run(PLUGIN, 1), run(edited, 1), run(edited, 2), strict=True)
+    assert reused == (False, True, False, False)
+    assert [round(sigmas[0] / sigma) for sigma in sigmas] == [1, 1, 2, 4]
+
+
+@pytest.mark.slow
+def test_a_killed_run_resumes_to_the_same_numbers(cli, tmp_path):
+    mc.simulate("demo", sessions=[{"purpose": p, "orbits": 2} for p in ("a_d11", "ep", "ep", "ep")]).write(
+        tmp_path / "c"
+    )
+    command = [sys.executable, "-m", "microscope_core", "run", tmp_path / "c", "--out", tmp_path / "killed"]
+    with subprocess.Popen(command) as process:
+        while process.poll() is None and len(list(tmp_path.glob("killed/kept/*.jsonl"))) < 7:
+            time.sleep(0.005)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    assert not (tmp_path / "killed" / "result.json").exists()
+    assert "Reused" in cli("run", tmp_path / "c", "--out", tmp_path / "killed").stderr
+    cli("run", tmp_path / "c", "--out", tmp_path / "whole", "--workers", "1")
+    for name in ("result.json", "report.html"):
+        assert (tmp_path / "killed" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
