@@ -110,9 +110,7 @@ def files() -> None:
         with h5py.File(path) as product:
             y = np.where(product["mask"][:] == 1, product["calibrated"][:], np.nan)
             fit, then = mc.fit(y, product["design"][:]), mc.load_result(scratch / "old").parameters["delta_x"]
-        print(
-            f"\nFitted now, the product gives a δ that is {(fit.values[0] - then.value) / then.sigma:+.2f}σ from its own."
-        )
+        print(f"\nFitted now, the product's δ moves by {(fit.values[0] - then.value) / then.sigma:+.2f}σ.")
 
 
 def flight() -> None:

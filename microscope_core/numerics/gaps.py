@@ -1,5 +1,7 @@
 """The missing-sample solver: exact Gaussian conditioning at the cost of a few FFTs."""
 
+from functools import partial
+
 import numpy as np
 from attrs import define, field, frozen
 from scipy import linalg
@@ -153,7 +155,9 @@ class GapSolver:
         )
         for image, row in zip(images, rows, strict=False):
             image[:] = self.precision.apply(row[None].astype(dtype, copy=False))[0]
-        return solution.covariance @ images
+        for part in np.array_split(images, max(1, images.shape[1] // _SUMMED), axis=1):  # in place, to save memory
+            part[:] = solution.covariance @ part
+        return images
 
     def _fill(self, rows: Floats, absolute: Floats, relative: Floats, rounds: int = _ROUNDS) -> tuple[Floats, bool]:
         """Also return rows @ Q @ rows.T."""
@@ -217,10 +221,16 @@ class GapSolver:
     def _descend(self, residual: Floats, tolerance: Tolerance) -> tuple[Floats, Floats, bool]:
         """Solve Q_mm shift = residual: what to add to the missing samples, the residual left, and if it converged."""
         assert self._precondition is not None
-        long = len(self.valid) >= FAIRLY_LONG
-        return conjugate_gradients(
-            self._multiply, self._precondition, residual, tolerance, _STEPS_PER_WIDTH, trusting=long
-        )
+        solve = partial(conjugate_gradients, self._multiply, self._precondition, most_steps=_STEPS_PER_WIDTH)
+        if len(self.valid) < FAIRLY_LONG:
+            return solve(residual, tolerance)
+        # A row at a time takes less memory, and stays in the processor's cache.
+        shifts, left, converged = np.empty_like(residual), np.empty_like(residual), True
+        for row in (slice(index, index + 1) for index in range(len(residual))):
+            own = Tolerance(tolerance.absolute[row], tolerance.relative[row], tolerance.energy[row])
+            shifts[row], left[row], solved = solve(residual[row], own, trusting=True)
+            converged &= solved
+        return shifts, left, converged
 
     def _count_steps(self, rows: int) -> None:
         cells = len(self.missing) * self._width
@@ -233,15 +243,11 @@ class GapSolver:
         scaled to one, to stay inside single precision's range.
         """
         self._count_steps(len(rows))
-        size, product = self.precision.size, np.empty_like(rows)
-        together = 1 if size >= LONG else len(rows)  # a long row at a time stays in the processor's cache
-        spread = np.zeros((together, size), self.precision.circulant.enough_for(error))
-        for first in range(0, len(rows), together):
-            part = slice(first, first + together)
-            sizes = np.abs(rows[part]).max(axis=1, keepdims=True)
-            for target, values in zip(spread, rows[part] / sizes, strict=True):
-                target[self.missing] = values
-            product[part] = sizes * self.precision.apply(spread).take(self.missing, axis=1)
+        spread = np.zeros((len(rows), self.precision.size), self.precision.circulant.enough_for(error))
+        sizes = np.abs(rows).max(axis=1, keepdims=True)
+        for target, values in zip(spread, rows / sizes, strict=True):
+            target[self.missing] = values
+        product: Floats = sizes * self.precision.apply(spread).take(self.missing, axis=1)
         return product
 
 

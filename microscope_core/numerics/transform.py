@@ -9,7 +9,7 @@ from scipy import fft, special
 from microscope_core.data.arrays import Complexes, Floats, Indices
 from microscope_core.numerics.fourier import rfft
 
-# Eight taps are good to 1e-7 of the neighbouring values. The shape puts the window's edge just short of the first alias.
+# Eight taps are good to 1e-7 of the neighbouring values. The shape stops the window just short of the first alias.
 _TAPS = 8
 _SHAPE = np.pi * np.sqrt((0.75 * _TAPS) ** 2 - 0.8)
 
