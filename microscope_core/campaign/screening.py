@@ -59,8 +59,9 @@ def screen(
     verdicts |= {index: kept for index, place in places.items() if (kept := keeper.read(place, _Verdict))}
     jobs = {index: (segment, settings) for index, segment in enumerate(segments) if index not in verdicts}
     for index, verdict in longest_first(map_, _screen_one, jobs, segments):
-        # A fault is looked for again each time: it may have been the disk's.
-        verdicts[index] = verdict if verdict.fault else keeper.keep(places[index], verdict)
+        verdicts[index] = verdict
+        if not verdict.fault:  # that is looked for again each time: it may have been the disk's
+            keeper.keep_later(places[index], verdict)
         progress(stage, len(verdicts), len(segments))
     judged = [(segment, verdicts[index]) for index, segment in enumerate(segments)]
     return Screening(

@@ -28,7 +28,9 @@ _PEAK_CHI2 = 0.03
 _FINAL_CHI2, _FINAL_SHARE = 3, 1e-3
 # In a long series the two errors are spread over so many gaps that their product stays far below that bound.
 _FINAL_SHARE_OF_LONG, _ROUGHER_IF_LONG = 1e-2, 4
-# There the first round's coefficients also serve up to this round: what they leave is a few bins among thousands.
+# Not under a heavier mask than this, where the solver is slower than it reckons: at 40 %, that cost 0.1σ.
+_MOSTLY_OBSERVED = 0.72
+# In a long series the first round's coefficients serve up to this round: what they leave is a few bins among thousands.
 _ROUNDS_WITHOUT_REGRESSORS = 3
 
 
@@ -85,7 +87,7 @@ def alternate_with(
 ) -> tuple[Fit, GapSolver]:
     learnt = learn_spectrum(regression, first, model, max_iterations, rng, smoother)
     solver, rows = learnt.solver, learnt.rows
-    share = _FINAL_SHARE_OF_LONG if learnt.is_long else _FINAL_SHARE
+    share = _FINAL_SHARE_OF_LONG if learnt.is_long and regression.valid.mean() > _MOSTLY_OBSERVED else _FINAL_SHARE
     solution = solver.regress(rows, absolute=_FINAL_CHI2, relative=share)
     fit = Fit(
         learnt.coefficients + solution.coefficients,

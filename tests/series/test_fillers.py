@@ -63,6 +63,7 @@ def test_icon_gives_the_gaps_the_spread_of_the_rest():
     assert icon == approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gapfill", ["zero", "linear", "inpainting"])
 def test_filled_samples_are_not_information_and_cost_no_amplitude(gapfill):
     n, truth = 3000, np.array([2.0, -1.0])

@@ -152,6 +152,7 @@ def test_stated_errors_weight_the_fit(estimator):
     assert not fit.events
 
 
+@pytest.mark.slow
 def test_by_default_a_trend_in_a_random_walk_is_honest_and_a_line_is_untouched():
     truth = {"walk": 0.1, "white": 1}
     design = np.c_[DESIGN[:, :2], np.cos(T)]

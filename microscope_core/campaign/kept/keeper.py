@@ -39,6 +39,7 @@ class Keeper:
     _fingerprint: Fingerprinter = field(init=False, factory=Fingerprinter)
     _reused: list[str] = field(init=False, factory=list)
     _fitted: list[str] = field(init=False, factory=list)
+    _waiting: list[tuple[Path | None, object]] = field(init=False, factory=list)
     _obstacles: set[str] = field(init=False, factory=set)
 
     def place(self, segment: Segment, settings: Settings, *job: object) -> Path | None:
@@ -68,7 +69,13 @@ class Keeper:
     def keep(self, place: Path | None, content: T) -> T:
         return content if place is None else write_entry(place, content)
 
+    def keep_later(self, place: Path | None, content: object) -> None:
+        """Once the fits begin, so that a campaign which is refused leaves nothing behind."""
+        self._waiting.append((place, content))
+
     def earlier_fit(self, place: Path | None, request: FitRequest) -> SegmentSystem | None:
+        while self._waiting:
+            self.keep(*self._waiting.pop())
         system = self.read(place, SegmentSystem)
         system = system if system is not None and _serves(system, request) else None
         if request.export is None:

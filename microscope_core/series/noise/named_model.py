@@ -22,6 +22,8 @@ from microscope_core.series.noise.components import STEEPEST, WHITE, Component
 
 # The deviance is −2 ln likelihood. Its maximum is found to this slope, in at most so many steps.
 _FLAT, _MOST_STEPS = 0.05, 40
+# With less curvature than this, a free number is uncertain by over two.
+_HARDLY_CURVED = 0.5
 # The step of the finite differences. The deviance is smooth to about 1e-7.
 _STEP = 0.01
 # The logarithms of amplitude ratios that are tried for a start, and the largest that is allowed.
@@ -144,12 +146,12 @@ def _maximised(trial: Likelihood, components: Sequence[Component]) -> tuple[Floa
         free = min((np.r_[free[:index], value, free[index + 1 :]] for value in values), key=deviance)
 
     def at_the_top(at: Floats) -> bool:
-        """An amplitude that tends to zero would otherwise be followed for many steps that gain nothing."""
         slope, curvature = _derivatives(deviance, at)
         return bool(abs(slope @ np.linalg.pinv(curvature) @ slope) < _FLAT)
 
     def stop_there(at: Floats) -> None:
-        if at_the_top(at) and np.linalg.eigvalsh(_derivatives(deviance, at)[1])[0] > 0:
+        """An amplitude that tends to zero would otherwise be followed for many steps that gain nothing."""
+        if at_the_top(at) and 0 < np.linalg.eigvalsh(_derivatives(deviance, at)[1])[0] < _HARDLY_CURVED:
             raise StopIteration
 
     found = optimize.minimize(  # type: ignore[call-overload]

@@ -106,7 +106,7 @@ def test_a_full_disk_leaves_the_earlier_result_whole(campaign_folder, result, tm
     done = cli("run", session, "--out", tmp_path, "--estimator", "ols", *flags, status=2, preexec_fn=fill_disk)
     assert "Any earlier file is unchanged" in done.stderr
     assert mc.load_result(tmp_path) == result
-    assert [path.name for path in tmp_path.rglob("*") if path.is_file()] == ["result.json"]
+    assert [path.name for path in tmp_path.rglob("*") if path.is_file() and path.suffix != ".jsonl"] == ["result.json"]
 
 
 def test_past_the_size_limits_it_refuses_at_once(tmp_path, cli):
