@@ -10,7 +10,7 @@ from microscope_core.data.problem import Fit, Problem, Series
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.gaps import FAIRLY_LONG, GapSolver
-from microscope_core.numerics.learning import Smoother, SpectrumLearner
+from microscope_core.numerics.learning import ROUGHER_IF_LONG, Smoother, SpectrumLearner
 from microscope_core.numerics.precision import Precision
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.smoothing import smooth_spectrum
@@ -27,7 +27,7 @@ _PEAK_CHI2 = 0.03
 # In the end a coefficient is off by at most √(3 × 1e-3) = 0.05σ, and its variance by 0.1 %.
 _FINAL_CHI2, _FINAL_SHARE = 3, 1e-3
 # In a long series the two errors are spread over so many gaps that their product stays far below that bound.
-_FINAL_SHARE_OF_LONG, _ROUGHER_IF_LONG = 1e-2, 4
+_FINAL_SHARE_OF_LONG = 1e-2
 # Not under a heavier mask than this, where the solver is slower than it reckons: at 40 %, that cost 0.1σ.
 _MOSTLY_OBSERVED = 0.72
 # In a long series the first round's coefficients serve up to this round: what they leave is a few bins among thousands.
@@ -124,7 +124,7 @@ def learn_spectrum(
         fine = learner.on_a_peak
         chi2 = _PEAK_CHI2 if fine else _FIRST_CHI2 if spectrum is first else _LEARNING_CHI2
         if fine or not learner.is_long or iterations == 1 or iterations > _ROUNDS_WITHOUT_REGRESSORS:
-            rough = _ROUGHER_IF_LONG if learner.is_long and spectrum is first else 1
+            rough = ROUGHER_IF_LONG if learner.is_long and spectrum is first else 1
             late = iterations > 2 and len(regression.valid) >= FAIRLY_LONG
             share = _LATE_SHARE if late else rough * _LEARNING_SHARE
             solution = solver.regress(rows, absolute=rough * chi2, relative=share)

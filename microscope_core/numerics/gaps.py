@@ -222,8 +222,8 @@ class GapSolver:
         """Solve Q_mm shift = residual: what to add to the missing samples, the residual left, and if it converged."""
         assert self._precondition is not None
         solve = partial(conjugate_gradients, self._multiply, self._precondition, most_steps=_STEPS_PER_WIDTH)
-        if len(self.valid) < FAIRLY_LONG:
-            return solve(residual, tolerance)
+        if len(self.valid) < LONG:
+            return solve(residual, tolerance, trusting=len(self.valid) >= FAIRLY_LONG)
         # A row at a time takes less memory, and stays in the processor's cache.
         shifts, left, converged = np.empty_like(residual), np.empty_like(residual), True
         for row in (slice(index, index + 1) for index in range(len(residual))):

@@ -37,6 +37,8 @@ _SIMULATED_SAMPLES, _MOST_SIMULATIONS = 1 << 17, 16
 _FEWEST_IN_GROUP, _GROUPS_PER_FREQUENCY = 48, 8
 # The simulated noise is filled to this χ², or to a thousandth of its own if that is less.
 _SIMULATED_CHI2, _SAMPLES_PER_CHI2 = 30.0, 1000
+# In a long series, all of the first round may be so many times rougher.
+ROUGHER_IF_LONG = 4
 # The kept and the lost power add up to the whole, to a per cent. If they exceed it by this share, the fill has failed.
 _MOST_EXCESS = 0.04
 # Powers that are only averaged may have this relative error, which lets them be taken in single precision.
@@ -151,8 +153,9 @@ class SpectrumLearner:
         filled[:, missing] = self._guess
         dtype = precision.circulant.enough_for(_POWER_ERROR)
         # It need not converge, since the next step starts from here. But its error adds to both powers.
+        rough = ROUGHER_IF_LONG if self.is_long and self._steps == 1 and self.regression.noise is None else 1
         for persist in (False, True):
-            self.solver.fill(filled, absolute=min(_SIMULATED_CHI2, size / _SAMPLES_PER_CHI2), persist=persist)
+            self.solver.fill(filled, absolute=rough * min(_SIMULATED_CHI2, size / _SAMPLES_PER_CHI2), persist=persist)
             kept, lost = (
                 precision.whitened_power(rows.astype(dtype)).mean(axis=0) for rows in (filled, noise - filled)
             )

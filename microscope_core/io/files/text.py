@@ -33,7 +33,8 @@ def read_text(path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+            text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n")
+            return re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
     raise InputError(f"{path} is not a text file, or is cut short. Save it again as text (CSV, for a spreadsheet).")
 
 

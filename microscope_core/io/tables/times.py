@@ -195,10 +195,12 @@ def _from_columns(table: Table, columns: Sequence[int], kinds: Sequence[str], wh
 
 
 def _as_numbers(table: Table, column: int, kind: str, where: Where) -> Floats:
+    if kind == "number":
+        return table.numbers(column)
     cells = table.text(column) or []
     if kind == "month":
         return np.array([np.nan if is_missing(cell) else _month_number(cell) for cell in cells])
-    return table.numbers(column) if kind == "number" else read_written(cells, where)[0].seconds
+    return read_written(cells, where)[0].seconds
 
 
 def _month_number(name: str) -> int:

@@ -64,13 +64,19 @@ def band_powers(
         top = len(whitened) if 2 * top > len(whitened) else top
         short = min(fft.next_fast_len(max(4 * top, 4 * len(edges)), real=True), size)
         series = fft.irfft(whitened[:top], short) * np.float32(np.sqrt(short / size))
-        running = np.r_[0, np.cumsum(series**2, dtype=float)]
-        squares = np.diff(np.interp(edges * short / size, np.arange(short + 1), running)) * earlier
+        squares = np.diff(_running_sum(series**2, edges * short / size)) * earlier
         values = lengths * valid * 2 * (top - first) / size
         yield BandPower(top * residual.fs / size, *(np.where(valid > _LEAST_VALID, x, 0.0) for x in (squares, values)))
         if top == len(whitened):
             return
         top *= _BAND_RATIO
+
+
+def _running_sum(values: Floats, places: Floats) -> Floats:
+    """Up to each of these rising, fractional places."""
+    whole = np.minimum(places.astype(np.intp), len(values) - 1)
+    parts = np.add.reduceat(values, np.r_[0, whole])[:-1] * (np.diff(whole, prepend=0) > 0)
+    return np.asarray(np.cumsum(parts, dtype=float) + (places - whole) * values[whole])
 
 
 def stretches_for_weighting(bands: list[BandPower], samples: int) -> tuple[Stretch, ...]:

@@ -151,7 +151,7 @@ def _gap_losses(weighted: Floats, kernel: Floats) -> Floats:
     for kind, length in enumerate(min(length, size // 4) for length in _GAP_LENGTHS):
         inverse = np.linalg.inv(linalg.toeplitz(kernel[:length]) + _RIDGE * kernel[0] * np.eye(length))
         for side, lags in enumerate((distances, -distances - length + 1)):
-            overlaps = weighted[(lags[:, None] + np.arange(length)) % size]
+            overlaps = np.lib.stride_tricks.sliding_window_view(np.r_[weighted, weighted[:length]], length)[lags % size]
             losses[kind, side, :-1] = np.einsum("ij,ij->i", overlaps @ inverse, overlaps)
     return losses
 
