@@ -87,7 +87,9 @@ def alternate_with(
 ) -> tuple[Fit, GapSolver]:
     learnt = learn_spectrum(regression, first, model, max_iterations, rng, smoother)
     solver, rows = learnt.solver, learnt.rows
-    share = _FINAL_SHARE_OF_LONG if learnt.is_long and regression.valid.mean() > _MOSTLY_OBSERVED else _FINAL_SHARE
+    # Beside a drift, the solver's error gathers at the ends, and would spoil the weights there.
+    easy = regression.valid.mean() > _MOSTLY_OBSERVED and len(regression.signals) == len(regression.basis)
+    share = _FINAL_SHARE_OF_LONG if learnt.is_long and easy else _FINAL_SHARE
     solution = solver.regress(rows, absolute=_FINAL_CHI2, relative=share)
     fit = Fit(
         learnt.coefficients + solution.coefficients,

@@ -60,12 +60,16 @@ class Pool:
 
     def abandon(self) -> None:
         """Asked merely to shut down after a job could not be sent, the executor may wait for that job for ever."""
+        self._terminate()
+        self.executor.shutdown(wait=False)
+
+    def _terminate(self) -> None:
         for process in self._context.processes:
             if process.pid is not None:
                 process.terminate()
-        self.executor.shutdown(wait=False)
 
     def _cause(self, error: futures.BrokenExecutor) -> MicroscopeError:
+        self._terminate()  # the executor misses a worker that was starting as it broke, and would wait for it
         self.executor.shutdown()
         codes = [process.exitcode for process in self._context.processes if process.exitcode is not None]
         # Once one worker has died, the executor ends the others with SIGTERM.
