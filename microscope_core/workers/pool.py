@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager
 from multiprocessing.context import BaseContext
@@ -22,6 +22,7 @@ WORKER_NAME = "microscope-worker"
 UNGUARDED = 78
 # POSIX fixes SIGKILL at 9; Windows has no such name. It is what the kernel sends when memory runs out.
 KILLED = -9
+_PATIENCE = 5.0  # s
 GUARD = 'Put the script\'s work under `if __name__ == "__main__":`, or use workers=1.'
 
 
@@ -47,16 +48,23 @@ class Pool:
         self.executor = futures.ProcessPoolExecutor(size, cast(BaseContext, self._context), initializer=_follow_parent)
 
     def map(self, function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+        pending: dict[futures.Future[Any], int] = {}
         try:
             if jobs and not self._started:
                 # An empty job first tells a worker that cannot start from one that a job killed.
                 self.executor.submit(os.getpid).result()
                 self._started = True
-            pending = {self.executor.submit(unpack_and_run, Parcel(function, job)): i for i, job in enumerate(jobs)}
-            for future in futures.as_completed(pending):
-                yield pending[future], future.result()
+            for index, job in enumerate(jobs):
+                pending[self.executor.submit(unpack_and_run, Parcel(function, job))] = index
+            while pending:
+                done, _ = futures.wait(pending, _PATIENCE, futures.FIRST_COMPLETED)
+                if not done:  # a job that was sent just as the pool broke never ends, but this one would be refused
+                    self.executor.submit(os.getpid)
+                for future in done:
+                    yield pending[future], future.result()
+                    del pending[future]
         except futures.BrokenExecutor as error:
-            raise self._cause(error) from None
+            raise self._cause(error, pending) from None
 
     def abandon(self) -> None:
         """Asked merely to shut down after a job could not be sent, the executor may wait for that job for ever."""
@@ -68,9 +76,12 @@ class Pool:
             if process.pid is not None:
                 process.terminate()
 
-    def _cause(self, error: futures.BrokenExecutor) -> MicroscopeError:
+    def _cause(self, error: BaseException, pending: Iterable[futures.Future[Any]]) -> MicroscopeError:
         self._terminate()  # the executor misses a worker that was starting as it broke, and would wait for it
         self.executor.shutdown()
+        # A job that is refused is not told why the pool broke, but those before it are.
+        errors = (future.exception() for future in pending if future.done() and not future.cancelled())
+        error = next((one for one in errors if isinstance(one, futures.BrokenExecutor) and one.__cause__), error)
         codes = [process.exitcode for process in self._context.processes if process.exitcode is not None]
         # Once one worker has died, the executor ends the others with SIGTERM.
         code = next((code for code in codes if code != -signal.SIGTERM), -signal.SIGTERM)
