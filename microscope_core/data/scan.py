@@ -5,6 +5,9 @@ from attrs import field, frozen
 from microscope_core.data.arrays import Floats
 from microscope_core.data.markup import html_table
 
+# The false-alarm probability under which a peak counts as found.
+SIGNIFICANT = 0.05
+
 
 @frozen(kw_only=True)
 class Peak:

@@ -1,5 +1,6 @@
 """Everything that stays fixed through a run."""
 
+import zlib
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -39,6 +40,10 @@ class Analysis:
 
     def places(self, names: Iterable[str]) -> list[int]:
         return [self.names.index(name) for name in names]
+
+    def generator_for(self, segment: str) -> np.random.Generator:
+        """Each segment has its own draws, whatever the other segments and the workers."""
+        return np.random.default_rng([self.settings.seed, zlib.crc32(segment.encode(errors="replace"))])
 
     def for_segments(self, segments: Sequence[Segment]) -> "Analysis":
         """With `free` set to the parameters that these sessions measure."""

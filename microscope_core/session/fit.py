@@ -1,6 +1,5 @@
 """One session at one set of parameter values: correct the raw data, then mask, then fill and fit."""
 
-import zlib
 from collections.abc import Mapping
 from functools import partial
 
@@ -116,8 +115,7 @@ def pose_problem(segment: Segment, analysis: Analysis, start: StartingPoint) -> 
 
 
 def _estimate(analysis: Analysis, name: str, problem: Problem) -> Fit:
-    rng = np.random.default_rng([analysis.settings.seed, zlib.crc32(name.encode(errors="replace"))])
-    fit = fit_problem(problem, analysis.fitter, rng)
+    fit = fit_problem(problem, analysis.fitter, analysis.generator_for(name))
     return refit_in_time(problem, fit) if analysis.settings.combine == "time" else fit
 
 

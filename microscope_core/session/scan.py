@@ -4,7 +4,6 @@ Each kind of signal is m(t) cos 2πft. Where m turns with the satellite, that is
 equations follow from those of plain sinusoids.
 """
 
-import zlib
 from collections.abc import Mapping
 from typing import Literal
 
@@ -84,7 +83,7 @@ def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
         scale = findings.noise_scale(len(loaded.session))
         problem = levelled(cleaned(posed.problem, evolve(findings, lines=()), posed.targets.clipped), scale)
         del posed, loaded
-        rng = np.random.default_rng([request.analysis.settings.seed, zlib.crc32(segment.name.encode(errors="replace"))])
+        rng = request.analysis.generator_for(segment.name)
         try:
             searched = search_lines(problem, rng, None if scale is None else 1 / scale)
         except AnalysisError as error:

@@ -4,11 +4,10 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from microscope_core.data.scan import Scan
+from microscope_core.data.scan import SIGNIFICANT, Scan
 from microscope_core.report import style
 
 _CELLS = 1500
-_SIGNIFICANT = 0.05
 
 
 def scan(found: Scan, ax: Axes | None = None, *, unit: str = "", frequency_unit: str = "Hz") -> Axes:
@@ -29,7 +28,7 @@ def scan(found: Scan, ax: Axes | None = None, *, unit: str = "", frequency_unit:
         highest = np.fmax.reduceat(np.where(np.isfinite(values) & (values > 0), values, np.nan)[order], starts)
         marker = "." if len(starts) < 100 else ""
         entries.append((ax.plot(frequencies[starts], highest, color=colour, linewidth=0.7, marker=marker)[0], name))
-    peaks = [peak for peak in found.peaks if peak.false_alarm < _SIGNIFICANT]
+    peaks = [peak for peak in found.peaks if peak.false_alarm < SIGNIFICANT]
     for name, marker, colour, chosen in (
         ("peak", "o", style.RED, [peak for peak in peaks if not peak.remark]),
         ("instrument's line", "s", style.GREEN, [peak for peak in peaks if peak.instrument and not peak.image_of]),

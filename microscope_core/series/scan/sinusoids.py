@@ -7,7 +7,7 @@ from attrs import evolve, fields
 from numpy.typing import ArrayLike
 
 from microscope_core.data.arrays import Floats, Indices
-from microscope_core.data.scan import Peak, Scan
+from microscope_core.data.scan import SIGNIFICANT, Peak, Scan
 from microscope_core.errors import InputError
 from microscope_core.series.fit_and_fill import generator_of
 from microscope_core.series.methods import log, one_thread
@@ -18,7 +18,6 @@ from microscope_core.series.scan.statistics import LISTED, MOST_LISTED, Amplitud
 
 # So few frequencies are each solved exactly. Among more, only the doubtful ones are, up to so many samples in all.
 _ALL_EXACT, _EXACT_SAMPLES = 64, 1 << 21
-_SIGNIFICANT = 0.05
 
 
 def scan(
@@ -175,7 +174,7 @@ def _images(
 ) -> list[Peak]:
     """What a periodogram that had not fitted a line would show of it, a frequency of the mask away."""
     periodogram, fit = searched.periodogram, searched.periodogram.fit
-    taken, found = [peak.frequency / fs for peak in peaks if peak.false_alarm < _SIGNIFICANT], []
+    taken, found = [peak.frequency / fs for peak in peaks if peak.false_alarm < SIGNIFICANT], []
     shifts = np.array([sign * line for line in searched.mask_lines for sign in (1, -1)])
     for line, frequency in enumerate(fit.lines if len(shifts) else ()):
         places = np.abs(frequency + shifts - np.rint(frequency + shifts))
@@ -185,7 +184,7 @@ def _images(
             clear = np.all(np.abs(np.array([frequency, *taken]) - places[index]) * fit.samples > MAIN_LOBE)
             if (
                 clear
-                and chances[index] < _SIGNIFICANT
+                and chances[index] < SIGNIFICANT
                 and np.abs(cycles - places[index]).min() * fit.samples < MAIN_LOBE
             ):
                 taken.append(places[index])
