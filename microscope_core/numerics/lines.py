@@ -37,7 +37,8 @@ class Line:
 def strongest_line(values: Floats, valid: Flags, fs: float) -> Line:
     """The sinusoid that best fits the valid samples, shape (n,), beside a straight line.
 
-    The series is first averaged over blocks of up to 16 samples, so the line must lie below fs/32.
+    The series is first averaged over blocks of up to 16 samples, so a line above fs/32 is found only if it
+    holds most of the variance.
     A series with no variation, or under 1.5 cycles of it, gives a share of zero.
 
     >>> import numpy as np
@@ -47,7 +48,7 @@ def strongest_line(values: Floats, valid: Flags, fs: float) -> Line:
     >>> print(f"{line.frequency:.4f} Hz, amplitude {line.amplitude:.1f}")
     0.0123 Hz, amplitude 3.0
     """
-    block = int(np.clip(len(values) // _FEWEST_BLOCKS, 1, _MOST_AVERAGED))
+    block = int(np.clip(len(values) // _FEWEST_BLOCKS, 1, _longest_block(values, valid)))
     count = len(values) // block
     weights = valid[: count * block].reshape(count, block)
     kept = weights.all(axis=1) if weights.all(axis=1).mean() > _WHOLE_BLOCKS else weights.any(axis=1)
@@ -81,3 +82,15 @@ def strongest_line(values: Floats, valid: Flags, fs: float) -> Line:
     left, amplitude = fitted(peak + float(best.x))
     averaging = float(np.sinc(cycles_per_block) / np.sinc(cycles_per_block / block))
     return Line(cycles_per_block * fs / block, amplitude * scale / averaging, max(0.0, 1 - left))
+
+
+def _longest_block(values: Floats, valid: Flags) -> int:
+    """In samples. Where one fast line is most of the series, as g is in a fast spin, four blocks span its period."""
+    kept = valid[: 2 * _FEWEST_BLOCKS]
+    if not kept.any():
+        return _MOST_AVERAGED
+    head = np.where(kept, values[: len(kept)] - values[: len(kept)][kept].mean(), 0.0)
+    power = np.abs(fft.rfft(head)) ** 2
+    peak = max(int(np.argmax(power)), 1)
+    dominant = power[peak - 1 : peak + 2].sum() > 0.5 * power.sum()
+    return int(np.clip(len(head) // (4 * peak), 1, _MOST_AVERAGED)) if dominant else _MOST_AVERAGED
