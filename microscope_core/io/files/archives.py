@@ -27,8 +27,8 @@ MAX_NESTING = 2
 _HIDDEN = (".", "__MACOSX")
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, NotImplementedError, UnicodeDecodeError)
 
-# An archive's size and time of change, so that what is remembered of it is never stale.
-Stamp = tuple[int, int]
+# A file's size, mtime and ctime, so that what is remembered of it is never stale. A copy can keep the first two.
+Stamp = tuple[int, int, int]
 
 
 @frozen
@@ -88,7 +88,7 @@ def stamp_of(path: Path) -> Stamp:
         path = found[0]
     with reading(path):
         status = path.stat()
-    return status.st_size, status.st_mtime_ns
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def children(folder: Path) -> tuple[list[Path], list[Path]]:
