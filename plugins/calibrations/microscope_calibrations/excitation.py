@@ -39,12 +39,14 @@ class NamedSessions:
 def excitation_frequency(session: Session, channel: str, axis: int, least: float) -> float:
     """The frequency (Hz) of the oscillation in one component of a channel.
 
-    It must have an amplitude of at least `least`, and outweigh the other components: an oscillation about
-    another axis shows in this one too, through the misalignments.
+    It must have an amplitude of at least `least`, and outweigh what the other components have in step with it: an
+    oscillation about another axis shows in this one too, through the misalignments. What a spin carries from a
+    rocking into another axis is a quarter of a period away, and does not count.
     """
     line = strongest_line(session[channel][axis], session.valid, session.fs)
     wave = np.exp(2j * np.pi * line.frequency * session.times[session.valid])
-    strengths = np.abs(session[channel][:, session.valid] @ (wave - wave.mean()))
+    waves = session[channel][:, session.valid] @ (wave - wave.mean())
+    strengths = np.abs((waves * waves[axis].conjugate()).real)
     if line.share < 0.3 or line.amplitude < least or strengths[axis] < 0.3 * strengths.max():
         raise InputError(
             f"{session.name} lacks the excitation that its purpose needs: an oscillation of {channel} along "
