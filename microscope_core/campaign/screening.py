@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from attrs import evolve, field, frozen
 
+from microscope_core.campaign.kept.inputs import hashed
 from microscope_core.campaign.kept.keeper import Keeper
 from microscope_core.campaign.scheduling import longest_first
 from microscope_core.data.calibration import Plan
@@ -13,7 +14,6 @@ from microscope_core.data.session import Session
 from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
 from microscope_core.io.mission.campaign_file import names_session
-from microscope_core.io.mission.files import SessionFiles
 from microscope_core.series.cleaning.clipping import glitch_mask
 from microscope_core.series.methods import one_thread
 from microscope_core.session.consistency import inconsistencies
@@ -48,13 +48,11 @@ def screen(
 ) -> Screening:
     keeper, stage = keeper or Keeper(), "Checking the sessions"
     progress(stage, 0, len(segments))
-    verdicts: dict[int, _Verdict] = {}
-    on_disk = {index: one.source for index, one in enumerate(segments) if isinstance(one.source, SessionFiles)}
-    for index, hashes in longest_first(map_, _hashes, on_disk, segments):
-        if isinstance(hashes, _Verdict):
-            verdicts[index] = hashes
-        else:
-            keeper.inputs[segments[index].name] = hashes
+    hashes, unread = hashed(segments, map_)
+    keeper.inputs |= hashes
+    verdicts = {
+        i: _Verdict(fault=unread[one.source.name]) for i, one in enumerate(segments) if one.source.name in unread
+    }
     places = {i: keeper.place(one, settings, "screening") for i, one in enumerate(segments) if i not in verdicts}
     verdicts |= {index: kept for index, place in places.items() if (kept := keeper.read(place, _Verdict))}
     jobs = {index: (segment, settings) for index, segment in enumerate(segments) if index not in verdicts}
@@ -75,7 +73,7 @@ def screen(
             one.name: tuple(Alert("input", f"{one.source.name}: {note}") for note in found.notes)
             for one, found in judged
         },
-        {segment.name: keeper.inputs.get(segment.name, {}) for segment in segments},
+        {segment.name: hashes.get(segment.source.name, {}) for segment in segments},
     )
 
 
@@ -90,13 +88,6 @@ def check_session(segment: Segment, session: Session, settings: Settings) -> tup
         common = session.channels.get("common")
         kept = glitch_mask(session["half_difference"], common, session.valid, session.fs, settings.mask)
         return joined_plan(segment, evolve(session, valid=kept if kept.any() else session.valid)), faults
-
-
-def _hashes(files: SessionFiles) -> Mapping[str, str] | _Verdict:
-    try:
-        return files.hashes()
-    except InputError as error:
-        return _Verdict(fault=str(error))
 
 
 def _screen_one(job: tuple[Segment, Settings]) -> _Verdict:

@@ -12,6 +12,7 @@ from attrs import frozen
 from microscope_core import builtin, hookspecs
 from microscope_core.errors import InputError
 from microscope_core.hookspecs import PLUGIN_API, PROJECT, Plugin
+from microscope_core.registry.imports import note_imports
 
 Kind = Literal["gapfill", "estimator", "systematic", "calibration"]
 HOOKS: Mapping[Kind, str] = {
@@ -65,6 +66,7 @@ def installed() -> Registry:
 def discover(points: Iterable[metadata.EntryPoint]) -> Registry:
     offered = _offers(builtin, CORE, metadata.version(CORE))
     problems = []
+    note_imports()
     for point in sorted(points, key=_precedence):
         distribution, version = _origin(point)
         try:

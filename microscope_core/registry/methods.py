@@ -2,6 +2,7 @@
 
 import inspect
 import pkgutil
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
@@ -10,6 +11,7 @@ from attrs import frozen
 
 from microscope_core.errors import InputError, MicroscopeError, PluginError
 from microscope_core.registry.discovery import Entry, Kind, installed
+from microscope_core.registry.imports import note_imports
 
 T = TypeVar("T", covariant=True)
 
@@ -79,6 +81,8 @@ def load(entry: Entry) -> Method[Any]:
     """Import a registered plugin and build it with its default options."""
     target = entry.plugin.target
     unbuilt = Method(entry.kind, entry.plugin.name, None, entry.distribution, entry.version)
+    if isinstance(target, str) and target.partition(":")[0] not in sys.modules:
+        note_imports()
     with unbuilt.guarded():
         instance = (pkgutil.resolve_name(target) if isinstance(target, str) else target)()
     if lacking := _lacking(entry.kind, instance):

@@ -12,7 +12,7 @@ from attrs import evolve, frozen
 from microscope_core.campaign.bad_sessions import refusal
 from microscope_core.campaign.driver import Driver
 from microscope_core.campaign.injection import injected
-from microscope_core.campaign.run import open_campaign
+from microscope_core.campaign.opening import open_campaign
 from microscope_core.campaign.screening import screen
 from microscope_core.campaign.summary import summarise
 from microscope_core.data.progress import silent

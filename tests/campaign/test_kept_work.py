@@ -6,29 +6,13 @@ import sys
 import time
 
 import pytest
-from support import FAST, small_campaign
+from support import FAST, approx, small_campaign
 
 import microscope_core as mc
+from microscope_calibrations.pushing import ScaleFactor
 from microscope_core.builtin.adam import Adam
 from microscope_core.campaign import driver
-
-PLUGIN = """
-import microscope_core as mc
-from kept_helper import FACTOR
-
-class Wobble:
-    role, parameters, channels = "signal", (mc.Parameter("wobble"),), ("gravity",)
-
-    def partials(self, session, values):
-        return {"wobble": 1 * FACTOR * session["gravity"][0] * session.times / 1e4}
-
-    def value(self, session, values):
-        return values["wobble"] * self.partials(session, values)["wobble"]
-
-@mc.hookimpl
-def microscope_systematics():
-    return [mc.Plugin("wobble", Wobble)]
-"""
+from microscope_core.io.mission import selection
 
 
 @pytest.fixture(scope="module")
@@ -132,23 +116,24 @@ def test_a_method_of_ones_own_is_never_kept(again, caplog):
     assert "your own estimator" in caplog.text
 
 
-@pytest.mark.slow
-def test_a_changed_plugin_is_fitted_again(written, cli, tmp_path):
-    (metadata := tmp_path / "wobble-1.dist-info").mkdir()
-    (metadata / "METADATA").write_text("Metadata-Version: 2.1\nName: wobble\nVersion: 1\n")
-    (metadata / "entry_points.txt").write_text("[microscope]\nwobble = kept_wobble\n")
+def test_each_file_is_hashed_once_however_many_segments_read_it(written, tmp_path, monkeypatch):
+    hashed, digest = [], selection.digest
+    monkeypatch.setattr(selection, "digest", lambda path: hashed.append(path) or digest(path))
+    (session,) = written[0].glob("Session_6_*")
+    (tmp_path / "c.toml").write_text(f"[[sessions]]\npath = '{session}'\nsegments = [[0, 0.3], [0.3, 0.6]]")
+    result = mc.run(tmp_path / "c.toml", out=tmp_path / "out", **FAST)
+    assert len(result.sessions) == 2
+    assert len(hashed) == len(set(hashed)) == len(result.inputs)
 
-    def run(plugin, factor):
-        (tmp_path / "kept_wobble.py").write_text(plugin)
-        (tmp_path / "kept_helper.py").write_text(f"FACTOR = {factor}")
-        flags = ("--out", tmp_path / "out", "--signal", "wobble", "--estimator", "adam", "--no-mask")
-        done = cli("run", written[0], *flags, env={"PYTHONPATH": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"})
-        return "Reused" in done.stderr, mc.load_result(tmp_path / "out").parameters["wobble"].sigma
 
-    edited = PLUGIN.replace("1 * FACTOR", "2 * FACTOR")
-    reused, sigmas = zip(run(PLUGIN, 1), run(PLUGIN, 1), run(edited, 1), run(edited, 2), strict=True)
-    assert reused == (False, True, False, False)
-    assert [round(sigmas[0] / sigma) for sigma in sigmas] == [1, 1, 2, 4]
+def test_a_scan_reuses_the_fits_of_a_run_and_takes_its_objects(written, again, tmp_path, caplog):
+    band = {"lowest": 5e-3, "highest": 6e-3, "out": tmp_path / "out"}
+    named = mc.scan_campaign(written[0], **band, **FAST)
+    assert "Sessions fitted anew: none" in caplog.text
+    own = {"estimator": Adam(), "calibrations": [ScaleFactor()]}
+    given = mc.scan_campaign(written[0], **band, **FAST | own)
+    assert "your own calibration" in caplog.text
+    assert given.values == approx(named.values, abs=1e-6 * named.sigmas.min())
 
 
 @pytest.mark.slow

@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
-from attrs import define, evolve, field
+from attrs import asdict, define, evolve, field
 
+from microscope_core.campaign.kept.code import Unknowable
 from microscope_core.campaign.kept.entries import read_entry, write_entry
-from microscope_core.campaign.kept.fingerprint import Fingerprinter, Unknowable
+from microscope_core.campaign.kept.fingerprint import Fingerprinter
+from microscope_core.data.session import Session
 from microscope_core.data.settings import Settings
 from microscope_core.io.mission.campaign_file import names_session
+from microscope_core.io.mission.files import SessionFiles
 from microscope_core.session.reduction import FitRequest, SegmentSystem
 from microscope_core.session.segments import Segment
 
@@ -31,12 +34,14 @@ _SIMILAR_ERRORS = 0.2
 
 @define(eq=False)
 class Keeper:
-    """folder: None keeps nothing. fresh: write, but do not read. inputs: by segment, its files' SHA-256."""
+    """folder: None keeps nothing. fresh: write, but do not read. inputs: by session, its files' SHA-256."""
 
     folder: Path | None = None
     fresh: bool = False
     inputs: dict[str, Mapping[str, str]] = field(init=False, factory=dict)
     _fingerprint: Fingerprinter = field(init=False, factory=Fingerprinter)
+    _sources: dict[str, str] = field(init=False, factory=dict)
+    _other_code_ran: bool = field(init=False, default=False)
     _reused: list[str] = field(init=False, factory=list)
     _fitted: list[str] = field(init=False, factory=list)
     _waiting: list[tuple[Path | None, object]] = field(init=False, factory=list)
@@ -47,11 +52,29 @@ class Keeper:
         if self.folder is None:
             return None
         try:
-            key = self._fingerprint(segment, self.inputs.get(segment.name), _seen_by(segment, settings), job)
+            part = asdict(segment, recurse=False) | {"source": self._digest_of(segment.source)}
+            key = self._fingerprint(part, _seen_by(segment, settings), job)
         except Unknowable as obstacle:
             self._obstacles.add(str(obstacle))
             return None
         return self.folder / f"{key[:40]}.jsonl"
+
+    def _digest_of(self, source: SessionFiles | Session) -> str:
+        """Once for each session. A file that was only touched is the same file, so the stamps are no part of it."""
+        if source.name not in self._sources:
+            bare = evolve(source, stamps={}) if isinstance(source, SessionFiles) else source
+            self._sources[source.name] = self._fingerprint(bare, self.inputs.get(source.name))
+        return self._sources[source.name]
+
+    @property
+    def packages(self) -> dict[str, str]:
+        """The digest of each package that a key so far depends on."""
+        return dict(self._fingerprint.code.digests)
+
+    def distrust(self, obstacle: str) -> None:
+        """Keep nothing more: the jobs may be run by other code than the keys describe."""
+        self._obstacles.add(obstacle)
+        self._other_code_ran = True
 
     def place_of_fit(self, request: FitRequest) -> Path | None:
         if request.export is not None:
@@ -67,7 +90,12 @@ class Keeper:
         return None if place is None or self.fresh else read_entry(place, cls)
 
     def keep(self, place: Path | None, content: T) -> T:
-        return content if place is None else write_entry(place, content)
+        if place is None:
+            return content
+        # A module may be imported only in the middle of a job, or by a worker that starts late.
+        if not self._other_code_ran and (changed := self._fingerprint.code.changed_file()):
+            self.distrust(f"{changed} changed during the run")
+        return content if self._other_code_ran else write_entry(place, content)
 
     def keep_later(self, place: Path | None, content: object) -> None:
         """Once the fits begin, so that a campaign which is refused leaves nothing behind."""
@@ -84,8 +112,7 @@ class Keeper:
 
     def tell(self) -> None:
         if self._obstacles:
-            obstacles = ", ".join(sorted(self._obstacles))
-            log.warning(f"Not all work is kept for the next run, which could not tell a change in {obstacles}.")
+            log.warning(f"Not all work is kept for the next run: {'; '.join(sorted(self._obstacles))}.")
         if self._reused:
             fitted = ", ".join(dict.fromkeys(self._fitted)) or "none"
             log.warning(

@@ -3,28 +3,26 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
 
-from microscope_core.campaign.kept.keeper import KEPT, Keeper
-from microscope_core.campaign.run import PathLike, open_campaign, screened_and_solved
+from microscope_core.campaign.context import Context, OpenCampaign
+from microscope_core.campaign.opening import PathLike, given_methods, open_campaign
 from microscope_core.campaign.scan.combination import LEAST_SHARE, Band, Combined, Group, bands_of, combined_over, span
 from microscope_core.campaign.scan.peaks import peaks_of
-from microscope_core.campaign.scheduling import longest_first, suitable_workers
+from microscope_core.campaign.scheduling import longest_first
 from microscope_core.campaign.summary import summarise
 from microscope_core.data.progress import Progress, silent
 from microscope_core.data.scan import Scan
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
-from microscope_core.io.files.atomic import require_writable
+from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
 from microscope_core.io.mission import names
 from microscope_core.series.methods import one_thread
 from microscope_core.series.scan.statistics import false_alarm, upper_limits
 from microscope_core.session.scan import Kind, has_attitude, scan_session
 from microscope_core.session.segments import Segment
-from microscope_core.workers.mapping import mapper
 
 # In Hz. The noise is lowest below this, and a year has two million frequencies up to it.
 HIGHEST = 0.02
@@ -42,7 +40,13 @@ def scan_campaign(
     coherence: float = COHERENCE,
     out: PathLike | None = None,
     unit: str | None = None,
+    estimator: str | Estimator | None = None,
+    gapfill: str | GapFiller | None = None,
+    signals: Sequence[str | SystematicsModel] | None = None,
+    drift: str | SystematicsModel | None = None,
+    calibrations: Sequence[Calibration] = (),
     workers: int | None = 1,
+    scheduler: str | None = None,
     progress: Progress = silent,
     fresh: bool = False,
     **settings: Any,
@@ -54,7 +58,7 @@ def scan_campaign(
         delta: the same times g_x, which is a δ that oscillates.
         sky: x̂(t)·(a cos 2πft + b sin 2πft), with vectors a and b in J2000 and in m/s². It needs the attitude.
     lowest, highest: in Hz. coherence: for how many periods the signal keeps its phase.
-    path, out, unit, workers, progress, fresh, settings: as in `run`. `out` only keeps and reuses the sessions' fits.
+    The rest is as in `run`, methods of your own included. `out` only keeps and reuses the sessions' fits.
 
     >>> import microscope_core as mc
     >>> signals = [{"kind": "delta", "amplitude": 2e-13, "frequency": 1e-3}]
@@ -64,28 +68,29 @@ def scan_campaign(
     0.0010 Hz, amplitude 2e-13
     """
     kind = _checked(signal, lowest, highest, coherence)
-    analysis, segments, left_out = open_campaign(path, unit, settings, {})
-    wanted = {segment.name for segment in _scannable(segments, kind)}
-    if out is not None:
-        require_writable(Path(out))
-    keeper = Keeper(None if out is None else Path(out) / KEPT, fresh)
-    with mapper(suitable_workers(analysis, segments) if workers is None else workers, None) as map_:
-        _, driver, solution, left_out = screened_and_solved(analysis, segments, left_out, map_, progress, keeper)
-        keeper.tell()
-        requests = [request for request in driver.requests_at(solution) if request.segment.name in wanted]
-        if not requests:
-            raise InputError("None of the sessions that could be scanned is left. See `microscope run` for why.")
-        jobs, sessions = {index: (request, kind, highest) for index, request in enumerate(requests)}, []
-        for _, session in longest_first(map_, scan_session, jobs, [request.segment for request in requests]):
-            sessions.append(session)
-            progress("Scanning the sessions", len(sessions), len(jobs))
-    sessions.sort(key=lambda session: (session.start, session.name))
-    notes = [alert.message for alert in summarise(solution, driver.segments, {}, left_out).warnings]
-    notes += [
-        f"{one.name} has no attitude, and is not scanned." for one in segments if one.science and one.name not in wanted
-    ]
+    methods = given_methods(estimator, gapfill, drift, signals, calibrations)
+    context = Context(out=out, fresh=fresh, workers=workers, scheduler=scheduler, progress=progress)
+    opener = partial(open_campaign, path, unit, settings, methods)
+    sessions, notes = context.work_on(opener, partial(_scanned_sessions, kind, highest))
     with one_thread():
         return _scan_of(sessions, kind, (lowest, highest), coherence, notes, progress)
+
+
+def _scanned_sessions(kind: Kind, highest: float, campaign: OpenCampaign) -> tuple[Group, list[str]]:
+    """In order of time, with the notes on the campaign."""
+    wanted = {segment.name for segment in _scannable(campaign.segments, kind)}
+    _, driver, solution, left_out = campaign.solved()
+    requests = [request for request in driver.requests_at(solution) if request.segment.name in wanted]
+    if not requests:
+        raise InputError("None of the sessions that could be scanned is left. See `microscope run` for why.")
+    jobs, sessions = {index: (request, kind, highest) for index, request in enumerate(requests)}, []
+    for _, session in longest_first(campaign.map, scan_session, jobs, [request.segment for request in requests]):
+        sessions.append(session)
+        campaign.progress("Scanning the sessions", len(sessions), len(jobs))
+    notes = [alert.message for alert in summarise(solution, driver.segments, {}, left_out).warnings]
+    unscanned = (one.name for one in campaign.segments if one.science and one.name not in wanted)
+    notes += [f"{name} has no attitude, and is not scanned." for name in unscanned]
+    return sorted(sessions, key=lambda session: (session.start, session.name)), notes
 
 
 def _checked(signal: str, lowest: float, highest: float, coherence: float) -> Kind:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.errors import InputError
@@ -43,6 +43,7 @@ class SessionFiles:
 
     folder: the one that holds all its places. orbits: the orbit files, only if g and T must be computed.
     attitude: the quaternion files, if it has them. They are opened only if they are needed.
+    stamps: of all those files, as their headers were opened.
     """
 
     name: str
@@ -52,6 +53,7 @@ class SessionFiles:
     epoch: float
     orbits: tuple[Path, ...] = ()
     attitude: tuple[Path, ...] = ()
+    stamps: Mapping[Path, archives.Stamp] = field(factory=dict)
 
     def has(self, *files: str) -> bool:
         return all(name in self.binary or name in self.text for name in files)
@@ -105,13 +107,13 @@ class SessionFiles:
             if self.has(*files)
         }
 
-    def hashes(self) -> dict[str, str]:
-        """The SHA-256 of every file in use, by its path from the session's folder."""
+    def in_use(self) -> dict[str, Path]:
+        """Every file that a fit reads, by the session's name and its path from the session's folder."""
         paths = {*self.text.values(), *self.orbits}
         for dated in self.binary.values():
             paths |= {channel.path for channel in (dated.values, dated.dates, dated.mask) if channel}
         inside = {self._inside(path): path for path in paths}
-        return {f"{self.name}/{name}": selection.digest(inside[name]) for name in sorted(inside)}
+        return {f"{self.name}/{name}": inside[name] for name in sorted(inside)}
 
     def _inside(self, path: Path) -> str:
         for absolute in (os.path.abspath, os.path.realpath):
@@ -158,7 +160,8 @@ def open_files(
         files = evolve(files, attitude=tuple(chosen[name] for name in names.QUATERNION))
     if absent := files.lacking().get("half_difference"):
         raise InputError(f"{session.name} lacks {', '.join(absent)}. Add it, or give its path in a campaign file.")
-    return evolve(files, orbits=tuple(orbits)) if files.has(*names.QUATERNION) else files
+    files = evolve(files, orbits=tuple(orbits)) if files.has(*names.QUATERNION) else files
+    return evolve(files, stamps={path: archives.stamp_of(path) for path in (*files.in_use().values(), *files.attitude)})
 
 
 def _in_use(chosen: Mapping[str, Path]) -> dict[str, Path]:
