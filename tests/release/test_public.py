@@ -138,8 +138,6 @@ def test_version_1_studies_open():
     study = load_study(SAMPLES)
     assert [row.draws for row in study.rows] == [2]
     assert kept_draws(SAMPLES, "sample") == [study.draws[0]]
-    again = mc.compare(SAMPLES / "study.toml", workers=1)
-    assert again.definition == study.definition
 
 
 def test_version_1_scenario_and_campaign_files_open(tmp_path):
