@@ -114,9 +114,20 @@ def test_a_manoeuvre_of_ones_own(preset, spin, orbits, push, rock, outer):
     assert_faults_trip(session)
 
 
-@pytest.mark.parametrize(("purpose", "spin"), [("offcentring_y", 70), ("a_c12", 70), ("ep", 450)])
+@pytest.mark.parametrize(("purpose", "spin"), [("offcentring_y", 70), ("a_c12", 450), ("ep", 450)])
 def test_a_fast_spin_hides_no_signal(purpose, spin):
     check_a_flight("demo", purpose, spin, 70 if purpose == "ep" else 1, 0)
+
+
+@pytest.mark.parametrize("spin", [0, 17.5, 300])
+@pytest.mark.parametrize(("flown", "claimed"), [("a_d11", "a_d12"), ("a_c12", "a_c13"), ("offcentring_y", "a_d11")])
+def test_another_manoeuvre_than_the_purposes_is_refused(flown, claimed, spin):
+    (session,), (other,) = (
+        mc.simulate("demo", sessions=[{"purpose": purpose, "orbits": orbits, "spin": spin}])
+        for purpose, orbits in ((flown, 0.3), (claimed, 0.02))
+    )
+    with pytest.raises(mc.InputError, match="lacks the excitation"):
+        mc.run([evolve(session, name=other.name)], **FAST)
 
 
 def test_a_rocking_whose_period_divides_the_span_is_checked():

@@ -44,9 +44,10 @@ def excitation_frequency(session: Session, channel: str, axis: int, least: float
     rocking into another axis is a quarter of a period away, and does not count.
     """
     line = strongest_line(session[channel][axis], session.valid, session.fs)
-    wave = np.exp(2j * np.pi * line.frequency * session.times[session.valid])
-    waves = session[channel][:, session.valid] @ (wave - wave.mean())
-    strengths = np.abs((waves * waves[axis].conjugate()).real)
+    phase = 2 * np.pi * line.frequency * session.times[session.valid]
+    basis = np.array([np.cos(phase), np.sin(phase), np.ones(len(phase))])
+    quadratures = np.linalg.lstsq(basis @ basis.T, basis @ session[channel][:, session.valid].T)[0][:2]
+    strengths = np.abs(quadratures[:, axis] @ quadratures)
     if line.share < 0.3 or line.amplitude < least or strengths[axis] < 0.3 * strengths.max():
         raise InputError(
             f"{session.name} lacks the excitation that its purpose needs: an oscillation of {channel} along "
