@@ -6,6 +6,9 @@ Names load on first use, so that the command line starts at once.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+# First of all, so that what is imported from here on is known to be no older.
+import_module(f"{__name__}.registry.imports")
+
 if TYPE_CHECKING:
     from microscope_core.campaign.run import read_sessions, run
     from microscope_core.campaign.scan.run import scan_campaign

@@ -21,6 +21,7 @@ def _process_start() -> float:
 # By a package's name and file: the last look at which it had not been imported.
 _imported_after: dict[tuple[str, str | None], float] = {}
 _last_look = _process_start()
+_CORE = __name__.partition(".")[0]
 
 
 def note_imports() -> None:
@@ -44,3 +45,5 @@ def imported_after(package: ModuleSpec) -> float | None:
 
 
 note_imports()
+# The core imports this module before any other, so it may have been installed after the process began.
+_imported_after[_CORE, sys.modules[_CORE].__file__] = _last_look

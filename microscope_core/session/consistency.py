@@ -16,7 +16,7 @@ from microscope_core.environment.kepler import GM, MISSION_GRAVITY, distance_at,
 
 # The flattening moves T by under 1 % from that of a point mass.
 _GRADIENT_TOLERANCE = 0.03
-# The flattening moves the orbital rate by some 0.4 %; the rest is room for the attitude's noise.
+# On the real orbit the law holds to 0.1 %; the rest is room for the attitude's noise.
 _ORBITAL_RATE_TOLERANCE = 0.02
 # Seconds: the turn of g is followed for the first; the distance is differenced over the second, to each side.
 _TURN_SPAN, _RADIAL_SPAN = 2.0, 60.0

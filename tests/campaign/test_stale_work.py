@@ -75,10 +75,10 @@ class Desk:
         (folder / "kept_wobble.py").write_text(PLUGIN)
         (folder / "kept_helper.py").write_text("FACTOR = 1")
 
-    def python(self, script, bytecode=False):
+    def python(self, script, first="", bytecode=False):
         """Of each run: whether it kept a new fit, and its σ. `told` gets the notices."""
         env = {**os.environ, "PYTHONDONTWRITEBYTECODE": "" if bytecode else "1"}
-        command = [self.interpreter, "-c", NOTEBOOK + script]
+        command = [self.interpreter, "-c", first + NOTEBOOK + script]
         done = subprocess.run(command, cwd=self.folder, env=env, capture_output=True, text=True, check=False)
         assert done.returncode == 0, done.stderr
         self.told = done.stderr
@@ -118,6 +118,13 @@ def test_a_plugin_that_is_edited_between_commands(desk):
     assert desk.python("run()") == [(False, sigma)]
     assert "Sessions fitted anew: none" in desk.told
     assert desk.python("edit('kept_helper.py', '1', '2'); run()") == [(True, approx(sigma / 2, rel=0.01))]
+
+
+@pytest.mark.slow
+def test_a_core_that_is_installed_after_python_started_keeps_its_work(desk):
+    install = f"import shutil; shutil.copytree({mc.__path__[0]!r}, 'microscope_core')"
+    ((kept, _),) = desk.python("assert pathlib.Path(mc.__path__[0]).samefile('microscope_core'); run()", install)
+    assert kept
 
 
 @pytest.mark.slow
