@@ -11,6 +11,7 @@ _CGROUP_ROOT, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # For version 2 and for version 1 of Linux's control groups: the limit, the use, and the cache that would give way.
 _MEMORY_FILES = (
     ("memory.max", "memory.current", ("inactive_file", "active_file")),
+    ("memory.high", "memory.current", ("inactive_file", "active_file")),  # past it, the group is slowed to a crawl
     ("memory.limit_in_bytes", "memory.usage_in_bytes", ("total_inactive_file", "total_active_file")),
 )
 # The rest is left to the parent process and to other programs.
@@ -26,6 +27,9 @@ def workers_for(jobs: int, bytes_each: float = 0.0) -> int:
 def cores() -> int:
     """Those that this process may use, which on a shared machine are fewer than it has."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    # Not every cluster binds a job to the cores that it was granted.
+    if (granted := os.environ.get("SLURM_CPUS_PER_TASK", "").strip()).isdecimal() and int(granted):
+        count = min(count, int(granted))
     for group in _control_groups("cpu"):
         words = _words(group / "cpu.max") or _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
         if len(words) == 2 and all(word.isdigit() and int(word) for word in words):

@@ -10,6 +10,7 @@ GB = 10**9
 @pytest.fixture
 def container(tmp_path, monkeypatch):
     """A machine of 16 cores and 64 GB, with the control groups that a test writes."""
+    monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
     monkeypatch.setattr(machine, "_CGROUP_ROOT", tmp_path)
     monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(16), raising=False)
@@ -37,6 +38,8 @@ def container(tmp_path, monkeypatch):
         ({"memory/memory.limit_in_bytes": 12 * GB, "memory/memory.usage_in_bytes": 0}, 3),
         ({"own": "0::/jobs/mine", "jobs/memory.max": 12 * GB, "jobs/memory.current": 0}, 3),
         ({"own": "3:cpu,cpuacct:/job", "cpu/job/cpu.cfs_quota_us": 5, "cpu/job/cpu.cfs_period_us": 1}, 5),
+        ({"memory.max": "max", "memory.high": 12 * GB, "memory.current": 0}, 3),
+        ({"memory.max": 8 * GB, "memory.high": "max", "memory.current": 0}, 2),
         ({"memory.max": GB, "memory.current": 2 * GB}, 1),
     ],
 )
@@ -47,3 +50,9 @@ def test_limits_of_a_container(container, files, workers):
 
 def test_no_more_workers_than_jobs(container):
     assert [machine.workers_for(jobs) for jobs in (0, 1, 5)] == [1, 1, 5]
+
+
+@pytest.mark.parametrize(("granted", "workers"), [("4", 4), ("64", 16), ("", 16), ("0", 16), ("many", 16)])
+def test_the_cores_that_slurm_grants(container, monkeypatch, granted, workers):
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", granted)
+    assert machine.workers_for(100) == workers
