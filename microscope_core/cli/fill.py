@@ -15,6 +15,7 @@ EXAMPLE = "microscope fill co2.csv --y co2 --time date --method icon --out fille
 def command(
     file: flags.File,
     y: flags.Y = None,
+    select: flags.Select = None,
     time: flags.Time = None,
     fs: flags.Rate = None,
     time_unit: flags.TimeUnit = None,
@@ -53,6 +54,7 @@ def command(
         missing=missing,
         delimiter=delimiter,
         decimal=decimal,
+        select=select,
     ).read(file)
     name, values, timeline = series.name, series.values, sampled.timeline
     observations = observations_from(sampled, series, terms=())

@@ -13,6 +13,14 @@ if TYPE_CHECKING:
 
 File = Annotated[Path, typer.Argument(help="A text table, a .npy array, or an HDF5 or NetCDF file; it may be gzipped.")]
 Y = Annotated[str | None, typer.Option("--y", metavar="COL", help="The series: a column's name, or its number from 1.")]
+Select = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--select",
+        metavar="AXIS=LABEL",
+        help="A station, level or cell of a NetCDF or HDF5 variable: station=120, or by position from 1, level=#2.",
+    ),
+]
 Time = Annotated[
     list[str] | None,
     typer.Option("--time", metavar="COL", help="Times or dates; for year, month, day, … give several, as in 1-6."),
@@ -45,6 +53,12 @@ Decimal = Annotated[str | None, typer.Option("--decimal", metavar=".|,", help="I
 Plot = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Save a figure: .png, .svg or .pdf.")]
 
 
+def term_count(
+    regressor: list[str] | None, frequency: list[str] | None, trend: int | None, step: list[str] | None
+) -> int:
+    return len(regressor or ()) + 2 * len(frequency or ()) + (0 if trend is None else trend + 1) + len(step or ())
+
+
 @frozen(kw_only=True)
 class TableFlags:
     y: str | None
@@ -55,14 +69,22 @@ class TableFlags:
     missing: list[str] | None
     delimiter: str | None
     decimal: str | None
+    select: list[str] | None = None
 
-    def read(self, file: Path) -> tuple["SampledTable", "Column"]:
-        """The table and its series. It says which column it took, and how it read the times."""
+    def read(self, file: Path, terms: int = 0) -> tuple["SampledTable", "Column"]:
+        """The table and its series. It says which column it took, and how it read the times.
+
+        terms: how many regressors will be built, so that too large a design is refused before anything is loaded.
+        """
+        from microscope_core.data.arrays import check_size
         from microscope_core.io.tables.markers import markers_from
         from microscope_core.io.tables.reader import read_table
         from microscope_core.io.tables.sampling import sample
 
-        table = read_table(file, self.delimiter, self.decimal, markers_from(self.missing or ()), self.y)
+        table = read_table(
+            file, self.delimiter, self.decimal, markers_from(self.missing or ()), self.y, self.select or ()
+        )
+        check_size(table.length, f"The design for {file}", terms)
         sampled = sample(table, self.time or (), self.fs, self.time_unit, self.time_format)
         series = sampled.measured(self.y)
         terminal.tell(f"Series: {series.described}.")

@@ -7,25 +7,49 @@ from typing import Any
 import numpy as np
 from attrs import evolve, frozen
 
-from microscope_core.data.arrays import Floats
+from microscope_core.data.arrays import MAX_SAMPLES, Floats
 from microscope_core.errors import InputError
+from microscope_core.io.tables.cf_times import cf_times, counts_from_a_date
+from microscope_core.io.tables.datasets import TIME_NAME
 from microscope_core.io.tables.numeric_dates import unpacked
+from microscope_core.io.tables.timeline import timeline_of
 from microscope_core.io.tables.times import Times, dated, from_numbers
 from microscope_core.io.tables.written_dates import Stamps, read_written
+from microscope_core.io.tables.zones import UnclearTime
 
 # Seconds since 1970 are good to 0.2 µs, so a series with a shorter step than this counts from its own start.
 _FINEST_DATED_STEP = 1e-4
+# Whole numbers past the limit on samples are no row numbers. As Unix seconds they start in 1973, and this is 2286.
+_LAST_UNIX_SECOND = 10**10
+_UNIX_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
 @frozen(eq=False)
 class Rows:
-    """y and design with their rows paired, and the index and the columns' names, if they have any."""
+    """y and design with their rows paired, and the index and the columns' names, if they have any.
+
+    coordinates: those of xarray that may date the rows, where the index does not.
+    """
 
     y: Any
     design: Any
     index: Any = None
     names: tuple[str, ...] | None = None
     notices: tuple[str, ...] = ()
+    coordinates: tuple[Any, ...] = ()
+
+    def times(self, fs: float | None) -> Times | None:
+        """Those of a time coordinate, or of an index of Unix times."""
+        if not self.coordinates:
+            return None if self.index is None else _unix_times(self.index, fs)
+        first, *others = self.coordinates
+        if any(not np.array_equal(first, other) for other in others):
+            names = " and ".join(str(coordinate.name) for coordinate in self.coordinates)
+            raise InputError(f"The coordinates {names} could each date the samples. Pass one as times=.")
+        if first.dtype.kind not in "iuf":
+            return times_of(first.to_numpy())
+        stated = cf_times(first.to_numpy().astype(float), first.attrs, str(first.name))
+        return stated or _unix_times(first.to_index(), fs) or times_of(first.to_numpy())
 
 
 def _is(value: Any, library: str, *kinds: str) -> bool:
@@ -34,9 +58,48 @@ def _is(value: Any, library: str, *kinds: str) -> bool:
 
 
 def rows_of(y: Any, design: Any) -> Rows:
-    along = None
+    along, coordinates = None, ()
     if _is(y, "xarray", "DataArray") and (y := y.squeeze()).ndim == 1:
-        along, y = y.dims[0], y.to_series()
+        along, coordinates = y.dims[0], _time_coordinates(y, y.dims[0])
+        y = y.to_series()
+        dated_design = _is(design, "pandas", "Series", "DataFrame") and design.index.dtype.kind == "M"
+        if dated_design and coordinates and coordinates[0].dtype.kind == "M" and len(design) != len(y):
+            y = y.set_axis(coordinates[0].to_numpy())
+    if (
+        not coordinates
+        and _is(design, "xarray", "DataArray", "Dataset")
+        and not _is(y, "pandas", "Series", "DataFrame")
+    ):
+        fitting = (axis for axis, size in design.sizes.items() if size == np.size(y))
+        coordinates = tuple(found for axis in fitting for found in _time_coordinates(design, axis))
+    return evolve(_paired(y, design, along), coordinates=coordinates)
+
+
+def _time_coordinates(array: Any, along: Any) -> tuple[Any, ...]:
+    """The likeliest of those that lie along an axis, unless the axis has times for its own labels."""
+    lying_along = [found for found in array.coords.values() if found.dims == (along,) and found.size]
+
+    def holds_dates(found: Any) -> bool:
+        if found.dtype.kind == "O":
+            return isinstance(first := found.to_numpy()[0], date) or hasattr(first, "calendar")
+        return found.dtype.kind == "M" or counts_from_a_date(found.attrs)
+
+    def likelihood(found: Any) -> tuple[bool, bool, bool]:
+        by_role = found.attrs.get("standard_name") == "time" or found.attrs.get("axis") == "T"
+        named = found.name != along and bool(by_role or TIME_NAME.fullmatch(str(found.name)))
+        return holds_dates(found), named, found.dtype.kind == "m"
+
+    for own in (found for found in lying_along if found.name == along):
+        counts = own.dtype.kind in "iuf" and np.array_equal(own, np.arange(own.size))
+        if own.dtype.kind in "iu" and holds_dates(own):
+            return (own,)
+        if holds_dates(own) or (own.dtype.kind in "mf" and not counts):
+            return ()
+    best = max(map(likelihood, lying_along), default=())
+    return tuple(found for found in lying_along if any(best) and likelihood(found) == best)
+
+
+def _paired(y: Any, design: Any, along: Any) -> Rows:
     if _is(y, "pandas", "DataFrame") and y.shape[1] == 1:
         y = y.iloc[:, 0]
     design = _from_xarray(design, along)
@@ -121,8 +184,29 @@ def holds_times(index: Any) -> bool:
     try:
         times_of(index[:: max(1, len(index) // 400)])
     except InputError as error:
-        return "either way round" in str(error)  # dates, which must not be passed over; other labels mean nothing
+        return isinstance(error, UnclearTime)  # dates, which must not be passed over; other labels mean nothing
     return True
+
+
+def _unix_times(index: Any, fs: float | None) -> Times | None:
+    if index.dtype.kind not in "iu" or len(index) < 2 or getattr(index, "hasnans", False):
+        return None
+    counts = np.asarray(index, np.int64)
+    first, last = int(counts.min()), int(counts.max())
+    fitting = (
+        unit
+        for power, unit in enumerate(_UNIX_UNITS)
+        if MAX_SAMPLES * 1000**power <= first and last < _LAST_UNIX_SECOND * 1000**power
+    )
+    if (unit := next(fitting, None)) is None or unpacked(counts.astype(float)):
+        return None
+    times = _from_datetimes(counts.astype(f"datetime64[{unit}]"), zoned=True)
+    try:
+        timeline_of(times, "The index", _position)
+    except InputError:
+        if fs is not None or not index.is_monotonic_increasing:
+            return None  # identifiers, or a clock that is too coarse for the rate that was given
+    return evolve(times, notices=(f"The index was read as Unix times, in {_UNIX_UNITS[unit]}.",))
 
 
 def row_numbers(index: Any) -> Times | None:
@@ -134,6 +218,8 @@ def row_numbers(index: Any) -> Times | None:
 
 def times_of(times: Any) -> Times:
     """From dates, durations or numbers, in any container."""
+    if isinstance(times, Times):
+        return times
     zoned = False
     if _is(times, "pandas", "Series", "Index"):
         times = sys.modules["pandas"].Index(times)
@@ -159,11 +245,14 @@ def _from_datetimes(array: Any, *, zoned: bool) -> Times:
     array = array.astype("datetime64[s]") if np.datetime_data(array.dtype)[0] in ("Y", "M") else array
     if np.isnat(array).all():
         raise InputError("Every time is NaT. Check how the dates were parsed.")
-    elapsed = (array - array[~np.isnat(array)][0]) / np.timedelta64(1, "s")
+    # Whole seconds and their fractions apart: in nanoseconds, a difference of over 292 years overflows.
+    whole, second = array.astype("datetime64[s]"), np.timedelta64(1, "s")
+    seconds, fractions = (whole - np.datetime64(0, "s")) / second, (array - whole) / second
+    first = np.argmin(np.isnat(array))
+    elapsed = (seconds - seconds[first]) + (fractions - fractions[first])
     if np.nanmax(np.abs(elapsed)) < _FINEST_DATED_STEP * len(array):
         return Times(elapsed, 1.0, how="seconds since the first date")
-    seconds = (array - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    return dated(Stamps(seconds, np.zeros(len(array), bool), zoned), "dates")
+    return dated(Stamps(seconds + fractions, np.zeros(len(array), bool), zoned), "dates")
 
 
 def _position(row: int) -> str:

@@ -31,7 +31,8 @@ def quoted(terms: Sequence[Regressor], fit: Fit, timeline: Timeline) -> Iterator
             yield from _polar(term, fit, [index, index + 1])
         elif term.kind == "trend" and (timeline.times.dated or long_record):
             power = int(term.name.removeprefix("trend_"))
-            year, unit = SECONDS_IN["yr"] ** power, term.unit.rpartition("/")[0] + "/yr" + f"^{power}" * (power > 1)
+            year = timeline.times.seconds_in["yr"] ** power
+            unit = term.unit.rpartition("/")[0] + "/yr" + f"^{power}" * (power > 1)
             if power:
                 yield Quoted(
                     f"{term.name}_per_year", float(fit.values[index] * year), float(fit.sigmas[index] * year), unit

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -80,13 +80,13 @@ def observations_from(
     )
 
 
-def written_frequency(written: str, flag: str, timed: bool) -> float:
+def written_frequency(written: str, flag: str, timed: bool, seconds_in: Mapping[str, float] = SECONDS_IN) -> float:
     """F, or 1/PERIOD with an optional unit, as in 1/365.25d. timed: the times have a unit too."""
     period = re.fullmatch(rf"\s*1\s*/(.+?)\s*({'|'.join(SECONDS_IN)})?\s*", written)
     if period and period[2] and not timed:
         raise InputError(f"{flag} {written} has a unit, but the times have none. Give --time-unit or --fs.")
     try:
-        frequency = 1 / (float(period[1]) * SECONDS_IN.get(period[2], 1.0)) if period else float(written)
+        frequency = 1 / (float(period[1]) * seconds_in.get(period[2], 1.0)) if period else float(written)
     except (ValueError, ZeroDivisionError):
         frequency = math.nan
     if not (0 < frequency < math.inf or (frequency == 0 and flag == "--lowest")):
@@ -95,9 +95,10 @@ def written_frequency(written: str, flag: str, timed: bool) -> float:
 
 
 def frequency_of(written: str, sampled: SampledTable) -> float:
-    frequency = written_frequency(written, "--frequency", sampled.timeline.times.scale is not None)
+    times = sampled.timeline.times
+    frequency = written_frequency(written, "--frequency", times.scale is not None, times.seconds_in)
     if frequency >= sampled.timeline.fs / 2 * (1 - 1e-9):
-        unit = "Hz" if sampled.timeline.times.scale else "cycles per time unit"
+        unit = "Hz" if times.scale else "cycles per time unit"
         raise InputError(
             f"--frequency {written} is at or above the Nyquist frequency of {sampled.table.path}, "
             f"{sampled.timeline.fs / 2:.6g} {unit}, and would be aliased. Check its unit; a period is written 1/12.42h."

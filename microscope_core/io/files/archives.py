@@ -24,6 +24,8 @@ MAX_MEMBER_BYTES = 2_000_000_000
 MAX_MEMBERS = 200_000
 MAX_NESTING = 2
 
+# The records that end a ZIP, and its comment.
+_LONGEST_ENDING = 98 + 65_535
 _HIDDEN = (".", "__MACOSX")
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, NotImplementedError, UnicodeDecodeError)
 
@@ -163,6 +165,8 @@ def _opened(archive: Path) -> zipfile.ZipFile:
 
 @lru_cache(maxsize=8)
 def _on_disk(archive: Path, stamp: Stamp, process: int) -> zipfile.ZipFile:
+    with archive.open("rb") as file:
+        _check_members(archive, _announced_members(file))
     return zipfile.ZipFile(archive)
 
 
@@ -171,7 +175,22 @@ def _in_memory(archive: Path, stamp: Stamp, process: int) -> zipfile.ZipFile:
     """A ZIP is read from its end, which a packed stream cannot do."""
     if sum(map(is_archive, archive.parents)) >= MAX_NESTING:
         raise InputError(f"{archive} lies in ZIPs more than {MAX_NESTING} deep. Unpack the outer one.")
-    return zipfile.ZipFile(io.BytesIO(read_bytes(archive)))
+    file = io.BytesIO(read_bytes(archive))
+    _check_members(archive, _announced_members(file))
+    return zipfile.ZipFile(file)
+
+
+def _announced_members(file: IO[bytes]) -> int:
+    """By the ZIP64 record, which an archive of over 65,535 members ends with. zipfile would list them all first."""
+    file.seek(max(file.seek(0, os.SEEK_END) - _LONGEST_ENDING, 0))
+    ending = file.read().rpartition(b"PK\x05\x06")[0]
+    record = ending[-76:-20]  # its 56 bytes are followed by 20 that locate it
+    return int.from_bytes(record[32:40], "little") if record.startswith(b"PK\x06\x06") else 0
+
+
+def _check_members(archive: Path, count: int) -> None:
+    if count > MAX_MEMBERS:
+        raise InputError(f"{archive} has {count:,} members; the limit is {MAX_MEMBERS:,}. Unpack it yourself.")
 
 
 def _index_of(archive: Path) -> _Index:
@@ -182,8 +201,7 @@ def _index_of(archive: Path) -> _Index:
 def _index(archive: Path, stamp: Stamp) -> _Index:
     with reading(archive):
         listed = _opened(archive).infolist()
-    if len(listed) > MAX_MEMBERS:
-        raise InputError(f"{archive} has {len(listed):,} members; the limit is {MAX_MEMBERS:,}. Unpack it yourself.")
+    _check_members(archive, len(listed))
     members, folders, files = {}, defaultdict(set), defaultdict(set)
     for member in listed:
         parts = PurePosixPath(member.filename.replace("\\", "/").lstrip("/")).parts

@@ -1,58 +1,25 @@
-"""NetCDF 3, NetCDF 4 and HDF5 files: their attributes, and their variables as plain numbers."""
+"""NetCDF and HDF5 files: their attributes, and their variables as plain numbers."""
 
 import io
 import math
-import re
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from functools import lru_cache
+import mmap
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from attrs import field, frozen
-
 from microscope_core.data.arrays import Floats, check_size
 from microscope_core.errors import InputError
-from microscope_core.io.files import archives
-from microscope_core.io.files.compression import is_compressed, read_unpacked
+from microscope_core.io.files import archives, netcdf
+from microscope_core.io.files.cf_values import decoded
+from microscope_core.io.files.compression import first_bytes, is_compressed, read_unpacked
+from microscope_core.io.files.contents import Attribute, Contents, Cut, Variable, as_text
+
+__all__ = ["Attribute", "contents_of", "has_container_signature", "is_container", "read_labels", "read_variable"]
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5")
-Attribute = str | float
-
-# What NetCDF writes in a floating-point cell that was never set.
-_UNSET = 9.969209968386869e36
-_SECONDS_IN = {
-    r"ns|nanosec(ond)?s?": 1e-9,
-    r"us|µs|microsec(ond)?s?": 1e-6,
-    r"ms|msecs?|millisec(ond)?s?": 1e-3,
-    r"s|sec(ond)?s?": 1.0,
-    r"min(ute)?s?": 60.0,
-    r"h|hrs?|hours?": 3600.0,
-    r"d|days?": 86400.0,
-}
-
-
-@frozen
-class Variable:
-    """A numeric array. `dimensions` names the variable that labels each axis, or is "" where none does."""
-
-    shape: tuple[int, ...]
-    dimensions: tuple[str, ...]
-    attributes: Mapping[str, Attribute]
-
-
-@frozen
-class Contents:
-    attributes: Mapping[str, Attribute]
-    variables: Mapping[str, Variable]
-    groups: Mapping[str, Mapping[str, Attribute]] = field(factory=dict)
-
-    def find(self, wanted: str) -> str | None:
-        """A variable's own name, from that name in any letter case."""
-        bare = wanted.strip().strip("/")
-        return bare if bare in self.variables else next((n for n in self.variables if n.lower() == bare.lower()), None)
+_CLASSIC = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
 def is_container(path: Path) -> bool:
@@ -60,123 +27,106 @@ def is_container(path: Path) -> bool:
 
 
 def has_container_signature(path: Path) -> bool:
-    with archives.open_binary(path) as file:
-        return file.read(4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+    return first_bytes(path, 4) in (b"\x89HDF", *_CLASSIC)
 
 
 def contents_of(path: Path) -> Contents:
     return _contents(path, archives.stamp_of(path))
 
 
-def read_variable(path: Path, name: str) -> Floats:
-    """With its scale_factor and add_offset applied, and NaN for its fill values."""
-    variable = contents_of(path).variables[name]
-    longest = max(variable.shape, default=1)
-    check_size(longest, f"{path}, {name}", math.prod(variable.shape) // max(longest, 1))
-    with _opened(path) as file:
-        stored = np.array(file.variables[name].data if hasattr(file, "variables") else file[name][()])
-    values, attributes = stored.astype(float), variable.attributes
-    for marker in (attributes.get("_FillValue", _UNSET), attributes.get("missing_value")):
-        if isinstance(marker, float):
-            values[stored == (stored.dtype.type(marker) if stored.dtype.kind == "f" else marker)] = np.nan
-    scale, offset = attributes.get("scale_factor", 1.0), attributes.get("add_offset", 0.0)
-    if not (isinstance(scale, float) and isinstance(offset, float)):
-        raise InputError(f"{path}: the scale_factor or add_offset of {name} is not a number. Export the file again.")
-    return np.asarray(values * scale + offset)
+def read_variable(path: Path, name: str, cut: Cut = ()) -> Floats:
+    """Unpacked as the CF conventions say, with NaN for what is missing. Only the `cut` is read."""
+    variable, what = contents_of(path).variables[name], f"{path}, {name}"
+    with _stored(variable, cut, what) as (values, attributes):
+        return decoded(values, attributes, what, is_netcdf=variable.source.is_netcdf)
 
 
-def time_units(written: Attribute) -> tuple[float, str | None] | None:
-    """From units such as "seconds since 2000-01-01": the seconds in one unit, and the epoch if there is one."""
-    unit, _, epoch = (part.strip() for part in str(written).replace("Since", "since").partition(" since "))
-    seconds = next((value for names, value in _SECONDS_IN.items() if re.fullmatch(names, unit.lower())), None)
-    return None if seconds is None else (seconds, epoch or None)
+def read_labels(path: Path, name: str, cut: Cut = ()) -> list[str]:
+    with _stored(contents_of(path).texts[name], cut, f"{path}, {name}") as (values, _):
+        return [as_text(value) for value in values.ravel().tolist()]
+
+
+@contextmanager
+def _stored(variable: Variable, cut: Cut, what: str) -> Iterator[tuple[Any, Any]]:
+    cut += (slice(None),) * (len(variable.shape) - len(cut))
+    runs = (range(size)[part] for size, part in zip(variable.shape, cut, strict=True) if isinstance(part, slice))
+    *widths, longest = sorted([1, *map(len, runs)])
+    check_size(longest, what, math.prod(widths))
+    source = variable.source
+    with _readable(source.path):
+        if source.is_netcdf:
+            _check_whole(source.path, archives.stamp_of(source.path))
+            with netcdf.opened(_on_disk_or_unpacked(source.path)) as file:
+                found = netcdf.stored_values(file, source.name, cut)
+            yield found
+        else:
+            from microscope_core.io.files import hdf5
+
+            with _hdf5_file(source.path) as file:
+                yield hdf5.stored_values(file, source.name, cut)
 
 
 @lru_cache(maxsize=1024)
 def _contents(path: Path, stamp: archives.Stamp) -> Contents:
-    with _opened(path) as file:
-        return _classic_contents(file) if hasattr(file, "variables") else _hdf5_contents(file)
+    with _readable(path), ExitStack() as stack:
+        if first_bytes(path, 4) in _CLASSIC:
+            return _netcdf_contents(path)
+        from microscope_core.io.files import hdf5
+
+        @cache
+        def opened(linked: Path) -> Any:
+            with _readable(linked):
+                return stack.enter_context(_hdf5_file(linked))
+
+        if hdf5.is_plain_netcdf(opened(path)):
+            try:
+                return _netcdf_contents(path)
+            except (OSError, RuntimeError, AttributeError):  # another program has added what NetCDF has no model of
+                pass
+        return hdf5.contents(path, opened)
 
 
-def _classic_contents(file: Any) -> Contents:
-    variables = {
-        name: Variable(
-            tuple(found.shape),
-            tuple(axis if axis in file.variables else "" for axis in found.dimensions),
-            _plain(found._attributes),
-        )
-        for name, found in file.variables.items()
-        if found.typecode() != "c"
-    }
-    return Contents(_plain(file._attributes), variables)
+def _netcdf_contents(path: Path) -> Contents:
+    with netcdf.opened(_on_disk_or_unpacked(path)) as file:
+        return netcdf.contents(file, path)
 
 
-def _hdf5_contents(file: Any) -> Contents:
+def _hdf5_file(path: Path) -> Any:
     import h5py
 
-    def holds_numbers(found: Any) -> bool:
-        # A dataset can point into other files, which are not ours to open.
-        own = isinstance(found, h5py.Dataset) and not (found.external or found.is_virtual)
-        # NetCDF 4 stores a bare dimension as an empty dataset.
-        bare = own and "not a netCDF variable" in str(found.attrs.get("NAME", ""))
-        return own and not bare and found.dtype.kind in "biuf" and found.shape is not None
-
-    datasets: dict[str, Any] = {}
-    file.visititems(lambda name, found: datasets.update({name: found} if holds_numbers(found) else {}))
-    variables = {}
-    for name, found in datasets.items():
-        labels = (axis[0].name.lstrip("/") if len(axis) else "" for axis in found.dims)
-        dimensions = tuple(label if label in datasets else "" for label in labels)
-        variables[name] = Variable(tuple(found.shape), dimensions, _plain(found.attrs))
-    groups = {group: _plain(file[group].attrs) for group in {name.rpartition("/")[0] for name in datasets} if group}
-    return Contents(_plain(file.attrs), variables, groups)
+    stored = _on_disk_or_unpacked(path)
+    return h5py.File(stored if isinstance(stored, Path) else io.BytesIO(stored), "r")
 
 
-def _plain(attributes: Mapping[str, Any]) -> dict[str, Attribute]:
-    """Those that are one text or one number."""
-    plain: dict[str, Attribute] = {}
-    for key in attributes:
-        value = np.ravel(attributes[key])
-        if value.size == 1 and value.dtype.kind in "biuf":
-            plain[key] = float(value[0])
-        elif value.size == 1 and isinstance(value[0], bytes | str):
-            text = value[0].decode(errors="replace") if isinstance(value[0], bytes) else str(value[0])
-            plain[key] = text.replace("\0", "").strip()
-    return plain
+@lru_cache(maxsize=1024)
+def _check_whole(path: Path, stamp: archives.Stamp) -> None:
+    if first_bytes(path, 4) not in _CLASSIC:
+        return
+    content: Any = _on_disk_or_unpacked(path)
+    if isinstance(content, Path):
+        with content.open("rb") as file:
+            content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    if netcdf.is_cut_short(content):
+        raise InputError(f"{path} is cut short: it ends before its last values. Download or export it again.")
+
+
+def _on_disk_or_unpacked(path: Path) -> Path | bytes:
+    """Both libraries jump about in a file, which a packed stream cannot do."""
+    return _unpacked(path, archives.stamp_of(path)) if archives.in_archive(path) or is_compressed(path) else path
 
 
 @lru_cache(maxsize=1)
 def _unpacked(path: Path, stamp: archives.Stamp) -> bytes:
-    """Both libraries jump about in a file, which a packed stream cannot do."""
     return read_unpacked(path)
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    packed = archives.in_archive(path) or is_compressed(path)
-    source = io.BytesIO(_unpacked(path, archives.stamp_of(path))) if packed else path
-    with io.BytesIO(_unpacked(path, archives.stamp_of(path))) if packed else archives.open_binary(path) as file:
-        signature = file.read(4)
-    if signature == b"CDF\x05":
-        raise InputError(f"{path} is NetCDF's 64-bit data format, which is not read. Convert it: nccopy -k nc4.")
+def _readable(path: Path) -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Cannot close a netcdf_file")  # every array has been copied
-            with _library_file(source, classic=signature.startswith(b"CDF")) as opened:
-                yield opened
-    except (InputError, MemoryError):
+        yield
+    except (InputError, MemoryError, ImportError):
         raise
     except Exception as error:  # each library fails in ways of its own
         raise InputError(
             f"{path} is not a readable NetCDF or HDF5 file ({error}). Download or export it again."
         ) from error
-
-
-def _library_file(source: Path | io.BytesIO, *, classic: bool) -> Any:
-    if classic:
-        from scipy.io import netcdf_file
-
-        return netcdf_file(source, mmap=isinstance(source, Path))
-    import h5py
-
-    return h5py.File(source, "r")

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from microscope_core.data.arrays import check_size
 from microscope_core.errors import InputError
+from microscope_core.io.files import archives
 from microscope_core.io.files.archives import open_binary, size_of
+from microscope_core.io.files.compression import is_compressed, open_unpacked, read_unpacked, too_large
 
 AGAIN = "Copy or export the file again."
 
@@ -26,6 +28,10 @@ class Payload:
     shape: tuple[int, ...]
     fortran_order: bool
 
+    @property
+    def byte_count(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
     def read(self) -> NDArray[Any]:
         values = np.empty(math.prod(self.shape), self.dtype)
         with open_binary(self.path) as file:
@@ -38,6 +44,26 @@ class Payload:
 
 def find_payload(file: IO[bytes], path: Path) -> Payload:
     """Describe the .npy stream that runs from the file's position to its end."""
+    payload = _announced(file, path)
+    _check_length(payload, size_of(path))
+    return payload
+
+
+def read_array(path: Path) -> NDArray[Any]:
+    """A .npy file, which may be packed."""
+    with open_unpacked(path) as file:
+        if not is_compressed(path):
+            return find_payload(file, path).read()
+        payload = _announced(file, path)
+    if payload.byte_count > archives.MAX_MEMBER_BYTES:
+        raise too_large(path)
+    content = read_unpacked(path)
+    _check_length(payload, len(content))
+    values = np.frombuffer(content, payload.dtype, offset=payload.offset)
+    return values.reshape(payload.shape, order="F" if payload.fortran_order else "C")
+
+
+def _announced(file: IO[bytes], path: Path) -> Payload:
     start = file.tell()
     if file.read(1) == b"\x80":
         raise InputError(f"{path} holds a pickle, which could run code and is never read. Save plain numbers instead.")
@@ -61,9 +87,14 @@ def find_payload(file: IO[bytes], path: Path) -> Payload:
         raise InputError(f"{path} holds {dtype} of shape {shape}, not an array of real numbers. {AGAIN}")
     if 0 in shape:
         raise InputError(f"{path} is empty: it holds no values. {AGAIN}")
-    check_size(max(shape), str(path), math.prod(shape) // max(shape))
-    expected, present = math.prod(shape) * dtype.itemsize, size_of(path) - file.tell()
-    if present != expected:
-        fault = "cut short" if present < expected else "too long"
-        raise InputError(f"{path} is {fault}: its header promises {expected:,} bytes, and {present:,} follow. {AGAIN}")
+    check_size(max(shape), str(path), math.prod(shape) // max(shape) * len(parts))
     return Payload(path, file.tell(), dtype, shape, fortran_order)
+
+
+def _check_length(payload: Payload, size: int) -> None:
+    if (present := size - payload.offset) != payload.byte_count:
+        fault = "cut short" if present < payload.byte_count else "too long"
+        raise InputError(
+            f"{payload.path} is {fault}: its header promises {payload.byte_count:,} bytes, and {present:,} follow. "
+            f"{AGAIN}"
+        )

@@ -2,8 +2,13 @@
 
 import codecs
 import re
+from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+
+from microscope_core.data import arrays
 from microscope_core.errors import InputError
 from microscope_core.io.files.archives import size_of
 from microscope_core.io.files.compression import read_unpacked
@@ -22,7 +27,7 @@ def read_text(path: Path) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a line feed."""
     if size_of(path) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES:,} bytes. Save the series as .npy.")
-    raw = read_unpacked(path)
+    raw = read_unpacked(path, partial(_within_the_lines, path))
     marked = [encoding for mark, encoding in _MARKS if raw.startswith(mark)]
     head = raw[:2000]
     if not marked and head.count(0) > len(head) // 3:  # UTF-16 without its mark
@@ -36,6 +41,18 @@ def read_text(path: Path) -> str:
             text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n")
             return re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
     raise InputError(f"{path} is not a text file, or is cut short. Save it again as text (CSV, for a spreadsheet).")
+
+
+def _within_the_lines(path: Path, chunks: Iterable[bytes]) -> Iterator[bytes]:
+    ends = dict.fromkeys(b"\n\r", 0)
+    for chunk in chunks:
+        for end in ends:
+            ends[end] += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == end)) if end in chunk else 0
+        if max(ends.values()) > arrays.MAX_SAMPLES:
+            raise InputError(
+                f"{path} has over {arrays.MAX_SAMPLES:,} lines, which is the limit. Cut the series into segments."
+            )
+        yield chunk
 
 
 def inert(cell: str) -> str:

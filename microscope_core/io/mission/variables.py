@@ -6,12 +6,13 @@ from pathlib import Path
 
 from attrs import evolve, field, frozen
 
-from microscope_core.data.arrays import Floats
+from microscope_core.data.arrays import Floats, check_size
 from microscope_core.data.settings import finite
 from microscope_core.environment.frames import seconds_since_2000
 from microscope_core.errors import InputError
-from microscope_core.io.files.containers import contents_of, read_variable, time_units
+from microscope_core.io.files.containers import contents_of, read_variable
 from microscope_core.io.mission import names
+from microscope_core.io.tables.cf_times import epoch_of, time_units, units_of
 
 
 @frozen(kw_only=True)
@@ -69,10 +70,9 @@ class VariableChannel:
         return self.length
 
     def read(self) -> Floats:
-        values = read_variable(self.path, self.name)
-        if self.column is not None:
-            values = (values if len(values) == self.length else values.T).reshape(self.length, -1)[:, self.column - 1]
-        return values.ravel() * self.scale + self.offset
+        shape, column = contents_of(self.path).variables[self.name].shape, (self.column or 1) - 1
+        cut = () if len(shape) == 1 else (slice(None), column) if shape[0] == self.length else (column, slice(None))
+        return read_variable(self.path, self.name, cut) * self.scale + self.offset
 
 
 def open_variable(
@@ -98,20 +98,25 @@ def open_variable(
 def _column(path: Path, wanted: str, column: int | None) -> VariableChannel:
     contents = contents_of(path)
     if (name := contents.find(wanted)) is None:
-        raise InputError(f"{path} has no variable {wanted!r}. It has {', '.join(contents.variables) or 'none'}.")
+        known = ", ".join(contents.variables) or "none"
+        raise InputError(f"{path} has no variable {wanted!r}. It has {known}.{contents.why_unread()}")
     shape = contents.variables[name].shape
     if len(shape) not in (1, 2) or 0 in shape:
         raise InputError(f"{path}: {name} has shape {shape}, so it is not a series of samples. Map another variable.")
     width = min(shape) if len(shape) == 2 else 1
     if not (width == 1 if column is None else 1 <= column <= width):
         raise InputError(f"{path}: {name} has shape {shape}. Give its `column`, from 1 to {width}.")
+    check_size(max(shape), f"{path}, {name}")
     return VariableChannel(path, name, max(shape), column)
 
 
 def _in_milliseconds(dates: VariableChannel, date_unit: str | None, epoch: float) -> VariableChannel:
-    written = date_unit or contents_of(dates.path).variables[dates.name].attributes.get("units", "ms")
-    if (units := time_units(written)) is None:
+    attributes = contents_of(dates.path).variables[dates.name].attributes
+    written = date_unit or units_of(attributes) or "ms"
+    if (units := time_units(written)) is None or units.seconds is None:
         raise InputError(f"{dates.path}: the unit of {dates.name} is {written!r}. Give `date_unit`: ms, s, h or d.")
-    seconds, since = units
-    offset = 0.0 if since is None else seconds_since_2000(since.removesuffix("UTC")) - epoch
-    return evolve(dates, scale=1000 * seconds, offset=1000 * offset)
+    offset = 0.0
+    if units.epoch is not None:
+        since_1970 = epoch_of(units.epoch, {} if date_unit else attributes, f"{dates.path}: {dates.name}")
+        offset = since_1970 + seconds_since_2000("1970-01-01") - epoch
+    return evolve(dates, scale=1000 * units.seconds, offset=1000 * offset)

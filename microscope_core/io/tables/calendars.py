@@ -3,9 +3,10 @@
 import numpy as np
 
 from microscope_core.data.arrays import Floats
+from microscope_core.io.tables import cf_calendars
+from microscope_core.io.tables.cf_calendars import DAYS_IN_A_MODEL_YEAR, GREGORIAN
 
 DAY = 86400.0
-MEAN_MONTH = 365.2425 / 12 * DAY
 # Whole numbers in this range may be years.
 YEARS = (1500, 2200)
 
@@ -26,43 +27,60 @@ _FIELDS = (
 )
 
 
-def month_starts(months: Floats) -> Floats:
+def year_length(calendar: str = GREGORIAN) -> float:
+    """What the unit "yr" means, in seconds: the Julian year, unless a model has its own."""
+    return DAYS_IN_A_MODEL_YEAR.get(calendar, 365.25) * DAY
+
+
+def mean_month(calendar: str = GREGORIAN) -> float:
+    return 365.2425 / 12 * DAY if calendar in (GREGORIAN, "standard") else year_length(calendar) / 12
+
+
+def month_starts(months: Floats, calendar: str = GREGORIAN) -> Floats:
     """Seconds since 1970, from whole months since January 1970."""
-    return months.astype(np.int64).astype("datetime64[M]").astype("datetime64[s]").astype(float)
+    if calendar == GREGORIAN:
+        return months.astype(np.int64).astype("datetime64[M]").astype("datetime64[s]").astype(float)
+    return cf_calendars.month_starts(months, calendar)
 
 
 def year_starts(years: Floats) -> Floats:
     return month_starts(12 * (years - 1970))
 
 
-def in_months(seconds: Floats) -> Floats:
+def in_months(seconds: Floats, calendar: str = GREGORIAN) -> Floats:
     """Months since January 1970, with their fraction."""
-    months = np.floor(seconds).astype(np.int64).astype("datetime64[s]").astype("datetime64[M]").astype(float)
-    start = month_starts(months)
-    return np.asarray(months + (seconds - start) / (month_starts(months + 1) - start))
+    months = np.floor(seconds / mean_month(calendar))
+    for _ in range(3):  # the mean month finds it to within some days, and each pass mends what is left
+        start, end = month_starts(months, calendar), month_starts(months + 1, calendar)
+        exact = months + (seconds - start) / (end - start)
+        months = np.floor(exact)
+    return np.asarray(exact)
 
 
-def month_numbers(seconds: Floats) -> Floats | None:
+def month_numbers(seconds: Floats, calendar: str = GREGORIAN) -> Floats | None:
     """The whole months since the first of these rising dates, if they step by the calendar and not by a fixed time."""
     steps = np.diff(seconds)
-    if not len(steps) or steps.min() < 27 * DAY or (len(steps) > 2 and not np.any(steps % steps.min())):
+    # October 1582 had 21 days in the standard calendar.
+    shortest = 20 * DAY if calendar == "standard" else 27 * DAY
+    if not len(steps) or steps.min() < shortest or (len(steps) > 2 and not np.any(steps % steps.min())):
         return None
-    months = in_months(seconds)
+    months = in_months(seconds, calendar)
     months -= months[0]
     return np.rint(months) if np.abs(months - np.rint(months)).max() < _MONTH_SLACK else None
 
 
-def months_later(known: Floats, months: Floats) -> Floats:
+def months_later(known: Floats, months: Floats, calendar: str = GREGORIAN) -> Floats:
     """The dates that many months after the first of `known`, on the day of the month that they all keep to."""
-    own = np.floor(in_months(known))
+    exact = in_months(known, calendar)
+    own = np.floor(exact)
     wanted = own[0] + months
-    starts, ends = month_starts(wanted), month_starts(wanted + 1)
-    since_start, until_end = known - month_starts(own), month_starts(own + 1) - known
+    starts, ends = month_starts(wanted, calendar), month_starts(wanted + 1, calendar)
+    since_start, until_end = known - month_starts(own, calendar), month_starts(own + 1, calendar) - known
     if np.ptp(since_start) <= np.ptp(until_end) and np.ptp(since_start) < DAY / 4:
         return np.asarray(np.minimum(starts + since_start[0], ends - DAY + since_start[0] % DAY))
     if np.ptp(until_end) < DAY / 4:
         return np.asarray(ends - until_end[0])
-    share = np.median(in_months(known) - own[0] - np.rint(in_months(known) - in_months(known[:1])))
+    share = np.median(exact - own[0] - np.rint(exact - exact[0]))
     resolution = DAY if not np.any(known % DAY) else DAY / 2
     return np.asarray(starts + resolution * np.rint(share * (ends - starts) / resolution))
 

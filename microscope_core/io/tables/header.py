@@ -54,6 +54,8 @@ def header_of(
 def _names_in(text: str, split: Callable[[str], list[str]], width: int, joined: Sequence[int]) -> tuple[str, ...]:
     """() unless the line has one name for each column."""
     cells = [cell.strip() for cell in split(text)]
+    if len(cells) < width and split("a b") == ["a", "b"]:
+        cells = [cell.replace("\0", "#") for cell in split(text.replace("#", "\0"))]  # a name, and not a comment
     if len(cells) > width and split("a b") == ["a", "b"]:
         text = text.strip().removesuffix("|")  # the frame round an IAGA header
         words, phrases = text.split(), re.split(r"\s{2,}|\t", text.strip())  # names with spaces are set wider apart

@@ -3,8 +3,9 @@
 import csv
 import gc
 import re
+import textwrap
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from attrs import evolve, frozen
 from microscope_core.errors import InputError
 from microscope_core.io.tables.header import COMMENT, header_of
 from microscope_core.io.tables.numbers import is_missing, looks_like_a_worded_date, looks_numeric
+from microscope_core.io.tables.surroundings import is_footer, repeated_headers
 
 Splitter = Callable[[str], list[str]]
 
@@ -27,6 +29,7 @@ class Layout:
     names: the header, or () if there is none. lines: the line number of each row.
     blank: the line of the first empty row among the data, or 0.
     joined: the columns that hold a date and a clock time, though spaces separate the others.
+    notices: of the lines that were left out.
     """
 
     names: tuple[str, ...]
@@ -35,16 +38,20 @@ class Layout:
     delimiter: str
     blank: int
     joined: tuple[int, ...] = ()
+    notices: tuple[str, ...] = ()
 
 
-def lay_out(text: str, path: Path, delimiter: str | None = None) -> Layout:
+def lay_out(text: str, path: Path, delimiter: str | None = None, gaps: Collection[str] = ()) -> Layout:
+    """`gaps` are the user's own words for a missing value, in lower case."""
     lines = text.split("\n")
     if declared := re.fullmatch(r"\"?sep=(.)\"?\s*", lines[0], re.IGNORECASE):
         delimiter, lines[0] = delimiter or declared[1], ""
     content = [number for number, line in enumerate(lines) if line.strip(" \t,;|") and not COMMENT.match(line)]
     if not content:
         raise InputError(f"{path} holds no data. Check that it is the right file.")
-    sample = [lines[number] for number in content[:: max(1, len(content) // _SAMPLE)]]
+    stride = max(1, len(content) // _SAMPLE)
+    # Not at even steps, which could all fall on the header of each page.
+    sample = [lines[content[count * stride + count % stride]] for count in range(len(content) // stride)]
     delimiter = delimiter or _delimiter(sample, path)
     split = _splitter(delimiter)
     counted = [cells for cells in map(split, sample) if any(map(looks_numeric, cells))]
@@ -66,7 +73,12 @@ def lay_out(text: str, path: Path, delimiter: str | None = None) -> Layout:
         return (bool(values) and 2 * sum(map(looks_numeric, values)) >= len(values)) or all(map(_is_value, values))
 
     first = next((index for index, number in enumerate(content) if is_data(split(lines[number]))), len(content) - 1)
-    numbers = content[first:]
+    valued = [numeric[column] or column in worded for column in range(width)]
+
+    def is_value(cell: str) -> bool:
+        return _is_value(cell) or looks_like_a_worded_date(cell) or cell.strip().lower() in gaps
+
+    numbers, notices = _rows_among(lines, content[first:], lambda line: is_footer(line, split(line), valued, is_value))
     joined = _joined_columns(lines[numbers[0]], split) if delimiter == " " else ()
     names = header_of(lines[: numbers[0]], split, width, joined)
     with _collector_paused():
@@ -78,7 +90,23 @@ def lay_out(text: str, path: Path, delimiter: str | None = None) -> Layout:
     blank = (n + 1 for n in range(numbers[0], numbers[-1]) if not lines[n].strip(" " if width > 1 else " \t,;|"))
     emptied = (n + 1 for n in range(numbers[0], numbers[-1]) if lines[n].strip() and not lines[n].strip(" \t,;|"))
     first_blank = next(emptied if width > 1 else blank, 0)
-    return Layout(names, rows, [number + 1 for number in numbers], delimiter, first_blank, joined)
+    return Layout(names, rows, [number + 1 for number in numbers], delimiter, first_blank, joined, notices)
+
+
+def _rows_among(lines: list[str], numbers: list[int], ends: Callable[[str], bool]) -> tuple[list[int], tuple[str, ...]]:
+    """Without the header's repeats and the last lines that `ends` takes for a footer; and a notice of each."""
+    notices, footer = [], []
+    if again := repeated_headers(lines, numbers):
+        numbers = [number for number in numbers if number not in again]
+        notices.append(f"The header comes again in line {min(again) + 1}. Its repeats were left out.")
+    while len(numbers) > 1 and ends(lines[numbers[-1]]):
+        footer.append(numbers.pop())
+    if footer:
+        notices.append(
+            f"The table ends with line {numbers[-1] + 1}. What follows was left out as a footer: "
+            f"{textwrap.shorten(lines[footer[-1]], 60, placeholder='…')!r}."
+        )
+    return numbers, tuple(notices)
 
 
 @contextmanager

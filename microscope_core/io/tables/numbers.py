@@ -16,12 +16,11 @@ MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", 
 MONTH_NAME = rf"(?<![a-z])(?:{'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?(?![a-z])\.?"
 # Dates and clock times count too: this only tells data from titles.
 _NUMERIC = re.compile(r"[-+−]?(?=[.,]?\d)(?:[\d.,'\u00a0\u202f]|(?<=\d) (?=\d{3}\b))+([eEdD][-+−]?\d+|[-+]\d{3})?")
-_DATE = re.compile(
-    r"\d{1,4}[-/.]\d\d?([-/.]\d{1,4})?([T ]+\d\d?:[\d:.,]+ ?(Z|UTC|[-+][\d:]+|[AP]M)?)?|\d\d?:\d\d[\d:.,]*"
-)
+_ZONE = r"( ?((UTC?|GMT) ?)?[-+][\d:]+)?( ?[\[(][^\])]+[\])]| ?[A-Z][a-z]+/[-+\w/]+| ?[A-Z]{1,5})?"
+_DATE = re.compile(rf"\d{{1,4}}[-/.]\d\d?([-/.]\d{{1,4}})?([T ]+\d\d?:[\d:.,]+( ?[AP]M)?{_ZONE} ?)?|\d\d?:\d\d[\d:.,]*")
 _WORDED_DATE = re.compile(
     rf"([a-z]{{3,9}},? )?(\d{{1,4}}[-/ ]?)?{MONTH_NAME}[-/ ]*\d{{1,4}}(,? \d{{4}}|[-/]\d{{2,4}})?"
-    r"([T ]+\d\d?:\d\d(:\d\d(\.\d+)?)?( ?([a-z]{1,4}|[-+][\d:]+))?( \d{4})?)?"
+    rf"([T ]+\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[AP]M)?{_ZONE}( \d{{4}})?)?"
     r"|\d{4}[- ]?[MQW]\d\d?|\d{4}[-:]\d{3}\b[\d:.TZ]*",
     re.IGNORECASE,
 )

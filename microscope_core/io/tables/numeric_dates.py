@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from attrs import frozen
@@ -9,6 +10,7 @@ from attrs import frozen
 from microscope_core.data.arrays import Floats
 from microscope_core.errors import InputError
 from microscope_core.io.tables.calendars import DAY, YEARS, month_starts, with_centuries, wrapping_field, year_starts
+from microscope_core.io.tables.two_ways import in_order, turns_back
 from microscope_core.io.tables.written_dates import Stamps, Where
 
 _ROLES = {
@@ -116,6 +118,8 @@ def _order_of_date(columns: Sequence[Floats], roles: Sequence[str | None], where
         if max(tops[:2]) <= 12 and "month" not in named:
             raise _ambiguous(where, "day and month could be either way round", "%d %m %Y")
         return ("day", "month", "year") if tops[0] > 12 or named[1] == "month" else ("month", "day", "year")
+    if len(columns) > 2 and not (named[0] or named[2]) and (order := _by_order_of_rows(columns, named[1], where)):
+        return order
     if named[0] not in ("year", "") or np.any(columns[0] % 1 > 0) or tops[0] >= 10_000:
         return None
     surely_years = named[0] == "year" or _are_years(columns[0])
@@ -131,6 +135,24 @@ def _order_of_date(columns: Sequence[Floats], roles: Sequence[str | None], where
     if several_years and tops[1] == 4 and np.nanmin(columns[1]) == 1:
         raise _ambiguous(where, "the second column may count months or quarters; a header could say which", "%Y %m")
     return ("year", "month") if surely_years or (np.nanmin(columns[1]) >= 1 and tops[1] == 12) else None
+
+
+def _by_order_of_rows(columns: Sequence[Floats], middle: str, where: Where) -> tuple[str, ...] | None:
+    """For three fields of two digits. Numbers that are in order as year, month, day are that, as is the custom."""
+    if not all(np.nanmax(column) < 100 and not np.any(column % 1 > 0) for column in columns[:3]):
+        return None
+    readings = {}
+    for order in ("year month day", "day month year", "month day year")[: 2 if middle == "month" else 3]:
+        fields = dict(zip(order.split(), columns, strict=False))
+        with suppress(InputError):
+            readings[order] = stamps_of(Parts(fields | {"year": with_centuries(fields["year"])}, ""), where).seconds
+    if "year month day" in readings and not turns_back(readings["year month day"]):
+        return None
+    if not readings or middle not in ("month", ""):
+        return None
+    if (chosen := in_order(readings)) is None:
+        raise _ambiguous(where, "day and year could be either way round", "%y %m %d")
+    return tuple(chosen.split())
 
 
 def _are_years(values: Floats) -> bool:

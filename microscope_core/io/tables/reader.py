@@ -1,6 +1,6 @@
 """Opening a user's file as a table, whatever its kind."""
 
-import io
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +9,9 @@ from attrs import evolve
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import InputError
 from microscope_core.io.files import archives
-from microscope_core.io.files.compression import is_compressed, plain_name, read_unpacked
+from microscope_core.io.files.compression import first_bytes, plain_name
 from microscope_core.io.files.containers import has_container_signature, is_container
-from microscope_core.io.files.npy import find_payload
+from microscope_core.io.files.npy import read_array
 from microscope_core.io.files.text import read_text
 from microscope_core.io.tables.datasets import read_datasets
 from microscope_core.io.tables.layout import lay_out
@@ -25,8 +25,13 @@ def read_table(
     decimal: str | None = None,
     markers: Markers | None = None,
     y: str | None = None,
+    select: Sequence[str] = (),
 ) -> Table:
-    """`delimiter` and `decimal` are inferred unless given. In an HDF5 or NetCDF file, `y` chooses the dataset."""
+    """`delimiter` and `decimal` are inferred unless given.
+
+    In an HDF5 or NetCDF file, `y` chooses the dataset, and `select` its station, level or cell.
+    """
+    markers = markers or Markers()
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
     if (delimiter is not None and len(delimiter) != 1) or delimiter in ('"', "\n", "\r"):
         raise InputError(f"--delimiter is {delimiter!r}; give one character, tab or space.")
@@ -38,13 +43,15 @@ def read_table(
             raise InputError(f"{path} holds {len(members)} files. Name one, as in {path / 'table.csv'}.")
         path = members[0]
     if is_container(plain_name(path)) or has_container_signature(path):
-        table = read_datasets(path, y)
-    elif plain_name(path).suffix.lower() == ".npy":
+        table = read_datasets(path, y, select)
+    elif select:
+        raise InputError(f"--select is for NetCDF and HDF5 files, and {path} is neither. Choose its column with --y.")
+    elif plain_name(path).suffix.lower() == ".npy" or first_bytes(path, 6) == b"\x93NUMPY":
         table = _read_npy(path)
     else:
-        layout = lay_out(read_text(path), path, delimiter)
+        layout = lay_out(read_text(path), path, delimiter, markers.words)
         table = Table(path, layout.names, layout, decimal)
-    return evolve(table, markers=markers or Markers())
+    return evolve(table, markers=markers)
 
 
 def read_spectrum(path: Path) -> Spectrum:
@@ -63,8 +70,7 @@ def read_spectrum(path: Path) -> Spectrum:
 
 
 def _read_npy(path: Path) -> Table:
-    with io.BytesIO(read_unpacked(path)) if is_compressed(path) else archives.open_binary(path) as file:
-        array = find_payload(file, path).read()
+    array = read_array(path)
     names = array.dtype.names or ()
     if array.ndim > (1 if names else 2):
         raise InputError(f"{path} has shape {array.shape}; save one series, or one column for each series.")

@@ -13,12 +13,12 @@ from attrs import evolve, frozen
 from microscope_core.data.arrays import Floats
 from microscope_core.errors import InputError
 from microscope_core.io.files.text import inert
-from microscope_core.io.tables.datasets import stated_times
+from microscope_core.io.tables.datasets import stated_calendar, stated_times
 from microscope_core.io.tables.layout import Layout
 from microscope_core.io.tables.markers import without_markers
 from microscope_core.io.tables.table import Datasets, Table
 from microscope_core.io.tables.timeline import Timeline, in_turn, timeline_of
-from microscope_core.io.tables.times import Times, read_times
+from microscope_core.io.tables.times import Times, kind_of, read_times
 
 
 @frozen(eq=False)
@@ -55,7 +55,8 @@ class SampledTable:
         column = self.column(wanted or "1")
         if np.isnan(column.values).all():
             raise InputError(f"{self.table.path}: every sample of {column.name} is missing. Check --y.")
-        return column
+        left_out = self.table.content.notices if isinstance(self.table.content, Layout) else ()
+        return evolve(column, notices=(*left_out, *column.notices))
 
     def _undated(self, values: Floats, name: str) -> tuple[str, ...]:
         lost = np.isfinite(values)
@@ -90,6 +91,8 @@ def sample(
     columns = _time_columns(table, time)
     stated = stated_times(table, columns[0]) if in_container and len(columns) == 1 and not (unit or pattern) else None
     times = stated or read_times(table, columns, unit, pattern)
+    if in_container and not times.dated and unit != "yr":  # the flags give the unit, but the year is still the file's
+        times = evolve(times, calendar=stated_calendar(table, columns[0]))
     times = evolve(times, how=times.how if stated else f"{', '.join(map(table.name, columns))}, as {times.how}")
     return SampledTable(table, timeline_of(times, str(table.path), table.row), tuple(columns))
 
@@ -119,7 +122,10 @@ def _counted_as_the_user_does(table: Table, time: Sequence[str]) -> Table:
         return table
     date = table.content.joined[0] + 1
     asked = re.sub(r"\s", "", ",".join(time))
-    return table.with_clocks_apart() if asked in (f"{date},{date + 1}", f"{date}-{date + 1}") else table
+    forms = [f"{date},{date + 1}", f"{date}-{date + 1}"]
+    if date < table.width and kind_of(table.text(date)) == "zone":
+        forms += [f"{date},{date + 1},{date + 2}", f"{date}-{date + 2}"]
+    return table.with_clocks_apart() if asked in forms else table
 
 
 def _time_columns(table: Table, written: Sequence[str]) -> list[int]:
@@ -135,9 +141,9 @@ def _time_columns(table: Table, written: Sequence[str]) -> list[int]:
 
 
 def filled_csv(timeline: Timeline, name: str, values: Floats, filled: Floats) -> str:
-    """Three columns: the time as the input gave it, the values, and 1 where they were filled."""
-    text = io.StringIO()
+    """Three columns: the time, the values, and 1 where they were filled."""
+    text, times = io.StringIO(), timeline.times.on_one_clock()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["time", inert(name), "filled"])
-    writer.writerows(zip(timeline.times.written(), filled.tolist(), np.isnan(values).astype(int).tolist(), strict=True))
+    writer.writerows(zip(times, filled.tolist(), np.isnan(values).astype(int).tolist(), strict=True))
     return text.getvalue()

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 from attrs import evolve, field, frozen
 
-from microscope_core.data.arrays import Floats
+from microscope_core.data.arrays import Floats, Indices
 from microscope_core.errors import InputError
 from microscope_core.io.files.containers import read_variable
+from microscope_core.io.files.contents import Cut
 from microscope_core.io.tables.layout import Layout, with_clocks_apart
 from microscope_core.io.tables.markers import Markers
 from microscope_core.io.tables.numbers import parse_numbers
@@ -18,12 +19,18 @@ _NUMBER = re.compile(r"\s*\d{1,9}\s*")
 _JOINED = "a date and its clock time count as one column"
 
 
-@frozen
+@frozen(eq=False)
 class Datasets:
-    """Series of one length in an HDF5 or NetCDF file, which are read when asked for."""
+    """Series of one length in an HDF5 or NetCDF file, which are read when asked for.
+
+    cuts: the part of each dataset that was selected. rows: the samples of that, if not all. selected: both in words.
+    """
 
     names: tuple[str, ...]
     length: int
+    cuts: tuple[Cut, ...]
+    rows: Indices | None = None
+    selected: str = ""
 
 
 @frozen(eq=False)
@@ -62,7 +69,8 @@ class Table:
 
     def described(self, column: int) -> str:
         if isinstance(self.content, Datasets):
-            return f"dataset {self.name(column)}"
+            is_part = self.content.rows is not None or any(isinstance(at, int) for at in self.content.cuts[column])
+            return f"dataset {self.name(column)}" + f" at {self.content.selected}" * is_part
         remarks = [self.name(column)] if self.names else []
         if before := sum(joined < column for joined in self._joined):
             remarks.append(f"field {column + before + 1} of each line, since {_JOINED}")
@@ -100,7 +108,8 @@ class Table:
                 cells = ["nan" if cell.strip().lower() in self.markers.words else cell for cell in cells]
             return parse_numbers(cells, lambda index: self.place(index, column), self.decimal, self.content.delimiter)
         if isinstance(self.content, Datasets):
-            values = read_variable(self.path, self.content.names[column]).ravel()
+            values = read_variable(self.path, self.content.names[column], self.content.cuts[column]).ravel()
+            values = values if self.content.rows is None else values[self.content.rows]
         else:
             values = self.content[:, column]
         return np.where(np.isfinite(values), values, np.nan)

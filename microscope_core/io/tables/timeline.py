@@ -1,5 +1,6 @@
 """Dated rows on an even grid, in which absent rows are gaps."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -49,12 +50,12 @@ class Timeline:
         step, scale = self.grid.step, self.times.scale
         if scale is None:
             return f"{step:.6g}"
-        if self.times.dated and (months := step / calendars.MEAN_MONTH) == round(months):
+        months = step / calendars.mean_month(self.times.calendar)
+        if self.times.dated and math.isclose(months, round(months), rel_tol=1e-12):
             return f"{months:.0f} month" + "s" * (months > 1)
-        unit = max(
-            (u for u, size in SECONDS_IN.items() if size <= step * 1.001), key=SECONDS_IN.__getitem__, default="s"
-        )
-        return f"{step / SECONDS_IN[unit]:.6g} {unit}"
+        sizes = self.times.seconds_in
+        unit = max((u for u, size in sizes.items() if size <= step * 1.001), key=sizes.__getitem__, default="s")
+        return f"{step / sizes[unit]:.6g} {unit}"
 
 
 def in_turn(count: int, fs: float | None) -> Timeline:
@@ -76,10 +77,10 @@ def timeline_of(times: Times, source: str, row: Callable[[int], str]) -> Timelin
 
 def _grid_for(times: Times, known: Floats, source: str, row: Callable[[int], str]) -> tuple[Grid, Floats, str]:
     """The grid, the time of each of its points, and how the times were read."""
-    if times.dated and (months := calendars.month_numbers(known)) is not None:
+    if times.dated and (months := calendars.month_numbers(known, times.calendar)) is not None:
         grid = even_grid(months, source, row)
-        by_month = Grid(float(known[0]), round(grid.step) * calendars.MEAN_MONTH, grid.places)
-        return by_month, calendars.months_later(known, np.rint(grid.times)), times.how
+        by_month = Grid(float(known[0]), round(grid.step) * calendars.mean_month(times.calendar), grid.places)
+        return by_month, calendars.months_later(known, np.rint(grid.times), times.calendar), times.how
     try:
         grid = even_grid(known, source, row)
     except InputError as refusal:

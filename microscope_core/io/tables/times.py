@@ -9,22 +9,18 @@ from numpy.typing import NDArray
 
 from microscope_core.data.arrays import Floats
 from microscope_core.errors import InputError
-from microscope_core.io.tables import clocks
-from microscope_core.io.tables.calendars import DAY, wrapping_field
+from microscope_core.io.tables import cf_calendars, clocks
+from microscope_core.io.tables.calendars import DAY, wrapping_field, year_length
+from microscope_core.io.tables.cf_calendars import GREGORIAN
 from microscope_core.io.tables.markers import Markers, without_markers
 from microscope_core.io.tables.numbers import MONTH_NAME, MONTHS, is_missing
 from microscope_core.io.tables.numeric_dates import Parts, leading_date, role_of, stamps_of, unpacked
+from microscope_core.io.tables.own_clock import OwnClock, own_clock
 from microscope_core.io.tables.table import Table
-from microscope_core.io.tables.written_dates import (
-    Stamps,
-    Where,
-    moment_of,
-    read_by_pattern,
-    read_written,
-    seconds_since_1970,
-)
+from microscope_core.io.tables.written_dates import Stamps, Where, read_by_pattern, read_written, reading_of
+from microscope_core.io.tables.zones import UnclearTime, is_zone
 
-SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY, "yr": 365.25 * DAY}
+SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY, "yr": year_length()}
 
 _FORMAT_UNITS = {"ns": 1e-9, "us": 1e-6, "week": 7 * DAY} | SECONDS_IN
 _ROLE_UNITS = {"week": "week", "day": "d", "day of the year": "d", "hour": "h", "minute": "min", "second": "s"}
@@ -34,6 +30,7 @@ _DATE_LIKE = re.compile(
     re.IGNORECASE,
 )
 _CLOCK = re.compile(r"\d\d?:\d\d")
+_PLAIN_NUMBER = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
 _ROWS_LOOKED_AT = 50
 
 
@@ -43,7 +40,9 @@ class Times:
 
     scale: the seconds in one unit of the column, by which `values` have been multiplied; None if they are in the
         column's own, unknown unit. dated: they are seconds since 1970, UTC, with the leap seconds before the
-        midnights `leaps`. how: the way in which they were read, in words.
+        midnights `leaps`. how: the way in which they were read, in words. calendar: as cftime names it.
+    clock: the one that the file is written on, if it is not that of `values`.
+    counted: the epoch and the unit, in seconds, of dates that the file stores as numbers.
     """
 
     values: Floats
@@ -52,34 +51,70 @@ class Times:
     how: str = ""
     leaps: tuple[float, ...] = ()
     notices: tuple[str, ...] = ()
+    calendar: str = GREGORIAN
+    clock: OwnClock | None = None
+    counted: tuple[float, float] | None = None
+
+    @property
+    def seconds_in(self) -> dict[str, float]:
+        """Each unit of time, with the calendar's own year."""
+        return SECONDS_IN | {"yr": year_length(self.calendar)}
 
     def moment(self, written: str) -> float:
-        """One time that the user typed, on the same scale."""
+        """One time that the user typed, on the same scale. With no zone, it is on the file's own clock."""
         try:
             if not self.dated:
                 return float(written) * (self.scale or 1.0)
+            if not _PLAIN_NUMBER.fullmatch(written):
+                return self._at_date(written)
             parts = unpacked(np.array([float(written)])) if written.isdigit() else None
-            seconds = stamps_of(parts, str).seconds[0] if parts else seconds_since_1970(moment_of(written)[0])
-        except ValueError:
+            if self.counted:
+                count = self.counted[0] + self.counted[1] * float(written)
+                if not parts or np.nanmin(self.values) <= count <= np.nanmax(self.values):
+                    return count
+            if parts:
+                return self._at_date(str(stamps_of(parts, str).seconds.astype("datetime64[s]")[0]))
+            raise ValueError("a bare number is no date")
+        except UnclearTime as error:
+            raise InputError(f"In {written!r}, {error}. Write its offset instead, as in +05:30.") from None
+        except InputError:
+            raise
+        except (ValueError, OverflowError):
             example = "a date such as 2021-06-08T12:00" if self.dated else "a number, as in the time column"
-            raise InputError(f"{written!r} is not a time; give {example}.") from None
+            within = f" of the {self.calendar} calendar" if self.dated and self.calendar != GREGORIAN else ""
+            raise InputError(f"{written!r} is not a time{within}; give {example}.") from None
+
+    def _at_date(self, written: str) -> float:
+        reading, offset = reading_of(written, self.calendar)
+        seconds = self.clock.time_at(reading, written) if self.clock and offset is None else reading - (offset or 0)
         return float(seconds + np.searchsorted(self.leaps, seconds, "right"))
 
     def axis(self) -> Floats | NDArray[np.datetime64]:
-        """As dates, or in the column's own unit."""
+        """As dates, or in the column's own unit. NumPy has dates in one calendar only: the others give years."""
         if not self.dated:
             return self.values / (self.scale or 1.0)
+        if self.calendar != GREGORIAN:
+            return 1970 + self.values / year_length(self.calendar)
         leaps = np.add(self.leaps, np.arange(len(self.leaps)))
         return np.rint((self.values - np.searchsorted(leaps, self.values, "right")) * 1e6).astype("datetime64[us]")
 
     def written(self, rows: Sequence[int] | slice = slice(None)) -> list[str]:
-        chosen = evolve(self, values=self.values[rows])
+        """For messages, in a form that `moment` reads back."""
+        values = self.values[rows]
+        if self.clock and not self.clock.zoned:
+            values = self.clock.readings(values)
+        mark = "Z" if self.clock and self.clock.zoned else ""
+        return [stamp + mark for stamp in evolve(self, values=values).on_one_clock()]
+
+    def on_one_clock(self) -> list[str]:
+        """For tables: in UTC if the file gave zones, and else on the clock of its first row."""
         if not self.dated:
-            return [f"{time:.15g}" for time in chosen.axis()]
-        stamps = np.datetime_as_string(
-            chosen.axis().astype("datetime64[us]"), "us" if np.any(chosen.values % 1) else "s"
-        ).tolist()
-        for row in np.flatnonzero(np.isin(np.floor(chosen.values), np.add(self.leaps, np.arange(len(self.leaps))))):
+            return [f"{time:.15g}" for time in self.axis()]
+        if self.calendar != GREGORIAN:
+            return cf_calendars.written(self.values, self.calendar)
+        dates = self.axis().astype("datetime64[us]")
+        stamps = np.datetime_as_string(dates, "us" if np.any(self.values % 1) else "s").tolist()
+        for row in np.flatnonzero(np.isin(np.floor(self.values), np.add(self.leaps, np.arange(len(self.leaps))))):
             stamps[row] = stamps[row].replace(":59:59", ":59:60")
         return list(stamps)
 
@@ -96,12 +131,16 @@ def read_times(table: Table, columns: Sequence[int], unit: str | None, pattern: 
 
     if pattern is not None:
         return _by_format(table, columns, unit, pattern, where)
-    kinds = [_kind_of(table.text(column)) for column in columns]
+    kinds = [kind_of(table.text(column)) for column in columns]
+    if "date" not in kinds or "number" in kinds:  # only a written date takes a zone
+        kinds = ["number" if kind == "zone" else kind for kind in kinds]
     if kinds == ["number"]:
         return from_numbers(table.numbers(columns[0]), unit, where)
     if kinds == ["clock"]:
         stamps = read_written(table.text(columns[0]) or [], where)[0]
-        return Times(clocks.past_midnight(stamps.seconds), 1.0, True, "clock times with no date")
+        seconds = clocks.past_midnight(stamps.seconds)
+        clock = own_clock(seconds, stamps.offsets, zoned=True)
+        return Times(seconds, 1.0, True, "clock times with no date", clock=clock)
     if "date" in kinds and "number" not in kinds:
         texts = [table.text(column) or [] for _, column in sorted(zip(kinds, columns, strict=True), key=_date_first)]
         return dated(*read_written([" ".join(map(str.strip, cells)) for cells in zip(*texts, strict=True)], where))
@@ -127,8 +166,10 @@ def from_numbers(values: Floats, unit: str | None, where: Where) -> Times:
 
 def dated(stamps: Stamps, how: str) -> Times:
     seconds, leaps = clocks.with_leap_seconds(stamps)
-    seconds, notices = (seconds, ()) if stamps.zoned else clocks.without_summer_time(seconds)
-    return Times(seconds, 1.0, True, how + ", with a leap second" * bool(leaps), leaps, notices)
+    mended, notices = (seconds, ()) if stamps.zoned else clocks.without_summer_time(seconds)
+    clock = own_clock(mended, stamps.offsets + np.rint(seconds - mended), zoned=stamps.zoned)
+    how += ", with a leap second" * bool(leaps) + f", with {stamps.zones}" * bool(stamps.zones)
+    return Times(mended, 1.0, True, how, leaps, notices, clock=clock)
 
 
 def _plain(values: Floats, unit: str | None) -> Times:
@@ -137,16 +178,18 @@ def _plain(values: Floats, unit: str | None) -> Times:
     return Times(values * SECONDS_IN[unit], SECONDS_IN[unit], how=f"plain numbers in {unit}")
 
 
-def _date_first(kind_and_column: tuple[str, int]) -> bool:
-    return kind_and_column[0] != "date"
+def _date_first(kind_and_column: tuple[str, int]) -> int:
+    return {"date": 0, "zone": 2}.get(kind_and_column[0], 1)
 
 
-def _kind_of(cells: Sequence[str] | None) -> str:
+def kind_of(cells: Sequence[str] | None) -> str:
     cell = next((cell.strip() for cell in (cells or ())[:_ROWS_LOOKED_AT] if not is_missing(cell)), "")
     if re.fullmatch(MONTH_NAME, cell, re.IGNORECASE):
         return "month"
     if _CLOCK.match(cell) or cell.upper() in ("AM", "PM"):
         return "clock"
+    if is_zone(cell):
+        return "zone"
     return "date" if _DATE_LIKE.match(cell) else "number"
 
 
@@ -191,6 +234,8 @@ def _from_columns(table: Table, columns: Sequence[int], kinds: Sequence[str], wh
     if used == len(columns):
         return dated(Stamps(start, np.zeros(len(start), bool)), how)
     clock, clock_how = _clock(numbers[used:], roles[used], kinds[used], start, where, after_parts=used == 3)
+    if kinds[used] == "clock" and (written := read_written(table.text(columns[used]) or [], where)[0]).zoned:
+        clock = evolve(written, sixty=written.sixty | clock.sixty)
     return dated(evolve(clock, seconds=start + clock.seconds), f"{how}, {clock_how}")
 
 
