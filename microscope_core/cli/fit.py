@@ -16,6 +16,7 @@ EXAMPLE = "microscope fit co2.csv --y co2 --time date --trend 2 --frequency 1/1y
 def command(
     file: flags.File,
     y: flags.Y = None,
+    select: flags.Select = None,
     time: flags.Time = None,
     fs: flags.Rate = None,
     time_unit: flags.TimeUnit = None,
@@ -67,7 +68,8 @@ def command(
         missing=missing,
         delimiter=delimiter,
         decimal=decimal,
-    ).read(file)
+        select=select,
+    ).read(file, flags.term_count(regressor, frequency, trend, step))
     terms = regressors(sampled, series.name, regressor or (), frequency or (), trend, step or ())
     if not terms:
         raise InputError("There is nothing to fit. Give --regressor, --frequency, --trend or --step.")

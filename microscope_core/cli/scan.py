@@ -22,6 +22,7 @@ _SHOWN = 20
 def command(
     path: Annotated[Path, typer.Argument(help="A table, as for fit; or a campaign's folder, ZIP or .toml file.")],
     y: flags.Y = None,
+    select: flags.Select = None,
     time: flags.Time = None,
     fs: flags.Rate = None,
     time_unit: flags.TimeUnit = None,
@@ -66,7 +67,7 @@ def command(
     if out is not None:
         require_writable(out)
     reading = {"y": y, "time": time, "fs": fs, "time_unit": time_unit, "time_format": time_format, "missing": missing}
-    reading |= {"delimiter": delimiter, "decimal": decimal}
+    reading |= {"delimiter": delimiter, "decimal": decimal, "select": select}
     terms = {"regressor": regressor, "trend": trend, "step": step, "frequency": frequency}
     choices = {"signal": signal, "coherence": coherence, "unit": unit, "workers": workers}
     choices |= {"skip_bad": skip_bad or None, "fresh": fresh or None}
@@ -106,11 +107,11 @@ def _of_table(
 
     if frequency and any(ends):
         raise InputError("Give either --frequency, or --lowest and --highest.")
-    sampled, series = reading.read(path)
+    sampled, series = reading.read(path, flags.term_count(regressor, None, trend or 0, step))
     terms, dated = regressors(sampled, series.name, regressor or (), (), trend or 0, step or ()), sampled.timeline.times
     wanted = [frequency_of(written, sampled) for written in frequency] if frequency else None
     low, high = (
-        written_frequency(written, flag, bool(dated.scale)) if written else usual
+        written_frequency(written, flag, bool(dated.scale), dated.seconds_in) if written else usual
         for written, flag, usual in zip(ends, ("--lowest", "--highest"), (0.0, float("inf")), strict=True)
     )
     with terminal.naming(path):

@@ -94,7 +94,7 @@ def observations_of(
     values, notices = without_markers(values, markers, "y")
     columns, more = _columns_without_markers(columns, markers, names)
     stated, of_sigma = (None, ()) if sigma is None else _stated_errors(y, sigma, markers, len(values))
-    timeline = _timeline(len(values), fs, times, rows.index)
+    timeline = _timeline(len(values), fs, rows.times(fs) if times is None else times, rows.index)
     if timeline.grid.size != len(values) or np.any(timeline.rows != timeline.grid.places):
         check_size(timeline.grid.size, "design", columns.shape[1])
         notices += _left_out(values, timeline)
