@@ -29,7 +29,7 @@ def command(
     """Show a campaign's sessions: their purposes, frequencies, gaps, and where each channel comes from."""
     from microscope_core.campaign.bad_sessions import described, refusal
     from microscope_core.campaign.inspection import inspect_campaign
-    from microscope_core.cli.starting_file import starting_file
+    from microscope_core.cli.starting_file import path_from, starting_file
     from microscope_core.data.result import LeftOut
     from microscope_core.io.files.archives import is_folder
     from microscope_core.io.files.atomic import require_writable, write_text
@@ -43,6 +43,7 @@ def command(
         if os.path.lexists(write):
             raise InputError(f"{write} exists, and is never overwritten. Choose another name, or remove it.")
         require_writable(write.parent)
+        path_from(write, path)  # refused now, if at all, and not after the work
     with terminal.progress_bar() as progress:
         sessions = inspect_campaign(campaign, progress)
     if as_json:

@@ -9,6 +9,10 @@ from pathlib import Path
 
 from microscope_core.campaign.inspection import SessionOverview
 from microscope_core.data.settings import Settings
+from microscope_core.errors import InputError
+
+# Python's stand-ins for the bytes of a file's name that it cannot decode, as in one from a Latin-1 system.
+_NOT_UNICODE = re.compile(r"[\ud800-\udfff]")
 
 
 def starting_file(folder: Path, target: Path, sessions: Sequence[SessionOverview]) -> str:
@@ -18,14 +22,14 @@ def starting_file(folder: Path, target: Path, sessions: Sequence[SessionOverview
     lines = [
         "# Written by `microscope inspect`. Every key is optional; docs/campaign.md explains them all.",
         "format = 1",
-        f"folder = {_quoted(_path_from(target, folder))}",
+        f"folder = {_quoted(path_from(target, folder))}",
     ]
     if units:
         both = "  # SUEP or SUREF: both are here, and they are never combined" if len(units) > 1 else ""
         lines.append(f"unit = {_quoted(min(units))}{both}")
     lines += ["", '# Sessions to leave out: names, numbers, ranges such as "332-340", or patterns such as "PLC_*".']
     lines.append("exclude = [")
-    lines += [f"    {_quoted(s.name)},  {_comment(' '.join(s.problems))}" for s in sessions if s.is_bad]
+    lines += [f"    {_quoted(_pattern(s.name))},  {_comment(' '.join(s.problems))}" for s in sessions if s.is_bad]
     lines += [
         "]",
         "# skip_bad = true  # go on without any other session that proves bad",
@@ -67,11 +71,23 @@ def _variables(sessions: Sequence[SessionOverview]) -> list[str]:
     ]
 
 
-def _path_from(target: Path, folder: Path) -> str:
+def path_from(target: Path, folder: Path) -> str:
+    """As the campaign file `target` must name `folder`."""
     try:
-        return Path(os.path.relpath(folder.resolve(), target.resolve().parent)).as_posix()
+        written = Path(os.path.relpath(folder.resolve(), target.resolve().parent)).as_posix()
     except ValueError:  # on another drive
-        return folder.resolve().as_posix()
+        written = folder.resolve().as_posix()
+    if _NOT_UNICODE.search(written):
+        raise InputError(
+            f"The path {written} is not in UTF-8, so {target} cannot hold it. Rename that folder, or write the "
+            "campaign file inside it."
+        )
+    return written
+
+
+def _pattern(name: str) -> str:
+    """TOML cannot hold a byte that is not UTF-8, so a wildcard stands for it."""
+    return _NOT_UNICODE.sub("?", name)
 
 
 def _quoted(text: str) -> str:
@@ -80,4 +96,4 @@ def _quoted(text: str) -> str:
 
 
 def _comment(text: str) -> str:
-    return "# " + re.sub(r"[\x00-\x1f\x7f]", " ", text)
+    return "# " + re.sub(r"[\x00-\x1f\x7f]", " ", _pattern(text))
