@@ -103,3 +103,53 @@ def test_neither_library_is_needed():
     code = "import sys, microscope_core as mc; mc.fill([1, float('nan'), 3], method='linear'); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"pandas", "xarray"} & set(loaded)
+
+
+@pytest.mark.parametrize("unit", ["s", "ms", "ns"])
+def test_an_index_of_unix_times(holed, unit):
+    index = DATES.as_unit(unit).astype("int64")
+    found = mc.fit(Y.set_axis(index).iloc[KEPT], DESIGN.set_axis(index).iloc[KEPT])
+    same(found, holed)
+    assert any("Unix times" in note for note in found.notes)
+
+
+def test_large_identifiers_are_no_times():
+    index = np.random.default_rng(1).integers(10**8, 10**9, 500)
+    found = mc.fit(Y.set_axis(index), DESIGN.set_axis(index), estimator="ols")
+    assert found.values == approx(mc.fit(Y, DESIGN, estimator="ols").values)
+
+
+@pytest.mark.parametrize(
+    "coordinates",
+    [
+        {"when": ("obs", DATES[KEPT])},
+        {"when": ("obs", DATES[KEPT]), "obs": np.arange(len(KEPT)) + 1},
+        {"time": ("obs", DATES[KEPT]), "issued": ("obs", DATES[: len(KEPT)])},
+        {"time": ("obs", 3600 * KEPT)},
+        {"when": ("obs", KEPT, {"units": "hours since 2020-01-01"})},
+        {"obs": ("obs", KEPT, {"units": "hours since 2020-01-01"})},
+        {"when": ("obs", xr.date_range("2020-01-01", periods=500, freq="h", calendar="360_day")[KEPT])},
+    ],
+    ids=["dates", "numbered", "named", "seconds", "undecoded", "undecoded axis", "360 days"],
+)
+def test_a_time_coordinate_along_another_dimension(holed, coordinates):
+    y = xr.DataArray(Y.to_numpy()[KEPT], coordinates, "obs")
+    design = xr.Dataset({name: ("obs", column.to_numpy()[KEPT]) for name, column in DESIGN.items()}, coordinates)
+    same(mc.fit(y, design), holed)
+    same(mc.fit(y.to_numpy(), design), holed)
+    xr.testing.assert_identical(mc.fill(y, method="linear"), y)
+
+
+def test_times_that_are_unclear_are_not_passed_over():
+    y = xr.DataArray(Y.to_numpy(), {"start": ("obs", DATES), "end": ("obs", DATES.shift(1))}, "obs")
+    with pytest.raises(mc.InputError, match="start and end could each date"):
+        mc.fill(y, method="linear")
+    assert len(mc.fill(y, method="linear", times=y["end"])) == 500
+    with pytest.raises(mc.InputError, match="IST may be"):
+        mc.fill(Y.set_axis(DATES.strftime("%Y-%m-%d %H:%M IST")), method="linear")
+
+
+def test_nanoseconds_over_three_centuries():
+    years = np.delete(np.arange(1700, 2020), 100)
+    y = pd.Series(1.0 * years, pd.to_datetime(years.astype(str)).as_unit("ns"))
+    assert mc.fill(y.mask(years == 1801), method="linear")["1801-01-01"] == approx(1801)

@@ -1,6 +1,7 @@
 """One outside session, filed in each way that the archive may have, gives the same δ."""
 
 import json
+import os
 import shutil
 import tomllib
 import zipfile
@@ -16,6 +17,7 @@ import microscope_core as mc
 from microscope_core.io.files import archives
 from microscope_core.io.mission import names
 from microscope_core.io.mission.channels import write_channel
+from microscope_core.io.mission.variables import MappedChannel, open_variable
 
 NAME, DAY = "Session_380_EPR_V3DFIS2_01_SUEP", 86400
 START = 6134 * DAY + 83_000  # an hour before midnight
@@ -240,3 +242,26 @@ def test_a_starting_file_keeps_names_as_text(session, call, tmp_path):
     assert written == {"format": 1, "folder": "archive", "unit": "SUEP", "exclude": [odd.name]}
     assert [found.name for found in mc.read_sessions(tmp_path / "c.toml")] == [NAME]
     assert "never overwritten" in call("inspect", session.parent, "--write", tmp_path / "c.toml", status=2).err
+
+
+def test_a_starting_file_for_names_in_latin_1(session, call, tmp_path):
+    (session.parent / os.fsdecode(b"Session_2_EPR_\xe9t\xe9_SUEP")).mkdir()
+    call("inspect", session.parent, "--write", tmp_path / "c.toml")
+    assert [found.name for found in mc.read_sessions(tmp_path / "c.toml")] == [NAME]
+    folder = session.parent.rename(tmp_path / os.fsdecode(b"donn\xe9es"))
+    assert "not in UTF-8" in call("inspect", folder, "--write", tmp_path / "d.toml", status=2).err
+    call("inspect", folder, "--write", folder / "d.toml")
+    assert [found.name for found in mc.read_sessions(folder / "d.toml")] == [NAME]
+
+
+def test_variables_follow_the_cf_conventions(tmp_path):
+    def opened(name, **stated):
+        time = (("time",), np.arange(3.0), {"units": "Seconds since 2000-1-2 1:0:0 +1:00"} | stated)
+        y = (("time",), np.int8([1, -56, -1]), {"_Unsigned": "true", "valid_max": np.int8(-2)})
+        deliveries.write_netcdf(tmp_path / name, 3, {}, {"time": time, "y": y})
+        return open_variable(tmp_path / name, MappedChannel(name="y"), None, 0.0)
+
+    values, dates, _ = opened("real.nc")
+    np.testing.assert_array_equal([values.read(), dates.read() - 86_400_000], [[1, 200, np.nan], [0, 1000, 2000]])
+    with pytest.raises(mc.InputError, match="calendar '360_day'"):
+        opened("model.nc", calendar="360_day")

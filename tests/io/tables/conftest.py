@@ -1,3 +1,6 @@
+import json
+
+import numpy as np
 import pytest
 
 from microscope_core.io.tables.markers import markers_from
@@ -15,3 +18,30 @@ def sampled(tmp_path):
         return sample(table, (time,) if time else (), None, unit, pattern)
 
     return read
+
+
+@pytest.fixture
+def fit(call):
+    return lambda *flags: json.loads(call("fit", *flags, "--estimator", "ols", "--json").out)
+
+
+@pytest.fixture
+def netcdf(tmp_path):
+    """Write a file with netCDF4. Each variable is (its axes, its values as they are stored, its attributes)."""
+    import netCDF4
+
+    def write(form="NETCDF4", **variables):
+        path = tmp_path / f"{len(list(tmp_path.iterdir()))}.nc"
+        with netCDF4.Dataset(path, "w", format=form) as file:
+            for name, (axes, values, *stated) in variables.items():
+                values, attributes = np.asarray(values), dict(*stated)
+                for axis, size in zip(axes.split(), values.shape, strict=True):
+                    if axis not in file.dimensions:
+                        file.createDimension(axis, size)
+                kind = str if values.dtype.kind == "U" else values.dtype
+                variable = file.createVariable(name, kind, axes.split(), fill_value=attributes.pop("_FillValue", None))
+                variable[...] = values
+                variable.setncatts(attributes)
+        return path
+
+    return write

@@ -2,7 +2,7 @@
 
 import bz2
 import gzip
-import json
+import io
 import zipfile
 
 import h5py
@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 from scipy.io import netcdf_file
 from support import approx
+
+import microscope_core as mc
 
 DATED = "".join(f"2020-01-01 00:{minute:02}:00 {minute}.5 {500 + minute}.5\n" for minute in range(40))
 THREE = "".join(f"{row} {row}.5 {2 * row}.5\n" for row in range(9))
@@ -55,11 +57,6 @@ def test_a_sentence_is_no_header(sampled, above, names):
     assert [table.name(column) for column in range(len(table.names))] == names
 
 
-@pytest.fixture
-def fit(call):
-    return lambda *flags: json.loads(call("fit", *flags, "--estimator", "ols", "--json").out)
-
-
 def test_packed_files(fit, call, tmp_path):
     text = b"t y z\n" + THREE.encode()
     (tmp_path / "t.txt.gz").write_bytes(gzip.compress(text))
@@ -92,7 +89,7 @@ def test_hdf5_with_a_stated_rate(fit, call, tmp_path, owner, stated):
     [
         ("days since 1990-1-1 0:0:0", "gregorian", 86400, "1990-01-01"),
         ("hours since 2000-01-01T06:00:00Z", "standard", 3600, "2000-01-01T06"),
-        ("days since 0001-01-01", "noleap", 86400, "from 0 "),
+        ("days since 0001-01-01", "noleap", 86400, "from 0001-01-01"),
         ("months since 1960-01-01", "standard", 2629746, "1960-01-01"),
     ],
 )
@@ -118,3 +115,55 @@ def test_worded_dates_tell_the_data_from_a_title(sampled):
     assert len(sampled("Report,2021\ndate,y\n" + rows, "date").measured("y").values) == 7
     with pytest.raises(Exception, match="line 2, y: 'about 1' is not a number"):
         sampled("date,y\n1 Jan 2021,about 1\n" + rows, "date").measured("y")
+
+
+def test_any_level_of_bzip2_and_a_packed_array(fit, tmp_path):
+    np.save(array := io.BytesIO(), np.asfortranarray(np.loadtxt(THREE.splitlines())))
+    packed = {f"{level}.txt.bz2": bz2.compress(THREE.encode(), level) for level in (1, 5)}
+    packed |= {"t.npy.gz": gzip.compress(array.getvalue()), "array.bz2": bz2.compress(array.getvalue())}
+    for name, content in packed.items():
+        (tmp_path / name).write_bytes(content)
+        assert fit(tmp_path / name, "--y", 3, "--trend", 1)["parameters"]["trend_1"]["value"] == approx(2)
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+@pytest.mark.parametrize(
+    "footer",
+    [
+        "Total 36.5 77",
+        "END",
+        "(9 rows)",
+        "9 rows selected",
+        "=======\nMean over the period: 4.0",
+        "\nt a b\nSource: us",
+    ],
+)
+def test_a_footer_is_left_out_with_a_notice(sampled, delimiter, footer):
+    footer = footer.replace(" ", delimiter) if footer.startswith("Total") else footer
+    column = sampled(f"t a b\n{THREE}".replace(" ", delimiter) + footer).measured("a")
+    np.testing.assert_array_equal(column.values, np.arange(9) + 0.5)
+    assert "ends with line 10" in column.notices[-1]
+
+
+@pytest.mark.parametrize("last", ["9 9.5", "9 oops 1.5", "9x 9.5 1.5", "9 9.5 1.5 see note", "Note\n9 9.5 1.5"])
+def test_a_damaged_row_is_no_footer(sampled, last):
+    with pytest.raises(mc.InputError, match="line 11"):
+        sampled(f"t a b\n{THREE}{last}\n").measured("a")
+
+
+def test_a_header_on_every_page(sampled):
+    pages = [
+        "Station 7\nt,a\n(s),(m)\n" + "".join(f"{7 * page + row},1.5\n" for row in range(7)) for page in range(200)
+    ]
+    column = sampled("".join(pages)).measured("a")
+    assert (np.isfinite(column.values).sum(), column.notices[0][:33]) == (1400, "The header comes again in line 11")
+    with pytest.raises(mc.InputError, match="line 12"):
+        sampled(pages[0] + pages[1].replace("t,a", "a,t") + pages[2]).measured("a")
+
+
+@pytest.mark.parametrize(
+    ("header", "names"),
+    [("t #obs b", "t #obs b"), ("# t a #b", "t a #b"), ("t # b", "t # b"), ("t a b # in metres", "t a b")],
+)
+def test_a_hash_inside_the_header(sampled, header, names):
+    assert sampled(f"{header}\n{THREE}").table.names == tuple(names.split())
