@@ -61,6 +61,8 @@ def read_unpacked(path: Path, check: Check = iter) -> bytes:
     for chunk in check(_chunks(path)):
         if (size := size + len(chunk)) <= _HELD_UNMEASURED:
             held.write(chunk)
+        elif size - len(chunk) <= _HELD_UNMEASURED and _stated_size(path) > archives.MAX_MEMBER_BYTES:
+            raise InputError(f"{too_large(path)} Its last bytes say so, unless it is cut short.")
     if size > _HELD_UNMEASURED:
         held = io.BytesIO()
         held.writelines(_chunks(path))
@@ -81,6 +83,24 @@ def _chunks(path: Path) -> Iterator[bytes]:
             if packed and (size := size + len(chunk)) > archives.MAX_MEMBER_BYTES:
                 raise too_large(path)
             yield chunk
+
+
+def _stated_size(path: Path) -> int:
+    """A lower bound on the unpacked size, from the end of a gzip or xz file. bzip2 states none."""
+    if (opener := _opener_of(path)) not in (gzip.open, lzma.open) or archives.in_archive(path):
+        return 0
+    with archives.open_binary(path) as file:
+        file.seek(max(archives.size_of(path) - _CHUNK, 0))
+        ending = file.read()
+    if opener is gzip.open:
+        return int.from_bytes(ending[-4:], "little")
+    # The footer of 12 bytes gives the length of the index before it. After a zero and the count of blocks, that has
+    # each block's packed and unpacked size, in groups of seven bits.
+    length = 4 * (int.from_bytes(ending[-8:-4], "little") + 1)
+    if not ending.endswith(b"YZ") or length + 12 > len(ending):
+        return 0
+    numbers = re.findall(rb"[\x80-\xff]{0,8}[\x00-\x7f]", ending[-12 - length : -16])
+    return sum((byte & 0x7F) << 7 * place for number in numbers[3::2] for place, byte in enumerate(number))
 
 
 def _opener_of(path: Path) -> Callable[[IO[bytes]], Any] | None:

@@ -62,6 +62,16 @@ def test_packed_bytes_are_counted_and_not_kept(refusal, tmp_path, monkeypatch, p
     assert compression.read_unpacked(tmp_path / "t.gz") == b"1" * 3_000_000
 
 
+@pytest.mark.parametrize("pack", [gzip.compress, lambda content: lzma.compress(content, preset=0)])
+def test_a_stated_size_saves_the_counting(refusal, tmp_path, monkeypatch, pack):
+    monkeypatch.setattr(compression, "_HELD_UNMEASURED", 1000)
+    (tmp_path / "t.gz").write_bytes(pack(b"1" * 3_000_000))
+    monkeypatch.setattr(archives, "MAX_MEMBER_BYTES", 3_000_000)
+    assert len(compression.read_unpacked(tmp_path / "t.gz")) == 3_000_000
+    monkeypatch.setattr(archives, "MAX_MEMBER_BYTES", 2_999_999)
+    assert "Its last bytes say so" in refusal(tmp_path / "t.gz", "--trend", 0)
+
+
 @pytest.mark.parametrize("end", ["\n", "\r"])
 def test_lines_are_counted_as_they_are_read(refusal, tmp_path, monkeypatch, end):
     monkeypatch.setattr(arrays, "MAX_SAMPLES", 1_000_000)
