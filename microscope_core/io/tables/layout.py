@@ -79,6 +79,9 @@ def lay_out(text: str, path: Path, delimiter: str | None = None, gaps: Collectio
         return _is_value(cell) or looks_like_a_worded_date(cell) or cell.strip().lower() in gaps
 
     numbers, notices = _rows_among(lines, content[first:], lambda line: is_footer(line, split(line), valued, is_value))
+    above = split(lines[content[first - 1]]) if first and any(numeric) else []
+    if len(above) == width and all(looks_numeric(cell) for cell, is_one in zip(above, numeric, strict=True) if is_one):
+        notices += (f"Line {content[first - 1] + 1} has numbers, but no date that can be read. It was left out.",)
     joined = _joined_columns(lines[numbers[0]], split) if delimiter == " " else ()
     names = header_of(lines[: numbers[0]], split, width, joined)
     with _collector_paused():

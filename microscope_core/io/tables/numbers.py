@@ -40,7 +40,7 @@ def looks_numeric(cell: str) -> bool:
 
 def looks_like_a_worded_date(cell: str) -> bool:
     """As 10 Jan 2021 or 1990-Q1. A title may look so too."""
-    return bool(_WORDED_DATE.fullmatch(cell.strip()))
+    return bool(_WORDED_DATE.fullmatch(" ".join(cell.split())))
 
 
 def parse_numbers(cells: Sequence[str], where: Callable[[int], str], decimal: str | None, delimiter: str) -> Floats:

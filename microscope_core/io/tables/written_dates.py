@@ -61,7 +61,7 @@ class Stamps:
 
 def read_written(cells: Sequence[str], where: Where) -> tuple[Stamps, str]:
     """The dates, and how they were read."""
-    cells = [cell.strip() for cell in cells]
+    cells = [" ".join(cell.split()) for cell in cells]  # a spreadsheet's spaces may be of the no-break kind
     ways, refusals = _ways_to_read(cells), []
     readings: dict[str, Stamps] = {}
     for way, read in ways.items():

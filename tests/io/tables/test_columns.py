@@ -113,6 +113,8 @@ def test_netcdf_with_a_time_axis(fit, call, tmp_path, units, calendar, step, fir
 def test_worded_dates_tell_the_data_from_a_title(sampled):
     rows = "".join(f"{day} Jan 2021,{day}.5\n" for day in range(2, 9))
     assert len(sampled("Report,2021\ndate,y\n" + rows, "date").measured("y").values) == 7
+    assert len(sampled("date,y\n1\u00a0Jan\u00a02021,1.5\n" + rows, "date").measured("y").values) == 8
+    assert "Line 2 has numbers" in sampled("date,y\n1 Jxn 2021,1.5\n" + rows, "date").measured("y").notices[0]
     with pytest.raises(Exception, match="line 2, y: 'about 1' is not a number"):
         sampled("date,y\n1 Jan 2021,about 1\n" + rows, "date").measured("y")
 
