@@ -30,7 +30,7 @@ _DATE_LIKE = re.compile(
     re.IGNORECASE,
 )
 _CLOCK = re.compile(r"\d\d?:\d\d")
-_PLAIN_NUMBER = re.compile(r"\s*[-+]?[\d.]+([eE][-+]?\d+)?\s*")
+_PLAIN_NUMBER = re.compile(r"\s*[-+]?\d+(\.\d*)?([eE][-+]?\d+)?\s*")
 _ROWS_LOOKED_AT = 50
 
 
@@ -74,7 +74,9 @@ class Times:
                     return count
             if parts:
                 return self._at_date(str(stamps_of(parts, str).seconds.astype("datetime64[s]")[0]))
-            raise ValueError("a bare number is no date")
+            if written.strip().isdigit():
+                raise ValueError("a bare number is no date")
+            return self._at_date(written)
         except UnclearTime as error:
             raise InputError(f"In {written!r}, {error}. Write its offset instead, as in +05:30.") from None
         except InputError:

@@ -16,7 +16,7 @@ from microscope_core.errors import InputError
 from microscope_core.io.tables.calendars import DAY, with_centuries
 from microscope_core.io.tables.cf_calendars import day_start
 from microscope_core.io.tables.numbers import MONTH_NAME, is_missing
-from microscope_core.io.tables.two_ways import in_order
+from microscope_core.io.tables.two_ways import in_order, turns_back
 from microscope_core.io.tables.zones import UnclearTime, offsets_of, split_zone, written_offset
 
 Where = Callable[[int], str]
@@ -35,7 +35,7 @@ _SHORT_YEAR = re.compile(rf"(\d\d?[-/ ]?)?({MONTH_NAME}[-/ ]?)(\d\d)((?:[ T]+\d\
 _IN_ANY_CALENDAR = re.compile(
     r"(?P<year>[-+]?\d{1,7}(?=-)|\d{1,4})(?:-(?P<month>\d\d?)(?:-(?P<day>\d\d?)"
     r"(?:(?:T|_|\s+)(?P<hour>[01]?\d|2[0-4])(?::(?P<minute>[0-5]?\d)(?::(?P<second>(?:[0-5]?\d|60)(?:\.\d*)?))?)?)?"
-    r"\s*(?P<zone>(?:[-+]|(?![ap]m\b)[a-z])\S*|(?<=\s)0+:00)?)?)?",
+    r"\s*(?P<zone>(?:[-+]|(?![ap]m\b|t\d)[a-z])\S*|(?<=\s)0+:00)?)?)?",
     re.IGNORECASE,
 )
 _HOUR_24 = re.compile(r"(?<![\d:+-])24(?=:00(:00)?(?![:\d]))")
@@ -62,15 +62,16 @@ class Stamps:
 def read_written(cells: Sequence[str], where: Where) -> tuple[Stamps, str]:
     """The dates, and how they were read."""
     cells = [" ".join(cell.split()) for cell in cells]  # a spreadsheet's spaces may be of the no-break kind
-    ways, refusals = _ways_to_read(cells), []
+    ways, refusals = _ways_to_read(cells), {}
     readings: dict[str, Stamps] = {}
     for way, read in ways.items():
         try:
             readings[way] = _stamps(cells, read, where)
         except InputError as refusal:
-            refusals.append(refusal)
-    if not readings:
-        raise refusals[0]
+            refusals[way] = refusal
+    for way, fault in refusals.items():
+        if not readings or _is_only_mistyped(cells, ways[way], next(iter(readings.values()))):
+            raise fault
     if (chosen := in_order({way: stamps.seconds + stamps.offsets for way, stamps in readings.items()})) is None:
         row = int(np.argmax(np.abs(np.subtract(*(stamps.seconds for stamps in readings.values()))) > 0))
         field, pattern = ("year", "%d-%b-%y") if "year first" in ways else ("month", "%d/%m/%Y")
@@ -79,6 +80,19 @@ def read_written(cells: Sequence[str], where: Where) -> tuple[Stamps, str]:
             f"does not tell. Give the pattern, as in --time-format '{pattern}'."
         )
     return readings[chosen], ", ".join(filter(None, ("dates", chosen)))
+
+
+def _is_only_mistyped(cells: Sequence[str], read: Callable[[str], Reading], other: Stamps) -> bool:
+    """Whether a reading that fails is still far nearer to order than the `other`, with each bad date as one fault."""
+    if not (disorder := turns_back(other.seconds + other.offsets)):
+        return False
+    seconds, bad = [], 0
+    for cell in (cell for cell in cells if not is_missing(cell.partition(" ")[0])):
+        try:
+            seconds.append((read(cell)[0].replace(tzinfo=None) - _1970).total_seconds())
+        except (ValueError, OverflowError):
+            bad += 1
+    return disorder > 2 * (bad + turns_back(np.array(seconds)))
 
 
 def _ways_to_read(cells: Sequence[str]) -> dict[str, Callable[[str], Reading]]:
@@ -166,8 +180,8 @@ def _reading(written: str, day_first: bool | None = None) -> Reading:
     text, zone = split_zone(text)
     text, sixty = _SECOND_60.subn("59", text)
     text, midnight = _HOUR_24.subn("00", text)
-    moment = _with_month_name(text) if _NAMED.search(text) else _in_digits(text, day_first)
-    return moment + timedelta(days=midnight, seconds=sixty), bool(sixty), zone
+    moment, within = _with_month_name(text) if _NAMED.search(text) else (_in_digits(text, day_first), "")
+    return moment + timedelta(days=midnight, seconds=sixty), bool(sixty), zone or within
 
 
 def _stamps(cells: Sequence[str], read: Callable[[str], Reading], where: Where) -> Stamps:
@@ -234,19 +248,21 @@ def _at(year: str, month: str, day: str, clock: str) -> datetime:
     return datetime.fromisoformat(f"{year}-{int(month):02}-{int(day):02}T{clock}") + afternoon
 
 
-def _with_month_name(text: str) -> datetime:
+def _with_month_name(text: str) -> tuple[datetime, str]:
+    """With its zone, if that stands in the middle."""
     from dateutil import parser
 
     if not re.search(r"\d{4}", text):
         raise ValueError("it has no year of four digits")
 
-    def no_zone(name: str | None, offset: int | None) -> None:
-        # dateutil would turn the sign of GMT+1, and take a name that it does not know for UTC.
-        if name or offset:
-            raise ValueError("its time zone does not follow its clock time")
+    zones = []
 
-    moment: datetime = parser.parse(text, default=_1970, tzinfos=no_zone)
-    return moment
+    def note_zone(name: str | None, offset: int | None) -> None:
+        zones.append(written_offset(offset) if offset else name or "")
+
+    # dateutil would turn the sign of GMT+1, as POSIX does.
+    moment: datetime = parser.parse(re.sub(r"(?:GMT|UTC?)\s*(?=[-+]\d)", "", text), default=_1970, tzinfos=note_zone)
+    return moment, "".join(zones)
 
 
 def _with_full_years(short: Mapping[str, re.Match[str]]) -> dict[str, dict[str, str]]:

@@ -10,7 +10,11 @@ from zoneinfo import ZoneInfo, available_timezones
 from microscope_core.errors import InputError
 from microscope_core.io.tables.numbers import MONTH_NAME
 
-_CLOCK = r"(?:\d:\d\d(?::\d\d)?|(?<=\d[T_])\d+|(?<=[-/.]\d\d )\d\d?|(?<=\d{8} )\d+)(?:[.,]\d+)?(?:\s*[ap]m\b)?"
+# With colons; or as bare digits, after a date or before AM or PM.
+_CLOCK = (
+    r"(?:\d:\d\d(?::\d\d)?|(?<=\d[T_])\d+|(?<=[-/.]\d\d )\d+|(?<=\d{4} )\d+|\d(?=\s*[ap]m\b))"
+    r"(?:[.,]\d+)?(?:\s*[ap]m\b)?"
+)
 _OFFSET = re.compile(r"(?:(?:UTC?|GMT)\s*)?([-+−])(\d\d?):?([0-5]\d)?", re.IGNORECASE)
 _NAME = rf"(?![ap]m\b|{MONTH_NAME})(?:[a-z]+/[-+\w/]+|[a-z]+1?)"
 # After an offset, a name only says the same again. The year comes last in the output of `date`.

@@ -48,6 +48,11 @@ def test_names_of_zones(sampled, place, start):
         ("%a %b %d %Y %T GMT%z", "1", None),
         ("%a %b %d %Y %T GMT%z (Central European Time)", "1", None),
         ("%d %b %Y %I:%M %p UTC%z", "1", None),
+        ("%d %b %Y %I %p %Z", "1", None),
+        ('"%d %b %Y %H%M %Z"', "1", None),
+        ('"%d %b %H:%M GMT%z %Y"', "1", None),
+        ("%a %H:%M %Z %d %b %Y", "1", None),
+        ("%a %H:%M GMT%z %d %b %Y", "1", None),
         ("%F %T GMT%z", "1", None),
         ("%F %T %z %Z", "1", None),
         ("%FT%T%z[Europe/Paris]", "1", None),
@@ -120,3 +125,14 @@ def test_both_in_order_or_neither_is_refused(sampled):
         with pytest.raises(mc.InputError, match="day and year could be either way round"):
             sampled(table(moments, "%y%b%d"))
         assert_dated(sampled(table(moments, "%y%b%d"), pattern="%y%b%d"), sorted(moments))
+
+
+def test_one_impossible_date_does_not_turn_the_reading(sampled):
+    with pytest.raises(mc.InputError, match="cannot read '07Feb30'"):
+        sampled(table(days("2007-01-01", 300), "%y%b%d").replace("07Feb28", "07Feb30"))
+
+
+@pytest.mark.parametrize("typed", ["2021.06", "2021.06.01", "202106", "2021-06-01T0000", "2021-152", "1 June 2021"])
+def test_ways_to_type_a_time(sampled, typed):
+    times = sampled(table(days("2021-06-01", 9), "%F")).timeline.times
+    assert times.moment(typed) == times.values[0]
