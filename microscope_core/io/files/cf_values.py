@@ -32,21 +32,24 @@ def decoded(stored: NDArray[Any], attributes: Mapping[str, Any], what: str, *, i
     flat = stored.ravel().astype(f"{kind}{min(max(width, 4), 8) if kind == 'f' else width}", copy=False)
     unsigned = kind == "i" and any(as_text(word).lower() == "true" for word in stated.get("_Unsigned", ()))
     meant = flat.view(f"u{width}") if unsigned else flat
-    mended: dict[str, Any] = {"_Unsigned": "true"} if unsigned else {}
+    mended: dict[str, Any] = {}
+    # netCDF4 before 1.7.6 fails to mask such values, so it gets them as unsigned, with the fill of their stored type.
+    if unsigned and width > 1:
+        mended["_FillValue"] = np.array([netcdf.default_fill(flat.dtype)], flat.dtype).view(meant.dtype)
     for key in _MARKERS:
         if len(markers := _in_type(_numbers(stated.get(key, ())), stored.dtype, meant.dtype)):
-            mended[key] = markers.view(flat.dtype)
+            mended[key] = markers
     limits = _limits(stated)
     if _are_unpacked(limits, packing, meant):
         limits = _packed(limits, packing)
     for key, limit in limits.items():
-        mended[key] = _nearest_inside(limit, key, flat.dtype, meant.dtype).view(flat.dtype)
-    return _by_library(flat, mended | packing).reshape(stored.shape)
+        mended[key] = _nearest_inside(limit, key, flat.dtype, meant.dtype)
+    return _by_library(meant, mended | packing).reshape(stored.shape)
 
 
 def _by_library(flat: NDArray[Any], attributes: dict[str, Any]) -> Floats:
     values, size = np.empty(len(flat)), min(len(flat), _BLOCK)
-    fill = attributes.pop("_FillValue", [None])[0]
+    fill = attributes.pop("_FillValue", [False])[0]
     with netcdf.dataset("in-memory", "w", memory=0, format="NETCDF3_64BIT_DATA") as scratch:
         scratch.createDimension("sample", size)
         variable = scratch.createVariable("values", flat.dtype, ("sample",), fill_value=fill)

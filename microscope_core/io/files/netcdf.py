@@ -61,6 +61,12 @@ def opened(stored: Any, padding: bytes = b"\0") -> Iterator[Any]:
         yield file
 
 
+def default_fill(kind: np.dtype[Any]) -> Any:
+    import netCDF4
+
+    return netCDF4.default_fillvals[kind.str[1:]]
+
+
 def is_cut_short(content: Any) -> bool:
     """From the bytes of a classic file. On disk, the library would give zeros for whatever is lost."""
 
