@@ -70,9 +70,10 @@ class VariableChannel:
         return self.length
 
     def read(self) -> Floats:
-        shape, column = contents_of(self.path).variables[self.name].shape, (self.column or 1) - 1
-        cut = () if len(shape) == 1 else (slice(None), column) if shape[0] == self.length else (column, slice(None))
-        return read_variable(self.path, self.name, cut) * self.scale + self.offset
+        values = read_variable(self.path, self.name)  # whole: in a ZIP, h5py reads a column one value at a time
+        if self.column is not None:
+            values = (values if len(values) == self.length else values.T).reshape(self.length, -1)[:, self.column - 1]
+        return values.ravel() * self.scale + self.offset
 
 
 def open_variable(
