@@ -40,6 +40,8 @@ def open_campaign(
 ) -> tuple[Analysis, list[Segment], list[LeftOut]]:
     """The methods, what is to be fitted, and the sessions that are already known to be left out."""
     sessions, settings, others = _sessions_and_settings(path, unit)
+    if not isinstance(changes.get("noise"), str | None):  # a spectrum or a model, which no settings file can hold
+        changes, objects = {**changes, "noise": "given"}, {**objects, "noise": changes["noise"]}
     settings = structure(merged(unstructure(settings), changes), Settings, "The settings")
     excluded = named_among([*(session.name for session in sessions), *others], settings.exclude)
     named_among(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
+from typing import cast
 
 from attrs import evolve
 
@@ -13,7 +14,7 @@ from microscope_core.errors import InputError
 from microscope_core.io.mission.campaign_file import ListedSession
 from microscope_core.io.mission.files import SessionFiles
 from microscope_core.registry.methods import load_all, resolve
-from microscope_core.series.methods import choose, log
+from microscope_core.series.methods import GivenNoise, choose, log
 from microscope_core.session.analysis import Analysis
 from microscope_core.session.equation import Equation, Term, instrument_terms, require_channels
 from microscope_core.session.segments import Purpose, Segment, are_optional, parameters_of
@@ -38,6 +39,7 @@ def prepare(
         objects.get("gapfill", settings.gapfill),
         settings.options,
         [drift, *terms, *known],
+        cast(GivenNoise | None, objects.get("noise", settings.noise)),
     )
     equation, known = Equation.of(others[: len(terms)]), others[len(terms) :]
     settings = _with_known_names(settings, equation)
@@ -60,7 +62,7 @@ def prepare(
         raise InputError(f"per_session holds {', '.join(strangers)}, which the EP sessions do not estimate. Remove it.")
     settings = evolve(
         settings,
-        estimator=fitter.estimator.name,
+        estimator=None if settings.noise else fitter.estimator.name,
         gapfill=fitter.filler.name if fitter.filler else None,
         drift=drift.name,
         signals=tuple(term.name for term in asked),

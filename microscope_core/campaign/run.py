@@ -51,6 +51,7 @@ def run(
         None takes as many as the cores and the free memory allow.
     progress: called with a stage's name, the sessions done and their total.
     settings: any key of a campaign file, such as joint=True or priors={"k2c": {"value": 0, "sigma": 500}}.
+        `noise` and `exact` are as in `fit`.
 
     Raises InputError on bad input, before any long work where it can, and AnalysisError if there is no answer.
 

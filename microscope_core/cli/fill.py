@@ -26,6 +26,7 @@ def command(
     ] = None,
     option: terminal.MethodOptions = None,
     seed: terminal.Seed = 0,
+    exact: terminal.Exact = False,
     delimiter: flags.Delimiter = None,
     decimal: flags.Decimal = None,
     out: Annotated[
@@ -60,7 +61,7 @@ def command(
     observations = observations_from(sampled, series, terms=())
     terminal.warn(observations.notices)
     with terminal.naming(file):
-        filled = fill_observations(observations, method, seed, terminal.parse_options(option))
+        filled = fill_observations(observations, method, seed, terminal.parse_options(option), exact)
     if out is None:
         terminal.print_data(filled_csv(timeline, terminal.printable(name), values, filled))
     elif out.suffix.lower() == ".npy":

@@ -1,7 +1,6 @@
 """`microscope fit`."""
 
 import json
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -29,16 +28,15 @@ def command(
     ] = None,
     trend: Annotated[int | None, typer.Option(metavar="DEGREE", min=0, help="A polynomial; 0 is an offset.")] = None,
     step: Annotated[list[str] | None, typer.Option(metavar="TIME", help="A jump just after this time.")] = None,
-    noise: Annotated[
-        str | None,
-        typer.Option(
-            metavar="MODEL", help="A sum of white, flicker, walk, powerlaw and ar1; or a file of frequency and PSD."
-        ),
-    ] = None,
+    noise: terminal.Noise = None,
     sigma: Annotated[str | None, typer.Option(metavar="COL", help="A column of stated errors.")] = None,
     clean: Annotated[
         bool, typer.Option("--clean", help="Mask outliers, fit steps, and weight changing noise.")
     ] = False,
+    no_refit: Annotated[
+        bool, typer.Option("--no-refit", help="The estimator's own offsets and trends, not the average over models.")
+    ] = False,
+    exact: terminal.Exact = False,
     estimator: terminal.EstimatorName = None,
     gapfill: terminal.FillerName = None,
     option: terminal.MethodOptions = None,
@@ -50,15 +48,14 @@ def command(
 ) -> None:
     """Fit signals to a series with coloured noise and gaps. No term is added unasked."""
     from microscope_core.cli.fit_output import fit_document, print_fit
-    from microscope_core.io.tables.reader import read_spectrum
     from microscope_core.report.files import check_figure_path, save_fit_figure
     from microscope_core.series.fit_and_fill import generator_of
-    from microscope_core.series.fitting import fit_observations, recipe_of, suited_to
+    from microscope_core.series.fitting import Steps, fit_observations
+    from microscope_core.series.methods import choose
     from microscope_core.series.regressors import observations_from, regressors
 
     check_figure_path(plot)
-    given = read_spectrum(Path(noise)) if noise is not None and Path(noise).suffix else noise
-    recipe = recipe_of(estimator, gapfill, terminal.parse_options(option), given)
+    fitter = choose(estimator, gapfill, terminal.parse_options(option), noise=noise)[0]
     sampled, series = flags.TableFlags(
         y=y,
         time=time,
@@ -77,11 +74,12 @@ def command(
         terminal.tell(f"Regressor: {column.described}.")
     if stated := sampled.column(sigma) if sigma is not None else None:
         terminal.tell(f"Stated errors: {stated.described}.")
-    recipe, observations = suited_to(recipe, observations_from(sampled, series, terms, stated))
+    observations = observations_from(sampled, series, terms, stated)
     terminal.warn(observations.notices)
     with terminal.naming(file):
-        result = fit_observations(observations, recipe, generator_of(seed), clean=clean)
-    document = fit_document(result, terms, observations, series, recipe.label_of(result), seed)
+        steps = Steps(clean=clean, refit=not no_refit, exact=exact)
+        result = fit_observations(observations, fitter, steps, generator_of(seed))
+    document = fit_document(result, terms, observations, series, fitter.label, seed)
     if as_json:
         typer.echo(json.dumps(document, indent=2))
     else:

@@ -37,6 +37,7 @@ def fit_document(
         "chi2": float(fit.chi2),
         "dof": float(fit.dof),
         "converged": bool(fit.converged),
+        "refitted": fit.refitted,
         "notes": fit.notes,
         "events": [asdict(event) for event in fit.events],
         "noise": _noise_document(fit),
@@ -62,4 +63,6 @@ def print_fit(document: dict[str, Any]) -> None:
         terminal.print_table(("noise", "value", "σ"), parts)
         typer.echo(f"Restricted log-likelihood {noise['log_likelihood']:.1f}; BIC {noise['bic']:.1f}, lower is better.")
     summary = f"{document['method']}, on {document['samples']} samples of which {document['missing']} are missing."
+    if refitted := ", ".join(document["refitted"]):
+        summary += f" Refitted over noise models: {refitted}."
     typer.echo(terminal.printable(summary))

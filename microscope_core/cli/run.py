@@ -16,6 +16,8 @@ def command(
     estimator: terminal.EstimatorName = None,
     gapfill: terminal.FillerName = None,
     option: terminal.MethodOptions = None,
+    noise: terminal.Noise = None,
+    exact: terminal.Exact = False,
     unit: terminal.Unit = None,
     joint: Annotated[bool, typer.Option("--joint", help="Fit all sessions and parameters at once.")] = False,
     propagate: Annotated[
@@ -55,6 +57,8 @@ def command(
     flags = {
         "options": terminal.parse_options(option),
         "skip_bad": skip_bad or None,
+        "noise": noise,
+        "exact": exact or None,
         "joint": joint or None,
         "propagate": propagate,
         "combine": combine,

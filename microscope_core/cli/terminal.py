@@ -30,6 +30,15 @@ Workers = Annotated[
     typer.Option("--workers", min=1, help="Processes to use; by default as many as cores and free memory allow."),
 ]
 Fresh = Annotated[bool, typer.Option("--fresh", help="Fit every session again, whatever --out has kept.")]
+Exact = Annotated[bool, typer.Option("--exact", help="Take no short cut, and set no limit on the work.")]
+Noise = Annotated[
+    str | None,
+    typer.Option(
+        "--noise",
+        metavar="MODEL",
+        help="A sum of white, flicker, walk, powerlaw and ar1; or a file of the PSD.",
+    ),
+]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of every random draw.")]
 
 

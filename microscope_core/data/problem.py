@@ -4,6 +4,7 @@ import numpy as np
 from attrs import Factory, field, frozen
 from numpy.typing import ArrayLike
 
+from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Band, Flags, Floats
 from microscope_core.data.markup import html_table
 from microscope_core.data.noise import NoiseEstimate, SeriesEvent
@@ -18,7 +19,7 @@ def _column_names(count: int) -> tuple[str, ...]:
 class Series:
     """Evenly sampled `values`, shape (n,), at `fs` Hz. Where `valid` is false they mean nothing and may be NaN.
 
-    `values` and `valid` have the same shape. This is what a gap filler receives.
+    `values` and `valid` have the same shape. This is what a gap filler receives. `accuracy` is as in `Problem`.
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -31,6 +32,7 @@ class Series:
     values: Floats
     valid: Flags
     fs: float
+    accuracy: Accuracy = field(default=Accuracy(), kw_only=True, repr=False)
 
 
 @frozen(eq=False)
@@ -42,6 +44,8 @@ class Problem:
     bands: (low, high) in Hz round the signals, for estimators that use bands; empty means every frequency.
     drift: indices of the slow nuisance columns, which such an estimator fits outside the bands.
     noise: a spectrum to start from, if an earlier fit of nearly the same data gave one.
+    errors: shape (n,), each sample's stated error. Only an estimator whose `takes_errors` is true is given any.
+    accuracy: how near to exact the answer must be, and the work allowed. The solvers of `numerics` see to it.
 
     An offset and a line at 0.05 Hz, as an estimator would receive them:
 
@@ -61,6 +65,8 @@ class Problem:
     bands: tuple[Band, ...] = field(default=(), kw_only=True)
     drift: tuple[int, ...] = field(default=(), kw_only=True)
     noise: Spectrum | None = field(default=None, kw_only=True)
+    errors: Floats | None = field(default=None, kw_only=True)
+    accuracy: Accuracy = field(default=Accuracy(), kw_only=True, repr=False)
     names: tuple[str, ...] = field(
         default=Factory(lambda self: _column_names(self.design.shape[1]), takes_self=True), kw_only=True
     )
@@ -78,6 +84,7 @@ class Fit:
     residuals: optional, shape (n,): y − design @ values, with the gaps filled.
     noise_model: if one was named, its parameters' `values` and `sigmas`, its `log_likelihood` and its `bic`.
     events: the outliers, steps and changes of the noise that `fit` saw, each with its `kind`, `sample` and `size`.
+    refitted: the offsets, trends and steps that `fit` took from an average over noise models, not from the estimator.
 
     Each value is in the unit of y over that of its column. The mean of 400 samples of unit noise has σ = 0.05:
 
@@ -104,6 +111,7 @@ class Fit:
     residuals: Floats | None = field(default=None, kw_only=True, repr=False)
     noise_model: NoiseEstimate | None = field(default=None, kw_only=True)
     events: tuple[SeriesEvent, ...] = field(default=(), kw_only=True, repr=False)
+    refitted: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def sigmas(self) -> Floats:

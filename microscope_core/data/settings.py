@@ -97,6 +97,7 @@ class Settings:
 
     estimator: str | None = None
     gapfill: str | None = None
+    noise: str | None = None
     drift: str = "polynomial"
     signals: tuple[str, ...] = ()
     options: Mapping[str, Option] = field(factory=dict)
@@ -117,6 +118,7 @@ class Settings:
     tolerance: float = field(default=0.1, validator=positive)
     combine: Domain = "frequency"
     joint: bool = False
+    exact: bool = False
     propagate: Propagation = "analytic"
     draws: int = field(default=100, validator=positive)
     seed: int = field(default=0, validator=not_negative)

@@ -31,3 +31,7 @@ class Spectrum:
         floor = np.finfo(float).tiny
         density: Floats = np.exp(np.interp(wanted, np.log(self.frequencies), np.log(np.maximum(self.density, floor))))
         return density
+
+    def times(self, factor: float) -> "Spectrum":
+        """With its density multiplied by `factor`."""
+        return Spectrum(self.frequencies, self.density * factor)

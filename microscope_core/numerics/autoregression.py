@@ -4,18 +4,18 @@ import numpy as np
 from attrs import frozen
 from scipy import fft
 
-from microscope_core.data.arrays import Flags, Floats
+from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.fourier import convolve, spectrum_frequencies
-from microscope_core.numerics.precision import WIDEST_RANGE
+from microscope_core.numerics.precision import WIDEST_RANGE, periodogram
 from microscope_core.numerics.regression import Regression
 
 # So many samples fix a spectrum of order 64 to some 3 %, and more would only cost time.
 _BUDGET = 1 << 17
 # An order needs twice as many samples, and a few more.
 _SPARE_SAMPLES = 8
-# A first model needs fewer samples. It is fitted again for as long as the regressors take this much off its χ².
-_FIRST_BUDGET, _WORTH_REFITTING, _MOST_REFITS = 1 << 16, 1.0, 8
+# A first model needs fewer samples. It is fitted again for as long as the regressors take this share off its χ².
+_FIRST_BUDGET, _WORTH_REFITTING, _MOST_REFITS = 1 << 16, 5e-4, 8
 # The polynomial's response is checked at this many frequencies for each coefficient.
 _OVERSAMPLING = 16
 
@@ -61,7 +61,8 @@ def burg(values: Floats, valid: Flags, max_order: int, *, select: bool = True, b
     >>> print(model.polynomial.round(1).tolist(), f"{model.variance:.1f}")
     [1.0, -0.8] 1.0
     """
-    values, usable = _longest_stretches(values, valid, budget)
+    places, real = _longest_stretches(valid, budget)
+    values, usable = np.where(real, values[places], 0.0), real.astype(float)
     forward, backward = values, values
     polynomial = np.ones(1)
     best = Autoregression(polynomial, float(values @ values) / np.count_nonzero(usable))
@@ -102,28 +103,31 @@ def first_autoregression(regression: Regression, max_order: int) -> Autoregressi
     >>> first_autoregression(regression, max_order=2).polynomial.round(1).tolist()
     [1.0, -2.0, 1.0]
     """
-    residual, valid = regression.residual, regression.valid
-    model = burg(residual, valid, max_order, budget=_FIRST_BUDGET)
-    # In a long series what is left is far weaker, and the solver's own rounds remove it.
-    for _ in range(_MOST_REFITS if len(valid) <= _FIRST_BUDGET else 0):
+    places, valid = _longest_stretches(regression.valid, _FIRST_BUDGET)
+    basis, residual = regression.basis[:, places] * valid, regression.residual[places] * valid
+    model, size = burg(residual, valid, max_order), fft.next_fast_len(len(valid), real=True)
+    moved = np.zeros(len(basis))
+    for _ in range(_MOST_REFITS):
         missed = np.r_[0, np.cumsum(~valid)]
         whole = model.order + np.flatnonzero(missed[model.order + 1 :] == missed[: -model.order - 1])
-        size = fft.next_fast_len(len(valid), real=True)
-        rows = convolve(np.vstack([regression.basis, residual]), fft.rfft(model.polynomial, size), size)[:, whole]
+        response = fft.rfft(model.polynomial, size)
+        rows = convolve(np.vstack([basis, residual]), response, size)[:, whole]
         if len(whole) < 4 * len(rows):
             break
-        # The ridge is the plain fit itself, which holds whatever the stretches do not show.
-        gram = rows[:-1] @ rows[:-1].T + np.mean(rows[-1] ** 2) / len(valid) * np.eye(len(rows) - 1)
-        step = np.linalg.solve(gram, projections := rows[:-1] @ rows[-1])
-        if step @ projections < _WORTH_REFITTING * model.variance:
+        # The plain fit holds whatever the stretches do not show. Its errors are at most the whole residual.
+        plain = 2 * periodogram(basis, size) @ np.abs(response) ** -2.0 / np.maximum(np.sum(basis**2, axis=1), 1e-9)
+        ridge = 1 / np.clip(plain, 1e-30, len(regression.valid) / model.variance)
+        projections = rows[:-1] @ rows[-1] - ridge * moved
+        step = np.linalg.solve(rows[:-1] @ rows[:-1].T + np.diag(ridge), projections)
+        if step @ projections < _WORTH_REFITTING * len(whole) * model.variance:
             break
-        residual = (residual - step @ regression.basis) * valid
+        residual, moved = residual - step @ basis, moved + step
         model = burg(residual, valid, max_order)
     return model
 
 
-def _longest_stretches(values: Floats, valid: Flags, budget: int) -> tuple[Floats, Floats]:
-    """The stretches end to end with one zero between them, and 1 where a sample is real."""
+def _longest_stretches(valid: Flags, budget: int) -> tuple[Indices, Flags]:
+    """The places of the stretches, end to end with one sample between them, and which of those are real."""
     edges = np.flatnonzero(np.diff(valid, prepend=False, append=False))
     starts, lengths = edges[::2], np.minimum(edges[1::2] - edges[::2], budget)
     longest = np.argsort(-lengths, kind="stable")
@@ -131,5 +135,4 @@ def _longest_stretches(values: Floats, valid: Flags, budget: int) -> tuple[Float
     spans = lengths[kept] + 1
     offsets = np.arange(spans.sum()) - np.repeat(np.cumsum(spans) - spans, spans)
     real = offsets < np.repeat(lengths[kept], spans)
-    places = np.minimum(np.repeat(starts[kept], spans) + offsets, len(values) - 1)
-    return np.where(real, values[places], 0.0), real.astype(float)
+    return np.minimum(np.repeat(starts[kept], spans) + offsets, len(valid) - 1), real

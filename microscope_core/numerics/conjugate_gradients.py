@@ -4,76 +4,60 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import frozen
 
 from microscope_core.data.arrays import Flags, Floats
 
-# The error that is left is the sum of all later gains. The next gain is about the residual's norm, and each is about
-# half the one before, so the sum is twice the next, or a third of the last. The larger of the two is believed.
-_NEXT_GAINS, _LAST_GAIN = 2, 0.3
-# Gains that fall by this factor in a step foretell the next one, and twice that is all that is left.
+# The error that is left is the sum of all later gains, which fall roughly as a geometric series. Their ratio is taken
+# from the last step, but within these bounds: one steep fall says nothing of the next.
+_FALLS = (0.25, 0.9)
+# Under this ratio, the next residual is not looked at, which saves half a step.
 _FAST_FALL = 0.5
 # The square of double precision, with room: no energy is known better than this share of itself.
 _ROUNDING = 1e-28
-
-
-@frozen(eq=False)
-class Tolerance:
-    """A row is solved when its error e has e A e < absolute + relative × energy. Each has shape (r,).
-
-    energy: the quadratic form that is being minimised, at the first guess. It falls as the row is solved.
-    """
-
-    absolute: Floats
-    relative: Floats
-    energy: Floats
 
 
 def conjugate_gradients(
     multiply: Callable[[Floats, float], Floats],
     precondition: Callable[[Floats], Floats],
     right_sides: Floats,
-    tolerance: Tolerance,
+    allowed: Callable[[Floats], Floats],
     most_steps: int,
-    *,
-    trusting: bool = False,
 ) -> tuple[Floats, Floats, bool]:
     """Solve A x = b for each row b of `right_sides`, shape (r, m). Returns x, b − A x, and whether all converged.
 
     multiply(rows, error): rows @ A, which need only be good to that relative error.
-    A row leaves the iteration as soon as it has converged.
-    trusting: if the gains fall fast, believe them without a look at the last residual, which costs half a step.
+    allowed(gained): the error e A e that each row may keep, given x A x so far. A row leaves once it is under that.
     """
     solutions, residuals = np.zeros_like(right_sides), right_sides.copy()
-    active, energy = np.arange(len(right_sides)), tolerance.energy.copy()
+    active, gained = np.arange(len(right_sides)), np.zeros(len(right_sides))
     residual, direction = right_sides, precondition(right_sides)
     norm = gain = _dot(residual, direction)
+    left = norm / (1 - _FAST_FALL)
     for step in range(most_steps):
-        allowed = tolerance.absolute[active] + (tolerance.relative[active] + _ROUNDING) * np.abs(energy[active])
-        going = (np.maximum(_NEXT_GAINS * norm, _LAST_GAIN * gain) > allowed) & (norm > 0)
-        if not going.any():
+        limit = (allowed(gained) + _ROUNDING * gained)[active]
+        if not (going := (left > limit) & (norm > 0)).any():
             return solutions, residuals, bool(np.isfinite(norm).all())
-        active, residual, direction, norm, gain, allowed = _kept(
-            going, active, residual, direction, norm, gain, allowed
-        )
+        active, residual, direction, norm, gain, limit = _kept(going, active, residual, direction, norm, gain, limit)
 
-        image = multiply(direction, np.min(allowed / norm))
+        image = multiply(direction, np.min(limit / norm))
         length = norm / _dot(direction, image)
         residual = residual - length[:, None] * image
-        for row, along, stride, left in zip(active, direction, length, residual, strict=True):
+        for row, along, stride, remainder in zip(active, direction, length, residual, strict=True):
             solutions[row] += stride * along
-            residuals[row] = left
-        gain, earlier_gain = length * norm, gain
-        energy[active] -= gain
-        if trusting and step:
-            going = (gain > _FAST_FALL * earlier_gain) | (gain**2 > _FAST_FALL * allowed * earlier_gain)
-            if not going.any():
+            residuals[row] = remainder
+        gain, fall = length * norm, length * norm / gain
+        gained[active] += gain
+        fall = fall.clip(*_FALLS)
+        left, limit = gain * fall / (1 - fall), allowed(gained)[active]
+        if step:
+            if not (going := (fall > _FAST_FALL) | (left > limit)).any():
                 return solutions, residuals, bool(np.isfinite(gain).all())
-            active, residual, direction, norm, gain = _kept(going, active, residual, direction, norm, gain)
+            active, residual, direction, norm, gain, left = _kept(going, active, residual, direction, norm, gain, left)
 
         preconditioned = precondition(residual)
         norm, previous = _dot(residual, preconditioned), norm
         direction = preconditioned + (norm / previous)[:, None] * direction
+        left = np.maximum(left if step else gain * _FALLS[0], norm / (1 - _FAST_FALL))
     return solutions, residuals, False
 
 

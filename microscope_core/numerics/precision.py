@@ -10,11 +10,10 @@ from scipy import fft
 from microscope_core.data.arrays import Complexes, Floats
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.fourier import convolve, convolve_on_grid, gain_on_grid, has_grid, rfft
+from microscope_core.numerics.short_cuts import float_type
 
 # Past this ratio of largest to smallest power, double precision cannot hold the inverse.
 WIDEST_RANGE = 1e15
-# The power of a single-precision FFT's rounding error, as a share of the loudest frequency's: some ten times ε².
-_SINGLE_ROUNDING = 1e-13
 # Single precision reaches 1e±38; this leaves room for the spectrum's range, and for sums.
 _SINGLE_SCALE = 1e12
 
@@ -109,7 +108,7 @@ class Circulant:
     def enough_for(self, error: float) -> type[np.floating[Any]]:
         """The faster floating-point type that keeps the relative error of x Q x below `error`, for x near one."""
         in_range = 1 / _SINGLE_SCALE < self.weight[-1] < _SINGLE_SCALE
-        return np.float32 if in_range and _SINGLE_ROUNDING * self.range < error else np.float64
+        return float_type(self.size, self.range, error) if in_range else np.float64
 
     def apply(self, rows: Floats) -> Floats:
         if rows.dtype == np.float32 and has_grid(self.size, rows.shape):

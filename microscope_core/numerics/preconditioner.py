@@ -1,4 +1,4 @@
-"""Cheap inverses of Q_mm, the inverse covariance between the missing samples."""
+"""A cheap inverse of Q_mm, the inverse covariance between the missing samples."""
 
 from collections.abc import Callable
 
@@ -12,55 +12,31 @@ from microscope_core.numerics.precision import Circulant
 
 Preconditioner = Callable[[Floats], Floats]
 
-# These choices decide the speed only, not the result.
-# Up to so many missing samples the whole matrix is factored; up to more, if the spectrum spans nine decades.
-_ALWAYS_DENSE = 600
-_DENSE_WHEN_STEEP = 7000
-_STEEP = 1e9
-# With 18 cells for each sample of the series, one banded solve costs as much as the FFT pair.
-_CELLS_PER_SAMPLE, _FEWEST_CELLS, _FIRST_WIDTHS = 18, 1 << 21, (32, 256)
-# With many missing samples, factoring a wider band than this costs more than the steps that it saves.
-_WIDEST_OF_MANY = 144
-# 1.2 GB in double precision.
-_MOST_CELLS = 150_000_000
+# A preconditioner reads so many of its cells in the time of one pass of a filter over one sample, and so many
+# products go into its factor.
+CELLS_PER_PASS, PRODUCTS_PER_PASS = 25, 1000
+# Rounding can spoil the smallest eigenvalues of a very steep spectrum. These shares of the diagonal are added in turn.
+JITTERS = (0, 1e-14, 1e-11, 1e-8, 1e-5)
 _MOST_MIRRORED = 250_000_000  # bytes
 # The widest range of the spectrum for which the factor is stored, and computed, in single precision.
 _STORED_SINGLE, _FACTORED_SINGLE = 1e10, 3e4
 
 
-def first_width(precision: Circulant, count: int) -> int:
-    """The band's width for `count` missing samples; `count` itself means the whole matrix."""
-    if count <= _ALWAYS_DENSE or (count <= _DENSE_WHEN_STEEP and _is_steep(precision.weight)):
-        return count
-    width = np.clip(max(_CELLS_PER_SAMPLE * precision.size, _FEWEST_CELLS) // count, *_FIRST_WIDTHS)
-    return int(min(width, max(_FEWEST_CELLS // count, _WIDEST_OF_MANY)))
-
-
-def _is_steep(weight: Floats) -> bool:
-    """Whether the continuum spans so many decades that a taper's leakage would drown it. Lines do not count."""
-    block = max(1, len(weight) // 512)
-    levels = np.median(weight[: len(weight) // block * block].reshape(-1, block), axis=1)
-    return bool(levels.max() > _STEEP * levels.min())
-
-
-def wider(width: int, count: int) -> int:
-    """The next width to try after a slow solve; the same if memory allows no more."""
-    if 8 * width >= count and count**2 <= _MOST_CELLS:
-        return count
-    return max(width, min(4 * width, _MOST_CELLS // count, count))
+def too_steep() -> AnalysisError:
+    return AnalysisError("The noise spectrum spans too many decades to fill the gaps. Filter or decimate the series.")
 
 
 def build(precision: Circulant, missing: Indices, width: int) -> Preconditioner:
     """A positive approximation of Q_mm⁻¹, acting on rows of shape (r, len(missing))."""
     kernel = irfft(precision.weight, precision.size)
     peak = kernel[0]
-    for jitter in (0, 1e-14, 1e-11, 1e-8, 1e-5):  # rounding can spoil the smallest eigenvalues of a very steep spectrum
+    for jitter in JITTERS:
         kernel[0] = peak * (1 + jitter)
         try:
             return _dense(kernel, missing) if width >= len(missing) else _banded(precision, kernel, missing, width)
         except linalg.LinAlgError:
             continue
-    raise AnalysisError("The noise spectrum spans too many decades to fill the gaps. Filter or decimate the series.")
+    raise too_steep()
 
 
 def _dense(kernel: Floats, missing: Indices) -> Preconditioner:

@@ -1,29 +1,28 @@
 """A regression put in well-conditioned form, which every estimator starts from."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Self
 
 import numpy as np
-from attrs import evolve, frozen
-from scipy import fft, linalg
+from attrs import evolve, field, frozen
+from scipy import linalg
 
+from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
-from microscope_core.numerics.gaps import LONG
+from microscope_core.numerics.short_cuts import circle_size
 
 # Columns nearer to collinear than this would keep under five of double precision's digits.
 RANK_TOLERANCE = 1e-11
 # Twelve frequency bins: the fewest from which a level and a slope can be told.
 _FEWEST_FOR_SPECTRUM = 24
-# The samples between the two ends on the circle. The mission's noise is uncorrelated, once whitened, over far fewer.
-_PADDING = 2048
 # A residual this small beside the data is the rounding of double precision.
 _ROUNDING = 1e-13
-# A regressor is slow if this share of its weight lies below 2.5 cycles in the series, as that of a trend does.
-_SLOW_SHARE, _SLOW_CYCLES = 0.02, 2.5
-_SLOW_POINTS = 16384
+# A signal's lowest frequency has this share of its weight below it. It is sought among so many block means.
+_SLOW_SHARE, _SLOW_POINTS = 0.02, 16384
 # Below this eigenvalue of the columns' correlation, the normal equations would lose over three digits.
 _WELL_CONDITIONED = 1e-3
 # Down to this one, a second Cholesky factorisation wins those digits back, in a third of the time of a QR.
@@ -69,6 +68,7 @@ class Regression:
     noise: Spectrum | None
     fs: float
     names: tuple[str, ...]
+    accuracy: Accuracy = field(default=Accuracy(), kw_only=True)
 
     @classmethod
     def of(cls, problem: Problem, *, free_offset: bool = False) -> Self:
@@ -96,6 +96,7 @@ class Regression:
             to_values = to_values[:count]
             notes = ("The data have an offset that no regressor fits, so zero frequency was left out of the fit.",)
         left = float(linalg.norm(residual, check_finite=False))
+        noise_free = is_rounding(residual, y)
         scale = left / observed**0.5 or 1.0
         residual /= scale
         return cls(
@@ -105,12 +106,13 @@ class Regression:
             start=to_values @ coefficients,
             to_values=to_values * scale,
             scale=scale,
-            noise_free=left <= _ROUNDING * size,
+            noise_free=noise_free,
             notes=notes,
             signals=[index for index in range(count) if index not in problem.drift],
-            noise=problem.noise and Spectrum(problem.noise.frequencies, problem.noise.density / scale**2),
+            noise=problem.noise and problem.noise.times(scale**-2),
             fs=problem.fs,
             names=problem.names,
+            accuracy=problem.accuracy,
         )
 
     def to_fit(self, fit: Fit) -> Fit:
@@ -120,7 +122,7 @@ class Regression:
             fit,
             values=self.start + self.to_values @ fit.values,
             covariance=self.to_values @ fit.covariance @ self.to_values.T,
-            noise=Spectrum(fit.noise.frequencies, fit.noise.density * self.scale**2),
+            noise=fit.noise.times(self.scale**2),
             weights=None if fit.weights is None else self.to_values / self.scale @ fit.weights[:, :samples],
             residuals=None if fit.residuals is None else fit.residuals[:samples] * self.scale,
             names=self.names,
@@ -153,24 +155,33 @@ class Regression:
 
     def lowest_frequency(self) -> float:
         """The frequency (Hz) below which lies 2 % of a regressor's weight, the lowest over all but the drift."""
+        return self.cycles * self.fs / len(self.valid)
+
+    @cached_property
+    def cycles(self) -> int:
+        """`lowest_frequency`, in cycles over the whole series."""
         samples = len(self.valid)
         # Block means keep what is slow. What they lose is fast, and counts only in the total.
         block = max(1, samples // _SLOW_POINTS)
-        mixes = self.to_values[self.signals]
+        # As if no sample were missing. Gaps that follow a signal would mix it with the offset, and make it look slow.
+        gram = self.basis @ self.basis.T
+        mixes = np.linalg.solve(gram, self.to_values[self.signals].T).T
         blocks = self.basis[:, : samples // block * block].reshape(len(self.basis), -1, block)
         means = mixes @ (blocks @ np.full(block, 1 / block))
         power = 2 * block * np.abs(np.fft.rfft(means)) ** 2 / means.shape[1]
-        below = np.cumsum(power, axis=1) < _SLOW_SHARE * np.sum(mixes**2, axis=1, keepdims=True)
-        return float(below.sum(axis=1).min(initial=power.shape[1]) * self.fs / samples)
+        below = np.cumsum(power, axis=1) < _SLOW_SHARE * np.sum(mixes @ gram * mixes, axis=1, keepdims=True)
+        return int(below.sum(axis=1).min(initial=power.shape[1]))
 
     def padded_size(self) -> int:
         """A fast FFT length with room, counted as missing, so that the two ends do not join.
 
         For a trend or an offset, whose error rests on the lowest frequencies, the room is as long as the series.
         """
-        samples = len(self.valid)
-        slow = self.lowest_frequency() * samples / self.fs < _SLOW_CYCLES
-        return fft.next_fast_len(samples + (samples if slow else min(samples, _PADDING)), real=True)
+        return circle_size(len(self.valid), len(self.valid) / max(self.cycles, 0.5))
+
+
+def is_rounding(residual: Floats, y: Floats) -> bool:
+    return bool(linalg.norm(residual, check_finite=False) <= _ROUNDING * linalg.norm(y, check_finite=False))
 
 
 def undetermined(directions: Floats, names: Sequence[str]) -> list[str]:
@@ -192,7 +203,7 @@ def _orthonormal(columns: Floats, valid: Flags, names: Sequence[str]) -> tuple[F
     gram /= np.outer(norms, norms)
     if (weakest := np.linalg.eigvalsh(gram)[0]) > _WELL_CONDITIONED:
         triangle: Floats = linalg.cholesky(gram)
-    elif weakest > _TWICE_FACTORED and len(valid) >= LONG:
+    elif weakest > _TWICE_FACTORED:
         triangle = linalg.cholesky(gram)
         nearly = linalg.solve_triangular(triangle, np.diag(1 / norms), trans="T") @ observed
         triangle = linalg.cholesky(nearly @ nearly.T) @ triangle

@@ -1,7 +1,7 @@
 """From a periodogram to a noise spectrum: a smooth continuum, times the narrow lines that stand out of it."""
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, ndimage
 
 from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.spectrum import Spectrum
@@ -26,6 +26,8 @@ _LINE_MARGIN = 5
 # A dip needs more bins than this to be believed; and a block must lie this many of its own widths from zero
 # frequency, or it is continuum.
 _FEWEST_IN_DIP, _FIRST_BLOCK = 6, 3
+# In bins. What is narrower than this may be a signal, and what is wider is noise.
+NARROWEST_NOISE = 41
 
 
 def smooth_spectrum(power: Floats, exposure: Floats, spacing: float) -> Spectrum:
@@ -58,6 +60,22 @@ def smooth_spectrum(power: Floats, exposure: Floats, spacing: float) -> Spectrum
             break
     continuum = on_bins(level)
     return _as_spectrum(continuum * _line_factors(power / continuum, exposure), continuum, knots, spacing)
+
+
+def narrow_peaks(level: Floats, width: int) -> Floats:
+    """How far ln S, on even bins up to the Nyquist frequency, stands above itself without what is under `width` wide.
+
+    A rise towards zero frequency is no peak. One towards the Nyquist frequency is, since the spectrum turns there.
+    """
+    padded = np.pad(np.pad(level, (0, width), "reflect"), (width, 0), "edge")
+    return np.asarray(level - ndimage.grey_opening(padded, (width,))[width:-width])
+
+
+def without_lines(spectrum: Spectrum, samples: int, fs: float, width: int = NARROWEST_NOISE) -> Spectrum:
+    """Without the peaks that are under `width` bins wide in a series of so many samples."""
+    frequencies = np.r_[0.25, 1 : samples // 2 + 1] * fs / samples
+    peaks = narrow_peaks(level := np.log(spectrum(frequencies)), width)
+    return spectrum if peaks.max() < 0.02 else Spectrum(frequencies, np.exp(level - peaks))
 
 
 def _as_spectrum(density: Floats, continuum: Floats, knots: Floats, spacing: float) -> Spectrum:

@@ -1,14 +1,15 @@
 """Exact whitening across gaps of noise that is a sum of decaying memories: a Kalman filter, a block at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 
 import numpy as np
-from attrs import frozen
+from attrs import define, field, frozen
 from scipy import linalg
 from scipy.linalg import lapack
 
-from microscope_core.data.arrays import Floats, Indices
+from microscope_core.data.arrays import Flags, Floats, Indices
+from microscope_core.numerics.gls import Bound, Solver
 
 # These change the speed only. At this many samples, a block's factorisation costs as much as its Python calls.
 _BLOCK_SAMPLES, _LONGEST_BLOCK = 64, 512
@@ -45,16 +46,68 @@ def blocks_of(places: Indices) -> list[_Block]:
     return blocks
 
 
-def whitened(
-    columns: Floats, blocks: Sequence[_Block], sources: Sequence[Source], white: Floats
-) -> tuple[Floats, float]:
-    """L⁻¹ columns and ln det C, where C = L Lᵀ is the covariance of the observed samples.
+@frozen(eq=False)
+class _Factor:
+    """One block of L, where C = L Lᵀ. Given the state m, a block's innovations are z = root⁻¹ (y − response m).
 
-    columns: shape (m, k), one row for each observed sample. white: shape (m,), the variance of each one's own noise.
-    Raises LinAlgError if C is singular.
+    The state is multiplied by `waiting` before the block, and goes on as decay m + gainᵀ z.
     """
+
+    rows: slice
+    waiting: Floats
+    response: Floats
+    root: Floats
+    gain: Floats
+    decay: Floats
+
+
+@define(eq=False)
+class KalmanSolver(Solver):
+    """For the sum of the `sources` and of white noise, whose variance at each observed sample is `white`.
+
+    Its methods raise LinAlgError if C is singular. log_determinant: of C, once `products` has been called.
+    """
+
+    valid: Flags
+    blocks: Sequence[_Block]
+    sources: Sequence[Source]
+    white: Floats
+    converged: bool = field(init=False, default=True)
+    log_determinant: float = field(init=False, default=np.nan)
+
+    @property
+    def size(self) -> int:
+        return len(self.valid)
+
+    def products(self, rows: Floats, absolute: Bound, relative: Bound) -> tuple[Floats, bool]:
+        columns = self._whitened(rows, _factors(self.blocks, self.sources, self.white))
+        return columns.T @ columns, True
+
+    def weigh(self, rows: Floats, error: float = 0.0) -> Floats:
+        factors, images = list(_factors(self.blocks, self.sources, self.white)), np.zeros(rows.shape)
+        columns = self._whitened(rows, factors)
+        later = np.zeros((sum(len(one.poles) for one in self.sources), len(rows)))
+        for one in reversed(factors):
+            columns[one.rows] = lapack.dtrtrs(one.root, columns[one.rows] + one.gain @ later, lower=True, trans=1)[0]
+            later = one.waiting * (one.decay * later - one.response.T @ columns[one.rows])
+        images[:, self.valid] = columns.T if self.sources else columns.T / np.sqrt(self.white)
+        return images
+
+    def _whitened(self, rows: Floats, factors: Iterable[_Factor]) -> Floats:
+        """L⁻¹ rows, as columns."""
+        columns, diagonal = rows.T[self.valid], np.sqrt(self.white)
+        state = np.zeros((sum(len(one.poles) for one in self.sources), len(rows)))
+        for one in factors:
+            state *= one.waiting
+            columns[one.rows] = lapack.dtrtrs(one.root, columns[one.rows] - one.response @ state, lower=True)[0]
+            state, diagonal[one.rows] = one.decay * state + one.gain.T @ columns[one.rows], one.root.diagonal()
+        self.log_determinant = 2 * float(np.log(diagonal).sum())
+        return columns if self.sources else columns / diagonal[:, None]
+
+
+def _factors(blocks: Sequence[_Block], sources: Sequence[Source], white: Floats) -> Iterator[_Factor]:
     if not sources:
-        return columns / np.sqrt(white)[:, None], float(np.log(white).sum())
+        return
     poles, weights = (np.concatenate([getattr(one, part) for one in sources]) for part in ("poles", "weights"))
     coupled = linalg.block_diag(*(np.ones((len(one.poles),) * 2) for one in sources))
     products = np.outer(poles, poles)
@@ -77,24 +130,20 @@ def whitened(
 
     stationary = np.concatenate([np.full(len(one.poles), one.stationary) for one in sources])
     spread = np.divide(coupled, 1 - products, out=np.zeros_like(products), where=np.outer(stationary, stationary))
-    mean, result, diagonal = np.zeros((len(poles), columns.shape[1])), np.empty_like(columns), np.empty(len(columns))
     for block in blocks:
         if block.waited:
             kept, added = over(block.waited)
-            mean, spread = mean * poles[:, None] ** block.waited, spread * kept + added
+            spread = spread * kept + added
         steps, last = block.steps, int(block.steps[-1])
         response = responses[steps]
         reach = response @ spread
         # Only the lower triangle is right, and only that is read.
         covariance = reach @ response.T + with_itself.take(np.add.outer(steps, steps * (span - 1)), mode="clip")
         covariance.flat[:: len(steps) + 1] += white[block.rows]
-        factor, failed = lapack.dpotrf(covariance, lower=True, clean=False)
+        root, failed = lapack.dpotrf(covariance, lower=True, clean=False)
         if failed:
             raise linalg.LinAlgError("The covariance is singular.")
-        with_end = reach * decays[last] + decays[last - steps] * with_state[steps]
-        solved = lapack.dtrtrs(factor, np.hstack([with_end, columns[block.rows] - response @ mean]), lower=True)[0]
-        gain, innovations = solved[:, : len(poles)], solved[:, len(poles) :]
+        gain = lapack.dtrtrs(root, reach * decays[last] + decays[last - steps] * with_state[steps], lower=True)[0]
+        yield _Factor(block.rows, poles[:, None] ** block.waited, response, root, gain, decays[last, :, None])
         kept, added = over(last)
-        mean, spread = mean * decays[last, :, None] + gain.T @ innovations, spread * kept + added - gain.T @ gain
-        result[block.rows], diagonal[block.rows] = innovations, factor.diagonal()
-    return result, 2 * float(np.log(diagonal).sum())
+        spread = spread * kept + added - gain.T @ gain

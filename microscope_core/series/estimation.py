@@ -5,30 +5,47 @@ from attrs import evolve
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem, Series
+from microscope_core.numerics.noise import bare
 from microscope_core.numerics.regression import Regression
+from microscope_core.series.cleaning.findings import levelled
 from microscope_core.series.filler_gain import filler_gain
 from microscope_core.series.methods import Fitter, call_estimator, call_filler, one_thread
-from microscope_core.series.noise.known_spectrum import inverse_gain, weights_of
+from microscope_core.series.noise.weights import inverse_gain, weights_of
 
 _MOST_FILLS = 6
 # Fill again after a step of more σ than this: the filler's response is linear only nearby.
 _LINEAR_REACH = 3.0
+# Stated errors are remarked on if the scatter differs from them by more than this factor.
+_STATED_FACTOR = 1.25
 
 
 def fit_problem(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:
+    if problem.errors is not None and not fitter.declares("takes_errors"):
+        return _fit_over_errors(problem, problem.errors, fitter, rng)
     with one_thread():
         if fitter.filler is None or problem.valid.all():
             fit = call_estimator(fitter.estimator, problem, rng)
         else:
             fit = _fill_and_fit(problem, fitter, rng)
-    return with_convergence_note(fit, fitter.label)
-
-
-def with_convergence_note(fit: Fit, method: str) -> Fit:
     if fit.converged:
         return fit
-    note = f"{method} did not converge; its values and error bars are not to be trusted."
-    return evolve(fit, notes=(note, *fit.notes))
+    note = f"{fitter.label} did not converge; its values and error bars are not to be trusted."
+    return evolve(fit, notes=(note + problem.accuracy.work.excuse, *fit.notes))
+
+
+def _fit_over_errors(problem: Problem, errors: Floats, fitter: Fitter, rng: np.random.Generator) -> Fit:
+    usual = float(np.median(errors[problem.valid]))
+    scale = errors / usual
+    steady = levelled(evolve(problem, errors=None), scale)
+    fit = bare(fit_problem(steady, fitter, rng))
+    scatter = float(np.std((steady.y - steady.design @ fit.values)[problem.valid])) / usual
+    note = f"The residuals scatter {scatter:.3g} times as much as the stated errors. The error bars follow the scatter."
+    return evolve(
+        fit,
+        weights=weights_of(fit, steady) / scale,
+        residuals=None if fit.residuals is None else fit.residuals * scale,
+        notes=fit.notes + (note,) * (not 1 / _STATED_FACTOR < scatter < _STATED_FACTOR),
+    )
 
 
 def _fill_and_fit(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:
@@ -44,7 +61,8 @@ def _fill_and_fit(problem: Problem, fitter: Fitter, rng: np.random.Generator) ->
     assert filler is not None
 
     def filled(residual: Floats) -> Floats:  # with the same seed each time, so that differences are the input's
-        return call_filler(filler, Series(residual, problem.valid, problem.fs), np.random.default_rng(seed))
+        series = Series(residual, problem.valid, problem.fs, accuracy=problem.accuracy)
+        return call_filler(filler, series, np.random.default_rng(seed))
 
     values, inverse = regression.start, None
     del regression
@@ -61,7 +79,7 @@ def _fill_and_fit(problem: Problem, fitter: Fitter, rng: np.random.Generator) ->
         if near := bool(inverse is not None and np.all(np.abs(step) < _LINEAR_REACH * np.sqrt(np.diag(covariance)))):
             break
     return evolve(
-        fit,
+        bare(fit),
         values=values,
         covariance=covariance,
         converged=fit.converged and near,

@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from attrs import evolve
 from numpy.typing import ArrayLike
 
+from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit
 from microscope_core.data.settings import Option
@@ -14,8 +16,8 @@ from microscope_core.interfaces import Estimator, GapFiller
 from microscope_core.registry.methods import resolve
 from microscope_core.registry.options import configure
 from microscope_core.series import labelled
-from microscope_core.series.fitting import Noise, fit_observations, recipe_of, suited_to
-from microscope_core.series.methods import call_filler, default_name, log
+from microscope_core.series.fitting import Steps, fit_observations
+from microscope_core.series.methods import GivenNoise, call_filler, choose, default_name, log
 from microscope_core.series.observations import Missing, Observations, observations_of
 
 
@@ -31,9 +33,11 @@ def fit(
     options: Mapping[str, Option] | None = None,
     times: ArrayLike | None = None,
     missing: Missing = None,
-    noise: Noise | None = None,
+    noise: GivenNoise | None = None,
     sigma: ArrayLike | None = None,
     clean: bool = False,
+    refit: bool = True,
+    exact: bool = False,
 ) -> Fit:
     """Fit y = design @ θ + noise, whose spectrum is learnt from the data unless it is given.
 
@@ -48,6 +52,9 @@ def fit(
         spectrum, as a function of frequency; or an object with `parameters` and `psd(frequencies, **values)`.
     sigma: shape (n,), each sample's stated error. Their common factor is fitted.
     clean: mask outliers, fit steps and weight changing noise. Without it they are only noted, in `notes` and `events`.
+    refit: take offsets, trends and steps from an average over noise models; `refitted` names them. False gives the
+        estimator's own.
+    exact: take no short cut, and set no limit on the work. Otherwise the values are within 0.1σ of that.
 
     Raises InputError on bad input, and AnalysisError if θ cannot be determined.
 
@@ -63,14 +70,13 @@ def fit(
     >>> print(f"{fit.values[0]:.1f}", fit.sigmas[0] < 0.01)
     0.5 True
     """
-    recipe = recipe_of(estimator, gapfill, options or {}, noise)
+    fitter = choose(estimator, gapfill, options or {}, noise=noise)[0]
     if design is None:
         raise InputError("design is None; give an array of shape (n, k), one column a regressor.")
     observations = observations_of(y, design, fs, times, missing, names, sigma)
-    recipe, observations = suited_to(recipe, observations)
     for notice in observations.notices:
         log.warning(notice)
-    return fit_observations(observations, recipe, generator_of(seed), clean=clean)
+    return fit_observations(observations, fitter, Steps(clean=clean, refit=refit, exact=exact), generator_of(seed))
 
 
 def fill(
@@ -82,12 +88,13 @@ def fill(
     options: Mapping[str, Option] | None = None,
     times: ArrayLike | None = None,
     missing: Missing = None,
+    exact: bool = False,
 ) -> Any:
     """A copy of y, shape (n,) at `fs` Hz, with its masked or non-finite samples filled; the others are untouched.
 
     method: a filler's name or an object; mecm by default. Filled samples carry no information: to estimate
     parameters, give the series with its gaps to `fit`.
-    times, missing: as in `fit`. The copy has the type, the labels and the rows of y: an absent row stays absent.
+    times, missing, exact: as in `fit`. The copy has the type, the labels and the rows of y: an absent row stays absent.
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -109,7 +116,7 @@ def fill(
     if absent := timeline.grid.size - len(timeline.rows):
         log.warning(f"{absent} absent rows count as gaps, but are not returned. To get them, add them as NaN.")
     filled = np.array(labelled.plain(y), float).ravel()  # a row that has no time keeps its value
-    filled[timeline.rows] = fill_observations(observations, method, seed, options or {})[timeline.grid.places]
+    filled[timeline.rows] = fill_observations(observations, method, seed, options or {}, exact)[timeline.grid.places]
     return labelled.like(y, filled)
 
 
@@ -118,9 +125,10 @@ def fill_observations(
     method: str | GapFiller | None,
     seed: int | np.random.Generator,
     options: Mapping[str, Option],
+    exact: bool = False,
 ) -> Floats:
     (filler,) = configure([resolve("gapfill", default_name("gapfill") if method is None else method)], options)
-    series = observations.series()
+    series = evolve(observations.series(), accuracy=Accuracy.of((len(observations.y), 2), exact=exact))
     return series.values.copy() if series.valid.all() else call_filler(filler, series, generator_of(seed))
 
 

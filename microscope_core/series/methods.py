@@ -1,12 +1,14 @@
 """Choosing the estimator and the filler, and checking what they return."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
+from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from microscope_core.data.arrays import Floats
@@ -15,11 +17,17 @@ from microscope_core.data.settings import Option
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Estimator, GapFiller
+from microscope_core.io.tables.reader import read_spectrum
 from microscope_core.registry.discovery import Kind, installed
 from microscope_core.registry.methods import Method, resolve
 from microscope_core.registry.options import configure
+from microscope_core.series.noise.components import components_of
+from microscope_core.series.noise.named_model import NamedNoise
+from microscope_core.series.noise.own_model import KnownNoise, NoiseModel, OwnNoise
 
 log = logging.getLogger(__name__)
+
+GivenNoise = str | Path | Callable[[Floats], ArrayLike] | NoiseModel | Fit
 
 # Best first; the last of each is built in.
 _DEFAULTS: Mapping[Kind, tuple[str, ...]] = {
@@ -43,6 +51,10 @@ class Fitter:
     def label(self) -> str:
         return "+".join(method.name for method in self.methods)
 
+    def declares(self, trait: str) -> bool:
+        """One of the optional attributes of the `Estimator` contract."""
+        return bool(getattr(self.estimator.instance, trait, False))
+
 
 def default_name(kind: Kind) -> str:
     best = _DEFAULTS[kind][0]
@@ -56,14 +68,37 @@ def default_name(kind: Kind) -> str:
 
 
 def choose(
-    estimator: object, gapfill: object, options: Mapping[str, Option], others: Sequence[Method[Any]] = ()
+    estimator: object,
+    gapfill: object,
+    options: Mapping[str, Option],
+    others: Sequence[Method[Any]] = (),
+    noise: GivenNoise | None = None,
 ) -> tuple[Fitter, list[Method[Any]]]:
-    """Resolve names or objects, None meaning the default, and share the options among them and `others`."""
+    """Resolve names or objects, None meaning the default, and share the options among them and `others`.
+
+    noise: if it is given, GLS in that noise is the estimator.
+    """
+    if noise is not None:
+        if estimator is not None or gapfill is not None or (options and not others):
+            log.warning("With the noise given, the fit is exact GLS: no estimator, filler or option of theirs is used.")
+        return Fitter(resolve("estimator", _gls_in(noise)), None), configure(others, options if others else {})
     chosen = [resolve("estimator", default_name("estimator") if estimator is None else estimator)]
     if gapfill is not None or not chosen[0].instance.handles_gaps:
         chosen.append(resolve("gapfill", default_name("gapfill") if gapfill is None else gapfill))
     configured = configure([*chosen, *others], options)
     return Fitter(configured[0], configured[1] if len(chosen) > 1 else None), configured[len(chosen) :]
+
+
+def _gls_in(noise: Any) -> Estimator:
+    if isinstance(noise, str | Path) and Path(noise).suffix:
+        return KnownNoise(read_spectrum(Path(noise)))
+    if isinstance(noise, str):
+        return NamedNoise(noise, components_of(noise))
+    if getattr(noise, "parameters", None) and hasattr(noise, "psd"):
+        return OwnNoise(noise)
+    if callable(psd := getattr(noise, "psd", noise)):
+        return KnownNoise(psd)
+    raise InputError("noise must be a name such as 'walk+white', a function of frequency, or have a method psd.")
 
 
 @cache
@@ -88,9 +123,8 @@ def call_filler(filler: Method[GapFiller], series: Series, rng: np.random.Genera
     if not series.valid.any():
         raise InputError("Every sample is missing, so there is nothing to fill from. Check the column and its mask.")
     with filler.guarded(), one_thread():
-        filled = filler.instance.fill(
-            Series(np.where(series.valid, series.values, np.nan), read_only(series.valid), series.fs), rng
-        )
+        shielded = evolve(series, values=np.where(series.valid, series.values, np.nan), valid=read_only(series.valid))
+        filled = filler.instance.fill(shielded, rng)
     if not (isinstance(filled, np.ndarray) and filled.shape == series.values.shape and filled.dtype.kind == "f"):
         raise filler.fault(f"returned {_described(filled)}, not a float array of shape {series.values.shape}")
     if not np.isfinite(filled).all():

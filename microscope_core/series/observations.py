@@ -68,7 +68,7 @@ class Observations:
                 raise InputError("No sample of y has a positive stated error. Check that it is the right column.")
             problem = evolve(problem, valid=problem.valid & (self.sigma > 0))
             notices += (f"{lacking} samples count as gaps because their stated error is missing, zero or negative.",)
-        return problem, (*self.notices, *notices)
+        return evolve(problem, errors=self.stated), (*self.notices, *notices)
 
 
 def observations_of(

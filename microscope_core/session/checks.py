@@ -11,9 +11,8 @@ from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.systematic import Systematic
 from microscope_core.numerics.bands import end_taper
 from microscope_core.numerics.fourier import rfft
-from microscope_core.numerics.precision import Circulant, periodogram
+from microscope_core.numerics.noise import Noise
 from microscope_core.series.cleaning.leftover import Leftover, leftover_glitches
-from microscope_core.series.noise.known_spectrum import filled_residuals, weights_of
 from microscope_core.session.equation import Equation
 from microscope_core.session.fit import SessionFit
 
@@ -45,35 +44,32 @@ class SegmentChecks:
     systematics: tuple[Systematic, ...]
 
 
-def check_segment(done: SessionFit, f_ep: float, equation: Equation, values: Mapping[str, float]) -> SegmentChecks:
-    """δ is the first column of the fit."""
-    problem, fit = done.clean.steady()
-    residuals, weights = filled_residuals(problem, fit), weights_of(fit, problem)[0]
-    precision = Circulant.of(fit.noise, problem.fs, fft.next_fast_len(len(residuals) + 2048, real=True))
-    variance = _variance(weights, precision)
+def check_segment(
+    done: SessionFit, headline: str, f_ep: float, equation: Equation, values: Mapping[str, float]
+) -> SegmentChecks:
+    """headline: the parameter that is δ. The fit must have its weights and residuals."""
+    (problem, fit), column = done.clean.steady(), done.columns.index(headline)
+    assert fit.weights is not None and fit.residuals is not None
+    residuals, weights, regressor = fit.residuals, fit.weights[column], problem.design[:, column]
+    noise = Noise.of(fit, problem)
+    variance = noise.covariance_of(weights[None])[0, 0]
     # The quoted error over the one that the estimator's weights and spectrum imply.
-    quoted = float(fit.sigmas[0] / np.sqrt(variance))
+    quoted = float(fit.sigmas[column] / np.sqrt(variance))
     fitted = [f_ep, 2 * f_ep, *(line.frequency for line in done.clean.findings.lines)]
-    neighbours, kept = _neighbours(problem, fit, residuals, variance * np.var(problem.design[:, 0]), fitted)
+    neighbours, kept = _neighbours(problem, fit, residuals, variance * np.var(regressor), fitted)
 
     first = np.clip(0.5 + (0.5 - np.linspace(0, 1, len(weights))) / _CROSSING, 0, 1)
-    halves = [part / (part @ problem.design[:, 0]) for part in (weights * first, weights * (1 - first))]
+    halves = [part / (part @ regressor) for part in (weights * first, weights * (1 - first))]
     return SegmentChecks(
         tuple((neighbours / quoted).round(3).tolist()),
         len(neighbours) * kept,
         (float(halves[0] @ residuals), float(halves[1] @ residuals)),
-        quoted * _variance(halves[0] - halves[1], precision) ** 0.5,
-        leftover_glitches(problem, residuals, fit.noise, weights, done.clean.findings, done.clean.noise_scale),
-        float(done.clean.missed[0]),
-        float(np.sqrt(2) * np.std(done.problem.design[:, 0])),
+        quoted * float(noise.covariance_of((halves[0] - halves[1])[None])[0, 0]) ** 0.5,
+        leftover_glitches(regressor, residuals, noise, weights, done.clean.findings, done.clean.noise_scale),
+        float(done.clean.missed[column]),
+        float(np.sqrt(2) * np.std(done.problem.design[:, column])),
         tuple(equation.systematics(done.session, values)),
     )
-
-
-def _variance(weights: Floats, precision: Circulant) -> float:
-    """Of weights @ noise."""
-    power = periodogram(weights, precision.size) / precision.weight
-    return float(2 * power.sum() - power[0])
 
 
 def _neighbours(

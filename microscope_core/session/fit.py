@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from attrs import evolve, frozen
 
+from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Band, Flags, Floats
 from microscope_core.data.calibration import Combination, Plan
 from microscope_core.data.problem import Fit, Problem
@@ -16,7 +17,7 @@ from microscope_core.series.cleaning.clean_fit import CleanFit, clean_fit
 from microscope_core.series.cleaning.clipping import glitch_mask
 from microscope_core.series.cleaning.search import Targets
 from microscope_core.series.estimation import fit_problem
-from microscope_core.series.noise.known_spectrum import refit_in_time
+from microscope_core.series.noise.own_model import KnownNoise
 from microscope_core.session.analysis import Analysis, StartingPoint
 from microscope_core.session.cleaning import search_targets
 from microscope_core.session.columns import further_columns
@@ -107,6 +108,7 @@ def pose_problem(segment: Segment, analysis: Analysis, start: StartingPoint) -> 
         drift=tuple(range(design.shape[1] - len(drift), design.shape[1])),
         noise=start.noise,
         names=(*columns, *local),
+        accuracy=Accuracy.of(design.shape, exact=settings.exact),
     )
     del local, drift
     frequencies = measured_frequencies(session)
@@ -115,8 +117,15 @@ def pose_problem(segment: Segment, analysis: Analysis, start: StartingPoint) -> 
 
 
 def _estimate(analysis: Analysis, name: str, problem: Problem) -> Fit:
-    fit = fit_problem(problem, analysis.fitter, analysis.generator_for(name))
-    return refit_in_time(problem, fit) if analysis.settings.combine == "time" else fit
+    rng = analysis.generator_for(name)
+    fit = fit_problem(problem, analysis.fitter, rng)
+    if analysis.settings.combine != "time":
+        return fit
+    # GLS in the time domain with the fit's spectrum: every frequency, the valid samples only, and no bands.
+    refit = KnownNoise(fit.noise).fit(problem, rng)
+    return evolve(
+        refit, noise=fit.noise, chi2=fit.chi2, dof=fit.dof, notes=fit.notes, converged=fit.converged and refit.converged
+    )
 
 
 def _without_glitches(session: Session, kept: Flags, predicted: Floats) -> Session:

@@ -14,7 +14,7 @@ from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 from microscope_core.io.stored.products import Product, write_product
 from microscope_core.series.methods import one_thread
-from microscope_core.series.noise.known_spectrum import filled_residuals, normalised, weights_of
+from microscope_core.series.noise.weights import completed, normalised, weights_of
 from microscope_core.session.analysis import Analysis, StartingPoint
 from microscope_core.session.checks import SegmentChecks, check_segment
 from microscope_core.session.cleaning import listed_events, listed_lines
@@ -22,7 +22,7 @@ from microscope_core.session.diagnostics import diagnose
 from microscope_core.session.fit import SessionFit, fit_session
 from microscope_core.session.frequencies import samples_per_orbit
 from microscope_core.session.quality import quality_of
-from microscope_core.session.segments import Segment
+from microscope_core.session.segments import Segment, headline_of
 
 
 @frozen(eq=False)
@@ -65,6 +65,8 @@ def reduce_session(request: FitRequest) -> SegmentSystem:
     """The only place where a session is in memory."""
     with one_thread():
         done = fit_session(request.segment, request.analysis, request.start)
+        if request.diagnose or request.export is not None:
+            done = evolve(done, clean=evolve(done.clean, fit=completed(done.fit, done.problem)))
         count = len(done.columns)
         whiten = _whitener(done.fit.covariance[:count, :count], request.segment.name)
         response = _Response.of(done)
@@ -117,8 +119,10 @@ class _Response:
 def _checks(done: SessionFit, request: FitRequest) -> SegmentChecks | None:
     if not (request.diagnose and request.segment.science):
         return None
-    analysis = request.analysis
-    return check_segment(done, done.plan.lines["f_EP"], analysis.equation, analysis.named(request.start.values))
+    analysis, headline = request.analysis, headline_of([request.segment])
+    assert headline is not None
+    values = analysis.named(request.start.values)
+    return check_segment(done, headline, done.plan.lines["f_EP"], analysis.equation, values)
 
 
 def _whitener(covariance: Floats, name: str) -> Floats:
@@ -137,7 +141,7 @@ def _summary(done: SessionFit, request: FitRequest) -> SessionResult:
     lines = {**frequencies, **done.plan.lines}
     if request.segment.science and "f_EP" in lines:
         lines.setdefault("2 f_EP", 2 * lines["f_EP"])
-    residuals = filled_residuals(done.problem, done.fit) if request.diagnose else None
+    residuals = done.fit.residuals if request.diagnose else None
     quality, whitened = quality_of(done, residuals, lines["f_EP"] if request.segment.science else None)
     diagnostics = None
     if residuals is not None and whitened is not None:
@@ -167,7 +171,8 @@ def _product(done: SessionFit, request: FitRequest) -> Product:
     restored = {*done.columns, *analysis.equation.signals}
     subtracted = {name: 0.0 if name in restored else value for name, value in values.items()}
     calibrated = 2 * done.session["half_difference"] - analysis.equation.value(done.session, subtracted)
-    residuals = filled_residuals(problem, done.fit)
+    residuals = done.fit.residuals
+    assert residuals is not None
     kept = np.array([values.get(name, 0.0) if name in done.columns else 0.0 for name in problem.names])
     filled = np.where(problem.valid, calibrated, residuals + problem.design @ (done.fit.values + kept))
     units = {name: parameter.unit for name, parameter in analysis.equation.parameters.items()}

@@ -82,18 +82,19 @@ def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
         # The lines that cleaning fitted are left to the scan, which shows them.
         scale = findings.noise_scale(len(loaded.session))
         problem = levelled(cleaned(posed.problem, evolve(findings, lines=()), posed.targets.clipped), scale)
+        column = posed.columns.index(segment.own[0])
         del posed, loaded
         rng = request.analysis.generator_for(segment.name)
         try:
-            searched = search_lines(problem, rng, None if scale is None else 1 / scale)
+            searched = search_lines(problem, request.analysis.fitter, rng, None if scale is None else 1 / scale)
         except AnalysisError as error:
             raise AnalysisError(f"{segment.name}: {error}") from error
         periodogram, samples = searched.periodogram, len(problem.y)
         step = fs / (_OVERSAMPLING * samples)
         cycles = (np.arange(-1, highest / step + 3) * step + sidebands.shifts[:, None]) / fs
         numerator, hermitian, symmetric, whole = _tables(periodogram, cycles)
-        delta, delta_sigma, response = _own_delta(periodogram, cycles, frequencies.get("f_EP", 0.0) / fs)
-    mix, unit, f_ep = sidebands.mix, periodogram.fit.regression.scale, frequencies.get("f_EP", 0.0)
+        delta, delta_sigma, response = _own_delta(periodogram, column, cycles, frequencies.get("f_EP", 0.0) / fs)
+    mix, unit, f_ep = sidebands.mix, periodogram.fit.noise.unit, frequencies.get("f_EP", 0.0)
     return SessionScan(
         segment.name,
         start,
@@ -142,13 +143,14 @@ def _fade(band: Equations, samples: int) -> Floats:
     return np.asarray(from_zero * np.interp(band.hermitian / band.whole, _FADING_SHARES, (0, 1)))
 
 
-def _own_delta(periodogram: Periodogram, cycles: Floats, at: float) -> tuple[float, float, Complexes]:
-    """δ is the first regressor. A δ that changes slowly shows in it, and not in the residual."""
+def _own_delta(periodogram: Periodogram, column: int, cycles: Floats, at: float) -> tuple[float, float, Complexes]:
+    """Of the design's `column`. A δ that changes slowly shows in it, and not in the residual."""
     fit, regression = periodogram.fit, periodogram.fit.regression
-    mix = np.pad(regression.to_values[0], (0, len(fit.coefficients) - len(regression.basis)))
+    mix = np.pad(regression.to_values[column], (0, len(fit.coefficients) - len(regression.basis)))
+    mix *= fit.noise.unit / regression.scale
     sigma = np.sqrt(mix @ fit.covariance @ mix * periodogram.excess(at))
     response = np.array([mix @ periodogram.root @ periodogram.transform.at(row)[:-1] for row in cycles])
-    return float(regression.start[0] + mix @ fit.coefficients), float(sigma), response
+    return float(regression.start[column] + mix @ fit.coefficients), float(sigma), response
 
 
 def _sidebands(kind: Kind, segment: Segment, loaded: LoadedSegment) -> Sidebands:

@@ -61,6 +61,6 @@ def test_the_fast_solver_does_not_hide_a_failed_solve(monkeypatch):
     rng, n = np.random.default_rng(0), 2000
     y = np.where(gappy(n, rng), coloured(red_psd, n, rng), np.nan)
     assert mc.fit(y, sinusoid(n), FS, "karma", options={"extend": False}).converged
-    monkeypatch.setattr("microscope_core.numerics.gaps._STEPS_PER_WIDTH", 0)
+    monkeypatch.setattr("microscope_core.numerics.gaps._STEPS", 0)
     with pytest.raises(mc.AnalysisError, match="solver=kalman"):
         mc.fit(y, sinusoid(n), FS, "karma", options={"extend": False})

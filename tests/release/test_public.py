@@ -47,7 +47,8 @@ def surface():
         for name in module.__all__:
             thing, full = getattr(module, name), f"{module.__name__}.{name}"
             yield full + (arguments(thing) if inspect.isfunction(thing) or attrs.has(thing) else "")
-            for member in vars(thing) if inspect.isclass(thing) else ():
+            own = [cls for cls in getattr(thing, "__mro__", ()) if cls.__module__.startswith(mc.__name__)]
+            for member in {member for cls in own for member in vars(cls)}:
                 if not member.startswith("_"):
                     found = getattr(thing, member)
                     yield f"{full}.{member}" + (

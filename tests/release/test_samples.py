@@ -99,7 +99,8 @@ def assert_same_scan(folder, released):
     now, then = (
         np.genfromtxt(one / "scan.csv", delimiter=",", skip_header=1, names=True) for one in (folder, released)
     )
-    assert now["frequency"] == approx(then["frequency"])
+    # The grid is moved onto each maximum, of noise too, in twelfths of its step.
+    assert now["frequency"] == approx(then["frequency"], abs=np.median(np.diff(then["frequency"])) / 11)
     for wave in ("cos", "sin"):
         for column in (wave, f"sigma_{wave}"):
             assert np.max(np.abs(now[column] - then[column]) / then[f"sigma_{wave}"]) < NEAR, column

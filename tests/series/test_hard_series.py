@@ -104,30 +104,3 @@ def test_a_fit_that_did_not_converge_says_so(caplog):
     assert not fit.converged
     assert "did not converge" in fit.notes[0]
     assert "did not converge" in caplog.text
-
-
-def test_a_small_table_that_would_take_minutes_gets_a_named_model_and_a_warning(monkeypatch):
-    times = np.flatnonzero(np.arange(6000) % 200 < 100)
-    y = np.cumsum(np.cumsum(np.random.default_rng(0).standard_normal(6000)))[times]
-    design = np.column_stack([times**0, np.cos(0.3 * times)])
-    monkeypatch.setattr("microscope_core.series.fitting._FIT_SECONDS", 1e-3)
-    monkeypatch.setattr("microscope_core.series.fitting._LOOK_SECONDS", 1e-3)
-    fit = mc.fit(y, design, times=times * 1.0)
-    assert fit.noise_model.model == "powerlaw+white"
-    for words in ("--estimator mecm and wait", "not to be trusted", "was given up"):
-        assert any(words in note for note in fit.notes)
-    assert mc.fit(y[:100], design[:100], estimator="mecm").noise_model is None
-
-
-def test_a_long_series_with_the_short_cuts_agrees_with_one_without(monkeypatch):
-    rng, n = np.random.default_rng(0), 120_000
-    design = np.column_stack([np.cos(0.02 * np.arange(n)), np.sin(0.05 * np.arange(n))])
-    y = np.where(gappy(n, rng, 1500, 40), coloured(red_psd, n, rng) + design @ [1, 2], np.nan)
-    hasty = mc.fit(y, design)
-    for module in ("gaps", "learning", "regression"):
-        monkeypatch.setattr(f"microscope_core.numerics.{module}.LONG", np.inf)
-    for module in ("gaps", "alternation"):
-        monkeypatch.setattr(f"microscope_core.numerics.{module}.FAIRLY_LONG", np.inf)
-    plain = mc.fit(y, design)
-    assert 0 < np.abs((hasty.values - plain.values) / plain.sigmas).max() < 0.05
-    assert np.abs(hasty.sigmas / plain.sigmas - 1).max() < 0.02

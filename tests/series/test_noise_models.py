@@ -196,4 +196,5 @@ def test_series_that_are_mostly_gap():
         fit = mc.fit(y, np.cos(0.3 * times), times=times * 1.0)
         assert fit.values[0] == approx(2, abs=0.12)
         assert fit.sigmas[0] == approx(np.sqrt(2 / len(times)), rel=0.15)
-    assert any("taken to be powerlaw+white" in note for note in fit.notes)
+        assert fit.converged
+        assert fit.noise_model is None

@@ -85,6 +85,8 @@ def read_campaign(path: Path, unit: str | None = None, *, both_units: bool = Fal
         raise InputError(str(error) if root == path else f"{path}: {error}") from error
     chosen, others = _of_unit(_each_once(listed, path), unit, path, both_units)
     settings = Settings(**{name: getattr(file, name) for name in Settings.__annotations__})
+    if settings.noise and Path(settings.noise).suffix:
+        settings = evolve(settings, noise=str(typed_path(settings.noise, path)))
     return Campaign(tuple(chosen), settings, others)
 
 

@@ -8,10 +8,11 @@ from attrs import evolve, frozen
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.errors import AnalysisError, PluginError
+from microscope_core.numerics.noise import bare
 from microscope_core.series.cleaning.findings import Findings, cleaned, levelled
 from microscope_core.series.cleaning.missed import missed_glitches
 from microscope_core.series.cleaning.search import Targets, search
-from microscope_core.series.noise.known_spectrum import filled_residuals, weights_of
+from microscope_core.series.noise.weights import completed
 
 
 @frozen(eq=False)
@@ -41,6 +42,7 @@ def clean_fit(
     problem: Problem, estimate: Callable[[Problem], Fit], targets: Targets, known: Findings | None = None
 ) -> CleanFit:
     """Fit, search the residual, and fit again if anything is found. With `known` findings, there is no search."""
+    fit: Fit | None
     findings, searched = known, problem.valid
     if findings is None:
         try:
@@ -54,16 +56,19 @@ def clean_fit(
         else:
             findings, residual = search(problem, fit, targets)
             if findings.is_empty:
-                return CleanFit(problem, fit, findings, None, np.zeros(len(fit.values)))
-        problem = evolve(problem, noise=residual.noise if residual else None)
+                return CleanFit(problem, bare(fit), findings, None, np.zeros(len(fit.values)))
+        problem = evolve(problem, noise=residual.noise.spectrum if residual else None)
+        fit = residual = None  # their solver's memory
     problem, scale = (
         cleaned(problem, findings, targets.clipped, targets.band_width),
         findings.noise_scale(len(problem.y)),
     )
     steady = levelled(problem, scale)
-    fit = estimate(steady)
+    fit = bare(estimate(steady))
     missed, scatter = missed_glitches(findings, steady.design, searched, scale)
     fit = evolve(fit, values=fit.values - missed, covariance=fit.covariance / (1 - findings.trimmed) ** 2 + scatter)
     if scale is not None:
-        fit = evolve(fit, weights=weights_of(fit, steady) / scale, residuals=filled_residuals(steady, fit) * scale)
+        fit = completed(fit, steady)
+        assert fit.weights is not None and fit.residuals is not None
+        fit = evolve(fit, weights=fit.weights / scale, residuals=fit.residuals * scale)
     return CleanFit(problem, fit, findings, scale, missed)

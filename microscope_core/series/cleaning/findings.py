@@ -162,4 +162,7 @@ def cleaned(problem: Problem, findings: Findings, clipped: Flags, band_width: fl
 
 def levelled(problem: Problem, scale: Floats | None) -> Problem:
     """Data and regressors over the noise's amplitude: the same parameters, in stationary noise."""
-    return problem if scale is None else evolve(problem, y=problem.y / scale, design=(problem.design.T / scale).T)
+    if scale is None:
+        return problem
+    errors = None if problem.errors is None else problem.errors / scale
+    return evolve(problem, y=problem.y / scale, design=(problem.design.T / scale).T, errors=errors)

@@ -1,31 +1,49 @@
 """One look at a fit's residual for outliers, steps and changing noise, and the searches that start from it."""
 
+from collections.abc import Callable
+
 import numpy as np
 from attrs import evolve
 
+from microscope_core.data.accuracy import Accuracy, Work
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.series.cleaning import glitches, leaps, noise_level
-from microscope_core.series.cleaning.findings import Findings
+from microscope_core.series.cleaning.findings import Findings, cleaned, levelled
 from microscope_core.series.cleaning.peaks import Output, separate_peaks, sure_threshold
-from microscope_core.series.cleaning.residual import END_TAPER, Residual
-from microscope_core.series.cleaning.search import FALSE_ALARM, FEWEST_SAMPLES, Targets, search, short_precision
+from microscope_core.series.cleaning.residual import Residual
+from microscope_core.series.cleaning.search import (
+    FALSE_ALARM,
+    FEWEST_SAMPLES,
+    ROUND_WORK,
+    Targets,
+    search,
+    short_precision,
+)
 from microscope_core.series.cleaning.shapes import STEP, MatchedFilter, Shape
 
-# A longer series is not filled again round its circle, but tapered at its ends, where only loud outliers then show.
-_LONGEST_REFILLED = 20_000
 _LEAST_BESIDE_LOUDEST = 0.2
+# A search that nobody asked for gets this much work, a second or so. It is not begun unless that pays for so many
+# rounds, and gives way to the first look if it does not end.
+_UNASKED_WORK, _USUAL_ROUNDS = 6e7, 16
 
 
-def first_look(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
+def findings_in(problem: Problem, fit: Fit, *, thorough: bool) -> Findings:
+    """In a user's series. thorough: they are to be dealt with, and not only noted."""
+    look: Callable[[Problem, Fit | None, Targets], Findings] = _full_search if thorough else _brief_search
+    targets, stated = Targets(clipped=np.zeros(len(problem.y), bool)), problem.errors
+    if stated is None:
+        return look(problem, fit, targets)
+    # A step is one in the series itself, but an outlier is one beside its own stated error.
+    problem, scale = evolve(problem, errors=None), stated / np.median(stated[problem.valid])
+    steps = Findings(leaps=look(problem, None, evolve(targets, noise=False)).leaps)
+    found = look(levelled(cleaned(problem, steps, targets.clipped), scale), None, evolve(targets, leaps=False))
+    outliers = tuple(evolve(one, size=one.size * scale[(one.start + one.stop) // 2]) for one in found.glitches)
+    return evolve(found, leaps=steps.leaps, glitches=outliers)
+
+
+def _first_look(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
     """The loudest things hide the others, so there may be more than it finds."""
-    if np.count_nonzero(problem.valid) < FEWEST_SAMPLES:
-        return Findings()
-    tapered = np.zeros(len(problem.y), bool)
-    if len(problem.y) > _LONGEST_REFILLED and fit is not None and fit.residuals is not None and fit.dof:
-        residual = Residual.of_filled(problem, fit.residuals, fit.noise)
-        tapered[: 2 * END_TAPER] = tapered[-2 * END_TAPER :] = True
-    else:
-        residual = Residual.of(problem, fit)
+    residual = Residual.of(problem, fit) if np.count_nonzero(problem.valid) >= FEWEST_SAMPLES else None
     if residual is None:
         return Findings()
     samples, precision = residual.samples, short_precision(residual)
@@ -35,33 +53,30 @@ def first_look(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
     peaks = separate_peaks([(output, threshold, threshold) for output in (step, impulse)])
     # A loud outlier bends the fit and the spectrum, which makes false ones of its own.
     peaks = [peak for peak in peaks if abs(peak.z) > _LEAST_BESIDE_LOUDEST * abs(peaks[0].z)]
-    steps = [
-        evolve(leaps.leap_at(peak), size=peak.amplitude)
-        for peak in peaks
-        if peak.output is step and not tapered[peak.place]
-    ]
+    steps = [evolve(leaps.leap_at(peak), size=peak.amplitude) for peak in peaks if peak.output is step]
     found = Findings(
         leaps=tuple(steps) if targets.leaps else (),
         glitches=tuple(glitches.glitch_at(peak, samples) for peak in peaks if peak.output is impulse),
     )
     if not targets.noise:
         return found
-    ignored = tapered | ~found.valid(np.ones(samples, bool), targets.clipped)
+    ignored = ~found.valid(np.ones(samples, bool), targets.clipped)
     bands = list(noise_level.band_powers(residual, targets.frequency, None, ignored))
     return evolve(found, stretches=noise_level.stretches_for_weighting(bands, samples))
 
 
-def full_search(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
+def _full_search(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
     """The search of a session, which starts with the loudest outliers masked."""
-    return _search_after(first_look(problem, fit, targets), problem, fit, targets)
+    return _search_after(_first_look(problem, fit, targets), problem, fit, targets)
 
 
-def brief_search(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
-    """One look; but if that finds anything in a short series, all that the search finds."""
-    found = first_look(problem, fit, targets)
-    if found.is_empty or len(problem.y) > _LONGEST_REFILLED:
-        return found
-    return _search_after(found, problem, fit, targets)
+def _brief_search(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
+    """One look; but if that finds anything, all that the search finds, where that is cheap."""
+    seen = _first_look(problem, fit, targets)
+    if seen.is_empty or _USUAL_ROUNDS * (ROUND_WORK[0] * len(problem.y) + ROUND_WORK[1]) > _UNASKED_WORK:
+        return seen
+    found = _search_after(seen, evolve(problem, accuracy=Accuracy(work=Work(_UNASKED_WORK))), fit, targets)
+    return found if found.settled else seen
 
 
 def _search_after(seen: Findings, problem: Problem, fit: Fit | None, targets: Targets) -> Findings:

@@ -4,8 +4,7 @@ import numpy as np
 from attrs import frozen
 
 from microscope_core.data.arrays import Floats
-from microscope_core.data.problem import Problem
-from microscope_core.data.spectrum import Spectrum
+from microscope_core.numerics.noise import Noise
 from microscope_core.series.cleaning.findings import Findings
 from microscope_core.series.cleaning.peaks import Output
 from microscope_core.series.cleaning.residual import Residual
@@ -36,26 +35,25 @@ class Leftover:
 
 
 def leftover_glitches(
-    problem: Problem, residuals: Floats, noise: Spectrum, weights: Floats, findings: Findings, scale: Floats | None
+    regressor: Floats, residuals: Floats, noise: Noise, weights: Floats, findings: Findings, scale: Floats | None
 ) -> Leftover | None:
-    """weights: ∂parameter/∂y, shape (n,), of the design's first column. None if the data hold no noise.
+    """weights: ∂parameter/∂y, shape (n,), of the parameter of `regressor`. None if the series is too short.
 
     All but `findings` are over the noise's amplitude `scale`.
     """
-    if (residual := Residual.of_filled(problem, residuals, noise)) is None:
-        return None
+    residual = Residual.of_filled(residuals, noise)
     matched = next(glitch_filters(short_precision(residual), residual.samples), None)
     if matched is None:
         return None
     output = Output.of(matched, residual)
     # The parameter's response to a glitch that stands 1σ high, at each onset.
     per_z = output.amplitude_per_z * output.spread * output.loudness / np.sqrt(np.maximum(output.kept, 0.3))
-    response = matched.shape.correlate(weights) * per_z * problem.valid
+    response = matched.shape.correlate(weights) * per_z * noise.valid
     places = output.maxima(THRESHOLDS[-1])
     places = places[np.diff(places, prepend=-len(weights)) > matched.resolution]
     effects, heights = -response[places] * output.z[places], np.abs(output.z[places])
     found = [glitch for glitch in findings.glitches if not glitch.given]
-    starts, regressor = np.array([glitch.start for glitch in found], np.intp), problem.design[:, 0]
+    starts = np.array([glitch.start for glitch in found], np.intp)
     areas = np.array([glitch.area for glitch in found]) / (1.0 if scale is None else scale[starts])
     masked_effects, masked_heights = (
         areas * regressor[starts] / (regressor @ regressor),
@@ -75,6 +73,6 @@ def leftover_glitches(
     z = output.z.clip(-_LOUDEST, _LOUDEST)
     skew = (z**2 - 3) * z
     cubes = 2 * float(np.sum(matched.correlation**3)) - 1
-    parts = response * (skew - skew[problem.valid].mean()) / (_ASSUMED_HEIGHT**2 * cubes)
+    parts = response * (skew - skew[noise.valid].mean()) / (_ASSUMED_HEIGHT**2 * cubes)
     sums = np.add.reduceat(parts, np.unique(np.linspace(0, len(z), _BLOCKS, endpoint=False).astype(int)))
     return Leftover(tuple(shifts), tuple(errors), float(sums.sum()), float(np.sqrt(len(sums)) * sums.std()))

@@ -6,21 +6,19 @@ from typing import Self
 
 import numpy as np
 from attrs import evolve, frozen
-from scipy import fft
 
 from microscope_core.data.arrays import Complexes, Flags, Floats
 from microscope_core.data.problem import Fit, Problem
-from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.autoregression import burg
 from microscope_core.numerics.bands import end_taper, frequency_groups
 from microscope_core.numerics.fourier import irfft, rfft
 from microscope_core.numerics.interpolation import bridged
+from microscope_core.numerics.learning import spectrum_of_filled
+from microscope_core.numerics.noise import Noise, NoiseFit, closed
 from microscope_core.numerics.precision import Circulant
-from microscope_core.numerics.regression import Regression
-from microscope_core.numerics.residual_solver import ResidualSolver, closed, complete_covariance
-from microscope_core.numerics.smoothing import smooth_spectrum
+from microscope_core.numerics.regression import Regression, is_rounding
 
-_PADDING, END_TAPER = 2048, 512
+_END_TAPER = 512
 # The error left in the residual, in χ². Spread over the gaps, it moves no filter's output by a noticeable part of σ.
 _TOLERANCE = 1.0
 # A spectrum serves if the whitened power is level to this factor, in bands of 200 bins or an octave.
@@ -30,79 +28,83 @@ _MOST_SPECTRA = 4
 
 @frozen(eq=False, slots=False)
 class Residual:
-    """y − design @ values, over `unit`, with its conditional mean in the gaps and round the circle of `precision`.
+    """y − design @ values, over `unit`, with its conditional mean in the gaps and round the circle of `noise`.
 
     covariance: that of the values if no sample were missing, by the order of `values`; None if not computed.
     """
 
     filled: Floats
-    valid: Flags
-    fs: float
-    unit: float
-    noise: Spectrum
-    precision: Circulant
+    noise: Noise
     values: Mapping[str, float]
     covariance: Floats | None = None
 
     @classmethod
     def of(cls, problem: Problem, fit: Fit | None) -> "Residual | None":
         """From an estimator's fit, if its spectrum is right, and else afresh. None if the data hold no noise."""
-        samples = len(problem.y)
-        size = fft.next_fast_len(samples + min(samples, _PADDING), real=True)
-        values = Regression.of(problem).start if fit is None else fit.values
-        observed = np.where(problem.valid, problem.y - problem.design @ values, 0.0)
-        unit = float(np.sqrt(observed @ observed / np.count_nonzero(problem.valid)))
-        if unit <= 1e-12 * np.abs(problem.y).max(where=problem.valid, initial=0):
-            return None
-
-        def starting(series: Floats, noise: Spectrum) -> "Residual":
-            named = dict(zip(problem.names, values.tolist(), strict=True))
-            precision = Circulant.of(Spectrum(noise.frequencies, noise.density / unit**2), problem.fs, size)
-            return cls(closed(series[None] / unit, size)[0], problem.valid, problem.fs, unit, noise, precision, named)
-
-        if fit is not None and fit.residuals is not None:
-            residual = starting(fit.residuals, fit.noise)
-            solver = ResidualSolver(residual.precision, problem.valid)
-            if solver.fill(residual.filled[None], absolute=_TOLERANCE, persist=False) and residual._is_white():
+        samples, values = len(problem.y), Regression.of(problem).start if fit is None else fit.values
+        named = dict(zip(problem.names, values.tolist(), strict=True))
+        if fit is not None and fit.residuals is not None and fit.dof:
+            noise = Noise.of(fit, problem)
+            if isinstance(fit, NoiseFit) and noise.precision is getattr(fit.held.solver, "precision", None):
+                residual = cls(fit.rows[-1].copy(), noise, named)
+                if abs(np.log(fit.chi2 / fit.dof)) < np.log(_LEVEL_FACTOR):
+                    return residual
+            residual = cls(closed(fit.residuals[None] / noise.unit, noise.solver.size)[0], noise, named)
+            if noise.circle.fill(residual.filled[None], absolute=_TOLERANCE) and residual._is_white():
                 return residual
+        observed = np.where(problem.valid, problem.y - problem.design @ values, 0.0)
+        if is_rounding(observed / 10, problem.y[problem.valid]):
+            return None
         first = burg(observed, problem.valid, min(64, samples // 8), budget=1 << 16).spectrum(problem.fs, 8192)
-        return starting(bridged(observed, problem.valid), first).refitted(problem)
+        noise = Noise.stationary(first, problem, float(np.std(observed[problem.valid])) or 1.0)
+        filled = closed(bridged(observed, problem.valid)[None] / noise.unit, noise.solver.size)[0]
+        return cls(filled, noise, named).refitted(problem)
 
     @classmethod
-    def of_filled(cls, problem: Problem, residuals: Floats, noise: Spectrum) -> "Residual | None":
+    def of_filled(cls, residuals: Floats, noise: Noise) -> Self:
         """A fit's filled residuals as they are, with only the ends tapered."""
-        samples, unit = len(residuals), float(np.sqrt(np.mean(residuals**2)))
-        if not unit:
-            return None
-        size = fft.next_fast_len(samples + min(samples, _PADDING), real=True)
-        precision = Circulant.of(Spectrum(noise.frequencies, noise.density / unit**2), problem.fs, size)
-        tapered = residuals * end_taper(samples, min(END_TAPER / samples, 0.25)) / unit
-        return cls(np.pad(tapered, (0, size - samples)), problem.valid, problem.fs, unit, noise, precision, {})
+        tapered = residuals * end_taper(len(residuals), min(_END_TAPER / len(residuals), 0.25)) / noise.unit
+        return cls(noise.solver.pad(tapered)[0], noise, {})
 
     def refitted(self, problem: Problem, rescale: Floats | float = 1.0) -> Self:
         """For new masks, columns or weights. rescale: the factor by which the samples' weights have changed."""
-        samples, size = len(problem.y), self.precision.size
+        samples, noise = len(problem.y), self.noise.with_gaps(problem.valid)
+        noise = noise if self.values.keys() >= set(problem.names) else noise.without_lines()
         values = np.array([self.values.get(name, 0.0) for name in problem.names])
         filled = self.filled.copy()
         observed = (problem.y - problem.design @ values) / self.unit
         filled[:samples] = np.where(problem.valid, observed, filled[:samples] * rescale)
-        columns, solver = closed(problem.design.T, size), ResidualSolver(self.precision, problem.valid)
-        covariance, residual = complete_covariance(columns, self.precision), self
-        for _ in range(_MOST_SPECTRA):
-            solver.precision = residual.precision
-            values += self.unit * solver.minimise(filled, columns, covariance, _TOLERANCE)[0]
+        columns = closed(problem.design.T, len(filled))
+        covariance = noise.complete_covariance(columns)
+        for attempt in range(_MOST_SPECTRA):
+            values += self.unit * noise.residual(filled, columns, covariance, _TOLERANCE)
             named = dict(zip(problem.names, values.tolist(), strict=True))
-            fitted = evolve(
-                residual, filled=filled, valid=problem.valid, values=named, covariance=covariance * self.unit**2
-            )
-            if residual is not self and fitted._is_white():
+            fitted = evolve(self, filled=filled, noise=noise, values=named, covariance=covariance * self.unit**2)
+            if attempt and (fitted._is_white() or noise.accuracy.work.exhausted):
                 break
-            residual = fitted._with_own_spectrum()
+            own = spectrum_of_filled(fitted._power, int(problem.valid.sum()), self.fs, len(filled))
+            noise = noise.with_spectrum(own.times(self.unit**2))
         return fitted
+
+    @property
+    def valid(self) -> Flags:
+        return self.noise.valid
 
     @property
     def samples(self) -> int:
         return len(self.valid)
+
+    @property
+    def fs(self) -> float:
+        return self.noise.fs
+
+    @property
+    def unit(self) -> float:
+        return self.noise.unit
+
+    @property
+    def precision(self) -> Circulant:
+        return self.noise.precision
 
     @cached_property
     def modes(self) -> Complexes:
@@ -113,28 +115,22 @@ class Residual:
         """Q r round the circle. Its product with any shape is the numerator of that shape's GLS amplitude.
 
         In the gaps it is zero but for the solver's error, which is kept: cut out, it would leave edges that are far
-        louder than itself.
+        louder than itself. Between the ends it fades, so that a step has no edge there either.
         """
-        return irfft(self.modes * self.precision.weight, self.precision.size)
+        weighted = irfft(self.modes * self.precision.weight, self.precision.size)
+        weighted[self.samples :] *= np.cos(np.linspace(0, np.pi / 2, len(weighted) - self.samples)) ** 2
+        return weighted
 
     @cached_property
     def _power(self) -> Floats:
-        """The periodogram, roughly made up for what is missing."""
-        power: Floats = (self.modes.real**2 + self.modes.imag**2) / np.count_nonzero(self.valid)
+        power: Floats = self.modes.real**2 + self.modes.imag**2
         return power
 
     def _is_white(self) -> bool:
-        whitened = self._power * self.precision.weight
+        whitened = self._power * self.precision.weight / np.count_nonzero(self.valid)
         starts = frequency_groups(len(whitened), lambda start: max(_LEVEL_BINS, start))
         levels = np.add.reduceat(whitened, starts) / np.diff(starts, append=len(whitened))
         return bool(np.all(np.abs(np.log(levels)) < np.log(_LEVEL_FACTOR)))
-
-    def _with_own_spectrum(self) -> Self:
-        size = self.precision.size
-        share = np.full(len(self._power), np.count_nonzero(self.valid) / size)
-        own = smooth_spectrum(2 / self.fs * self._power * share, share, self.fs / size)
-        noise = Spectrum(own.frequencies, own.density * self.unit**2)
-        return evolve(self, noise=noise, precision=Circulant.of(own, self.fs, size))
 
     def significance(self, names: tuple[str, ...]) -> float:
         """The distance of these values from zero, in σ. The gaps are not allowed for, so it is somewhat too large."""

@@ -13,7 +13,6 @@ from attrs import define, evolve, field, frozen
 
 from microscope_core.data.arrays import Flags
 from microscope_core.data.problem import Fit, Problem
-from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.precision import Circulant
 from microscope_core.series.cleaning import glitches, leaps, noise_level
 from microscope_core.series.cleaning.findings import Findings, Leap, cleaned, levelled
@@ -34,6 +33,8 @@ _MOST_TAILS = 6
 # In σ: a glitch this loud disturbs the spectrum, so the fainter things wait until it is masked.
 _LOUD = 15.0
 FEWEST_SAMPLES = 40
+# What the filters of one round cost, in passes: for each sample, and beside that.
+ROUND_WORK = (30, 3e6)
 
 
 @frozen(eq=False, kw_only=True)
@@ -68,8 +69,11 @@ def search(problem: Problem, fit: Fit | None, targets: Targets) -> tuple[Finding
     state = _Search(problem, targets, residual, Findings())
     state.take(targets.given)
     for _ in range(_MOST_ROUNDS):
+        if problem.accuracy.work.exhausted:
+            break
+        problem.accuracy.work.spend(ROUND_WORK[0] * len(problem.y) + ROUND_WORK[1])
         if not state.advance():
-            return state.finished(), state.residual
+            return evolve(state.finished(), settled=state.residual.noise.converged), state.residual
         if np.count_nonzero(state.residual.valid) < (1 - _MOST_MASKED) * np.count_nonzero(problem.valid):
             break
     return evolve(state.finished(), settled=False), state.residual
@@ -77,8 +81,7 @@ def search(problem: Problem, fit: Fit | None, targets: Targets) -> tuple[Finding
 
 def short_precision(residual: Residual, longest: int = CIRCLE) -> Circulant:
     size = min(residual.precision.size, longest)
-    noise = Spectrum(residual.noise.frequencies, residual.noise.density / residual.unit**2)
-    return Circulant.of(noise, residual.fs, size)
+    return Circulant.of(residual.noise.spectrum.times(residual.unit**-2), residual.fs, size)
 
 
 def glitch_outputs(residual: Residual) -> list[Output]:
@@ -135,7 +138,9 @@ class _Search:
         amplitudes = [math.hypot(*(residual.values[name] for name in line.names)) for line in found.lines]
         observed = np.count_nonzero(residual.valid) / residual.fs
         sized_lines = [
-            evolve(line, amplitude=size, significance=size / math.sqrt(residual.noise(line.frequency) / observed))
+            evolve(
+                line, amplitude=size, significance=size / math.sqrt(residual.noise.spectrum(line.frequency) / observed)
+            )
             for line, size in zip(found.lines, amplitudes, strict=True)
         ]
         apart = [

@@ -6,6 +6,7 @@ That is the likelihood of the residual alone, so the regressors do not bias it t
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import combinations
+from typing import ClassVar
 
 import numpy as np
 from attrs import evolve, frozen
@@ -16,8 +17,10 @@ from microscope_core.data.noise import NoiseEstimate
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
+from microscope_core.numerics.gls import solve_normal
+from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.regression import Regression
-from microscope_core.numerics.state_space import blocks_of, whitened
+from microscope_core.numerics.state_space import KalmanSolver, blocks_of
 from microscope_core.series.noise.components import STEEPEST, WHITE, Component
 
 # The deviance is −2 ln likelihood. Its maximum is found to this slope, in at most so many steps.
@@ -51,65 +54,102 @@ class Trial:
 Likelihood = Callable[[Floats], Trial]
 
 
-def likelihood_of(regression: Regression, components: Sequence[Component], stated: Floats | None) -> Likelihood:
-    """A function of the free numbers: ln amplitude over the first component's, for each other one, and then the shapes.
+@frozen
+class NamedNoise:
+    """Exact GLS in a sum of named kinds of noise. With stated errors, the white noise is a factor times those."""
 
-    The amplitudes are compared at a middle frequency, so that a change of shape leaves them much as they are.
-    """
-    places, samples = np.flatnonzero(regression.valid), len(regression.valid)
-    blocks, columns = blocks_of(places), np.vstack([regression.basis, regression.residual]).T[places]
-    variances = np.ones(len(places)) if stated is None else stated[places] ** 2
-    spare, middle = len(places) - len(regression.basis), np.array([0.5 / samples**0.5])
+    written: str
+    components: tuple[Component, ...]
 
-    @cache
-    def trial(free: tuple[float, ...]) -> Trial:
-        own = iter(free[len(components) - 1 :])
-        shapes = tuple(one.shape.of(next(own)) if one.shape else one.fixed for one in components)
-        gains = np.concatenate([one.gain(shape, middle) for one, shape in zip(components, shapes, strict=True)])
-        amplitudes = np.exp(np.r_[0, np.clip(free[: len(components) - 1], -_LARGEST_RATIO, _LARGEST_RATIO)]) / np.sqrt(
-            gains
+    handles_gaps: ClassVar = True
+    knows_noise: ClassVar = True
+    takes_errors: ClassVar = True
+
+    @property
+    def name(self) -> str:
+        return f"GLS with {self.written} noise"
+
+    def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
+        regression, components = Regression.of(problem, free_offset=True), self.components
+        if regression.noise_free:
+            return regression.white_fit()
+        if problem.errors is not None and WHITE not in components:
+            components = (WHITE, *components)
+        try:
+            return regression.to_fit(_fitted(_Model.of(regression, components, problem.errors)))
+        except linalg.LinAlgError as error:
+            raise AnalysisError("This noise model is singular on these data. Add white to it.") from error
+
+
+@frozen(eq=False)
+class _Model:
+    """white: its shape over the observed samples, about one. usual: the stated error that this stands for."""
+
+    regression: Regression
+    components: Sequence[Component]
+    white: KalmanSolver
+    usual: float
+
+    @classmethod
+    def of(cls, regression: Regression, components: Sequence[Component], errors: Floats | None) -> "_Model":
+        places = np.flatnonzero(regression.valid)
+        stated = np.ones(len(places)) if errors is None else errors[places]
+        usual = float(np.median(stated))
+        return cls(
+            regression, components, KalmanSolver(regression.valid, blocks_of(places), [], (stated / usual) ** 2), usual
         )
-        sources, white = [], np.zeros(len(places))
-        for component, shape, amplitude in zip(components, shapes, amplitudes, strict=True):
+
+    @property
+    def spare(self) -> int:
+        return len(self.white.white) - len(self.regression.basis)
+
+    def solver(self, amplitudes: Floats, shapes: Sequence[float]) -> KalmanSolver:
+        sources, white = [], np.zeros(len(self.white.white))
+        for component, shape, amplitude in zip(self.components, shapes, amplitudes, strict=True):
             if component.source is None:
-                white = amplitude**2 * variances
+                white = amplitude**2 * self.white.white
             else:
-                source = component.source(shape, samples)
+                source = component.source(shape, self.white.size)
                 sources.append(evolve(source, weights=amplitude * source.weights))
-        rows, log_determinant = whitened(columns, blocks, sources, white)
-        triangle = linalg.qr(rows, mode="r", check_finite=False)[0][: rows.shape[1]]
-        inverse, level = (
-            linalg.solve_triangular(triangle[:-1, :-1], np.eye(len(triangle) - 1)),
-            triangle[-1, -1] ** 2 / spare,
-        )
-        deviance = spare * (np.log(2 * np.pi * level * regression.scale**2) + 1) + log_determinant
-        deviance += 2 * np.log(np.abs(triangle.diagonal()[:-1])).sum()
-        return Trial(
-            float(deviance), inverse @ triangle[:-1, -1], level * inverse @ inverse.T, amplitudes * level**0.5, shapes
-        )
+        return evolve(self.white, sources=sources, white=white)
 
-    return lambda free: trial(tuple(map(float, free)))
+    def likelihood(self) -> Likelihood:
+        """Of the free numbers: ln amplitude over the first component's, for each other one, and then the shapes.
+
+        The amplitudes are compared at a middle frequency, so that a change of shape leaves them much as they are.
+        """
+        regression, components = self.regression, self.components
+        rows, middle = np.vstack([regression.basis, regression.residual]), np.array([0.5 / self.white.size**0.5])
+
+        @cache
+        def trial(free: tuple[float, ...]) -> Trial:
+            own = iter(free[len(components) - 1 :])
+            shapes = tuple(one.shape.of(next(own)) if one.shape else one.fixed for one in components)
+            gains = np.concatenate([one.gain(shape, middle) for one, shape in zip(components, shapes, strict=True)])
+            ratios = np.clip(free[: len(components) - 1], -_LARGEST_RATIO, _LARGEST_RATIO)
+            amplitudes = np.exp(np.r_[0, ratios]) / np.sqrt(gains)
+            solver = self.solver(amplitudes, shapes)
+            solution = solve_normal(solver.products(rows, 0, 0)[0])
+            level = max(solution.chi2, np.finfo(float).tiny) / self.spare
+            deviance = self.spare * (np.log(2 * np.pi * level * regression.scale**2) + 1) + solver.log_determinant
+            deviance -= np.linalg.slogdet(solution.covariance)[1]
+            return Trial(
+                float(deviance), solution.coefficients, level * solution.covariance, amplitudes * level**0.5, shapes
+            )
+
+        return lambda free: trial(tuple(map(float, free)))
 
 
-def fit_named(problem: Problem, components: Sequence[Component], stated: Floats | None = None) -> Fit:
-    """stated: each sample's own error, shape (n,). The white noise is then a factor times these."""
-    regression = Regression.of(problem, free_offset=True)
-    if regression.noise_free:
-        return regression.white_fit()
-    components = (WHITE, *components) if stated is not None and WHITE not in components else components
-    usual = 1.0 if stated is None else float(np.median(stated[problem.valid]))
+def _fitted(model: _Model) -> Fit:
+    regression, components, spare = model.regression, model.components, model.spare
     count = len(components) + sum(one.shape is not None for one in components)
-    spare = int(np.count_nonzero(problem.valid)) - len(regression.basis)
     if spare <= 2 * count:
         raise AnalysisError(f"{spare} valid samples beyond the regressors cannot fix this noise model. Give more data.")
-    trial = likelihood_of(regression, components, None if stated is None else stated / usual)
-    try:
-        free, converged = _maximised(trial, components)
-        best, errors = trial(free), _errors(trial, free, spare)
-        covariance, errors, notes = _with_weak_components(trial, free, components, errors)
-    except linalg.LinAlgError as error:
-        raise AnalysisError("This noise model is singular on these data. Add white to it.") from error
-    units = np.array([regression.scale / (usual if one is WHITE else 1.0) for one in components])
+    trial = model.likelihood()
+    free, converged = _maximised(trial, components)
+    best = trial(free)
+    covariance, errors, notes = _with_weak_components(trial, free, components, _errors(trial, free, spare))
+    units = np.array([regression.scale / (model.usual if one is WHITE else 1.0) for one in components])
     values = dict(zip((one.name for one in components), (best.amplitudes * units).tolist(), strict=True))
     sigmas = dict(zip(values, (errors[: len(units)] * units).tolist(), strict=True))
     for one, shape, sigma in zip(components, best.shapes, errors[len(units) :].tolist(), strict=True):
@@ -117,11 +157,13 @@ def fit_named(problem: Problem, components: Sequence[Component], stated: Floats 
             values[one.shape.name], sigmas[one.shape.name] = shape, sigma
     if values.get("powerlaw_index", 0.0) < STEEPEST + _AT_THE_END:
         notes += (f"The noise is steeper than f^{STEEPEST:g}, the end of powerlaw: the errors are not to be trusted.",)
-    model = "+".join(one.name for one in reversed(components))
-    estimate = NoiseEstimate(model, values, sigmas, -best.deviance / 2, best.deviance + count * float(np.log(spare)))
-    spectrum = _spectrum(best, components, len(problem.y), problem.fs)
-    fit = Fit(best.coefficients, covariance, spectrum, converged=converged, notes=notes, noise_model=estimate)
-    return regression.to_fit(fit)
+    name = "+".join(one.name for one in reversed(components))
+    estimate = NoiseEstimate(name, values, sigmas, -best.deviance / 2, best.deviance + count * float(np.log(spare)))
+    spectrum = _spectrum(best, components, model.white.size, regression.fs).times(regression.scale**2)
+    solver = model.solver(best.amplitudes, best.shapes)
+    fit = Noise(spectrum, solver, regression.fs, regression.scale, regression.accuracy, converged).fit(regression)
+    # The level was fitted to make χ² what it should be, so that is no test.
+    return evolve(fit, covariance=covariance, chi2=0.0, dof=0.0, notes=notes, noise_model=estimate)
 
 
 def _derivatives(function: Callable[[Floats], float], at: Floats) -> tuple[Floats, Floats]:

@@ -1,10 +1,10 @@
 """A fit under the user's own noise: a spectrum that is known, or one with free parameters."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
-from attrs import evolve
+from attrs import evolve, frozen
 from numpy.typing import ArrayLike
 from scipy import optimize
 
@@ -13,9 +13,9 @@ from microscope_core.data.noise import NoiseEstimate
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import InputError
-from microscope_core.numerics.alternation import alternate_with
 from microscope_core.numerics.fourier import spectrum_frequencies
-from microscope_core.numerics.gaps import GapSolver
+from microscope_core.numerics.learning import learn
+from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
 
@@ -25,6 +25,9 @@ _CHI2_SIGMAS, _CHI2_SHARE = 4.0, 0.1
 _STEP = 1e-4
 # The likelihood is summed over at most so many groups of frequencies.
 _MOST_GROUPS = 20_000
+# A known spectrum is followed down to this share of the circle's first frequency, which leaves 1 % of the error of a
+# trend in a random walk unseen.
+_LOWEST_BIN = 1 / 64
 
 
 class NoiseModel(Protocol):
@@ -36,29 +39,40 @@ class NoiseModel(Protocol):
     def psd(self, frequencies: Floats, *arguments: Any, **values: Any) -> ArrayLike: ...
 
 
-def fit_known(problem: Problem, psd: Callable[[Floats], ArrayLike]) -> Fit:
-    """GLS with this spectrum, taken as exact."""
-    regression = Regression.of(problem, free_offset=True)
-    size = regression.padded_size()
-    spectrum = _sampled(psd, spectrum_frequencies(size, problem.fs), regression.scale)
-    solver = GapSolver(Circulant.of(spectrum, problem.fs, size), problem.valid)
-    rows = solver.pad(regression.basis, regression.residual)
-    solution = solver.regress(rows)
-    fit = Fit(
-        solution.coefficients,
-        solution.covariance,
-        spectrum,
-        chi2=solution.chi2,
-        dof=float(np.count_nonzero(problem.valid) - len(regression.basis)),
-        converged=solution.converged,
-        weights=solver.weights(rows, solution),
-        residuals=rows[-1],
-    )
-    return regression.to_fit(evolve(fit, notes=_misfit(fit)))
+@frozen
+class KnownNoise:
+    """GLS with the spectrum `psd`, taken as exact."""
+
+    psd: Callable[[Floats], ArrayLike]
+
+    name: ClassVar = "GLS with the given noise"
+    handles_gaps: ClassVar = True
+    knows_noise: ClassVar = True
+
+    def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
+        regression = Regression.of(problem, free_offset=True)
+        size = regression.padded_size()
+        frequencies = spectrum_frequencies(size, problem.fs)
+        frequencies = np.r_[np.geomspace(_LOWEST_BIN, 1, 12, endpoint=False) * frequencies[1], frequencies[1:]]
+        fit = Noise.stationary(_sampled(self.psd, frequencies, 1.0), regression, regression.scale, size).fit(regression)
+        return regression.to_fit(evolve(fit, notes=_misfit(fit)))
 
 
-def fit_own(problem: Problem, model: NoiseModel, rng: np.random.Generator) -> Fit:
+@frozen
+class OwnNoise:
     """As `mecm`, but each new spectrum is the model's best fit to the periodogram (Whittle's likelihood)."""
+
+    model: NoiseModel
+
+    name: ClassVar = KnownNoise.name
+    handles_gaps: ClassVar = True
+    knows_noise: ClassVar = True
+
+    def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
+        return _fit_own(problem, self.model, rng)
+
+
+def _fit_own(problem: Problem, model: NoiseModel, rng: np.random.Generator) -> Fit:
     regression = Regression.of(problem, free_offset=True)
     size, names = regression.padded_size(), list(model.parameters)
     start = np.array([model.parameters[name] for name in names], float)
@@ -98,9 +112,7 @@ def fit_own(problem: Problem, model: NoiseModel, rng: np.random.Generator) -> Fi
 
     first = spectrum_of(free, spectrum_frequencies(size, problem.fs))
     first = Spectrum(first.frequencies, first.density / np.mean(first.density) * 2 / problem.fs)
-    fit = alternate_with(
-        regression, first, lambda s: Circulant.of(s, problem.fs, size), _MOST_ITERATIONS, rng, smoother
-    )[0]
+    fit = learn(regression, first, lambda s: Circulant.of(s, problem.fs, size), _MOST_ITERATIONS, rng, smoother)
     sigmas = np.abs(values_of(free + _STEP) - values_of(free)) / _STEP * np.sqrt(np.diag(covariance))
     values, errors = (dict(zip(names, numbers.tolist(), strict=True)) for numbers in (values_of(free), sigmas))
     return regression.to_fit(

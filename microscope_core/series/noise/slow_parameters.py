@@ -15,7 +15,9 @@ from scipy import fft, linalg, special
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.fourier import rfft
+from microscope_core.numerics.regression import is_rounding
 from microscope_core.series.noise.components import power_law_response
+from microscope_core.series.noise.weights import weights_of
 
 # A regressor is slow if it has this share of its energy in a polynomial of this degree: about two cycles.
 _SLOW_ENERGY, _SLOW_DEGREE, _SLOW_POINTS = 0.5, 5, 512
@@ -74,15 +76,17 @@ def slow_columns(problem: Problem) -> tuple[int, ...]:
     return tuple(index for index, (slow, whole) in enumerate(energies) if slow > _SLOW_ENERGY * whole)
 
 
-def with_slow_errors(problem: Problem, fit: Fit, weights: Floats, scale: Floats | None = None) -> Fit:
+def with_slow_errors(problem: Problem, fit: Fit, scale: Floats | None = None) -> Fit:
     """`fit`, with new values and errors for those of `problem.drift` that rest on the lowest frequencies.
 
-    weights: the fit's, shape (k, n). scale: the white noise's relative amplitude at each sample, if it changes.
+    scale: the white noise's relative amplitude at each sample, if it changes.
     """
-    slow = [index for index in problem.drift if _lowest_share(weights[index], fit, problem) > _SLOW_SHARE]
-    if not slow:
+    if not problem.drift:
         return fit
-    residual = np.where(problem.valid, problem.y - problem.design @ fit.values, 0.0)
+    weights, residual = weights_of(fit, problem), np.where(problem.valid, problem.y - problem.design @ fit.values, 0.0)
+    slow = [index for index in problem.drift if _lowest_share(weights[index], fit, problem) > _SLOW_SHARE]
+    if not slow or is_rounding(residual, problem.y[problem.valid]):
+        return fit
     found = None
     for blocks, series in _ladder(problem.valid, residual, fit.residuals, scale):
         design = np.array([blocks.means(column) for column in problem.design.T])
@@ -113,6 +117,7 @@ def with_slow_errors(problem: Problem, fit: Fit, weights: Floats, scale: Floats 
         weights=weights,
         residuals=None if fit.residuals is None else fit.residuals - problem.design @ step,
         notes=(*fit.notes, *_doubts(names, average)),
+        refitted=tuple(names),
     )
 
 

@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 
 from microscope_core.data.arrays import Complexes, Flags, Floats, Indices
 from microscope_core.numerics.fourier import irfft, rfft
-from microscope_core.numerics.gaps import GapSolver
+from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.precision import periodogram
 from microscope_core.numerics.transform import Transform, folded
 from microscope_core.series.scan.statistics import local_maxima
@@ -42,38 +42,36 @@ class Information:
     gain: by which a signal is multiplied at each sample, where the noise has been levelled.
     """
 
-    solver: GapSolver
+    noise: Noise
     gain: Floats
     teeth: Indices
     kept: Floats
 
     @classmethod
-    def of(cls, solver: GapSolver, gain: Floats, mask_lines: dict[float, float], rng: np.random.Generator) -> Self:
-        weight, size = solver.precision.circulant.weight, solver.precision.size
+    def of(cls, noise: Noise, gain: Floats, mask_lines: dict[float, float], rng: np.random.Generator) -> Self:
+        size = noise.solver.size
         combs, top = int(np.clip(_PROBED_SAMPLES // size, *_COMBS)), (size - 1) // 2
         logarithmic, even = (int(np.interp(combs, _COMBS, counts)) for counts in (_LOG_TEETH, _EVEN_TEETH))
         deep = [line * size + _BESIDE_MASK_LINE for line, depth in mask_lines.items() if depth > _DEEP_MASK_LINE]
         places = np.concatenate([np.geomspace(2, top, logarithmic), np.linspace(2, top, even), *deep])
         teeth = np.unique(np.rint(places).clip(1, top).astype(np.intp))
         combs = min(combs + 2 * len(deep), len(teeth))
-        amplitudes = np.exp(2j * np.pi * rng.random(len(teeth))) * np.sqrt(size / weight[teeth])
+        amplitudes = np.exp(2j * np.pi * rng.random(len(teeth))) * np.sqrt(size / _weight(noise, teeth / size))
         # Each comb twice, a quarter of a turn apart, so that E cancels.
-        comb, modes = np.arange(len(teeth)) % combs, np.zeros((2, combs, len(weight)), complex)
+        comb, modes = np.arange(len(teeth)) % combs, np.zeros((2, combs, size // 2 + 1), complex)
         modes[0, comb, teeth], modes[1, comb, teeth] = amplitudes, 1j * amplitudes
         rows = irfft(modes.reshape(2 * combs, -1), size)
-        solver.fill(rows, absolute=_PROBE_ERROR * 2 * len(teeth) / combs)
-        filled = rfft(rows, size).reshape(modes.shape)
-        kept = ((filled[0, comb, teeth] - 1j * filled[1, comb, teeth]) / amplitudes).real / 2
-        return cls(solver, gain, teeth, kept.clip(_LEAST_KEPT, 1))
+        images = rfft(noise.weigh(rows, _PROBE_ERROR * 2 * len(teeth) / combs), size).reshape(modes.shape)
+        kept = ((images[0, comb, teeth] - 1j * images[1, comb, teeth]) / amplitudes).real / 2
+        kept /= _weight(noise, teeth / size)
+        return cls(noise, gain, teeth, kept.clip(_LEAST_KEPT, 1))
 
     def smooth(self, cycles: Floats, grid: int | None = None) -> tuple[Floats, Complexes]:
         """D and E at any frequencies. grid: if given, they are its bins from 1 up."""
-        circulant, valid = self.solver.precision.circulant, self.solver.valid
-        bins = np.abs(cycles - np.rint(cycles)) * circulant.size
-        kept = np.interp(bins, self.teeth, self.kept)
-        weight = np.interp(bins, np.arange(len(circulant.weight)), circulant.weight)
-        hermitian = kept * weight * (circulant.size * np.mean(self.gain[valid] ** 2))
-        return hermitian, hermitian * self.window(2 * cycles, kept * circulant.size / len(valid), grid)
+        size, valid, folded_cycles = self.noise.solver.size, self.noise.valid, np.abs(cycles - np.rint(cycles))
+        kept = np.interp(folded_cycles * size, self.teeth, self.kept)
+        hermitian = kept * _weight(self.noise, folded_cycles) * (size * np.mean(self.gain[valid] ** 2))
+        return hermitian, hermitian * self.window(2 * cycles, kept * size / len(valid), grid)
 
     def window(self, cycles: Floats, kept: Floats, grid: int | None = None) -> Complexes:
         """The transform of the samples' weights, over their sum. The gaps are given the length that leaves `kept`."""
@@ -88,19 +86,23 @@ class Information:
         hermitian, symmetric = np.empty(len(cycles)), np.empty(len(cycles), complex)
         for index, (frequency, rough) in enumerate(zip(cycles, self.smooth(cycles)[0], strict=True)):
             phase = 2 * np.pi * frequency * (np.arange(samples) - samples // 2)
-            rows = self.solver.pad(np.cos(phase) * self.gain, np.sin(phase) * self.gain)
-            self.solver.fill(rows, absolute=_EXACT_ERROR * rough)
-            (cos, both), (_, sin) = rows @ self.solver.precision.apply(rows).T
+            rows = self.noise.solver.pad(np.cos(phase) * self.gain, np.sin(phase) * self.gain)
+            (cos, both), (_, sin) = self.noise.solver.products(rows, _EXACT_ERROR * rough, 0.0)[0]
             hermitian[index], symmetric[index] = cos + sin, cos - sin - 2j * both
         return hermitian, symmetric
 
     @cached_property
     def _windows(self) -> Transform:
-        return Transform(np.array([self.gain**2, self.gain**2 * ~self.solver.valid]), len(self.gain) // 2)
+        return Transform(np.array([self.gain**2, self.gain**2 * ~self.noise.valid]), len(self.gain) // 2)
 
     def _on_grid(self, grid: int, count: int) -> Complexes:
         """At twice the grid's frequencies."""
         return folded(self._windows.on_grid(grid // 2), np.arange(1, count + 1))
+
+
+def _weight(noise: Noise, cycles: Floats) -> Floats:
+    """Q of complete data."""
+    return 2 * noise.unit**2 / (noise.fs * noise.spectrum(cycles * noise.fs))
 
 
 def mask_lines_of(valid: Flags) -> dict[float, float]:

@@ -4,99 +4,86 @@ from typing import Self
 
 import numpy as np
 from attrs import define, evolve, field
-from scipy import fft, ndimage
+from scipy import fft
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
-from microscope_core.numerics.alternation import Learnt, learn_spectrum
-from microscope_core.numerics.autoregression import first_autoregression
 from microscope_core.numerics.fourier import rfft
-from microscope_core.numerics.gaps import FAIRLY_LONG, GapSolver
-from microscope_core.numerics.precision import Circulant
+from microscope_core.numerics.gaps import GapSolver
+from microscope_core.numerics.gls import solve_normal
+from microscope_core.numerics.noise import Noise, NoiseFit
+from microscope_core.numerics.observed import lost_on_circle
 from microscope_core.numerics.regression import Regression
+from microscope_core.numerics.short_cuts import final_tolerance
+from microscope_core.numerics.smoothing import NARROWEST_NOISE
+from microscope_core.series.estimation import fit_problem
+from microscope_core.series.methods import Fitter
 
 # A line is a cosine, a sine, and their derivative by frequency.
 COLUMNS = 3
-# In bins. What is narrower than this is a signal, and what is wider is noise.
-_NARROWEST_NOISE = 41
 # A line towers if it has this share of the variance, and this ratio to the power round it. So many are looked for.
 _TOWERING_SHARE, _TOWERING, _MOST_TOWERING = 0.08, 300.0, 12
 # The least variance of a residual whose series has a variance of one.
 _ROUNDING = 1e-24
-_PADDING, _MOST_ITERATIONS = 2048, 30
-# A design holds a trend already if it leaves this mean square of one, judged on one sample in so many.
-_FITTED_ALREADY, _THINNED = 0.01, 17
-# The error left in the residual, in χ²; and in the regressors, as a share, for a short and for a long series.
-_CHI2, _SHARES = 0.05, (1e-6, 1e-3)
+# The error left in the residual, in χ².
+_CHI2 = 0.05
 # A frequency is tuned until what the derivative cannot follow is under this many σ; by at most so many bins a step.
 _MISTUNED, _MOST_TUNINGS, _LONGEST_TUNING = 0.3, 8, 0.3
-# A preconditioner does not serve a spectrum that has lost a peak this high.
-_STALE = 1e4
 # In bins: a line is not tuned nearer than this to another, or to either end of the spectrum.
 _CLOSEST = 0.6
 
 
-def without_lines(spectrum: Spectrum, samples: int, fs: float) -> Spectrum:
-    """Without its narrow peaks."""
-    frequencies = np.r_[0.25, 1 : samples // 2 + 1] * fs / samples
-    level = np.pad(np.log(spectrum(frequencies)), _NARROWEST_NOISE, mode="edge")
-    opened = ndimage.grey_opening(level, (_NARROWEST_NOISE,))[_NARROWEST_NOISE:-_NARROWEST_NOISE]
-    if np.max(level[_NARROWEST_NOISE:-_NARROWEST_NOISE] - opened) < 0.02:
-        return spectrum
-    return Spectrum(frequencies, np.exp(opened))
-
-
 @define(eq=False)
 class LineFit:
-    """Everything is in the units of `regression`. Frequencies are in cycles a sample; t counts from the middle one.
+    """In units of `noise.unit`. Frequencies are in cycles a sample; t counts from the middle one.
 
-    rows: its basis, each line's columns, and the residual, all filled. gain: a signal's factor at each sample.
+    rows: the basis of `regression`, a slope, each line's columns, and the residual, all filled.
+    gain: a signal's factor at each sample.
+
+    The slope is part of the noise. On the solver's circle red noise must meet its own start, and so lacks a slope
+    that it has in an open series. That is given back, with the variance that the spectrum implies.
     """
 
+    problem: Problem
+    fitter: Fitter
+    rng: np.random.Generator
     regression: Regression
-    solver: GapSolver
+    noise: Noise
     rows: Floats
     coefficients: Floats
     gain: Floats
-    settled: bool
     lines: list[float] = field(factory=list)
     covariance: Floats = field(init=False)
     _phases: list[Floats] = field(init=False, factory=list)
-    _solved: bool = field(init=False, default=False)
 
     @classmethod
-    def of(cls, problem: Problem, gain: Floats, rng: np.random.Generator) -> Self:
-        samples = len(problem.y)
-        # On a short circle, red noise would have to meet its own start. A trend takes up what it misses that by.
-        problem, padding = (_with_trend(problem), _PADDING) if samples >= FAIRLY_LONG else (problem, samples)
-        regression = Regression.of(evolve(problem, drift=tuple(range(len(problem.names)))), free_offset=True)
+    def of(cls, problem: Problem, fitter: Fitter, gain: Floats, rng: np.random.Generator) -> Self:
+        problem = evolve(problem, drift=tuple(range(len(problem.names))), bands=())
+        regression = Regression.of(problem, free_offset=True)
         if regression.noise_free:
             raise AnalysisError("The regressors fit the data to rounding error, so nothing is left to search.")
-        size = fft.next_fast_len(samples + padding, real=True)
-        if _towering_line(regression.residual, regression.valid) is None:
-            learnt = _learnt(regression, size, rng)
-            fit = cls(regression, learnt.solver, learnt.rows, learnt.coefficients, gain, learnt.settled)
-            fit._weight_by(learnt.spectrum)
-            return fit
-        solver = GapSolver(Circulant(np.ones(size // 2 + 1), size), regression.valid)
-        rows = solver.pad(regression.basis, regression.residual)
-        fit = cls(regression, solver, rows, np.zeros(len(regression.basis)), gain, settled=True)
-        fit._fit_towering_lines()
-        fit.relearn(rng)
+        towers = _towering_line(regression.residual, regression.valid) is not None
+        found = regression.white_fit() if towers else fit_problem(problem, fitter, rng)
+        noise = Noise.of(found, problem, on_circle=False)
+        coefficients, slope = np.zeros(len(regression.basis) + 1), np.linspace(-0.5, 0.5, len(gain))
+        rows = noise.solver.pad(regression.basis, slope, regression.residual * (regression.scale / noise.unit))
+        if isinstance(found, NoiseFit) and found.held is noise and len(found.rows) == len(rows) - 1:
+            rows[:-2], rows[-1], coefficients[:-1] = found.rows[:-1], found.rows[-1], found.coefficients
+        fit = cls(problem, fitter, rng, regression, noise, rows, coefficients, gain)
+        fit._weight_by(noise)
+        if towers:
+            fit._fit_towering_lines()
+            fit.relearn()
         return fit
 
     @property
     def samples(self) -> int:
         return len(self.gain)
 
-    @property
-    def converged(self) -> bool:
-        return self.settled and self._solved
-
     def columns_of(self, line: int) -> slice:
-        first = len(self.regression.basis) + COLUMNS * line
+        first = len(self.regression.basis) + 1 + COLUMNS * line
         return slice(first, first + COLUMNS)
 
     def add(self, cycles: Floats, values: Floats) -> None:
@@ -113,16 +100,16 @@ class LineFit:
         self._solve()
         self._tune()
 
-    def relearn(self, rng: np.random.Generator) -> None:
+    def relearn(self) -> None:
         """The spectrum, from a residual that the lines have left."""
-        valid, count = self.regression.valid, len(self.rows) - 1
-        columns = self.rows[:-1, : self.samples].T
-        problem = Problem(self.rows[-1, : self.samples], columns, valid, self.regression.fs, drift=tuple(range(count)))
-        regression = Regression.of(problem)
-        if np.mean(problem.y[valid] ** 2) > _ROUNDING:
-            learnt = _learnt(regression, self.solver.precision.size, rng)
-            self.settled = learnt.settled
-            self._weight_by(Spectrum(learnt.spectrum.frequencies, learnt.spectrum.density * regression.scale**2))
+        slope, rows = len(self.regression.basis), self.rows[:, : self.samples]
+        columns, y = np.delete(rows[:-1], slope, axis=0), rows[-1] + self.coefficients[slope] * rows[slope]
+        if np.mean(y[self.problem.valid] ** 2) * self.noise.unit**2 > _ROUNDING * self.regression.scale**2:
+            names, drift = tuple(f"column {index}" for index in range(len(columns))), tuple(range(len(columns)))
+            problem = evolve(
+                self.problem, y=y * self.noise.unit, design=columns.T, names=names, drift=drift, noise=None
+            )
+            self._weight_by(Noise.of(fit_problem(problem, self.fitter, self.rng), problem, on_circle=False))
             self._tune()
 
     def frequency_sigma(self, line: int) -> float:
@@ -138,27 +125,45 @@ class LineFit:
                 return
             self.add(np.array([line[0]]), np.array([line[1]]))
             for _ in range(2):  # the less that is left, the finer the tuning
-                variance = max(float(np.mean(self.rows[-1, : self.samples][valid] ** 2)), _ROUNDING)
-                self._weight_by(Spectrum(np.array([fs / 2]), np.array([2 * variance / fs])))
+                variance = float(np.mean(self.rows[-1, : self.samples][valid] ** 2)) * self.noise.unit**2
+                variance = max(variance, _ROUNDING * self.regression.scale**2)
+                self._weight_by(self.noise.with_spectrum(Spectrum(np.array([fs / 2]), np.array([2 * variance / fs]))))
                 self._tune()
 
-    def _weight_by(self, spectrum: Spectrum) -> None:
-        fs, before = self.regression.fs, self.solver.precision.circulant.weight
-        self.solver.precision = Circulant.of(without_lines(spectrum, self.samples, fs), fs, self.solver.precision.size)
-        if np.max(self.solver.precision.weight / before) > _STALE:
-            self.solver = GapSolver(self.solver.precision, self.regression.valid)
+    def _weight_by(self, noise: Noise) -> None:
+        noise = noise if self.fitter.declares("knows_noise") else noise.without_lines()
+        if self.rows.shape[1] != noise.solver.size:
+            self.rows = noise.solver.pad(self.rows[:, : self.samples])
+        self.rows[-1] *= self.noise.unit / noise.unit
+        self.noise, self.coefficients = noise, self.coefficients * (self.noise.unit / noise.unit)
         self._solve()
 
     def _solve(self) -> None:
-        share = _SHARES[self.samples >= FAIRLY_LONG]
+        solver, slope = self.noise.solver, len(self.regression.basis)
+        share, last = (
+            final_tolerance(self.noise.accuracy, drifts=True).share,
+            np.arange(len(self.rows)) == len(self.rows) - 1,
+        )
         for _ in range(_MOST_TUNINGS):
-            solution = self.solver.regress(self.rows, absolute=_CHI2, relative=share)
+            gram, converged = solver.products(self.rows, _CHI2 * last, share * ~last)
+            known = 1 / max(self._slope_variance(), share / gram[slope, slope])
+            gram[slope, slope] += known
+            gram[slope, -1] -= known * self.coefficients[slope]
+            solution = solve_normal(gram)
+            self.rows[-1] -= solution.coefficients @ self.rows[:-1]
             self.coefficients, self.covariance = self.coefficients + solution.coefficients, solution.covariance
             # A large step brings the regressors' own errors into the residual.
             step = solution.coefficients / np.sqrt(np.diag(solution.covariance))
-            if share * step @ step < _CHI2 or not solution.converged:
+            if share * step @ step < _CHI2 or not converged:
                 break
-        self._solved = solution.converged
+
+    def _slope_variance(self) -> float:
+        """A slope of variance v over the series takes v/8 off the covariance at half its length."""
+        noise = self.noise
+        if not isinstance(noise.solver, GapSolver):
+            return 0.0
+        near, far = lost_on_circle(noise.spectrum, noise.fs, noise.solver.size, np.array([0, self.samples / 2]))
+        return float(8 * (near - far)) / noise.unit**2
 
     def _place(self, line: int, frequency: float, values: Floats) -> None:
         own, valid, times = self.columns_of(line), self.regression.valid, np.arange(self.samples) - self.samples // 2
@@ -195,7 +200,7 @@ def _towering_line(residual: Floats, valid: Flags) -> tuple[float, Floats] | Non
     modes = rfft(observed, length)
     power = modes.real**2 + modes.imag**2
     peak, count = int(np.argmax(power)), np.count_nonzero(valid)
-    near = power[max(peak - 4 * _NARROWEST_NOISE, 0) : peak + 4 * _NARROWEST_NOISE]
+    near = power[max(peak - 4 * NARROWEST_NOISE, 0) : peak + 4 * NARROWEST_NOISE]
     if not 16 < peak < len(power) - 16 or 2 * power[peak] / count < _TOWERING_SHARE * (observed @ observed):
         return None
     amplitude = 2 * modes[peak] * np.exp(2j * np.pi * peak / length * (len(valid) // 2)) / count
@@ -204,17 +209,3 @@ def _towering_line(residual: Floats, valid: Flags) -> tuple[float, Floats] | Non
         if power[peak] > _TOWERING * np.median(near)
         else None
     )
-
-
-def _learnt(regression: Regression, size: int, rng: np.random.Generator) -> Learnt:
-    fs = regression.fs
-    first = regression.noise or first_autoregression(regression, 64).spectrum(fs, 8192)
-    return learn_spectrum(regression, first, lambda noise: Circulant.of(noise, fs, size), _MOST_ITERATIONS, rng)
-
-
-def _with_trend(problem: Problem) -> Problem:
-    trend, places = np.linspace(-1, 1, len(problem.y)), np.flatnonzero(problem.valid)[::_THINNED]
-    columns = problem.design[places] / (np.abs(problem.design[places]).max(axis=0) + np.finfo(float).tiny)
-    if np.mean((trend[places] - columns @ np.linalg.lstsq(columns, trend[places])[0]) ** 2) < _FITTED_ALREADY:
-        return problem
-    return evolve(problem, design=np.vstack([problem.design.T, trend]).T, names=(*problem.names, "a trend"))

@@ -5,6 +5,7 @@ from attrs import frozen
 
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.data.problem import Problem
+from microscope_core.series.methods import Fitter
 from microscope_core.series.scan.information import Information, mask_lines_of
 from microscope_core.series.scan.line_fit import LineFit
 from microscope_core.series.scan.periodogram import MAIN_LOBE, Equations, Periodogram
@@ -34,18 +35,18 @@ class Searched:
     notes: tuple[str, ...]
 
 
-def search_lines(problem: Problem, rng: np.random.Generator, gain: Floats | None = None) -> Searched:
+def search_lines(problem: Problem, fitter: Fitter, rng: np.random.Generator, gain: Floats | None = None) -> Searched:
     """gain: by which a signal is multiplied at each sample, if the problem's noise has been levelled."""
-    fit = LineFit.of(problem, np.ones(len(problem.y)) if gain is None else gain, rng)
+    fit = LineFit.of(problem, fitter, np.ones(len(problem.y)) if gain is None else gain, rng)
     mask_lines, spare = mask_lines_of(problem.valid), np.count_nonzero(problem.valid) - len(fit.regression.basis)
     most = min(int(np.clip(_FITTED_SAMPLES / fit.samples, *_MOST_LINES)), max(int(spare) // _SAMPLES_PER_LINE - 1, 1))
-    information = Information.of(fit.solver, fit.gain, mask_lines, rng)
+    information = Information.of(fit.noise, fit.gain, mask_lines, rng)
     cycles: Floats = np.empty(0)
     for rounds in range(_MOST_ROUNDS + 1):
         periodogram, equations = Periodogram.of(fit, information)
         if _had_raised_the_noise(cycles, periodogram):
-            fit.relearn(rng)
-            information = Information.of(fit.solver, fit.gain, mask_lines, rng)
+            fit.relearn()
+            information = Information.of(fit.noise, fit.gain, mask_lines, rng)
             periodogram, equations = Periodogram.of(fit, information)
         chi2 = equations.chi2
         peaks = _separate_peaks(periodogram, equations, chi2)
@@ -62,12 +63,15 @@ def search_lines(problem: Problem, rng: np.random.Generator, gain: Floats | None
             "sidelobes, and may hide weaker ones. Give the lines that you know as regressors."
         )
     if (
-        np.std(fit.rows[-1, : fit.samples][problem.valid]) * fit.regression.scale
+        np.std(fit.rows[-1, : fit.samples][problem.valid]) * fit.noise.unit
         < _ROUNDING * np.abs(problem.y[problem.valid]).max()
     ):
         notes.append("The lines fit the data to rounding error: the error bars and the weak peaks describe rounding.")
-    if not fit.converged:
-        notes.append("The noise spectrum did not converge; the amplitudes and their errors are not to be trusted.")
+    if not fit.noise.converged:
+        notes.append(
+            "The noise spectrum did not converge; the amplitudes and their errors are not to be trusted."
+            + problem.accuracy.work.excuse
+        )
     return Searched(periodogram, equations, mask_lines, tuple(notes))
 
 

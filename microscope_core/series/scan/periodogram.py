@@ -14,15 +14,13 @@ from scipy import fft
 from microscope_core.data.arrays import Complexes, Floats, Indices
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.bands import frequency_groups
-from microscope_core.numerics.gaps import LONG
-from microscope_core.numerics.smoothing import smooth_spectrum
+from microscope_core.numerics.short_cuts import scan_oversampling
+from microscope_core.numerics.smoothing import smooth_spectrum, without_lines
 from microscope_core.numerics.transform import Transform
 from microscope_core.series.scan.information import Information
-from microscope_core.series.scan.line_fit import LineFit, without_lines
+from microscope_core.series.scan.line_fit import LineFit
 from microscope_core.series.scan.statistics import Amplitudes
 
-# Frequencies to each resolution 1/T, for a short and for a long series. A peak is then tuned further.
-_OVERSAMPLING = (4, 2)
 # Where the regressors leave less than this share of D, its error of a per cent or two would show.
 SURELY_LEFT = 0.2
 # Solved exactly, a direction counts down to this share.
@@ -93,8 +91,8 @@ class Periodogram:
     @classmethod
     def of(cls, fit: LineFit, information: Information) -> tuple[Self, Equations]:
         """With its equations on the default grid, every line fitted."""
-        root, samples, size = np.linalg.cholesky(fit.covariance), fit.samples, fit.solver.precision.size
-        images = fit.solver.precision.apply(fit.rows)
+        root, samples, size = np.linalg.cholesky(fit.covariance), fit.samples, fit.noise.solver.size
+        images = fit.noise.solver.weigh(fit.rows)
         images[:-1] = root.T @ images[:-1]
         # The solver's error is left between the ends too. A sinusoid that fades out there meets the least of it.
         after = (size - samples + 1) // 2
@@ -112,7 +110,7 @@ class Periodogram:
 
     @property
     def oversampling(self) -> int:
-        return _OVERSAMPLING[self.fit.samples >= LONG]
+        return scan_oversampling(self.fit.noise.accuracy, self.fit.samples)
 
     @property
     def grid(self) -> int:

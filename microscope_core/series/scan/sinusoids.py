@@ -6,11 +6,12 @@ import numpy as np
 from attrs import evolve, fields
 from numpy.typing import ArrayLike
 
+from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.scan import SIGNIFICANT, Peak, Scan
 from microscope_core.errors import InputError
 from microscope_core.series.fit_and_fill import generator_of
-from microscope_core.series.methods import log, one_thread
+from microscope_core.series.methods import choose, log, one_thread
 from microscope_core.series.observations import Missing, Observations, observations_of
 from microscope_core.series.scan.line_search import Searched, search_lines, search_width
 from microscope_core.series.scan.periodogram import MAIN_LOBE, Equations, Periodogram
@@ -69,10 +70,11 @@ def scan_observations(
         observations = evolve(observations, design=np.ones((len(observations.y), 1)), names=("offset",))
     problem, notices = observations.problem()
     samples, fs = len(problem.y), problem.fs
+    problem = evolve(problem, accuracy=Accuracy.of((samples, 20), exact=False))
     wanted = None if frequencies is None else _checked(frequencies, fs)
     with one_thread():
-        searched = search_lines(problem, rng)
-        periodogram, scale = searched.periodogram, searched.periodogram.fit.regression.scale
+        searched = search_lines(problem, choose(None, None, {})[0], rng)
+        periodogram, scale = searched.periodogram, searched.periodogram.fit.noise.unit
         equations = _on_grid(searched, band, fs) if wanted is None else periodogram.at(wanted / fs)
         few = len(equations.cycles) <= _ALL_EXACT
         again = (
@@ -160,8 +162,8 @@ def _peaks(periodogram: Periodogram, cycles: Floats, solved: Amplitudes, chances
             Peak(
                 frequency=float(cycles[index] * fs),
                 frequency_sigma=float(spread * fs),
-                amplitude=float(amplitudes[index] * fit.regression.scale),
-                sigma=float(solved.amplitude_sigmas(np.array([index]))[0] * fit.regression.scale),
+                amplitude=float(amplitudes[index] * fit.noise.unit),
+                sigma=float(solved.amplitude_sigmas(np.array([index]))[0] * fit.noise.unit),
                 snr=snr,
                 false_alarm=float(chances[index]),
             )
@@ -191,8 +193,8 @@ def _images(
                 image = Peak(
                     frequency=float(places[index] * fs),
                     frequency_sigma=fs / (4 * fit.samples),
-                    amplitude=float(solved.amplitudes[index] * fit.regression.scale),
-                    sigma=float(solved.amplitude_sigmas(np.array([index]))[0] * fit.regression.scale),
+                    amplitude=float(solved.amplitudes[index] * fit.noise.unit),
+                    sigma=float(solved.amplitude_sigmas(np.array([index]))[0] * fit.noise.unit),
                     snr=float(np.sqrt(solved.chi2[index])),
                     false_alarm=float(chances[index]),
                     image_of=float(frequency * fs),

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from microscope_core import AnalysisError, Fit, InputError, Problem, Series, Spectrum
 from microscope_core.numerics import (
     Autoregression,
+    Circulant,
     GapSolver,
     Regression,
     alternate,
@@ -17,7 +18,7 @@ from microscope_core.numerics import (
     first_autoregression,
 )
 from microscope_gapfill_karma import kalman
-from microscope_gapfill_karma.precision import AutoregressivePrecision, extended
+from microscope_gapfill_karma.precision import AutoregressivePrecision, circulant_of, extended
 
 _ORDERS = (4096, 32768)
 _PERIODS = 1.27
@@ -36,24 +37,19 @@ class _NoiseModel:
         samples, fs = len(regression.valid), regression.fs
         short = first_autoregression(regression, min(self.max_order, samples // 8))
         order = max(min(self.order or _resolving_order(regression), samples - 1), short.order + 1)
-        first = short.spectrum(fs, 8192)
+        first, size = short.spectrum(fs, 8192), regression.padded_size()
 
-        def model(noise: Spectrum) -> AutoregressivePrecision:
+        def model(noise: Spectrum) -> Circulant:
             if noise is first:
-                long = evolve(short, polynomial=np.pad(short.polynomial, (0, order - short.order)))
-                return AutoregressivePrecision.of(long, samples, short.polynomial)
-            # In two stages, since what the first model leaves of a steep spectrum would span too many decades for one,
-            # and would leak through the ends.
+                return Circulant.of(first, fs, size)
+            # In two stages, since what the first model leaves of a steep spectrum would span too many decades for one.
             middle = extended(
                 short, noise, fs, min(short.order + min(_MIDDLE_ORDER, samples // 12), order), _MIDDLE_SIZE
             )
-            long = extended(middle, noise, fs, order, samples) if order > middle.order else middle
-            return AutoregressivePrecision.of(long, samples, middle.polynomial)
+            return circulant_of(extended(middle, noise, fs, order, samples) if order > middle.order else middle, size)
 
         fit, solver = alternate(regression, first, model, self.max_iterations, rng)
-        assert isinstance(solver.precision, AutoregressivePrecision)
-        noise = solver.precision.model.spectrum(fs, 16 * order)
-        return evolve(fit, noise=noise, notes=_resolution_notes(regression, order)), solver
+        return evolve(fit, notes=_resolution_notes(regression, order)), solver
 
 
 @frozen
@@ -127,7 +123,7 @@ def fast_regress(
     rows: NDArray[np.floating], valid: NDArray[np.bool_], model: Autoregression
 ) -> tuple[NDArray[np.floating], NDArray[np.floating], float]:
     """The numbers of `kalman.regress`, from the missing-sample solver."""
-    solver = GapSolver(AutoregressivePrecision.of(model, len(valid), model.polynomial), valid)
+    solver = GapSolver(AutoregressivePrecision.of(model, len(valid)), valid)
     solution = solver.regress(np.where(valid, rows, 0.0), absolute=1e-9, relative=1e-11)
     if not solution.converged:
         raise AnalysisError("karma's fast solver did not converge on these gaps. Set the option solver=kalman.")

@@ -9,7 +9,7 @@ from scipy import fft, linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
 from microscope_core import Spectrum
-from microscope_core.numerics import Autoregression, Circulant, convolve, periodogram
+from microscope_core.numerics import Autoregression, Circulant, convolve
 
 Floats = NDArray[np.floating]
 
@@ -22,23 +22,16 @@ class AutoregressivePrecision:
     """The inverse covariance of `size` ≥ p samples of a stationary AR(p) process.
 
     By the Gohberg–Semencul formula it is the banded Toeplitz matrix of the polynomial's autocorrelation, less one
-    p × p term at each end. `prewhitener` is a short filter that keeps the two ends from leaking into spectra.
+    p × p term at each end.
     """
 
     model: Autoregression
     size: int
     circulant: Circulant
-    prewhitener: Floats
-    _prewhitening: NDArray[np.complexfloating]
-    _left_to_whiten: Floats
 
     @classmethod
-    def of(cls, model: Autoregression, size: int, prewhitener: Floats) -> Self:
-        circle = fft.next_fast_len(size + max(model.order, min(size, 2048)), real=True)
-        weight = np.abs(fft.rfft(model.polynomial, circle)) ** 2 / model.variance
-        response = fft.rfft(prewhitener, circle)
-        left = weight / np.abs(response) ** 2 * size / (size + 1 - len(prewhitener))
-        return cls(model, size, Circulant(weight, circle), prewhitener, response, left)
+    def of(cls, model: Autoregression, size: int) -> Self:
+        return cls(model, size, circulant_of(model, fft.next_fast_len(size + model.order, real=True)))
 
     def apply(self, rows: Floats) -> Floats:
         image = self.circulant.apply(rows)[:, : self.size]
@@ -48,12 +41,8 @@ class AutoregressivePrecision:
         return image
 
     def whitened_power(self, rows: Floats) -> Floats:
-        # The filter runs on the circle; what it puts out while it overhangs either end is then taken away again.
-        circle, lead = self.circulant.size, len(self.prewhitener) - 1
-        filtered = convolve(np.atleast_2d(rows), self._prewhitening, circle)
-        filtered[:, :lead] = filtered[:, self.size :] = 0
-        power = periodogram(filtered, circle) * self._left_to_whiten
-        return power.reshape(*rows.shape[:-1], -1)
+        tapered = rows * np.hanning(self.size + 2)[1:-1] * np.sqrt(8 / 3)
+        return self.circulant.whitened_power(tapered)
 
     def _end_term(self, last: Floats) -> Floats:
         """HᵀH x/variance, where H x is what the polynomial's filter would put out after the series has ended."""
@@ -63,6 +52,11 @@ class AutoregressivePrecision:
         overhang = convolve(last, response, circle)
         overhang[:, :order] = 0
         return convolve(overhang, response.conj(), circle)[:, :order] / self.model.variance
+
+
+def circulant_of(model: Autoregression, size: int) -> Circulant:
+    weight = np.abs(fft.rfft(model.polynomial, size)) ** 2 / model.variance
+    return Circulant(np.maximum(weight, weight.max() / _WIDEST_RANGE), size)
 
 
 def extended(short: Autoregression, noise: Spectrum, fs: float, order: int, samples: int) -> Autoregression:

@@ -6,7 +6,7 @@ from support import FS, approx, circulant_covariance, coloured, dense_gls, gappy
 
 import microscope_core as mc
 from microscope_core.numerics import Circulant
-from microscope_core.numerics.residual_solver import ResidualSolver, closed, complete_covariance
+from microscope_core.numerics.noise import Noise, closed
 from microscope_core.series.cleaning.clean_fit import clean_fit
 from microscope_core.series.cleaning.clipping import glitch_mask
 from microscope_core.series.cleaning.search import Targets
@@ -42,16 +42,17 @@ def calm():
     return cleaned()
 
 
-def test_the_residual_solver_is_exact_gls():
-    rng, n, size = np.random.default_rng(0), 500, 1024
-    y, valid, design = coloured(red_psd, n, rng), gappy(n, rng), np.c_[sinusoid(n), np.arange(n) > 200]
-    frequencies = np.fft.rfftfreq(size, 1 / FS)
-    precision, columns = Circulant(2 / (FS * red_psd(frequencies)), size), closed(design.T, size)
-    residual = np.r_[y, np.zeros(size - n)]
-    found, converged = ResidualSolver(precision, valid).minimise(
-        residual, columns, complete_covariance(columns, precision), 1e-12
+@pytest.mark.parametrize("size", [640, 1024], ids=["on the missing", "on the observed"])
+def test_the_residual_is_that_of_exact_gls(size):
+    rng, n = np.random.default_rng(0), 500
+    y, valid, design = coloured(red_psd, n, rng), gappy(n, rng, 8), np.c_[sinusoid(n), np.arange(n) > 200]
+    frequencies = np.fft.rfftfreq(size, 1 / FS).clip(1e-9)
+    noise = Noise.stationary(
+        mc.Spectrum(frequencies, red_psd(frequencies)), mc.Problem(y, design, valid, FS), 1.0, size
     )
-    assert converged
+    columns, residual = closed(design.T, size), np.r_[y, np.zeros(size - n)]
+    found = noise.residual(residual, columns, noise.complete_covariance(columns), 1e-12)
+    assert noise.converged
     assert found == approx(dense_gls(circulant_covariance(red_psd, size, n), design, y, valid)[0], abs=1e-6)
 
 

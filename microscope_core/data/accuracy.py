@@ -1,0 +1,56 @@
+"""How near to exact an answer must be, and how much work it may take."""
+
+import math
+from typing import Self
+
+from attrs import define, field, frozen
+
+# Work is counted in passes of a filter over one sample, never in time, so that the same input gives the same answer.
+# Any series gets the first, some five seconds of one core. Each cell of data and design adds the second, which is
+# twenty times what a session's fit and cleaning take.
+_LEAST_WORK, _WORK_PER_CELL = 3e8, 2000
+_OUT_OF_WORK = "It took all the work that is allowed; --exact (exact=True in Python) lifts that limit."
+
+
+@define(eq=False)
+class Work:
+    """What is left. All the solves of one answer draw on it."""
+
+    left: float = math.inf
+
+    def spend(self, passes: float) -> None:
+        self.left -= passes
+
+    @property
+    def exhausted(self) -> bool:
+        return self.left < 0
+
+    @property
+    def excuse(self) -> str:
+        """What to add to the news that something did not converge."""
+        return f" {_OUT_OF_WORK}" * self.exhausted
+
+
+@frozen
+class Accuracy:
+    """A value may lie `value` σ from exact GLS in the same noise, and a variance may be off by the share `variance`.
+
+    spectrum: the share by which an error bar might still move if the spectrum were learnt for longer.
+    """
+
+    value: float = 0.05
+    variance: float = 0.01
+    spectrum: float = 0.02
+    work: Work = field(factory=Work, eq=False)
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], *, exact: bool) -> Self:
+        """For one answer from a design of this shape, (n, k)."""
+        if exact:
+            return cls(value=1e-6, variance=1e-8, spectrum=0.003)
+        return cls(work=Work(_LEAST_WORK + _WORK_PER_CELL * shape[0] * (1 + math.prod(shape[1:]))))
+
+    @property
+    def exact(self) -> bool:
+        """Whether no short cut could meet it."""
+        return self.value < 1e-3

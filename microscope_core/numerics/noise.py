@@ -1,0 +1,226 @@
+"""The noise of one series, however it was come by. Fitting, filling, cleaning, scanning and the null tests use it."""
+
+from typing import Self
+
+import numpy as np
+from attrs import evolve, field, fields, frozen
+from scipy import linalg
+
+from microscope_core.data.accuracy import Accuracy
+from microscope_core.data.arrays import Flags, Floats
+from microscope_core.data.problem import Fit, Problem
+from microscope_core.data.spectrum import Spectrum
+from microscope_core.numerics import short_cuts
+from microscope_core.numerics.fourier import rfft
+from microscope_core.numerics.gaps import GapSolver
+from microscope_core.numerics.gls import Solver
+from microscope_core.numerics.observed import ObservedSolver, lost_on_circle
+from microscope_core.numerics.precision import Circulant
+from microscope_core.numerics.regression import Regression
+from microscope_core.numerics.smoothing import without_lines
+
+# Added to the diagonal of the regressors' correlation: their transforms are kept in single precision.
+_RIDGE = 1e-10
+# What a circle hides has under 24 cycles in the series, and is followed at so many points.
+_SMOOTH_POINTS = 256
+
+
+@frozen(eq=False, slots=False)
+class Noise:
+    """A `spectrum` in the series' own unit, and a `solver` for its observed samples, which works in units of `unit`.
+
+    settled: whatever learnt the spectrum came to an end.
+    """
+
+    spectrum: Spectrum
+    solver: Solver
+    fs: float
+    unit: float
+    accuracy: Accuracy
+    settled: bool = True
+
+    @classmethod
+    def stationary(cls, spectrum: Spectrum, series: Problem | Regression, unit: float, size: int = 0) -> Self:
+        """On a circle of `size` samples, for the valid samples of `series`."""
+        size = size or short_cuts.circle_size(len(series.valid))
+        precision = Circulant.of(spectrum.times(unit**-2), series.fs, size)
+        solver = GapSolver(precision, series.valid, accuracy=series.accuracy)
+        return cls(spectrum, solver, series.fs, unit, series.accuracy)
+
+    @classmethod
+    def of(cls, fit: Fit, problem: Problem, *, on_circle: bool = True) -> "Noise":
+        """The noise that a fit of `problem` assumed: its own, or else one on a circle with its spectrum."""
+        if isinstance(fit, NoiseFit) and np.array_equal(fit.held.valid, problem.valid):
+            precision = getattr(fit.held.solver, "precision", None)
+            if isinstance(precision, Circulant) or (precision is None and not on_circle):
+                return fit.held.allowed(problem.accuracy)
+        power = fit.noise(np.linspace(0, problem.fs / 2, 65)[1:]).mean() * problem.fs / 2
+        return evolve(cls.stationary(fit.noise, problem, float(np.sqrt(power))), settled=fit.converged)
+
+    @property
+    def converged(self) -> bool:
+        """Of the learning, and of every solve so far."""
+        return self.settled and self.solver.converged
+
+    @property
+    def valid(self) -> Flags:
+        return self.solver.valid
+
+    @property
+    def circle(self) -> GapSolver:
+        assert isinstance(self.solver, GapSolver)
+        return self.solver
+
+    @property
+    def precision(self) -> Circulant:
+        return self.circle.precision.circulant
+
+    def allowed(self, accuracy: Accuracy) -> Self:
+        """The same, drawing on other work."""
+        return (
+            self if accuracy is self.accuracy else evolve(self, solver=self.circle._like(accuracy), accuracy=accuracy)
+        )
+
+    def with_spectrum(self, spectrum: Spectrum) -> Self:
+        """On the same circle. The preconditioner serves on if it can."""
+        solver = self.circle._like(self.accuracy)
+        solver.precision = Circulant.of(spectrum.times(self.unit**-2), self.fs, solver.size)
+        return evolve(self, spectrum=spectrum, solver=solver)
+
+    def without_lines(self) -> Self:
+        """For a fit of lines: under a peak that it has made itself, a line could be left in the residual at no cost."""
+        continuum = without_lines(self.spectrum, len(self.valid), self.fs)
+        return self if continuum is self.spectrum else self.with_spectrum(continuum)
+
+    def with_gaps(self, valid: Flags) -> Self:
+        if np.array_equal(valid, self.valid):
+            return self
+        return evolve(self, solver=GapSolver(self.precision, valid, accuracy=self.accuracy))
+
+    def fit(self, regression: Regression, rows: Floats | None = None, start: Floats | float = 0.0) -> "NoiseFit":
+        """GLS of `regression.residual` on its basis, for `regression.to_fit`. Its scale must be `unit`.
+
+        rows: the basis and the residual that the coefficients `start` leave, if they have been filled roughly.
+        """
+        samples, solver = len(self.valid), self.solver
+        solved = rows = solver.pad(regression.basis, regression.residual) if rows is None else rows
+        tolerance = short_cuts.final_tolerance(self.accuracy, drifts=len(regression.signals) < len(regression.basis))
+        while True:
+            solution = solver.regress(solved, absolute=tolerance.chi2, relative=tolerance.share)
+            weights, start = solver.weights(solved, solution), start + solution.coefficients
+            if solved is not rows:
+                rows[-1] -= solution.coefficients @ rows[:-1]
+                self.circle.fill(rows[-1:], absolute=1.0)
+            if (opener := self._opener(solver, regression, weights, solution.covariance)) is None:
+                break
+            solver, solved = opener, opener.pad(closed(solved[:, :samples], opener.size))
+        return NoiseFit(
+            np.asarray(start),
+            solution.covariance,
+            self.spectrum.times(self.unit**-2),
+            chi2=solution.chi2,
+            dof=float(np.count_nonzero(self.valid) - len(regression.basis)),
+            converged=self.converged and solver.converged,
+            weights=weights,
+            residuals=solved[-1, :samples].copy() if isinstance(self.solver, GapSolver) else None,
+            held=self,
+            rows=rows,
+            coefficients=np.asarray(start),
+        )
+
+    def fill(self, series: Floats, chi2: float, rng: np.random.Generator | None = None) -> Floats:
+        """Over `unit`, round the circle, with the conditional mean in its gaps to this error; with `rng`, a draw."""
+        rows = self.solver.pad(series / self.unit)
+        self.circle.fill(rows, absolute=chi2) if rng is None else self.circle.draw(rows, rng)
+        return np.asarray(rows[0])
+
+    def weigh(self, rows: Floats, chi2: float) -> Floats:
+        """C_oo⁻¹ rows in units of `unit`, to this error. The rows, shape (r, size), may come back filled."""
+        if isinstance(self.solver, GapSolver):
+            self.solver.fill(rows, absolute=chi2)
+        return self.solver.weigh(rows)
+
+    def residual(self, filled: Floats, columns: Floats, covariance: Floats, chi2: float) -> Floats:
+        """Bring `filled`, shape (size,), to the filled GLS residual, in place. Returns the coefficients' step.
+
+        No regressor is filled if that can be helped, so many cost as much as a few, and there is no covariance.
+        columns: shape (k, size), with any finite values in the gaps. covariance: roughly theirs.
+        """
+        if (step := self.circle._minimise(filled, columns, covariance, chi2)) is not None:
+            return step
+        rows = self.solver.pad(columns, filled)
+        gram = self.solver.products(rows, np.r_[np.zeros(len(columns)), chi2], np.r_[np.full(len(columns), 1e-6), 0])[0]
+        step = _inverse(gram[:-1, :-1]) @ gram[:-1, -1]
+        filled[:] = rows[-1] - step @ rows[:-1]
+        return np.asarray(step)
+
+    def complete_covariance(self, columns: Floats) -> Floats:
+        """(A Q Aᵀ)⁻¹ of columns of shape (k, size), over `unit`², as if no sample were missing."""
+        return _inverse(self._products(columns, self.precision.weight))
+
+    def covariance_of(self, weights: Floats) -> Floats:
+        """Of weights @ noise, for weights of shape (k, n)."""
+        return self._products(weights, self.unit**2 / self.precision.weight)
+
+    def _products(self, rows: Floats, gain: Floats) -> Floats:
+        size = self.precision.size
+        root = np.sqrt(2 * gain / size)
+        root[0] /= np.sqrt(2)
+        modes, norms = np.empty((len(rows), len(root)), np.complex64), np.empty(len(rows))
+        for index, row in enumerate(rows):
+            whitened = rfft(row, size) * root
+            norms[index] = np.linalg.norm(whitened) or 1.0
+            modes[index] = whitened / norms[index]
+        parts = (part.astype(float) for part in np.array_split(modes.view(np.float32), 1 + (size >> 15), axis=1))
+        return np.asarray(sum(part @ part.T for part in parts) * np.outer(norms, norms))
+
+    def _opener(self, solver: Solver, regression: Regression, weights: Floats, covariance: Floats) -> Solver | None:
+        """A solver that keeps the ends further apart, if this one's circle has hidden some of a signal's variance."""
+        if not (isinstance(solver, GapSolver) and isinstance(solver.precision, Circulant)):
+            return None
+        samples, spectrum, mixes = (
+            len(self.valid),
+            self.spectrum.times(self.unit**-2),
+            regression.to_values[regression.signals],
+        )
+        starts = np.unique(np.linspace(0, samples, _SMOOTH_POINTS, endpoint=False).astype(np.intp))
+        # Made blind to the other regressors to the last digit: the noise can be vast along a drift.
+        gain = weights[:, :samples] @ regression.basis.T
+        sums = mixes @ np.linalg.solve(gain, np.add.reduceat(weights[:, :samples], starts, axis=1))
+        lost = linalg.toeplitz(
+            lost_on_circle(spectrum, self.fs, solver.size, np.arange(len(starts)) * samples / len(starts))
+        )
+        excess = np.abs(np.sum(sums @ lost * sums, axis=1) / np.sum(mixes @ covariance * mixes, axis=1)).max(initial=0)
+        if (size := short_cuts.next_circle(self.accuracy, samples, solver.size, float(excess))) is None:
+            return ObservedSolver.open_ended(spectrum, self.valid, self.fs, self.accuracy)
+        return None if size == solver.size else Noise.stationary(self.spectrum, regression, self.unit, size).solver
+
+
+@frozen(eq=False, kw_only=True)
+class NoiseFit(Fit):
+    """A fit that holds on to its solver's work, so that cleaning and scanning go on from there.
+
+    rows, coefficients: the regression's basis and residual as the solver of `held` has filled them, and the fit.
+    """
+
+    held: Noise = field(repr=False)
+    rows: Floats = field(repr=False)
+    coefficients: Floats = field(repr=False)
+
+
+def bare(fit: Fit) -> Fit:
+    """Without the solver's work, which is several times the size of the data."""
+    return Fit(**{part.name: getattr(fit, part.name) for part in fields(Fit)}) if isinstance(fit, NoiseFit) else fit
+
+
+def closed(columns: Floats, size: int) -> Floats:
+    """Columns of shape (k, n), continued smoothly round a circle of `size` samples to meet their own start."""
+    samples = columns.shape[1]
+    blend = np.sin(np.pi / 2 * np.linspace(0, 1, size - samples + 2)[1:-1]) ** 2
+    return np.hstack([columns, columns[:, -1:] * (1 - blend) + columns[:, :1] * blend])
+
+
+def _inverse(gram: Floats) -> Floats:
+    norms = np.sqrt(np.abs(np.diag(gram))) + np.finfo(float).tiny ** 0.25
+    scales = np.outer(norms, norms)
+    return np.asarray(linalg.pinvh(gram / scales + _RIDGE * np.eye(len(gram))) / scales)
