@@ -116,7 +116,9 @@ def _nearly_degenerate(result: Result) -> list[str]:
 def _of_session(session: SessionResult) -> Iterator[Alert]:
     quality = session.quality
     for note in quality.notes:
-        yield Alert("method" if quality.converged else "no-convergence", f"{session.name}: {note}")
+        yield Alert(
+            "method" if quality.converged else "no-convergence", f"{session.name}: {note}", note in quality.doubts
+        )
     faults = []
     if (
         quality.dof > 0

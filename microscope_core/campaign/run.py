@@ -12,7 +12,7 @@ from microscope_core.campaign.injection import injected, recovered
 from microscope_core.campaign.opening import PathLike, given_methods, open_campaign
 from microscope_core.campaign.summary import summarise
 from microscope_core.data.progress import Progress, silent
-from microscope_core.data.result import Result
+from microscope_core.data.result import Result, with_warnings
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
@@ -93,7 +93,7 @@ def _result_of(products: Path | None, campaign: OpenCampaign) -> Result:
     notes = dict.fromkeys(alert for name in used for alert in screening.alerts[name])
     if products is not None:
         driver.export(solution, products)
-    return evolve(result, warnings=(*notes, *result.warnings))
+    return with_warnings(result, (*notes, *result.warnings))
 
 
 def read_sessions(path: PathLike, unit: str | None = None) -> Iterator[Session]:

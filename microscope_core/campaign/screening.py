@@ -41,6 +41,7 @@ class _Verdict:
     own: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     fault: str | None = None
+    passed_faults: tuple[str, ...] = ()
 
 
 def screen(
@@ -70,7 +71,9 @@ def screen(
             if verdict.fault
         ),
         {
-            one.name: tuple(Alert("input", f"{one.source.name}: {note}") for note in found.notes)
+            one.name: tuple(
+                Alert("input", f"{one.source.name}: {note}", note in found.passed_faults) for note in found.notes
+            )
             for one, found in judged
         },
         {segment.name: hashes.get(segment.source.name, {}) for segment in segments},
@@ -99,7 +102,7 @@ def _screen_one(job: tuple[Segment, Settings]) -> _Verdict:
         _check_spans(segment, loaded, settings)
     except InputError as error:
         return _Verdict(fault=str(error))
-    return _Verdict(plan.parameters or (), (*loaded.notes, *faults))
+    return _Verdict(plan.parameters or (), (*loaded.notes, *faults), passed_faults=tuple(faults))
 
 
 def _check_spans(segment: Segment, loaded: LoadedSegment, settings: Settings) -> None:

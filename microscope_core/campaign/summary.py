@@ -13,7 +13,7 @@ from microscope_core.campaign.combination import CampaignSystem, Estimates, Step
 from microscope_core.campaign.driver import CampaignSolution
 from microscope_core.campaign.null_tests import null_tests
 from microscope_core.campaign.science import ScienceSegments
-from microscope_core.data.result import Agreement, Covariance, Estimate, Injection, LeftOut, Pass, Result
+from microscope_core.data.result import Agreement, Covariance, Estimate, Injection, LeftOut, Pass, Result, with_warnings
 from microscope_core.registry.discovery import installed
 from microscope_core.registry.methods import Method
 from microscope_core.session.segments import Segment, headline_of, parameters_of
@@ -82,7 +82,7 @@ def summarise(
             for index, (system, step) in enumerate(zip(campaign.systems, alone, strict=True))
         ),
     )
-    return evolve(result, warnings=alerts(result, analysis.equation.parameters, solution.converged))
+    return with_warnings(result, alerts(result, analysis.equation.parameters, solution.converged))
 
 
 def _derived(campaign: CampaignSystem, final: Estimates) -> dict[str, Estimate]:

@@ -26,7 +26,8 @@ def command(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="A case (complete, crackles, telemetry, outage, glitches), a simulator preset or a scenario file.",
+            help="A case (complete, crackles, telemetry, outage, glitches), random or random:TRAIT, a simulator "
+            "preset, or a scenario file.",
         ),
     ] = None,
     seeds: Annotated[int | None, typer.Option(min=1, help="How many draws of each scenario; 30 by default.")] = None,

@@ -45,6 +45,7 @@ def command(
     decimal: flags.Decimal = None,
     plot: flags.Plot = None,
     as_json: terminal.AsJson = False,
+    strict: terminal.Strict = False,
 ) -> None:
     """Fit signals to a series with coloured noise and gaps. No term is added unasked."""
     from microscope_core.cli.fit_output import fit_document, print_fit
@@ -83,9 +84,11 @@ def command(
     if as_json:
         typer.echo(json.dumps(document, indent=2))
     else:
+        terminal.print_doubts(result.doubts)
         print_fit(document)
-    terminal.warn(note for note in result.notes[not result.converged :] if note not in observations.notices)
+    terminal.warn(note for note in result.notes if note not in (*observations.notices, *result.doubts))
     if plot is not None:
         save_fit_figure(plot, observations, result, series.name)
     if not result.converged:
         raise AnalysisError(f"{file}: the fit did not converge. Raise --option max_iterations, or model more signals.")
+    terminal.require_trust(result.trusted or not strict, file)

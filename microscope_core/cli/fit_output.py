@@ -37,6 +37,8 @@ def fit_document(
         "chi2": float(fit.chi2),
         "dof": float(fit.dof),
         "converged": bool(fit.converged),
+        "trusted": fit.trusted,
+        "checks": {c.name: {"ratio": c.ratio, "p_value": c.p_value, "widened": c.widened} for c in fit.checks},
         "refitted": fit.refitted,
         "notes": fit.notes,
         "events": [asdict(event) for event in fit.events],

@@ -8,6 +8,7 @@ from microscope_core.report import wording
 
 
 def print_result(result: Result) -> None:
+    terminal.print_doubts(alert.message for alert in result.warnings if alert.doubt)
     terminal.print_table(*parameter_table(result))
     if any(session.science for session in result.sessions):
         terminal.print_table(*wording.segment_table(result))

@@ -52,6 +52,7 @@ def command(
     workers: terminal.Workers = None,
     scheduler: terminal.Scheduler = None,
     fresh: terminal.Fresh = False,
+    strict: terminal.Strict = False,
 ) -> None:
     """Calibrate the instrument and estimate the Eötvös parameter. Flags override a campaign file."""
     flags = {
@@ -73,11 +74,12 @@ def command(
     }
     given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
     given |= {"estimator": estimator, "gapfill": gapfill}
-    analyse(path, out, workers, unit=unit, export=export, scheduler=scheduler, fresh=fresh, **given)
+    trusted = analyse(path, out, workers, unit=unit, export=export, scheduler=scheduler, fresh=fresh, **given)
+    terminal.require_trust(trusted or not strict, path)
 
 
-def analyse(path: Path, out: Path, workers: int | None, *, keep: bool = True, **arguments: Any) -> None:
-    """Run, save, draw and print. keep: leave the sessions' fits under `out` for the next run."""
+def analyse(path: Path, out: Path, workers: int | None, *, keep: bool = True, **arguments: Any) -> bool:
+    """Run, save, draw and print; say if it is trusted. keep: leave the sessions' fits under `out` for the next run."""
     from attrs import evolve
 
     from microscope_core.campaign.run import run
@@ -94,3 +96,4 @@ def analyse(path: Path, out: Path, workers: int | None, *, keep: bool = True, **
     save_result(result, out)
     print_result(result)
     terminal.tell(f"Wrote {out / 'result.json'} and {write_run_report(result, out, workers)}.")
+    return result.trusted

@@ -58,10 +58,12 @@ def command(
     ] = None,
     plot: flags.Plot = None,
     as_json: terminal.AsJson = False,
+    strict: terminal.Strict = False,
 ) -> None:
     """Search a series or a campaign for a sinusoid at every frequency, in coloured noise with gaps."""
     from microscope_core.io.files.atomic import require_writable
     from microscope_core.report.files import check_figure_path
+    from microscope_core.series.scan.line_search import NOT_CONVERGED
 
     check_figure_path(plot)
     if out is not None:
@@ -78,8 +80,9 @@ def command(
         _refuse(_given(choices) if path.exists() else {}, f"{path} is a table", "a campaign")
         scan, about = _of_table(path, flags.TableFlags(**reading), (lowest, highest), seed or 0, **terms)  # type: ignore[arg-type]
     _report(scan, about, out, plot, as_json)
-    if any("not to be trusted" in note for note in scan.notes):
+    if any(NOT_CONVERGED in doubt for doubt in scan.doubts):
         raise AnalysisError(f"{path}: the scan did not converge. Clean the series, or fit its strong signals as well.")
+    terminal.require_trust(scan.trusted or not strict, path)
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
@@ -145,12 +148,13 @@ def _report(scan: "Scan", about: dict[str, Any], out: Path | None, plot: Path | 
     if as_json:
         typer.echo(document)
     else:
+        terminal.print_doubts(scan.doubts)
         header, rows = peak_table(scan, in_hertz)
         terminal.print_table(header, rows[:_SHOWN])
         more = f" {len(rows) - _SHOWN} more peaks are in the JSON." * (len(rows) > _SHOWN)
         ends = f"{scan.frequencies.min():.4g} to {scan.frequencies.max():.4g} {about['frequency_unit']}"
         typer.echo(f"Searched {len(scan.frequencies)} frequencies, from {ends}.{more}")
-    terminal.warn(scan.notes)
+    terminal.warn(note for note in scan.notes if note not in scan.doubts)
     for figure in filter(None, (plot, out and out / "scan.png")):
         save_scan_figure(figure, scan, about["unit"], about["frequency_unit"])
     if out is not None:

@@ -10,7 +10,8 @@ from typing import Annotated
 import typer
 
 from microscope_core.cli.spelling import as_shown
-from microscope_core.errors import InputError, MicroscopeError
+from microscope_core.data.markup import NOT_TRUSTED
+from microscope_core.errors import AnalysisError, InputError, MicroscopeError
 
 EstimatorName = Annotated[str | None, typer.Option("--estimator", metavar="NAME", help="Estimator; mecm by default.")]
 FillerName = Annotated[
@@ -39,6 +40,7 @@ Noise = Annotated[
         help="A sum of white, flicker, walk, powerlaw and ar1; or a file of the PSD.",
     ),
 ]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if the answer is not trusted.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of every random draw.")]
 
 
@@ -97,6 +99,17 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except MicroscopeError as error:
         raise type(error)(f"{path}: {error}") from error
+
+
+def print_doubts(doubts: Iterable[str]) -> None:
+    """Above the numbers, and in the same stream, so that nobody keeps the one without the other."""
+    if lines := [printable(f"{NOT_TRUSTED}: {doubt}") for doubt in doubts]:
+        typer.echo("\n".join(lines) + "\n")
+
+
+def require_trust(trusted: bool, what: object) -> None:
+    if not trusted:
+        raise AnalysisError(f"{what}: the answer is not trusted, and --strict was given.")
 
 
 def warn(messages: Iterable[str]) -> None:

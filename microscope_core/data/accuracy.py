@@ -14,16 +14,22 @@ _OUT_OF_WORK = "It took all the work that is allowed; --exact (exact=True in Pyt
 
 @define(eq=False)
 class Work:
-    """What is left. All the solves of one answer draw on it."""
+    """All the solves of one answer draw on it."""
 
-    left: float = math.inf
+    allowed: float = math.inf
+    spent: float = 0.0
 
     def spend(self, passes: float) -> None:
-        self.left -= passes
+        self.spent += passes if self.allowed < math.inf else 0.0
 
     @property
     def exhausted(self) -> bool:
-        return self.left < 0
+        """No further round is begun."""
+        return self.spent > self.allowed
+
+    def steps(self, usual: int) -> int:
+        """For one solve. The last may overdraw by half, to bring an answer to its end."""
+        return usual if self.spent < 1.5 * self.allowed else min(usual, 2)
 
     @property
     def excuse(self) -> str:

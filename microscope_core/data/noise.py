@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Literal
 
-from attrs import frozen
+from attrs import field, frozen
 
 
 @frozen
@@ -19,6 +19,21 @@ class NoiseEstimate:
     sigmas: Mapping[str, float]
     log_likelihood: float | None = None
     bic: float | None = None
+
+
+@frozen
+class ErrorCheck:
+    """One parameter's error bar, against the same fit at nearby frequencies where there is no signal.
+
+    pulls: those fits over the error bar that was first quoted. ratio: their rms. p_value: the chance of as high a one.
+    widened: the factor by which the error bar has been multiplied.
+    """
+
+    name: str
+    ratio: float
+    p_value: float
+    widened: float
+    pulls: tuple[float, ...] = field(repr=False)
 
 
 @frozen

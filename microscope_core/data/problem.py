@@ -1,14 +1,18 @@
 """What fillers and estimators take and return."""
 
+from typing import TypeVar
+
 import numpy as np
-from attrs import Factory, field, frozen
+from attrs import Factory, evolve, field, frozen
 from numpy.typing import ArrayLike
 
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Band, Flags, Floats
 from microscope_core.data.markup import html_table
-from microscope_core.data.noise import NoiseEstimate, SeriesEvent
+from microscope_core.data.noise import ErrorCheck, NoiseEstimate, SeriesEvent
 from microscope_core.data.spectrum import Spectrum
+
+F = TypeVar("F", bound="Fit")
 
 
 def _column_names(count: int) -> tuple[str, ...]:
@@ -45,6 +49,7 @@ class Problem:
     drift: indices of the slow nuisance columns, which such an estimator fits outside the bands.
     noise: a spectrum to start from, if an earlier fit of nearly the same data gave one.
     errors: shape (n,), each sample's stated error. Only an estimator whose `takes_errors` is true is given any.
+    offset: shape (n,), what a constant in the data has become, if they have been weighted.
     accuracy: how near to exact the answer must be, and the work allowed. The solvers of `numerics` see to it.
 
     An offset and a line at 0.05 Hz, as an estimator would receive them:
@@ -66,6 +71,7 @@ class Problem:
     drift: tuple[int, ...] = field(default=(), kw_only=True)
     noise: Spectrum | None = field(default=None, kw_only=True)
     errors: Floats | None = field(default=None, kw_only=True)
+    offset: Floats | None = field(default=None, kw_only=True)
     accuracy: Accuracy = field(default=Accuracy(), kw_only=True, repr=False)
     names: tuple[str, ...] = field(
         default=Factory(lambda self: _column_names(self.design.shape[1]), takes_self=True), kw_only=True
@@ -79,7 +85,8 @@ class Fit:
     noise: the spectrum that the covariance assumes.
     chi2, dof: the sum of squared whitened residuals (in the bands, if there are any) and its expected value.
         dof = 0 means that the method has no test of its fit.
-    notes: plain sentences on anything that makes the numbers doubtful.
+    notes: plain sentences on what was seen and done. doubts: those of them that make the fit not `trusted`.
+    checks: each error bar against the same fit at nearby frequencies, with its `ratio` and how far it was `widened`.
     weights: optional, shape (k, n): ∂values/∂y.
     residuals: optional, shape (n,): y − design @ values, with the gaps filled.
     noise_model: if one was named, its parameters' `values` and `sigmas`, its `log_likelihood` and its `bic`.
@@ -112,6 +119,13 @@ class Fit:
     noise_model: NoiseEstimate | None = field(default=None, kw_only=True)
     events: tuple[SeriesEvent, ...] = field(default=(), kw_only=True, repr=False)
     refitted: tuple[str, ...] = field(default=(), kw_only=True)
+    doubts: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
+    checks: tuple[ErrorCheck, ...] = field(default=(), kw_only=True, repr=False)
+
+    @property
+    def trusted(self) -> bool:
+        """False if the values may be wrong by more than their errors say. The first of the `notes` say why."""
+        return self.converged and not self.doubts
 
     @property
     def sigmas(self) -> Floats:
@@ -125,4 +139,11 @@ class Fit:
 
     def _repr_html_(self) -> str:
         rows = zip(self.names, self.values, self.sigmas, strict=True)
-        return html_table(("parameter", "value", "σ"), [(n, f"{v:.8g}", f"{s:.3g}") for n, v, s in rows], self.notes)
+        cells = [(name, f"{value:.8g}", f"{sigma:.3g}") for name, value, sigma in rows]
+        return html_table(("parameter", "value", "σ"), cells, self.notes, trusted=self.trusted)
+
+
+def doubted(fit: F, *reasons: str) -> F:
+    """Each reason gives the cause, and what to try."""
+    new = tuple(reason for reason in reasons if reason not in fit.doubts)
+    return evolve(fit, doubts=(*fit.doubts, *new), notes=(*new, *fit.notes))

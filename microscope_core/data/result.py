@@ -1,15 +1,17 @@
 """The result of a run, as result.json stores it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Literal
 
-from attrs import field, frozen
+from attrs import Factory, evolve, field, frozen
 
-from microscope_core.data.markup import html_table
+from microscope_core.data.markup import NOT_TRUSTED, html_table
 from microscope_core.data.settings import Settings
 
 HEADER = ("parameter", "value", "σ", "unit", "source", "required σ")
 TRUTH_HEADER = ("truth", "pull")
+# The codes of the warnings after which the numbers may be wrong by more than their errors say.
+_DOUBTING = ("no-convergence", "poor-fit", "null-test", "delta-z", "disagreement", "unknown-systematic")
 
 
 @frozen
@@ -65,6 +67,7 @@ class Diagnostics:
 class Quality:
     """How well the model fits a session.
 
+    doubts: those of the notes after which the fit is not to be trusted.
     outliers: whitened residuals beyond 6σ. unmodelled_line: the frequency (Hz) of a line left beside a signal.
     mask_line: the amplitude of the mask's modulation at f_EP, as a share of the samples, if it is significant.
     """
@@ -73,6 +76,7 @@ class Quality:
     dof: float
     converged: bool
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
     outliers: int = 0
     unmodelled_line: float | None = None
     mask_line: float | None = None
@@ -151,10 +155,11 @@ class Agreement:
 
 @frozen
 class Alert:
-    """A warning: `code` for programs, `message` in plain words."""
+    """A warning: `code` for programs, `message` in plain words. doubt: it makes the result not trusted."""
 
     code: str
     message: str
+    doubt: bool = Factory(lambda self: self.code in _DOUBTING or "not to be trusted" in self.message, takes_self=True)
 
 
 @frozen
@@ -215,6 +220,7 @@ class LeftOut:
 class Result:
     """What a run found, and what it needs to be repeated; docs/formats.md describes each field.
 
+    trusted: false if the values may be wrong by more than their errors say. The first `warnings` then say why.
     budget: the standard error of the `headline` parameter from noise, and from each parameter's uncertainty.
     systematics: the lines of its systematic error. injection: with one, δ here includes the fake violation.
     moving: the parameters that differ between epochs; `parameters` has their weighted means.
@@ -236,6 +242,7 @@ class Result:
     headline: str | None = None
     covariance: Covariance
     warnings: tuple[Alert, ...] = ()
+    trusted: bool = Factory(lambda self: not any(alert.doubt for alert in self.warnings), takes_self=True)
     converged: bool
     budget: Mapping[str, float]
     agreement: Mapping[str, Agreement]
@@ -258,10 +265,23 @@ class Result:
             + (f" ± {e.systematic:.2g} syst" if e.systematic else "")
             for name, e in self.parameters.items()
         ]
-        return "\n".join(["Result:", *lines, *(f"Warning: {alert.message}" for alert in self.warnings)])
+        return "\n".join(
+            [
+                "Result:" if self.trusted else f"Result, {NOT_TRUSTED}:",
+                *lines,
+                *(f"Warning: {alert.message}" for alert in self.warnings),
+            ]
+        )
 
     def _repr_html_(self) -> str:
-        return html_table(*parameter_table(self), [f"Warning: {alert.message}" for alert in self.warnings])
+        warnings = [f"Warning: {alert.message}" for alert in self.warnings]
+        return html_table(*parameter_table(self), warnings, trusted=self.trusted)
+
+
+def with_warnings(result: Result, warnings: Iterable[Alert]) -> Result:
+    """In place of its own, the doubts first."""
+    ordered = tuple(sorted(warnings, key=lambda alert: not alert.doubt))
+    return evolve(result, warnings=ordered, trusted=not any(alert.doubt for alert in ordered))
 
 
 def parameter_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:

@@ -44,7 +44,7 @@ class Scan:
     false_alarm: the chance that noise alone gives as high a peak anywhere in the search, shape (m,).
     peaks: the strongest first, and images last. Each has a `frequency`, an `amplitude`, their errors `frequency_sigma`
         and `sigma`, an `snr`, a `false_alarm`, and the marks `image_of` and `instrument`.
-    notes: plain sentences on anything that limits the result.
+    notes: plain sentences on anything that limits the result. doubts: those that make it not `trusted`.
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -62,9 +62,15 @@ class Scan:
     false_alarm: Floats = field(repr=False)
     peaks: tuple[Peak, ...]
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def trusted(self) -> bool:
+        """False if a peak or a limit may be wrong by more than it says. The first of the `notes` say why."""
+        return not self.doubts
 
     def _repr_html_(self) -> str:
-        return html_table(*peak_table(self), self.notes)
+        return html_table(*peak_table(self), self.notes, trusted=self.trusted)
 
 
 def peak_table(scan: Scan, in_hertz: bool = False) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:

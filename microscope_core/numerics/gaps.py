@@ -3,7 +3,7 @@
 from copy import copy
 
 import numpy as np
-from attrs import define, field
+from attrs import define, evolve, field
 
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Flags, Floats, Indices
@@ -34,6 +34,8 @@ class GapSolver(Solver):
     gradients with FFT products. It keeps its preconditioner while `precision` is replaced by a similar one. Where
     that is slow, or most samples are missing, it gets the same answer by solving for the observed ones.
 
+    white: shape (n,), a further variance of each sample's own. If some are negative, the spectrum is kept above them.
+
     Q is the inverse covariance, m the missing samples and o the observed ones. For x[t] = 0.5 x[t − 1] + noise, the
     best guess at one missing sample is 0.4 times the sum of its neighbours:
 
@@ -49,6 +51,7 @@ class GapSolver(Solver):
     precision: Precision
     valid: Flags
     accuracy: Accuracy = field(default=Accuracy(), kw_only=True)
+    white: Floats | None = field(default=None, kw_only=True)
     missing: Indices = field(init=False)
     converged: bool = field(init=False, default=True)
     _width: int = field(init=False, default=0)
@@ -88,15 +91,20 @@ class GapSolver(Solver):
 
     def weigh(self, rows: Floats, error: float = 0.0) -> Floats:
         """Q rows. In the gaps that is zero but for the solver's error, which is kept: cut out, it would leave edges."""
+        if self.white is not None:
+            self._refresh()
+            assert self._observed is not None
+            return self._observed.weigh(rows, error)
         images, dtype = np.empty_like(rows), self.precision.circulant.enough_for(error)
         for part in self._batches(len(rows)):
             images[part] = self.precision.apply(rows[part].astype(dtype, copy=False))
         return images
 
-    def _like(self, accuracy: Accuracy) -> "GapSolver":
-        """A copy that shares the preconditioner, and has no failure behind it."""
-        twin = copy(self)
-        twin.accuracy, twin.converged, twin._observed = accuracy, True, copy(self._observed)
+    def _like(self, accuracy: Accuracy, valid: Flags | None = None) -> "GapSolver":
+        """A copy with no failure behind it. It knows the slow methods, and shares the preconditioner if it can."""
+        twin = copy(self) if valid is None else evolve(self, valid=valid)
+        twin._slow = self._slow
+        twin.accuracy, twin.converged, twin._observed = accuracy, True, copy(twin._observed)
         if twin._observed:
             twin._observed.accuracy = accuracy
         return twin
@@ -106,30 +114,33 @@ class GapSolver(Solver):
         while True:
             self._refresh()
             gram, converged = (self._observed.products if self._observed else self._descend)(rows, absolute, relative)
-            if converged or not persist or len(self._ways) < 2:
+            if converged or not persist or len(self._ways) < 2 or self.accuracy.work.exhausted:
                 self.converged &= converged
                 return gram, converged
             self._slow, self._built_for = self._slow | {self._ways[0]}, None
 
     def _refresh(self) -> None:
         circulant, count = self.precision.circulant, len(self.missing)
-        if count and (self._built_for is None or not _alike(circulant, self._built_for)):
+        if (count or self.white is not None) and (self._built_for is None or not _alike(circulant, self._built_for)):
             ways = short_cuts.methods(circulant.weight, self.valid, self.size)
             # Only a circulant tells its covariance.
             ways = [way for way in ways if way != "observed" or circulant is self.precision] or ["band"]
+            ways = ways if self.white is None else ["observed"]
             self._ways = [way for way in ways if way not in self._slow] or ways[-1:]
             self._built_for, self._precondition = circulant, None  # free the old factor first
             if self._ways[0] == "observed":
-                self._observed = self._observed or ObservedSolver(
-                    circulant.weight, self.size, self.valid, 0, self.accuracy
-                )
-                self._observed.precondition = None
+                fresh = ObservedSolver(circulant.weight, self.size, self.valid, 0, self.accuracy, self.white)
+                fresh.blocks = fresh.blocks[: 1 if len(self._ways) > 1 else None]
+                self._observed = self._observed or fresh
+                self._observed.whitener = None
             else:
                 self._width = count if self._ways[0] == "whole" else short_cuts.band_width(self.size, count)
                 self.accuracy.work.spend(count * self._width**2 / preconditioner.PRODUCTS_PER_PASS)
                 self._observed, self._precondition = None, preconditioner.build(circulant, self.missing, self._width)
         if self._observed:
-            self._observed.power, self._observed.most_weight = 1 / circulant.weight, circulant.weight.max()
+            least = 0.0 if self.white is None else -self.white[self.valid].min() * (1 + 1e-6)
+            self._observed.power = np.maximum(1 / circulant.weight, least)
+            self._observed.most_weight = circulant.weight.max()
 
     def _descend(self, rows: Floats, absolute: Floats, relative: Floats) -> tuple[Floats, bool]:
         gram, gradient = self._gram(rows, relative[0] ** 2)
@@ -145,7 +156,7 @@ class GapSolver(Solver):
                 return np.asarray(absolute[part] + (relative[part] + 1e-28) * np.abs(before[part] - gained))
 
             shifts[part], left[part], solved = conjugate_gradients(
-                self._multiply, self._precondition, -gradient[part], allowed, _STEPS
+                self._multiply, self._precondition, -gradient[part], allowed, self.accuracy.work.steps(_STEPS)
             )
             converged &= solved
         for row, shift in zip(rows, shifts, strict=True):
@@ -221,7 +232,7 @@ class GapSolver(Solver):
             lambda rows: np.hstack([banded(rows[:, :count]), rows[:, count:] @ covariance]),
             -products(residual, 0.0),
             lambda gained: np.array([absolute]),
-            2 * _STEPS,
+            self.accuracy.work.steps(2 * _STEPS),
         )
         if not converged:
             return None

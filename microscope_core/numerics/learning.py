@@ -9,13 +9,14 @@ from scipy import ndimage
 from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.bands import frequency_groups
-from microscope_core.numerics.fourier import spectrum_frequencies
+from microscope_core.numerics.fourier import convolve, spectrum_frequencies
 from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.noise import Noise, NoiseFit
 from microscope_core.numerics.precision import Circulant, Precision
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.short_cuts import learning_tolerance, regressors_every
 from microscope_core.numerics.smoothing import NARROWEST_NOISE, narrow_peaks, smooth_spectrum
+from microscope_core.numerics.white_part import white_variances
 
 # From a periodogram, its exposure and the spacing of its bins.
 Smoother = Callable[[Floats, Floats, float], Spectrum]
@@ -61,8 +62,14 @@ def learn(
     """The noise, and the fit in it, for `regression.to_fit`. The arguments are those of `alternate`."""
     regression.require_spectrum()
     spectrum, accuracy, observed = regression.noise or first, regression.accuracy, np.count_nonzero(regression.valid)
-    solver = GapSolver(model(spectrum), regression.valid, accuracy=accuracy)
-    learner = _Learner(regression, solver, rng, smoother)
+    white, floor = None, 0.0
+    if regression.errors is not None:
+        # The spectrum holds the white part as a weighted fit feels it, and the solver what each sample has more.
+        white = white_variances(regression.residual, regression.valid, regression.errors)
+        floor = _felt(white[regression.valid], float(np.min(spectrum.density)) * regression.fs / 2)
+        white, floor = white - floor, 2 * floor / regression.fs
+    solver = GapSolver(model(spectrum), regression.valid, accuracy=accuracy, white=white)
+    learner = _Learner(regression, solver, rng, smoother, floor)
     rows, coefficients = solver.pad(regression.basis, regression.residual), np.zeros(len(regression.basis))
     every, iterations, settled = regressors_every(accuracy, regression.cycles), 0, False
     while not (settled or iterations >= max_iterations or (iterations and accuracy.work.exhausted)):
@@ -89,6 +96,12 @@ def spectrum_of_filled(power: Floats, observed: int, fs: float, size: int) -> Sp
     return smooth_spectrum(2 / (fs * size) * power, np.full(len(power), observed / size), fs / size)
 
 
+def _felt(variances: Floats, quietest: float) -> float:
+    """The harmonic mean of the variances, where the rest of the noise is what they leave of the `quietest` power."""
+    rest = max(quietest - float(variances.mean()), 0.0)
+    return float(1 / np.mean(1 / (variances + rest)) - rest)
+
+
 def _stands_for(circulant: Circulant, spectrum: Spectrum, fs: float) -> bool:
     """A model may only approximate the spectrum that it was given."""
     bins = np.unique(np.geomspace(1, len(circulant.weight) - 1, 64).astype(np.intp))
@@ -104,6 +117,7 @@ class _Learner:
     Expectation-maximisation adds the unseen power S (1 − η + h) to P and smooths the sum. Dividing P by η − h has
     the same fixed point, and reaches it in a few steps however much is missing.
 
+    floor: the least density that stated errors allow.
     for_learning: the last spectrum, without any narrow peak on a signal. Under such a peak the fit and the solver may
         err at no cost, and their error would be learnt as the same peak for ever. A true one is found again each time.
     moved_far: at a signal, it is far from the one under which the regressors were last solved.
@@ -113,6 +127,7 @@ class _Learner:
     solver: GapSolver
     rng: np.random.Generator
     smoother: Smoother
+    floor: float
     for_learning: Spectrum = field(init=False)
     moved_far: bool = field(init=False, default=False)
     _measured_in: Floats | float = field(init=False, default=0.0)
@@ -134,10 +149,11 @@ class _Learner:
         usual = 1 - len(self.solver.missing) / precision.size
         inertia = np.maximum(_INERTIA * usual - share, 0)
         exposure = np.maximum(share - self._leverage, LEAST_EXPOSURE * usual) + inertia
-        power = 2 / fs * (precision.whitened_power(residual) + inertia) / circulant.weight
+        power = 2 / fs * (precision.whitened_power(self._stationary(residual[None]))[0] + inertia) / circulant.weight
         spectrum = self.smoother(power, exposure, fs / circulant.size)
         if (learnt := self._steps - (self.regression.noise is None)) <= 1 and self.smoother is smooth_spectrum:
             spectrum = self._lengthened(spectrum, np.sqrt(share) if learnt else share)
+        spectrum = Spectrum(spectrum.frequencies, np.maximum(spectrum.density, self.floor)) if self.floor else spectrum
         frequencies = (np.arange(0, len(power), self._block) + (self._block - 1) / 2) * fs / circulant.size
         level = np.log(spectrum(frequencies))
         last, self._last = self._last or self.regression.noise, spectrum
@@ -149,7 +165,13 @@ class _Learner:
             return spectrum, False
         moved, share = np.abs(level - np.log(last(frequencies))), share[:: self._block]
         # σ goes as √S. Away from the signals, the spectrum matters to them only through the gaps.
-        left = max(self._at_signals(moved * np.clip(1 / share - 1, *_LEFT)), np.mean(moved * (1 - share)) / 3) / 2
+        left = (
+            max(
+                self._at_signals(moved * np.clip(1 / share.clip(LEAST_EXPOSURE) - 1, *_LEFT)),
+                np.mean(moved * (1 - share)) / 3,
+            )
+            / 2
+        )
         return self._last, bool(left < (accuracy.spectrum if self._steps < 2 * _PATIENCE else _SETTLED_LATE))
 
     def _leave_out_peaks(self, spectrum: Spectrum, frequencies: Floats, level: Floats) -> None:
@@ -158,6 +180,12 @@ class _Learner:
             near = ndimage.maximum_filter1d(np.any([one > one.max() / 10 for one in on_peaks], axis=0), NARROWEST_NOISE)
             self.for_learning = Spectrum(frequencies.clip(frequencies[1] / 4), np.exp(level - peaks * near))
         self.moved_far = bool(on_peaks) or self._at_signals(np.abs(level - self._measured_in)) > np.log(_MOVED_FAR)
+
+    def _stationary(self, rows: Floats) -> Floats:
+        """The conditional mean of the stationary noise, from filled rows."""
+        if self.solver.white is None:
+            return rows
+        return convolve(self.solver.weigh(rows, 1e-4), 1 / self.solver.precision.circulant.weight, self.solver.size)
 
     def _at_signals(self, values: Floats) -> float:
         """The largest mean over the frequencies that a signal rests on."""
@@ -180,6 +208,7 @@ class _Learner:
         precision = self.solver.precision
         dtype, root = precision.circulant.enough_for(_POWER_ERROR), np.linalg.cholesky(covariance)
         # Columns that are orthonormal under Q; a signal is a mix of them, and its profile near the mix of theirs.
+        regressors = self._stationary(regressors)
         parts = np.array([precision.whitened_power((mix @ regressors).astype(dtype)).astype(dtype) for mix in root.T])
         self._leverage = parts.sum(axis=0)
         self._block = max(1, parts.shape[1] // _PROFILE_BINS)
@@ -202,8 +231,11 @@ class _Learner:
         filled[:, missing] = self._guess
         dtype = precision.circulant.enough_for(_POWER_ERROR)
         self.solver.fill(filled, absolute=max(chi2, size / _SAMPLES_PER_CHI2))
+        self._guess, filled = filled[:, missing], self._stationary(filled)
         kept, lost = (precision.whitened_power(rows.astype(dtype)).mean(axis=0) for rows in (filled, noise - filled))
-        self._guess = filled[:, missing]
+        if self.solver.white is not None:  # no projection then: η is the overlap of the noise with what is kept of it
+            whole = precision.whitened_power(noise.astype(dtype)).mean(axis=0)
+            kept, lost = np.maximum((whole + kept - lost) / 2, 0), (whole - kept + lost) / 2
         starts = frequency_groups(
             len(kept), lambda start: max(_FEWEST_IN_GROUP // len(filled), start // _GROUPS_PER_FREQUENCY)
         )
@@ -226,5 +258,5 @@ def _share_by_level(kept: Floats, whole: Floats, weight: Floats, starts: Indices
         bins = slice(starts[group], starts[group] + lengths[group])
         cells = np.unique(np.rint(levels[bins] - levels[bins].mean()), return_inverse=True)[1]
         own, values = np.bincount(cells, kept[bins]) / np.bincount(cells, whole[bins]), draws * np.bincount(cells)
-        share[bins] *= ((own / share[bins.start]) ** (values / (values + _VALUES_OF_GROUP)))[cells]
+        share[bins] *= ((own / max(share[bins.start], 1e-9)) ** (values / (values + _VALUES_OF_GROUP)))[cells]
     return share

@@ -11,18 +11,17 @@ from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics import short_cuts
+from microscope_core.numerics.ends import opened, variance_lost
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.gls import Solver
-from microscope_core.numerics.observed import ObservedSolver, lost_on_circle
+from microscope_core.numerics.observed import ObservedSolver
 from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.smoothing import without_lines
 
 # Added to the diagonal of the regressors' correlation: their transforms are kept in single precision.
 _RIDGE = 1e-10
-# What a circle hides has under 24 cycles in the series, and is followed at so many points.
-_SMOOTH_POINTS = 256
 
 
 @frozen(eq=False, slots=False)
@@ -40,11 +39,13 @@ class Noise:
     settled: bool = True
 
     @classmethod
-    def stationary(cls, spectrum: Spectrum, series: Problem | Regression, unit: float, size: int = 0) -> Self:
+    def stationary(
+        cls, spectrum: Spectrum, series: Problem | Regression, unit: float, size: int = 0, white: Floats | None = None
+    ) -> Self:
         """On a circle of `size` samples, for the valid samples of `series`."""
         size = size or short_cuts.circle_size(len(series.valid))
         precision = Circulant.of(spectrum.times(unit**-2), series.fs, size)
-        solver = GapSolver(precision, series.valid, accuracy=series.accuracy)
+        solver = GapSolver(precision, series.valid, accuracy=series.accuracy, white=white)
         return cls(spectrum, solver, series.fs, unit, series.accuracy)
 
     @classmethod
@@ -75,6 +76,14 @@ class Noise:
     def precision(self) -> Circulant:
         return self.circle.precision.circulant
 
+    @property
+    def log_determinant(self) -> float:
+        """Of the observed samples' covariance in the series' own unit, roughly."""
+        solver, power = self.circle, 1 / self.precision.weight
+        power = power if solver.white is None else np.maximum(power, -1.000001 * solver.white[self.valid].min())
+        observed = ObservedSolver(power, solver.size, self.valid, 0, self.accuracy, solver.white)
+        return observed.log_determinant + 2 * np.count_nonzero(self.valid) * float(np.log(self.unit))
+
     def allowed(self, accuracy: Accuracy) -> Self:
         """The same, drawing on other work."""
         return (
@@ -95,7 +104,7 @@ class Noise:
     def with_gaps(self, valid: Flags) -> Self:
         if np.array_equal(valid, self.valid):
             return self
-        return evolve(self, solver=GapSolver(self.precision, valid, accuracy=self.accuracy))
+        return evolve(self, solver=self.circle._like(self.accuracy, valid))
 
     def fit(self, regression: Regression, rows: Floats | None = None, start: Floats | float = 0.0) -> "NoiseFit":
         """GLS of `regression.residual` on its basis, for `regression.to_fit`. Its scale must be `unit`.
@@ -178,22 +187,19 @@ class Noise:
         """A solver that keeps the ends further apart, if this one's circle has hidden some of a signal's variance."""
         if not (isinstance(solver, GapSolver) and isinstance(solver.precision, Circulant)):
             return None
-        samples, spectrum, mixes = (
-            len(self.valid),
-            self.spectrum.times(self.unit**-2),
-            regression.to_values[regression.signals],
-        )
-        starts = np.unique(np.linspace(0, samples, _SMOOTH_POINTS, endpoint=False).astype(np.intp))
-        # Made blind to the other regressors to the last digit: the noise can be vast along a drift.
-        gain = weights[:, :samples] @ regression.basis.T
-        sums = mixes @ np.linalg.solve(gain, np.add.reduceat(weights[:, :samples], starts, axis=1))
-        lost = linalg.toeplitz(
-            lost_on_circle(spectrum, self.fs, solver.size, np.arange(len(starts)) * samples / len(starts))
-        )
-        excess = np.abs(np.sum(sums @ lost * sums, axis=1) / np.sum(mixes @ covariance * mixes, axis=1)).max(initial=0)
-        if (size := short_cuts.next_circle(self.accuracy, samples, solver.size, float(excess))) is None:
-            return ObservedSolver.open_ended(spectrum, self.valid, self.fs, self.accuracy)
-        return None if size == solver.size else Noise.stationary(self.spectrum, regression, self.unit, size).solver
+        samples, spectrum = len(self.valid), self.spectrum.times(self.unit**-2)
+        mixes, excess = regression.to_values[regression.signals], np.zeros(0)
+        if len(mixes):
+            # Made blind to the other regressors to the last digit: the noise can be vast along a drift.
+            own = opened(mixes @ np.linalg.inv(weights[:, :samples] @ regression.basis.T) @ weights, samples)[0]
+            excess = variance_lost(spectrum, self.fs, solver.size, own) / np.sum(mixes @ covariance * mixes, axis=1)
+        if (
+            size := short_cuts.next_circle(self.accuracy, samples, solver.size, float(np.abs(excess).max(initial=0)))
+        ) is None:
+            return ObservedSolver.open_ended(spectrum, self.valid, self.fs, self.accuracy, solver.white)
+        if size == solver.size:
+            return None
+        return Noise.stationary(self.spectrum, regression, self.unit, size, solver.white).solver
 
 
 @frozen(eq=False, kw_only=True)

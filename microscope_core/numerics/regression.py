@@ -41,7 +41,7 @@ class Regression:
     noise_free: the residual is mere rounding error.
     notes: what was done beyond the request.
     signals: the indices in θ that are not drift.
-    noise: the problem's starting spectrum, in the residual's units.
+    noise: the problem's starting spectrum, in the residual's units. errors, accuracy: the problem's own.
 
     An estimator works on `residual` and `basis`, whatever the data's scale, and `to_fit` brings its answer back.
 
@@ -68,6 +68,7 @@ class Regression:
     noise: Spectrum | None
     fs: float
     names: tuple[str, ...]
+    errors: Floats | None = field(default=None, kw_only=True)
     accuracy: Accuracy = field(default=Accuracy(), kw_only=True)
 
     @classmethod
@@ -90,8 +91,9 @@ class Regression:
         coefficients, residual = _project(basis, y, valid)
         size = float(linalg.norm(y, check_finite=False))
         notes: tuple[str, ...] = ()
-        if free_offset and _has_offset(residual, basis, valid, size):
-            basis, to_values = _orthonormal(np.vstack([columns, np.ones(len(y))]), valid, (*problem.names, "an offset"))
+        offset = np.ones(len(y)) if problem.offset is None else problem.offset
+        if free_offset and _has_offset(residual, basis, offset * valid, size):
+            basis, to_values = _orthonormal(np.vstack([columns, offset]), valid, (*problem.names, "an offset"))
             coefficients, residual = _project(basis, y, valid)
             to_values = to_values[:count]
             notes = ("The data have an offset that no regressor fits, so zero frequency was left out of the fit.",)
@@ -112,6 +114,7 @@ class Regression:
             noise=problem.noise and problem.noise.times(scale**-2),
             fs=problem.fs,
             names=problem.names,
+            errors=problem.errors,
             accuracy=problem.accuracy,
         )
 
@@ -231,10 +234,10 @@ def _project(basis: Floats, y: Floats, valid: Flags) -> tuple[Floats, Floats]:
     return coefficients, residual
 
 
-def _has_offset(residual: Floats, basis: Floats, valid: Flags, size: float) -> bool:
-    observed = np.count_nonzero(valid)
-    unfitted = observed - float(np.sum((basis @ valid.astype(float)) ** 2))
-    if unfitted < 1e-6 * observed or observed <= len(basis) + 1:
+def _has_offset(residual: Floats, basis: Floats, offset: Floats, size: float) -> bool:
+    observed, whole = np.count_nonzero(offset), float(offset @ offset)
+    unfitted = whole - float(np.sum((basis @ offset) ** 2))
+    if unfitted < 1e-6 * whole or observed <= len(basis) + 1:
         return False
     noise = max(float(linalg.norm(residual, check_finite=False)), _ROUNDING * size) / observed**0.5
-    return bool(abs(residual.sum()) > _OFFSET_THRESHOLD * noise * unfitted**0.5)
+    return bool(abs(residual @ offset) > _OFFSET_THRESHOLD * noise * unfitted**0.5)

@@ -23,7 +23,7 @@ _CELLS_PER_SAMPLE, _FEW_CELLS, _WIDTHS = 18, 1 << 21, (32, 256, 144)
 _LEAKAGE = 1e-5
 # Factoring all of Q_mm costs as much as solving for the observed samples where missing³ is so many for each of those.
 # Past the second figure for the spectrum's range, rounding spoils the covariance that the latter starts from.
-_CUBES_PER_SAMPLE, _STEEPEST_OBSERVED = 1.5e6, 1e13
+_CUBES_PER_SAMPLE, _STEEPEST_OBSERVED = 3e6, 1e13
 # 1.2 GB in double precision.
 MOST_CELLS = 150_000_000
 # The power of a single-precision FFT's rounding error, as a share of the loudest frequency's: some ten times ε².

@@ -80,8 +80,12 @@ class KalmanSolver(Solver):
         return len(self.valid)
 
     def products(self, rows: Floats, absolute: Bound, relative: Bound) -> tuple[Floats, bool]:
-        columns = self._whitened(rows, _factors(self.blocks, self.sources, self.white))
-        return columns.T @ columns, True
+        whitened = self.innovations(rows)
+        return whitened @ whitened.T, True
+
+    def innovations(self, rows: Floats) -> Floats:
+        """L⁻¹ rows, where C = L Lᵀ: one for each observed sample. Those of noise are independent, of variance one."""
+        return self._whitened(rows, _factors(self.blocks, self.sources, self.white)).T
 
     def weigh(self, rows: Floats, error: float = 0.0) -> Floats:
         factors, images = list(_factors(self.blocks, self.sources, self.white)), np.zeros(rows.shape)

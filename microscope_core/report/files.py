@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from microscope_core.data.arrays import Floats
+from microscope_core.data.markup import NOT_TRUSTED
 from microscope_core.data.problem import Fit
 from microscope_core.data.scan import Scan
 from microscope_core.errors import InputError
@@ -28,9 +29,13 @@ def check_figure_path(path: Path | None) -> None:
 
 def save_fit_figure(path: Path, observations: Observations, fit: Fit, name: str) -> None:
     from microscope_core.report import figures
+    from microscope_core.report.figures.series import error_checks
 
-    figure, timeline = _blank(6.5), observations.timeline
-    above, below = figure.subplots(2)
+    figure, timeline = _blank(9), observations.timeline
+    above, below, last = figure.subplots(3)
+    error_checks(fit, last)
+    if not fit.trusted:
+        figure.suptitle(NOT_TRUSTED)
     fitted = (observations.y, observations.design, fit, timeline.fs)
     figures.fitted_series(*fitted, above, name=name, time_unit=timeline.time_unit, dates=_dates(observations))
     figures.fit_spectrum(*fitted, below, name=name, time_unit=timeline.time_unit)

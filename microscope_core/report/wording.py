@@ -25,7 +25,7 @@ def headline(result: Result) -> str:
 
 def summary(result: Result) -> list[str]:
     settings = result.settings
-    method = settings.estimator + (f"+{settings.gapfill}" if settings.gapfill else "") if settings.estimator else ""
+    method = "+".join(filter(None, (settings.estimator, settings.gapfill))) or f"GLS with {settings.noise} noise"
     scheme = "one joint fit" if settings.joint else f"{len(result.passes)} passes"
     state = "converged" if result.converged else "NOT converged"
     count = f"{len(result.sessions)} session{'s' * (len(result.sessions) > 1)}"

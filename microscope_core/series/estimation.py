@@ -1,51 +1,43 @@
 """Any estimator with any filler, with error bars that do not count filled samples as information."""
 
+from functools import partial
+
 import numpy as np
 from attrs import evolve
 
 from microscope_core.data.arrays import Floats
-from microscope_core.data.problem import Fit, Problem, Series
+from microscope_core.data.problem import Fit, Problem, Series, doubted
 from microscope_core.numerics.noise import bare
 from microscope_core.numerics.regression import Regression
-from microscope_core.series.cleaning.findings import levelled
+from microscope_core.series.checking import residuals_of
 from microscope_core.series.filler_gain import filler_gain
 from microscope_core.series.methods import Fitter, call_estimator, call_filler, one_thread
+from microscope_core.series.noise.stated_errors import fit_with_errors
 from microscope_core.series.noise.weights import inverse_gain, weights_of
 
 _MOST_FILLS = 6
 # Fill again after a step of more σ than this: the filler's response is linear only nearby.
 _LINEAR_REACH = 3.0
-# Stated errors are remarked on if the scatter differs from them by more than this factor.
-_STATED_FACTOR = 1.25
 
 
 def fit_problem(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:
-    if problem.errors is not None and not fitter.declares("takes_errors"):
-        return _fit_over_errors(problem, problem.errors, fitter, rng)
+    estimate = partial(_estimated, fitter=fitter, rng=rng)
     with one_thread():
-        if fitter.filler is None or problem.valid.all():
-            fit = call_estimator(fitter.estimator, problem, rng)
+        as_white = fitter.declares("takes_errors") and (fitter.filler is None or bool(problem.valid.all()))
+        if problem.errors is None or (as_white and fitter.declares("knows_noise")):
+            fit = estimate(problem)
         else:
-            fit = _fill_and_fit(problem, fitter, rng)
+            fit = fit_with_errors(problem, estimate, as_white=as_white, learnt=not fitter.declares("knows_noise"))
     if fit.converged:
         return fit
-    note = f"{fitter.label} did not converge; its values and error bars are not to be trusted."
-    return evolve(fit, notes=(note + problem.accuracy.work.excuse, *fit.notes))
+    cause = f"{fitter.label} did not converge; its values and error bars are not to be trusted."
+    return doubted(fit, cause + (problem.accuracy.work.excuse or " Raise its max_iterations, or fit more signals."))
 
 
-def _fit_over_errors(problem: Problem, errors: Floats, fitter: Fitter, rng: np.random.Generator) -> Fit:
-    usual = float(np.median(errors[problem.valid]))
-    scale = errors / usual
-    steady = levelled(evolve(problem, errors=None), scale)
-    fit = bare(fit_problem(steady, fitter, rng))
-    scatter = float(np.std((steady.y - steady.design @ fit.values)[problem.valid])) / usual
-    note = f"The residuals scatter {scatter:.3g} times as much as the stated errors. The error bars follow the scatter."
-    return evolve(
-        fit,
-        weights=weights_of(fit, steady) / scale,
-        residuals=None if fit.residuals is None else fit.residuals * scale,
-        notes=fit.notes + (note,) * (not 1 / _STATED_FACTOR < scatter < _STATED_FACTOR),
-    )
+def _estimated(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:
+    if fitter.filler is None or problem.valid.all():
+        return call_estimator(fitter.estimator, problem, rng)
+    return _fill_and_fit(problem, fitter, rng)
 
 
 def _fill_and_fit(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:
@@ -84,5 +76,5 @@ def _fill_and_fit(problem: Problem, fitter: Fitter, rng: np.random.Generator) ->
         covariance=covariance,
         converged=fit.converged and near,
         weights=None if fit.weights is None or inverse is None else inverse @ fit.weights,
-        residuals=residual - problem.design @ step,
+        residuals=residuals_of(fit, evolve(complete, y=residual)) + problem.design @ (fit.values - step),
     )

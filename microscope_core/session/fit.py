@@ -13,6 +13,7 @@ from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.session import Session
 from microscope_core.errors import AnalysisError, InputError
 from microscope_core.numerics.interpolation import bridged
+from microscope_core.numerics.noise import bare
 from microscope_core.series.cleaning.clean_fit import CleanFit, clean_fit
 from microscope_core.series.cleaning.clipping import glitch_mask
 from microscope_core.series.cleaning.search import Targets
@@ -123,9 +124,8 @@ def _estimate(analysis: Analysis, name: str, problem: Problem) -> Fit:
         return fit
     # GLS in the time domain with the fit's spectrum: every frequency, the valid samples only, and no bands.
     refit = KnownNoise(fit.noise).fit(problem, rng)
-    return evolve(
-        refit, noise=fit.noise, chi2=fit.chi2, dof=fit.dof, notes=fit.notes, converged=fit.converged and refit.converged
-    )
+    solved = {part: getattr(refit, part) for part in ("values", "covariance", "weights", "residuals")}
+    return evolve(bare(fit), converged=fit.converged and refit.converged, **solved)
 
 
 def _without_glitches(session: Session, kept: Flags, predicted: Floats) -> Session:

@@ -5,6 +5,7 @@ from attrs import evolve
 from scipy import fft
 
 from microscope_core.data.arrays import Flags, Floats
+from microscope_core.data.problem import doubted
 from microscope_core.data.result import Quality
 from microscope_core.numerics.bands import end_taper
 from microscope_core.numerics.fourier import convolve
@@ -21,8 +22,12 @@ _LINE_RATIO = 16.0
 def quality_of(done: SessionFit, residuals: Floats | None, f_ep: float | None) -> tuple[Quality, Floats | None]:
     """With the filled `residuals`, also make the further tests and return the whitened residuals."""
     fit, problem = done.fit, done.problem
-    notes = fit.notes + (() if done.clean.findings.settled else (_UNSETTLED,))
-    quality = Quality(chi2=float(fit.chi2), dof=float(fit.dof), converged=bool(fit.converged), notes=notes)
+    fit = fit if done.clean.findings.settled else doubted(fit, _UNSETTLED)
+    if not (fit.converged or fit.doubts):
+        fit = doubted(fit, "The gaps could not be filled for the tests of the fit. Try --exact.")
+    quality = Quality(
+        chi2=float(fit.chi2), dof=float(fit.dof), converged=bool(fit.converged), notes=fit.notes, doubts=fit.doubts
+    )
     if residuals is None:
         return quality, None
     samples = len(residuals)

@@ -69,6 +69,7 @@ class SessionScan:
     instrument_lines: Mapping[str, float]
     mask_lines: Mapping[float, float]
     notes: tuple[str, ...]
+    doubts: tuple[str, ...]
 
 
 def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
@@ -112,6 +113,7 @@ def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
         {**candidate_lines(frequencies, {}, 0.1 * fs / samples), "f_EP": f_ep, "2 f_EP": 2 * f_ep},
         {line * fs: depth for line, depth in searched.mask_lines.items()},
         tuple(f"{segment.name}: {note}" for note in searched.notes),
+        tuple(f"{segment.name}: {doubt}" for doubt in searched.doubts),
     )
 
 

@@ -1,6 +1,7 @@
 """The data that a study's methods meet: a case, a simulated campaign, or a real one."""
 
 import hashlib
+import zlib
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
 from pathlib import Path
@@ -15,6 +16,8 @@ from microscope_core.campaign.injection import injected
 from microscope_core.campaign.opening import open_campaign
 from microscope_core.campaign.screening import screen
 from microscope_core.campaign.summary import summarise
+from microscope_core.data.accuracy import Accuracy
+from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.progress import silent
 from microscope_core.data.result import Estimate, Result
 from microscope_core.data.session import Session
@@ -22,6 +25,7 @@ from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.errors import AnalysisError
 from microscope_core.io.files.archives import stamp_of
 from microscope_core.io.mission.campaign_file import read_campaign
+from microscope_core.numerics.regression import Regression
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.methods import one_thread
 from microscope_core.session.analysis import Analysis
@@ -31,12 +35,14 @@ from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.scenario import Scenario
 from microscope_core.studies.cases import TRUTH, Case
 from microscope_core.studies.methods import ComparedMethod
+from microscope_core.studies.random_series import random_series
 from microscope_core.studies.records import PASS_LABEL, Measure
 from microscope_core.workers.mapping import here
 
 # Gives a compared's measures on one seed's data, by the suffix of the label to record them under.
 Trial = Callable[[ComparedMethod], Mapping[str, Mapping[str, Measure]]]
 
+RANDOM = "random"
 _MOST_KEPT_SAMPLES = 4_000_000
 
 
@@ -70,14 +76,47 @@ class CaseDataset:
             bounds = self.case.bounds(problem)
 
         def measure(compared: ComparedMethod) -> dict[str, dict[str, Measure]]:
-            # The seed's own stream made the noise; a method that drew from it would draw that very noise.
-            fit = fit_problem(problem, compared.fitter, np.random.default_rng([seed, 1]))
-            if not fit.converged:
-                raise AnalysisError(fit.notes[0])
+            fit = _converged_fit(problem, compared, seed)
             found = zip(fit.names, fit.values.tolist(), fit.sigmas.tolist(), strict=True)
             return {"": {name: Measure(value, sigma, TRUTH[name], bounds[name]) for name, value, sigma in found}}
 
         return measure
+
+
+@frozen
+class RandomSeries:
+    """The estimator's own fit, before any check. Values are in units of plain least squares' error."""
+
+    trait: str
+
+    @property
+    def name(self) -> str:
+        return f"{RANDOM}:{self.trait}"
+
+    @property
+    def identity(self) -> str:
+        return repr(self)
+
+    def trial(self, seed: int) -> Trial:
+        problem = random_series(self.trait, np.random.default_rng([seed, zlib.crc32(self.trait.encode())]))
+        problem = evolve(problem, y=problem.y / Regression.of(problem).white_fit().sigmas[0])
+
+        def measure(compared: ComparedMethod) -> dict[str, dict[str, Measure]]:
+            fit = _converged_fit(
+                evolve(problem, accuracy=Accuracy.of(problem.design.shape, exact=False)), compared, seed
+            )
+            found = zip(fit.names, fit.values.tolist(), fit.sigmas.tolist(), strict=True)
+            return {"": {name: Measure(value, sigma, 0.0) for name, value, sigma in found}}
+
+        return measure
+
+
+def _converged_fit(problem: Problem, compared: ComparedMethod, seed: int) -> Fit:
+    # The seed's own stream made the noise; a method that drew from it would draw that very noise.
+    fit = fit_problem(problem, compared.fitter, np.random.default_rng([seed, 1]))
+    if not fit.converged:
+        raise AnalysisError(fit.notes[0])
+    return fit
 
 
 @frozen

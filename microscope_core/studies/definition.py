@@ -17,12 +17,14 @@ from microscope_core.simulation.flight import sample_count
 from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.presets import PRESETS, scenario_of
 from microscope_core.studies.cases import CASES
-from microscope_core.studies.datasets import CaseDataset, Dataset, RealCampaign, SimulatedCampaign
+from microscope_core.studies.datasets import RANDOM, CaseDataset, Dataset, RandomSeries, RealCampaign, SimulatedCampaign
 from microscope_core.studies.methods import ComparedMethod, compared_method, distinct, every_method
 from microscope_core.studies.paper import STUDIES
+from microscope_core.studies.random_series import TRAITS
 from microscope_core.studies.records import Definition
 
 _SEEDS = 30
+_USUAL_PARAMETERS: Mapping[type, tuple[str, ...]] = {CaseDataset: ("delta_x",), RandomSeries: ("slow_cos", "fast_cos")}
 
 
 def define(
@@ -43,13 +45,14 @@ def define(
     if definition.campaign is None:
         if definition.inject is not None:
             raise InputError("inject adds a δ to a real campaign; give the campaign too.")
-        names = dict.fromkeys(definition.scenarios or ("crackles",))
+        names = dict.fromkeys(one for name in definition.scenarios or ("crackles",) for one in _expanded(name))
         datasets = [_dataset(name, definition.orbits) for name in names]
-        only_cases = all(isinstance(dataset, CaseDataset) for dataset in datasets)
+        usual = [_USUAL_PARAMETERS.get(type(dataset)) for dataset in datasets]
+        shown = () if None in usual else tuple(dict.fromkeys(name for own in usual for name in own or ()))
         definition = evolve(
             definition,
             seeds=definition.seeds or _SEEDS,
-            parameters=definition.parameters or (("delta_x",) if only_cases else ()),
+            parameters=definition.parameters or shown,
         )
     else:
         if definition.scenarios or (definition.seeds or 1) > 1:
@@ -71,7 +74,10 @@ def _base(study: str | os.PathLike[str] | None) -> Definition:
     if not path.is_file():
         raise InputError(f"{study} is neither a study file nor a preset. The presets: {', '.join(STUDIES)}.")
     found = structure(read_toml(path), Definition, path)
-    scenarios = (name if name in CASES or name in PRESETS else str(typed_path(name, path)) for name in found.scenarios)
+    scenarios = (
+        name if name in (*CASES, *PRESETS) or _is_random(name) else str(typed_path(name, path))
+        for name in found.scenarios
+    )
     return evolve(found, scenarios=tuple(scenarios), campaign=found.campaign and str(typed_path(found.campaign, path)))
 
 
@@ -89,12 +95,26 @@ def _preset(definition: Definition, has_methods: bool) -> tuple[Definition, list
     )
 
 
+def _is_random(name: str) -> bool:
+    return name.partition(":")[0] == RANDOM and not Path(name).is_file()
+
+
+def _expanded(name: str) -> list[str]:
+    return [f"{RANDOM}:{trait}" for trait in TRAITS] if name == RANDOM and _is_random(name) else [name]
+
+
 def _dataset(name: str, orbits: float) -> Dataset:
+    if _is_random(name):
+        if (trait := name.partition(":")[2]) not in TRAITS:
+            raise InputError(f"No random series has the trait {trait!r}. Choose from {', '.join(TRAITS)}.")
+        return RandomSeries(trait)
     if name in CASES:
         sample_count(Manoeuvre(name, orbits if math.isfinite(orbits) else 0))
         return CaseDataset(name, CASES[name], orbits)
     if name not in PRESETS and not Path(name).is_file():
-        raise InputError(f"No scenario is named {name!r}. Give a file, or one of {', '.join([*CASES, *PRESETS])}.")
+        raise InputError(
+            f"No scenario is named {name!r}. Give a file, or one of {', '.join([*CASES, RANDOM, *PRESETS])}."
+        )
     scenario = scenario_of(name)
     Mission.of(scenario)
     return SimulatedCampaign(name if name in PRESETS else Path(name).stem, scenario)

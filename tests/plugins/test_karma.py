@@ -53,7 +53,7 @@ def test_the_published_route_is_the_same_with_either_solver_and_warns_of_its_ord
     slow, fast = (mc.fit(y, design, FS, "karma", options=o) for o in ({"solver": "kalman"}, {"extend": False}))
     np.testing.assert_allclose(slow.values, fast.values, rtol=1e-8)
     np.testing.assert_allclose(slow.sigmas, fast.sigmas, rtol=1e-8)
-    assert "error bar may be wrong" in slow.notes[-1]
+    assert "error bar may be wrong" in slow.doubts[0]
     assert "error bar" not in " ".join(mc.fit(y, design, FS, "karma").notes)
 
 

@@ -158,3 +158,13 @@ def test_a_version_1_simulation_record_gives_its_truth_again():
     record = json.loads((SAMPLES / "simulation.json").read_text())
     assert record["format"] == 1
     assert mc.simulate("paper", record["seed"], **record["scenario"]).truth == approx(record["truth"], rel=1e-12)
+
+
+@pytest.mark.parametrize(("code", "trusted"), [("prior", True), ("null-test", False)])
+def test_a_result_stored_without_a_verdict_gets_it_from_its_warnings(tmp_path, code, trusted):
+    import json
+
+    document = json.loads((SAMPLES / "result.json").read_text(encoding="utf-8"))
+    assert "trusted" not in document
+    (tmp_path / "result.json").write_text(json.dumps(document | {"warnings": [{"code": code, "message": "So."}]}))
+    assert mc.load_result(tmp_path).trusted is trusted

@@ -101,9 +101,12 @@ def assert_same_scan(folder, released):
     )
     # The grid is moved onto each maximum, of noise too, in twelfths of its step.
     assert now["frequency"] == approx(then["frequency"], abs=np.median(np.diff(then["frequency"])) / 11)
+    assert np.max(np.abs(now["amplitude"] - then["amplitude"]) / then["sigma_cos"]) < NEAR
+    same = now["frequency"] == then["frequency"]  # another frequency has another phase
+    assert same.mean() > 0.9
     for wave in ("cos", "sin"):
         for column in (wave, f"sigma_{wave}"):
-            assert np.max(np.abs(now[column] - then[column]) / then[f"sigma_{wave}"]) < NEAR, column
+            assert np.max((np.abs(now[column] - then[column]) / then[f"sigma_{wave}"])[same]) < NEAR, column
 
 
 def test_the_second_result_gives_its_limits(call):

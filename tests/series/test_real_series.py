@@ -36,9 +36,9 @@ def test_gnss_trend_is_hectors(fit, series):
     trend = fit(series / "dobs_north.mom", *flags)["parameters"]["trend_1"]
     assert abs(trend["value"] * 365.25e3 - 3.0867) < 0.0576
     assert 1 / 1.5 < trend["sigma"] * 365.25e3 / 0.0576 < 1.5
-    assert (
-        fit(series / "dobs_north.mom", *flags, "--estimator", "ols")["parameters"]["trend_1"]["sigma"] * 365.25e3 < 0.01
-    )
+    plain = fit(series / "dobs_north.mom", *flags, "--estimator", "ols")
+    assert plain["parameters"]["trend_1"]["sigma"] / plain["checks"]["trend_1"]["widened"] * 365.25e3 < 0.01
+    assert not plain["trusted"]
 
 
 def test_mauna_loa(fit, series):

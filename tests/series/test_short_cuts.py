@@ -70,13 +70,13 @@ def toeplitz_of(psd, n):
 @pytest.mark.parametrize("estimator", ["mecm", "karma", None])
 def test_exact_is_dense_algebra_in_the_same_spectrum(seed, estimator):
     y, design = drawn(seed, 600)
-    noise = None if estimator else [*SPECTRA.values()][seed]
+    noise = None if estimator else lambda f: 2 * [*SPECTRA.values()][seed](f)
     fit = mc.fit(y, design, 1.0, estimator, noise=noise, exact=True, refit=False)
     free = [np.ones(len(y)) for note in fit.notes if "an offset that no regressor fits" in note]
     values, covariance = dense_gls(toeplitz_of(fit.psd, len(y)), np.c_[design, *free], y, np.isfinite(y))
     values, covariance = values[: len(fit.values)], covariance[: len(fit.values), : len(fit.values)]
     assert (fit.values - values) / fit.sigmas == approx(np.zeros(len(values)), abs=3e-3)
-    assert fit.sigmas == approx(np.sqrt(np.diag(covariance)), rel=1e-3)
+    assert fit.sigmas / [check.widened for check in fit.checks] == approx(np.sqrt(np.diag(covariance)), rel=1e-3)
     assert fit.weights @ np.nan_to_num(y) == approx(fit.values, abs=1e-3 * fit.sigmas.min())
 
 

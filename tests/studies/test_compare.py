@@ -141,3 +141,12 @@ def test_dask_gives_the_local_numbers_though_a_worker_dies(local, campaign_folde
         for process in processes:
             process.kill()
             process.wait()
+
+
+def test_random_series_show_where_an_estimator_fails():
+    study = mc.compare(methods=["mecm", "ols"], scenarios=["random:ar1"], seeds=24, workers=1)
+    pulls = {(row.scenario, row.method): row.pull_rms.value for row in study.rows if row.parameter == "slow_cos"}
+    # Over 100 seeds, the first is 2.0.
+    assert pulls["random:ar1", "ols"] > 1.4 > pulls["random:ar1", "mecm"]
+    with pytest.raises(mc.InputError, match="Choose from white, red"):
+        mc.compare(methods=["ols"], scenarios=["random:pink"])

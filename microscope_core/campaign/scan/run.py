@@ -14,6 +14,7 @@ from microscope_core.campaign.scan.peaks import peaks_of
 from microscope_core.campaign.scheduling import longest_first
 from microscope_core.campaign.summary import summarise
 from microscope_core.data.progress import Progress, silent
+from microscope_core.data.result import Alert
 from microscope_core.data.scan import Scan
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
@@ -71,13 +72,13 @@ def scan_campaign(
     methods = given_methods(estimator, gapfill, drift, signals, calibrations)
     context = Context(out=out, fresh=fresh, workers=workers, scheduler=scheduler, progress=progress)
     opener = partial(open_campaign, path, unit, settings, methods)
-    sessions, notes = context.work_on(opener, partial(_scanned_sessions, kind, highest))
+    sessions, alerts = context.work_on(opener, partial(_scanned_sessions, kind, highest))
     with one_thread():
-        return _scan_of(sessions, kind, (lowest, highest), coherence, notes, progress)
+        return _scan_of(sessions, kind, (lowest, highest), coherence, alerts, progress)
 
 
-def _scanned_sessions(kind: Kind, highest: float, campaign: OpenCampaign) -> tuple[Group, list[str]]:
-    """In order of time, with the notes on the campaign."""
+def _scanned_sessions(kind: Kind, highest: float, campaign: OpenCampaign) -> tuple[Group, list[Alert]]:
+    """In order of time, with the warnings on the campaign."""
     wanted = {segment.name for segment in _scannable(campaign.segments, kind)}
     _, driver, solution, left_out = campaign.solved()
     requests = [request for request in driver.requests_at(solution) if request.segment.name in wanted]
@@ -87,10 +88,10 @@ def _scanned_sessions(kind: Kind, highest: float, campaign: OpenCampaign) -> tup
     for _, session in longest_first(campaign.map, scan_session, jobs, [request.segment for request in requests]):
         sessions.append(session)
         campaign.progress("Scanning the sessions", len(sessions), len(jobs))
-    notes = [alert.message for alert in summarise(solution, driver.segments, {}, left_out).warnings]
+    alerts = list(summarise(solution, driver.segments, {}, left_out).warnings)
     unscanned = (one.name for one in campaign.segments if one.science and one.name not in wanted)
-    notes += [f"{name} has no attitude, and is not scanned." for name in unscanned]
-    return sorted(sessions, key=lambda session: (session.start, session.name)), notes
+    alerts += [Alert("left-out", f"{name} has no attitude, and is not scanned.") for name in unscanned]
+    return sorted(sessions, key=lambda session: (session.start, session.name)), alerts
 
 
 def _checked(signal: str, lowest: float, highest: float, coherence: float) -> Kind:
@@ -117,7 +118,7 @@ def _scannable(segments: Sequence[Segment], kind: Kind) -> list[Segment]:
 
 
 def _scan_of(
-    sessions: Group, kind: Kind, limits: tuple[float, float], coherence: float, notes: list[str], progress: Progress
+    sessions: Group, kind: Kind, limits: tuple[float, float], coherence: float, alerts: list[Alert], progress: Progress
 ) -> Scan:
     # A plain acceleration that is slower than a session cannot be told from its drift.
     slowest = 2 / max(one.duration for one in sessions) if kind == "acceleration" else 1 / span(sessions)
@@ -134,6 +135,8 @@ def _scan_of(
     del parts
     peaks, directions = peaks_of(whole, bands, kind == "delta", chances), _directions_seen(sessions)
     weakest = np.where(whole.seen >= 2 * directions, whole.weakest, 0.0)
+    doubts = (*(doubt for one in sessions for doubt in one.doubts), *(alert.message for alert in alerts if alert.doubt))
+    notes = (*_notes(sessions, bands, directions, coherence), *(alert.message for alert in alerts if not alert.doubt))
     return Scan(
         frequencies=whole.frequencies,
         values=whole.values,
@@ -142,7 +145,8 @@ def _scan_of(
         upper_limits=upper_limits(whole.chi2, whole.dof, weakest),
         false_alarm=chances(whole.chi2, whole.dof),
         peaks=tuple(peaks),
-        notes=(*_notes(sessions, bands, directions, coherence), *notes),
+        notes=(*doubts, *notes),
+        doubts=doubts,
     )
 
 

@@ -22,7 +22,8 @@ def scan_document(scan: Scan, about: Mapping[str, Any]) -> dict[str, Any]:
         for peak in map(asdict, scan.peaks)
     ]
     searched = {"count": len(scan.frequencies), "lowest": scan.frequencies.min(), "highest": scan.frequencies.max()}
-    return {"format": FORMAT, **about, "frequencies": searched, "peaks": peaks, "notes": scan.notes}
+    verdict = {"trusted": scan.trusted, "notes": scan.notes}
+    return {"format": FORMAT, **about, "frequencies": searched, "peaks": peaks, **verdict}
 
 
 def write_scan_table(scan: Scan, path: Path) -> None:

@@ -17,6 +17,8 @@ from microscope_core.numerics.interpolation import bridged
 from microscope_core.numerics.thinning import POINTS, amplitude_spectrum, envelope
 from microscope_core.report import style
 
+_MOST_CHECKS = 8
+
 
 def _draw(ax: Axes, values: Floats, times: Any, colour: str, marker: str = "") -> Artist:
     if len(values) <= 20 * POINTS:
@@ -89,6 +91,21 @@ def fit_spectrum(
     style.legend(ax, [(measured, "residual"), (model, "noise model")])
     rate = "Hz" if time_unit == "s" else f"1/{time_unit}"
     return style.label(ax, f"frequency ({rate})", f"amplitude ([{name}]/√({rate}))")
+
+
+def error_checks(fit: Fit, ax: Axes) -> Axes:
+    """For each parameter, the same fit at nearby frequencies, in units of the error bar that was first quoted."""
+    if not (checks := sorted(fit.checks, key=lambda check: check.p_value)[:_MOST_CHECKS]):
+        return style.nothing(ax, "No error bar could be checked at nearby frequencies.")
+    entries: dict[str, Artist] = {}
+    for row, check in enumerate(checks):
+        places = row + np.linspace(-0.3, 0.3, len(check.pulls))
+        (entries["fits nearby"],) = ax.plot(check.pulls, places, ".", color=style.GREY, markersize=3)
+        for label, size, colour in (("their rms", check.ratio, style.BLUE), ("error bar", check.widened, style.RED)):
+            entries[label] = ax.vlines([-size, size], row - 0.4, row + 0.4, color=colour)
+    style.name_rows(ax, [check.name for check in checks])
+    style.legend(ax, [(artist, label) for label, artist in entries.items()])
+    return style.label(ax, "value / first σ")
 
 
 def filled_series(

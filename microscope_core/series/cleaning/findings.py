@@ -165,4 +165,5 @@ def levelled(problem: Problem, scale: Floats | None) -> Problem:
     if scale is None:
         return problem
     errors = None if problem.errors is None else problem.errors / scale
-    return evolve(problem, y=problem.y / scale, design=(problem.design.T / scale).T, errors=errors)
+    offset = (1 if problem.offset is None else problem.offset) / scale
+    return evolve(problem, y=problem.y / scale, design=(problem.design.T / scale).T, errors=errors, offset=offset)

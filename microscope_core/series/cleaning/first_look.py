@@ -7,6 +7,7 @@ from attrs import evolve
 
 from microscope_core.data.accuracy import Accuracy, Work
 from microscope_core.data.problem import Fit, Problem
+from microscope_core.numerics.regression import Regression
 from microscope_core.series.cleaning import glitches, leaps, noise_level
 from microscope_core.series.cleaning.findings import Findings, cleaned, levelled
 from microscope_core.series.cleaning.peaks import Output, separate_peaks, sure_threshold
@@ -26,19 +27,25 @@ _LEAST_BESIDE_LOUDEST = 0.2
 # rounds, and gives way to the first look if it does not end.
 _UNASKED_WORK, _USUAL_ROUNDS = 6e7, 16
 
+# With the residual that is left, if there was a search.
+Found = tuple[Findings, Residual | None]
 
-def findings_in(problem: Problem, fit: Fit, *, thorough: bool) -> Findings:
+
+def findings_in(problem: Problem, fit: Fit, *, thorough: bool) -> Found:
     """In a user's series. thorough: they are to be dealt with, and not only noted."""
-    look: Callable[[Problem, Fit | None, Targets], Findings] = _full_search if thorough else _brief_search
+    look: Callable[[Problem, Fit | None, Targets], Found] = _full_search if thorough else _brief_search
     targets, stated = Targets(clipped=np.zeros(len(problem.y), bool)), problem.errors
+    # The search must not starve the fit that follows it.
+    accuracy = Accuracy.of(problem.design.shape, exact=False) if not problem.accuracy.exact else Accuracy()
+    problem = evolve(problem, errors=None, accuracy=accuracy)
     if stated is None:
         return look(problem, fit, targets)
     # A step is one in the series itself, but an outlier is one beside its own stated error.
-    problem, scale = evolve(problem, errors=None), stated / np.median(stated[problem.valid])
-    steps = Findings(leaps=look(problem, None, evolve(targets, noise=False)).leaps)
-    found = look(levelled(cleaned(problem, steps, targets.clipped), scale), None, evolve(targets, leaps=False))
+    scale = stated / np.median(stated[problem.valid])
+    steps = Findings(leaps=look(problem, None, evolve(targets, noise=False))[0].leaps)
+    found, left = look(levelled(cleaned(problem, steps, targets.clipped), scale), None, evolve(targets, leaps=False))
     outliers = tuple(evolve(one, size=one.size * scale[(one.start + one.stop) // 2]) for one in found.glitches)
-    return evolve(found, leaps=steps.leaps, glitches=outliers)
+    return evolve(found, leaps=steps.leaps, glitches=outliers), left
 
 
 def _first_look(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
@@ -65,19 +72,25 @@ def _first_look(problem: Problem, fit: Fit | None, targets: Targets) -> Findings
     return evolve(found, stretches=noise_level.stretches_for_weighting(bands, samples))
 
 
-def _full_search(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
-    """The search of a session, which starts with the loudest outliers masked."""
-    return _search_after(_first_look(problem, fit, targets), problem, fit, targets)
+def _full_search(problem: Problem, fit: Fit | None, targets: Targets) -> Found:
+    """The search of a session, which starts with the loudest outliers masked, and falls back on them."""
+    seen = _first_look(problem, fit, targets)
+    found, residual = _search_after(seen, problem, fit, targets)
+    return found if found.settled else evolve(seen, stretches=(), settled=False), residual
 
 
-def _brief_search(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
+def _brief_search(problem: Problem, fit: Fit | None, targets: Targets) -> Found:
     """One look; but if that finds anything, all that the search finds, where that is cheap."""
     seen = _first_look(problem, fit, targets)
     if seen.is_empty or _USUAL_ROUNDS * (ROUND_WORK[0] * len(problem.y) + ROUND_WORK[1]) > _UNASKED_WORK:
-        return seen
-    found = _search_after(seen, evolve(problem, accuracy=Accuracy(work=Work(_UNASKED_WORK))), fit, targets)
-    return found if found.settled else seen
+        return seen, None
+    found, _ = _search_after(seen, evolve(problem, accuracy=Accuracy(work=Work(_UNASKED_WORK))), fit, targets)
+    return found if found.settled else seen, None
 
 
-def _search_after(seen: Findings, problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
-    return search(problem, fit, evolve(targets, given=Findings(glitches=seen.glitches)))[0]
+def _search_after(seen: Findings, problem: Problem, fit: Fit | None, targets: Targets) -> Found:
+    if len(Regression.of(problem, free_offset=True).basis) > len(problem.names):
+        offset = np.ones(len(problem.y)) if problem.offset is None else problem.offset
+        design, names = np.column_stack([problem.design, offset]), (*problem.names, "an offset")
+        problem, fit = evolve(problem, design=design, names=names), None
+    return search(problem, fit, evolve(targets, given=Findings(glitches=seen.glitches)))

@@ -26,6 +26,8 @@ FALSE_ALARM = 0.01
 _MOST_ROUNDS = 40
 # A search that has masked more than this share of what it was given has gone astray, and stops.
 _MOST_MASKED = 0.6
+# Q, for a residual that had a variance of one.
+_NO_NOISE_LEFT = 1e18
 # In σ: a term that ends under this is taken out again; a leap, whose place was searched for, needs more.
 _WORTH_KEEPING, _WORTH_A_LEAP = 3.0, 5.0
 # The masks' tails grow at most so many times.
@@ -69,7 +71,8 @@ def search(problem: Problem, fit: Fit | None, targets: Targets) -> tuple[Finding
     state = _Search(problem, targets, residual, Findings())
     state.take(targets.given)
     for _ in range(_MOST_ROUNDS):
-        if problem.accuracy.work.exhausted:
+        # Masks that leave no noise at all, as between showers of rain, have taken the noise itself.
+        if problem.accuracy.work.exhausted or state.residual.precision.weight.min() > _NO_NOISE_LEFT:
             break
         problem.accuracy.work.spend(ROUND_WORK[0] * len(problem.y) + ROUND_WORK[1])
         if not state.advance():

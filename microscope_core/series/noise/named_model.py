@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 from attrs import evolve, frozen
-from scipy import linalg, optimize
+from scipy import fft, linalg, optimize
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.noise import NoiseEstimate
@@ -22,6 +22,7 @@ from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.state_space import KalmanSolver, blocks_of
 from microscope_core.series.noise.components import STEEPEST, WHITE, Component
+from microscope_core.series.noise.whiteness import is_level, starts_level
 
 # The deviance is −2 ln likelihood. Its maximum is found to this slope, in at most so many steps.
 _FLAT, _MOST_STEPS = 0.05, 40
@@ -38,6 +39,8 @@ _WEAK_STEP, _RULED_OUT = 1.6, 9.0
 _SPECTRUM_POINTS = 400
 # A power law's index this near the end of its range has been stopped there.
 _AT_THE_END = 0.02
+_SLOW_REGRESSORS = 3
+_NOT_TRUSTED = "the errors are not to be trusted. Try another model, or none: the spectrum is then learnt."
 
 
 @frozen(eq=False)
@@ -155,15 +158,28 @@ def _fitted(model: _Model) -> Fit:
     for one, shape, sigma in zip(components, best.shapes, errors[len(units) :].tolist(), strict=True):
         if one.shape:
             values[one.shape.name], sigmas[one.shape.name] = shape, sigma
-    if values.get("powerlaw_index", 0.0) < STEEPEST + _AT_THE_END:
-        notes += (f"The noise is steeper than f^{STEEPEST:g}, the end of powerlaw: the errors are not to be trusted.",)
     name = "+".join(one.name for one in reversed(components))
     estimate = NoiseEstimate(name, values, sigmas, -best.deviance / 2, best.deviance + count * float(np.log(spare)))
     spectrum = _spectrum(best, components, model.white.size, regression.fs).times(regression.scale**2)
     solver = model.solver(best.amplitudes, best.shapes)
     fit = Noise(spectrum, solver, regression.fs, regression.scale, regression.accuracy, converged).fit(regression)
+    doubts = []
+    if values.get("powerlaw_index", 0.0) < STEEPEST + _AT_THE_END:
+        doubts = [f"The noise is steeper than f^{STEEPEST:g}, the end of powerlaw, so {_NOT_TRUSTED}"]
+    elif not _whitens(solver.innovations(fit.rows[-1:])[0], regression):
+        doubts = [
+            f"The model {name} does not fit this noise: whitened by it, the residual is not white. So {_NOT_TRUSTED}"
+        ]
     # The level was fitted to make χ² what it should be, so that is no test.
-    return evolve(fit, covariance=covariance, chi2=0.0, dof=0.0, notes=notes, noise_model=estimate)
+    return evolve(
+        fit, covariance=covariance, chi2=0.0, dof=0.0, notes=notes, doubts=tuple(doubts), noise_model=estimate
+    )
+
+
+def _whitens(innovations: Floats, regression: Regression) -> bool:
+    # An offset, a trend and a step have taken the slowest modes.
+    squares = fft.dct(innovations, norm="ortho")[min(len(regression.basis), _SLOW_REGRESSORS) :] ** 2
+    return is_level(squares) and (regression.cycles > 0 or starts_level(squares))
 
 
 def _derivatives(function: Callable[[Floats], float], at: Floats) -> tuple[Floats, Floats]:

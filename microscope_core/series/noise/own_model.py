@@ -55,7 +55,7 @@ class KnownNoise:
         frequencies = spectrum_frequencies(size, problem.fs)
         frequencies = np.r_[np.geomspace(_LOWEST_BIN, 1, 12, endpoint=False) * frequencies[1], frequencies[1:]]
         fit = Noise.stationary(_sampled(self.psd, frequencies, 1.0), regression, regression.scale, size).fit(regression)
-        return regression.to_fit(evolve(fit, notes=_misfit(fit)))
+        return regression.to_fit(evolve(fit, doubts=_misfit(fit)))
 
 
 @frozen
@@ -116,7 +116,7 @@ def _fit_own(problem: Problem, model: NoiseModel, rng: np.random.Generator) -> F
     sigmas = np.abs(values_of(free + _STEP) - values_of(free)) / _STEP * np.sqrt(np.diag(covariance))
     values, errors = (dict(zip(names, numbers.tolist(), strict=True)) for numbers in (values_of(free), sigmas))
     return regression.to_fit(
-        evolve(fit, notes=_misfit(fit), noise_model=NoiseEstimate(type(model).__name__, values, errors))
+        evolve(fit, doubts=_misfit(fit), noise_model=NoiseEstimate(type(model).__name__, values, errors))
     )
 
 

@@ -13,7 +13,7 @@ _BELOW, _ABOVE, _STEEPEST_FALL = 2.0, 10.0, 1500.0
 _MOST_CYCLES, _POINTS = 12, 256
 
 
-def unresolved_notes(problem: Problem, fit: Fit) -> Iterator[str]:
+def unresolved_doubts(problem: Problem, fit: Fit) -> Iterator[str]:
     samples, doubtful = len(problem.y), []
     starts = np.unique(np.linspace(0, samples, _POINTS, endpoint=False).astype(np.intp))
     lengths = np.diff(starts, append=samples)

@@ -13,11 +13,12 @@ from attrs import evolve, frozen
 from scipy import fft, linalg, special
 
 from microscope_core.data.arrays import Flags, Floats, Indices
-from microscope_core.data.problem import Fit, Problem
+from microscope_core.data.problem import Fit, Problem, doubted
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.regression import is_rounding
 from microscope_core.series.noise.components import power_law_response
 from microscope_core.series.noise.weights import weights_of
+from microscope_core.series.noise.whiteness import is_level
 
 # A regressor is slow if it has this share of its energy in a polynomial of this degree: about two cycles.
 _SLOW_ENERGY, _SLOW_DEGREE, _SLOW_POINTS = 0.5, 5, 512
@@ -28,14 +29,11 @@ _MOST_BLOCKS, _CELLS_PER_BLOCK, _FEWEST_SPARE = 256, 4, 10
 # The family: indices of power laws, and correlation times of AR(1) as shares of the record, each with its prior weight.
 # The weights were set on 150 seeds of each reference noise, other than those that validate them.
 _INDICES = {-0.4: 0.3, -0.7: 0.5, -1.0: 2.0, -1.25: 1.0, -1.5: 1.0, -1.75: 1.0, -2.0: 2.0, -2.5: 0.1, -3.0: 0.03}
-_CORRELATION_TIMES = {1 / 600: 1.2, 1 / 320: 1.2, 1 / 180: 1.2, 1 / 100: 1.2, 1 / 50: 0.3, 1 / 20: 0.1}
+_CORRELATION_TIMES = {1 / 600: 1.2, 1 / 320: 1.2, 1 / 180: 1.2, 1 / 100: 1.2, 1 / 50: 0.3, 1 / 20: 0.3, 1 / 8: 0.3}
 # The coloured noise's power in its slowest mode, over the white noise's, is uniform in its logarithm over this range.
 # The first stands for none at all, and so for all that are lower.
 _LEVELS = np.exp(np.arange(-3.0, 16.1, 0.5))
 _LEVEL_WEIGHTS = np.r_[10.0, np.ones(len(_LEVELS) - 1)]
-# The blocks are doubled if the best model's whitened residual is not level, with this chance of that by luck; and
-# if it is uneven by this much, in the variance of its logarithm. A weak line that nobody fitted does no harm.
-_CHANCE_OF_MISFIT, _LEAST_MISFIT = 0.002, 0.3
 # Means over the valid samples alone are given up if the gaps leak this many times the noise into them.
 _MOST_LEAKAGE = 3.0
 # The data cannot tell if the models' σ differ by this factor, between the 10th and the 90th percentile.
@@ -84,7 +82,9 @@ def with_slow_errors(problem: Problem, fit: Fit, scale: Floats | None = None) ->
     if not problem.drift:
         return fit
     weights, residual = weights_of(fit, problem), np.where(problem.valid, problem.y - problem.design @ fit.values, 0.0)
-    slow = [index for index in problem.drift if _lowest_share(weights[index], fit, problem) > _SLOW_SHARE]
+    # Stated errors make an offset look as if every frequency measured it, which only they would vouch for.
+    stated = problem.errors is not None
+    slow = [index for index in problem.drift if stated or _lowest_share(weights[index], fit, problem) > _SLOW_SHARE]
     if not slow or is_rounding(residual, problem.y[problem.valid]):
         return fit
     found = None
@@ -110,15 +110,17 @@ def with_slow_errors(problem: Problem, fit: Fit, scale: Floats | None = None) ->
     spread[np.ix_(slow, slow)] = _mapping(fit.covariance[np.ix_(slow, slow)], average.covariance)
     weights = weights.copy()
     weights[slow] += average.gain[:, blocks.index] * blocks.shares * problem.valid - average.gain @ design.T @ weights
-    return evolve(
+    fit = evolve(
         fit,
         values=fit.values + step,
         covariance=spread @ fit.covariance @ spread.T,
         weights=weights,
         residuals=None if fit.residuals is None else fit.residuals - problem.design @ step,
-        notes=(*fit.notes, *_doubts(names, average)),
+        notes=(*fit.notes, *_undecided(names, average)),
         refitted=tuple(names),
     )
+    unlike = _cannot_tell(names, "is unlike any simple model, so the error bar is not to be trusted")
+    return fit if average.described else doubted(fit, unlike)
 
 
 def _lowest_share(weights: Floats, fit: Fit, problem: Problem) -> float:
@@ -219,17 +221,8 @@ def _averaged(blocks: _Blocks, means: Floats, design: Floats, wanted: int) -> _A
         np.tensordot(chances, own, 1) + shifts.T * chances @ shifts,
         np.sqrt(np.abs(np.diagonal(own, axis1=1, axis2=2))),
         chances,
-        _is_level(np.concatenate(whitened)[np.argmin(deviance)][::-1]),
+        is_level(np.concatenate(whitened)[np.argmin(deviance)][::-1]),
     )
-
-
-def _is_level(squares: Floats) -> bool:
-    """Whitened powers, slowest first: Bartlett's test, in octaves."""
-    starts = np.r_[0, 2 ** np.arange(2, int(np.log2(len(squares))))]
-    counts, squares = np.diff(starts, append=len(squares)), squares / squares.mean()
-    statistic = -counts @ np.log(np.add.reduceat(squares, starts) / counts)
-    chance = special.chdtrc(max(len(starts) - 1, 1), statistic)
-    return bool(chance > _CHANCE_OF_MISFIT or 2 * statistic / len(squares) < _LEAST_MISFIT)
 
 
 def _mapping(old: Floats, new: Floats) -> Floats:
@@ -243,9 +236,8 @@ def _mapping(old: Floats, new: Floats) -> Floats:
     return np.asarray(sizes[:, None] * (power(new, 0.5) @ power(old, -0.5)) / sizes)
 
 
-def _doubts(names: list[str], average: _Average) -> Iterator[str]:
+def _undecided(names: list[str], average: _Average) -> Iterator[str]:
     if not average.described:
-        yield _cannot_tell(names, "is unlike any simple model, so the error bar is not to be trusted")
         return
     low, high = np.quantile(average.sigmas, [0.1, 0.9], axis=0, weights=average.chances, method="inverted_cdf")
     if undecided := [name for name, ratio in zip(names, high / low, strict=True) if ratio > _UNDECIDED]:

@@ -10,11 +10,11 @@ from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
+from microscope_core.numerics.ends import lost_on_circle
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.gls import solve_normal
 from microscope_core.numerics.noise import Noise, NoiseFit
-from microscope_core.numerics.observed import lost_on_circle
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.short_cuts import final_tolerance
 from microscope_core.numerics.smoothing import NARROWEST_NOISE

@@ -23,6 +23,7 @@ _ROUNDING = 1e-11
 _MOST_ROUNDS, _MOST_CANDIDATES = 30, 2000
 # A line leaks by the window of the samples' weights. That is exact in white noise only, hence this margin.
 _LEAK_MARGIN = 2.5
+NOT_CONVERGED = "The noise spectrum did not converge; the amplitudes and their errors are not to be trusted."
 
 
 @frozen(eq=False)
@@ -33,6 +34,7 @@ class Searched:
     equations: Equations
     mask_lines: dict[float, float]
     notes: tuple[str, ...]
+    doubts: tuple[str, ...]
 
 
 def search_lines(problem: Problem, fitter: Fitter, rng: np.random.Generator, gain: Floats | None = None) -> Searched:
@@ -67,12 +69,8 @@ def search_lines(problem: Problem, fitter: Fitter, rng: np.random.Generator, gai
         < _ROUNDING * np.abs(problem.y[problem.valid]).max()
     ):
         notes.append("The lines fit the data to rounding error: the error bars and the weak peaks describe rounding.")
-    if not fit.noise.converged:
-        notes.append(
-            "The noise spectrum did not converge; the amplitudes and their errors are not to be trusted."
-            + problem.accuracy.work.excuse
-        )
-    return Searched(periodogram, equations, mask_lines, tuple(notes))
+    doubts = () if fit.noise.converged else (NOT_CONVERGED + problem.accuracy.work.excuse,)
+    return Searched(periodogram, equations, mask_lines, tuple(notes), doubts)
 
 
 def search_width(valid: Flags, band: float) -> float:

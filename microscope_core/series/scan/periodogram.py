@@ -14,6 +14,7 @@ from scipy import fft
 from microscope_core.data.arrays import Complexes, Floats, Indices
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.bands import frequency_groups
+from microscope_core.numerics.ends import opened
 from microscope_core.numerics.short_cuts import scan_oversampling
 from microscope_core.numerics.smoothing import smooth_spectrum, without_lines
 from microscope_core.numerics.transform import Transform
@@ -94,12 +95,9 @@ class Periodogram:
         root, samples, size = np.linalg.cholesky(fit.covariance), fit.samples, fit.noise.solver.size
         images = fit.noise.solver.weigh(fit.rows)
         images[:-1] = root.T @ images[:-1]
-        # The solver's error is left between the ends too. A sinusoid that fades out there meets the least of it.
-        after = (size - samples + 1) // 2
-        fade = np.cos(np.pi * np.arange(1, size - samples + 1) / (size - samples + 1)) ** 2
-        images *= np.r_[fit.gain, fade * np.where(np.arange(len(fade)) < after, fit.gain[-1], fit.gain[0])]
-        before = size - samples - after
-        transform = Transform(np.roll(images, before, axis=1), before + samples // 2)
+        images, before = opened(images, samples)
+        images *= np.pad(fit.gain, (before, size - samples - before), "edge")
+        transform = Transform(images, before + samples // 2)
         plain = cls(fit, information, transform, root, Spectrum(np.ones(1), np.ones(1)))
         cycles = np.arange(1, plain.grid // 2) / plain.grid
         equations = plain._equations(

@@ -98,7 +98,8 @@ def scan_observations(
         upper_limits=upper_limits(chi2, dof, solved.strengths[0]) * scale,
         false_alarm=chances,
         peaks=(*peaks, *images),
-        notes=(*searched.notes, *notices),
+        notes=(*searched.doubts, *searched.notes, *notices),
+        doubts=searched.doubts,
     )
 
 

@@ -49,7 +49,7 @@ class _NoiseModel:
             return circulant_of(extended(middle, noise, fs, order, samples) if order > middle.order else middle, size)
 
         fit, solver = alternate(regression, first, model, self.max_iterations, rng)
-        return evolve(fit, notes=_resolution_notes(regression, order)), solver
+        return evolve(fit, doubts=_too_short(regression, order)), solver
 
 
 @frozen
@@ -73,6 +73,10 @@ class Karma(_NoiseModel):
     def extrapolates_spectrum(self) -> bool:
         """The published algorithm keeps its own error bars."""
         return self.solver == "fast" and self.extend
+
+    @property
+    def takes_errors(self) -> bool:
+        return self.extrapolates_spectrum
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
         published = not self.extrapolates_spectrum
@@ -102,7 +106,7 @@ class Karma(_NoiseModel):
             dof=float(np.count_nonzero(valid) - len(coefficients)),
             converged=converged,
             iterations=iteration,
-            notes=_resolution_notes(regression, model.order),
+            doubts=_too_short(regression, model.order),
         )
 
 
@@ -145,7 +149,7 @@ def _resolving_order(regression: Regression) -> int:
     return int(min((_PERIODS + halves / 2) * period, _ORDERS[1]))
 
 
-def _resolution_notes(regression: Regression, order: int) -> tuple[str, ...]:
+def _too_short(regression: Regression, order: int) -> tuple[str, ...]:
     period = _slowest_period(regression)
     if order >= 0.6 * period:
         return ()

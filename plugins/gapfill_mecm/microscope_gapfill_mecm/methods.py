@@ -39,6 +39,7 @@ class Mecm(_Iteration):
 
     handles_gaps: ClassVar = True
     extrapolates_spectrum: ClassVar = True
+    takes_errors: ClassVar = True
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
         regression = Regression.of(problem, free_offset=True)

@@ -1,0 +1,175 @@
+"""Cleaning a user's series, where nothing is known of what is noise and what does not belong.
+
+Outliers of either sign move an answer at random. Masking one tail of skewed noise moves it one way, and so does
+weighting down the stretches in which that tail shows. So each cleaned answer is held against the plain one.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from attrs import evolve, frozen
+
+from microscope_core.data.arrays import Floats
+from microscope_core.data.problem import Fit, Problem, doubted
+from microscope_core.errors import AnalysisError, PluginError
+from microscope_core.series.checking import residuals_of, significance, typical_frequencies
+from microscope_core.series.cleaning import noise_level
+from microscope_core.series.cleaning.clean_fit import CleanFit, clean_fit
+from microscope_core.series.cleaning.findings import Findings, Glitch
+from microscope_core.series.cleaning.residual import Residual
+from microscope_core.series.cleaning.search import FALSE_ALARM, Targets
+from microscope_core.series.noise.slow_parameters import slow_columns
+from microscope_core.series.noise.weights import weights_of
+
+# In σ. Events of one sign reach this from eight on; others, by chance, once in 150 parameters.
+_MOVED = 2.8
+# Events are the noise's own tail if half of them stand under this many times the threshold.
+_TAIL = 2.0
+# Signals within this factor in frequency share a band; and weights that differ by under the second are the same.
+_SAME_BAND, _SAME_WEIGHTS = 3.0, 1.15
+_FAILED = "The series could not be fitted once it was cleaned, so it was not cleaned. Look at it with --plot."
+_SKEWED = (
+    "The noise is skewed or comes in bursts: cleaning away its own tail would have moved {} by more than chance. "
+    "So that was not done."
+)
+
+
+@frozen(eq=False)
+class Cleaned:
+    """`fit` is of `problem`, which has the further masks and columns. slow_scale: the slow noise's amplitude."""
+
+    problem: Problem
+    fit: Fit
+    findings: Findings
+    slow_scale: Floats | None
+
+
+def cleaned_fit(
+    problem: Problem, plain: Fit, findings: Findings, residual: Residual, estimate: Callable[[Problem], Fit]
+) -> Cleaned:
+    """`residual` is what the search left. The problem's drift is to be refitted, and so is not weighted here."""
+    frequencies, notes = typical_frequencies(plain, problem), []
+    plain_done = Cleaned(problem, plain, Findings(), None)
+    first: tuple[Cleaned, list[str]] | None = None
+    for milder, weighted in _ever_milder(findings):
+        try:
+            done = _by_band(plain_done, milder, residual if weighted else None, frequencies, estimate, findings)
+        except AnalysisError as error:
+            if isinstance(error, PluginError) or not plain.converged:
+                raise
+            done = evolve(plain_done, fit=evolve(plain, converged=False))
+        if plain.converged and not done.fit.converged:
+            return evolve(plain_done, fit=evolve(plain, notes=(*plain.notes, _FAILED)))
+        if not (moved := _moved(problem, plain, done)) or not _are_a_tail(milder.glitches):
+            break
+        first = first or (done, moved)
+        notes = [_SKEWED.format(", ".join(first[1]))]
+    fit = evolve(done.fit, notes=(*done.fit.notes, *notes))
+    if moved:
+        uncleaned = ", ".join(f"{name} = {plain.values[plain.names.index(name)]:.4g}" for name in moved)
+        fit = doubted(
+            fit,
+            f"The cleaning moves {', '.join(moved)} by more than masking noise could, so the fit is not to be trusted "
+            f"unless you know that those events do not belong to the series. Without it, {uncleaned}.",
+        )
+    return evolve(done, fit=fit)
+
+
+def _ever_milder(findings: Findings) -> Iterator[tuple[Findings, bool]]:
+    """All that was found, and the levels of the noise; then only what stands beyond the tail; then the steps alone."""
+    leaps, far = findings.leaps, _beyond_the_tail(findings.glitches)
+    if findings.settled:
+        yield findings, True
+    yield from ((milder, False) for milder in dict.fromkeys([Findings(leaps, far), Findings(leaps), Findings()]))
+
+
+def _are_a_tail(glitches: Sequence[Glitch]) -> bool:
+    heights = [glitch.significance for glitch in glitches]
+    return len(heights) < _MOVED**2 or bool(np.median(heights) < _TAIL * min(heights))
+
+
+def _beyond_the_tail(glitches: Sequence[Glitch]) -> tuple[Glitch, ...]:
+    """Those that an exponential tail, with the others' median, would give by chance in one series of a hundred."""
+    if len(glitches) < _MOVED**2:  # too few to tell a tail by
+        return tuple(glitches)
+    heights = np.array([glitch.significance for glitch in glitches])
+    reach = heights.min() + (np.median(heights) - heights.min()) * np.log2(len(heights) / FALSE_ALARM)
+    return tuple(glitch for glitch in glitches if glitch.significance > reach)
+
+
+def _moved(problem: Problem, plain: Fit, done: Cleaned) -> list[str]:
+    """A step changes what an offset or a trend means, so then those are not judged."""
+    count, residuals = len(problem.names), residuals_of(plain, problem)
+    changes = weights_of(done.fit, done.problem)[:count] - weights_of(plain, problem)
+    redefined = slow_columns(problem) if done.findings.leaps else ()
+    return [
+        name
+        for index, name in enumerate(problem.names)
+        if index not in redefined
+        and abs(done.fit.values[index] - plain.values[index]) > done.fit.sigmas[index] / 2
+        and significance(changes[index] * residuals) > _MOVED
+    ]
+
+
+def _by_band(
+    plain: Cleaned,
+    findings: Findings,
+    residual: Residual | None,
+    frequencies: Floats,
+    estimate: Callable[[Problem], Fit],
+    searched: Findings,
+) -> Cleaned:
+    """Each parameter from a fit that is weighted by the noise at its own frequencies; unweighted without `residual`."""
+    problem, samples = plain.problem, len(plain.problem.y)
+    targets = Targets(clipped=np.zeros(samples, bool))
+    fits: list[CleanFit] = []
+    owners, listed, slow_scale = np.zeros(len(frequencies), np.intp), evolve(findings, stretches=()), None
+    for band in _bands(frequencies, problem):
+        own = evolve(findings, stretches=())
+        if residual is not None:
+            powers = noise_level.band_powers(residual, frequencies[band].min(), searched.noise_scale(samples), None)
+            own = evolve(findings, stretches=noise_level.stretches_for_weighting(list(powers), samples))
+        listed = listed if listed.stretches else own
+        if band[0] in problem.drift:
+            slow_scale, own = own.noise_scale(samples), evolve(own, stretches=())
+        alike = [index for index, one in enumerate(fits) if _are_alike(one.noise_scale, own.noise_scale(samples))]
+        if not alike:
+            untouched = CleanFit(problem, plain.fit, own, None, np.zeros(len(frequencies)))
+            fits.append(untouched if own.is_empty else clean_fit(problem, estimate, targets, own))
+        owners[band] = alike[0] if alike else len(fits) - 1
+    main = fits[0]
+    owners = np.pad(owners, (0, len(main.fit.values) - len(owners)))
+
+    def gathered(of: Callable[[CleanFit], Floats]) -> Floats:
+        return np.array([of(fits[owner])[index] for index, owner in enumerate(owners)])
+
+    scales = gathered(lambda one: one.fit.sigmas) / np.maximum(main.fit.sigmas, np.finfo(float).tiny)
+    values = gathered(lambda one: one.fit.values)
+    fit = evolve(
+        main.fit,
+        values=values,
+        covariance=main.fit.covariance * np.outer(scales, scales),
+        weights=gathered(lambda one: weights_of(one.fit, one.problem)),
+        residuals=None
+        if main.fit.residuals is None
+        else main.fit.residuals + main.problem.design @ (main.fit.values - values),
+        converged=all(one.fit.converged for one in fits),
+        notes=tuple(dict.fromkeys(note for one in fits for note in one.fit.notes)),
+        doubts=tuple(dict.fromkeys(doubt for one in fits for doubt in one.fit.doubts)),
+    )
+    return Cleaned(main.problem, fit, listed, slow_scale)
+
+
+def _bands(frequencies: Floats, problem: Problem) -> list[list[int]]:
+    """The parameters in groups: the drift, and then the others by their frequency."""
+    bands: list[list[int]] = []
+    for index in (int(index) for index in np.argsort(frequencies) if index not in problem.drift):
+        if not bands or frequencies[index] > _SAME_BAND * frequencies[bands[-1][0]]:
+            bands.append([])
+        bands[-1].append(index)
+    return [list(problem.drift), *bands] if problem.drift else bands
+
+
+def _are_alike(one: Floats | None, other: Floats | None) -> bool:
+    logarithms = np.log((1.0 if one is None else one) / (1.0 if other is None else other))
+    return bool(np.std(logarithms) < np.log(_SAME_WEIGHTS) / 2)
