@@ -1,5 +1,6 @@
 """Warnings on a result, in plain words."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -21,9 +22,14 @@ _ADVICE = {
     "neighbours": "The error bar does not describe these data.",
     "glitch-threshold": _GLITCHES,
     "glitch-modulation": _GLITCHES,
+    "noise-power": "A true violation cannot do that. Glitches too faint to find would, and they cannot be taken out.",
+    "twin": "A line at f_spin whose size follows the orbit puts as much at f_EP, where it cannot be told from δ.",
 }
 _LOOK = "A true violation would not do that: look for a disturbance that does."
 _NEARLY_DEGENERATE = 0.999
+# δ's error over that of the quiet stretches. The measure is itself good to some 15 %.
+_COSTLY = 1.6
+_MOST_PLACES = 3
 
 
 def alerts(result: Result, parameters: Mapping[str, Parameter], passes_converged: bool) -> tuple[Alert, ...]:
@@ -113,12 +119,31 @@ def _nearly_degenerate(result: Result) -> list[str]:
     return [" and ".join(pair) for pair in pairs if all(result.parameters[n].status == "estimated" for n in pair)]
 
 
+def _cost_of(session: SessionResult) -> str:
+    quality, kinds = session.quality, Counter(event.kind for event in session.events)
+    frozen = any(event.kind == "frozen" for event in session.events)
+    causes = [f"{session.masked:.0%} of it is {'frozen or ' * frozen}masked"] * (session.masked > 0.2)
+    causes += ["the noise changes"] * bool(kinds["noise"])
+    causes += [f"{kinds['leap']} leaps had to be sized"] * (kinds["leap"] > session.orbits)
+    places = [f"from {start:.0f} to {stop:.0f} s" for start, stop in quality.loud]
+    more = f" and in {len(places) - _MOST_PLACES} more places" * (len(places) > _MOST_PLACES)
+    where = (
+        f"It is loud or masked {', '.join(places[:_MOST_PLACES])}{more}." if places else "No one stretch stands out."
+    )
+    return (
+        f"{session.name} has {quality.cost:.1f} times the error that its quiet stretches would give: "
+        f"{' and '.join(causes) or 'the cause is not known'}. {where}"
+    )
+
+
 def _of_session(session: SessionResult) -> Iterator[Alert]:
     quality = session.quality
     for note in quality.notes:
         yield Alert(
             "method" if quality.converged else "no-convergence", f"{session.name}: {note}", note in quality.doubts
         )
+    if quality.cost and quality.cost > _COSTLY:
+        yield Alert("costly", _cost_of(session))
     faults = []
     if (
         quality.dof > 0

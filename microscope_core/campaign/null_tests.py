@@ -3,23 +3,69 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from attrs import evolve
 from scipy import special
 
 from microscope_core.campaign.science import ScienceSegments
 from microscope_core.data.result import NullTest
 from microscope_core.series.cleaning.leftover import THRESHOLDS
 
-# A run makes up to seven, so that one sound run in 150 fails one.
-_FAILS = 1e-3
+# A run makes up to nine, so that one sound run in 110 fails one.
+FAILS = 1e-3
 # The error bar's own accuracy, as the benchmarks find it. Over a whole mission the test would be finer than that.
 _SIGMA_ACCURACY = 0.03
+# The degrees of freedom of a segment's error of the power, and of its spectrum at one frequency.
+_POWER_DOF, _SPECTRUM_DOF = 64, 50
 _PULL_EDGES = np.linspace(-6, 6, 37)
 # A trend is sought only against something that differs by this much between segments: days, a share, and mHz.
 _LEAST_RANGE = {"date": 1e-3, "masked share": 0.02, "spin rate": 0.05}
 
 
 def null_tests(science: ScienceSegments) -> tuple[NullTest, ...]:
-    return (*_neighbours(science), *_glitches(science), _halves(science), *_trends(science))
+    checks = science.checks
+    return (
+        _among([one.neighbours for one in checks], _neighbours(science)),
+        *(_among([one.leftover for one in checks], test) for test in _glitches(science)),
+        _among([one.power_error for one in science.leftovers], noise_power(science)),
+        _among([one.twin for one in checks], twin(science)),
+        _halves(science),
+        *_trends(science),
+    )
+
+
+def _among(supplied: Sequence[object], test: NullTest) -> NullTest:
+    """Unknown, unless every segment supplied its part."""
+    if not (lacking := sum(not one for one in supplied)):
+        return test
+    if lacking == len(supplied):
+        return evolve(test, finding="no segment allows this test", known=False, x=(), y=(), errors=())
+    return evolve(test, finding=f"{test.finding}; but {lacking} of the segments do not allow this test", known=False)
+
+
+def noise_power(science: ScienceSegments) -> NullTest:
+    powers, errors = np.array([(one.power, one.power_error) for one in science.leftovers]).T
+    power, error = science.combined(powers, errors)
+    finding = (
+        f"the noise's power follows g_x, as a swarm of faint glitches that adds {power:+.1e} ± {error:.1e} to δ would"
+    )
+    parts = (science.shares * errors) ** 2
+    p_value = (
+        2 * float(special.stdtr(_POWER_DOF * parts.sum() ** 2 / (parts @ parts), -abs(power / error))) if error else 1.0
+    )
+    return _test("noise-power", finding, p_value, "segment", range(1, len(powers) + 1), powers, errors)
+
+
+def twin(science: ScienceSegments) -> NullTest:
+    """Its phase may differ between the segments, so their powers are added, each as it counts in δ."""
+    sizes, errors = np.array([one.twin or (0.0, 0.0) for one in science.checks]).T
+    weights, squares = np.abs(science.shares) * errors, np.divide(sizes, errors, out=0 * sizes, where=errors > 0) ** 2
+    p_value = 1.0
+    if weights.any():  # Satterthwaite's χ², with the error bar's own accuracy
+        count = weights.sum() ** 2 / (weights @ weights)
+        p_value = float(special.fdtrc(2 * count, _SPECTRUM_DOF * count, weights @ squares / (2 * weights.sum())))
+    size, error = science.combined(sizes, errors)
+    finding = f"the twin of f_EP at f_spin − f_orb is as large as a δ of {size:.1e} ± {error:.1e}"
+    return _test("twin", finding, p_value, "segment", range(1, len(sizes) + 1), sizes, errors)
 
 
 def _chance(z: float) -> float:
@@ -28,16 +74,16 @@ def _chance(z: float) -> float:
 
 def _test(name: str, finding: str, p_value: float, label: str, *columns: Sequence[float] | np.ndarray) -> NullTest:
     x, y, errors = (tuple(float(f"{value:.6g}") for value in column) for column in columns)
-    return NullTest(name, finding, p_value, p_value >= _FAILS, label, x, y, errors)
+    return NullTest(name, finding, p_value, p_value >= FAILS, label, x, y, errors)
 
 
-def _neighbours(science: ScienceSegments) -> Iterator[NullTest]:
+def _neighbours(science: ScienceSegments) -> NullTest:
     """Each segment counts as it does in δ."""
     tested = [
         (abs(share), checks) for share, checks in zip(science.shares, science.checks, strict=True) if checks.neighbours
     ]
     if not tested:
-        return
+        return _test("neighbours", "", 1.0, "δ / σ", (), (), ())
     shares = np.array([share for share, _ in tested]) / sum(share for share, _ in tested)
     ratio = float(np.sqrt(shares @ [np.mean(np.square(checks.neighbours)) for _, checks in tested]))
     error = np.sqrt(shares**2 @ [1 / (2 * checks.independent) for _, checks in tested] + _SIGMA_ACCURACY**2)
@@ -47,13 +93,11 @@ def _neighbours(science: ScienceSegments) -> Iterator[NullTest]:
     finding = f"δ at {len(pulls) // 2} frequencies beside f_EP scatters by {ratio:.2f} ± {error:.2f} of the quoted σ"
     centres = (_PULL_EDGES[1:] + _PULL_EDGES[:-1]) / 2
     p_value = _chance(np.log(max(ratio, 1e-9)) / error)
-    yield _test("neighbours", finding, p_value, "δ / σ", centres, counts / scale, np.sqrt(counts) / scale)
+    return _test("neighbours", finding, p_value, "δ / σ", centres, counts / scale, np.sqrt(counts) / scale)
 
 
 def _glitches(science: ScienceSegments) -> Iterator[NullTest]:
-    left = [checks.leftover for checks in science.checks if checks.leftover]
-    if len(left) < len(science.checks):
-        return
+    left = science.leftovers
     by_threshold = [
         science.combined([one.shifts[index] for one in left], [one.errors[index] for one in left])
         for index in range(len(THRESHOLDS))
@@ -79,10 +123,10 @@ def _glitches(science: ScienceSegments) -> Iterator[NullTest]:
 
 def further_shift(science: ScienceSegments) -> tuple[float, float]:
     """The most significant change of δ, with its error, among the thresholds below those that were used."""
-    left = [checks.leftover for checks in science.checks if checks.leftover]
+    left = science.leftovers
     lower = [
         science.combined([one.shifts[i] * bool(one.errors[i]) for one in left], [one.errors[i] for one in left])
-        for i in range(len(THRESHOLDS) if len(left) == len(science.checks) else 0)
+        for i in range(len(THRESHOLDS))
     ]
     return max((pair for pair in lower if pair[1]), key=lambda pair: abs(pair[0] / pair[1]), default=(0.0, 0.0))
 

@@ -9,6 +9,7 @@ from attrs import frozen
 from microscope_core.campaign.combination import Step
 from microscope_core.campaign.driver import CampaignSolution
 from microscope_core.data.arrays import Floats
+from microscope_core.series.cleaning.leftover import THRESHOLDS, Leftover
 from microscope_core.session.checks import SegmentChecks
 from microscope_core.session.reduction import SegmentSystem
 
@@ -52,3 +53,9 @@ class ScienceSegments:
     def combined(self, values: Sequence[float], errors: Sequence[float]) -> tuple[float, float]:
         """Of quantities that enter δ as the segments' own δ do, with independent errors."""
         return float(self.shares @ values), float(np.linalg.norm(self.shares * errors))
+
+    @property
+    def leftovers(self) -> list[Leftover]:
+        """A segment that is too short to have one adds nothing."""
+        nothing = (0.0,) * len(THRESHOLDS)
+        return [checks.leftover or Leftover(nothing, nothing, 0.0, 0.0) for checks in self.checks]

@@ -70,14 +70,14 @@ def screen(
             for segment, verdict in judged
             if verdict.fault
         ),
-        {
-            one.name: tuple(
-                Alert("input", f"{one.source.name}: {note}", note in found.passed_faults) for note in found.notes
-            )
-            for one, found in judged
-        },
+        {one.name: tuple(_alert(one, note, found) for note in found.notes) for one, found in judged},
         {segment.name: hashes.get(segment.source.name, {}) for segment in segments},
     )
+
+
+def _alert(segment: Segment, note: str, verdict: _Verdict) -> Alert:
+    alert = Alert("input", f"{segment.source.name}: {note}")
+    return evolve(alert, doubt=alert.doubt or note in verdict.passed_faults)
 
 
 def check_session(segment: Segment, session: Session, settings: Settings) -> tuple[Plan, list[str]]:

@@ -70,6 +70,7 @@ class Quality:
     doubts: those of the notes after which the fit is not to be trusted.
     outliers: whitened residuals beyond 6σ. unmodelled_line: the frequency (Hz) of a line left beside a signal.
     mask_line: the amplitude of the mask's modulation at f_EP, as a share of the samples, if it is significant.
+    cost: δ's error over the one that the quiet stretches would give. loud: the others, from and to in seconds.
     """
 
     chi2: float
@@ -80,17 +81,21 @@ class Quality:
     outliers: int = 0
     unmodelled_line: float | None = None
     mask_line: float | None = None
+    cost: float | None = None
+    loud: tuple[tuple[float, float], ...] = ()
 
 
 @frozen
 class Event:
-    """A leap, a glitch, or a stretch of other noise. `time` is in seconds since the session's first sample.
+    """A leap, a glitch, a stretch of other noise or of frozen values, or a drift that dies away.
 
-    duration: in seconds, of the mask or the stretch. size: in m/s²; for noise, its amplitude over the usual one.
+    time: in seconds since the session's first sample.
+    duration: in seconds, of the mask or the stretch; a drift's time constant.
+    size: in m/s²; for noise, its amplitude over the usual one.
     significance: in σ. given: the user added it. relaxations: the time constants (s) fitted after a leap.
     """
 
-    kind: Literal["leap", "glitch", "noise"]
+    kind: Literal["leap", "glitch", "noise", "frozen", "drift"]
     time: float
     duration: float
     size: float
@@ -182,6 +187,7 @@ class BudgetLine:
 class NullTest:
     """Something that should be nothing: what was found, in words, and the chance of as much if all is well.
 
+    known: false if some segment could not make the test; it may still fail on the others.
     label, x, y, errors: its figure. y is a change of δ, but for the density of `neighbours`.
     """
 
@@ -193,6 +199,7 @@ class NullTest:
     x: tuple[float, ...] = field(repr=False)
     y: tuple[float, ...] = field(repr=False)
     errors: tuple[float, ...] = field(repr=False)
+    known: bool = True
 
 
 @frozen
@@ -263,6 +270,7 @@ class Result:
         lines = [
             f"{name} = {e.value:.6g} ± {e.sigma:.2g} {e.unit}".rstrip()
             + (f" ± {e.systematic:.2g} syst" if e.systematic else "")
+            + (incomplete(self) if name == self.headline else "")
             for name, e in self.parameters.items()
         ]
         return "\n".join(
@@ -276,6 +284,12 @@ class Result:
     def _repr_html_(self) -> str:
         warnings = [f"Warning: {alert.message}" for alert in self.warnings]
         return html_table(*parameter_table(self), warnings, trusted=self.trusted)
+
+
+def incomplete(result: Result) -> str:
+    """What must follow δ's errors, if its systematic budget leaves anything out."""
+    unknown = sum(line.size is None for line in result.systematics)
+    return f", syst INCOMPLETE: {unknown} of {len(result.systematics)} lines unknown" if unknown else ""
 
 
 def with_warnings(result: Result, warnings: Iterable[Alert]) -> Result:

@@ -157,7 +157,7 @@ def write_run_report(result: Result, folder: Path, workers: int | None = 1) -> P
             _panel(
                 partial(figures.null_test, test),
                 "null_test",
-                test.name + ("" if test.passed else " FAILED"),
+                test.name + (" FAILED" if not test.passed else "" if test.known else ", unknown"),
                 f"{test.finding}.",
             )
             for test in result.null_tests

@@ -2,9 +2,11 @@
 
 from collections import Counter
 
-from microscope_core.data.result import Result, SessionResult, shown
+from microscope_core.data.result import NullTest, Result, SessionResult, incomplete, shown
 
 _NEVER_ESTIMATED = "whatever is not declared, such as magnetism and the satellite's own gravity"
+_DONE: dict[str, str] = {"frozen": "frozen, masked", "drift": "warm-up, fitted"}
+_MOST_ROWS = 12
 
 
 def symbol(name: str) -> str:
@@ -20,7 +22,7 @@ def headline(result: Result) -> str:
     value, sigma = (f"{number / 10**exponent:.{decimals}f}" for number in (estimate.value, estimate.sigma))
     if estimate.systematic is not None:
         sigma += f" stat ± {estimate.systematic / 10**exponent:.{decimals}f} syst"
-    return f"{symbol(result.headline)} = ({value} ± {sigma})e{exponent}"
+    return f"{symbol(result.headline)} = ({value} ± {sigma})e{exponent}{incomplete(result)}"
 
 
 def summary(result: Result) -> list[str]:
@@ -47,9 +49,7 @@ def summary(result: Result) -> list[str]:
             f"The systematic error leaves out {'; '.join([*unknown, 'and ' * bool(unknown) + _NEVER_ESTIMATED])}."
         )
     if result.null_tests:
-        chances = ", ".join(
-            f"{test.name} {test.p_value:.2g}{'' if test.passed else ' FAILED'}" for test in result.null_tests
-        )
+        chances = ", ".join(f"{test.name} {verdict(test)}" for test in result.null_tests)
         lines.append(f"Null tests, as p-values: {chances}.")
     if (fake := result.injection) and result.headline:
         miss = (fake.recovered - fake.added) / result.parameters[result.headline].sigma
@@ -58,6 +58,12 @@ def summary(result: Result) -> list[str]:
             f"Without it, δ = {fake.without:.4g}."
         )
     return lines
+
+
+def verdict(test: NullTest) -> str:
+    if not test.passed:
+        return f"{test.p_value:.2g} FAILED"
+    return f"{test.p_value:.2g}" if test.known else "unknown"
 
 
 def systematics_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
@@ -76,18 +82,26 @@ def _cleaning(result: Result) -> list[str]:
         (kinds["glitch"], "glitch", "glitches"),
         (sum(len(session.lines) for session in result.sessions), "line", "lines"),
         (kinds["noise"], "stretch of other noise", "stretches of other noise"),
+        (kinds["frozen"], "frozen stretch", "frozen stretches"),
+        (kinds["drift"], "decay of a warm-up", "decays of a warm-up"),
     )
     found = [f"{count} {one if count == 1 else several}" for count, one, several in counts if count]
     return [f"Dealt with beyond the clipping: {', '.join(found)}."] if found else []
 
 
 def event_table(session: SessionResult) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
-    """What the search found in one session. The glitches, which may be hundreds, share a row."""
+    """What the search found in one session. The glitches share a row, and so does any crowd."""
     rows: list[tuple[str, ...]] = []
-    for event in (event for event in session.events if event.kind != "glitch"):
-        size = f"× {event.size:.2f}" if event.kind == "noise" else f"{event.size:.2e}"
-        kind = event.kind + " that relaxes" * bool(event.relaxations) + " (given)" * event.given
-        rows.append((kind, f"{event.time:.0f} s", f"{event.duration:.0f}", size))
+    counts = Counter(event.kind for event in session.events)
+    crowds = [kind for kind, count in counts.items() if kind != "glitch" and count > _MOST_ROWS]
+    for kind in crowds:
+        crowd = [event for event in session.events if event.kind == kind]
+        seconds, largest = sum(event.duration for event in crowd), max((event.size for event in crowd), key=abs)
+        rows.append((f"{_DONE.get(kind, kind)}: {len(crowd)}", "", f"{seconds:.0f}", f"up to {largest:.2e}"))
+    for event in (event for event in session.events if event.kind not in ("glitch", *crowds)):
+        size = {"noise": f"× {event.size:.2f}", "frozen": ""}.get(event.kind, f"{event.size:.2e}")
+        label = _DONE.get(event.kind, event.kind) + " that relaxes" * bool(event.relaxations) + " (given)" * event.given
+        rows.append((label, f"{event.time:.0f} s", f"{event.duration:.0f}", size))
     if glitches := [event for event in session.events if event.kind == "glitch"]:
         lowest = f", down to {session.glitch_threshold:.1f}σ" if session.glitch_threshold else ""
         masked, largest = sum(event.duration for event in glitches), max((event.size for event in glitches), key=abs)

@@ -92,8 +92,14 @@ def residuals_of(fit: Fit, problem: Problem) -> Floats:
 
 def significance(terms: Floats) -> float:
     """The sum of `terms`, over what their sums at the nearest frequencies say that chance would make of it."""
-    power = np.abs(rfft(terms, fft.next_fast_len(len(terms), real=True))[: 2 * _NEAR + 1]) ** 2
-    return float(np.sqrt(power[0] / power[1:].mean())) if power[1:].any() else 0.0
+    scatter = scatter_beside(terms)
+    return abs(float(terms.sum())) / scatter if scatter else 0.0
+
+
+def scatter_beside(terms: Floats) -> float:
+    """The standard error of the sum of `terms`, from their sums at the nearest frequencies."""
+    modes = rfft(terms, fft.next_fast_len(len(terms), real=True))[1 : 2 * _NEAR + 1]
+    return float(np.sqrt(np.mean(np.abs(modes) ** 2)))
 
 
 def typical_frequencies(fit: Fit, problem: Problem) -> Floats:

@@ -1,5 +1,6 @@
 """What one EP segment gives the null tests and the systematic budget. Everything is in units of δ."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -32,6 +33,7 @@ class SegmentChecks:
     halves: δ from the first and from the second half, less δ from the whole; `halves_sigma` is their difference's.
     missed: what was taken off δ for the glitches just under the threshold.
     gravity: the amplitude of g_x, in m/s². systematics: the lines that the equation's terms bring.
+    twin: the amplitude at f_spin − f_orb, and the error of each of its two parts; None if that cannot be seen.
     """
 
     neighbours: tuple[float, ...]
@@ -42,6 +44,7 @@ class SegmentChecks:
     missed: float
     gravity: float
     systematics: tuple[Systematic, ...]
+    twin: tuple[float, float] | None = None
 
 
 def check_segment(
@@ -60,6 +63,8 @@ def check_segment(
 
     first = np.clip(0.5 + (0.5 - np.linspace(0, 1, len(weights))) / _CROSSING, 0, 1)
     halves = [part / (part @ regressor) for part in (weights * first, weights * (1 - first))]
+    gravity = float(np.sqrt(2) * np.std(done.problem.design[:, column]))
+    twin = _twin(done, problem, fit, f_ep, float(fit.sigmas[column]) * gravity)
     return SegmentChecks(
         tuple((neighbours / quoted).round(3).tolist()),
         len(neighbours) * kept,
@@ -67,9 +72,33 @@ def check_segment(
         quoted * float(noise.covariance_of((halves[0] - halves[1])[None])[0, 0]) ** 0.5,
         leftover_glitches(regressor, residuals, noise, weights, done.clean.findings, done.clean.noise_scale),
         float(done.clean.missed[column]),
-        float(np.sqrt(2) * np.std(done.problem.design[:, column])),
+        gravity,
         tuple(equation.systematics(done.session, values)),
+        twin and (twin[0] / gravity, twin[1] / gravity),
     )
+
+
+def _twin(done: SessionFit, problem: Problem, fit: Fit, f_ep: float, error: float) -> tuple[float, float] | None:
+    """In m/s². A line at f_spin whose size follows the orbit is as large there as at f_EP. error: that at f_EP."""
+    assert fit.residuals is not None
+    samples, findings, spin = len(problem.y), done.clean.findings, done.frequencies.get("f_spin", 0.0)
+    frequency, reach = abs(2 * spin - f_ep), _FITTED_WIDTH * problem.fs / samples
+    if any(abs(frequency - other) < reach for other in (0.0, spin, f_ep, 2 * f_ep)):
+        return None
+    for line in findings.lines:
+        if abs(line.frequency - frequency) < reach:
+            places = [problem.names.index(name) for name in line.names[:2]]
+            own = float(np.linalg.norm(fit.values[places])), float(np.sqrt(np.mean(fit.sigmas[places] ** 2)))
+            # A stray that merely lies near takes the twin with it.
+            return own if abs(line.frequency - frequency) < reach / 6 else None
+    if findings.repeating and abs(math.remainder(frequency, findings.repeating.frequency)) < reach:
+        return None
+    taper = end_taper(samples, _END_TAPER)
+    mode = (fit.residuals * taper) @ np.exp(-2j * np.pi * frequency / problem.fs * np.arange(samples))
+    # The filled residual is the numerator of GLS, and the denominator follows from δ's own.
+    density, at_f_ep = fit.psd([frequency, f_ep])
+    kept = float(np.clip(problem.fs * at_f_ep / samples / error**2, problem.valid.mean() ** 3, 1.0))
+    return 2 * abs(mode) / (kept * taper.sum()), float(np.sqrt(problem.fs * density / (kept * samples)))
 
 
 def _neighbours(

@@ -10,13 +10,15 @@ from microscope_core.data.session import Session
 from microscope_core.data.settings import Settings
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.io.mission.campaign_file import names_session
-from microscope_core.series.cleaning.findings import Findings, Glitch, Leap
-from microscope_core.series.cleaning.search import Targets
+from microscope_core.series.cleaning.findings import RESOLVED, Findings, Glitch, Leap
+from microscope_core.series.cleaning.targets import Targets
+
+Spans = tuple[tuple[int, int], ...]
 
 # The lines m f_orb + n f_spin that are tried. Without spin, m goes twice as far.
 _MOST_ORBITAL, _MOST_SPIN = 4, 4
-# In frequency bins. Nearer than this to a signal, or to another line, a line cannot be told from it.
-_RESOLVED = 1.5
+# Sudden leaps are a crowd if there is one for each orbit, and at least this many.
+_CROWD = 6
 # Stretches whose noise is within this factor of the usual level are that level, measured again.
 _WORTH_LISTING = 1.2
 
@@ -50,12 +52,17 @@ def search_targets(
     vetoed = np.zeros(len(session), bool)
     for veto in (veto for veto in steps.veto if names_session(veto.session, name)):
         vetoed[slice(*span(veto.time, veto.duration))] = True
-    resolution = session.fs / len(session)
+    resolution, orbit = session.fs / len(session), frequencies.get("f_orb", ORBITAL_FREQUENCY)
+    lines, f_ep = automatic and steps.lines, frequencies.get("f_EP", orbit + frequencies.get("f_spin", 0.0))
     return Targets(
         leaps=automatic and steps.leaps,
         glitches=automatic and steps.glitches,
         noise=automatic and steps.noise,
-        lines=candidate_lines(frequencies, signals, resolution) if automatic and steps.lines else {},
+        lines=candidate_lines(frequencies, signals, resolution) if lines else {},
+        signals=tuple(dict.fromkeys([*signals.values(), f_ep, 2 * f_ep])) if lines else (),
+        orbit=orbit if lines else 0.0,
+        drift=automatic and steps.leaps,
+        crowd=max(round(orbit / resolution), _CROWD),
         frequency=min(signals.values(), default=0.0),
         band_width=settings.band_bins * resolution,
         given=Findings(tuple(leaps), tuple(glitches)),
@@ -74,7 +81,7 @@ def candidate_lines(
     taken, lines = [0.0, orbital + spin, 2 * (orbital + spin), *signals.values()], {}
     for m, n in sorted(pairs, key=lambda pair: abs(pair[0]) + pair[1]):
         frequency = m * orbital + n * spin
-        if frequency > 0 and all(abs(frequency - other) > _RESOLVED * resolution for other in taken):
+        if frequency > 0 and all(abs(frequency - other) > RESOLVED * resolution for other in taken):
             taken.append(frequency)
             parts = (
                 f"{abs(count)} {name}".removeprefix("1 ") for count, name in ((n, "f_spin"), (m, "f_orb")) if count
@@ -83,7 +90,7 @@ def candidate_lines(
     return lines
 
 
-def listed_events(findings: Findings, fs: float, offset: float) -> tuple[Event, ...]:
+def listed_events(findings: Findings, stuck: Spans, fs: float, offset: float) -> tuple[Event, ...]:
     def events() -> Iterator[Event]:
         for kind, found in (("leap", findings.leaps), ("glitch", findings.glitches)):
             for one in found:
@@ -97,6 +104,12 @@ def listed_events(findings: Findings, fs: float, offset: float) -> tuple[Event, 
                     one.given,
                     relaxations,
                 )
+        for place, size in zip(findings.flips.places, findings.flips.sizes, strict=True):
+            yield Event("leap", offset + place / fs, 0.0, float(f"{size:.4g}"))
+        for decay in findings.decays:
+            yield Event("drift", offset, decay.constant / fs, float(f"{decay.size:.4g}"), round(decay.significance, 1))
+        for start, stop in stuck:
+            yield Event("frozen", offset + start / fs, (stop - start) / fs, 0.0)
         for stretch in (
             stretch for stretch in findings.stretches if max(stretch.level, 1 / stretch.level) > _WORTH_LISTING
         ):
@@ -108,6 +121,14 @@ def listed_events(findings: Findings, fs: float, offset: float) -> tuple[Event, 
 
 
 def listed_lines(findings: Findings) -> tuple[FittedLine, ...]:
-    return tuple(
-        FittedLine(one.label, one.frequency, one.amplitude, round(one.significance, 1)) for one in findings.lines
-    )
+    """What repeats each orbit is one of them, with the amplitude of a sinusoid of the same power."""
+    lines = [
+        FittedLine(
+            one.label + ", changing" * bool(one.degree), one.frequency, one.amplitude, round(one.significance, 1)
+        )
+        for one in findings.lines
+    ]
+    if repeating := findings.repeating:
+        label = f"{np.count_nonzero(repeating.amplitudes)} multiples of f_orb"
+        lines.append(FittedLine(label, repeating.frequency, float(np.linalg.norm(repeating.amplitudes)), 0.0))
+    return tuple(lines)

@@ -12,15 +12,17 @@ from microscope_core.data.calibration import Combination, Plan
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.session import Session
 from microscope_core.errors import AnalysisError, InputError
+from microscope_core.numerics.flags import run_edges
 from microscope_core.numerics.interpolation import bridged
 from microscope_core.numerics.noise import bare
 from microscope_core.series.cleaning.clean_fit import CleanFit, clean_fit
 from microscope_core.series.cleaning.clipping import glitch_mask
-from microscope_core.series.cleaning.search import Targets
+from microscope_core.series.cleaning.stuck import stuck_samples
+from microscope_core.series.cleaning.targets import Targets
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.noise.own_model import KnownNoise
 from microscope_core.session.analysis import Analysis, StartingPoint
-from microscope_core.session.cleaning import search_targets
+from microscope_core.session.cleaning import Spans, search_targets
 from microscope_core.session.columns import further_columns
 from microscope_core.session.equation import checked_signal, term_partials
 from microscope_core.session.frequencies import measured_frequencies
@@ -33,6 +35,7 @@ class SessionFit:
 
     partials: ∂model/∂parameter for all the parameters, shape (P, n).
     offset: seconds from the whole session's first sample to the segment's. frequencies: the measured ones, in Hz.
+    stuck: the samples at which the difference was frozen or saturated.
     """
 
     session: Session
@@ -42,6 +45,7 @@ class SessionFit:
     clean: CleanFit
     offset: float
     frequencies: Mapping[str, float]
+    stuck: Spans = ()
 
     @property
     def problem(self) -> Problem:
@@ -63,6 +67,7 @@ class PosedProblem:
     problem: Problem
     targets: Targets
     frequencies: Mapping[str, float]
+    stuck: Spans
 
 
 def fit_session(segment: Segment, analysis: Analysis, start: StartingPoint) -> SessionFit:
@@ -73,13 +78,17 @@ def fit_session(segment: Segment, analysis: Analysis, start: StartingPoint) -> S
         raise type(error)(f"{segment.name}: {error}") from error
     loaded = posed.loaded
     return SessionFit(
-        loaded.session, posed.plan, posed.columns, posed.partials, clean, loaded.offset, posed.frequencies
+        loaded.session, posed.plan, posed.columns, posed.partials, clean, loaded.offset, posed.frequencies, posed.stuck
     )
 
 
 def pose_problem(segment: Segment, analysis: Analysis, start: StartingPoint) -> PosedProblem:
     loaded, values, settings = segment.load(), analysis.named(start.values), analysis.settings
     session, follow_noise = loaded.session, settings.clean.enabled and settings.clean.noise
+    stuck = np.zeros(len(session), bool)
+    if settings.clean.enabled and settings.mask.enabled:
+        stuck = stuck_samples(session["half_difference"], session.valid)
+        session = evolve(session, valid=session.valid & ~stuck)
     model = analysis.equation.value(session, values)
     corrected = 2 * session["half_difference"] - model
     kept = glitch_mask(
@@ -114,7 +123,10 @@ def pose_problem(segment: Segment, analysis: Analysis, start: StartingPoint) -> 
     del local, drift
     frequencies = measured_frequencies(session)
     targets = search_targets(segment.source.name, session, loaded.offset, kept, frequencies, plan.lines, settings)
-    return PosedProblem(loaded, evolve(plan, nuisance={}), columns, partials, problem, targets, frequencies)
+    frozen_spans = tuple(map(tuple, run_edges(stuck).tolist()))
+    return PosedProblem(
+        loaded, evolve(plan, nuisance={}), columns, partials, problem, targets, frequencies, frozen_spans
+    )
 
 
 def _estimate(analysis: Analysis, name: str, problem: Problem) -> Fit:

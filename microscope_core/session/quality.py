@@ -10,9 +10,15 @@ from microscope_core.data.result import Quality
 from microscope_core.numerics.bands import end_taper
 from microscope_core.numerics.fourier import convolve
 from microscope_core.numerics.precision import Circulant, periodogram
+from microscope_core.series.cleaning.repeating import hidden_multiples
+from microscope_core.session.cost import quiet_noise
 from microscope_core.session.fit import SessionFit
 
 _UNSETTLED = "The search for leaps and glitches did not come to an end. Look at its events, and at the residual."
+_REPEATS = (
+    "Something repeats each orbit, and f_EP is a multiple of the orbital frequency. The part of it at f_EP cannot be "
+    "told from δ; the error bar allows for as much as lies at the nearest other multiples."
+)
 _OUTLIER = 6.0
 _NEIGHBOURS = 12
 # Noise alone passes this ratio to the local level in one bin of ten million.
@@ -23,6 +29,9 @@ def quality_of(done: SessionFit, residuals: Floats | None, f_ep: float | None) -
     """With the filled `residuals`, also make the further tests and return the whitened residuals."""
     fit, problem = done.fit, done.problem
     fit = fit if done.clean.findings.settled else doubted(fit, _UNSETTLED)
+    if f_ep and (repeating := done.clean.findings.repeating):
+        duration = len(problem.y) / problem.fs
+        fit = doubted(fit, _REPEATS) if hidden_multiples(repeating, [f_ep], duration) else fit
     if not (fit.converged or fit.doubts):
         fit = doubted(fit, "The gaps could not be filled for the tests of the fit. Try --exact.")
     quality = Quality(
@@ -31,6 +40,7 @@ def quality_of(done: SessionFit, residuals: Floats | None, f_ep: float | None) -
     if residuals is None:
         return quality, None
     samples = len(residuals)
+    quality = _with_cost(quality, done, residuals, f_ep) if f_ep else quality
     residuals = residuals if done.clean.noise_scale is None else residuals / done.clean.noise_scale
     size, taper = fft.next_fast_len(samples, real=True), end_taper(samples, np.clip(512 / samples, 0.015, 0.3))
     gain = np.sqrt(Circulant.of(fit.noise, problem.fs, size).weight)
@@ -45,6 +55,15 @@ def quality_of(done: SessionFit, residuals: Floats | None, f_ep: float | None) -
         mask_line=_mask_line(problem.valid, f_ep / problem.fs) if f_ep else None,
     )
     return quality, whitened
+
+
+def _with_cost(quality: Quality, done: SessionFit, residuals: Floats, f_ep: float) -> Quality:
+    problem = done.problem
+    if not (found := quiet_noise(residuals, problem.valid, problem.fs, f_ep)) or not found[0]:
+        return quality
+    best = np.sqrt(problem.fs * found[0] / (2 * len(residuals) * np.var(problem.design[:, 0])))
+    loud = tuple((done.offset + start / problem.fs, done.offset + stop / problem.fs) for start, stop in found[1])
+    return evolve(quality, cost=float(done.fit.sigmas[0] / best), loud=loud)
 
 
 def _level(power: Floats, centre: float) -> float:

@@ -157,7 +157,7 @@ def _summary(done: SessionFit, request: FitRequest) -> SessionResult:
         frequencies=lines,
         quality=quality,
         start=done.session.start,
-        events=listed_events(done.clean.findings, done.session.fs, done.offset),
+        events=listed_events(done.clean.findings, done.stuck, done.session.fs, done.offset),
         lines=listed_lines(done.clean.findings),
         glitch_threshold=done.clean.findings.threshold,
         diagnostics=diagnostics,
@@ -165,7 +165,10 @@ def _summary(done: SessionFit, request: FitRequest) -> SessionResult:
 
 
 def _product(done: SessionFit, request: FitRequest) -> Product:
-    """The calibrated acceleration keeps the signals that the session is there to measure, and its drift."""
+    """The calibrated acceleration keeps the signals that the session is there to measure, and its drift.
+
+    What cleaning subtracted has no regressor, so it is taken off.
+    """
     analysis, problem = request.analysis, done.problem
     values = analysis.named(request.start.values)
     restored = {*done.columns, *analysis.equation.signals}
@@ -174,6 +177,7 @@ def _product(done: SessionFit, request: FitRequest) -> Product:
     residuals = done.fit.residuals
     assert residuals is not None
     kept = np.array([values.get(name, 0.0) if name in done.columns else 0.0 for name in problem.names])
+    calibrated -= done.clean.findings.subtracted(len(calibrated), problem.fs)
     filled = np.where(problem.valid, calibrated, residuals + problem.design @ (done.fit.values + kept))
     units = {name: parameter.unit for name, parameter in analysis.equation.parameters.items()}
     return Product(
@@ -190,5 +194,5 @@ def _product(done: SessionFit, request: FitRequest) -> Product:
         bands=problem.bands,
         subtracted=subtracted,
         noise_scale=np.ones(len(residuals)) if done.clean.noise_scale is None else done.clean.noise_scale,
-        events=listed_events(done.clean.findings, problem.fs, done.offset),
+        events=listed_events(done.clean.findings, done.stuck, problem.fs, done.offset),
     )

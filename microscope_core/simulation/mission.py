@@ -26,6 +26,7 @@ from microscope_core.simulation.noise import NoiseSource, noise_density
 from microscope_core.simulation.scenario import Flown, Scenario
 from microscope_core.simulation.sensors import Sensor, build_sensors, measurable_truth
 from microscope_core.simulation.signals import differential_signal
+from microscope_core.simulation.slow_troubles import freeze
 from microscope_core.simulation.troubles import trouble_signal
 
 _BETWEEN_SESSIONS = 600.0
@@ -69,7 +70,7 @@ class Mission:
         settings, manoeuvre = self.scenario.disturbances, self.manoeuvres[index]
         flight, samples = self._flight(index), sample_count(manoeuvre)
         # A stream for each disturbance, so that turning one off leaves the others as they were.
-        drag, heat, cracks, losses, noise, rough, probes = np.random.default_rng([seed, index]).spawn(7)
+        drag, heat, cracks, losses, noise, rough, probes, freezes = np.random.default_rng([seed, index]).spawn(8)
         shared = drag_free_residual(samples, manoeuvre.spin, settings, drag)
         temperatures, drifts = thermal_drift(samples, settings.thermal_drift, heat)
         rate = self.scenario.sessions[index].glitches
@@ -105,10 +106,12 @@ class Mission:
             reading[:, lost] = 0
             readings.append(reading)
         half_difference = (readings[0] - readings[1]) / 2
+        common = readings[1] + half_difference
+        freeze(half_difference[0], troubles.freezes, freezes)
         measured = {
             "half_difference": half_difference[0],
             "half_difference_yz": half_difference[1:],
-            "common": readings[1] + half_difference,
+            "common": common,
             "temperatures": temperatures,
         }
         name = f"Session_{2 * index + 2}_{manoeuvre.session}_{self.scenario.unit}"

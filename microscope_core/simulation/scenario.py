@@ -57,6 +57,14 @@ class Troubles:
     louder: float = field(default=1.0, validator=positive)
     thermal_line: float = field(default=0.0, validator=finite)
     probe_noise: float = field(default=0.0, validator=not_negative)
+    eclipses: float = field(default=0.0, validator=finite)
+    stray_line: float = field(default=0.0, validator=not_negative)
+    drifting_line: float = field(default=0.0, validator=not_negative)
+    mirrored_line: float = field(default=0.0, validator=not_negative)
+    warm_up: float = field(default=0.0, validator=finite)
+    flips: float = field(default=0.0, validator=not_negative)
+    freezes: float = field(default=0.0, validator=not_negative)
+    swarm: float = field(default=0.0, validator=not_negative)
 
 
 @frozen(kw_only=True)

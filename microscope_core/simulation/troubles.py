@@ -11,6 +11,7 @@ from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.simulation.flight import FS
 from microscope_core.simulation.noise import Density, NoiseSource
 from microscope_core.simulation.scenario import Troubles
+from microscope_core.simulation.slow_troubles import slow_trouble_signal
 
 # Seconds: how long a leap may take, and the time constant with which it may relax.
 _LEAP_TIMES, _RELAXATION_TIMES = (60.0, 500.0), (150.0, 3000.0)
@@ -20,6 +21,9 @@ _RISE_TIME, _DECAY_TIMES, _RINGING_PERIODS = 0.4, (0.7, 4.0), (8.0, 20.0)
 _SIZE_INDEX, _SIZE_RANGE = 1.2, 150.0
 # (m, n) of the lines at m f_orb + n f_spin. Each is present with a chance of two in three.
 _LINES = ((1, 0), (2, 0), (3, 0), (-1, 1), (0, 1), (2, 1), (3, 1), (0, 2), (1, 2), (0, 3), (2, 3))
+# A line at f_spin − f_orb is the sign of a false δ, and is left to `mirrored_line`. Its draws are still made, so that
+# a seed gives the other lines as it did in each release.
+_TWIN = (-1, 1)
 # Hz: where the noise that is louder at low frequencies only ends.
 _LOUD_CORNERS = (0.012, 0.04)
 
@@ -28,8 +32,8 @@ def trouble_signal(
     gravity_x: Floats, spin: float, troubles: Troubles, density: Density | None, rng: np.random.Generator
 ) -> Floats:
     """What they add to Γ1x − Γ2x, in m/s², shape (n,). Each has a stream of its own."""
-    samples, (for_leaps, for_glitches, for_lines, for_noise) = len(gravity_x), rng.spawn(4)
-    total = np.zeros(samples)
+    samples, (for_leaps, for_glitches, for_lines, for_noise, for_slow) = len(gravity_x), rng.spawn(5)
+    total = slow_trouble_signal(gravity_x, spin, troubles, for_slow)
     if troubles.leaps:
         total += _leaps(samples, troubles, for_leaps)
     if troubles.faint_glitches:
@@ -82,7 +86,7 @@ def _lines(samples: int, spin: float, largest: float, rng: np.random.Generator) 
     total, orbital_phase = np.zeros(samples), 2 * np.pi * ORBITAL_FREQUENCY / FS * np.arange(samples)
     for m, n in _LINES:
         amplitude, phase = largest * rng.uniform(0.1, 1) * (rng.random() < 2 / 3), rng.uniform(0, 2 * np.pi)
-        total += amplitude * np.sin((m + n * spin) * orbital_phase + phase)
+        total += ((m, n) != _TWIN) * amplitude * np.sin((m + n * spin) * orbital_phase + phase)
     return total
 
 

@@ -55,7 +55,7 @@ def test_declared_lines_add_in_quadrature_and_the_common_ones_do_not_average_dow
     assert mc.load_result(tmp_path) == result
     page = write_run_report(result, tmp_path).read_text(encoding="utf-8")
     assert " stat ± " in page and "magnetic &lt;b&gt;" in page and "radiation; " in page
-    assert page.count('data-figure="null_test"') == len(result.null_tests) == 5
+    assert page.count('data-figure="null_test"') == len(result.null_tests) == 7
 
 
 @pytest.mark.parametrize(

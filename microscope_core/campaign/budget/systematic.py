@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from microscope_core.campaign.epochs import nearest
-from microscope_core.campaign.null_tests import further_shift
+from microscope_core.campaign.null_tests import further_shift, noise_power, twin
 from microscope_core.campaign.science import ScienceSegments
 from microscope_core.data.result import BudgetLine
 from microscope_core.data.systematic import Systematic
@@ -22,7 +22,7 @@ _DETECTED = 3.0
 
 
 def systematic_budget(science: ScienceSegments) -> tuple[BudgetLine, ...]:
-    return (*_brought(science), *_glitches(science), *_drift(science))
+    return (*_brought(science), *_glitches(science), *_false_violations(science), *_drift(science))
 
 
 def total(lines: Sequence[BudgetLine]) -> float:
@@ -41,6 +41,10 @@ def _brought(science: ScienceSegments) -> Iterator[BudgetLine]:
         ]
         for line in (*checks.systematics, *own):
             found[line.name, line.delta is None and line.acceleration is None].append((index, line))
+    brought = [{line.name for line in checks.systematics} for checks in science.checks]
+    for name in dict.fromkeys(line.name for checks in science.checks for line in checks.systematics):
+        if (lacking := sum(name not in names for names in brought)) and (name, True) not in found:
+            yield BudgetLine(name, None, f"{lacking} of the segments cannot supply it", True)
     for (name, unknown), entries in found.items():
         shares, (_, first) = science.shares[[index for index, _ in entries]], entries[0]
         sizes = np.array([line.delta or (line.acceleration or 0.0) / science.checks[i].gravity for i, line in entries])
@@ -57,8 +61,10 @@ def _brought(science: ScienceSegments) -> Iterator[BudgetLine]:
 
 def _glitches(science: ScienceSegments) -> Iterator[BudgetLine]:
     """They follow the orbit and the spin alike in every session, so nothing here averages down."""
-    left = [checks.leftover for checks in science.checks if checks.leftover]
-    if len(left) < len(science.checks):
+    left = science.leftovers
+    if lacking := sum(checks.leftover is None for checks in science.checks):
+        yield BudgetLine("glitches", None, f"{lacking} of the segments are too short to tell", True)
+    if lacking == len(left):
         return
     correction = float(science.shares @ [checks.missed for checks in science.checks])
     seen = [science.combined([one.skew for one in left], [one.skew_error for one in left]), further_shift(science)]
@@ -71,6 +77,16 @@ def _glitches(science: ScienceSegments) -> Iterator[BudgetLine]:
     parts += ["what the null tests find left"] if beyond else []
     method = ", and ".join(parts) or "the null tests find none left"
     yield BudgetLine("glitches", float(np.hypot(_CORRECTION_ERROR * correction, beyond)), method, True)
+
+
+def _false_violations(science: ScienceSegments) -> Iterator[BudgetLine]:
+    """What a failed test of the noise's power, or of the twin, says may lie at f_EP."""
+    if not noise_power(science).passed:
+        size = abs(float(science.shares @ [one.power for one in science.leftovers]))
+        yield BudgetLine("swarm", size, "the noise's power, were each glitch 1σ high; fainter ones would be more", True)
+    if not twin(science).passed:
+        sizes = [max(size**2 - 2 * error**2, 0) ** 0.5 for size, error in (c.twin or (0, 0) for c in science.checks)]
+        yield BudgetLine("twin", float(np.abs(science.shares) @ sizes) / 2**0.5, "as large at f_EP, at any phase", True)
 
 
 def _drift(science: ScienceSegments) -> Iterator[BudgetLine]:

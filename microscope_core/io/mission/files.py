@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,7 @@ class SessionFiles:
 
     folder: the one that holds all its places. orbits: the orbit files, only if g and T must be computed.
     attitude: the quaternion files, if it has them. They are opened only if they are needed.
+    sensors: each one's own x, if the session has those beside the difference, which is checked against them.
     stamps: of all those files, as their headers were opened.
     """
 
@@ -54,6 +56,7 @@ class SessionFiles:
     orbits: tuple[Path, ...] = ()
     attitude: tuple[Path, ...] = ()
     stamps: Mapping[Path, archives.Stamp] = field(factory=dict)
+    sensors: tuple[DatedChannel, ...] = ()
 
     def has(self, *files: str) -> bool:
         return all(name in self.binary or name in self.text for name in files)
@@ -110,7 +113,7 @@ class SessionFiles:
     def in_use(self) -> dict[str, Path]:
         """Every file that a fit reads, by the session's name and its path from the session's folder."""
         paths = {*self.text.values(), *self.orbits}
-        for dated in self.binary.values():
+        for dated in (*self.binary.values(), *self.sensors):
             paths |= {channel.path for channel in (dated.values, dated.dates, dated.mask) if channel}
         inside = {self._inside(path): path for path in paths}
         return {f"{self.name}/{name}": inside[name] for name in sorted(inside)}
@@ -160,6 +163,10 @@ def open_files(
         files = evolve(files, attitude=tuple(chosen[name] for name in names.QUATERNION))
     if absent := files.lacking().get("half_difference"):
         raise InputError(f"{session.name} lacks {', '.join(absent)}. Add it, or give its path in a campaign file.")
+    if not files.by_sensor:
+        with suppress(InputError):  # a level that is not read need not be whole
+            pair = zip(selection.sensor_files(found), (axes[0] for axes in names.ACCELERATION.values()), strict=False)
+            files = evolve(files, sensors=tuple(dated_channel(path, usual, unit) for path, usual in pair))
     files = evolve(files, orbits=tuple(orbits)) if files.has(*names.QUATERNION) else files
     return evolve(files, stamps={path: archives.stamp_of(path) for path in (*files.in_use().values(), *files.attitude)})
 

@@ -13,6 +13,7 @@ from microscope_core.errors import InputError
 from microscope_core.io.mission import names
 from microscope_core.io.mission.alignment import Track, model_times, resampled
 from microscope_core.io.mission.attitude import continuous
+from microscope_core.io.mission.convention import convention_notes
 from microscope_core.io.mission.files import SessionFiles
 from microscope_core.io.mission.model_text import text_tracks
 from microscope_core.io.mission.selection import is_corrected
@@ -42,6 +43,7 @@ def read_with_notes(files: SessionFiles) -> tuple[Session, tuple[str, ...]]:
     """
     reader = _Reader(files)
     channels = {**reader.accelerations(), **reader.model(), **reader.displacement(), **reader.temperatures()}
+    reader.check_convention(channels["half_difference"])
     if not reader.valid.any():
         raise InputError(f"{files.name}: no sample is valid in all its channels at once. Check their masks and dates.")
     return Session(
@@ -94,6 +96,21 @@ class _Reader:
             np.array([*map(self._acceleration, files[: 3 if complete else 1])]) for files in names.ACCELERATION.values()
         )
         return {"half_difference": (inner[0] - outer[0]) / 2} | ({"common": (inner + outer) / 2} if complete else {})
+
+    def check_convention(self, half_difference: Floats) -> None:
+        sides, valid = [], self.valid.copy()
+        try:
+            for dated in self.files.sensors:
+                values, good = dated.read()
+                track = Track(dated.read_dates() / 1000, values, good & (values != 0), str(dated.values.path))
+                (side,), known = resampled(track, self.grid, degree=1)
+                sides.append(side)
+                valid &= known
+        except InputError:  # a level that is not read need not be whole
+            return
+        if sides:
+            level = names.level_of(self.files.sensors[0].values.path)
+            self._notes += convention_notes(half_difference, (sides[0] - sides[1]) / 2, valid, level)
 
     def model(self) -> dict[str, Floats]:
         channels: dict[str, Floats] = {}

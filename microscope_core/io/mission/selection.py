@@ -60,6 +60,17 @@ def choose_files(
     return chosen
 
 
+def sensor_files(found: Mapping[str, Sequence[Path]]) -> tuple[Path, ...]:
+    """Each sensor's x, of the latest level that has both; none if there is no such level."""
+    inner, outer = (found.get(files[0], ()) for files in names.ACCELERATION.values())
+    pairs = [(one, other) for one in inner for other in outer if names.level_of(one) == names.level_of(other)]
+
+    def rank(pair: tuple[Path, ...]) -> tuple[object, ...]:
+        return names.level_order(names.level_of(pair[0])), sum(path.stem.lower().endswith("scaa") for path in pair)
+
+    return max(pairs, key=rank, default=())
+
+
 def _leading_file(options: Sequence[tuple[str, Path]], session: str, level: str | None) -> tuple[str, Path]:
     """The x acceleration of the latest raw level. A corrected one is read on request, or for want of another."""
     if not options:

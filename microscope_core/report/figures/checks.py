@@ -17,6 +17,8 @@ def null_test(test: NullTest, ax: Axes | None = None) -> Axes:
     'δ / σ'
     """
     ax, is_density = style.axes_or_new(ax), test.name == "neighbours"
+    if not test.x:
+        return style.nothing(ax, "No segment allows this test.")
     y, errors = (np.array(values) / (1.0 if is_density else _FEMTO) for values in (test.y, test.errors))
     colour = style.BLUE if test.passed else style.RED
     points = ax.errorbar(test.x, y, errors, fmt="o", color=colour, markersize=4).lines[0]
@@ -29,7 +31,7 @@ def null_test(test: NullTest, ax: Axes | None = None) -> Axes:
     else:
         expected = ax.axhline(0, color=style.BLACK, linestyle="--", linewidth=1)
         ax.margins(x=0.1)
-    if test.name in ("halves", "glitch-modulation") and len(test.x) <= 20:
+    if "segment" in test.label and len(test.x) <= 20:
         ax.set_xticks(test.x)
     style.legend(ax, [(points, f"p = {test.p_value:.2g}"), (expected, "expected")])
     return style.label(ax, test.label, "density" if is_density else "change in δ (units of 1e-15)")

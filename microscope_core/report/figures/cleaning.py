@@ -26,9 +26,10 @@ def events(session: SessionResult, ax: Axes | None = None) -> Axes:
         for (name, curve), (colour, dash) in zip(curves.items(), looks, strict=False)
     ]
     ax.set_ylim(0, max(2.0, 1.1 * max(max(curve.y, default=0) for curve in curves.values())))
-    if leaps := [event for event in session.events if event.kind == "leap"]:
-        spans = [ax.axvspan(e.time / _HOUR, (e.time + e.duration) / _HOUR, color=style.RED, alpha=0.7) for e in leaps]
-        entries.append((spans[0], "leap"))
+    for kind, colour in (("leap", style.RED), ("frozen", style.GREY)):
+        hours_of = [(e.time / _HOUR, (e.time + e.duration) / _HOUR) for e in session.events if e.kind == kind]
+        if spans := [ax.axvspan(start, stop, color=colour, alpha=0.7) for start, stop in hours_of]:
+            entries.append((spans[0], kind))
     if hours := [event.time / _HOUR for event in session.events if event.kind == "glitch"]:
         places = np.unique(np.round(np.array(hours) / max(hours[-1], 1e-9), 3)) * hours[-1]  # one mark for each pixel
         ticks = ax.plot(places, np.full(len(places), 0.04), "|", color=style.ORANGE, transform=ax.get_xaxis_transform())

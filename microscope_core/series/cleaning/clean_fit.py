@@ -11,7 +11,10 @@ from microscope_core.errors import AnalysisError, PluginError
 from microscope_core.numerics.noise import bare
 from microscope_core.series.cleaning.findings import Findings, cleaned, levelled
 from microscope_core.series.cleaning.missed import missed_glitches
-from microscope_core.series.cleaning.search import Targets, search
+from microscope_core.series.cleaning.repeating import hidden_multiples, hidden_scatter
+from microscope_core.series.cleaning.search import search
+from microscope_core.series.cleaning.targets import Targets
+from microscope_core.series.cleaning.warm_up import first_decays
 from microscope_core.series.noise.weights import completed
 
 
@@ -44,6 +47,12 @@ def clean_fit(
     """Fit, search the residual, and fit again if anything is found. With `known` findings, there is no search."""
     fit: Fit | None
     findings, searched = known, problem.valid
+    if targets.drift and (known is None or known.is_empty) and (decays := first_decays(problem)):
+        targets = evolve(targets, given=evolve(targets.given, decays=decays))
+        findings = known and Findings(decays=decays)
+    if findings is None and targets.given.decays:
+        findings, residual = search(problem, None, targets)
+        problem, residual = evolve(problem, noise=residual.noise.spectrum if residual else None), None
     if findings is None:
         try:
             fit = estimate(problem)
@@ -66,7 +75,12 @@ def clean_fit(
     steady = levelled(problem, scale)
     fit = bare(estimate(steady))
     missed, scatter = missed_glitches(findings, steady.design, searched, scale)
-    fit = evolve(fit, values=fit.values - missed, covariance=fit.covariance / (1 - findings.trimmed) ** 2 + scatter)
+    if findings.repeating:
+        hidden = hidden_multiples(findings.repeating, targets.signals, len(problem.y) / problem.fs)
+        scatter = scatter + hidden_scatter(hidden, fit, steady, scale)
+    # Noise that went with the masks or the flips is missing from the fit, and from its spectrum too.
+    left = (1 - findings.trimmed) * (1 - findings.flips.taken)
+    fit = evolve(fit, values=fit.values - missed, covariance=fit.covariance / left**2 + scatter)
     if scale is not None:
         fit = completed(fit, steady)
         assert fit.weights is not None and fit.residuals is not None

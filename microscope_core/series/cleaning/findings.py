@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from attrs import evolve, frozen
-from scipy import ndimage
+from scipy import fft, ndimage, special
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Problem
@@ -14,6 +14,10 @@ from microscope_core.numerics.flags import run_edges, runs
 # onto the quiet ones, as a gap does.
 _LEVEL_RAMP = 1 / 200
 _RAMP_POINTS = 4096
+# In frequency bins. Nearer than this to a signal, or to another line, a line cannot be told from it.
+RESOLVED = 1.5
+# One period of what repeats is tabled at this many points, some 65 to a cycle of its highest multiple.
+_PERIOD_POINTS = 1 << 16
 
 
 @frozen
@@ -62,20 +66,78 @@ class Leap:
 
 @frozen
 class NuisanceLine:
-    """A sinusoid at `frequency` (Hz) that is fitted beside the signals."""
+    """A sinusoid at `frequency` (Hz) that is fitted beside the signals. degree: of its amplitude's change in time."""
 
     label: str
     frequency: float
     amplitude: float = 0.0
     significance: float = 0.0
+    degree: int = 0
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The steady cosine and sine first."""
+        orders = ["", *(f" {order}" for order in range(1, self.degree + 1))]
+        return tuple(f"{self.label} {wave}{order}" for order in orders for wave in ("cos", "sin"))
+
+    def columns(self, samples: int, fs: float, places: Floats | None = None) -> Iterator[tuple[str, Floats]]:
+        places = np.arange(samples, dtype=float) if places is None else places
+        phase = 2 * np.pi * self.frequency / fs * places
+        waves = [np.cos(phase), np.sin(phase)]
+        for order in range(1, self.degree + 1):
+            waves += [wave * special.eval_legendre(order, 2 * places / samples - 1) for wave in waves[:2]]
+        return zip(self.names, waves, strict=True)
+
+
+@frozen
+class Decay:
+    """exp(−t/constant) from the first sample on, and its derivative by the constant. size: its value there."""
+
+    number: int
+    constant: float
+    size: float = 0.0
+    significance: float = 0.0
 
     @property
     def names(self) -> tuple[str, str]:
-        return f"{self.label} cos", f"{self.label} sin"
+        return f"warm_up_{self.number}", f"warm_up_{self.number}_rate"
 
-    def columns(self, samples: int, fs: float) -> Iterator[tuple[str, Floats]]:
-        phase = 2 * np.pi * self.frequency / fs * np.arange(samples)
-        return zip(self.names, (np.cos(phase), np.sin(phase)), strict=True)
+    def columns(self, samples: int) -> Iterator[tuple[str, Floats]]:
+        ages = np.arange(samples) / self.constant
+        # Further down, the processor would slow to a crawl on numbers too small to be normal.
+        decay = np.exp(-np.minimum(ages, 40))
+        return zip(self.names, (decay, ages * decay), strict=True)
+
+
+@frozen
+class Repeating:
+    """Σ_k cosines[k − 1] cos 2πkft + sines[k − 1] sin 2πkft, with f the `frequency` in Hz."""
+
+    frequency: float
+    cosines: tuple[float, ...]
+    sines: tuple[float, ...]
+
+    @property
+    def amplitudes(self) -> Floats:
+        return np.asarray(np.hypot(self.cosines, self.sines))
+
+    def values(self, places: Floats, fs: float) -> Floats:
+        period = fft.irfft(np.r_[0, np.subtract(self.cosines, 1j * np.array(self.sines))], _PERIOD_POINTS)
+        points = places * (self.frequency / fs) % 1 * _PERIOD_POINTS
+        table = np.r_[period, period[0]] * (_PERIOD_POINTS / 2)
+        return np.asarray(np.interp(points, np.arange(len(table)), table))
+
+
+@frozen
+class Flips:
+    """Sudden leaps of known `sizes` at these `places`. taken: the share of a signal's information that sizing cost."""
+
+    places: tuple[int, ...] = ()
+    sizes: tuple[float, ...] = ()
+    taken: float = 0.0
+
+    def values(self, samples: int) -> Floats:
+        return np.cumsum(np.bincount(np.array(self.places, np.intp), self.sizes, samples), dtype=float)
 
 
 @frozen
@@ -93,7 +155,7 @@ class Findings:
 
     threshold: in σ, the lowest at which glitches were masked.
     noise_peaks: how many of them noise alone would give. trimmed: the share of its variance that went with those.
-    settled: whether the search came to an end.
+    settled: whether the search came to an end. repeating, flips: these are subtracted, and the rest is fitted.
     """
 
     leaps: tuple[Leap, ...] = ()
@@ -105,10 +167,18 @@ class Findings:
     noise_peaks: float = 0.0
     trimmed: float = 0.0
     settled: bool = True
+    decays: tuple[Decay, ...] = ()
+    repeating: Repeating | None = None
+    flips: Flips = Flips()
 
     @property
     def is_empty(self) -> bool:
-        return not (self.leaps or self.glitches or self.lines or self.stretches or any(self.tails))
+        fitted = self.leaps or self.lines or self.decays or self.repeating or self.flips.places
+        return not (fitted or self.glitches or self.stretches or any(self.tails))
+
+    def subtracted(self, samples: int, fs: float) -> Floats | float:
+        repeating = self.repeating.values(np.arange(samples, dtype=float), fs) if self.repeating else 0.0
+        return repeating + (self.flips.values(samples) if self.flips.places else 0.0)
 
     def glitch_mask(self, clipped: Flags) -> Flags:
         """True round every glitch, the `clipped` ones included."""
@@ -138,7 +208,7 @@ class Findings:
 
 
 def cleaned(problem: Problem, findings: Findings, clipped: Flags, band_width: float = 0.0) -> Problem:
-    """The problem with its further masks, and with the lines and the leaps as further columns, in that order.
+    """The problem with its further masks, and with the lines, the leaps and the decays as further columns.
 
     band_width: the half width in Hz of the band that each line gets, if the problem has bands.
     """
@@ -147,11 +217,13 @@ def cleaned(problem: Problem, findings: Findings, clipped: Flags, band_width: fl
     samples, count = problem.design.shape
     lines = dict(column for line in findings.lines for column in line.columns(samples, problem.fs))
     leaps = dict(column for leap in findings.leaps for column in leap.columns(samples))
+    leaps |= dict(column for decay in findings.decays for column in decay.columns(samples))
     bands = [
         (max(line.frequency - band_width, 0.6 * line.frequency), line.frequency + band_width) for line in findings.lines
     ]
     return evolve(
         problem,
+        y=problem.y - findings.subtracted(samples, problem.fs),
         design=np.array([*problem.design.T, *lines.values(), *leaps.values()]).T if lines or leaps else problem.design,
         valid=findings.valid(problem.valid, clipped),
         names=(*problem.names, *lines, *leaps),

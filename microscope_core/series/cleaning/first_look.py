@@ -16,11 +16,11 @@ from microscope_core.series.cleaning.search import (
     FALSE_ALARM,
     FEWEST_SAMPLES,
     ROUND_WORK,
-    Targets,
     search,
     short_precision,
 )
 from microscope_core.series.cleaning.shapes import STEP, MatchedFilter, Shape
+from microscope_core.series.cleaning.targets import Targets
 
 _LEAST_BESIDE_LOUDEST = 0.2
 # A search that nobody asked for gets this much work, a second or so. It is not begun unless that pays for so many

@@ -5,6 +5,7 @@ from attrs import frozen
 
 from microscope_core.data.arrays import Floats
 from microscope_core.numerics.noise import Noise
+from microscope_core.series.checking import scatter_beside
 from microscope_core.series.cleaning.findings import Findings
 from microscope_core.series.cleaning.peaks import Output
 from microscope_core.series.cleaning.residual import Residual
@@ -18,6 +19,8 @@ _ASSUMED_HEIGHT = 3.0
 # The output is cut off here (σ), so that a few loud glitches do not decide the skew.
 _LOUDEST = 4.0
 _BLOCKS = 256
+# The power is measured where the gaps leave this share of the information, so that the mask's rhythm is not in it.
+_CLEAR = 0.9
 
 
 @frozen
@@ -26,12 +29,15 @@ class Leftover:
 
     errors: of those shifts, were the further peaks noise; zero for thresholds above the one that was used.
     skew, skew_error: the shift that the modulation of z³ − 3z at the parameter's own frequency implies.
+    power, power_error: the size of the shift that the modulation of z² implies, were it made by glitches of 1σ.
     """
 
     shifts: tuple[float, ...]
     errors: tuple[float, ...]
     skew: float
     skew_error: float
+    power: float = 0.0
+    power_error: float = 0.0
 
 
 def leftover_glitches(
@@ -75,4 +81,19 @@ def leftover_glitches(
     cubes = 2 * float(np.sum(matched.correlation**3)) - 1
     parts = response * (skew - skew[noise.valid].mean()) / (_ASSUMED_HEIGHT**2 * cubes)
     sums = np.add.reduceat(parts, np.unique(np.linspace(0, len(z), _BLOCKS, endpoint=False).astype(int)))
-    return Leftover(tuple(shifts), tuple(errors), float(sums.sum()), float(np.sqrt(len(sums)) * sums.std()))
+    skewed = float(sums.sum()), float(np.sqrt(len(sums)) * sums.std())
+    return Leftover(tuple(shifts), tuple(errors), *skewed, *_power_in_step(output, regressor, per_z))
+
+
+def _power_in_step(output: Output, regressor: Floats, per_z: Floats) -> tuple[float, float]:
+    """A swarm too faint to skew z still adds to z², which a true signal cannot do. A glitch of height a adds a²."""
+    clear, squares = output.kept > _CLEAR, np.zeros(len(regressor))
+    if np.count_nonzero(clear) < _BLOCKS:
+        return 0.0, 0.0
+    raw = np.minimum((output.z * output.loudness) ** 2, _LOUDEST**2)
+    squares[clear] = raw[clear] - raw[clear].mean()
+    parts = squares * regressor
+    spread = scatter_beside(parts)
+    energy = 2 * float(np.sum(output.filter.correlation**2)) - 1
+    unit = output.filter.shape.area * float(np.median(per_z[clear])) / (energy * np.sum(regressor[clear] ** 2))
+    return float(parts.sum() * unit), float(spread * abs(unit))

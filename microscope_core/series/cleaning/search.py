@@ -2,24 +2,24 @@
 
 Each round deals with the loudest things that it sees and fits again, since they hide the fainter ones and spoil the
 spectrum. It has its own exact solver, so what it finds does not depend on the estimator or the filler.
+What repeats or drifts is looked for first, since it would be taken for leaps.
 """
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
-from attrs import define, evolve, field, frozen
+from attrs import define, evolve, field
 
-from microscope_core.data.arrays import Flags
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.precision import Circulant
-from microscope_core.series.cleaning import glitches, leaps, noise_level
+from microscope_core.series.cleaning import flips, glitches, leaps, noise_level
 from microscope_core.series.cleaning.findings import Findings, Leap, cleaned, levelled
-from microscope_core.series.cleaning.lines import standing_lines
 from microscope_core.series.cleaning.peaks import Output, Peak, separate_peaks, sure_threshold
 from microscope_core.series.cleaning.residual import Residual
 from microscope_core.series.cleaning.shapes import CIRCLE, glitch_filters, leap_filters
+from microscope_core.series.cleaning.slow_terms import sized, with_slow_terms
+from microscope_core.series.cleaning.targets import Targets
 
 # The chance that calm noise gets a false leap, and that it gets a false glitch.
 FALSE_ALARM = 0.01
@@ -39,36 +39,14 @@ FEWEST_SAMPLES = 40
 ROUND_WORK = (30, 3e6)
 
 
-@frozen(eq=False, kw_only=True)
-class Targets:
-    """What to look for.
-
-    lines: the frequencies (Hz) at which to look, by label. frequency: where the noise matters to the fit, in Hz.
-    band_width: the half width (Hz) of a line's band, for an estimator that uses bands.
-    given: events to start from. vetoed: samples at which none may be found. clipped: those of earlier glitch masks.
-    """
-
-    leaps: bool = True
-    glitches: bool = True
-    noise: bool = True
-    lines: Mapping[str, float] = field(factory=dict)
-    frequency: float = 0.0
-    band_width: float = 0.0
-    given: Findings = field(factory=Findings)
-    vetoed: Flags | None = None
-    clipped: Flags
-
-    @property
-    def any(self) -> bool:
-        return self.leaps or self.glitches or self.noise or bool(self.lines) or not self.given.is_empty
-
-
 def search(problem: Problem, fit: Fit | None, targets: Targets) -> tuple[Findings, Residual | None]:
     """What is found, and the residual that is then left. `fit`, of the problem as it is, only saves time."""
-    residual = Residual.of(problem, fit) if targets.any and np.count_nonzero(problem.valid) >= FEWEST_SAMPLES else None
-    if residual is None:
+    if not targets.any or np.count_nonzero(problem.valid) < FEWEST_SAMPLES:
         return targets.given, None
-    state = _Search(problem, targets, residual, Findings())
+    start = Findings(decays=() if fit else targets.given.decays)
+    if (residual := Residual.of(cleaned(problem, start, targets.clipped), fit)) is None:
+        return targets.given, None
+    state = _Search(problem, targets, residual, start)
     state.take(targets.given)
     for _ in range(_MOST_ROUNDS):
         # Masks that leave no noise at all, as between showers of rain, have taken the noise itself.
@@ -100,6 +78,7 @@ class _Search:
     _rounds: int = 0
     _levels_measured_at: int | None = None
     _tails_grown: int = 0
+    _dropped_decay: bool = False
     _lower: list[float] = field(factory=lambda: list(glitches.THRESHOLDS))
     _relaxed_enough: set[str] = field(factory=set)
     _tried: list[tuple[int, int]] = field(factory=list)
@@ -117,11 +96,16 @@ class _Search:
 
     def advance(self) -> bool:
         """One round; False if there is nothing more to do."""
+        if self.take(with_slow_terms(self.residual, self.findings, self.targets, more_decays=not self._dropped_decay)):
+            return True
         outputs = glitch_outputs(self.residual) if self.targets.glitches or self.targets.leaps else []
-        found = self._with_lines(self._with_sure_events(outputs))
+        steps = self._leap_outputs(outputs) if outputs else []
+        if self.take(self._with_flips(self.findings, steps, outputs)):
+            return True
+        found = self._with_sure_events(steps, outputs)
         new_glitches = found.glitches[len(self.findings.glitches) :]
         loud = any(glitch.significance > _LOUD for glitch in new_glitches)
-        if loud or (found.leaps, found.lines) != (self.findings.leaps, self.findings.lines):
+        if loud or found.leaps != self.findings.leaps:
             return self.take(found)
         # A few stragglers need no round of their own.
         for step in (self._pruned, self._with_first_levels, self._with_faint_glitches, self._with_tails):
@@ -138,29 +122,30 @@ class _Search:
             evolve(leap, size=residual.values[leap.name], significance=residual.significance((leap.name,)))
             for leap in found.leaps
         ]
-        amplitudes = [math.hypot(*(residual.values[name] for name in line.names)) for line in found.lines]
-        observed = np.count_nonzero(residual.valid) / residual.fs
-        sized_lines = [
-            evolve(
-                line, amplitude=size, significance=size / math.sqrt(residual.noise.spectrum(line.frequency) / observed)
-            )
-            for line, size in zip(found.lines, amplitudes, strict=True)
-        ]
         apart = [
             g for g in found.glitches if not any(leap.start <= g.start and g.stop <= leap.stop for leap in found.leaps)
         ]
         return evolve(
-            found,
+            sized(found, residual),
             leaps=tuple(sized_leaps),
-            lines=tuple(sorted(sized_lines, key=lambda line: line.frequency)),
             glitches=tuple(sorted(apart, key=lambda glitch: glitch.start)),
         )
 
-    def _with_sure_events(self, outputs: Sequence[Output]) -> Findings:
+    def _with_flips(self, found: Findings, steps: Sequence[Output], outputs: Sequence[Output]) -> Findings:
+        if not (steps and self.targets.leaps and self.targets.crowd):
+            return found
+        samples, vetoed = self.residual.samples, self.targets.vetoed
+        new = flips.sudden_steps(steps[0], [*outputs, *steps[1:]], sure_threshold(samples, 1, FALSE_ALARM))
+        new = new if vetoed is None else new[~vetoed[new]]
+        if not (found.flips.places or flips.is_crowd(new, self.targets.crowd)):
+            return found
+        scale = self.findings.noise_scale(samples)
+        return evolve(found, flips=flips.with_flips(self.residual, found.flips, new, self.targets.frequency, scale))
+
+    def _with_sure_events(self, steps: Sequence[Output], outputs: Sequence[Output]) -> Findings:
         if not outputs:
             return self.findings
         residual, samples, known = self.residual, self.residual.samples, self.findings.leaps
-        steps = self._leap_outputs(outputs)
         followed = [self._followed(leap, steps[0]) for leap in known]
         unfinished = [(edge, z, steps[0].filter) for leap, z in followed if z for edge in (leap.start, leap.stop)]
         for_leap, for_glitch = (sure_threshold(samples, count, FALSE_ALARM) for count in (1, len(outputs)))
@@ -212,11 +197,6 @@ class _Search:
         return evolve(
             findings, glitches=(*findings.glitches, *new), threshold=min(threshold, findings.threshold or threshold)
         )
-
-    def _with_lines(self, findings: Findings) -> Findings:
-        known = {line.label for line in findings.lines}
-        left = {label: frequency for label, frequency in self.targets.lines.items() if label not in known}
-        return evolve(findings, lines=(*findings.lines, *standing_lines(self.residual, left)))
 
     def _with_first_levels(self, found: Findings, outputs: Sequence[Output]) -> Findings:
         """Measured once the loud events are gone."""
@@ -282,4 +262,7 @@ class _Search:
                 kept_leaps.append(leap)
             else:
                 self._tried.append((leap.start, leap.stop))
+        if self.findings.decays and min(significance(one.names) for one in self.findings.decays) < _WORTH_KEEPING:
+            weakest_decay, self._dropped_decay = min(found.decays, key=lambda one: significance(one.names)), True
+            found = evolve(found, decays=tuple(one for one in found.decays if one != weakest_decay))
         return evolve(found, leaps=tuple(kept_leaps))

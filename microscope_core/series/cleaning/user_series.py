@@ -17,7 +17,8 @@ from microscope_core.series.cleaning import noise_level
 from microscope_core.series.cleaning.clean_fit import CleanFit, clean_fit
 from microscope_core.series.cleaning.findings import Findings, Glitch
 from microscope_core.series.cleaning.residual import Residual
-from microscope_core.series.cleaning.search import FALSE_ALARM, Targets
+from microscope_core.series.cleaning.search import FALSE_ALARM
+from microscope_core.series.cleaning.targets import Targets
 from microscope_core.series.noise.slow_parameters import slow_columns
 from microscope_core.series.noise.weights import weights_of
 
