@@ -11,7 +11,7 @@ from microscope_core.data.result import NullTest
 from microscope_core.series.cleaning.leftover import THRESHOLDS
 
 # A run makes up to nine, so that one sound run in 110 fails one.
-FAILS = 1e-3
+_FAILS = 1e-3
 # The error bar's own accuracy, as the benchmarks find it. Over a whole mission the test would be finer than that.
 _SIGMA_ACCURACY = 0.03
 # The degrees of freedom of a segment's error of the power, and of its spectrum at one frequency.
@@ -74,7 +74,7 @@ def _chance(z: float) -> float:
 
 def _test(name: str, finding: str, p_value: float, label: str, *columns: Sequence[float] | np.ndarray) -> NullTest:
     x, y, errors = (tuple(float(f"{value:.6g}") for value in column) for column in columns)
-    return NullTest(name, finding, p_value, p_value >= FAILS, label, x, y, errors)
+    return NullTest(name, finding, p_value, p_value >= _FAILS, label, x, y, errors)
 
 
 def _neighbours(science: ScienceSegments) -> NullTest:

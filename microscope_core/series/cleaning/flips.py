@@ -11,7 +11,7 @@ from scipy import fft, linalg
 
 from microscope_core.data.arrays import Floats, Indices
 from microscope_core.series.cleaning.findings import Flips
-from microscope_core.series.cleaning.peaks import Output
+from microscope_core.series.cleaning.peaks import STEP_FAVOUR, Output
 from microscope_core.series.cleaning.residual import Residual
 from microscope_core.series.cleaning.shapes import STEP
 
@@ -20,8 +20,6 @@ MOST_FLIPS = 2000
 _APART = 4800
 # In samples: how far one may be moved in a round.
 _REDATED = 32
-# A step is taken for a glitch or a ramp only if that fits this much better.
-_STEP_FAVOUR = 1.15
 # A peak under this many times a higher one's sidelobe waits. A false one is soon dropped, so no more is asked.
 _SIDELOBE_MARGIN = 2.0
 # χ² that moving one must gain; and the σ under which one is dropped.
@@ -43,7 +41,7 @@ def sudden_steps(step: Output, others: Sequence[Output], threshold: float) -> In
         if shaded[index]:
             continue
         near = slice(max(place - reach, 0), place + reach)
-        if _STEP_FAVOUR * _fit(step, slice(place, place + 1)) > max((_fit(one, near) for one in others), default=0):
+        if STEP_FAVOUR * _fit(step, slice(place, place + 1)) > max((_fit(one, near) for one in others), default=0):
             found.append(place)
         shaded |= heights < _SIDELOBE_MARGIN * heights[index] * sidelobes[np.abs(places - place).clip(max=last)]
     return np.array(sorted(found), np.intp)

@@ -12,7 +12,7 @@ from microscope_core.series.cleaning.slow import SlowResidual
 # Power over the local level. With the error of that level, noise passes it at one frequency in some 20,000.
 _STANDS_OUT = 13.0
 # The level is the median of this many bins on each side, or of as many as lie below the line.
-NEIGHBOURS = 30
+_NEIGHBOURS = 30
 # Under this many cycles a line has too few neighbours, and is the drift's.
 _FEWEST_CYCLES = 2.5
 # This much of each end is tapered, so that a strong line does not raise the level of its neighbours.
@@ -33,8 +33,8 @@ def standing_lines(residual: SlowResidual, candidates: Mapping[str, float]) -> l
     found = {}
     for label, frequency in wanted.items():
         centre = frequency * len(slow) * step
-        below = min(NEIGHBOURS, 0.7 * centre)
-        near = power[max(round(centre - below), 1) : round(centre + max(below, NEIGHBOURS / 2)) + 1]
+        below = min(_NEIGHBOURS, 0.7 * centre)
+        near = power[max(round(centre - below), 1) : round(centre + max(below, _NEIGHBOURS / 2)) + 1]
         own = abs(slow @ np.exp(-2j * np.pi * frequency * times)) ** 2
         if own > _STANDS_OUT * np.median(near) / np.log(2):
             found[label] = own

@@ -23,7 +23,7 @@ _LOUDER = 1.25
 _SIDELOBE_MARGIN = 1.3
 # A leap fills the spectrum with its own low frequencies, which are what tells it from a slow glitch. So a step wins
 # against a shape that fits up to this much better.
-_STEP_FAVOUR = 1.15
+STEP_FAVOUR = 1.15
 # A leap shows in every filter far from itself. Within this many samples, the rest waits until it has been fitted.
 _LEAP_REACH = 16_384
 _MOST_PEAKS = 20_000
@@ -121,7 +121,7 @@ def sure_threshold(samples: int, filters: int, false_alarm: float) -> float:
 
 
 def _rank(peak: Peak) -> float:
-    return -abs(peak.fit) * (_STEP_FAVOUR if peak.output.filter.shape == STEP else 1.0)
+    return -abs(peak.fit) * (STEP_FAVOUR if peak.output.filter.shape == STEP else 1.0)
 
 
 def separate_peaks(
