@@ -12,6 +12,8 @@ from microscope_core.errors import AnalysisError, InputError
 
 if TYPE_CHECKING:
     from microscope_core.data.scan import Scan
+    from microscope_core.series.fitting import Steps
+    from microscope_core.series.methods import Fitter
 
 EXAMPLE = "microscope scan tides.csv --y level --time date --out found\n  microscope scan campaign/ --signal delta"
 
@@ -42,6 +44,15 @@ def command(
     highest: Annotated[
         str | None, typer.Option(metavar="F", help="Where to stop; for a campaign, 0.02 Hz by default.")
     ] = None,
+    noise: terminal.Noise = None,
+    sigma: Annotated[str | None, typer.Option(metavar="COL", help="A column of stated errors.")] = None,
+    clean: Annotated[
+        bool, typer.Option("--clean", help="Mask a table's outliers, fit its steps, and weight its changing noise.")
+    ] = False,
+    exact: terminal.Exact = False,
+    estimator: terminal.EstimatorName = None,
+    gapfill: terminal.FillerName = None,
+    option: terminal.MethodOptions = None,
     signal: Annotated[
         str | None, typer.Option(metavar="acceleration|delta|sky", help="What to search a campaign for.")
     ] = None,
@@ -63,6 +74,8 @@ def command(
     """Search a series or a campaign for a sinusoid at every frequency, in coloured noise with gaps."""
     from microscope_core.io.files.atomic import require_writable
     from microscope_core.report.files import check_figure_path
+    from microscope_core.series.fitting import Steps
+    from microscope_core.series.methods import choose
     from microscope_core.series.scan.line_search import NOT_CONVERGED
 
     check_figure_path(plot)
@@ -70,15 +83,19 @@ def command(
         require_writable(out)
     reading = {"y": y, "time": time, "fs": fs, "time_unit": time_unit, "time_format": time_format, "missing": missing}
     reading |= {"delimiter": delimiter, "decimal": decimal, "select": select}
-    terms = {"regressor": regressor, "trend": trend, "step": step, "frequency": frequency}
+    terms = {"regressor": regressor, "trend": trend, "step": step, "frequency": frequency, "sigma": sigma}
+    for_table = {"noise": noise, "clean": clean or None, "exact": exact or None}
+    options = terminal.parse_options(option)
     choices = {"signal": signal, "coherence": coherence, "unit": unit, "workers": workers}
     choices |= {"skip_bad": skip_bad or None, "fresh": fresh or None}
     if path.is_dir() or path.suffix.lower() == ".toml" or (path.suffix.lower() == ".zip" and not _given(reading)):
-        _refuse(_given(reading | terms), f"{path} is a campaign", "a table")
-        scan, about = _of_campaign(path, (lowest, highest), out, _given(choices | {"seed": seed}))
+        _refuse(_given(reading | terms | for_table), f"{path} is a campaign", "a table")
+        methods = {"seed": seed, "estimator": estimator, "gapfill": gapfill, "options": options or None}
+        scan, about = _of_campaign(path, (lowest, highest), out, _given(choices | methods))
     else:
         _refuse(_given(choices) if path.exists() else {}, f"{path} is a table", "a campaign")
-        scan, about = _of_table(path, flags.TableFlags(**reading), (lowest, highest), seed or 0, **terms)  # type: ignore[arg-type]
+        how = choose(estimator, gapfill, options, noise=noise)[0], Steps(clean=clean, exact=exact)
+        scan, about = _of_table(path, flags.TableFlags(**reading), (lowest, highest), how, seed or 0, **terms)  # type: ignore[arg-type]
     _report(scan, about, out, plot, as_json)
     if any(NOT_CONVERGED in doubt for doubt in scan.doubts):
         raise AnalysisError(f"{path}: the scan did not converge. Clean the series, or fit its strong signals as well.")
@@ -98,11 +115,13 @@ def _of_table(
     path: Path,
     reading: flags.TableFlags,
     ends: tuple[str | None, str | None],
+    how: tuple["Fitter", "Steps"],
     seed: int,
     regressor: list[str] | None,
     trend: int | None,
     step: list[str] | None,
     frequency: list[str] | None,
+    sigma: str | None,
 ) -> tuple["Scan", dict[str, Any]]:
     from microscope_core.series.fit_and_fill import generator_of
     from microscope_core.series.regressors import frequency_of, observations_from, regressors, written_frequency
@@ -117,8 +136,11 @@ def _of_table(
         written_frequency(written, flag, bool(dated.scale), dated.seconds_in) if written else usual
         for written, flag, usual in zip(ends, ("--lowest", "--highest"), (0.0, float("inf")), strict=True)
     )
-    with terminal.naming(path):
-        scan = scan_observations(observations_from(sampled, series, terms), wanted, generator_of(seed), (low, high))
+    if stated := sampled.column(sigma) if sigma is not None else None:
+        terminal.tell(f"Stated errors: {stated.described}.")
+    observations = observations_from(sampled, series, terms, stated)
+    with terminal.naming(path), terminal.progress_bar() as progress:
+        scan = scan_observations(observations, wanted, *how, generator_of(seed), (low, high), progress)
     units = {"unit": f"[{series.name}]", "frequency_unit": "Hz" if dated.scale else "1/[time]"}
     return scan, {"series": series.described, "times": sampled.timeline.described(), **units}
 

@@ -22,6 +22,10 @@ class Work:
     def spend(self, passes: float) -> None:
         self.spent += passes if self.allowed < math.inf else 0.0
 
+    def allow_cells(self, cells: int) -> None:
+        """For a design that has grown by so many."""
+        self.allowed += _WORK_PER_CELL * cells
+
     @property
     def exhausted(self) -> bool:
         """No further round is begun."""

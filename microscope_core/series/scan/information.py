@@ -16,6 +16,8 @@ from microscope_core.numerics.fourier import irfft, rfft
 from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.precision import periodogram
 from microscope_core.numerics.transform import Transform, folded
+from microscope_core.series.scan.line_fit import LineFit
+from microscope_core.series.scan.sampling import Sampling
 from microscope_core.series.scan.statistics import local_maxima
 
 # D is measured with combs of sinusoids, whose teeth disturb each other by a per cent or two. There are as many combs
@@ -40,16 +42,19 @@ class Information:
     """teeth: the bins of the solver's circle at which D was measured. kept: D over its value with no gap at all.
 
     gain: by which a signal is multiplied at each sample, where the noise has been levelled.
+    precisions: how much each sample counts, beside the others, by its stated error.
     """
 
     noise: Noise
     gain: Floats
+    sampling: Sampling
+    precisions: Floats
     teeth: Indices
     kept: Floats
 
     @classmethod
-    def of(cls, noise: Noise, gain: Floats, mask_lines: dict[float, float], rng: np.random.Generator) -> Self:
-        size = noise.solver.size
+    def of(cls, fit: LineFit, mask_lines: dict[float, float], rng: np.random.Generator) -> Self:
+        noise, size = fit.noise, fit.noise.solver.size
         combs, top = int(np.clip(_PROBED_SAMPLES // size, *_COMBS)), (size - 1) // 2
         logarithmic, even = (int(np.interp(combs, _COMBS, counts)) for counts in (_LOG_TEETH, _EVEN_TEETH))
         deep = [line * size + _BESIDE_MASK_LINE for line, depth in mask_lines.items() if depth > _DEEP_MASK_LINE]
@@ -64,28 +69,34 @@ class Information:
         images = rfft(noise.weigh(rows, _PROBE_ERROR * 2 * len(teeth) / combs), size).reshape(modes.shape)
         kept = ((images[0, comb, teeth] - 1j * images[1, comb, teeth]) / amplitudes).real / 2
         kept /= _weight(noise, teeth / size)
-        return cls(noise, gain, teeth, kept.clip(_LEAST_KEPT, 1))
+        # Samples with small stated errors may tell more than the spectrum says.
+        most = 1 if fit.problem.errors is None else None
+        return cls(noise, fit.gain, fit.sampling, _precisions(fit), teeth, kept.clip(_LEAST_KEPT, most))
 
     def smooth(self, cycles: Floats, grid: int | None = None) -> tuple[Floats, Complexes]:
         """D and E at any frequencies. grid: if given, they are its bins from 1 up."""
         size, valid, folded_cycles = self.noise.solver.size, self.noise.valid, np.abs(cycles - np.rint(cycles))
         kept = np.interp(folded_cycles * size, self.teeth, self.kept)
         hermitian = kept * _weight(self.noise, folded_cycles) * (size * np.mean(self.gain[valid] ** 2))
+        if self.sampling.jitter is not None:
+            hermitian *= np.interp(folded_cycles, np.linspace(0, 0.5, len(self._blur)), self._blur)
         return hermitian, hermitian * self.window(2 * cycles, kept * size / len(valid), grid)
 
     def window(self, cycles: Floats, kept: Floats, grid: int | None = None) -> Complexes:
         """The transform of the samples' weights, over their sum. The gaps are given the length that leaves `kept`."""
-        whole, gaps = self._windows.at(cycles) if grid is None else self._on_grid(grid, len(cycles))
+        if grid is None or self.sampling.jitter is not None:
+            whole, gaps = self._windows.at(cycles)
+        else:
+            whole, gaps = self._on_grid(grid, len(cycles))
         total, lost = self._windows.rows.sum(axis=1)
         share = max(lost / total, 1e-12)
         widening = np.clip((1 - kept) / share, 0, np.clip(0.7 / share, 1, _WIDEST_GAP))
         return np.asarray((whole - widening * gaps) / (total - widening * lost))
 
     def exact(self, cycles: Floats) -> tuple[Floats, Complexes]:
-        samples = len(self.gain)
         hermitian, symmetric = np.empty(len(cycles)), np.empty(len(cycles), complex)
         for index, (frequency, rough) in enumerate(zip(cycles, self.smooth(cycles)[0], strict=True)):
-            phase = 2 * np.pi * frequency * (np.arange(samples) - samples // 2)
+            phase = 2 * np.pi * frequency * self.sampling.times
             rows = self.noise.solver.pad(np.cos(phase) * self.gain, np.sin(phase) * self.gain)
             (cos, both), (_, sin) = self.noise.solver.products(rows, _EXACT_ERROR * rough, 0.0)[0]
             hermitian[index], symmetric[index] = cos + sin, cos - sin - 2j * both
@@ -93,11 +104,25 @@ class Information:
 
     @cached_property
     def _windows(self) -> Transform:
-        return Transform(np.array([self.gain**2, self.gain**2 * ~self.noise.valid]), len(self.gain) // 2)
+        weights = self.gain**2 * self.precisions
+        return self.sampling.transform(np.array([weights, weights * ~self.noise.valid]))
+
+    @cached_property
+    def _blur(self) -> Floats:
+        """The factor by which the jitter changes D, from zero to the Nyquist frequency."""
+        cycles = fft.rfftfreq(2 * fft.next_fast_len(self.sampling.samples, real=True))
+        even = np.interp(cycles * self.noise.solver.size, self.teeth, self.kept) * _weight(self.noise, cycles)
+        return np.asarray(self.sampling.blurred(even, self.noise.valid) / even)
 
     def _on_grid(self, grid: int, count: int) -> Complexes:
         """At twice the grid's frequencies."""
         return folded(self._windows.on_grid(grid // 2), np.arange(1, count + 1))
+
+
+def _precisions(fit: LineFit) -> Floats:
+    if (errors := fit.problem.errors) is None:
+        return np.ones(fit.samples)
+    return np.asarray((np.median(errors) / errors) ** 2)
 
 
 def _weight(noise: Noise, cycles: Floats) -> Floats:

@@ -7,32 +7,42 @@ from attrs import define, evolve, field
 from scipy import fft
 
 from microscope_core.data.arrays import Flags, Floats
-from microscope_core.data.problem import Problem
+from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.ends import lost_on_circle
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.gaps import GapSolver
-from microscope_core.numerics.gls import solve_normal
+from microscope_core.numerics.gls import solve_normal, weakest
 from microscope_core.numerics.noise import Noise, NoiseFit
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.short_cuts import final_tolerance
 from microscope_core.numerics.smoothing import NARROWEST_NOISE
+from microscope_core.series.cleaning.findings import levelled
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.methods import Fitter
+from microscope_core.series.scan.sampling import Sampling
 
 # A line is a cosine, a sine, and their derivative by frequency.
 COLUMNS = 3
 # A line towers if it has this share of the variance, and this ratio to the power round it. So many are looked for.
 _TOWERING_SHARE, _TOWERING, _MOST_TOWERING = 0.08, 300.0, 12
+# It also has this ratio to the median within so many bins, as its sidelobes allow and a resonance does not.
+_SHARP, _BESIDE = 25.0, 6
 # The least variance of a residual whose series has a variance of one.
 _ROUNDING = 1e-24
 # The error left in the residual, in χ².
 _CHI2 = 0.05
+# The columns' error is kept this far under their weakest combination, down to the root of double precision.
+_WEAK_MARGIN, _FINEST = 30.0, 1e-8
 # A frequency is tuned until what the derivative cannot follow is under this many σ; by at most so many bins a step.
 _MISTUNED, _MOST_TUNINGS, _LONGEST_TUNING = 0.3, 8, 0.3
-# In bins: a line is not tuned nearer than this to another, or to either end of the spectrum.
+# In bins: a line is not tuned nearer than this to another, or to zero frequency.
 _CLOSEST = 0.6
+# In bins. At the Nyquist frequency a line has no sine. This near to it, its columns fit one that is on it to 1e-6.
+NEAREST_TO_NYQUIST = 0.05
+# Within so many bins of it, a line meets its own alias.
+ALIASED = 1.0
 
 
 @define(eq=False)
@@ -41,6 +51,7 @@ class LineFit:
 
     rows: the basis of `regression`, a slope, each line's columns, and the residual, all filled.
     gain: a signal's factor at each sample.
+    learnt: the estimator's last fit, with its problem, in which the first `lines_learnt` lines are regressors.
 
     The slope is part of the noise. On the solver's circle red noise must meet its own start, and so lacks a slope
     that it has in an open series. That is given back, with the variance that the spectrum implies.
@@ -54,12 +65,15 @@ class LineFit:
     rows: Floats
     coefficients: Floats
     gain: Floats
+    sampling: Sampling
+    learnt: tuple[Problem, Fit]
+    lines_learnt: int = 0
     lines: list[float] = field(factory=list)
     covariance: Floats = field(init=False)
     _phases: list[Floats] = field(init=False, factory=list)
 
     @classmethod
-    def of(cls, problem: Problem, fitter: Fitter, gain: Floats, rng: np.random.Generator) -> Self:
+    def of(cls, problem: Problem, fitter: Fitter, gain: Floats, sampling: Sampling, rng: np.random.Generator) -> Self:
         problem = evolve(problem, drift=tuple(range(len(problem.names))), bands=())
         regression = Regression.of(problem, free_offset=True)
         if regression.noise_free:
@@ -71,7 +85,9 @@ class LineFit:
         rows = noise.solver.pad(regression.basis, slope, regression.residual * (regression.scale / noise.unit))
         if isinstance(found, NoiseFit) and found.held is noise and len(found.rows) == len(rows) - 1:
             rows[:-2], rows[-1], coefficients[:-1] = found.rows[:-1], found.rows[-1], found.coefficients
-        fit = cls(problem, fitter, rng, regression, noise, rows, coefficients, gain)
+        fit = cls(problem, fitter, rng, regression, noise, rows, coefficients, gain, sampling, (problem, found))
+        if not towers:
+            fit._follow_errors(found)
         fit._weight_by(noise)
         if towers:
             fit._fit_towering_lines()
@@ -88,12 +104,13 @@ class LineFit:
 
     def add(self, cycles: Floats, values: Floats) -> None:
         """values: the first guess at each line's cosine and sine, shape (lines, 2)."""
+        self.problem.accuracy.work.allow_cells(COLUMNS * len(cycles) * self.samples)
         new = np.zeros((COLUMNS * len(cycles), self.rows.shape[1]))
         self.rows, self.coefficients = (
             np.vstack([self.rows[:-1], new, self.rows[-1:]]),
             np.r_[self.coefficients, new[:, 0]],
         )
-        for frequency, guess in zip(cycles, values, strict=True):
+        for frequency, guess in zip(np.minimum(cycles, self._highest), values, strict=True):
             self.lines.append(frequency)
             self._phases.append(guess)
             self._place(len(self.lines) - 1, frequency, guess)
@@ -109,13 +126,36 @@ class LineFit:
             problem = evolve(
                 self.problem, y=y * self.noise.unit, design=columns.T, names=names, drift=drift, noise=None
             )
-            self._weight_by(Noise.of(fit_problem(problem, self.fitter, self.rng), problem, on_circle=False))
+            found = fit_problem(problem, self.fitter, self.rng)
+            self.learnt = problem, found
+            self._follow_errors(found)
+            self._weight_by(Noise.of(found, problem, on_circle=False))
             self._tune()
+        self.lines_learnt = len(self.lines)
 
     def frequency_sigma(self, line: int) -> float:
         own = self.columns_of(line)
         amplitude = np.hypot(*self.coefficients[own][:2])
         return float(np.sqrt(self.covariance[own, own][-1, -1]) / (2 * np.pi * self.samples * amplitude))
+
+    def line_columns(self) -> dict[str, Floats]:
+        """By name, as further regressors of the problem that was given."""
+        return {
+            f"the line at {frequency * self.problem.fs:.9g} ({part})": row[: self.samples] / self.gain
+            for line, frequency in enumerate(self.lines)
+            for part, row in zip(("cos", "sin", "frequency"), self.rows[self.columns_of(line)], strict=True)
+        }
+
+    @property
+    def _highest(self) -> float:
+        return 0.5 - NEAREST_TO_NYQUIST / self.samples
+
+    def _follow_errors(self, found: Fit) -> None:
+        """A fit that holds no solver has taken all the noise to follow the stated errors, and so must the scan."""
+        if (errors := self.problem.errors) is not None and not isinstance(found, NoiseFit):
+            scale = errors / np.median(errors[self.problem.valid])
+            self.problem, self.gain = levelled(evolve(self.problem, errors=None), scale), self.gain / scale
+            self.rows[:, : self.samples] /= scale
 
     def _fit_towering_lines(self) -> None:
         """In white noise. The spectrum could not be learnt beside them, or only slowly."""
@@ -146,6 +186,8 @@ class LineFit:
         )
         for _ in range(_MOST_TUNINGS):
             gram, converged = solver.products(self.rows, _CHI2 * last, share * ~last)
+            if (finer := weakest(gram[:-1, :-1]) / _WEAK_MARGIN) < share:  # close lines are nearly collinear
+                gram, converged = solver.products(self.rows, _CHI2 * last, max(finer, _FINEST) * ~last)
             known = 1 / max(self._slope_variance(), share / gram[slope, slope])
             gram[slope, slope] += known
             gram[slope, -1] -= known * self.coefficients[slope]
@@ -166,10 +208,14 @@ class LineFit:
         return float(8 * (near - far)) / noise.unit**2
 
     def _place(self, line: int, frequency: float, values: Floats) -> None:
-        own, valid, times = self.columns_of(line), self.regression.valid, np.arange(self.samples) - self.samples // 2
+        own, valid, times = self.columns_of(line), self.regression.valid, self.sampling.times
         cos, sin = np.cos(2 * np.pi * frequency * times) * self.gain, np.sin(2 * np.pi * frequency * times) * self.gain
         phase, before = values / np.hypot(*values), self.coefficients[own] @ self.rows[own, : self.samples]
-        self.rows[own, : self.samples] = cos, sin, times / self.samples * (phase[1] * cos - phase[0] * sin)
+        derivative = times / self.samples * (phase[1] * cos - phase[0] * sin)
+        if (0.5 - frequency) * self.samples < ALIASED:  # there it is nearly a mix of the other two
+            waves = np.array([cos, sin])
+            derivative -= np.linalg.lstsq(waves.T[valid], derivative[valid])[0] @ waves
+        self.rows[own, : self.samples] = cos, sin, derivative
         self.rows[-1, : self.samples] += (before - values[0] * cos - values[1] * sin) * valid
         self.coefficients[own], self.lines[line], self._phases[line] = (*values, 0.0), frequency, phase
 
@@ -183,10 +229,11 @@ class LineFit:
                 bins = float(
                     np.clip(slope / (2 * np.pi * values @ self._phases[line]), -_LONGEST_TUNING, _LONGEST_TUNING)
                 )
-                snr = np.hypot(*values) / np.sqrt(self.covariance[own, own].diagonal()[:2].mean())
-                others = np.array([0.0, 0.5, *self.lines[:line], *self.lines[line + 1 :]])
+                bins = min(bins, (self._highest - frequency) * self.samples)
+                snr = np.sqrt(values @ np.linalg.solve(self.covariance[own, own][:2, :2], values))
+                others = np.array([0.0, *self.lines[:line], *self.lines[line + 1 :]])
                 room = np.abs((others - frequency) * self.samples - bins).min() > _CLOSEST
-                if room and max(snr * (np.pi * bins) ** 2, np.pi * abs(bins) * min(snr, 30) / 2) > _MISTUNED:
+                if room and max(snr * (np.pi * bins) ** 2, np.pi * abs(bins) * snr / 2) > _MISTUNED:
                     self._place(line, frequency + bins / self.samples, values)
                     moved = True
             if not moved:
@@ -201,11 +248,12 @@ def _towering_line(residual: Floats, valid: Flags) -> tuple[float, Floats] | Non
     power = modes.real**2 + modes.imag**2
     peak, count = int(np.argmax(power)), np.count_nonzero(valid)
     near = power[max(peak - 4 * NARROWEST_NOISE, 0) : peak + 4 * NARROWEST_NOISE]
-    if not 16 < peak < len(power) - 16 or 2 * power[peak] / count < _TOWERING_SHARE * (observed @ observed):
+    if peak <= 16 or 2 * power[peak] / count < _TOWERING_SHARE * (observed @ observed):
         return None
+    beside = power[max(peak - 2 * _BESIDE, 0) : peak + 2 * _BESIDE + 1]
+    if power[peak] < max(_TOWERING * np.median(near), _SHARP * np.median(beside)):
+        return None
+    if peak == len(power) - 1:  # half a bin lower, the line has a sine as well
+        peak -= 1
     amplitude = 2 * modes[peak] * np.exp(2j * np.pi * peak / length * (len(valid) // 2)) / count
-    return (
-        (peak / length, np.array([amplitude.real, -amplitude.imag]))
-        if power[peak] > _TOWERING * np.median(near)
-        else None
-    )
+    return peak / length, np.array([amplitude.real, -amplitude.imag])

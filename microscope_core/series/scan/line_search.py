@@ -5,10 +5,13 @@ from attrs import frozen
 
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.data.problem import Problem
+from microscope_core.data.progress import Progress, silent
 from microscope_core.series.methods import Fitter
+from microscope_core.series.scan.clusters import hidden_lines
 from microscope_core.series.scan.information import Information, mask_lines_of
 from microscope_core.series.scan.line_fit import LineFit
 from microscope_core.series.scan.periodogram import MAIN_LOBE, Equations, Periodogram
+from microscope_core.series.scan.sampling import Sampling
 from microscope_core.series.scan.statistics import false_alarm, local_maxima
 
 # A peak is fitted if its false-alarm probability is under this.
@@ -37,29 +40,42 @@ class Searched:
     doubts: tuple[str, ...]
 
 
-def search_lines(problem: Problem, fitter: Fitter, rng: np.random.Generator, gain: Floats | None = None) -> Searched:
+def search_lines(
+    problem: Problem,
+    fitter: Fitter,
+    rng: np.random.Generator,
+    gain: Floats | None = None,
+    sampling: Sampling | None = None,
+    progress: Progress = silent,
+) -> Searched:
     """gain: by which a signal is multiplied at each sample, if the problem's noise has been levelled."""
-    fit = LineFit.of(problem, fitter, np.ones(len(problem.y)) if gain is None else gain, rng)
+    samples = len(problem.y)
+    progress("Learning the noise", 0, 1)
+    fit = LineFit.of(problem, fitter, np.ones(samples) if gain is None else gain, sampling or Sampling(samples), rng)
     mask_lines, spare = mask_lines_of(problem.valid), np.count_nonzero(problem.valid) - len(fit.regression.basis)
-    most = min(int(np.clip(_FITTED_SAMPLES / fit.samples, *_MOST_LINES)), max(int(spare) // _SAMPLES_PER_LINE - 1, 1))
-    information = Information.of(fit.noise, fit.gain, mask_lines, rng)
+    most = min(int(np.clip(_FITTED_SAMPLES / samples, *_MOST_LINES)), max(int(spare) // _SAMPLES_PER_LINE - 1, 1))
+    information = Information.of(fit, mask_lines, rng)
     cycles: Floats = np.empty(0)
     for rounds in range(_MOST_ROUNDS + 1):
+        progress("Fitting the lines", len(fit.lines), most)
         periodogram, equations = Periodogram.of(fit, information)
-        if _had_raised_the_noise(cycles, periodogram):
+        # A model of the noise is also doubted for the lines that it was not told of.
+        if _had_raised_the_noise(cycles, periodogram) or (fit.learnt[1].doubts and fit.lines_learnt < len(fit.lines)):
             fit.relearn()
-            information = Information.of(fit.noise, fit.gain, mask_lines, rng)
+            information = Information.of(fit, mask_lines, rng)
             periodogram, equations = Periodogram.of(fit, information)
-        chi2 = equations.chi2
-        peaks = _separate_peaks(periodogram, equations, chi2)
-        if not len(peaks) or len(fit.lines) >= most or rounds == _MOST_ROUNDS:
+        cycles, values = _standing_lines(periodogram, equations)
+        if hidden := not len(cycles):
+            cycles, values = hidden_lines(periodogram, equations)
+        if not len(cycles) or len(fit.lines) >= most or rounds == _MOST_ROUNDS:
             break
-        peaks = peaks[: most - len(fit.lines)]
-        cycles = _summits(equations.cycles, np.sqrt(chi2), peaks)
-        guesses = periodogram.at(cycles)
-        fit.add(cycles, np.array([guesses.numerator.real, -guesses.numerator.imag]).T * (2 / guesses.whole)[:, None])
+        cycles, values = cycles[: most - len(fit.lines)], values[: most - len(fit.lines)]
+        fit.add(cycles, values)
+        if hidden:
+            fit.relearn()
+            information = Information.of(fit, mask_lines, rng)
     notes = list(fit.regression.notes)
-    if len(peaks):
+    if len(cycles):
         notes.append(
             f"Only the {len(fit.lines)} strongest lines were fitted. Other peaks may be their own or one another's "
             "sidelobes, and may hide weaker ones. Give the lines that you know as regressors."
@@ -69,13 +85,23 @@ def search_lines(problem: Problem, fitter: Fitter, rng: np.random.Generator, gai
         < _ROUNDING * np.abs(problem.y[problem.valid]).max()
     ):
         notes.append("The lines fit the data to rounding error: the error bars and the weak peaks describe rounding.")
-    doubts = () if fit.noise.converged else (NOT_CONVERGED + problem.accuracy.work.excuse,)
+    doubts = fit.learnt[1].doubts if fit.noise.converged else (NOT_CONVERGED + problem.accuracy.work.excuse,)
     return Searched(periodogram, equations, mask_lines, tuple(notes), doubts)
 
 
 def search_width(valid: Flags, band: float) -> float:
     """The resolutions in a band of so many cycles a sample."""
     return band * float(np.sqrt(4 * np.pi) * np.std(np.flatnonzero(valid)))
+
+
+def _standing_lines(periodogram: Periodogram, equations: Equations) -> tuple[Floats, Floats]:
+    """Their frequencies, and a first guess at their cosines and sines."""
+    chi2 = equations.chi2
+    if not len(peaks := _separate_peaks(periodogram, equations, chi2)):
+        return np.empty(0), np.empty((0, 2))
+    cycles = _summits(equations.cycles, np.sqrt(chi2), peaks)
+    guesses = periodogram.at(cycles)
+    return cycles, np.array([guesses.numerator.real, -guesses.numerator.imag]).T * (2 / guesses.whole)[:, None]
 
 
 def _had_raised_the_noise(lines: Floats, periodogram: Periodogram) -> bool:

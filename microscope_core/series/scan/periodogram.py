@@ -13,13 +13,12 @@ from scipy import fft
 
 from microscope_core.data.arrays import Complexes, Floats, Indices
 from microscope_core.data.spectrum import Spectrum
-from microscope_core.numerics.bands import frequency_groups
 from microscope_core.numerics.ends import opened
 from microscope_core.numerics.short_cuts import scan_oversampling
-from microscope_core.numerics.smoothing import smooth_spectrum, without_lines
 from microscope_core.numerics.transform import Transform
 from microscope_core.series.scan.information import Information
 from microscope_core.series.scan.line_fit import LineFit
+from microscope_core.series.scan.scatter import excess_of
 from microscope_core.series.scan.statistics import Amplitudes
 
 # Where the regressors leave less than this share of D, its error of a per cent or two would show.
@@ -30,11 +29,6 @@ _EXACTLY_LEFT = 2e-3
 MAIN_LOBE = 1.0
 # Within this many bins of it, the line's own fit is more exact than a fresh solve.
 _ON_THE_LINE = 0.05
-# Bumps are sought in groups of at least so many bins and 1/50 of their frequency, averaged with these weights.
-_BUMP_BINS, _BUMPS_PER_FREQUENCY, _BUMP_WINDOW = 24, 50, np.array([0.4, 0.85, 1, 0.85, 0.4])
-# A bin counts up to this multiple of the mean, so that a line makes no bump. The second is then the variance of such
-# an average, times its count. A bump is believed from the first to the second of these many σ.
-_CLIPPED, _BUMP_SCATTER, _BUMP_BELIEF = 4.0, 0.7, (2.0, 4.0)
 
 
 @frozen(eq=False)
@@ -97,13 +91,15 @@ class Periodogram:
         images[:-1] = root.T @ images[:-1]
         images, before = opened(images, samples)
         images *= np.pad(fit.gain, (before, size - samples - before), "edge")
-        transform = Transform(images, before + samples // 2)
+        transform = fit.sampling.transform(images, before)
         plain = cls(fit, information, transform, root, Spectrum(np.ones(1), np.ones(1)))
         cycles = np.arange(1, plain.grid // 2) / plain.grid
         equations = plain._equations(
             cycles, transform.on_grid(plain.grid)[:, 1:-1], *information.smooth(cycles, plain.grid)
         )
-        calibrated = evolve(plain, excess=_excess_of(equations, plain.oversampling, samples))
+        every, given = plain.oversampling, fit.fitter.declares("knows_noise")
+        excess = excess_of(equations.chi2[every - 1 :: every], every / plain.grid, samples, given=given)
+        calibrated = evolve(plain, excess=excess)
         return calibrated, calibrated._calibrated(equations)
 
     @property
@@ -183,28 +179,3 @@ class Periodogram:
         scaled = {name: getattr(equations, name) * factor for name in ("numerator", "hermitian", "symmetric", "whole")}
         equations.overlaps[:] *= np.sqrt(factor)
         return evolve(equations, **scaled)
-
-
-def _excess_of(equations: Equations, oversampling: int, samples: int) -> Spectrum:
-    """The continuum of χ²/2, which is one if the spectrum is right. Whatever is wrong with it then cancels."""
-    chi2 = equations.chi2[oversampling - 1 :: oversampling]
-    exposure = np.where(chi2 > 0, 1.0, 1e-3)
-    power = np.r_[1.0, np.where(chi2 > 0, chi2 / 2, exposure)]
-    spacing = oversampling * equations.cycles[0]
-    smooth = without_lines(smooth_spectrum(power, np.r_[1.0, exposure], spacing), samples, 1.0)
-    level = smooth(spacing * np.arange(1, len(chi2) + 1))
-    centres, bumps = _bumps(power[1:] / level, exposure)
-    knots = np.union1d(smooth.frequencies, spacing * centres)
-    return Spectrum(knots, smooth(knots) * np.interp(knots, spacing * centres, bumps))
-
-
-def _bumps(ratio: Floats, exposure: Floats) -> tuple[Floats, Floats]:
-    """The smoother is too stiff for a resonance. Returns bins, and the mean `ratio` round each where it stands out."""
-    starts = frequency_groups(len(ratio), lambda start: max(_BUMP_BINS, start // _BUMPS_PER_FREQUENCY))
-    sums, counts = (
-        np.convolve(np.add.reduceat(part, starts), _BUMP_WINDOW, "full")[2:-2]
-        for part in (np.minimum(ratio, _CLIPPED), exposure)
-    )
-    excess = sums / counts / -np.expm1(-_CLIPPED) - 1
-    belief = np.interp(excess * np.sqrt(counts / _BUMP_SCATTER), _BUMP_BELIEF, (0, 1))
-    return starts + np.diff(starts, append=len(ratio)) / 2, 1 + belief * excess

@@ -1,6 +1,6 @@
 """The scan of a user's series."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from attrs import evolve, fields
@@ -8,12 +8,18 @@ from numpy.typing import ArrayLike
 
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Floats, Indices
+from microscope_core.data.progress import Progress, silent
 from microscope_core.data.scan import SIGNIFICANT, Peak, Scan
+from microscope_core.data.settings import Option
 from microscope_core.errors import InputError
+from microscope_core.interfaces import Estimator, GapFiller
 from microscope_core.series.fit_and_fill import generator_of
-from microscope_core.series.methods import choose, log, one_thread
+from microscope_core.series.fitting import Steps, posed
+from microscope_core.series.methods import Fitter, GivenNoise, choose, log, one_thread
 from microscope_core.series.observations import Missing, Observations, observations_of
-from microscope_core.series.scan.line_search import Searched, search_lines, search_width
+from microscope_core.series.scan.events import searched_and_cleaned
+from microscope_core.series.scan.line_fit import ALIASED
+from microscope_core.series.scan.line_search import Searched, search_width
 from microscope_core.series.scan.periodogram import MAIN_LOBE, Equations, Periodogram
 from microscope_core.series.scan.statistics import LISTED, MOST_LISTED, Amplitudes, false_alarm, upper_limits
 
@@ -30,12 +36,23 @@ def scan(
     times: ArrayLike | None = None,
     missing: Missing = None,
     seed: int | np.random.Generator = 0,
+    estimator: str | Estimator | None = None,
+    gapfill: str | GapFiller | None = None,
+    options: Mapping[str, Option] | None = None,
+    noise: GivenNoise | None = None,
+    sigma: ArrayLike | None = None,
+    clean: bool = False,
+    exact: bool = False,
+    progress: Progress = silent,
 ) -> Scan:
     """Fit y = design @ θ + a cos 2πft + b sin 2πft + noise at every frequency f, by GLS across the gaps.
 
     y, design, fs, times, missing: as in `fit`; fs is 4 Hz by default. Without a design, an offset is fitted.
     frequencies: in Hz, shape (m,). By default they run from one cycle in the series to the Nyquist frequency, two to
         four to each 1/T, and hit each peak exactly.
+    estimator, gapfill, options, noise, sigma, clean, exact: as in `fit`. Without `clean`, outliers and steps are only
+        noted, and count as noise.
+    progress: called with a stage's name, the items done and their total.
 
     The noise is the continuum of the spectrum that the data show. Lines that stand out of it are fitted too, so that
     they hide no weaker ones. Each a and b is in the unit of y, with t from the first sample.
@@ -53,38 +70,43 @@ def scan(
     >>> print(f"{peak.frequency:.3f} Hz, amplitude {peak.amplitude:.1f}", peak.false_alarm < 1e-6)
     0.250 Hz, amplitude 0.3 True
     """
-    observations = observations_of(y, design, fs, times, missing)
+    fitter = choose(estimator, gapfill, options or {}, noise=noise)[0]
+    observations = observations_of(y, design, fs, times, missing, sigma=sigma)
     for notice in observations.notices:
         log.warning(notice)
-    return scan_observations(observations, frequencies, generator_of(seed))
+    steps = Steps(clean=clean, exact=exact)
+    found = scan_observations(observations, frequencies, fitter, steps, generator_of(seed), progress=progress)
+    for doubt in found.doubts:
+        log.warning(doubt)
+    return found
 
 
 def scan_observations(
     observations: Observations,
     frequencies: ArrayLike | None,
+    fitter: Fitter,
+    steps: Steps,
     rng: np.random.Generator,
     band: tuple[float, float] = (0.0, np.inf),
+    progress: Progress = silent,
 ) -> Scan:
     """band: in Hz, the part of the default frequencies to search."""
     if not observations.design.shape[1]:
         observations = evolve(observations, design=np.ones((len(observations.y), 1)), names=("offset",))
-    problem, notices = observations.problem()
+    problem, notices = posed(observations, steps)
     samples, fs = len(problem.y), problem.fs
-    problem = evolve(problem, accuracy=Accuracy.of((samples, 20), exact=False))
+    problem = evolve(problem, accuracy=Accuracy.of((samples, 20), exact=steps.exact))
     wanted = None if frequencies is None else _checked(frequencies, fs)
     with one_thread():
-        searched = search_lines(problem, choose(None, None, {})[0], rng)
+        searched = searched_and_cleaned(observations, problem, fitter, steps, rng, progress)
         periodogram, scale = searched.periodogram, searched.periodogram.fit.noise.unit
         equations = _on_grid(searched, band, fs) if wanted is None else periodogram.at(wanted / fs)
         few = len(equations.cycles) <= _ALL_EXACT
-        again = (
-            np.arange(len(equations.cycles))
-            if few
-            else equations.doubtful[: min(_EXACT_SAMPLES // samples, _ALL_EXACT)]
-        )
+        most = _ALL_EXACT if steps.exact else min(_EXACT_SAMPLES // samples, _ALL_EXACT)
+        again = np.arange(len(equations.cycles)) if few else equations.doubtful[:most]
         if len(again):
             _replace(equations, again, periodogram.at(equations.cycles[again], exactly=True))
-        solved = equations.solved(origin=-(samples // 2))
+        solved = equations.solved(origin=float(periodogram.fit.sampling.times[0]))
         search = len(equations.cycles), search_width(problem.valid, float(np.ptp(equations.cycles)))
         chi2, dof = solved.chi2, solved.dof
         chances = false_alarm(chi2, dof, *search)
@@ -98,9 +120,18 @@ def scan_observations(
         upper_limits=upper_limits(chi2, dof, solved.strengths[0]) * scale,
         false_alarm=chances,
         peaks=(*peaks, *images),
-        notes=(*searched.doubts, *searched.notes, *notices),
+        notes=(*searched.doubts, *searched.notes, *_alias_notes(peaks, fs, samples), *notices),
         doubts=searched.doubts,
     )
+
+
+def _alias_notes(peaks: Sequence[Peak], fs: float, samples: int) -> Iterator[str]:
+    for peak in peaks:
+        if peak.false_alarm < SIGNIFICANT and (0.5 - peak.frequency / fs) * samples < ALIASED / 2:
+            yield (
+                f"The peak at {peak.frequency:.9g} is so near to the Nyquist frequency that the samples show only a "
+                "part of it. Its amplitude may be larger than its error says. Sample faster to tell."
+            )
 
 
 def _checked(frequencies: ArrayLike, fs: float) -> Floats:

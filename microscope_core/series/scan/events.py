@@ -1,0 +1,61 @@
+"""The search for lines in a user's series, and then for what does not belong to it, as `fit` looks for that."""
+
+import numpy as np
+from attrs import evolve
+
+from microscope_core.data.accuracy import Accuracy
+from microscope_core.data.problem import Problem
+from microscope_core.data.progress import Progress
+from microscope_core.series.cleaning.events import events_of, notes_on
+from microscope_core.series.cleaning.findings import cleaned, levelled
+from microscope_core.series.cleaning.first_look import findings_in
+from microscope_core.series.cleaning.user_series import Cleaned
+from microscope_core.series.fitting import Steps, fitted_and_searched
+from microscope_core.series.methods import Fitter
+from microscope_core.series.observations import Observations
+from microscope_core.series.scan.line_fit import LineFit
+from microscope_core.series.scan.line_search import Searched, search_lines
+from microscope_core.series.scan.sampling import Sampling
+
+
+def searched_and_cleaned(
+    observations: Observations,
+    problem: Problem,
+    fitter: Fitter,
+    steps: Steps,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Searched:
+    """The lines come first, since a strong one hides outliers. If any of those are dealt with, they come again."""
+    sampling = Sampling.of(observations.timeline)
+    searched = search_lines(problem, fitter, rng, sampling=sampling, progress=progress)
+    progress("Looking for outliers and steps", 0, 1)
+    fit = searched.periodogram.fit
+    if steps.clean or problem.errors is not None:
+        beside_lines = _with_lines(problem, fit)
+        done = fitted_and_searched(beside_lines, fitter, steps, rng)
+    else:
+        beside_lines, learnt = fit.learnt
+        done = Cleaned(beside_lines, learnt, findings_in(beside_lines, learnt, thorough=False)[0], None)
+    events = events_of(done.findings, beside_lines, done.fit, observations.place, cleaned=steps.clean)
+    if steps.clean and not done.findings.is_empty:
+        del searched, fit  # their solver's memory
+        samples = len(problem.y)
+        scale = done.findings.noise_scale(samples)
+        steady = _with_fresh_work(levelled(cleaned(problem, done.findings, np.zeros(samples, bool)), scale))
+        searched = search_lines(steady, fitter, rng, None if scale is None else 1 / scale, sampling, progress)
+    doubts = dict.fromkeys((*searched.doubts, *(done.fit.doubts if steps.clean else ())))
+    notes = dict.fromkeys((*searched.notes, *done.fit.notes, *notes_on(events, observations.place)))
+    return evolve(searched, doubts=tuple(doubts), notes=tuple(note for note in notes if note not in done.fit.doubts))
+
+
+def _with_lines(problem: Problem, fit: LineFit) -> Problem:
+    lines = fit.line_columns()
+    design = np.column_stack([problem.design, *lines.values()])
+    return _with_fresh_work(evolve(problem, design=design, names=(*problem.names, *lines)))
+
+
+def _with_fresh_work(problem: Problem) -> Problem:
+    return evolve(
+        problem, accuracy=Accuracy.of((len(problem.y), max(len(problem.names), 20)), exact=problem.accuracy.exact)
+    )

@@ -1,0 +1,89 @@
+"""How far χ² scatters in noise, as the data show it. Whatever is wrong with the spectrum then cancels."""
+
+import numpy as np
+from scipy import ndimage
+
+from microscope_core.data.arrays import Floats
+from microscope_core.data.spectrum import Spectrum
+from microscope_core.numerics.bands import frequency_groups
+from microscope_core.numerics.smoothing import smooth_spectrum, without_lines
+
+# Bumps are sought in groups of at least so many bins and 1/50 of their frequency, averaged with these weights.
+_BUMP_BINS, _BUMPS_PER_FREQUENCY, _BUMP_WINDOW = 24, 50, np.array([0.4, 0.85, 1, 0.85, 0.4])
+# A bin counts up to this multiple of the mean, so that a line makes no bump. The second is then the variance of such
+# an average, times its count. A bump is believed from the first to the second of these many σ.
+_CLIPPED, _BUMP_SCATTER, _BUMP_BELIEF = 4.0, 0.7, (2.0, 4.0)
+# A local level is the mean of so many bins on each side, beyond those that a line's main lobe would fill.
+_SIDES, _GUARD = (5, 12, 30), 1
+# It is judged over so many bins. Its prior chance is learnt in so many rounds, from the least one up.
+_JUDGED_BINS, _PRIOR_ROUNDS, _LEAST_PRIOR = 97, 2, 1e-3
+# Each pair of bins enters that judgement twice, since each foretells the other.
+_TEMPER = 0.5
+# A given noise is left as it is unless the measured continuum gains this much log-likelihood on it.
+_MISFIT_PRICE = 8.0
+
+
+def excess_of(chi2: Floats, spacing: float, samples: int, *, given: bool) -> Spectrum:
+    """The level of χ²/2, which is one if the spectrum is right. given: that spectrum is the user's word.
+
+    chi2: at 1, 2, … times `spacing` cycles a sample, which is about a bin; zero where it is not known.
+    """
+    exposure, cycles = np.where(chi2 > 0, 1.0, 1e-3), spacing * np.arange(1, len(chi2) + 1)
+    power = np.where(chi2 > 0, chi2 / 2, exposure)
+    smooth = without_lines(smooth_spectrum(np.r_[1.0, power], np.r_[1.0, exposure], spacing), samples, 1.0)
+    centres, bumps = _bumps(power / smooth(cycles), exposure)
+    knots = np.union1d(smooth.frequencies, spacing * centres)
+    smooth = Spectrum(knots, smooth(knots) * np.interp(knots, spacing * centres, bumps))
+    level = smooth(cycles)
+    if given:
+        lineless = _without_outliers(power)
+        if np.sum(lineless * (1 - 1 / level) - exposure * np.log(level)) < _MISFIT_PRICE:
+            smooth, level = Spectrum(np.ones(1), np.ones(1)), np.ones(len(level))
+    factors = _local_factors(power / level, exposure)
+    knots = np.union1d(smooth.frequencies, cycles[ndimage.maximum_filter1d(factors, 3) > 1.01])
+    return Spectrum(knots, smooth(knots) * np.interp(knots, cycles, np.where(factors > 1.01, factors, 1.0)))
+
+
+def _bumps(ratio: Floats, exposure: Floats) -> tuple[Floats, Floats]:
+    """The smoother is too stiff for a resonance. Returns bins, and the mean `ratio` round each where it stands out."""
+    starts = frequency_groups(len(ratio), lambda start: max(_BUMP_BINS, start // _BUMPS_PER_FREQUENCY))
+    sums, counts = (
+        np.convolve(np.add.reduceat(part, starts), _BUMP_WINDOW, "full")[2:-2]
+        for part in (np.minimum(ratio, _CLIPPED), exposure)
+    )
+    excess = sums / counts / -np.expm1(-_CLIPPED) - 1
+    belief = np.interp(excess * np.sqrt(counts / _BUMP_SCATTER), _BUMP_BELIEF, (0, 1))
+    return starts + np.diff(starts, append=len(ratio)) / 2, 1 + belief * excess
+
+
+def _without_outliers(ratio: Floats) -> Floats:
+    """A line fills two bins or three, and so leaves the median round it alone."""
+    usual = ndimage.median_filter(ratio, 2 * (_SIDES[0] + _GUARD) + 1, mode="reflect") / np.log(2)
+    return np.asarray(np.minimum(ratio, (_CLIPPED + 1) * np.maximum(usual, 1)))
+
+
+def _local_factors(ratio: Floats, exposure: Floats) -> Floats:
+    """By how much the noise is louder than the continuum, where the spectrum has finer features than that can follow.
+
+    The mean m of N neighbours foretells a bin with the tail (1 + x/Nm)^−N. The factor is that of the exponential
+    which has the same tail at the height that noise reaches once in a hundred searches. The tails of several such
+    means and of the continuum are averaged, by how well each foretells the bins round it.
+    """
+    ratio, height = _without_outliers(ratio), np.log(100 * len(ratio))
+    gains, factors = np.zeros((len(_SIDES) + 1, len(ratio))), np.ones((len(_SIDES) + 1, len(ratio)))
+    for row, side in enumerate(_SIDES, 1):
+        window = np.r_[np.ones(side), np.zeros(2 * _GUARD + 1), np.ones(side)]
+        # The continuum counts as a tenth of a bin, so that there is always a level.
+        sums, counts = (ndimage.convolve1d(part, window, mode="constant") + 0.1 for part in (ratio, exposure))
+        counts = np.maximum(counts, _SIDES[0])
+        gain = exposure * (ratio + np.log(counts / sums) - (counts + 1) * np.log1p(ratio / sums))
+        gains[row] = _TEMPER * _JUDGED_BINS * ndimage.uniform_filter1d(gain, _JUDGED_BINS, mode="constant")
+        factors[row] = np.maximum(sums * np.expm1(height / counts) / height, 1)
+    likelihoods, priors = np.exp(gains - gains.max(axis=0)), np.r_[1, np.full(len(_SIDES), _LEAST_PRIOR)]
+    # A spectrum that is rough in many places is likely to be so in the others.
+    sample = likelihoods[:, :: _JUDGED_BINS // 8]
+    for _ in range(_PRIOR_ROUNDS):
+        priors = np.maximum(priors * np.mean(sample / (priors @ sample), axis=1), _LEAST_PRIOR)
+    weights = priors[:, None] * likelihoods / (priors @ likelihoods)
+    tails = np.sum(weights * np.expm1(-height / factors), axis=0)
+    return np.asarray(-height / np.log1p(tails))
