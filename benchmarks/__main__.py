@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 
-from benchmarks import accuracy, cost, mission, peers, release, rough, scans, trends, yardstick
+from benchmarks import accuracy, cost, mission, peers, release, rough, scans, sky, trends, yardstick
 from microscope_core.workers.machine import cores
 
 
@@ -28,6 +28,7 @@ def main() -> None:
         "series-cost": trends.cost,
         "scan": lambda: scans.run(200, given.workers),
         "scan-cost": scans.cost,
+        "scan-campaigns": lambda: sky.run(given.workers),
         "release": lambda: release.run(given.case or ("crackles", "flight")),
         "release-files": release.files,
         "release-flight": release.flight,

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from microscope_core.hookspecs import Plugin, hookimpl
     from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
     from microscope_core.io.stored.results import load_result
+    from microscope_core.io.stored.scans import load_scan
     from microscope_core.series.fit_and_fill import fill, fit
     from microscope_core.series.scan.sinusoids import scan
     from microscope_core.session.moments import calibrated_moments
@@ -42,6 +43,7 @@ _HOMES = {
     "hookspecs": ("Plugin", "hookimpl"),
     "interfaces": ("Calibration", "Estimator", "GapFiller", "SystematicsModel"),
     "io.stored.results": ("load_result",),
+    "io.stored.scans": ("load_scan",),
     "session.moments": ("calibrated_moments",),
     "campaign.run": ("read_sessions", "run"),
     "campaign.scan.run": ("scan_campaign",),
@@ -83,6 +85,7 @@ __all__ = [
     "fit",
     "hookimpl",
     "load_result",
+    "load_scan",
     "read_sessions",
     "run",
     "scan",

@@ -2,7 +2,7 @@
 
 from attrs import field, frozen
 
-from microscope_core.data.arrays import Floats
+from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.markup import html_table
 
 # The false-alarm probability under which a peak counts as found.
@@ -34,6 +34,28 @@ class Peak:
 
 
 @frozen(eq=False, kw_only=True)
+class SkyPower:
+    """What a limit on a random force needs, at each of a scan's m frequencies. The arrays have shape (m,).
+
+    chi2, dof: of the force, summed over the groups of sessions that are coherent.
+    information: the mean χ² that a force adds if each of its six parts is random, with a variance of one (m/s²)².
+    modes: how many of the `dof` share that, were they to share it evenly.
+    spread: in seconds, the rms distance of a sample's date from the middle of its group.
+    coherence: in periods, as the scan was told. sessions: the names of those that were scanned.
+    instrument_lines: each frequency (Hz) at which a sideband lies on a line of the instrument, with the line's name.
+    """
+
+    chi2: Floats
+    dof: Indices
+    information: Floats
+    modes: Floats
+    spread: Floats
+    coherence: float
+    sessions: tuple[str, ...]
+    instrument_lines: tuple[tuple[float, str], ...]
+
+
+@frozen(eq=False, kw_only=True)
 class Scan:
     """A signal a cos 2πft + b sin 2πft at each of m `frequencies` (Hz), with t from the first sample.
 
@@ -45,6 +67,7 @@ class Scan:
     peaks: the strongest first, and images last. Each has a `frequency`, an `amplitude`, their errors `frequency_sigma`
         and `sigma`, an `snr`, a `false_alarm`, and the marks `image_of` and `instrument`.
     notes: plain sentences on anything that limits the result. doubts: those that make it not `trusted`.
+    sky: of a force on the sky, its `chi2` and `information`, for limits on a random field. Otherwise None.
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -63,6 +86,7 @@ class Scan:
     peaks: tuple[Peak, ...]
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = field(default=(), repr=False)
+    sky: SkyPower | None = field(default=None, repr=False)
 
     @property
     def trusted(self) -> bool:

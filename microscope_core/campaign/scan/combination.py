@@ -38,14 +38,18 @@ class Band:
         return int(np.ceil((self.highest - self.lowest) / self.step))
 
     @property
-    def width(self) -> float:
-        """In resolutions, for `false_alarm`."""
-        return (self.highest - self.lowest) * max(map(_effective_span, self.groups))
+    def spread(self) -> float:
+        """The rms distance of a sample's date from the middle of its group, in seconds."""
+        durations = [sum(one.duration for one in group) for group in self.groups]
+        return float(np.sqrt(np.average([_variance_of_dates(group) for group in self.groups], weights=durations)))
 
 
 @frozen(eq=False)
 class Combined:
-    """Frequency is the first axis. weakest: the least information along a direction that is `seen`, of so many."""
+    """Frequency is the first axis. weakest: the least information along a direction that is `seen`, of so many.
+
+    information, modes, spread: as in `SkyPower`.
+    """
 
     frequencies: Floats
     chi2: Floats
@@ -56,6 +60,9 @@ class Combined:
     amplitude_sigmas: Floats
     weakest: Floats
     seen: Indices
+    information: Floats
+    modes: Floats
+    spread: Floats
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -66,11 +73,10 @@ def span(group: Group) -> float:
     return max(one.start + one.duration for one in group) - min(one.start for one in group)
 
 
-def _effective_span(group: Group) -> float:
-    """√(4π) times the rms spread of its samples' dates."""
+def _variance_of_dates(group: Group) -> float:
     middles, durations = np.array([(one.middle, one.duration) for one in group]).T
     squares = (middles - np.average(middles, weights=durations)) ** 2 + durations**2 / 12
-    return float(np.sqrt(4 * np.pi * np.average(squares, weights=durations)))
+    return float(np.average(squares, weights=durations))
 
 
 def bands_of(sessions: Group, lowest: float, highest: float, coherence: float) -> Iterator[Band]:
@@ -107,7 +113,12 @@ def combined(band: Band, frequencies: Floats, is_delta: bool) -> Combined:
         excess = np.sqrt(np.maximum(chi2 - dof, 0))
         estimates = unknown, unknown, np.where(information > 0, sigmas, 0.0) * excess, sigmas
     weakest = whole.strengths.min(axis=0, where=whole.strengths > 0, initial=np.inf)
-    return Combined(frequencies, chi2, dof, *estimates, weakest, whole.dof)
+    total, squares = (np.sum([one.strengths**power for one in solved], axis=(0, 1)) for power in (1, 2))
+    modes, spread = (
+        np.divide(total**2, squares, out=np.zeros(len(chi2)), where=squares > 0),
+        np.full(len(chi2), band.spread),
+    )
+    return Combined(frequencies, chi2, dof, *estimates, weakest, whole.dof, total, modes, spread)
 
 
 def _coherent(

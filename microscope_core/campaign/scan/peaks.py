@@ -99,12 +99,27 @@ def _leak(frequency: float, others: Floats, sessions: Group) -> Floats:
     return leak / sum(session.duration for session in sessions)
 
 
+def instrument_lines(sessions: Group, lowest: float, highest: float) -> tuple[tuple[float, str], ...]:
+    """The frequencies of a signal at which a sideband lies on a line of the instrument, with that line's name."""
+    found = {
+        (abs(line - float(shift)), label)
+        for session in _longest_of_each_spin(sessions)
+        for shift in session.sidebands.shifts
+        for label, line in session.instrument_lines.items()
+    }
+    return tuple(sorted(one for one in found if lowest <= one[0] <= highest))
+
+
+def _longest_of_each_spin(sessions: Group) -> Group:
+    """They resolve the instrument's lines best."""
+    by_length = sorted(sessions, key=lambda one: one.duration)
+    return list({round(one.instrument_lines["f_EP"], 5): one for one in by_length}.values())
+
+
 def _instrument_line(frequency: float, sessions: Group) -> str | None:
-    """Judged in the longest session of each spin rate, which resolves them best."""
-    by_spin = {round(one.instrument_lines["f_EP"], 5): one for one in sorted(sessions, key=lambda one: one.duration)}
     near = [
         (abs(abs(frequency + shift) - line) * session.duration, label)
-        for session in by_spin.values()
+        for session in _longest_of_each_spin(sessions)
         for shift in session.sidebands.shifts
         for label, line in session.instrument_lines.items()
     ]

@@ -10,18 +10,19 @@ import numpy as np
 from microscope_core.campaign.context import Context, OpenCampaign
 from microscope_core.campaign.opening import PathLike, given_methods, open_campaign
 from microscope_core.campaign.scan.combination import LEAST_SHARE, Band, Combined, Group, bands_of, combined_over, span
-from microscope_core.campaign.scan.peaks import peaks_of
+from microscope_core.campaign.scan.peaks import instrument_lines, peaks_of
+from microscope_core.campaign.scan.trials import Trials
 from microscope_core.campaign.scheduling import longest_first
 from microscope_core.campaign.summary import summarise
 from microscope_core.data.progress import Progress, silent
 from microscope_core.data.result import Alert
-from microscope_core.data.scan import Scan
+from microscope_core.data.scan import Scan, SkyPower
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
 from microscope_core.io.mission import names
 from microscope_core.series.methods import one_thread
-from microscope_core.series.scan.statistics import false_alarm, upper_limits
+from microscope_core.series.scan.statistics import upper_limits
 from microscope_core.session.scan import Kind, has_attitude, scan_session
 from microscope_core.session.segments import Segment
 
@@ -124,14 +125,15 @@ def _scan_of(
     slowest = 2 / max(one.duration for one in sessions) if kind == "acceleration" else 1 / span(sessions)
     if not (bands := list(bands_of(sessions, max(limits[0], slowest), limits[1], coherence))):
         raise InputError(f"These sessions show nothing below {slowest:.3g} Hz. Raise the highest frequency.")
-    count, width = sum(band.count for band in bands), sum(band.width for band in bands)
+    count = sum(band.count for band in bands)
     if count > _MOST_FREQUENCIES:
         raise InputError(f"That scan has {count:.2g} frequencies, and the most is {_MOST_FREQUENCIES:.0e}. Split it.")
     parts: list[Combined] = []
     for part in (part for band in bands for part in combined_over(band, kind == "delta")):
         parts.append(part)
         progress("Combining them", sum(len(one.chi2) for one in parts), count)
-    whole, chances = Combined.joined(parts), partial(false_alarm, count=count, width=width)
+    # The trials depend on the sessions' dates and weights alone, so they need no seed of the user's.
+    whole, chances = Combined.joined(parts), Trials.of(bands, np.random.default_rng(0)).false_alarm
     del parts
     peaks, directions = peaks_of(whole, bands, kind == "delta", chances), _directions_seen(sessions)
     weakest = np.where(whole.seen >= 2 * directions, whole.weakest, 0.0)
@@ -147,6 +149,20 @@ def _scan_of(
         peaks=tuple(peaks),
         notes=(*doubts, *notes),
         doubts=doubts,
+        sky=_sky_power(whole, sessions, coherence) if kind == "sky" else None,
+    )
+
+
+def _sky_power(whole: Combined, sessions: Group, coherence: float) -> SkyPower:
+    return SkyPower(
+        chi2=whole.chi2,
+        dof=whole.dof,
+        information=whole.information,
+        modes=whole.modes,
+        spread=whole.spread,
+        coherence=coherence,
+        sessions=tuple(session.name for session in sessions),
+        instrument_lines=instrument_lines(sessions, whole.frequencies[0], whole.frequencies[-1]),
     )
 
 

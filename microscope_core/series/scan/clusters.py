@@ -170,7 +170,9 @@ def _independent_share(fit: LineFit, bins: int) -> float:
 def _believed(band: _Band, independent: float) -> _Lines | None:
     power = np.abs(band.modes) ** 2
     as_noise, best, most = _deviance(power, _mean(power, _MEAN_BINS)), None, _LEAST_GAIN
-    bins, residual, noise = np.empty(0), band.modes, np.zeros(len(power))
+    bins: Floats = np.empty(0)
+    noise: Floats = np.zeros(len(power))
+    residual = band.modes
     for _ in range(_ROUNDS):
         more = _apart(np.r_[bins, _summits(band, residual, noise)])[: min(_MOST_LINES, len(power) // 2)]
         if np.isin(more, bins).all():

@@ -93,11 +93,19 @@ def false_alarm(chi2: Floats, dof: Indices | int, count: int, width: float) -> F
     Noise crosses a high level about width × √(χ²/2) times as often as it passes it at one frequency (Rice).
     A grid has no more trials than frequencies. The cubes make a smooth way between the two limits.
     """
+    crossings = 1 + width * np.sqrt(np.maximum(chi2, 1) / 2)
+    return anywhere(local_chance(chi2, dof), np.maximum(crossings / np.cbrt(1 + (crossings / count) ** 3), 1))
+
+
+def local_chance(chi2: Floats, dof: Indices | int) -> Floats:
+    """That of so high a χ² at one frequency."""
     degrees, local = np.broadcast_to(dof, chi2.shape), np.exp(-chi2 / 2)
     if len(others := np.flatnonzero(degrees != 2)):
         local[others] = np.where(degrees[others] > 0, special.chdtrc(degrees[others].clip(1), chi2[others]), 1.0)
-    crossings = 1 + width * np.sqrt(np.maximum(chi2, 1) / 2)
-    trials = np.maximum(crossings / np.cbrt(1 + (crossings / count) ** 3), 1)
+    return np.asarray(local)
+
+
+def anywhere(local: Floats, trials: Floats | float) -> Floats:
     with np.errstate(divide="ignore"):
         return np.asarray(-np.expm1(trials * np.log1p(-local)))
 

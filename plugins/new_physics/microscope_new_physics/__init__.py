@@ -1,4 +1,4 @@
-"""What δ says of new forces: `bounds`, `forces`, and the signal `annual`. docs/limits.md derives them."""
+"""What δ and a scan say of new physics: `bounds`, `forces`, `dark_matter` and the signal `annual` (docs/limits.md)."""
 
 from microscope_core import Plugin, hookimpl
 

@@ -16,7 +16,9 @@ _DETECTION = 3.0
 
 
 def limits(
-    result: Annotated[Path | None, typer.Argument(help="The --out folder of a run, or its result.json.")] = None,
+    result: Annotated[
+        Path | None, typer.Argument(help="The --out folder of a run or a sky scan, or its result.json or scan.json.")
+    ] = None,
     delta: Annotated[float | None, typer.Option(help="δ, in place of a result.")] = None,
     sigma: Annotated[float | None, typer.Option(help="Its error, 1σ.")] = None,
     systematic: Annotated[float | None, typer.Option(help="A further error, added in quadrature.")] = None,
@@ -24,11 +26,14 @@ def limits(
     mass: Annotated[
         list[float] | None, typer.Option(metavar="EV", help="A mediator's mass; several by default.")
     ] = None,
+    density: Annotated[
+        float | None, typer.Option(metavar="GEV/CM3", help="Of dark matter, for a scan; 0.4 by default.")
+    ] = None,
     confidence: Annotated[float, typer.Option(help="Of each one-sided bound.")] = 0.95,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a figure: .png, .svg or .pdf.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
 ) -> None:
-    """Bound δ, and the coupling of a new force against its mediator's mass.
+    """Bound δ, and the coupling of a new force against its mediator's mass; or, from a scan, that of dark matter.
 
     Example: microscope limits --delta -1.5e-15 --sigma 2.3e-15 --systematic 1.5e-15
     """
@@ -40,6 +45,17 @@ def limits(
         raise mc.InputError("Give either a result, or both --delta and --sigma.")
     if min(sigma or 0, systematic or 0) < 0:
         raise mc.InputError("An error is negative. Give --sigma and --systematic as 1σ sizes.")
+    if result is not None and _is_scan(result, density is not None):
+        from microscope_new_physics.dark_matter import DENSITY
+        from microscope_new_physics.exclusion import report
+
+        if systematic is not None:
+            raise mc.InputError(f"{result} is a scan, and --systematic is for δ. Leave it out.")
+        asked = {"charge": charge_named(charge), "density": DENSITY if density is None else density}
+        report(result, mass or (), plot, as_json, {"format": FORMAT}, **asked, confidence=confidence)
+        return
+    if density is not None:
+        raise mc.InputError("--density is for dark matter. Give the --out folder of `microscope scan --signal sky`.")
     value, error, unit, notes = _of_result(result) if result else (delta or 0.0, sigma or 0.0, "SUEP", [])
     error, charge, masses = math.hypot(error, systematic or 0.0), charge_named(charge), mass or _MASSES
     positive, negative = one_sided_bounds(value, error, confidence)
@@ -65,6 +81,18 @@ def limits(
         from microscope_new_physics.figure import save_limits
 
         save_limits(plot, value, error, **options)
+
+
+def _is_scan(path: Path, preferred: bool) -> bool:
+    """A folder that holds a run as well stands for the run, unless a scan is `preferred`."""
+    if not path.is_dir():
+        return path.name.lower() in ("scan.json", "scan.csv")
+    if not (path / "scan.json").is_file():
+        return False
+    if preferred or not (path / "result.json").is_file():
+        return True
+    typer.echo(f"These limits are from the run. For those from the scan, give {path / 'scan.json'}.", err=True)
+    return False
 
 
 def _of_result(path: Path) -> tuple[float, float, str, list[str]]:

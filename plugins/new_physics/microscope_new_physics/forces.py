@@ -7,7 +7,7 @@ from scipy import constants
 from microscope_core import InputError
 from microscope_new_physics.bounds import one_sided_bounds
 from microscope_new_physics.earth import RADIUS, effective_charge
-from microscope_new_physics.matter import TEST_MASSES, specific_charge
+from microscope_new_physics.matter import charge_contrast
 
 ALTITUDE = 710e3  # m
 # ħc in eV m: a mediator of mass m has the range ħc/m.
@@ -40,11 +40,7 @@ def coupling_limits(
         raise InputError("Give each mediator's mass in eV, zero or positive.")
     if spin not in (0, 1):
         raise InputError(f"The spin is {spin!r}; give 0 or 1.")
-    if unit.strip().upper() not in TEST_MASSES:
-        raise InputError(f"The unit is {unit!r}; choose {' or '.join(TEST_MASSES)}.")
-    inner, outer = TEST_MASSES[unit.strip().upper()]
-    if not (contrast := specific_charge(outer, charge) - specific_charge(inner, charge)):
-        raise InputError(f"Both masses of {unit} are of one material, so its δ limits no force. Use SUEP's.")
+    contrast = charge_contrast(unit, charge)
     positive, negative = one_sided_bounds(delta, sigma, confidence)
     bound = positive if (contrast > 0) == (spin == 0) else negative
     source = effective_charge(charge, wanted / HBAR_C, RADIUS + ALTITUDE)

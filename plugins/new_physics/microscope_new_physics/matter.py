@@ -54,3 +54,13 @@ def specific_charge(material: Material, charge: str) -> float:
         nucleons = sum(number * abundance for number, abundance in isotopes.items()) / sum(isotopes.values())
         total += share * (nucleons - protons * (charge_named(charge) == "B-L")) / weight
     return total / sum(material.values())
+
+
+def charge_contrast(unit: str, charge: str) -> float:
+    """Δq: the outer mass's charge less the inner's, in the instrument `unit`."""
+    if unit.strip().upper() not in TEST_MASSES:
+        raise InputError(f"The unit is {unit!r}; choose {' or '.join(TEST_MASSES)}.")
+    inner, outer = TEST_MASSES[unit.strip().upper()]
+    if not (contrast := specific_charge(outer, charge) - specific_charge(inner, charge)):
+        raise InputError(f"Both masses of {unit} are of one material, so it limits no force. Use SUEP.")
+    return contrast
