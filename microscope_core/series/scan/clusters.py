@@ -111,7 +111,8 @@ def hidden_lines(periodogram: Periodogram, equations: Equations) -> tuple[Floats
     fit, every = periodogram.fit, periodogram.oversampling
     cycles = equations.cycles[every - 1 :: every]
     level = fit.noise.spectrum(cycles * fit.noise.fs) * periodogram.excess(cycles)
-    for low, high, floor in _bumps(equations.chi2[every - 1 :: every] / 2 * level):
+    chi2 = equations.chi2[every - 1 :: every]
+    for low, high, floor in _bumps(np.where(chi2 > 0, chi2 / 2, 1) * level):
         bins = np.arange(max(np.floor(cycles[low] * fit.samples), _FIRST_BIN), cycles[high] * fit.samples + 1)
         bins = bins[bins <= fit.samples / 2]
         if len(bins) < 2 * _MEAN_BINS:
@@ -133,7 +134,7 @@ def _bumps(power: Floats) -> Iterator[tuple[int, int, Floats]]:
     """The loudest first: each one's first and last bin, and the floor under it."""
     if len(power) < 4 * _MEAN_BINS:
         return
-    level, width = np.log(_mean(power, _MEAN_BINS).clip(1e-300)), min(_WIDEST, 2 * len(power) // 3)
+    level, width = np.log(_mean(power, _MEAN_BINS)), min(_WIDEST, 2 * len(power) // 3)
     # A rise towards zero frequency is no bump. The spectrum turns at the Nyquist frequency, so a rise there is one.
     padded = np.pad(np.pad(level, (0, width), "reflect"), (width, 0), "edge")
     floor = ndimage.grey_opening(padded, (width,))[width:-width]

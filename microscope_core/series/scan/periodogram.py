@@ -18,7 +18,7 @@ from microscope_core.numerics.short_cuts import scan_oversampling
 from microscope_core.numerics.transform import Transform
 from microscope_core.series.scan.information import Information
 from microscope_core.series.scan.line_fit import LineFit
-from microscope_core.series.scan.scatter import excess_of
+from microscope_core.series.scan.scatter import SIDELOBES, Scatter, excess_of
 from microscope_core.series.scan.statistics import Amplitudes
 
 # Where the regressors leave less than this share of D, its error of a per cent or two would show.
@@ -97,8 +97,7 @@ class Periodogram:
         equations = plain._equations(
             cycles, transform.on_grid(plain.grid)[:, 1:-1], *information.smooth(cycles, plain.grid)
         )
-        every, given = plain.oversampling, fit.fitter.declares("knows_noise")
-        excess = excess_of(equations.chi2[every - 1 :: every], every / plain.grid, samples, given=given)
+        excess = excess_of(plain._scatter(equations), samples, given=fit.fitter.declares("knows_noise"))
         calibrated = evolve(plain, excess=excess)
         return calibrated, calibrated._calibrated(equations)
 
@@ -173,6 +172,13 @@ class Periodogram:
         return Equations(
             cycles, modes[-1], hermitian - taken, left, hermitian, overlaps, np.full(len(cycles), SURELY_LEFT)
         )
+
+    def _scatter(self, equations: Equations) -> Scatter:
+        every = self.oversampling
+        offsets = np.arange(-SIDELOBES * every, SIDELOBES * every + 1) / self.grid
+        window = self.information.window(offsets, np.full(len(offsets), self.fit.regression.valid.mean()))
+        modes = equations.numerator / np.sqrt(np.maximum(equations.hermitian, equations.least))
+        return Scatter(equations.chi2, modes, window, every, self.grid)
 
     def _calibrated(self, equations: Equations) -> Equations:
         factor = 1 / self.excess(equations.cycles)

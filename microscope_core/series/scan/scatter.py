@@ -1,9 +1,10 @@
 """How far χ² scatters in noise, as the data show it. Whatever is wrong with the spectrum then cancels."""
 
 import numpy as np
+from attrs import frozen
 from scipy import ndimage
 
-from microscope_core.data.arrays import Floats
+from microscope_core.data.arrays import Complexes, Floats
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.bands import frequency_groups
 from microscope_core.numerics.smoothing import smooth_spectrum, without_lines
@@ -13,6 +14,8 @@ _BUMP_BINS, _BUMPS_PER_FREQUENCY, _BUMP_WINDOW = 24, 50, np.array([0.4, 0.85, 1,
 # A bin counts up to this multiple of the mean, so that a line makes no bump. The second is then the variance of such
 # an average, times its count. A bump is believed from the first to the second of these many σ.
 _CLIPPED, _BUMP_SCATTER, _BUMP_BELIEF = 4.0, 0.7, (2.0, 4.0)
+# A peak of this χ²/2, which noise has in one bin of 3,000, is taken out of so many bins on each side first.
+_HIGH_PEAK, SIDELOBES = 8.0, 32
 # A local level is the mean of so many bins on each side, beyond those that a line's main lobe would fill.
 _SIDES, _GUARD = (5, 12, 30), 1
 # It is judged over so many bins. Its prior chance is learnt in so many rounds, from the least one up.
@@ -23,14 +26,29 @@ _TEMPER = 0.5
 _MISFIT_PRICE = 8.0
 
 
-def excess_of(chi2: Floats, spacing: float, samples: int, *, given: bool) -> Spectrum:
-    """The level of χ²/2, which is one if the spectrum is right. given: that spectrum is the user's word.
+@frozen(eq=False)
+class Scatter:
+    """On a grid of `every` frequencies to a bin, which are 1, 2, … over `grid` cycles a sample.
 
-    chi2: at 1, 2, … times `spacing` cycles a sample, which is about a bin; zero where it is not known.
+    chi2: zero where it is not known. modes: the numerator over its σ.
+    window: what a line shows at −SIDELOBES to SIDELOBES bins from itself, on the same grid.
     """
+
+    chi2: Floats
+    modes: Complexes
+    window: Complexes
+    every: int
+    grid: int
+
+
+def excess_of(scatter: Scatter, samples: int, *, given: bool) -> Spectrum:
+    """The level of χ²/2, which is one if the spectrum is right. given: that spectrum is the user's word."""
+    chi2, spacing = scatter.chi2[scatter.every - 1 :: scatter.every], scatter.every / scatter.grid
     exposure, cycles = np.where(chi2 > 0, 1.0, 1e-3), spacing * np.arange(1, len(chi2) + 1)
     power = np.where(chi2 > 0, chi2 / 2, exposure)
     smooth = without_lines(smooth_spectrum(np.r_[1.0, power], np.r_[1.0, exposure], spacing), samples, 1.0)
+    # Nor is a narrow dip followed: beside a null, its few bins differ far too much to share a level.
+    smooth = _inverse(without_lines(_inverse(smooth), samples, 1.0))
     centres, bumps = _bumps(power / smooth(cycles), exposure)
     knots = np.union1d(smooth.frequencies, spacing * centres)
     smooth = Spectrum(knots, smooth(knots) * np.interp(knots, spacing * centres, bumps))
@@ -39,9 +57,13 @@ def excess_of(chi2: Floats, spacing: float, samples: int, *, given: bool) -> Spe
         lineless = _without_outliers(power)
         if np.sum(lineless * (1 - 1 / level) - exposure * np.log(level)) < _MISFIT_PRICE:
             smooth, level = Spectrum(np.ones(1), np.ones(1)), np.ones(len(level))
-    factors = _local_factors(power / level, exposure)
+    factors = _local_factors(*_beside_peaks(scatter, power / level, exposure, level))
     knots = np.union1d(smooth.frequencies, cycles[ndimage.maximum_filter1d(factors, 3) > 1.01])
     return Spectrum(knots, smooth(knots) * np.interp(knots, cycles, np.where(factors > 1.01, factors, 1.0)))
+
+
+def _inverse(spectrum: Spectrum) -> Spectrum:
+    return Spectrum(spectrum.frequencies, 1 / spectrum.density)
 
 
 def _bumps(ratio: Floats, exposure: Floats) -> tuple[Floats, Floats]:
@@ -54,6 +76,22 @@ def _bumps(ratio: Floats, exposure: Floats) -> tuple[Floats, Floats]:
     excess = sums / counts / -np.expm1(-_CLIPPED) - 1
     belief = np.interp(excess * np.sqrt(counts / _BUMP_SCATTER), _BUMP_BELIEF, (0, 1))
     return starts + np.diff(starts, append=len(ratio)) / 2, 1 + belief * excess
+
+
+def _beside_peaks(scatter: Scatter, ratio: Floats, exposure: Floats, level: Floats) -> tuple[Floats, Floats]:
+    """The ratio and its exposure, given each high peak. Beside a long gap, a line's sidelobes would pass for noise."""
+    every, reach = scatter.every, SIDELOBES * scatter.every
+    ratio, exposure, modes = ratio.copy(), exposure.copy(), scatter.modes.copy()
+    heights = scatter.chi2 / 2 / np.pad(np.repeat(level, every), (0, every), "edge")[: len(scatter.chi2)]
+    for peak in np.flatnonzero((heights > _HIGH_PEAK) & (heights == ndimage.maximum_filter1d(heights, reach + 1))):
+        near = np.arange(max(peak - reach, 0), min(peak + reach + 1, len(modes)))
+        window = scatter.window[near - peak + reach]
+        modes[near] -= modes[peak] * window
+        own = ((near + 1) % every == 0) & (scatter.chi2[near] > 0)
+        bins = near[own] // every
+        ratio[bins] = np.abs(modes[near[own]]) ** 2 / level[bins]
+        exposure[bins] *= np.maximum(1 - np.abs(window[own]) ** 2, 1e-3)
+    return ratio, exposure
 
 
 def _without_outliers(ratio: Floats) -> Floats:
