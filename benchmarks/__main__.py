@@ -27,6 +27,7 @@ def main() -> None:
         "trends": lambda: trends.run(100, given.workers),
         "series-cost": trends.cost,
         "scan": lambda: scans.run(200, given.workers),
+        "scan-hard": lambda: scans.hard_cases(given.workers),
         "scan-cost": scans.cost,
         "scan-campaigns": lambda: sky.run(given.workers),
         "release": lambda: release.run(given.case or ("crackles", "flight")),

@@ -92,6 +92,32 @@ def run(seeds: int, workers: int) -> None:
             print_row([*series, *shares, f"{np.sqrt(np.mean(pulls**2)):.2f}"])
 
 
+def _close_lines(seed: int) -> int:
+    """How many of 20 lines of 67σ, 3/T apart, come back within 3σ in frequency and amplitude."""
+    rng, samples = np.random.default_rng(seed), 4000
+    frequencies, amplitude = rng.uniform(0.05, 0.4) + 3 * np.arange(20) / samples, 67 * np.sqrt(2 / samples)
+    waves = np.cos(2 * np.pi * np.outer(np.arange(samples), frequencies) + rng.uniform(0, 2 * np.pi, 20))
+    peaks = mc.scan(amplitude * waves.sum(axis=1) + rng.standard_normal(samples), None, 1.0).peaks
+    right = [peak for peak in peaks if peak.false_alarm < 0.01 and abs(peak.amplitude - amplitude) < 3 * peak.sigma]
+    return sum(any(abs(peak.frequency - one) < 3 * peak.frequency_sigma for peak in right) for one in frequencies)
+
+
+def _running_mean_alarms(samples: int, seed: int) -> bool:
+    y = np.convolve(np.random.default_rng(seed).standard_normal(samples + 12), np.ones(13) / 13, "valid")
+    return bool(mc.scan(y, None, 1.0).false_alarm.min() < 0.05)
+
+
+def hard_cases(workers: int) -> None:
+    seeds = range(1000, 1030)
+    with ProcessPoolExecutor(workers) as pool:
+        print_header("Scans of 30 series", ("case", "result"))
+        counts = list(pool.map(_close_lines, seeds))
+        print_row(["20 close lines", f"{np.mean(counts):.1f} found, and at least {min(counts)}"])
+        for samples in (300, 1000, 3000, 10_000):
+            alarms = sum(pool.map(partial(_running_mean_alarms, samples), seeds))
+            print_row([f"A running mean of 13, in {samples} samples", f"{alarms} false alarms at 0.05"])
+
+
 def cost() -> None:
     print_header("A scan of all frequencies over one fit, best of three", ("case", "ratio", "with a strong line"))
     for name in ("crackles", "flight"):

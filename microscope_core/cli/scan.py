@@ -84,14 +84,13 @@ def command(
     reading = {"y": y, "time": time, "fs": fs, "time_unit": time_unit, "time_format": time_format, "missing": missing}
     reading |= {"delimiter": delimiter, "decimal": decimal, "select": select}
     terms = {"regressor": regressor, "trend": trend, "step": step, "frequency": frequency, "sigma": sigma}
-    for_table = {"noise": noise, "clean": clean or None, "exact": exact or None}
     options = terminal.parse_options(option)
     choices = {"signal": signal, "coherence": coherence, "unit": unit, "workers": workers}
     choices |= {"skip_bad": skip_bad or None, "fresh": fresh or None}
     if path.is_dir() or path.suffix.lower() == ".toml" or (path.suffix.lower() == ".zip" and not _given(reading)):
-        _refuse(_given(reading | terms | for_table), f"{path} is a campaign", "a table")
-        methods = {"seed": seed, "estimator": estimator, "gapfill": gapfill, "options": options or None}
-        scan, about = _of_campaign(path, (lowest, highest), out, _given(choices | methods))
+        _refuse(_given(reading | terms | {"clean": clean or None}), f"{path} is a campaign", "a table")
+        methods = {"estimator": estimator, "gapfill": gapfill, "options": options or None, "exact": exact or None}
+        scan, about = _of_campaign(path, (lowest, highest), out, _given(choices | methods | {"seed": seed, "noise": noise}))
     else:
         _refuse(_given(choices) if path.exists() else {}, f"{path} is a table", "a campaign")
         how = choose(estimator, gapfill, options, noise=noise)[0], Steps(clean=clean, exact=exact)
