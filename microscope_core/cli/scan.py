@@ -90,7 +90,9 @@ def command(
     if path.is_dir() or path.suffix.lower() == ".toml" or (path.suffix.lower() == ".zip" and not _given(reading)):
         _refuse(_given(reading | terms | {"clean": clean or None}), f"{path} is a campaign", "a table")
         methods = {"estimator": estimator, "gapfill": gapfill, "options": options or None, "exact": exact or None}
-        scan, about = _of_campaign(path, (lowest, highest), out, _given(choices | methods | {"seed": seed, "noise": noise}))
+        scan, about = _of_campaign(
+            path, (lowest, highest), out, _given(choices | methods | {"seed": seed, "noise": noise})
+        )
     else:
         _refuse(_given(choices) if path.exists() else {}, f"{path} is a table", "a campaign")
         how = choose(estimator, gapfill, options, noise=noise)[0], Steps(clean=clean, exact=exact)

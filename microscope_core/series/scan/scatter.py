@@ -14,8 +14,8 @@ _BUMP_BINS, _BUMPS_PER_FREQUENCY, _BUMP_WINDOW = 24, 50, np.array([0.4, 0.85, 1,
 # A bin counts up to this multiple of the mean, so that a line makes no bump. The second is then the variance of such
 # an average, times its count. A bump is believed from the first to the second of these many σ.
 _CLIPPED, _BUMP_SCATTER, _BUMP_BELIEF = 4.0, 0.7, (2.0, 4.0)
-# A peak of this χ²/2, which noise has in one bin of 3,000, is taken out of so many bins on each side first.
-_HIGH_PEAK, SIDELOBES = 8.0, 32
+# A peak that noise would hardly reach is taken out of so many bins on each side first.
+SIDELOBES = 32
 # A local level is the mean of so many bins on each side, beyond those that a line's main lobe would fill.
 _SIDES, _GUARD = (5, 12, 30), 1
 # It is judged over so many bins. Its prior chance is learnt in so many rounds, from the least one up.
@@ -83,7 +83,8 @@ def _beside_peaks(scatter: Scatter, ratio: Floats, exposure: Floats, level: Floa
     every, reach = scatter.every, SIDELOBES * scatter.every
     ratio, exposure, modes = ratio.copy(), exposure.copy(), scatter.modes.copy()
     heights = scatter.chi2 / 2 / np.pad(np.repeat(level, every), (0, every), "edge")[: len(scatter.chi2)]
-    for peak in np.flatnonzero((heights > _HIGH_PEAK) & (heights == ndimage.maximum_filter1d(heights, reach + 1))):
+    highest = heights == ndimage.maximum_filter1d(heights, reach + 1)
+    for peak in np.flatnonzero(highest & (heights > _rare_height(len(ratio)))):
         near = np.arange(max(peak - reach, 0), min(peak + reach + 1, len(modes)))
         window = scatter.window[near - peak + reach]
         modes[near] -= modes[peak] * window
@@ -92,6 +93,11 @@ def _beside_peaks(scatter: Scatter, ratio: Floats, exposure: Floats, level: Floa
         ratio[bins] = np.abs(modes[near[own]]) ** 2 / level[bins]
         exposure[bins] *= np.maximum(1 - np.abs(window[own]) ** 2, 1e-3)
     return ratio, exposure
+
+
+def _rare_height(bins: int) -> float:
+    """The χ²/2 that noise reaches in one of so many bins, once in a hundred searches."""
+    return float(np.log(100 * bins))
 
 
 def _without_outliers(ratio: Floats) -> Floats:
@@ -104,10 +110,10 @@ def _local_factors(ratio: Floats, exposure: Floats) -> Floats:
     """By how much the noise is louder than the continuum, where the spectrum has finer features than that can follow.
 
     The mean m of N neighbours foretells a bin with the tail (1 + x/Nm)^−N. The factor is that of the exponential
-    which has the same tail at the height that noise reaches once in a hundred searches. The tails of several such
+    which has the same tail at a rare height. The tails of several such
     means and of the continuum are averaged, by how well each foretells the bins round it.
     """
-    ratio, height = _without_outliers(ratio), np.log(100 * len(ratio))
+    ratio, height = _without_outliers(ratio), _rare_height(len(ratio))
     gains, factors = np.zeros((len(_SIDES) + 1, len(ratio))), np.ones((len(_SIDES) + 1, len(ratio)))
     for row, side in enumerate(_SIDES, 1):
         window = np.r_[np.ones(side), np.zeros(2 * _GUARD + 1), np.ones(side)]
