@@ -84,7 +84,7 @@ def _beside_peaks(scatter: Scatter, ratio: Floats, exposure: Floats, level: Floa
     ratio, exposure, modes = ratio.copy(), exposure.copy(), scatter.modes.copy()
     heights = scatter.chi2 / 2 / np.pad(np.repeat(level, every), (0, every), "edge")[: len(scatter.chi2)]
     highest = heights == ndimage.maximum_filter1d(heights, reach + 1)
-    for peak in np.flatnonzero(highest & (heights > _rare_height(len(ratio)))):
+    for peak in np.flatnonzero(highest & (heights > _rare_height(len(ratio)))).tolist():
         near = np.arange(max(peak - reach, 0), min(peak + reach + 1, len(modes)))
         window = scatter.window[near - peak + reach]
         modes[near] -= modes[peak] * window
