@@ -9,7 +9,7 @@ from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.numerics import preconditioner, short_cuts
 from microscope_core.numerics.conjugate_gradients import conjugate_gradients
-from microscope_core.numerics.gls import Bound, Solver
+from microscope_core.numerics.gls import Bound, Solution, Solver
 from microscope_core.numerics.observed import ObservedSolver
 from microscope_core.numerics.precision import Circulant, Precision
 
@@ -24,6 +24,8 @@ _SUMMED = 1 << 14
 _DRIFT, _DRIFT_BANDS = 3, 16
 # The first band holds the periods beyond a preconditioner's reach in samples, and at least so many bins.
 _REACH, _FEWEST_BINS = 200, 32
+# Beyond each end of the series, so many samples are solved exactly: more than any steep rise of a spectrum ties together.
+_SEAM = 64
 
 
 @define(eq=False)
@@ -99,6 +101,17 @@ class GapSolver(Solver):
         for part in self._batches(len(rows)):
             images[part] = self.precision.apply(rows[part].astype(dtype, copy=False))
         return images
+
+    def weights(self, rows: Floats, solution: Solution) -> Floats:
+        """They vanish beyond the series' two ends, where the solver's error would be cut off as an edge, and leak."""
+        samples, regressors = len(self.valid), rows[:-1]
+        if samples < self.size and self.white is None and self.precision.circulant is self.precision:
+            room = np.arange(samples, self.size)
+            seams = np.union1d(room[:_SEAM], room[-_SEAM:])
+            solve = preconditioner.build(self.precision.circulant, seams, len(seams))
+            for part in self._batches(len(regressors)):
+                regressors[part, seams] -= solve(self.precision.apply(regressors[part])[:, seams])
+        return super().weights(rows, solution)
 
     def _like(self, accuracy: Accuracy, valid: Flags | None = None) -> "GapSolver":
         """A copy with no failure behind it. It knows the slow methods, and shares the preconditioner if it can."""

@@ -1,6 +1,6 @@
 """The noise of one series, however it was come by. Fitting, filling, cleaning, scanning and the null tests use it."""
 
-from typing import Self
+from typing import Self, TypeGuard
 
 import numpy as np
 from attrs import evolve, field, fields, frozen
@@ -113,19 +113,20 @@ class Noise:
         """
         samples, solver = len(self.valid), self.solver
         solved = rows = solver.pad(regression.basis, regression.residual) if rows is None else rows
-        tolerance = short_cuts.final_tolerance(self.accuracy, drifts=len(regression.signals) < len(regression.basis))
+        tolerance = short_cuts.final_tolerance(self.accuracy)
         while True:
             solution = solver.regress(solved, absolute=tolerance.chi2, relative=tolerance.share)
             weights, start = solver.weights(solved, solution), start + solution.coefficients
             if solved is not rows:
                 rows[-1] -= solution.coefficients @ rows[:-1]
                 self.circle.fill(rows[-1:], absolute=1.0)
-            if (opener := self._opener(solver, regression, weights, solution.covariance)) is None:
+            hidden = self._hidden_shares(solver, regression, weights, solution.covariance)
+            if (opener := self._opener(solver, regression, float(np.abs(hidden).max(initial=0)))) is None:
                 break
             solver, solved = opener, opener.pad(closed(solved[:, :samples], opener.size))
         return NoiseFit(
             np.asarray(start),
-            solution.covariance,
+            solution.covariance * (1 + hidden.max(initial=0)),
             self.spectrum.times(self.unit**-2),
             chi2=solution.chi2,
             dof=float(np.count_nonzero(self.valid) - len(regression.basis)),
@@ -183,19 +184,23 @@ class Noise:
         parts = (part.astype(float) for part in np.array_split(modes.view(np.float32), 1 + (size >> 15), axis=1))
         return np.asarray(sum(part @ part.T for part in parts) * np.outer(norms, norms))
 
-    def _opener(self, solver: Solver, regression: Regression, weights: Floats, covariance: Floats) -> Solver | None:
-        """A solver that keeps the ends further apart, if this one's circle has hidden some of a signal's variance."""
-        if not (isinstance(solver, GapSolver) and isinstance(solver.precision, Circulant)):
+    def _hidden_shares(self, solver: Solver, regression: Regression, weights: Floats, covariance: Floats) -> Floats:
+        """By what share each signal's true variance exceeds that on the solver's circle."""
+        mixes, samples = regression.to_values[regression.signals], len(self.valid)
+        if not (len(mixes) and _is_circle(solver)):
+            return np.zeros(0)
+        # Made blind to the other regressors to the last digit: the noise can be vast along a drift.
+        own = opened(mixes @ np.linalg.inv(weights[:, :samples] @ regression.basis.T) @ weights, samples)[0]
+        lost = variance_lost(self.spectrum.times(self.unit**-2), self.fs, solver.size, own)
+        return np.asarray(lost / np.sum(mixes @ covariance * mixes, axis=1))
+
+    def _opener(self, solver: Solver, regression: Regression, hidden: float) -> Solver | None:
+        """A solver that keeps the ends further apart, if this one's circle has hidden too much and there is one."""
+        if not _is_circle(solver):
             return None
-        samples, spectrum = len(self.valid), self.spectrum.times(self.unit**-2)
-        mixes, excess = regression.to_values[regression.signals], np.zeros(0)
-        if len(mixes):
-            # Made blind to the other regressors to the last digit: the noise can be vast along a drift.
-            own = opened(mixes @ np.linalg.inv(weights[:, :samples] @ regression.basis.T) @ weights, samples)[0]
-            excess = variance_lost(spectrum, self.fs, solver.size, own) / np.sum(mixes @ covariance * mixes, axis=1)
-        if (
-            size := short_cuts.next_circle(self.accuracy, samples, solver.size, float(np.abs(excess).max(initial=0)))
-        ) is None:
+        size = short_cuts.next_circle(self.accuracy, solver.precision.circulant.weight, self.valid, solver.size, hidden)
+        if size is None:
+            spectrum = self.spectrum.times(self.unit**-2)
             return ObservedSolver.open_ended(spectrum, self.valid, self.fs, self.accuracy, solver.white)
         if size == solver.size:
             return None
@@ -224,6 +229,10 @@ def closed(columns: Floats, size: int) -> Floats:
     samples = columns.shape[1]
     blend = np.sin(np.pi / 2 * np.linspace(0, 1, size - samples + 2)[1:-1]) ** 2
     return np.hstack([columns, columns[:, -1:] * (1 - blend) + columns[:, :1] * blend])
+
+
+def _is_circle(solver: Solver) -> TypeGuard[GapSolver]:
+    return isinstance(solver, GapSolver) and isinstance(solver.precision, Circulant)
 
 
 def _inverse(gram: Floats) -> Floats:

@@ -45,10 +45,8 @@ class Tolerance:
     share: float
 
 
-def final_tolerance(accuracy: Accuracy, *, drifts: bool) -> Tolerance:
-    """Beside a drift the solver's error gathers at the two ends, where it would spoil the weights."""
-    share = accuracy.variance / (10 if drifts else 1)
-    return Tolerance(accuracy.value**2 / share, share)
+def final_tolerance(accuracy: Accuracy) -> Tolerance:
+    return Tolerance(accuracy.value**2 / accuracy.variance, accuracy.variance)
 
 
 def learning_tolerance(accuracy: Accuracy, observed: int, *, first: bool) -> Tolerance:
@@ -75,18 +73,21 @@ def circle_size(samples: int, period: float = 0.0) -> int:
     return fft.next_fast_len(samples + int(min(samples, max(_LEAST_ROOM, 0.75 * period))), real=True)
 
 
-def next_circle(accuracy: Accuracy, samples: int, size: int, excess: float) -> int | None:
+def next_circle(accuracy: Accuracy, weight: Floats, valid: Flags, size: int, excess: float) -> int | None:
     """The circle to solve on after one of this `size`: the same if that served. None leaves the ends open.
 
     excess: the share by which a signal's true variance exceeds that on the circle. Its value is then off by at most
-    the root of that, in σ.
+    the root of that, in σ. A circle also stays if rounding would spoil every solve on a longer one.
     """
     if accuracy.exact:
         return None
-    longer = (
-        fft.next_fast_len(lengths * samples, real=True) for lengths in _LONGER_CIRCLES if lengths * samples > size
-    )
-    return size if excess < accuracy.value**2 else next(longer, None)
+    if excess < accuracy.value**2:
+        return size
+    lengths = (lengths * len(valid) for lengths in _LONGER_CIRCLES if lengths * len(valid) > size)
+    if not (longer := fft.next_fast_len(next(lengths, 0), real=True)):
+        return None
+    too_steep = weight.max() > _STEEPEST_OBSERVED * weight.min()
+    return size if too_steep and methods(weight, valid, longer) == ["observed"] else longer
 
 
 def methods(weight: Floats, valid: Flags, size: int) -> list[Method]:

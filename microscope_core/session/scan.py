@@ -80,9 +80,9 @@ def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
         posed = pose_problem(segment, request.analysis, request.start)
         loaded, frequencies = posed.loaded, posed.frequencies
         sidebands, start, fs = _sidebands(kind, segment, loaded), loaded.session.start, loaded.session.fs
-        # The lines that cleaning fitted are left to the scan, which shows them.
-        scale = findings.noise_scale(len(loaded.session))
-        problem = levelled(cleaned(posed.problem, evolve(findings, lines=()), posed.targets.clipped), scale)
+        # The lines that cleaning fitted or subtracted are left to the scan, which shows them.
+        scale, findings = findings.noise_scale(len(loaded.session)), evolve(findings, lines=(), repeating=None)
+        problem = levelled(cleaned(posed.problem, findings, posed.targets.clipped), scale)
         column = posed.columns.index(segment.own[0])
         del posed, loaded
         rng = request.analysis.generator_for(segment.name)

@@ -7,6 +7,7 @@ from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem
+from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError, PluginError
 from microscope_core.numerics.noise import bare
 from microscope_core.series.cleaning.findings import Findings, cleaned, levelled
@@ -45,29 +46,16 @@ def clean_fit(
     problem: Problem, estimate: Callable[[Problem], Fit], targets: Targets, known: Findings | None = None
 ) -> CleanFit:
     """Fit, search the residual, and fit again if anything is found. With `known` findings, there is no search."""
-    fit: Fit | None
     findings, searched = known, problem.valid
-    if targets.drift and (known is None or known.is_empty) and (decays := first_decays(problem)):
+    # A fit with no spectrum to start from is the first of these data: no search has yet turned a warm-up down.
+    if targets.drift and (known is None or problem.noise is None) and (decays := first_decays(problem)):
         targets = evolve(targets, given=evolve(targets.given, decays=decays))
-        findings = known and Findings(decays=decays)
-    if findings is None and targets.given.decays:
-        findings, residual = search(problem, None, targets)
-        problem, residual = evolve(problem, noise=residual.noise.spectrum if residual else None), None
+        findings = known and evolve(known, decays=known.decays or decays)
     if findings is None:
-        try:
-            fit = estimate(problem)
-        except AnalysisError as error:  # what is yet to be found may be the cause
-            findings, residual = (
-                (Findings(), None) if isinstance(error, PluginError) else search(problem, None, targets)
-            )
-            if findings.is_empty:
-                raise
-        else:
-            findings, residual = search(problem, fit, targets)
-            if findings.is_empty:
-                return CleanFit(problem, bare(fit), findings, None, np.zeros(len(fit.values)))
-        problem = evolve(problem, noise=residual.noise.spectrum if residual else None)
-        fit = residual = None  # their solver's memory
+        first, findings, noise = _searched(problem, estimate, targets)
+        if first is not None:
+            return CleanFit(problem, first, findings, None, np.zeros(len(first.values)))
+        problem = evolve(problem, noise=noise)
     problem, scale = (
         cleaned(problem, findings, targets.clipped, targets.band_width),
         findings.noise_scale(len(problem.y)),
@@ -86,3 +74,20 @@ def clean_fit(
         assert fit.weights is not None and fit.residuals is not None
         fit = evolve(fit, weights=fit.weights / scale, residuals=fit.residuals * scale)
     return CleanFit(problem, fit, findings, scale, missed)
+
+
+def _searched(
+    problem: Problem, estimate: Callable[[Problem], Fit], targets: Targets
+) -> tuple[Fit | None, Findings, Spectrum | None]:
+    """The fit as it is, if that was made and nothing is found; the findings; and the spectrum that they leave."""
+    fit, failure = None, None
+    try:
+        fit = None if targets.given.decays else estimate(problem)
+    except PluginError:
+        raise
+    except AnalysisError as error:  # what is yet to be found may be the cause
+        failure = error
+    findings, residual = search(problem, fit, targets)
+    if failure and findings.is_empty:
+        raise failure
+    return bare(fit) if fit and findings.is_empty else None, findings, residual.noise.spectrum if residual else None

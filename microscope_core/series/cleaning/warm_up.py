@@ -34,7 +34,8 @@ def first_decays(problem: Problem) -> tuple[Decay, ...]:
     found: tuple[Decay, ...] = ()
     while len(more := _decays_of(left, problem.fs, found)) > len(found):
         found = more
-    return found
+    # A glitch or a gap near the start draws a decay to the shortest that is allowed.
+    return found if any(decay.constant > _APART * _SHORTEST * _BLOCK * problem.fs for decay in found) else ()
 
 
 def decays_in(residual: Residual, known: tuple[Decay, ...], scale: Floats | None) -> tuple[Decay, ...]:

@@ -33,6 +33,8 @@ _SHARP, _BESIDE = 25.0, 6
 _ROUNDING = 1e-24
 # The error left in the residual, in χ².
 _CHI2 = 0.05
+# The columns are solved this much more finely than a fit's: their error also shows at every other frequency.
+_FINER = 10
 # The columns' error is kept this far under their weakest combination, down to the root of double precision.
 _WEAK_MARGIN, _FINEST = 30.0, 1e-8
 # A frequency is tuned until what the derivative cannot follow is under this many σ; by at most so many bins a step.
@@ -181,7 +183,7 @@ class LineFit:
     def _solve(self) -> None:
         solver, slope = self.noise.solver, len(self.regression.basis)
         share, last = (
-            final_tolerance(self.noise.accuracy, drifts=True).share,
+            final_tolerance(self.noise.accuracy).share / _FINER,
             np.arange(len(self.rows)) == len(self.rows) - 1,
         )
         for _ in range(_MOST_TUNINGS):
