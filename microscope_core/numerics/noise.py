@@ -123,7 +123,10 @@ class Noise:
             hidden = self._hidden_shares(solver, regression, weights, solution.covariance)
             if (opener := self._opener(solver, regression, float(np.abs(hidden).max(initial=0)))) is None:
                 break
-            solver, solved = opener, opener.pad(closed(solved[:, :samples], opener.size))
+            if tolerance != (finer := short_cuts.tolerance_for_ends(self.accuracy)):
+                tolerance = finer
+            else:
+                solver, solved = opener, opener.pad(closed(solved[:, :samples], opener.size))
         return NoiseFit(
             np.asarray(start),
             solution.covariance * (1 + hidden.max(initial=0)),

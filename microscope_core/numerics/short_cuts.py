@@ -49,6 +49,12 @@ def final_tolerance(accuracy: Accuracy) -> Tolerance:
     return Tolerance(accuracy.value**2 / accuracy.variance, accuracy.variance)
 
 
+def tolerance_for_ends(accuracy: Accuracy) -> Tolerance:
+    """Before a longer circle is paid for: in red noise, the solver's own error can look like what a circle hides."""
+    usual = final_tolerance(accuracy)
+    return usual if accuracy.exact else Tolerance(usual.chi2, usual.share * accuracy.value**2)
+
+
 def learning_tolerance(accuracy: Accuracy, observed: int, *, first: bool) -> Tolerance:
     """A spectrum averages over its bins, so some χ² does not show; least of all in the first, which is rough itself."""
     if accuracy.exact:
