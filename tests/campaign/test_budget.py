@@ -184,7 +184,7 @@ def test_on_calm_data_the_null_tests_p_values_are_even():
         )
         result = mc.run(simulation.sessions, priors=known(simulation.truth))
         chances.append([test.p_value for test in result.null_tests])
-    neighbours, threshold, modulation, halves = np.transpose(chances)
+    neighbours, threshold, modulation, power, twin, halves = np.transpose(chances)
     assert np.count_nonzero(np.min(chances, axis=1) < 1e-3) <= 1
     assert rms(ndtri(neighbours / 2)) < 1.3 and np.mean(threshold < 0.1) < 0.25
-    assert 0.7 < rms(ndtri(modulation / 2)) < 1.35 and 0.7 < rms(ndtri(halves / 2)) < 1.35
+    assert all(0.7 < rms(ndtri(chance / 2)) < 1.35 for chance in (modulation, power, twin, halves))

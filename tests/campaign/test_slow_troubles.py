@@ -2,16 +2,27 @@
 
 import numpy as np
 import pytest
-from support import QUIET, known, small_campaign
+from attrs import evolve
+from support import FAST, QUIET, known, small_campaign
 
 import microscope_core as mc
-from microscope_core.io.mission.convention import convention_notes
+from microscope_core.io.mission.writer import write_session
 
 
-def run_with(**troubles):
+def flown(orbits=6, **troubles):
     flight = QUIET | {"noise": "flight"}
-    simulation = small_campaign(purposes=(), science=1, orbits=6, disturbances=flight, troubles=troubles)
-    return mc.run(simulation.sessions, priors=known(simulation.truth))
+    simulation = small_campaign(purposes=(), science=1, orbits=orbits, disturbances=flight, troubles=troubles)
+    return simulation.sessions[0], known(simulation.truth)
+
+
+def run_with(change=None, **troubles):
+    session, priors = flown(**troubles)
+    return mc.run([with_difference(session, change) if change else session], priors=priors)
+
+
+def with_difference(session, change):
+    changed = change(session["half_difference"].copy(), session)
+    return evolve(session, channels=session.channels | {"half_difference": changed})
 
 
 @pytest.fixture(scope="module")
@@ -47,8 +58,43 @@ def test_a_false_violation_is_not_trusted(calm, trouble, test):
     assert result.parameters["delta_x"].systematic > calm.sigma
 
 
+def test_a_true_violation_trips_neither_test(calm):
+    result = run_with(lambda half, session: half + 100 * calm.sigma * session["gravity"][0] / 2)
+    assert result.trusted and abs(result.parameters["delta_x"].value - calm.value - 100 * calm.sigma) < 0.3 * calm.sigma
+
+
+def test_saturated_values_are_gaps(calm):
+    def saturate(half, _):
+        half[30_000:30_500] = half[90_000:90_040] = 1e-6
+        return half
+
+    result = run_with(saturate)
+    assert [event.kind for event in result.sessions[0].events] == ["frozen", "frozen"]
+    assert result.trusted and abs(result.parameters["delta_x"].value - calm.value) < 0.5 * calm.sigma
+
+
+def test_a_costly_segment_says_why_and_where(calm):
+    def freeze(half, _):
+        half[30_000:130_000] = half[30_000]
+        return half
+
+    (warning,) = (one.message for one in run_with(freeze).warnings if one.code == "costly")
+    assert "frozen or masked" in warning and "It is loud or masked from" in warning
+    assert all(one.code != "costly" for one in run_with().warnings)
+
+
+def test_what_a_segment_cannot_supply_reads_unknown():
+    simulation = mc.simulate("demo", 0, sessions=[{"purpose": "ep", "orbits": 2, "spin": 0}], disturbances=QUIET)
+    result = mc.run(simulation.sessions, priors=known(simulation.truth))
+    assert not next(test for test in result.null_tests if test.name == "twin").known
+    assert "syst INCOMPLETE" in str(result)
+
+
 @pytest.mark.parametrize(("factor", "word"), [(1, None), (2, "doubled"), (-1, "reversed")])
-def test_a_difference_is_compared_with_its_sensors(factor, word):
-    half = np.random.default_rng(0).standard_normal(2000)
-    notes = convention_notes(factor * half + 5, half, np.ones(2000, bool), "N1a_01")
-    assert [word in note for note in notes] == ([True] if word else [])
+def test_a_difference_is_compared_with_its_sensors(factor, word, tmp_path):
+    session, priors = flown(orbits=1)
+    write_session(tmp_path, session, "N1a")
+    write_session(tmp_path, with_difference(session, lambda half, _: factor * half), "N2a")
+    result = mc.run(tmp_path, priors=priors, **FAST)
+    named = [one for one in result.warnings if "AccDif" in one.message]
+    assert [word in one.message and one.doubt for one in named] == ([True] if word else [])

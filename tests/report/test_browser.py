@@ -46,7 +46,7 @@ def test_the_demo(cli, tmp_path):
     assert (tmp_path / "report.html").stat().st_size < 5e6
     once = dict.fromkeys(("segments", "budget", "precision", "passes", "correlations"), 1)
     each = dict.fromkeys(("spectra", "terms", "drift", "glitch", "mask_spectrum", "whitened", "events"), 10)
-    checks = {"null_test": 6, "parameter_history": 4}
+    checks = {"null_test": 8, "parameter_history": 4}
     assert figures_shown(tmp_path / "report.html") == once | each | checks
 
 

@@ -11,7 +11,7 @@ from scipy import fft, linalg
 
 from microscope_core.data.arrays import Floats, Indices
 from microscope_core.series.cleaning.findings import Flips
-from microscope_core.series.cleaning.peaks import STEP_FAVOUR, Output
+from microscope_core.series.cleaning.peaks import STEP_FAVOUR, Output, sure_threshold
 from microscope_core.series.cleaning.residual import Residual
 from microscope_core.series.cleaning.shapes import STEP
 
@@ -28,6 +28,22 @@ _WORTH_MOVING, _WORTH_KEEPING = 9.0, 3.0
 _SETTLED = 0.25
 # A step's output is highest at its own onset for at least this many samples on each side.
 _LEAST_REACH = 16
+# So many steps may come from noise alone. A crowd is far more.
+_FALSE_STEPS = 0.1
+
+
+def threshold(step: Output, known: Flips) -> float:
+    """In σ. A crowd's own power is in the spectrum, and keeps each member low until most have been taken out.
+
+    Once some are known, it is where one more of their size is likelier than noise, at their rate.
+    """
+    cells = len(step.z) // max(step.filter.resolution, 1) + 1
+    first = sure_threshold(cells, 1, _FALSE_STEPS)
+    if not known.places:
+        return first
+    usual = float(np.median(np.abs(known.sizes))) / step.amplitude_per_z / step.spread
+    likelier = usual / 2 + np.log(max(cells / len(known.places), 1)) / usual
+    return float(np.clip(likelier, _WORTH_KEEPING, sure_threshold(len(step.z), 1, _FALSE_STEPS)))
 
 
 def sudden_steps(step: Output, others: Sequence[Output], threshold: float) -> Indices:

@@ -135,7 +135,7 @@ class _Search:
         if not (steps and self.targets.leaps and self.targets.crowd):
             return found
         samples, vetoed = self.residual.samples, self.targets.vetoed
-        new = flips.sudden_steps(steps[0], [*outputs, *steps[1:]], sure_threshold(samples, 1, FALSE_ALARM))
+        new = flips.sudden_steps(steps[0], [*outputs, *steps[1:]], flips.threshold(steps[0], found.flips))
         new = new if vetoed is None else new[~vetoed[new]]
         if not (found.flips.places or flips.is_crowd(new, self.targets.crowd)):
             return found
