@@ -24,7 +24,7 @@ _SUMMED = 1 << 14
 _DRIFT, _DRIFT_BANDS = 3, 16
 # The first band holds the periods beyond a preconditioner's reach in samples, and at least so many bins.
 _REACH, _FEWEST_BINS = 200, 32
-# Beyond each end of the series, so many samples are solved exactly: more than any steep rise of a spectrum ties together.
+# Beyond each end of the series, so many samples are solved exactly: more than a steep spectrum ties together.
 _SEAM = 64
 
 

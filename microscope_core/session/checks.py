@@ -66,7 +66,7 @@ def check_segment(
     gravity = float(np.sqrt(2) * np.std(done.problem.design[:, column]))
     twin = _twin(done, problem, fit, f_ep, float(fit.sigmas[column]) * gravity)
     return SegmentChecks(
-        tuple((neighbours / quoted).round(3).tolist()),
+        tuple((neighbours / (quoted * done.clean.findings.noise_left)).round(3).tolist()),
         len(neighbours) * kept,
         (float(halves[0] @ residuals), float(halves[1] @ residuals)),
         quoted * float(noise.covariance_of((halves[0] - halves[1])[None])[0, 0]) ** 0.5,

@@ -1,6 +1,5 @@
 """Troubles that repeat, drift or freeze are dealt with; those that imitate δ are not trusted."""
 
-import numpy as np
 import pytest
 from attrs import evolve
 from support import FAST, QUIET, known, small_campaign
@@ -73,14 +72,18 @@ def test_saturated_values_are_gaps(calm):
     assert result.trusted and abs(result.parameters["delta_x"].value - calm.value) < 0.5 * calm.sigma
 
 
-def test_a_costly_segment_says_why_and_where(calm):
+@pytest.mark.slow
+@pytest.mark.parametrize(("share", "warned"), [(0.7, True), (0.01, False)])
+def test_a_costly_segment_says_why_and_where(share, warned):
     def freeze(half, _):
-        half[30_000:130_000] = half[30_000]
+        half[50_000 : 50_000 + int(share * len(half))] = half[50_000]
         return half
 
-    (warning,) = (one.message for one in run_with(freeze).warnings if one.code == "costly")
-    assert "frozen or masked" in warning and "It is loud or masked from" in warning
-    assert all(one.code != "costly" for one in run_with().warnings)
+    plan = {"purpose": "ep", "orbits": 14, "spin": 17.5}
+    simulation = mc.simulate("demo", 0, sessions=[plan], disturbances=QUIET | {"noise": "flight"})
+    result = mc.run([with_difference(simulation.sessions[0], freeze)], priors=known(simulation.truth))
+    costly = [one.message for one in result.warnings if one.code == "costly"]
+    assert ["frozen or masked. It is loud or masked from" in message for message in costly] == [True] * warned
 
 
 def test_what_a_segment_cannot_supply_reads_unknown():

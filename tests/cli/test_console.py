@@ -85,7 +85,9 @@ def test_filled_data_on_a_screen_are_spelt(on_console, table):
 def test_the_headline(cli, campaign_folder, tmp_path, encoding):
     fast = ("--estimator", "adam", "--gapfill", "linear", "--no-mask")
     done = cli("run", campaign_folder, "--out", tmp_path, *fast, env={"PYTHONIOENCODING": encoding})
-    assert re.search(r"^delta = \(\S+ \+/- \S+ stat \+/- \S+ syst\)e-1\d(, syst INCOMPLETE.*)?$", done.stdout, re.MULTILINE)
+    assert re.search(
+        r"^delta = \(\S+ \+/- \S+ stat \+/- \S+ syst\)e-1\d(, syst INCOMPLETE.*)?$", done.stdout, re.MULTILINE
+    )
     assert "chi^2 = " in done.stdout
     assert (done.stdout + done.stderr).isascii()
     assert not set("?\\") & set(done.stdout + done.stderr)

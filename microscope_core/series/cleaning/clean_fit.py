@@ -66,9 +66,7 @@ def clean_fit(
     if findings.repeating:
         hidden = hidden_multiples(findings.repeating, targets.signals, len(problem.y) / problem.fs)
         scatter = scatter + hidden_scatter(hidden, fit, steady, scale)
-    # Noise that went with the masks or the flips is missing from the fit, and from its spectrum too.
-    left = (1 - findings.trimmed) * (1 - findings.flips.taken)
-    fit = evolve(fit, values=fit.values - missed, covariance=fit.covariance / left**2 + scatter)
+    fit = evolve(fit, values=fit.values - missed, covariance=fit.covariance / findings.noise_left**2 + scatter)
     if scale is not None:
         fit = completed(fit, steady)
         assert fit.weights is not None and fit.residuals is not None

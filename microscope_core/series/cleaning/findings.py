@@ -176,6 +176,11 @@ class Findings:
         fitted = self.leaps or self.lines or self.decays or self.repeating or self.flips.places
         return not (fitted or self.glitches or self.stretches or any(self.tails))
 
+    @property
+    def noise_left(self) -> float:
+        """The share that did not go with masks or flips. The rest is missing from fit and spectrum alike."""
+        return (1 - self.trimmed) * (1 - self.flips.taken)
+
     def subtracted(self, samples: int, fs: float) -> Floats | float:
         repeating = self.repeating.values(np.arange(samples, dtype=float), fs) if self.repeating else 0.0
         return repeating + (self.flips.values(samples) if self.flips.places else 0.0)

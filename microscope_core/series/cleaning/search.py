@@ -54,7 +54,7 @@ def search(problem: Problem, fit: Fit | None, targets: Targets) -> tuple[Finding
             break
         problem.accuracy.work.spend(ROUND_WORK[0] * len(problem.y) + ROUND_WORK[1])
         if not state.advance():
-            return evolve(state.finished(), settled=state.residual.noise.converged), state.residual
+            return evolve(state.finished(), settled=state.residual.noise.solver.converged), state.residual
         if np.count_nonzero(state.residual.valid) < (1 - _MOST_MASKED) * np.count_nonzero(problem.valid):
             break
     return evolve(state.finished(), settled=False), state.residual
