@@ -73,13 +73,13 @@ def test_saturated_values_are_gaps(calm):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("share", "warned"), [(0.7, True), (0.01, False)])
+@pytest.mark.parametrize(("share", "warned"), [(0.83, True), (0.01, False)])
 def test_a_costly_segment_says_why_and_where(share, warned):
     def freeze(half, _):
         half[50_000 : 50_000 + int(share * len(half))] = half[50_000]
         return half
 
-    plan = {"purpose": "ep", "orbits": 14, "spin": 17.5}
+    plan = {"purpose": "ep", "orbits": 20, "spin": 17.5}
     simulation = mc.simulate("demo", 0, sessions=[plan], disturbances=QUIET | {"noise": "flight"})
     result = mc.run([with_difference(simulation.sessions[0], freeze)], priors=known(simulation.truth))
     costly = [one.message for one in result.warnings if one.code == "costly"]
