@@ -1,4 +1,4 @@
-"""This tree beside the first release, in the same run. It needs the project's git history."""
+"""This tree beside the last release, in the same run. It needs the project's git history."""
 
 import json
 import os
@@ -19,7 +19,7 @@ from benchmarks import yardstick
 from benchmarks.measure import print_header, print_row
 from microscope_core.series.methods import one_thread
 
-RELEASE = "d37e6fd"
+RELEASE = "4cbaa16"
 PROJECT = Path(__file__).resolve().parents[1]
 _SEEDS = 10
 _KINDS = ("gapfill", "estimator", "systematic", "calibration")
@@ -44,9 +44,9 @@ import json, sys, time, numpy as np, microscope_core as mc
 y, *design = np.load(sys.argv[1])
 design, seconds = np.column_stack(design), []
 for _ in range(3):
-    began = time.perf_counter()
+    began = time.process_time()
     fit = mc.fit(y, design, 4.0, "mecm")
-    seconds.append(time.perf_counter() - began)
+    seconds.append(time.process_time() - began)
 print(json.dumps([min(seconds), fit.values[0], fit.sigmas[0]]))
 """
 

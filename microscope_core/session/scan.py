@@ -81,8 +81,8 @@ def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
         loaded, frequencies = posed.loaded, posed.frequencies
         sidebands, start, fs = _sidebands(kind, segment, loaded), loaded.session.start, loaded.session.fs
         # The lines that cleaning fitted or subtracted are left to the scan, which shows them.
-        scale, findings = findings.noise_scale(len(loaded.session)), evolve(findings, lines=(), repeating=None)
-        problem = levelled(cleaned(posed.problem, findings, posed.targets.clipped), scale)
+        scale, without = findings.noise_scale(len(loaded.session)), evolve(findings, lines=(), repeating=None)
+        problem = levelled(cleaned(posed.problem, without, posed.targets.clipped), scale)
         column = posed.columns.index(segment.own[0])
         del posed, loaded
         rng = request.analysis.generator_for(segment.name)
@@ -110,11 +110,24 @@ def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
         delta,
         delta_sigma,
         mix.T @ response / unit,
-        {**candidate_lines(frequencies, {}, 0.1 * fs / samples), "f_EP": f_ep, "2 f_EP": 2 * f_ep},
+        _multiples(findings)
+        | candidate_lines(frequencies, {}, 0.1 * fs / samples)
+        | {"f_EP": f_ep, "2 f_EP": 2 * f_ep},
         {line * fs: depth for line, depth in searched.mask_lines.items()},
         tuple(f"{segment.name}: {note}" for note in searched.notes),
         tuple(f"{segment.name}: {doubt}" for doubt in searched.doubts),
     )
+
+
+def _multiples(findings: Findings) -> dict[str, float]:
+    """Of the orbital frequency, in Hz: those at which cleaning found something that repeats."""
+    if (repeating := findings.repeating) is None:
+        return {}
+    return {
+        f"{count + 1} f_orb": (count + 1) * repeating.frequency
+        for count in np.flatnonzero(repeating.amplitudes)
+        if count
+    }
 
 
 def _tables(periodogram: Periodogram, cycles: Floats) -> tuple[Complexes, Complexes, Complexes, Floats]:
