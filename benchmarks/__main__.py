@@ -1,9 +1,9 @@
-"""Print the tables of docs/performance.md."""
+"""Print the tables of docs/performance.md, validation.md and trust.md."""
 
 import argparse
 from collections.abc import Callable
 
-from benchmarks import accuracy, cost, mission, peers, release, rough, scans, sky, trends, yardstick
+from benchmarks import accuracy, cost, gauntlets, mission, peers, release, rough, scans, sky, trends, yardstick
 from microscope_core.workers.machine import cores
 
 
@@ -14,10 +14,12 @@ def main() -> None:
     parser.add_argument("--case", action="append", choices=cases, help="all by default")
     parser.add_argument("--seeds", type=int, default=30, help="for each 20-orbit case; a sixth for each longer one")
     parser.add_argument("--workers", type=int, default=cores(), help="for accuracy; the timed parts use one")
+    parser.add_argument("--first-seed", type=int, default=10_000, help="of the gauntlets")
     given = parser.parse_args()
+    wanted = given.case or cases
     parts: dict[str, Callable[[], None]] = {
-        "accuracy": lambda: accuracy.run(given.case or cases, given.seeds, given.workers),
-        "cost": lambda: cost.run(given.case or (*yardstick.SHORT, *yardstick.LONG)),
+        "accuracy": lambda: accuracy.run(yardstick.available(wanted), given.seeds, given.workers),
+        "cost": lambda: cost.run(yardstick.available(given.case or (*yardstick.SHORT, *yardstick.LONG))),
         "scaling": cost.scaling,
         "peers": peers.run,
         "mission": mission.run,
@@ -30,14 +32,28 @@ def main() -> None:
         "scan-hard": lambda: scans.hard_cases(given.workers),
         "scan-cost": scans.cost,
         "scan-campaigns": lambda: sky.run(given.workers),
+        "gauntlet-fit": lambda: gauntlets.run("gauntlet.py", ("fit",), given.first_seed, 400),
+        "gauntlet-scan": lambda: gauntlets.run("gauntlet.py", ("scan",), given.first_seed, 200),
+        "gauntlet-sessions": lambda: gauntlets.run("sessions.py", (), given.first_seed, 45),
         "release": lambda: release.run(given.case or ("crackles", "flight")),
         "release-files": release.files,
         "release-flight": release.flight,
     }
     if unknown := set(given.parts) - parts.keys():
         parser.error(f"no part is named {', '.join(unknown)}; choose from {', '.join(parts)}")
+    left_out = [f"the case {name}: it needs the outside cases" for name in wanted if not yardstick.available([name])]
+    if not yardstick.FOLDER.is_dir():
+        print(
+            "The outside reference code is not here, so the cases are the project's own, and figures differ a little."
+        )
+        left_out.append("the gravimeter's row of series-cost: it needs the outside data")
     for name in given.parts or parts:
-        parts[name]()
+        try:
+            parts[name]()
+        except yardstick.NotAtHand as cause:
+            left_out.append(f"{name}: {cause}")
+    if left_out:
+        print("\nLeft out:", *left_out, sep="\n- ")
 
 
 if __name__ == "__main__":

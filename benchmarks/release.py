@@ -56,7 +56,10 @@ def _trees() -> Iterator[tuple[Path, list[dict[str, str]]]]:
     """A scratch folder, and the environments in which Python finds the release and this tree."""
     with TemporaryDirectory() as scratch:
         (released := Path(scratch, "released")).mkdir()
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=PROJECT, check=True, capture_output=True).stdout
+        try:
+            archive = subprocess.run(["git", "archive", RELEASE], cwd=PROJECT, check=True, capture_output=True).stdout
+        except (OSError, subprocess.CalledProcessError) as error:
+            raise yardstick.NotAtHand("it needs the project's git history") from error
         subprocess.run(["tar", "-x", "-C", released], input=archive, check=True)
         paths = (os.pathsep.join(map(str, [tree, *tree.glob("plugins/*")])) for tree in (released, PROJECT))
         yield Path(scratch), [{**os.environ, "PYTHONPATH": path} for path in paths]

@@ -25,7 +25,7 @@ def outside(seed: int, trouble: str | None, **settings: Any) -> tuple[mc.Result,
     """The result, the true δ, and the least factor by which σ must grow."""
     with TemporaryDirectory() as folder:
         flags = ["--seed", str(seed), *(["--trouble", trouble] if trouble else [])]
-        subprocess.run([sys.executable, "-B", yardstick.FOLDER / "rough.py", folder, *flags], check=True)
+        subprocess.run([sys.executable, "-B", yardstick.outside("rough.py"), folder, *flags], check=True)
         put = json.loads(Path(folder, "troubles.json").read_text()).values()
         least = [one["restless"]["best_sigma_over_calm"] for one in put if "restless" in one] or [1.0]
         truth = json.loads(Path(folder, "truth.json").read_text())["delta_x"]
@@ -49,6 +49,7 @@ def _against_twin(job: tuple[int, Sequence[str], dict[str, Any]]) -> list[list[o
 
 
 def twins(seeds: int, workers: int) -> None:
+    yardstick.outside("rough.py")
     print_header(
         "Against the calm twin", ("trouble", "method", "seed", "shift (calm σ)", "σ / the best", "sensitivity's pull")
     )
@@ -71,6 +72,7 @@ def _everything(seed: int) -> list[object]:
 
 
 def budget(seeds: int, workers: int) -> None:
+    yardstick.outside("rough.py")
     print_header("With every trouble", ("seed", "pull, by the total σ", "total / calm σ", "calm: systematic / σ"))
     with ProcessPoolExecutor(workers) as pool:
         for row in pool.map(_everything, range(seeds)):

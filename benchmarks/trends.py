@@ -20,10 +20,12 @@ from microscope_core.data.arrays import Floats
 
 DAYS = 1826
 NOISES = ("white", "flicker+white", "walk+white", "walk+flicker+white", "ar1")
+_GRAVIMETER = yardstick.FOLDER.parent / "data" / "series" / "gravimeter_2021_1min.txt"
 _TIDES = (12.4206012, 12, 23.9344696, 25.8193417, 12.6583475)
 
 
 def reference() -> Any:
+    yardstick.outside("trends.py")
     yardstick.reference()
     import trends
 
@@ -41,7 +43,7 @@ def _case(noise: str, samples: int, seed: int) -> Any:
 def _draw(noise: str, samples: int, model: str | None, seed: int) -> tuple[Floats, Floats, list[bool]]:
     case = _case(noise, samples, seed)
     fit = mc.fit(case.y, case.design, 1.0, noise=model)
-    return fit.values, fit.sigmas, [bool(fit.events), any("not to be trusted" in note for note in fit.notes)]
+    return fit.values, fit.sigmas, [bool(fit.events), not fit.trusted]
 
 
 def _step_error(seed: int) -> float:
@@ -55,6 +57,7 @@ def _step_error(seed: int) -> float:
 
 
 def run(seeds: int, workers: int) -> None:
+    reference()
     columns = ("noise", "samples", "model", "pull rms", "median σ / the best", "with events", "not to be trusted")
     print_header("Trends: offset, trend, cosine, sine, step (and a fast sine)", columns)
     rows: list[tuple[str, int, str | None]] = [(noise, DAYS, None) for noise in NOISES]
@@ -73,10 +76,12 @@ def run(seeds: int, workers: int) -> None:
 
 
 def gravimeter() -> Any:
-    file = yardstick.FOLDER.parent / "data" / "series" / "gravimeter_2021_1min.txt"
     tides = [flag for hours in _TIDES for flag in ("--frequency", f"1/{hours}h")]
     with redirect_stdout(printed := StringIO()), redirect_stderr(StringIO()):
-        app(["fit", str(file), "--y", "7", "--time", "1-6", "--trend", "2", *tides, "--json"], standalone_mode=False)
+        app(
+            ["fit", str(_GRAVIMETER), "--y", "7", "--time", "1-6", "--trend", "2", *tides, "--json"],
+            standalone_mode=False,
+        )
     return json.loads(printed.getvalue())
 
 
@@ -89,8 +94,9 @@ def cost() -> None:
     crackles = yardstick.make("crackles", 0)
     works: dict[str, Callable[[], object]] = {
         "": partial(mc.fit, crackles.y, crackles.design, 4.0, "mecm"),
-        "The gravimeter, from its file": gravimeter,
     }
+    if _GRAVIMETER.exists():
+        works["The gravimeter, from its file"] = gravimeter
     for model in ("flicker+white", "powerlaw+white", "walk+flicker+white", "ar1+white", None):
         works[f"40 years of days, {model or 'learnt'}"] = partial(mc.fit, y, design, 1.0, noise=model)
     seconds = np.min([[timed(work)[1] for work in works.values()] for _ in range(3)], axis=0)

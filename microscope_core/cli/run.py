@@ -83,7 +83,7 @@ def analyse(path: Path, out: Path, workers: int | None, *, keep: bool = True, **
     from attrs import evolve
 
     from microscope_core.campaign.run import run
-    from microscope_core.cli.results import print_result
+    from microscope_core.cli.results import print_delta, print_result
     from microscope_core.io.stored.results import read_truth, save_result
     from microscope_core.report.pages import write_run_report
 
@@ -96,4 +96,5 @@ def analyse(path: Path, out: Path, workers: int | None, *, keep: bool = True, **
     save_result(result, out)
     print_result(result)
     terminal.tell(f"Wrote {out / 'result.json'} and {write_run_report(result, out, workers)}.")
+    print_delta(result)
     return result.trusted

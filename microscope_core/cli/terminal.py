@@ -2,6 +2,7 @@
 
 import re
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -44,6 +45,9 @@ Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if the answe
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of every random draw.")]
 
 
+_COLUMNS = 100
+
+
 def printable(text: str) -> str:
     """Spell out control characters, so that a name cannot steer the terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], text)
@@ -59,8 +63,8 @@ def parse_options(written: Iterable[str] | None) -> dict[str, str]:
     return options
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Print to standard output; no cell is cut short."""
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, prose: bool = False) -> None:
+    """Print to standard output; no cell is cut short. prose: its sentences may be wrapped, even in a file."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -70,17 +74,22 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         # Spelt before the columns are measured, since "sigma" is wider than "σ".
         return Text(as_shown(printable(text), sys.stdout))
 
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for name in header:
         table.add_column(cell(name), overflow="fold")
     for row in rows:
         table.add_row(*map(cell, row))
     console = Console()
-    if not console.is_terminal:
-        console = Console(width=400)
+    if prose or not console.is_terminal:
+        console = Console(width=min(console.width, _COLUMNS) if console.is_terminal else _COLUMNS if prose else 400)
     with console.capture() as drawn:
         console.print(table)
     console.file.write(re.sub(" +\n", "\n", drawn.get()) + "\n")
+
+
+def print_paragraph(text: str) -> None:
+    shown = as_shown(printable(text), sys.stdout)
+    typer.echo(textwrap.fill(shown, _COLUMNS, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False))
 
 
 def print_data(text: str) -> None:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jinja2
 import matplotlib.style
-from attrs import frozen
+from attrs import evolve, frozen
 from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -26,6 +26,8 @@ from microscope_core.workers.mapping import mapper
 
 REPORT = "report.html"
 _WIDTH = 6.4
+# The spectra of so many sessions lead the page.
+_LEADING_SPECTRA = 2
 _MEMORY_TO_DRAW = 250e6  # bytes
 # Text stays text, and the same result gives the same page.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "microscope", "font.size": 9}
@@ -143,6 +145,8 @@ def write_run_report(result: Result, folder: Path, workers: int | None = 1) -> P
     sessions = sorted(result.sessions, key=lambda session: not session.science)
     with mapper(workers or workers_for(len(sessions), _MEMORY_TO_DRAW), None) as map_:
         drawn = dict(map_(_session_panels, sessions))
+    leading = [index for index in range(len(sessions)) if drawn[index]][:_LEADING_SPECTRA]
+    spectra = [evolve(drawn[index].pop(0), title=f"Spectra of {sessions[index].name}") for index in leading]
     return _write(
         folder,
         "run.html",
@@ -152,6 +156,8 @@ def write_run_report(result: Result, folder: Path, workers: int | None = 1) -> P
         parameters=parameter_table(result),
         segments=wording.segment_table(result),
         panels=[*_run_panels(result), *_history_panels(result)],
+        spectra=spectra,
+        null_tests=wording.null_test_table(result),
         systematics=wording.systematics_table(result),
         null_panels=[
             _panel(

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from microscope_core.data.markup import NOT_TRUSTED
 from microscope_core.data.result import NullTest, Result, SessionResult, incomplete, shown
 
 _NEVER_ESTIMATED = "whatever is not declared, such as magnetism and the satellite's own gravity"
@@ -23,6 +24,12 @@ def headline(result: Result) -> str:
     if estimate.systematic is not None:
         sigma += f" stat ± {estimate.systematic / 10**exponent:.{decimals}f} syst"
     return f"{symbol(result.headline)} = ({value} ± {sigma})e{exponent}{incomplete(result)}"
+
+
+def trust(result: Result) -> str:
+    if result.trusted:
+        return "Trusted: no check gives a reason to doubt these errors."
+    return f"{NOT_TRUSTED}, for the reasons above."
 
 
 def summary(result: Result) -> list[str]:
@@ -64,6 +71,10 @@ def verdict(test: NullTest) -> str:
     if not test.passed:
         return f"{test.p_value:.2g} FAILED"
     return f"{test.p_value:.2g}" if test.known else "unknown"
+
+
+def null_test_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    return ("test", "p", "finding"), [(test.name, verdict(test), test.finding) for test in result.null_tests]
 
 
 def systematics_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:

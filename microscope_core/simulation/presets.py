@@ -43,6 +43,8 @@ PRESETS: Mapping[str, Scenario] = {
             *(evolve(flown, orbits=3) for flown in (*_CALIBRATIONS, *_SINGLE_MASS)),
             Flown(purpose="ep", orbits=8, spin=V2),
             Flown(purpose="ep", orbits=8, spin=V3, leaps=0.1),
+            Flown(purpose="thermal"),
+            Flown(purpose="a_d11", orbits=3),
         ),
         instrument=Instrument(k2c=1500),
         disturbances=evolve(_DISTURBED, glitch_modulation=(0.2, 0.4, 0.0)),
