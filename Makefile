@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PROJECTS := requirements.txt pyproject.toml $(wildcard plugins/*/pyproject.toml)
 
-.PHONY: demo test test-slow lint benchmarks
+.PHONY: demo test test-slow lint docs benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/microscope demo --out out/demo
@@ -12,7 +12,7 @@ test: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto -q
 
 # Needs Chromium on the PATH.
-test-slow: $(VENV)/.installed-test $(VENV)/.installed-dev
+test-slow: $(VENV)/.installed-test $(VENV)/.installed-dev $(VENV)/.installed-docs
 	$(BIN)/pytest -n auto --dist worksteal -q -m slow --durations 10
 
 lint: $(VENV)/.installed-test $(VENV)/.installed-dev
@@ -20,6 +20,10 @@ lint: $(VENV)/.installed-test $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build -W --keep-going -q -E -c docs/site . out/site
+	@echo "Open out/site/index.html"
 
 benchmarks: $(VENV)/.installed-benchmark
 	$(BIN)/python -m benchmarks

@@ -8,7 +8,6 @@ from scipy import linalg, signal
 from support import approx, rms
 
 import microscope_core as mc
-from microscope_core.series.methods import choose
 
 N = 400
 T = np.arange(N)
@@ -152,21 +151,31 @@ def test_stated_errors_weight_the_fit(estimator):
     assert not fit.events
 
 
+def trends_in_a_walk(walk, seeds):
+    """Fits by default, and by the same estimator without the average over noise models."""
+    design = np.c_[DESIGN[:, :2], np.cos(T)]
+    series = [drawn({"walk": walk, "white": 1}, seed) for seed in range(seeds)]
+    return ([mc.fit(y, design, 1.0, refit=refit) for y in series] for refit in (True, False))
+
+
+def trend_pull_rms(fits):
+    return rms([fit.values[1] / fit.sigmas[1] for fit in fits])
+
+
 @pytest.mark.slow
 def test_by_default_a_trend_in_a_random_walk_is_honest_and_a_line_is_untouched():
-    truth = {"walk": 0.1, "white": 1}
-    design = np.c_[DESIGN[:, :2], np.cos(T)]
-    fits = [mc.fit(drawn(truth, seed), design, 1.0) for seed in range(40)]
-    assert rms([fit.values[1] / fit.sigmas[1] for fit in fits]) < 1.6
-    assert sum(any("--noise" in note for note in fit.notes) for fit in fits) > 20
-
-    class Plain:  # the same estimator, without the averaging
-        handles_gaps, fit = True, staticmethod(choose(None, None, {})[0].estimator.instance.fit)
-
-    plain = [mc.fit(drawn(truth, seed), design, 1.0, Plain()) for seed in range(40)]
-    assert rms([fit.values[1] / fit.sigmas[1] for fit in plain]) > 1.6
+    fits, plain = trends_in_a_walk(0.3, 60)
+    assert 0.75 < trend_pull_rms(fits) < 1.27  # three times the error of an rms over 60
+    assert trend_pull_rms(plain) > 1.7
     assert [fit.sigmas[2] for fit in fits] == approx([fit.sigmas[2] for fit in plain], rel=0.03)
-    assert fits[0].weights @ np.where(VALID, design.T, 0).T == approx(np.eye(3), abs=0.02)
+    assert fits[0].weights @ (VALID * np.array([T**0, T / N, np.cos(T)])).T == approx(np.eye(3), abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_walk_that_barely_shows_is_not_learnt_whole_and_a_note_says_so():
+    fits, plain = trends_in_a_walk(0.1, 40)
+    assert trend_pull_rms(fits) < 0.55 * trend_pull_rms(plain)
+    assert sum(any("--noise" in note for note in fit.notes) for fit in fits) > 35
 
 
 def smooth(n, seed):
