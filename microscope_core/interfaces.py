@@ -38,7 +38,12 @@ class GapFiller(Protocol):
 class Estimator(Protocol):
     """Solves a regression in coloured noise.
 
-    If it has the attribute `extrapolates_spectrum = True`, `fit` averages its offsets and trends over noise models.
+    It may ignore the problem's `bands`, `drift` and `noise`. If its `Fit` has no `weights`, errors are checked and
+    propagated with those of GLS in its spectrum. It may set any of these attributes to True:
+
+    extrapolates_spectrum: `fit` then averages its offsets and trends over noise models.
+    takes_errors: it is given the stated `errors`. Otherwise the data are weighted by them first.
+    knows_noise: its spectrum is given, not learnt, so `scan` keeps its peaks and level.
 
     Least squares for white noise of variance 1, whose one-sided spectrum is 2/fs:
 
