@@ -9,7 +9,7 @@ from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.numerics import preconditioner, short_cuts
 from microscope_core.numerics.conjugate_gradients import conjugate_gradients
-from microscope_core.numerics.gls import Bound, Solution, Solver
+from microscope_core.numerics.gls import Bound, Solution, Solver, weight_error
 from microscope_core.numerics.observed import ObservedSolver
 from microscope_core.numerics.precision import Circulant, Precision
 
@@ -110,7 +110,7 @@ class GapSolver(Solver):
             seams = np.union1d(room[:_SEAM], room[-_SEAM:])
             solve = preconditioner.build(self.precision.circulant, seams, len(seams))
             for part in self._batches(len(regressors)):
-                regressors[part, seams] -= solve(self.precision.apply(regressors[part])[:, seams])
+                regressors[part, seams] -= solve(self.weigh(regressors[part], weight_error(solution))[:, seams])
         return super().weights(rows, solution)
 
     def _like(self, accuracy: Accuracy, valid: Flags | None = None) -> "GapSolver":

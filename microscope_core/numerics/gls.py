@@ -109,10 +109,15 @@ class Solver(ABC):
 
     def weights(self, rows: Floats, solution: Solution) -> Floats:
         """∂coefficients/∂y, shape (k, size), from the rows that `regress` has filled."""
-        images = self.weigh(rows[:-1], 1e-6 * weakest(solution.covariance) ** 2)
+        images = self.weigh(rows[:-1], weight_error(solution))
         for part in np.array_split(images, max(1, self.size // _COLUMNS_AT_ONCE), axis=1):  # in place, to save memory
             part[:] = solution.covariance @ part
         return images
+
+
+def weight_error(solution: Solution) -> float:
+    """The share of their energy that weighted regressors may be off by, before they are mixed into weights."""
+    return 1e-6 * weakest(solution.covariance) ** 2
 
 
 def weakest(matrix: Floats) -> float:

@@ -34,6 +34,8 @@ _WORTH_A_NOTE = 1.1
 _SLOW_CYCLES = 2.0
 # A value this many times the median power is a line, as noise is once in 2²⁰.
 _LINE = 20.0
+# So many bins of a parameter's variance are followed to the side. The rest is a broad floor, which hardly changes.
+_MOST_BINS = 2048
 # Over such a range of the spectrum, rounding can spoil the weights: they then fail to give zero on the residual.
 _ROUNDED = 1e12
 
@@ -115,10 +117,14 @@ def _variances_beside(power: Floats, density: Floats, count: int) -> Floats:
 
     A cycle is two bins.
     """
-    bins = np.flatnonzero(power * np.minimum(density.max(), 1e3 * density) > 1e-6 * np.max(power * density))
+    reach = power * np.minimum(density.max(), 1e3 * density)
+    bins = np.flatnonzero(reach > 1e-6 * np.max(power * density))
+    if len(bins) > _MOST_BINS:
+        bins = bins[np.argpartition(reach[bins], -_MOST_BINS)[-_MOST_BINS:]]
     padded, shares = np.pad(density, 2 * count, "reflect"), power[bins] * np.where(bins, 1, 0.5)
     bins += 2 * count
     variances = np.array([shares @ (padded[bins + shift] + padded[bins - shift]) for shift in 2 * np.arange(count + 1)])
+    variances += max(2 * power @ density - power[0] * density[0] - variances[0], 0)
     return np.asarray(variances[1:] / variances[0])
 
 
