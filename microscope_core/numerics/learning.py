@@ -29,7 +29,8 @@ _INERTIA = 0.25
 # A marginal line can come and go for ever, though. After twice as many, the spectrum is as good as the data allow,
 # and an error bar may still move by the second figure.
 _PATIENCE, _SETTLED_LATE = 6, 0.06
-# Each step goes η of the way, so (1 − η)/η of the last change is left; but within these bounds.
+# Each step goes η of the way, so (1 − η)/η of the last change is left, or 1 − η of a lengthened one;
+# but within these bounds.
 _LEFT = (0.2, 2.0)
 # The first steps are lengthened, by up to this factor. Later ones would overshoot.
 _MOST_LENGTHENED = 2.0
@@ -151,7 +152,8 @@ class _Learner:
         exposure = np.maximum(share - self._leverage, LEAST_EXPOSURE * usual) + inertia
         power = 2 / fs * (precision.whitened_power(self._stationary(residual[None]))[0] + inertia) / circulant.weight
         spectrum = self.smoother(power, exposure, fs / circulant.size)
-        if (learnt := self._steps - (self.regression.noise is None)) <= 1 and self.smoother is smooth_spectrum:
+        learnt = self._steps - (self.regression.noise is None)
+        if lengthened := learnt <= 1 and self.smoother is smooth_spectrum:
             spectrum = self._lengthened(spectrum, np.sqrt(share) if learnt else share)
         spectrum = Spectrum(spectrum.frequencies, np.maximum(spectrum.density, self.floor)) if self.floor else spectrum
         frequencies = (np.arange(0, len(power), self._block) + (self._block - 1) / 2) * fs / circulant.size
@@ -165,13 +167,8 @@ class _Learner:
             return spectrum, False
         moved, share = np.abs(level - np.log(last(frequencies))), share[:: self._block]
         # σ goes as √S. Away from the signals, the spectrum matters to them only through the gaps.
-        left = (
-            max(
-                self._at_signals(moved * np.clip(1 / share.clip(LEAST_EXPOSURE) - 1, *_LEFT)),
-                np.mean(moved * (1 - share)) / 3,
-            )
-            / 2
-        )
+        remains = np.clip((1 - share) / (1 if lengthened else share.clip(LEAST_EXPOSURE)), *_LEFT)
+        left = max(self._at_signals(moved * remains), np.mean(moved * (1 - share)) / 3) / 2
         return self._last, bool(left < (accuracy.spectrum if self._steps < 2 * _PATIENCE else _SETTLED_LATE))
 
     def _leave_out_peaks(self, spectrum: Spectrum, frequencies: Floats, level: Floats) -> None:
