@@ -15,7 +15,7 @@ test: $(VENV)/.installed-test
 test-slow: $(VENV)/.installed-test $(VENV)/.installed-dev $(VENV)/.installed-docs
 	$(BIN)/pytest -n auto --dist worksteal -q -m slow --durations 10
 
-lint: $(VENV)/.installed-test $(VENV)/.installed-dev
+lint: $(VENV)/.installed-test $(VENV)/.installed-dev $(VENV)/.installed-docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

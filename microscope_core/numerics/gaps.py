@@ -19,9 +19,9 @@ _STEPS, _SURE_STEP = 40, 1e-3
 _MOST_CANCELLED = 100
 # Single precision sums this many samples at a time.
 _SUMMED = 1 << 14
-# A preconditioner serves while the spectrum stays within this factor of its own, which at most triples the steps, in
-# each of so many bands.
-_DRIFT, _DRIFT_BANDS = 3, 16
+# A preconditioner serves while the spectrum stays within this factor of its own, in each of so many bands. A new one
+# costs some 20 steps, which is more than that drift was measured to add.
+_DRIFT, _DRIFT_BANDS = 10, 16
 # The first band holds the periods beyond a preconditioner's reach in samples, and at least so many bins.
 _REACH, _FEWEST_BINS = 200, 32
 # Beyond each end of the series, so many samples are solved exactly: more than a steep spectrum ties together.
@@ -127,10 +127,11 @@ class GapSolver(Solver):
         while True:
             self._refresh()
             gram, converged = (self._observed.products if self._observed else self._descend)(rows, absolute, relative)
-            if converged or not persist or len(self._ways) < 2 or self.accuracy.work.exhausted:
+            stale = self._built_for not in (None, self.precision.circulant)
+            if converged or not persist or (len(self._ways) < 2 and not stale) or self.accuracy.work.exhausted:
                 self.converged &= converged
                 return gram, converged
-            self._slow, self._built_for = self._slow | {self._ways[0]}, None
+            self._slow, self._built_for = self._slow if stale else self._slow | {self._ways[0]}, None
 
     def _refresh(self) -> None:
         circulant, count = self.precision.circulant, len(self.missing)

@@ -54,12 +54,14 @@ def checked(fit: Fit, problem: Problem, residuals: Floats) -> Fit:
     density = fit.noise(fft.rfftfreq(2 * size, 1 / problem.fs))
     span = density.max() / density.min()
     dtype = float_type(size, span, 1e-3)
+    padded = np.pad(density, 2 * count, "reflect")
     for row, name, sigma in zip(weights, fit.names, fit.sigmas, strict=True):
         if name in fit.refitted or not sigma or (span > _ROUNDED and abs(row @ residuals) > _SURE * sigma):
             continue
         peak = np.abs(row).max()
         power = np.abs(rfft((row / peak).astype(dtype), 2 * size)).astype(float) ** 2
-        variances, beside = power * density, _variances_beside(power, density, count)
+        variances = power * density
+        beside = _variances_beside(power, variances, padded, count)
         if is_slow := variances[: int(2 * _SLOW_CYCLES) + 1].sum() > variances.sum() / 2:
             beside *= _unanchored(fit, variances.sum() * problem.fs / (2 * size) * (peak / sigma) ** 2)
         values = rfft((row * residuals / sigma).astype(dtype), size)[1 : count + 1]
@@ -112,19 +114,19 @@ def typical_frequencies(fit: Fit, problem: Problem) -> Floats:
     return np.asarray(frequencies[np.argmax(variances >= variances[:, -1:] / 2, axis=1)])
 
 
-def _variances_beside(power: Floats, density: Floats, count: int) -> Floats:
+def _variances_beside(power: Floats, own: Floats, padded: Floats, count: int) -> Floats:
     """Of the estimator at 1 to `count` cycles to the side, over that at none. power: its squared transform.
 
-    A cycle is two bins.
+    own: that times the density. padded: the density, mirrored for `count` cycles at each end. A cycle is two bins.
     """
-    reach = power * np.minimum(density.max(), 1e3 * density)
-    bins = np.flatnonzero(reach > 1e-6 * np.max(power * density))
+    reach = np.minimum(padded.max() * power, 1e3 * own)
+    bins = np.flatnonzero(reach > 1e-6 * own.max())
     if len(bins) > _MOST_BINS:
         bins = bins[np.argpartition(reach[bins], -_MOST_BINS)[-_MOST_BINS:]]
-    padded, shares = np.pad(density, 2 * count, "reflect"), power[bins] * np.where(bins, 1, 0.5)
+    shares = power[bins] * np.where(bins, 1, 0.5)
     bins += 2 * count
     variances = np.array([shares @ (padded[bins + shift] + padded[bins - shift]) for shift in 2 * np.arange(count + 1)])
-    variances += max(2 * power @ density - power[0] * density[0] - variances[0], 0)
+    variances += max(2 * own.sum() - own[0] - variances[0], 0)
     return np.asarray(variances[1:] / variances[0])
 
 
