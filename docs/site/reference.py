@@ -12,7 +12,8 @@ from microscope_core.cli import app
 
 _MODULES = ("microscope_core", "microscope_core.numerics", "microscope_core.testing", "microscope_core.report.figures")
 _NEW_PHYSICS = ("bounds.one_sided_bounds", "forces.coupling_limits", "dark_matter.dark_matter_limits")
-_DESCRIBED = re.compile(r"([a-z_0-9]+(?:, [a-z_0-9]+)*): (.*)")
+_NAMES = r"[a-z_0-9]+(?:, [a-z_0-9]+)*"
+_DESCRIBED, _BEFORE_NAMES = re.compile(rf"({_NAMES}): (.*)"), re.compile(rf"\n|(?<=\.) (?={_NAMES}: )")
 
 
 def api() -> str:
@@ -55,7 +56,7 @@ def _paragraph(text: str) -> str:
     if text.startswith(" "):
         return f"::\n\n{text}"
     entries: list[str] = []
-    for line in text.split("\n"):
+    for line in _BEFORE_NAMES.split(text):
         if described := _DESCRIBED.fullmatch(line):
             entries.append(f"**{described[1]}**: {_escaped(described[2])}")
         elif entries:

@@ -18,9 +18,14 @@ class Work:
 
     allowed: float = math.inf
     spent: float = 0.0
+    may_refine: bool = True
 
     def spend(self, passes: float) -> None:
         self.spent += passes if self.allowed < math.inf else 0.0
+
+    def give_up_refining(self, spent: float) -> None:
+        """After a try at a finer answer has failed: back to what was `spent` before it, and no more such tries."""
+        self.spent, self.may_refine = spent, self.allowed == math.inf
 
     def allow_cells(self, cells: int) -> None:
         """For a design that has grown by so many."""

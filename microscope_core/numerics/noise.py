@@ -1,6 +1,7 @@
 """The noise of one series, however it was come by. Fitting, filling, cleaning, scanning and the null tests use it."""
 
-from typing import Self, TypeGuard
+from contextlib import suppress
+from typing import Self, TypeGuard, cast
 
 import numpy as np
 from attrs import evolve, field, fields, frozen
@@ -10,14 +11,16 @@ from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
+from microscope_core.errors import AnalysisError
 from microscope_core.numerics import short_cuts
 from microscope_core.numerics.ends import opened, variance_lost
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.gaps import GapSolver
-from microscope_core.numerics.gls import Solver
+from microscope_core.numerics.gls import Solution, Solver
 from microscope_core.numerics.observed import ObservedSolver
 from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
+from microscope_core.numerics.short_cuts import Tolerance
 from microscope_core.numerics.smoothing import without_lines
 
 # Added to the diagonal of the regressors' correlation: their transforms are kept in single precision.
@@ -111,34 +114,24 @@ class Noise:
 
         rows: the basis and the residual that the coefficients `start` leave, if they have been filled roughly.
         """
-        samples, solver = len(self.valid), self.solver
-        solved = rows = solver.pad(regression.basis, regression.residual) if rows is None else rows
-        tolerance = short_cuts.final_tolerance(self.accuracy)
-        while True:
-            solution = solver.regress(solved, absolute=tolerance.chi2, relative=tolerance.share)
-            weights, start = solver.weights(solved, solution), start + solution.coefficients
-            if solved is not rows:
-                rows[-1] -= solution.coefficients @ rows[:-1]
-                self.circle.fill(rows[-1:], absolute=1.0)
-            hidden = self._hidden_shares(solver, regression, weights, solution.covariance)
-            if (opener := self._opener(solver, regression, float(np.abs(hidden).max(initial=0)))) is None:
-                break
-            if tolerance != (finer := short_cuts.tolerance_for_ends(self.accuracy)):
-                tolerance = finer
-            else:
-                solver, solved = opener, opener.pad(closed(solved[:, :samples], opener.size))
+        rows = self.solver.pad(regression.basis, regression.residual) if rows is None else rows
+        first = self._solved(self.solver, regression, rows, start, short_cuts.final_tolerance(self.accuracy))
+        best = self._with_ends_apart(first, regression)
+        if best.rows is not rows:
+            rows[-1] -= (best.coefficients - first.coefficients) @ rows[:-1]
+            self.circle.fill(rows[-1:], absolute=1.0)
         return NoiseFit(
-            np.asarray(start),
-            solution.covariance * (1 + hidden.max(initial=0)),
+            best.coefficients,
+            best.solution.covariance * (1 + best.hidden.max(initial=0)),
             self.spectrum.times(self.unit**-2),
-            chi2=solution.chi2,
+            chi2=best.solution.chi2,
             dof=float(np.count_nonzero(self.valid) - len(regression.basis)),
-            converged=self.converged and solver.converged,
-            weights=weights,
-            residuals=solved[-1, :samples].copy() if isinstance(self.solver, GapSolver) else None,
+            converged=self.converged and best.solver.converged,
+            weights=best.weights,
+            residuals=best.rows[-1, : len(self.valid)].copy() if isinstance(self.solver, GapSolver) else None,
             held=self,
             rows=rows,
-            coefficients=np.asarray(start),
+            coefficients=best.coefficients,
         )
 
     def fill(self, series: Floats, chi2: float, rng: np.random.Generator | None = None) -> Floats:
@@ -187,6 +180,36 @@ class Noise:
         parts = (part.astype(float) for part in np.array_split(modes.view(np.float32), 1 + (size >> 15), axis=1))
         return np.asarray(sum(part @ part.T for part in parts) * np.outer(norms, norms))
 
+    def _solved(
+        self, solver: Solver, regression: Regression, rows: Floats, start: Floats | float, tolerance: Tolerance
+    ) -> "_Solved":
+        solution = solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.share)
+        weights = solver.weights(rows, solution)
+        hidden = self._hidden_shares(solver, regression, weights, solution.covariance)
+        return _Solved(solver, tolerance, rows, start + solution.coefficients, solution, weights, hidden)
+
+    def _with_ends_apart(self, best: "_Solved", regression: Regression) -> "_Solved":
+        """Solved more finely, or on a longer circle, until that hides too little to matter.
+
+        A try that fails is given up and costs the answer no work: an error that allows for what is hidden is right too.
+        """
+        work, finer = self.accuracy.work, short_cuts.tolerance_for_ends(self.accuracy)
+        while work.may_refine and (opener := self._opener(best, regression)) is not None:
+            if best.tolerance != finer and _is_circle(best.solver):
+                solver, rows, tolerance = cast(Solver, best.solver._like(self.accuracy)), best.rows.copy(), finer
+            else:
+                solver, tolerance = opener, short_cuts.final_tolerance(self.accuracy)
+                rows = opener.pad(closed(best.rows[:, : len(self.valid)], opener.size))
+            spent, tried = work.spent, None
+            with suppress(*() if self.accuracy.exact else (AnalysisError,)):
+                tried = self._solved(solver, regression, rows, best.coefficients, tolerance)
+            if tried and (self.accuracy.exact or (solver.converged and not work.exhausted)):
+                best = tried
+            else:
+                work.give_up_refining(spent)
+                break
+        return best
+
     def _hidden_shares(self, solver: Solver, regression: Regression, weights: Floats, covariance: Floats) -> Floats:
         """By what share each signal's true variance exceeds that on the solver's circle."""
         mixes, samples = regression.to_values[regression.signals], len(self.valid)
@@ -197,10 +220,11 @@ class Noise:
         lost = variance_lost(self.spectrum.times(self.unit**-2), self.fs, solver.size, own)
         return np.asarray(lost / np.sum(mixes @ covariance * mixes, axis=1))
 
-    def _opener(self, solver: Solver, regression: Regression, hidden: float) -> Solver | None:
+    def _opener(self, solved: "_Solved", regression: Regression) -> Solver | None:
         """A solver that keeps the ends further apart, if this one's circle has hidden too much and there is one."""
-        if not _is_circle(solver):
+        if not _is_circle(solver := solved.solver):
             return None
+        hidden = float(np.abs(solved.hidden).max(initial=0))
         size = short_cuts.next_circle(self.accuracy, solver.precision.circulant.weight, self.valid, solver.size, hidden)
         if size is None:
             spectrum = self.spectrum.times(self.unit**-2)
@@ -208,6 +232,19 @@ class Noise:
         if size == solver.size:
             return None
         return Noise.stationary(self.spectrum, regression, self.unit, size, solver.white).solver
+
+
+@frozen(eq=False)
+class _Solved:
+    """rows: as the solver has filled them. hidden: see `Noise._hidden_shares`."""
+
+    solver: Solver
+    tolerance: Tolerance
+    rows: Floats
+    coefficients: Floats
+    solution: Solution
+    weights: Floats
+    hidden: Floats
 
 
 @frozen(eq=False, kw_only=True)

@@ -79,8 +79,8 @@ def _run_panels(result: Result) -> list[_Panel]:
             left=min(0.075 * max(map(len, segments), default=0) - 0.65, 3) if segments else 1,
             height=max(3.3, 1 + 0.19 * len(segments)),
         ),
-        panel(figures.budget, "Statistical error", "Independent shares add in quadrature to the total.", left=1.2),
-        panel(figures.precision, "Precision of the calibration", "Each σ over what the mission requires.", left=1.2),
+        panel(figures.budget, "Statistical error", "Independent shares add in quadrature to the total.", left=1.5),
+        panel(figures.precision, "Precision of the calibration", "Each σ over what the mission requires.", left=1.5),
         panel(
             figures.passes, "Pass by pass", "Every line should end under the tolerance. The floor is 0.001σ.", top=0.65
         ),
@@ -88,9 +88,9 @@ def _run_panels(result: Result) -> list[_Panel]:
             figures.correlations,
             "Correlations",
             "Blank cells are under 0.05.",
-            left=1.2,
+            left=1.5,
             top=0.1,
-            bottom=0.9,
+            bottom=1.2,
             height=4.2,
         ),
     ]
