@@ -59,11 +59,12 @@ class Accuracy:
     work: Work = field(factory=Work, eq=False)
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], *, exact: bool) -> Self:
-        """For one answer from a design of this shape, (n, k)."""
+    def of(cls, shape: tuple[int, ...], *, exact: bool, rough: bool = False) -> Self:
+        """For one answer from a design of this shape, (n, k). rough: it is only a start for a better one."""
         if exact:
             return cls(value=1e-6, variance=1e-8, spectrum=0.003)
-        return cls(work=Work(_LEAST_WORK + _WORK_PER_CELL * shape[0] * (1 + math.prod(shape[1:]))))
+        work = Work(_LEAST_WORK + _WORK_PER_CELL * shape[0] * (1 + math.prod(shape[1:])))
+        return cls(value=0.5, spectrum=0.1, work=work) if rough else cls(work=work)
 
     @property
     def exact(self) -> bool:

@@ -16,6 +16,8 @@ from microscope_core.data.arrays import Flags, Floats
 _LEAST_ROOM = 2048
 # In lengths of the series. Beyond these, open ends are cheaper than a circle.
 _LONGER_CIRCLES = (2, 8)
+# The solver's error at the ends was seen to pass for 170 times a variance. This much finer, it did not show.
+_FINER_AT_ENDS = 400
 # With 18 cells for each sample of the series, a banded solve costs as much as the FFT pair. A band that is wider than
 # the last figure costs more to factor than its steps save, unless it is small anyway.
 _CELLS_PER_SAMPLE, _FEW_CELLS, _WIDTHS = 18, 1 << 21, (32, 256, 144)
@@ -52,7 +54,7 @@ def final_tolerance(accuracy: Accuracy) -> Tolerance:
 def tolerance_for_ends(accuracy: Accuracy) -> Tolerance:
     """Before a longer circle is paid for: in red noise, the solver's own error can look like what a circle hides."""
     usual = final_tolerance(accuracy)
-    return usual if accuracy.exact else Tolerance(usual.chi2, usual.share * accuracy.value**2)
+    return usual if accuracy.exact else Tolerance(usual.chi2, usual.share / _FINER_AT_ENDS)
 
 
 def learning_tolerance(accuracy: Accuracy, observed: int, *, first: bool) -> Tolerance:

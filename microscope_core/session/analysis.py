@@ -67,3 +67,8 @@ class StartingPoint:
     sigmas: Floats | None = None
     noise: Spectrum | None = None
     findings: Findings | None = None
+
+    @property
+    def is_first_of_several(self) -> bool:
+        """At the priors, with no spectrum yet and the search put off. That fit need only come close."""
+        return self.noise is None and self.findings is not None

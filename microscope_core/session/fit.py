@@ -118,7 +118,7 @@ def pose_problem(segment: Segment, analysis: Analysis, start: StartingPoint) -> 
         drift=tuple(range(design.shape[1] - len(drift), design.shape[1])),
         noise=start.noise,
         names=(*columns, *local),
-        accuracy=Accuracy.of(design.shape, exact=settings.exact),
+        accuracy=Accuracy.of(design.shape, exact=settings.exact, rough=start.is_first_of_several),
     )
     del local, drift
     frequencies = measured_frequencies(session)
