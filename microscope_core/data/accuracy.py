@@ -3,7 +3,7 @@
 import math
 from typing import Self
 
-from attrs import define, field, frozen
+from attrs import define, evolve, field, frozen
 
 # Work is counted in passes of a filter over one sample, never in time, so that the same input gives the same answer.
 # Any series gets the first, some five seconds of one core. Each cell of data and design adds the second, which is
@@ -51,11 +51,13 @@ class Accuracy:
     """A value may lie `value` σ from exact GLS in the same noise, and a variance may be off by the share `variance`.
 
     spectrum: the share by which an error bar might still move if the spectrum were learnt for longer.
+    parameters: all this holds for so many. Any further ones have been added to stand for a trouble.
     """
 
     value: float = 0.05
     variance: float = 0.01
     spectrum: float = 0.02
+    parameters: float = math.inf
     work: Work = field(factory=Work, eq=False)
 
     @classmethod
@@ -63,8 +65,9 @@ class Accuracy:
         """For one answer from a design of this shape, (n, k). rough: it is only a start for a better one."""
         if exact:
             return cls(value=1e-6, variance=1e-8, spectrum=0.003)
-        work = Work(_LEAST_WORK + _WORK_PER_CELL * shape[0] * (1 + math.prod(shape[1:])))
-        return cls(value=0.5, spectrum=0.1, work=work) if rough else cls(work=work)
+        count = math.prod(shape[1:])
+        usual = cls(parameters=count, work=Work(_LEAST_WORK + _WORK_PER_CELL * shape[0] * (1 + count)))
+        return evolve(usual, value=0.5, spectrum=0.1) if rough else usual
 
     @property
     def exact(self) -> bool:

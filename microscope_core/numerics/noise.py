@@ -212,7 +212,8 @@ class Noise:
 
     def _hidden_shares(self, solver: Solver, regression: Regression, weights: Floats, covariance: Floats) -> Floats:
         """By what share each signal's true variance exceeds that on the solver's circle."""
-        mixes, samples = regression.to_values[regression.signals], len(self.valid)
+        wanted = [index for index in regression.signals if index < self.accuracy.parameters]
+        mixes, samples = regression.to_values[wanted], len(self.valid)
         if not (len(mixes) and _is_circle(solver)):
             return np.zeros(0)
         # Made blind to the other regressors to the last digit: the noise can be vast along a drift.
