@@ -10,8 +10,6 @@ from microscope_core.cli import terminal
 from microscope_core.cli.run import analyse
 
 EXAMPLE = "microscope demo --out out/demo"
-# In K: a temperature that follows g_x, and the probes' noise. The preset is without them, as stored scenarios expect.
-_WARM = {"thermal_line": 3e-5, "probe_noise": 5e-5}
 
 
 def command(
@@ -23,9 +21,10 @@ def command(
     """Simulate a small campaign with glitches, gaps and heating, analyse it, and compare with the truth."""
     from microscope_core.io.files.atomic import require_writable
     from microscope_core.simulation.campaign import simulate
+    from microscope_core.simulation.presets import demo_changes
 
     require_writable(out)
     with TemporaryDirectory() as scratch:
         with terminal.progress_bar() as progress:
-            simulate("demo", seed, troubles=_WARM).write(scratch, progress)
+            simulate("demo", seed, **demo_changes()).write(scratch, progress)
         analyse(Path(scratch), out, None, keep=False, seed=seed)

@@ -43,8 +43,6 @@ PRESETS: Mapping[str, Scenario] = {
             *(evolve(flown, orbits=3) for flown in (*_CALIBRATIONS, *_SINGLE_MASS)),
             Flown(purpose="ep", orbits=8, spin=V2),
             Flown(purpose="ep", orbits=8, spin=V3, leaps=0.1),
-            Flown(purpose="thermal"),
-            Flown(purpose="a_d11", orbits=3),
         ),
         instrument=Instrument(k2c=1500),
         disturbances=evolve(_DISTURBED, glitch_modulation=(0.2, 0.4, 0.0)),
@@ -88,6 +86,12 @@ PRESETS: Mapping[str, Scenario] = {
         ageing=Ageing(a_d11=6e-3, k2d=-3000, offcentring=(1e-6, 0, -1e-6)),
     ),
 }
+
+
+def demo_changes() -> dict[str, Any]:
+    """What `microscope demo` adds to its preset, so that the systematic budget has something in it."""
+    sessions = (*PRESETS["demo"].sessions, Flown(purpose="thermal"), Flown(purpose="a_d11", orbits=3))
+    return {"sessions": [*map(unstructure, sessions)], "troubles": {"thermal_line": 3e-5, "probe_noise": 5e-5}}
 
 
 def scenario_of(wanted: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Scenario:

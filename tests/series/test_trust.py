@@ -32,7 +32,8 @@ def test_the_variances_beside_a_signal_are_the_dense_ones():
     covariance = linalg.circulant(np.fft.irfft(density))[:200, :200]
     shifted = weights * np.exp(-2j * np.pi * np.outer(np.arange(9), T[:200]) / 200)
     variances = np.sum(shifted.conj() @ covariance * shifted, axis=1).real
-    found = checking._variances_beside(np.abs(np.fft.rfft(weights, 400)) ** 2, density, 8)
+    power = np.abs(np.fft.rfft(weights, 400)) ** 2
+    found = checking._variances_beside(power, power * density, np.pad(density, 16, "reflect"), 8)
     assert found == approx(variances[1:] / variances[0], rel=1e-3)
 
 
@@ -71,6 +72,7 @@ def test_the_command_says_so_first_and_strict_fails(call, tmp_path):
     assert json.loads(call(*flags, "--noise", "walk", "--json", "--strict").out)["trusted"] is True
 
 
+@pytest.mark.slow
 def test_stated_errors_belong_to_the_white_part():
     stated, design = np.exp(np.random.default_rng(99).normal(0, 0.8, N)), design_of(T, 0.01)
     covariance = np.diag(stated**2) + 0.09 / (1 - 0.9**2) * linalg.toeplitz(0.9**T)

@@ -49,6 +49,7 @@ def test_a_step_is_dated_in_the_files_own_terms(call, tmp_path):
     assert abs(found["parameters"]["trend_1"]["value"]) < 3 * found["parameters"]["trend_1"]["sigma"]
 
 
+@pytest.mark.slow
 def test_a_noisy_first_quarter_is_noted_and_weighted():
     early = np.c_[DESIGN, DESIGN[:, 1] * (np.arange(N) < N // 4)]
     series = [calm(seed) * np.where(np.arange(N) < N // 4, 8, 1) for seed in range(16)]
