@@ -50,6 +50,8 @@ class Problem:
     noise: a spectrum to start from, if an earlier fit of nearly the same data gave one.
     errors: shape (n,), each sample's stated error. Only an estimator whose `takes_errors` is true is given any.
     offset: shape (n,), what a constant in the data has become, if they have been weighted.
+    times: shape (n,), rising, in seconds, if the samples lie on no grid; `fs` is then their usual rate. Only the
+        named noise models are given such a problem.
     accuracy: how near to exact the answer must be, and the work allowed. The solvers of `numerics` see to it.
 
     An offset and a line at 0.05 Hz, as an estimator would receive them:
@@ -72,6 +74,7 @@ class Problem:
     noise: Spectrum | None = field(default=None, kw_only=True)
     errors: Floats | None = field(default=None, kw_only=True)
     offset: Floats | None = field(default=None, kw_only=True)
+    times: Floats | None = field(default=None, kw_only=True, repr=False)
     accuracy: Accuracy = field(default=Accuracy(), kw_only=True, repr=False)
     names: tuple[str, ...] = field(
         default=Factory(lambda self: _column_names(self.design.shape[1]), takes_self=True), kw_only=True

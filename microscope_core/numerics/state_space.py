@@ -47,7 +47,7 @@ def blocks_of(places: Indices) -> list[_Block]:
 
 
 @frozen(eq=False)
-class _Factor:
+class Factor:
     """One block of L, where C = L Lᵀ. Given the state m, a block's innovations are z = root⁻¹ (y − response m).
 
     The state is multiplied by `waiting` before the block, and goes on as decay m + gainᵀ z.
@@ -85,10 +85,10 @@ class KalmanSolver(Solver):
 
     def innovations(self, rows: Floats) -> Floats:
         """L⁻¹ rows, where C = L Lᵀ: one for each observed sample. Those of noise are independent, of variance one."""
-        return self._whitened(rows, _factors(self.blocks, self.sources, self.white)).T
+        return self._whitened(rows, self.factors()).T
 
     def weigh(self, rows: Floats, error: float = 0.0) -> Floats:
-        factors, images = list(_factors(self.blocks, self.sources, self.white)), np.zeros(rows.shape)
+        factors, images = list(self.factors()), np.zeros(rows.shape)
         columns = self._whitened(rows, factors)
         later = np.zeros((sum(len(one.poles) for one in self.sources), len(rows)))
         for one in reversed(factors):
@@ -97,7 +97,17 @@ class KalmanSolver(Solver):
         images[:, self.valid] = columns.T if self.sources else columns.T / np.sqrt(self.white)
         return images
 
-    def _whitened(self, rows: Floats, factors: Iterable[_Factor]) -> Floats:
+    def factors(self) -> Iterator[Factor]:
+        return _factors(self.blocks, self.white, *self.stacked()) if self.sources else iter(())
+
+    def stacked(self) -> tuple[Floats, Floats, Floats, Flags]:
+        """For all the sources' terms: their poles, their weights, which pairs share a source, and `stationary`."""
+        poles, weights = (np.concatenate([getattr(one, part) for one in self.sources]) for part in ("poles", "weights"))
+        coupled = linalg.block_diag(*(np.ones((len(one.poles),) * 2) for one in self.sources))
+        stationary = np.concatenate([np.full(len(one.poles), one.stationary) for one in self.sources])
+        return poles, weights, coupled, stationary
+
+    def _whitened(self, rows: Floats, factors: Iterable[Factor]) -> Floats:
         """L⁻¹ rows, as columns."""
         columns, diagonal = rows.T[self.valid], np.sqrt(self.white)
         state = np.zeros((sum(len(one.poles) for one in self.sources), len(rows)))
@@ -109,11 +119,9 @@ class KalmanSolver(Solver):
         return columns if self.sources else columns / diagonal[:, None]
 
 
-def _factors(blocks: Sequence[_Block], sources: Sequence[Source], white: Floats) -> Iterator[_Factor]:
-    if not sources:
-        return
-    poles, weights = (np.concatenate([getattr(one, part) for one in sources]) for part in ("poles", "weights"))
-    coupled = linalg.block_diag(*(np.ones((len(one.poles),) * 2) for one in sources))
+def _factors(
+    blocks: Sequence[_Block], white: Floats, poles: Floats, weights: Floats, coupled: Floats, stationary: Flags
+) -> Iterator[Factor]:
     products = np.outer(poles, poles)
 
     @cache
@@ -132,7 +140,6 @@ def _factors(blocks: Sequence[_Block], sources: Sequence[Source], white: Floats)
     with_state = np.vstack([np.zeros(len(poles)), np.cumsum(decays * impulses, axis=0)[:-1]])
     with_itself = (with_state @ responses.T).ravel()
 
-    stationary = np.concatenate([np.full(len(one.poles), one.stationary) for one in sources])
     spread = np.divide(coupled, 1 - products, out=np.zeros_like(products), where=np.outer(stationary, stationary))
     for block in blocks:
         if block.waited:
@@ -148,6 +155,6 @@ def _factors(blocks: Sequence[_Block], sources: Sequence[Source], white: Floats)
         if failed:
             raise linalg.LinAlgError("The covariance is singular.")
         gain = lapack.dtrtrs(root, reach * decays[last] + decays[last - steps] * with_state[steps], lower=True)[0]
-        yield _Factor(block.rows, poles[:, None] ** block.waited, response, root, gain, decays[last, :, None])
+        yield Factor(block.rows, poles[:, None] ** block.waited, response, root, gain, decays[last, :, None])
         kept, added = over(last)
         spread = spread * kept + added - gain.T @ gain

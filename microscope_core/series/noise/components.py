@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 from scipy import special
 
 from microscope_core.data.arrays import Floats
@@ -15,6 +15,9 @@ from microscope_core.numerics.state_space import Source
 # in a sample. That is good to 0.1 % at every lag.
 _RATE_RATIO, _SLOWEST_RATE, _FASTEST_RATE = 2.5, 0.15, 6.0
 _MATCHED_LAGS = 300
+# In continuous time a power law has no finite variance unless it ends. It turns to 1/f² at this rate, in radians a
+# step, at which white and flicker noise have the variance that they have on a grid.
+_CORNER = 2.0
 STEEPEST, _BLUEST = -3.0, 1.0
 _OTHER_NAMES = {"wn": "white", "fn": "flicker", "rw": "walk", "randomwalk": "walk", "pl": "powerlaw"}
 
@@ -36,6 +39,29 @@ def _power_law(index: float, samples: int) -> Source:
         poles ** lags[:, None] / sizes[:, None], power_law_response(index, lags) / sizes, rcond=1e-14
     )
     return Source(poles, weights[0])
+
+
+def _continuous_power_law(index: float, steps: int) -> Source:
+    """The filter s^−α (s + c)^(α − 1) c^(1 − α), with α = −index/2 and c the corner, responds as Kummer's function."""
+    order, count = -index / 2, int(np.log(_CORNER * steps / _SLOWEST_RATE) / np.log(_RATE_RATIO)) + 2
+    rates = np.r_[0, np.geomspace(_SLOWEST_RATE / steps, _CORNER, count), 0.7 * _CORNER]
+    lags = np.r_[0, np.geomspace(0.05, steps, _MATCHED_LAGS)]
+    response = _CORNER ** (1 - order) * special.hyp1f1(1 - order, 1, -_CORNER * lags)
+    sizes = (lags + 1) ** (order - 1)
+    weights = np.linalg.lstsq(np.exp(-np.outer(lags, rates)) / sizes[:, None], response / sizes, rcond=1e-14)
+    return Source(np.exp(-rates), weights[0])
+
+
+def _continuous_power_law_gain(index: float, cycles: Floats) -> Floats:
+    return np.asarray((2 * np.pi * cycles) ** index / (1 + (2 * np.pi * cycles / _CORNER) ** 2) ** (1 + index / 2))
+
+
+def _relaxing(coefficient: float, steps: int) -> Source:
+    return Source(np.array([coefficient]), np.sqrt([-2 * np.log(coefficient)]), stationary=True)
+
+
+def _relaxing_gain(coefficient: float, cycles: Floats) -> Floats:
+    return np.asarray(-2 * np.log(coefficient) / (np.log(coefficient) ** 2 + (2 * np.pi * cycles) ** 2))
 
 
 def _autoregressive(coefficient: float, samples: int) -> Source:
@@ -78,6 +104,11 @@ def _coefficient_of(free: float) -> float:
     return float(np.tanh(np.clip(free, -10, 10)))
 
 
+def _positive_coefficient_of(free: float) -> float:
+    """As `_coefficient_of` where that is near one. Between uneven times, a negative one has no meaning."""
+    return float(np.exp(-2 * np.exp(-2 * np.clip(free, -1.5, 10))))
+
+
 WHITE = Component("white", None, _power_law_gain)
 COMPONENTS = (
     WHITE,
@@ -88,6 +119,18 @@ COMPONENTS = (
         "ar1", _autoregressive, _autoregressive_gain, shape=Shape("ar1_coefficient", _coefficient_of, (1.5, 0.4, 2.8))
     ),
 )
+
+
+def in_continuous_time(component: Component) -> Component:
+    """The same kind of noise between any two times. Its parameters are still for one step."""
+    if component.source is None:
+        return component
+    if component.source is _autoregressive:
+        assert component.shape
+        shape = evolve(component.shape, of=_positive_coefficient_of)
+        return evolve(component, source=_relaxing, gain=_relaxing_gain, shape=shape)
+    source = _continuous_power_law if component.source is _power_law else component.source
+    return evolve(component, source=source, gain=_continuous_power_law_gain)
 
 
 def components_of(written: str) -> tuple[Component, ...]:

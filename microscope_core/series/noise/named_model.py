@@ -17,11 +17,12 @@ from microscope_core.data.noise import NoiseEstimate
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
+from microscope_core.numerics.continuous import ContinuousSolver
 from microscope_core.numerics.gls import solve_normal
 from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.state_space import KalmanSolver, blocks_of
-from microscope_core.series.noise.components import STEEPEST, WHITE, Component
+from microscope_core.series.noise.components import STEEPEST, WHITE, Component, in_continuous_time
 from microscope_core.series.noise.whiteness import is_level, starts_level
 
 # The deviance is −2 ln likelihood. Its maximum is found to this slope, in at most so many steps.
@@ -79,28 +80,35 @@ class NamedNoise:
         if problem.errors is not None and WHITE not in components:
             components = (WHITE, *components)
         try:
-            return regression.to_fit(_fitted(_Model.of(regression, components, problem.errors)))
+            return regression.to_fit(_fitted(_Model.of(regression, components, problem)))
         except linalg.LinAlgError as error:
             raise AnalysisError("This noise model is singular on these data. Add white to it.") from error
 
 
 @frozen(eq=False)
 class _Model:
-    """white: its shape over the observed samples, about one. usual: the stated error that this stands for."""
+    """white: its shape over the observed samples, about one. usual: the stated error that this stands for.
+
+    span: the record's length in steps.
+    """
 
     regression: Regression
     components: Sequence[Component]
     white: KalmanSolver
     usual: float
+    span: int
 
     @classmethod
-    def of(cls, regression: Regression, components: Sequence[Component], errors: Floats | None) -> "_Model":
+    def of(cls, regression: Regression, components: Sequence[Component], problem: Problem) -> "_Model":
         places = np.flatnonzero(regression.valid)
-        stated = np.ones(len(places)) if errors is None else errors[places]
+        stated = np.ones(len(places)) if problem.errors is None else problem.errors[places]
         usual = float(np.median(stated))
-        return cls(
-            regression, components, KalmanSolver(regression.valid, blocks_of(places), [], (stated / usual) ** 2), usual
-        )
+        valid, white = regression.valid, (stated / usual) ** 2
+        if problem.times is None:
+            return cls(regression, components, KalmanSolver(valid, blocks_of(places), [], white), usual, len(valid))
+        waits = np.diff((problem.times[places] - problem.times[0]) * problem.fs, prepend=-1.0)
+        solver = ContinuousSolver(valid, (), [], white, waits)
+        return cls(regression, [in_continuous_time(one) for one in components], solver, usual, int(waits.sum()) + 1)
 
     @property
     def spare(self) -> int:
@@ -112,7 +120,7 @@ class _Model:
             if component.source is None:
                 white = amplitude**2 * self.white.white
             else:
-                source = component.source(shape, self.white.size)
+                source = component.source(shape, self.span)
                 sources.append(evolve(source, weights=amplitude * source.weights))
         return evolve(self.white, sources=sources, white=white)
 
@@ -160,7 +168,7 @@ def _fitted(model: _Model) -> Fit:
             values[one.shape.name], sigmas[one.shape.name] = shape, sigma
     name = "+".join(one.name for one in reversed(components))
     estimate = NoiseEstimate(name, values, sigmas, -best.deviance / 2, best.deviance + count * float(np.log(spare)))
-    spectrum = _spectrum(best, components, model.white.size, regression.fs).times(regression.scale**2)
+    spectrum = _spectrum(best, components, model.span, regression.fs).times(regression.scale**2)
     solver = model.solver(best.amplitudes, best.shapes)
     fit = Noise(spectrum, solver, regression.fs, regression.scale, regression.accuracy, converged).fit(regression)
     doubts = []
