@@ -9,9 +9,8 @@ from scipy import special
 from microscope_core.campaign.bad_sessions import described
 from microscope_core.data.calibration import Parameter
 from microscope_core.data.result import Alert, Result, SessionResult
+from microscope_core.data.runs import UNLIKELY
 
-# About 3.5σ: a run makes some twenty tests, and should rarely raise one by chance.
-_UNLIKELY = 5e-4
 _MOST_OUTLIERS = 2
 # In σ: a disturbance that stands this high is surely there.
 _SEEN = 4.0
@@ -59,7 +58,7 @@ def _of_campaign(result: Result, parameters: Mapping[str, Parameter], passes_con
     if result.headline is None:
         yield Alert("no-science", "No EP session was fitted, so δ was not measured.")
     for name, agreed in result.agreement.items():
-        if agreed.p_value < _UNLIKELY and name not in (*result.settings.per_session, *result.moving):
+        if agreed.p_value < UNLIKELY and name not in (*result.settings.per_session, *result.moving):
             yield Alert(
                 "disagreement",
                 f"The segments disagree on {name} (χ² = {agreed.chi2:.1f} for {agreed.dof} degrees of freedom). "
@@ -72,11 +71,7 @@ def _of_campaign(result: Result, parameters: Mapping[str, Parameter], passes_con
             "See in the report that they drift, and that none is simply wrong.",
         )
     control = result.parameters.get("delta_z")
-    if (
-        control
-        and control.status == "estimated"
-        and special.chdtrc(1, (control.value / control.sigma) ** 2) < _UNLIKELY
-    ):
+    if control and control.status == "estimated" and special.chdtrc(1, (control.value / control.sigma) ** 2) < UNLIKELY:
         yield Alert(
             "delta-z",
             f"δ_z is {abs(control.value / control.sigma):.1f}σ from zero. No violation of the equivalence principle "
@@ -148,7 +143,7 @@ def _of_session(session: SessionResult) -> Iterator[Alert]:
     if (
         quality.dof > 0
         and quality.chi2 > 1.1 * quality.dof
-        and special.chdtrc(quality.dof, quality.chi2) < _UNLIKELY / 10
+        and special.chdtrc(quality.dof, quality.chi2) < UNLIKELY / 10
     ):
         faults.append(f"χ² is {quality.chi2:.0f} for {quality.dof:.0f} degrees of freedom")
     if quality.outliers > _MOST_OUTLIERS:

@@ -4,17 +4,18 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 from attrs import frozen
-from scipy import linalg, special
 
 from microscope_core.campaign.epochs import Epochs
 from microscope_core.data.arrays import Flags, Floats
-from microscope_core.data.result import Agreement
-from microscope_core.errors import AnalysisError
-from microscope_core.numerics.regression import undetermined
+from microscope_core.data.runs import Agreement
+from microscope_core.numerics.combination import agreement_of, pseudo_inverse
 from microscope_core.session.analysis import Analysis
 from microscope_core.session.reduction import SegmentSystem
 
-_DEGENERATE = 1e-8
+_REFUSAL = (
+    "The sessions cannot determine {}: these parameters are degenerate, or leave no signal. Add a session that "
+    "separates them, or leave one out of `estimate`."
+)
 
 
 @frozen(eq=False)
@@ -106,7 +107,7 @@ class CampaignSystem:
             solved[unknowns] |= own & ~local
         gain = np.zeros((count, starts[-1]))
         if solved.any():
-            gain[solved] = _pseudo_inverse(design[:, solved], list(names[self.epochs.owners][solved]))
+            gain[solved] = pseudo_inverse(design[:, solved], list(names[self.epochs.owners][solved]), _REFUSAL.format)
         sensitivity = -gain @ held
         errors = np.hstack([np.zeros((count, len(names))), gain])
         if self.analysis.settings.propagate != "none":
@@ -148,21 +149,6 @@ class CampaignSystem:
         return self.solve(calibrated, active, self.analysis.settings.per_session)
 
 
-def _pseudo_inverse(design: Floats, names: list[str]) -> Floats:
-    norms = np.linalg.norm(design, axis=0)
-    scaled = design / np.where(norms > 0, norms, 1)
-    left, strengths, right = np.linalg.svd(scaled, full_matrices=len(scaled) < len(names))
-    null = np.pad(strengths, (0, len(names) - len(strengths))) < _DEGENERATE
-    if null.any():
-        lacking = ", ".join(dict.fromkeys(undetermined(right[null], names)))
-        raise AnalysisError(
-            f"The sessions cannot determine {lacking}: these parameters are "
-            "degenerate, or leave no signal. Add a session that separates them, or leave one out of `estimate`."
-        )
-    inverse: Floats = (right.T / strengths) @ left[:, : len(names)].T / norms[:, None]
-    return inverse
-
-
 def agreement(steps: Sequence[Step], place: int) -> Agreement | None:
     """The χ² of several estimates of one parameter about their best common value, with their full covariance.
 
@@ -170,8 +156,4 @@ def agreement(steps: Sequence[Step], place: int) -> Agreement | None:
     """
     values = np.array([step.estimates.values[place] for step in steps])
     errors = np.array([step.estimates.errors[place] for step in steps])
-    scale = min(float(np.linalg.norm(step.gain[place])) for step in steps)
-    differences, spread = np.diff(values) / scale, np.diff(errors, axis=0) / scale
-    inverse, dof = linalg.pinvh(spread @ spread.T, atol=0.1 / len(steps) ** 2, rtol=0, return_rank=True)
-    chi2 = float(differences @ inverse @ differences)
-    return Agreement(chi2, int(dof), float(special.chdtrc(dof, chi2))) if dof else None
+    return agreement_of(values, errors, min(float(np.linalg.norm(step.gain[place])) for step in steps))

@@ -13,7 +13,8 @@ from microscope_core.campaign.combination import CampaignSystem, Estimates, Step
 from microscope_core.campaign.driver import CampaignSolution
 from microscope_core.campaign.null_tests import null_tests
 from microscope_core.campaign.science import ScienceSegments
-from microscope_core.data.result import Agreement, Covariance, Estimate, Injection, LeftOut, Pass, Result, with_warnings
+from microscope_core.data.result import Covariance, Estimate, Injection, LeftOut, Pass, Result, with_warnings
+from microscope_core.data.runs import Agreement
 from microscope_core.registry.discovery import installed
 from microscope_core.registry.methods import Method
 from microscope_core.session.segments import Segment, headline_of, parameters_of

@@ -1,5 +1,6 @@
 """What fillers and estimators take and return."""
 
+from collections.abc import Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Band, Flags, Floats
 from microscope_core.data.markup import html_table
 from microscope_core.data.noise import ErrorCheck, NoiseEstimate, SeriesEvent
+from microscope_core.data.runs import Agreement, RunEstimate
 from microscope_core.data.spectrum import Spectrum
 
 F = TypeVar("F", bound="Fit")
@@ -95,6 +97,8 @@ class Fit:
     noise_model: if one was named, its parameters' `values` and `sigmas`, its `log_likelihood` and its `bic`.
     events: the outliers, steps and changes of the noise that `fit` saw, each with its `kind`, `sample` and `size`.
     refitted: the offsets, trends and steps that `fit` took from an average over noise models, not from the estimator.
+    runs: if there are several, each one's `name`, `values` and `sigmas`. agreement: by parameter, their `chi2`, `dof`
+        and `p_value`. `noise`, `noise_model` and `checks` are then those of the runs that hold most of the samples.
 
     Each value is in the unit of y over that of its column. The mean of 400 samples of unit noise has σ = 0.05:
 
@@ -124,6 +128,8 @@ class Fit:
     refitted: tuple[str, ...] = field(default=(), kw_only=True)
     doubts: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
     checks: tuple[ErrorCheck, ...] = field(default=(), kw_only=True, repr=False)
+    runs: tuple[RunEstimate, ...] = field(default=(), kw_only=True, repr=False)
+    agreement: Mapping[str, Agreement] = field(factory=dict, kw_only=True, repr=False)
 
     @property
     def trusted(self) -> bool:
@@ -143,7 +149,8 @@ class Fit:
     def _repr_html_(self) -> str:
         rows = zip(self.names, self.values, self.sigmas, strict=True)
         cells = [(name, f"{value:.8g}", f"{sigma:.3g}") for name, value, sigma in rows]
-        return html_table(("parameter", "value", "σ"), cells, self.notes, trusted=self.trusted)
+        notes = (*self.notes, *(agreed.described(name) for name, agreed in self.agreement.items()))
+        return html_table(("parameter", "value", "σ"), cells, notes, trusted=self.trusted)
 
 
 def doubted(fit: F, *reasons: str) -> F:

@@ -6,6 +6,7 @@ from typing import Literal
 from attrs import Factory, evolve, field, frozen
 
 from microscope_core.data.markup import NOT_TRUSTED, html_table
+from microscope_core.data.runs import Agreement
 from microscope_core.data.settings import Settings
 
 HEADER = ("parameter", "value", "σ", "unit", "source", "required σ")
@@ -147,15 +148,6 @@ class Pass:
 
     parameters: Mapping[str, Estimate]
     largest_move: float
-
-
-@frozen
-class Agreement:
-    """The χ² of the segments' estimates of one parameter, and the chance of a larger one."""
-
-    chi2: float
-    dof: int
-    p_value: float
 
 
 @frozen

@@ -18,7 +18,7 @@ from microscope_core.registry.options import configure
 from microscope_core.series import labelled
 from microscope_core.series.fitting import Steps, fit_observations
 from microscope_core.series.methods import GivenNoise, call_filler, choose, default_name, log
-from microscope_core.series.observations import Missing, Observations, observations_of
+from microscope_core.series.observations import GivenRuns, Missing, Observations, observations_of
 
 
 def fit(
@@ -38,13 +38,17 @@ def fit(
     clean: bool = False,
     refit: bool = True,
     exact: bool = False,
+    runs: GivenRuns = None,
 ) -> Fit:
     """Fit y = design @ θ + noise, whose spectrum is learnt from the data unless it is given.
 
     y: shape (n,), evenly sampled at `fs` Hz, by default 4. A sample that is masked or not finite is missing.
     design: shape (n, k), with `names` for its columns. A row that is not finite is missing too.
     times: shape (n,), dates or seconds, which then give the rate and the absent rows. So does the index of a pandas or
-        xarray object. If y and design both have an index, they are aligned on it.
+        xarray object. If y and design both have an index, they are aligned on it. Times that lie on no grid are
+        fitted exactly, under the named `noise` or an average over such models.
+    runs: shape (n,), each sample's run. Each has its own grid, offset and noise level, and θ is shared; a constant in
+        the design is the mean offset. Times that plainly fall into runs are taken so, unless this is False.
     missing: values that mark a gap. The usual ones, such as −9999, are found unasked; False turns that off.
     estimator, gapfill: a plugin's name or an object. The default is mecm; an estimator that needs complete data
         gets the best filler installed. `options` sets their fields.
@@ -73,7 +77,7 @@ def fit(
     fitter = choose(estimator, gapfill, options or {}, noise=noise)[0]
     if design is None:
         raise InputError("design is None; give an array of shape (n, k), one column a regressor.")
-    observations = observations_of(y, design, fs, times, missing, names, sigma)
+    observations = observations_of(y, design, fs, times, missing, names, sigma, runs)
     for notice in observations.notices:
         log.warning(notice)
     return fit_observations(observations, fitter, Steps(clean=clean, refit=refit, exact=exact), generator_of(seed))

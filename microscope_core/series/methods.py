@@ -38,10 +38,11 @@ _DEFAULTS: Mapping[Kind, tuple[str, ...]] = {
 
 @frozen
 class Fitter:
-    """An estimator, and the filler that runs before it, if any."""
+    """An estimator, and the filler that runs before it, if any. by_default: the user has chosen nothing."""
 
     estimator: Method[Estimator]
     filler: Method[GapFiller] | None
+    by_default: bool = False
 
     @property
     def methods(self) -> list[Method[Any]]:
@@ -86,7 +87,8 @@ def choose(
     if gapfill is not None or not chosen[0].instance.handles_gaps:
         chosen.append(resolve("gapfill", default_name("gapfill") if gapfill is None else gapfill))
     configured = configure([*chosen, *others], options)
-    return Fitter(configured[0], configured[1] if len(chosen) > 1 else None), configured[len(chosen) :]
+    by_default = estimator is None and gapfill is None and not options
+    return Fitter(configured[0], configured[1] if len(chosen) > 1 else None, by_default), configured[len(chosen) :]
 
 
 def _gls_in(noise: Any) -> Estimator:

@@ -1,4 +1,4 @@
-"""A user's series and its regressors on an even grid, from arrays, pandas or xarray."""
+"""A user's series and its regressors on their timeline, from arrays, pandas or xarray."""
 
 import math
 from collections.abc import Sequence
@@ -12,12 +12,14 @@ from microscope_core.data.arrays import Floats, check_size
 from microscope_core.data.problem import Problem, Series
 from microscope_core.errors import InputError
 from microscope_core.io.tables.markers import Markers, without_markers
+from microscope_core.io.tables.runs import Labels, any_timeline, label_of, split
 from microscope_core.io.tables.timeline import Timeline, in_turn, timeline_of
 from microscope_core.io.tables.times import Times
 from microscope_core.numerics.interpolation import bridged
 from microscope_core.series import labelled
 
 Missing = float | Sequence[float] | Literal[False] | None
+GivenRuns = ArrayLike | Literal[False] | None
 
 # MICROSCOPE's, for arrays that come with neither a rate nor times.
 _DEFAULT_RATE = 4.0
@@ -46,7 +48,11 @@ class Observations:
 
     def place(self, sample: int) -> str:
         """Where a sample is, in the user's own terms."""
-        return self.timeline.times.written([sample])[0] if self.timeline.timed else f"sample {sample}"
+        timeline = self.timeline
+        if run := next((run for run in timeline.runs if sample < run.points.stop), None):
+            within = timeline.times.written([sample])[0] if timeline.timed else f"sample {sample - run.points.start}"
+            return f"{within} of run {run.name}"
+        return timeline.times.written([sample])[0] if timeline.timed else f"sample {sample}"
 
     def series(self) -> Series:
         valid = np.isfinite(self.y)
@@ -60,7 +66,8 @@ class Observations:
     def problem(self) -> tuple[Problem, tuple[str, ...]]:
         """The regression, and all the notices."""
         series = self.series()
-        problem = Problem(series.values, self.design, series.valid, series.fs)
+        times = self.timeline.times.values if self.timeline.spacing == "uneven" else None
+        problem = Problem(series.values, self.design, series.valid, series.fs, times=times)
         problem = problem if self.names is None else evolve(problem, names=self.names)
         problem, notices = _without_missing_regressors(problem)
         if self.sigma is not None and (lacking := np.count_nonzero(problem.valid & ~(self.sigma > 0))):
@@ -79,6 +86,7 @@ def observations_of(
     missing: Missing,
     names: Sequence[str] | None = None,
     sigma: ArrayLike | None = None,
+    runs: GivenRuns = None,
 ) -> Observations:
     if fs is not None and not (isinstance(fs, int | float | np.number) and 0 < fs < math.inf):
         raise InputError(f"fs is {fs!r}; give the sampling rate in Hz, a positive number.")
@@ -94,7 +102,8 @@ def observations_of(
     values, notices = without_markers(values, markers, "y")
     columns, more = _columns_without_markers(columns, markers, names)
     stated, of_sigma = (None, ()) if sigma is None else _stated_errors(y, sigma, markers, len(values))
-    timeline = _timeline(len(values), fs, rows.times(fs) if times is None else times, rows.index)
+    labels = _labels(y, runs, len(values))
+    timeline = _timeline(len(values), fs, rows.times(fs) if times is None else times, rows.index, labels)
     if timeline.grid.size != len(values) or np.any(timeline.rows != timeline.grid.places):
         check_size(timeline.grid.size, "design", columns.shape[1])
         notices += _left_out(values, timeline)
@@ -112,17 +121,26 @@ def _stated_errors(y: Any, sigma: Any, markers: Markers, count: int) -> tuple[Fl
     return without_markers(errors, markers.for_regressors(), "sigma")
 
 
-def _timeline(count: int, fs: float | None, times: Any, index: Any) -> Timeline:
+def _labels(y: Any, runs: Any, count: int) -> Labels:
+    if runs is None or runs is False:
+        return runs
+    labels = np.ma.asarray(labelled.rows_of(y, runs).design if hasattr(runs, "reindex") else runs, object)
+    if labels.shape != (count,):
+        raise InputError(f"runs has shape {labels.shape}; give one label for each of the {count} samples, or False.")
+    return [label_of(label, f"runs, position {row}") for row, label in enumerate(labels.tolist())]
+
+
+def _timeline(count: int, fs: float | None, times: Any, index: Any, labels: Labels) -> Timeline:
     if times is not None:
         given = labelled.times_of(times)
         if given.values.shape != (count,):
             raise InputError(f"times has shape {given.values.shape}; give one time for each of the {count} samples.")
-        return _at_rate(timeline_of(given, "times", _position), fs)
+        return _at_rate(any_timeline(given, "times", _position, labels), fs)
     if index is None or labelled.counts_from_zero(index):
-        return in_turn(count, fs or _DEFAULT_RATE)
+        return split(in_turn(count, fs or _DEFAULT_RATE), "y", _position, labels)
     if labelled.holds_times(index):
-        return _at_rate(timeline_of(labelled.times_of(index), "The index", _position), fs)
-    return _by_row_numbers(labelled.row_numbers(index), count, fs or _DEFAULT_RATE)
+        return _at_rate(any_timeline(labelled.times_of(index), "The index", _position, labels), fs)
+    return split(_by_row_numbers(labelled.row_numbers(index), count, fs or _DEFAULT_RATE), "y", _position, labels)
 
 
 def _position(row: int) -> str:
@@ -133,6 +151,9 @@ def _at_rate(timeline: Timeline, fs: float | None) -> Timeline:
     """A rate that the user gives is kept: it may be in another unit, such as samples a day."""
     if fs is None or math.isclose(fs, timeline.fs, rel_tol=1e-3):
         return timeline
+    if not timeline.on_one_grid:
+        notice = "The times lie on no one grid, so fs is not used. Frequencies are in the inverse of their unit."
+        return evolve(timeline, times=evolve(timeline.times, notices=(*timeline.times.notices, notice)))
     notice = f"The times give a rate of {timeline.fs:.6g}, but fs is {fs:g}. Frequencies are in the unit of fs."
     times = evolve(timeline.times, notices=(*timeline.times.notices, notice))
     return evolve(timeline, grid=evolve(timeline.grid, step=1 / fs), times=times)

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from attrs import frozen
 
-from microscope_core.data.arrays import Floats, Indices, check_size
+from microscope_core.data.arrays import Flags, Floats, Indices, check_size
 from microscope_core.errors import InputError
 
 # Of one step.
-_JITTER = 0.25
+JITTER = 0.25
 
 
 @frozen(eq=False)
@@ -29,6 +29,17 @@ class Grid:
         return self.start + self.step * np.arange(self.size)
 
 
+def single_steps(steps: Floats) -> Flags:
+    """Those across which no row is absent."""
+    short = np.quantile(steps[:: max(1, len(steps) // 100_000)], 0.1, method="lower")
+    return np.asarray((steps > 0.6 * short) & (steps < 1.7 * short))
+
+
+def most_points(rows: int) -> int:
+    """Of a grid for so many rows."""
+    return 100_000 + 50 * rows
+
+
 def even_grid(times: Floats, source: str, row: Callable[[int], str]) -> Grid:
     """The grid that rising `times` lie on, with absent rows and slight jitter. `row` names a sample in messages."""
     if len(times) < 2:
@@ -38,11 +49,10 @@ def even_grid(times: Floats, source: str, row: Callable[[int], str]) -> Grid:
         bad = int(np.argmin(steps > 0))
         fault = "repeats the time of" if steps[bad] == 0 else "is not dated after"
         raise InputError(f"{source}: {row(bad + 1)} {fault} {row(bad)}. Mend or remove one of them.")
-    short = np.quantile(steps[:: max(1, len(steps) // 100_000)], 0.1, method="lower")
-    single = steps[(steps > 0.6 * short) & (steps < 1.7 * short)]
+    single = steps[single_steps(steps)]
     counts = np.rint(steps / single.mean())
     total, longest = counts.sum() + 1, int(np.argmax(counts))
-    if total > 100_000 + 50 * len(times):
+    if total > most_points(len(times)):
         raise InputError(
             f"{source}: the jump from {row(longest)} to {row(longest + 1)} implies {counts[longest] - 1:,.0f} missing "
             f"samples, against {len(times):,} present. One of the two is misdated: mend it, or split the file there."
@@ -56,7 +66,7 @@ def even_grid(times: Floats, source: str, row: Callable[[int], str]) -> Grid:
         counts = np.rint(steps / step)
     offsets = elapsed - step * places
     offsets -= (centre := float(offsets.mean()))
-    if counts.min() < 1 or np.abs(offsets).max() > _JITTER * step:
+    if counts.min() < 1 or np.abs(offsets).max() > JITTER * step:
         off_step = np.abs(steps / step - np.maximum(counts, 1))
         bad = int(np.argmax(off_step)) + 1
         raise InputError(

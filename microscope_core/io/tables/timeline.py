@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Literal
 
 import numpy as np
 from attrs import evolve, frozen
@@ -16,17 +17,43 @@ from microscope_core.io.tables.times import SECONDS_IN, Times
 _MOSTLY_ABSENT = 0.5
 
 
+# drifting: the rows are ticks of a clock whose step wanders. uneven: they only follow one another, at a usual step.
+Spacing = Literal["even", "drifting", "uneven"]
+
+
+@frozen
+class Run:
+    """`points` are its own among those of a timeline."""
+
+    name: str
+    points: slice
+    step: float
+    spacing: Spacing
+
+
 @frozen(eq=False)
 class Timeline:
     """`rows` lists the dated rows in order of time, and `times` has one value for each point of the grid.
 
     timed: the rows came with their times, and were not just taken in turn.
+    runs: if there are several, the grid is theirs one after another, and its step is the shortest.
     """
 
     grid: Grid
     rows: Indices
     times: Times
     timed: bool = True
+    spacing: Spacing = "even"
+    runs: tuple[Run, ...] = ()
+
+    @property
+    def on_one_grid(self) -> bool:
+        return not self.runs and self.spacing != "uneven"
+
+    @property
+    def highest_frequency(self) -> float:
+        """That of Nyquist. Uneven times have none."""
+        return math.inf if any(one.spacing == "uneven" for one in self.runs or [self]) else self.fs / 2
 
     @property
     def fs(self) -> float:
@@ -43,8 +70,13 @@ class Timeline:
         return spread
 
     def described(self) -> str:
-        first, last = self.times.written([0, -1])
-        return f"{self.times.how}, from {first} to {last}, in steps of {self._step_in_words()}"
+        first, last = self.times.written([0, int(np.argmax(self.times.values))])
+        steps = f"in steps of {self._step_in_words()}"
+        if self.runs:
+            steps = f"in {len(self.runs)} runs with steps from {self._step_in_words()}"
+        elif self.spacing != "even":
+            steps = f"in {self.spacing} steps of about {self._step_in_words()}"
+        return f"{self.times.how}, from {first} to {last}, {steps}"
 
     def _step_in_words(self) -> str:
         step, scale = self.grid.step, self.times.scale
@@ -66,13 +98,18 @@ def in_turn(count: int, fs: float | None) -> Timeline:
 
 def timeline_of(times: Times, source: str, row: Callable[[int], str]) -> Timeline:
     """Rows that have no time are left out. `row` names one in messages."""
-    dated_rows = np.flatnonzero(np.isfinite(times.values))
-    rows = dated_rows[np.argsort(times.values[dated_rows], kind="stable")]
+    rows = in_order(times)
     known = times.values[rows]
     grid, values, how = _grid_for(times, known, source, lambda index: row(rows[index]))
     values[grid.places] = known
-    notices = (*times.notices, *_doubts(grid, rows))
+    notices = (*times.notices, *order_notices(rows), *_absence_notices(grid))
     return Timeline(grid, rows, evolve(times, values=values, how=how, notices=notices))
+
+
+def in_order(times: Times) -> Indices:
+    """The rows that have a time."""
+    dated_rows = np.flatnonzero(np.isfinite(times.values))
+    return dated_rows[np.argsort(times.values[dated_rows], kind="stable")]
 
 
 def _grid_for(times: Times, known: Floats, source: str, row: Callable[[int], str]) -> tuple[Grid, Floats, str]:
@@ -106,15 +143,18 @@ def _by_days_of_the_year(times: Times, known: Floats) -> tuple[Grid, Floats, str
     return in_years, calendars.to_decimal_years(grid.times) * scale, "decimal years"
 
 
-def _doubts(grid: Grid, rows: Indices) -> Iterator[str]:
+def order_notices(rows: Indices) -> Iterator[str]:
     order = np.diff(rows)
     if np.any(order < 0) and np.any(order > 0):
         yield (
             "The rows were not in order of time, and were sorted. If the time starts again, as a clock does at "
             "midnight, give the date too."
         )
-    if len(rows) < (1 - _MOSTLY_ABSENT) * grid.size:
+
+
+def _absence_notices(grid: Grid) -> Iterator[str]:
+    if len(grid.places) < (1 - _MOSTLY_ABSENT) * grid.size:
         yield (
-            f"The times leave {1 - len(rows) / grid.size:.0%} of the samples absent. If the record has no such gaps, "
+            f"The times leave {1 - len(grid.places) / grid.size:.0%} of the samples absent. If the record has no such gaps, "
             "they were misread: see --time-format."
         )

@@ -66,14 +66,23 @@ def cleaned_fit(
         first = first or (done, moved)
         notes = [_SKEWED.format(", ".join(first[1]))]
     fit = evolve(done.fit, notes=(*done.fit.notes, *notes))
-    if moved:
-        uncleaned = ", ".join(f"{name} = {plain.values[plain.names.index(name)]:.4g}" for name in moved)
-        fit = doubted(
-            fit,
-            f"The cleaning moves {', '.join(moved)} by more than masking noise could, so the fit is not to be trusted "
-            f"unless you know that those events do not belong to the series. Without it, {uncleaned}.",
-        )
-    return evolve(done, fit=fit)
+    return evolve(done, fit=_doubted_for(moved, fit, plain))
+
+
+def doubted_if_moved(problem: Problem, plain: Fit, done: Cleaned) -> Fit:
+    """For a cleaning that has no milder form."""
+    return _doubted_for(_moved(problem, plain, done), done.fit, plain)
+
+
+def _doubted_for(moved: Sequence[str], fit: Fit, plain: Fit) -> Fit:
+    if not moved:
+        return fit
+    uncleaned = ", ".join(f"{name} = {plain.values[plain.names.index(name)]:.4g}" for name in moved)
+    return doubted(
+        fit,
+        f"The cleaning moves {', '.join(moved)} by more than masking noise could, so the fit is not to be trusted "
+        f"unless you know that those events do not belong to the series. Without it, {uncleaned}.",
+    )
 
 
 def _ever_milder(findings: Findings) -> Iterator[tuple[Findings, bool]]:

@@ -41,7 +41,7 @@ _SPECTRUM_POINTS = 400
 # A power law's index this near the end of its range has been stopped there.
 _AT_THE_END = 0.02
 _SLOW_REGRESSORS = 3
-_NOT_TRUSTED = "the errors are not to be trusted. Try another model, or none: the spectrum is then learnt."
+_NOT_TRUSTED = "the errors are not to be trusted. Try another model, or none: on a grid the spectrum is then learnt."
 
 
 @frozen(eq=False)

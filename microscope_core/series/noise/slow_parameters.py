@@ -6,7 +6,7 @@ are white noise plus a power law or an AR(1) process. They need hold only for th
 blocks, or in fewer if none of them describes those.
 """
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 import numpy as np
 from attrs import evolve, frozen
@@ -74,17 +74,18 @@ def slow_columns(problem: Problem) -> tuple[int, ...]:
     return tuple(index for index, (slow, whole) in enumerate(energies) if slow > _SLOW_ENERGY * whole)
 
 
-def with_slow_errors(problem: Problem, fit: Fit, scale: Floats | None = None) -> Fit:
+def with_slow_errors(problem: Problem, fit: Fit, scale: Floats | None = None, unwanted: Container[int] = ()) -> Fit:
     """`fit`, with new values and errors for those of `problem.drift` that rest on the lowest frequencies.
 
-    scale: the white noise's relative amplitude at each sample, if it changes.
+    scale: the white noise's relative amplitude at each sample, if it changes. unwanted: drift that is left as it is.
     """
     if not problem.drift:
         return fit
     weights, residual = weights_of(fit, problem), np.where(problem.valid, problem.y - problem.design @ fit.values, 0.0)
     # Stated errors make an offset look as if every frequency measured it, which only they would vouch for.
     stated = problem.errors is not None
-    slow = [index for index in problem.drift if stated or _lowest_share(weights[index], fit, problem) > _SLOW_SHARE]
+    wanted = [index for index in problem.drift if index not in unwanted]
+    slow = [index for index in wanted if stated or _lowest_share(weights[index], fit, problem) > _SLOW_SHARE]
     if not slow or is_rounding(residual, problem.y[problem.valid]):
         return fit
     found = None

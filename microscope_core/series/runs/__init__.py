@@ -1,0 +1,1 @@
+"""A series in several runs, which share its signals."""

@@ -1,0 +1,96 @@
+"""Each run's noise level. Short runs know theirs poorly, so each is drawn towards the others as far as they agree."""
+
+from collections.abc import Callable
+
+import numpy as np
+from attrs import evolve, frozen
+from scipy import special
+
+from microscope_core.data.accuracy import Accuracy
+from microscope_core.data.arrays import Floats
+from microscope_core.data.problem import Problem
+from microscope_core.numerics.noise import Noise
+from microscope_core.numerics.regression import Regression, is_rounding
+from microscope_core.series.checking import residuals_of
+from microscope_core.series.cleaning.findings import levelled
+from microscope_core.series.cleaning.user_series import Cleaned
+from microscope_core.series.runs.offsets import Posed
+
+# Variances that are off by this much, in the rms of their logarithm, cost an error bar 1 %.
+_SETTLED, _MOST_FITS = 0.15, 4
+# The rms of the variances' logarithms between runs, as it is tried.
+_SPREADS = np.r_[1e-3, np.geomspace(0.02, 30, 60)]
+# A run's variance counts as at least this share of the median, so that a dead one does not take all the weight.
+_QUIETEST = 1e-12
+# The steps of white noise are correlated, and their variance is worth this share of the samples.
+_WORTH_OF_STEPS = 2 / 3
+
+
+@frozen(eq=False)
+class Levelled:
+    """`done` is the fit of `problem`, in which each sample is divided by its `scale`.
+
+    inflation: of a variance, since those weights are uncertain.
+    """
+
+    problem: Problem
+    done: Cleaned
+    scale: Floats
+    inflation: float
+
+
+def levelled_fit(posed: Posed, estimate: Callable[[Problem], Cleaned], *, fixed: bool = False) -> Levelled:
+    """fixed: the noise is given, level and all."""
+    members, fixed = posed.part.members, fixed or len(posed.part.runs) == 1
+    logarithms, uncertain = (np.zeros(len(posed.part.runs)), 0.0) if fixed else _first_levels(posed)
+    for _ in range(_MOST_FITS):
+        scale = np.exp(logarithms / 2)[members]
+        problem = _divided(posed.problem, scale)
+        done = estimate(problem)
+        residuals = residuals_of(done.fit, done.problem)
+        if fixed or is_rounding(residuals, problem.y[problem.valid]):
+            break
+        noise, valid = Noise.of(done.fit, done.problem, on_circle=False), done.problem.valid
+        weighted = noise.weigh(noise.solver.pad(residuals / noise.unit), chi2=1.0)[0, : len(valid)]
+        chi2, spare = posed.part.sums(weighted * residuals * valid), np.maximum(posed.part.sums(valid) - 1, 1)
+        last, (logarithms, uncertain) = logarithms, _drawn_together(np.exp(logarithms) * np.abs(chi2) / spare, spare)
+        # By the samples, and by the weight that the quiet runs have.
+        shares = spare / spare.sum() + special.softmax(np.log(spare) - logarithms)
+        if np.cov(logarithms - last, aweights=shares, ddof=0) < _SETTLED**2:
+            break
+    return Levelled(problem, done, scale, float(np.exp(uncertain)))
+
+
+def _divided(problem: Problem, scale: Floats) -> Problem:
+    """The stated errors are relative to each run's level already. Each fit gets its own allowance of work."""
+    accuracy = Accuracy.of(problem.design.shape, exact=problem.accuracy.exact)
+    return evolve(levelled(problem, scale), errors=problem.errors, accuracy=accuracy)
+
+
+def _first_levels(posed: Posed) -> tuple[Floats, float]:
+    """From the steps of the residual, which red noise hardly enters. The second round keeps a loud run out of a quiet one."""
+    part, valid = posed.part, posed.problem.valid
+    owners, logarithms, uncertain = part.members[valid], np.zeros(len(part.runs)), 0.0
+    within = np.diff(owners) == 0
+    counts = np.bincount(owners[1:][within]).astype(float)
+    for _ in range(2):
+        residual = Regression.of(_divided(posed.problem, np.exp(logarithms / 2)[part.members])).residual[valid]
+        variances = np.bincount(owners[1:][within], np.diff(residual)[within] ** 2) / counts
+        logarithms, uncertain = _drawn_together(np.exp(logarithms) * variances, np.maximum(_WORTH_OF_STEPS * counts, 1))
+    return logarithms, uncertain
+
+
+def _drawn_together(variances: Floats, degrees: Floats) -> tuple[Floats, float]:
+    """The logarithms of the runs' variances, about their mean, and the mean variance of such a logarithm.
+
+    They are taken to be normal, with the spread that is the likeliest (empirical Bayes).
+    """
+    floor = _QUIETEST * np.median(variances) or np.finfo(float).tiny
+    measured = np.log(np.maximum(variances, floor)) - special.digamma(degrees / 2) + np.log(degrees / 2)
+    errors = special.polygamma(1, degrees / 2)
+    weights = 1 / (errors + _SPREADS[:, None] ** 2)
+    misfits = measured - (weights @ measured / weights.sum(axis=1))[:, None]
+    best = np.argmin(np.sum(weights * misfits**2 - np.log(weights), axis=1) + np.log(weights.sum(axis=1)))
+    believed = _SPREADS[best] ** 2 * weights[best]
+    logarithms = believed * (misfits[best] + errors / 2)
+    return logarithms - np.average(logarithms, weights=degrees), float(np.average(believed * errors, weights=degrees))

@@ -1,0 +1,1 @@
+"""A series whose times lie on no grid."""
