@@ -25,6 +25,8 @@ Smoother = Callable[[Floats, Floats, float], Spectrum]
 LEAST_EXPOSURE = 0.02
 # A bin of which the fill keeps less than this share of the usual is made up to it by expectation-maximisation.
 _INERTIA = 0.25
+# So is a band of so many bins that the regressors have taken, as the offsets of many runs do. A trend takes fewer.
+_TAKEN_BAND = 17
 # A few steps are usual. From this one on, each spectrum is averaged with the last, so that an oscillation dies out.
 # A marginal line can come and go for ever, though. After twice as many, the spectrum is as good as the data allow,
 # and an error bar may still move by the second figure.
@@ -74,7 +76,7 @@ def learn(
     every, iterations, settled = regressors_every(accuracy, regression.cycles), 0, False
     while not (settled or iterations >= max_iterations or (iterations and accuracy.work.exhausted)):
         tolerance = learning_tolerance(accuracy, int(observed), first=spectrum is first)
-        if learner.moved_far or iterations % every == 0:
+        if learner.moved_far or learner.has_lost_a_band or iterations % every == 0:
             solution = solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.share)
             coefficients += solution.coefficients
             learner.measure_regressors(rows[:-1], solution.covariance)
@@ -121,6 +123,7 @@ class _Learner:
     for_learning: the last spectrum, without any narrow peak on a signal. Under such a peak the fit and the solver may
         err at no cost, and their error would be learnt as the same peak for ever. A true one is found again each time.
     moved_far: at a signal, it is far from the one under which the regressors were last solved.
+    has_lost_a_band: to the regressors. Its spectrum would swing for ever unless they were solved anew at each step.
     """
 
     regression: Regression
@@ -130,6 +133,7 @@ class _Learner:
     floor: float
     for_learning: Spectrum = field(init=False)
     moved_far: bool = field(init=False, default=False)
+    has_lost_a_band: bool = field(init=False, default=False)
     _measured_in: Floats | float = field(init=False, default=0.0)
     _white: Floats | None = field(init=False, default=None)
     _guess: Floats | float = field(init=False, default=0.0)
@@ -147,7 +151,9 @@ class _Learner:
         share = self._kept_share(chi2)
         # Where the data tell little, the spectrum stays as it is.
         usual = 1 - len(self.solver.missing) / precision.size
-        inertia = np.maximum(_INERTIA * usual - share, 0)
+        taken = ndimage.minimum_filter1d(self._leverage + np.zeros(len(share)), _TAKEN_BAND)
+        self.has_lost_a_band = bool(np.any(taken > _INERTIA * usual))
+        inertia = np.maximum(_INERTIA * usual - np.maximum(share - taken, 0), 0)
         exposure = np.maximum(share - self._leverage, LEAST_EXPOSURE * usual) + inertia
         power = 2 / fs * (precision.whitened_power(self._stationary(residual[None]))[0] + inertia) / circulant.weight
         spectrum = self.smoother(power, exposure, fs / circulant.size)

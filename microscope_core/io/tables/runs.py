@@ -122,7 +122,8 @@ def _in_runs(times: Times, source: str, row: Callable[[int], str], labels: Seque
     values = np.concatenate([own.times.values for own in owns.values()])
     places = np.concatenate([own.grid.places + start for own, start in zip(owns.values(), starts, strict=False)])
     grid = Grid(float(values[0]), min(run.step for run in runs), places)
-    notices = [f"Run {name}: {notice}" for name, own in owns.items() for notice in own.times.notices]
+    unusual = {name: own for name, own in owns.items() if own.spacing != "even" or np.any(np.diff(own.rows) < 0)}
+    notices = [f"Run {name}: {notice}" for name, own in unusual.items() for notice in own.times.notices]
     notices[1:] = [f"{len(notices) - 1} more such notices on the runs are not shown."] * (len(notices) > 1)
     joined = evolve(times, values=values, notices=(*times.notices, *notices))
     return Timeline(grid, np.concatenate([own.rows for own in owns.values()]), joined, runs=runs)

@@ -13,8 +13,9 @@ from microscope_core.io.tables.grid import JITTER, most_points, single_steps
 _AVERAGED, _MOST_DRIFT = 32, 0.02
 # Of one step: a tick may always be this far off, as rounding and the ends of that mean leave it.
 _SLACK = 2e-3
-# Random times keep to a step by chance, but hardly for so many rows. Up to this share of the runs may be shorter.
-_FEWEST_IN_RUN, _SHORT_SHARE = 10, 0.25
+# Random times keep to a step by chance, but hardly for so many rows. Runs are apart by so many steps.
+# Up to this share of them may fail in either.
+_FEWEST_IN_RUN, _PAUSE, _SHORT_SHARE = 10, 1.5, 0.25
 # Each run costs a regressor.
 MOST_RUNS = 1000
 
@@ -42,7 +43,11 @@ def run_edges(times: Floats) -> list[int] | None:
         if len(edges) > MOST_RUNS or short > _FEWEST_IN_RUN + _SHORT_SHARE * len(edges):
             return None
     short = sum(stop - start < _FEWEST_IN_RUN for start, stop in pairwise(edges))
-    return edges if len(edges) > 2 and short <= _SHORT_SHARE * (len(edges) - 1) else None
+    steps, cuts = np.diff(times), np.array(edges[1:-1], np.intp)
+    unpaused = np.count_nonzero(
+        steps[cuts - 1] < _PAUSE * np.minimum(steps[cuts - 2], steps[cuts.clip(max=len(steps) - 1)])
+    )
+    return edges if len(cuts) and max(short, unpaused) <= _SHORT_SHARE * (len(edges) - 1) else None
 
 
 def _counted(steps: Floats) -> tuple[Floats, Flags]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from attrs import evolve, frozen
-from scipy import linalg
+from scipy import linalg, special
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.noise import SeriesEvent
@@ -20,14 +20,17 @@ from microscope_core.series.noise.own_model import KnownNoise, OwnNoise
 from microscope_core.series.noise.weights import weights_of
 from microscope_core.series.observations import Observations
 from microscope_core.series.one_series import Steps, finished, fitted_and_searched, in_steady_noise
-from microscope_core.series.runs.alone import Alone, each_alone
+from microscope_core.series.runs.alone import Alone, each_alone, peak_on_signals
 from microscope_core.series.runs.layout import ALIKE_STEPS, LONG_RUN, SAME_STEPS, Part, parts_of, used_runs
 from microscope_core.series.runs.levels import Levelled, levelled_fit
 from microscope_core.series.runs.offsets import Offsets, Posed
 from microscope_core.series.runs.overlap import with_shared_noise
 
-# A long run gets its own spectrum if its scatter at the signals has this chance under the shared one.
-_UNLIKE = 0.01
+# Long runs get their own spectra if their scatter at the signals differs with this chance under a shared one.
+_UNLIKE = 0.002
+# Runs that disagree can pass for noise. The signs are a peak that raises a variance by this factor, or a run that scatters
+# less than it should by so many σ. Each run's signals are then fitted apart, at a column for each, up to so many.
+_PEAK, _OVERRATED, _MOST_APART = 1.2, 4.0, 400
 # The least eigenvalue of a part's correlations that double precision holds.
 _ROUNDING = 1e-14
 
@@ -42,9 +45,15 @@ class _Fitted:
 
     @property
     def hides_a_spectrum(self) -> bool:
-        counts = self.posed.part.sums(self.posed.problem.valid)
-        chances = np.array([p for one, n in zip(self.alone, counts, strict=True) if n >= LONG_RUN for p in one.chances])
-        return len(counts) > 1 and bool(np.any(2 * len(chances) * np.minimum(chances, 1 - chances) < _UNLIKE))
+        """Whether the runs scatter differently at the signals, although their levels are alike overall."""
+        if self.posed.part.sums(self.posed.problem.valid).max() < LONG_RUN:
+            return False
+        tests = [
+            told
+            for excess in np.array([one.excess for one in self.alone]).T
+            if len(told := excess[~np.isnan(excess)]) > 1
+        ]
+        return any(special.chdtrc(len(told) - 1, len(told) * told.var()) * len(tests) < _UNLIKE for told in tests)
 
 
 def posed_parts(observations: Observations, problem: Problem, fitter: Fitter, *, long_apart: bool) -> list[Posed]:
@@ -88,7 +97,7 @@ def fit_runs(
     fit = with_shared_noise(_combined(parts, problem), runs, timeline.times.values)
     estimates = {one.name: one for one in _estimates(parts, fit, observations, problem)}
     fit = evolve(fit, runs=tuple(estimates[run.name] for run in runs))
-    agreement = dict(_agreements(fit))
+    agreement = dict(_agreements(fit.names, fit.runs))
     notes = [*notes_on(fit.events, observations.place), *run_notes(observations, problem, [p.posed for p in parts])]
     fit = evolve(fit, agreement=agreement, notes=(*fit.notes, *notes))
     return doubted(
@@ -135,7 +144,15 @@ def _fitted(
     fit = evolve(fit, covariance=fit.covariance * found.inflation)
     problem = evolve(found.problem, valid=found.done.problem.valid)
     steady, design = in_steady_noise(found.done, fit, problem), posed.part.laid(whole.design, 0.0)
-    alone = list(each_alone(posed, problem, fit, steady, design, ~posed.offsets.steady))
+    alone = list(each_alone(posed, problem, fit, steady, design))
+    if not posed.apart and 1 < len(alone) <= _MOST_APART / max(len(posed.changing), 1):
+        overrated = any(np.any(one.excess < -_OVERRATED) for one in alone)
+        if overrated or peak_on_signals(posed, fit) > _PEAK:
+            apart = _fitted(
+                Posed.of(whole, posed.part, posed.offsets, apart=True), observations, whole, fitter, steps, rng
+            )
+            if any(agreed.p_value < UNLIKELY for _, agreed in _agreements(whole.names, apart.alone)):
+                return apart
     assert fit.weights is not None and fit.residuals is not None
     events = tuple(events_in(posed, found, observations, cleaned=steps.clean))
     fit = evolve(fit, weights=fit.weights / found.scale, residuals=fit.residuals * found.scale, events=events)
@@ -213,9 +230,9 @@ def _estimates(
             )
 
 
-def _agreements(fit: Fit) -> Iterator[tuple[str, Agreement]]:
-    for index, name in enumerate(fit.names):
-        values, sigmas = np.array([(run.values[index], run.sigmas[index]) for run in fit.runs]).T
+def _agreements(names: Sequence[str], runs: Sequence[Alone | RunEstimate]) -> Iterator[tuple[str, Agreement]]:
+    for index, name in enumerate(names):
+        values, sigmas = np.array([(run.values[index], run.sigmas[index]) for run in runs]).T
         # The most precise first, so that the differences lose no digits to a run that hardly tells.
         told = [place for place in np.argsort(sigmas) if 0 < sigmas[place] < 1e5 * np.nanmin(sigmas)]
         if len(told) > 1 and (agreed := agreement_of(values[told], np.diag(sigmas[told]), sigmas[told[0]])):

@@ -14,7 +14,8 @@ from microscope_core.numerics.regression import Regression, is_rounding
 from microscope_core.series.checking import residuals_of
 from microscope_core.series.cleaning.findings import levelled
 from microscope_core.series.cleaning.user_series import Cleaned
-from microscope_core.series.runs.offsets import Posed
+from microscope_core.series.runs.offsets import Posed, own_mix
+from microscope_core.series.noise.weights import weights_of
 
 # Variances that are off by this much, in the rms of their logarithm, cost an error bar 1 %.
 _SETTLED, _MOST_FITS = 0.15, 4
@@ -24,6 +25,8 @@ _SPREADS = np.r_[1e-3, np.geomspace(0.02, 30, 60)]
 _QUIETEST = 1e-12
 # The steps of white noise are correlated, and their variance is worth this share of the samples.
 _WORTH_OF_STEPS = 2 / 3
+# With fewer, a run's own fit would leave it too little to measure its noise by.
+_SAMPLES_PER_PARAMETER = 5
 
 
 @frozen(eq=False)
@@ -51,8 +54,10 @@ def levelled_fit(posed: Posed, estimate: Callable[[Problem], Cleaned], *, fixed:
         if fixed or is_rounding(residuals, problem.y[problem.valid]):
             break
         noise, valid = Noise.of(done.fit, done.problem, on_circle=False), done.problem.valid
+        weights = weights_of(done.fit, done.problem)[posed.changing]
+        residuals, spare = _left_by_each(posed, evolve(problem, valid=valid), weights, residuals)
         weighted = noise.weigh(noise.solver.pad(residuals / noise.unit), chi2=1.0)[0, : len(valid)]
-        chi2, spare = posed.part.sums(weighted * residuals * valid), np.maximum(posed.part.sums(valid) - 1, 1)
+        chi2 = posed.part.sums(weighted * residuals * valid)
         last, (logarithms, uncertain) = logarithms, _drawn_together(np.exp(logarithms) * np.abs(chi2) / spare, spare)
         # By the samples, and by the weight that the quiet runs have.
         shares = spare / spare.sum() + special.softmax(np.log(spare) - logarithms)
@@ -67,14 +72,30 @@ def _divided(problem: Problem, scale: Floats) -> Problem:
     return evolve(levelled(problem, scale), errors=problem.errors, accuracy=accuracy)
 
 
+def _left_by_each(posed: Posed, problem: Problem, weights: Floats, residuals: Floats) -> tuple[Floats, Floats]:
+    """The residual of each run's own fit, and its degrees of freedom. A run that disagrees is not thereby loud."""
+    residuals, spare = residuals.copy(), np.maximum(posed.part.sums(problem.valid) - 1, 1)
+    for run, stretch in enumerate(posed.part.stretches):
+        if spare[run] > _SAMPLES_PER_PARAMETER * len(weights):
+            valid, columns = problem.valid[stretch], problem.design[stretch, posed.changing]
+            fitted, mix = own_mix(weights[:, stretch], columns, valid)
+            own = columns[:, fitted] @ (mix @ (weights[:, stretch] @ residuals[stretch]))
+            residuals[stretch] -= own - own[valid].mean()
+            spare[run] -= len(fitted)
+    return residuals, spare
+
+
 def _first_levels(posed: Posed) -> tuple[Floats, float]:
-    """From the steps of the residual, which red noise hardly enters. The second round keeps a loud run out of a quiet one."""
+    """From the residual's steps, which red noise hardly enters. The second round keeps loud runs out of quiet ones."""
     part, valid = posed.part, posed.problem.valid
     owners, logarithms, uncertain = part.members[valid], np.zeros(len(part.runs)), 0.0
     within = np.diff(owners) == 0
     counts = np.bincount(owners[1:][within]).astype(float)
     for _ in range(2):
-        residual = Regression.of(_divided(posed.problem, np.exp(logarithms / 2)[part.members])).residual[valid]
+        problem = _divided(posed.problem, np.exp(logarithms / 2)[part.members])
+        white = Regression.of(problem).white_fit()
+        weights = weights_of(white, problem)[posed.changing]
+        residual = _left_by_each(posed, problem, weights, residuals_of(white, problem))[0][valid]
         variances = np.bincount(owners[1:][within], np.diff(residual)[within] ** 2) / counts
         logarithms, uncertain = _drawn_together(np.exp(logarithms) * variances, np.maximum(_WORTH_OF_STEPS * counts, 1))
     return logarithms, uncertain

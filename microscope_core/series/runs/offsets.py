@@ -53,7 +53,7 @@ class Offsets:
             and np.ptp(whole[:, steady]) <= _DEPENDENT * abs(whole[0, steady])
         ):
             return cls("mean", steady)
-        if len(changing) == count - len(runs):
+        if len(changing) == count - len(runs) == count - np.count_nonzero(steady):
             return cls("given", steady)
         lacking = ", ".join(
             problem.names[index] for index in np.delete(np.arange(count), changing) if np.ptp(whole[:, index])
@@ -70,6 +70,7 @@ class Posed:
 
     kept: the columns of the whole design that those first ones are.
     mixing: shape (len(kept), k). Where the design has a constant, that stands for the mean of this part's offsets.
+    apart: each run has columns of its own.
     """
 
     part: Part
@@ -77,40 +78,61 @@ class Posed:
     offsets: Offsets
     kept: Indices
     mixing: Floats
+    apart: bool
+
+    @property
+    def changing(self) -> Indices:
+        """Those of the first parameters whose regressors change within a run."""
+        return np.flatnonzero(~self.offsets.steady[self.kept])
 
     @classmethod
-    def of(cls, whole: Problem, part: Part, offsets: Offsets) -> Self:
+    def of(cls, whole: Problem, part: Part, offsets: Offsets, *, apart: bool = False) -> Self:
         valid, count = whole.valid[part.points] & (part.points >= 0), len(part.runs)
         check_size(len(valid), "The design with the runs' offsets", len(whole.names) + count)
         counts, design = part.sums(valid), part.laid(whole.design, 0.0)
         means = (part.sums(design * valid[:, None]) / counts[:, None])[part.members]
         design[part.points < 0] = means[part.points < 0]
-        own = (part.members[:, None] == np.arange(count)).astype(float)
+        members, steady = (part.members[:, None] == np.arange(count)).astype(float), np.flatnonzero(offsets.steady)
         if offsets.kind == "given":
-            kept, own = independent(design[valid], design[valid]), own[:, :0]
+            steady, added = steady[independent(design[valid][:, steady], design[valid][:, steady])], members[:, :0]
+        elif offsets.kind == "mean":  # the others sum to zero, each weighted by its samples
+            longest = int(np.argmax(counts))
+            added = np.delete(members - members[:, [longest]] * counts / counts[longest], longest, axis=1)
         else:
-            kept = independent((design - means)[valid], design[valid])
-        if offsets.kind == "mean":  # the offsets sum to zero, each weighted by its samples
-            kept, longest = np.union1d(kept, np.flatnonzero(offsets.steady)), int(np.argmax(counts))
-            own = np.delete(own - own[:, [longest]] * counts / counts[longest], longest, axis=1)
-        columns, mixing = np.hstack([design[:, kept], own]), np.eye(design.shape[1])[kept]
-        if len(dropped := np.delete(np.arange(design.shape[1]), kept)) and len(kept):
-            norms = np.linalg.norm(columns[valid], axis=0)
-            shares = np.linalg.lstsq(columns[valid] / norms, design[valid][:, dropped])[0] / norms[:, None]
-            mixing[:, dropped] = shares[: len(kept)]
-        names = (*(whole.names[index] for index in kept), *(f"offset {n + 1} of the runs" for n in range(own.shape[1])))
+            added = members
+        kept, columns, names = list(steady), list(design.T[steady]), [whole.names[index] for index in steady]
+        labels = [f" in run {run.name}" for run in part.runs]
+        for label, within in zip(labels, members.T > 0, strict=True) if apart else [("", np.ones(len(valid), bool))]:
+            for index in independent((design - means)[valid & within], design[valid & within]):
+                kept.append(index)
+                columns.append(design[:, index] * within)
+                names.append(whole.names[index] + label)
         problem = Problem(
             part.laid(whole.y),
-            columns,
+            np.array([*columns, *added.T]).T,
             valid,
             part.fs,
             errors=None if whole.errors is None else _relative(part.laid(whole.errors), valid, part),
             times=part.times,
-            accuracy=Accuracy.of(columns.shape, exact=whole.accuracy.exact),
-            names=names,
+            accuracy=Accuracy.of((len(valid), len(kept) + count), exact=whole.accuracy.exact),
+            names=(*names, *(f"offset {number + 1} of the runs" for number in range(added.shape[1]))),
         )
-        slow = slow_columns(evolve(problem, design=design[:, kept]))
-        return cls(part, evolve(problem, drift=(*slow, *range(len(kept), len(names)))), offsets, kept, mixing)
+        slow = slow_columns(evolve(problem, design=problem.design[:, : len(kept)]))
+        problem = evolve(problem, drift=(*slow, *range(len(kept), len(problem.names))))
+        return cls(part, problem, offsets, np.array(kept, np.intp), _mixing(problem, design, kept), apart)
+
+
+def _mixing(problem: Problem, design: Floats, kept: Sequence[int]) -> Floats:
+    """A column of `design` that is there once and whole is its own parameter. Any other is a mix of the columns."""
+    mixing = np.eye(design.shape[1])[list(kept)]
+    same = [index for own, index in enumerate(kept) if np.array_equal(problem.design[:, own], design[:, index])]
+    if len(others := np.delete(np.arange(design.shape[1]), same)):
+        columns = problem.design[problem.valid]
+        norms = np.linalg.norm(columns, axis=0)
+        mixing[:, others] = (np.linalg.lstsq(columns / norms, design[problem.valid][:, others])[0].T / norms).T[
+            : len(kept)
+        ]
+    return mixing
 
 
 def independent(columns: Floats, whole: Floats) -> Indices:
@@ -120,6 +142,15 @@ def independent(columns: Floats, whole: Floats) -> Indices:
     norms = np.linalg.norm(whole, axis=0)
     triangle, order = linalg.qr(columns / np.where(norms > 0, norms, 1), mode="r", pivoting=True)
     return np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > _DEPENDENT)]).astype(np.intp)
+
+
+def own_mix(weights: Floats, columns: Floats, valid: Flags) -> tuple[Indices, Floats]:
+    """The `columns` that one run can fit, and the mix of a shared fit's `weights` there that estimates each."""
+    changes = columns - columns[valid].mean(axis=0)
+    fitted, norms = independent(changes[valid], columns[valid]), np.linalg.norm(weights, axis=1)
+    basis, triangle = np.linalg.qr(changes[:, fitted])
+    norms[norms == 0] = 1
+    return fitted, np.linalg.solve(triangle, np.linalg.pinv(weights @ basis / norms[:, None]) / norms)
 
 
 def _relative(errors: Floats, valid: Flags, part: Part) -> Floats:
