@@ -83,9 +83,12 @@ class KalmanSolver(Solver):
         whitened = self.innovations(rows)
         return whitened @ whitened.T, True
 
-    def innovations(self, rows: Floats) -> Floats:
-        """L⁻¹ rows, where C = L Lᵀ: one for each observed sample. Those of noise are independent, of variance one."""
-        return self._whitened(rows, self.factors()).T
+    def innovations(self, rows: Floats, factors: Sequence[Factor] | None = None) -> Floats:
+        """L⁻¹ rows, where C = L Lᵀ: one for each observed sample. Those of noise are independent, of variance one.
+
+        factors: those of `factors`, if they have been kept.
+        """
+        return self._whitened(rows, self.factors() if factors is None else factors).T
 
     def weigh(self, rows: Floats, error: float = 0.0) -> Floats:
         factors, images = list(self.factors()), np.zeros(rows.shape)

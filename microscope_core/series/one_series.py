@@ -1,6 +1,5 @@
 """The fit of one series: its noise, its stated errors, its slow parameters, and what does not belong."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np

@@ -78,13 +78,14 @@ def _has_a_stray(known: Floats) -> bool:
 def _drifting(times: Times, rows: Indices, places: Indices, source: str) -> Timeline:
     check_size(places[-1] + 1, source)
     known = times.values
-    step, start = np.polyfit(places, known - known[0], 1)
+    points = np.arange(places[-1] + 1)
+    values = np.interp(points, places, known)
+    step, start = np.polyfit(points, values - known[0], 1)
     grid = Grid(float(known[0] + start), float(step), places)
     notice = (
         f"The clock drifts by {np.ptp((known - known[0]) / step - places):.2g} steps from an even one. The signals go "
         "by the true times, and the noise by the rows."
     )
-    values = np.interp(np.arange(grid.size), places, known)
     return Timeline(grid, rows, evolve(times, values=values, notices=(*times.notices, notice)), spacing="drifting")
 
 

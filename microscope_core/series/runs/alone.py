@@ -6,7 +6,7 @@ import numpy as np
 from attrs import frozen
 from scipy import fft, special
 
-from microscope_core.data.arrays import Flags, Floats, Indices
+from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.fourier import rfft
@@ -31,12 +31,18 @@ class Alone:
     excess: Floats
 
 
+def line_width(posed: Posed) -> int:
+    """In bins of the part's grid, of a line whose phase jumps from run to run."""
+    samples = len(posed.problem.y)
+    width = max(NARROWEST_NOISE, int(_LINE_BINS * samples / np.median(posed.part.sums(posed.problem.valid))))
+    return min(width, samples // 4) | 1
+
+
 def peak_on_signals(posed: Posed, fit: Fit) -> float:
     """The largest factor that a variance owes to narrow peaks of the spectrum, as runs that disagree would make."""
     assert fit.weights is not None
     samples, fs, weights = len(posed.problem.y), posed.problem.fs, fit.weights[posed.changing]
-    width = max(NARROWEST_NOISE, int(_LINE_BINS * samples / np.median(posed.part.sums(posed.problem.valid))))
-    lineless = without_lines(fit.noise, samples, fs, min(width, samples // 4) | 1)
+    lineless = without_lines(fit.noise, samples, fs, line_width(posed))
     return float(np.max(_variances(weights, fit.noise, fs) / _variances(weights, lineless, fs), initial=1))
 
 

@@ -98,7 +98,9 @@ def fit_runs(
     estimates = {one.name: one for one in _estimates(parts, fit, observations, problem)}
     fit = evolve(fit, runs=tuple(estimates[run.name] for run in runs))
     agreement = dict(_agreements(fit.names, fit.runs))
-    notes = [*notes_on(fit.events, observations.place), *run_notes(observations, problem, [p.posed for p in parts])]
+    notes = [*notes_on(fit.events, observations.place), *run_notes(observations, [p.posed for p in parts])]
+    if (offsets := parts[0].posed.offsets).kind == "mean":
+        notes.append(f"Each run has its own offset; {problem.names[np.argmax(offsets.steady)]} is their mean.")
     fit = evolve(fit, agreement=agreement, notes=(*fit.notes, *notes))
     return doubted(
         fit,
@@ -111,12 +113,10 @@ def fit_runs(
     )
 
 
-def run_notes(observations: Observations, problem: Problem, parts: Sequence[Posed]) -> Iterator[str]:
+def run_notes(observations: Observations, parts: Sequence[Posed]) -> Iterator[str]:
     used = {run.name for posed in parts for run in posed.part.runs}
     if lost := [run.name for run in observations.timeline.runs if run.name not in used]:
         yield f"Runs with under two valid samples were left out: {', '.join(lost[:5])}{', …' * (len(lost) > 5)}."
-    if parts[0].offsets.kind == "mean" and len(used) > 1:
-        yield f"Each run has its own offset; {problem.names[np.argmax(parts[0].offsets.steady)]} is their mean."
 
 
 def events_in(posed: Posed, found: Levelled, observations: Observations, *, cleaned: bool) -> Iterator[SeriesEvent]:

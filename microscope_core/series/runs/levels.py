@@ -14,8 +14,8 @@ from microscope_core.numerics.regression import Regression, is_rounding
 from microscope_core.series.checking import residuals_of
 from microscope_core.series.cleaning.findings import levelled
 from microscope_core.series.cleaning.user_series import Cleaned
-from microscope_core.series.runs.offsets import Posed, own_mix
 from microscope_core.series.noise.weights import weights_of
+from microscope_core.series.runs.offsets import Posed, own_mix
 
 # Variances that are off by this much, in the rms of their logarithm, cost an error bar 1 %.
 _SETTLED, _MOST_FITS = 0.15, 4

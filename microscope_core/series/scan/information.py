@@ -15,7 +15,7 @@ from microscope_core.data.arrays import Complexes, Flags, Floats, Indices
 from microscope_core.numerics.fourier import irfft, rfft
 from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.precision import periodogram
-from microscope_core.numerics.transform import Transform, folded
+from microscope_core.numerics.transform import ScatteredTransform, Transform, folded
 from microscope_core.series.scan.line_fit import LineFit
 from microscope_core.series.scan.sampling import Sampling
 from microscope_core.series.scan.statistics import local_maxima
@@ -54,7 +54,19 @@ class Information:
 
     @classmethod
     def of(cls, fit: LineFit, mask_lines: dict[float, float], rng: np.random.Generator) -> Self:
-        noise, size = fit.noise, fit.noise.solver.size
+        return cls.measured(fit.noise, fit.gain, fit.sampling, fit.problem.errors, mask_lines, rng)
+
+    @classmethod
+    def measured(
+        cls,
+        noise: Noise,
+        gain: Floats,
+        sampling: Sampling,
+        errors: Floats | None,
+        mask_lines: dict[float, float],
+        rng: np.random.Generator,
+    ) -> Self:
+        size = noise.solver.size
         combs, top = int(np.clip(_PROBED_SAMPLES // size, *_COMBS)), (size - 1) // 2
         logarithmic, even = (int(np.interp(combs, _COMBS, counts)) for counts in (_LOG_TEETH, _EVEN_TEETH))
         deep = [line * size + _BESIDE_MASK_LINE for line, depth in mask_lines.items() if depth > _DEEP_MASK_LINE]
@@ -70,8 +82,9 @@ class Information:
         kept = ((images[0, comb, teeth] - 1j * images[1, comb, teeth]) / amplitudes).real / 2
         kept /= _weight(noise, teeth / size)
         # Samples with small stated errors may tell more than the spectrum says.
-        most = 1 if fit.problem.errors is None else None
-        return cls(noise, fit.gain, fit.sampling, _precisions(fit), teeth, kept.clip(_LEAST_KEPT, most))
+        most = 1 if errors is None else None
+        precisions = np.ones(len(gain)) if errors is None else (np.median(errors) / errors) ** 2
+        return cls(noise, gain, sampling, precisions, teeth, kept.clip(_LEAST_KEPT, most))
 
     def smooth(self, cycles: Floats, grid: int | None = None) -> tuple[Floats, Complexes]:
         """D and E at any frequencies. grid: if given, they are its bins from 1 up."""
@@ -103,7 +116,7 @@ class Information:
         return hermitian, symmetric
 
     @cached_property
-    def _windows(self) -> Transform:
+    def _windows(self) -> Transform | ScatteredTransform:
         weights = self.gain**2 * self.precisions
         return self.sampling.transform(np.array([weights, weights * ~self.noise.valid]))
 
@@ -117,12 +130,6 @@ class Information:
     def _on_grid(self, grid: int, count: int) -> Complexes:
         """At twice the grid's frequencies."""
         return folded(self._windows.on_grid(grid // 2), np.arange(1, count + 1))
-
-
-def _precisions(fit: LineFit) -> Floats:
-    if (errors := fit.problem.errors) is None:
-        return np.ones(fit.samples)
-    return np.asarray((np.median(errors) / errors) ** 2)
 
 
 def _weight(noise: Noise, cycles: Floats) -> Floats:

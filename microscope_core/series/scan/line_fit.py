@@ -45,6 +45,7 @@ _CLOSEST = 0.6
 NEAREST_TO_NYQUIST = 0.05
 # Within so many bins of it, a line meets its own alias.
 ALIASED = 1.0
+NOTHING_LEFT = "The regressors fit the data to rounding error, so nothing is left to search."
 
 
 @define(eq=False)
@@ -79,7 +80,7 @@ class LineFit:
         problem = evolve(problem, drift=tuple(range(len(problem.names))), bands=())
         regression = Regression.of(problem, free_offset=True)
         if regression.noise_free:
-            raise AnalysisError("The regressors fit the data to rounding error, so nothing is left to search.")
+            raise AnalysisError(NOTHING_LEFT)
         towers = _towering_line(regression.residual, regression.valid) is not None
         found = regression.white_fit() if towers else fit_problem(problem, fitter, rng)
         noise = Noise.of(found, problem, on_circle=False)

@@ -76,10 +76,7 @@ def search_lines(
             information = Information.of(fit, mask_lines, rng)
     notes = list(fit.regression.notes)
     if len(cycles):
-        notes.append(
-            f"Only the {len(fit.lines)} strongest lines were fitted. Other peaks may be their own or one another's "
-            "sidelobes, and may hide weaker ones. Give the lines that you know as regressors."
-        )
+        notes.append(too_many_lines(len(fit.lines)))
     if (
         np.std(fit.rows[-1, : fit.samples][problem.valid]) * fit.noise.unit
         < _ROUNDING * np.abs(problem.y[problem.valid]).max()
@@ -87,6 +84,13 @@ def search_lines(
         notes.append("The lines fit the data to rounding error: the error bars and the weak peaks describe rounding.")
     doubts = fit.learnt[1].doubts if fit.noise.converged else (NOT_CONVERGED + problem.accuracy.work.excuse,)
     return Searched(periodogram, equations, mask_lines, tuple(notes), doubts)
+
+
+def too_many_lines(fitted: int) -> str:
+    return (
+        f"Only the {fitted} strongest lines were fitted. Other peaks may be their own or one another's sidelobes, and "
+        "may hide weaker ones. Give the lines that you know as regressors."
+    )
 
 
 def search_width(valid: Flags, band: float) -> float:

@@ -8,14 +8,14 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, fields, frozen
 from scipy import fft
 
 from microscope_core.data.arrays import Complexes, Floats, Indices
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.ends import opened
 from microscope_core.numerics.short_cuts import scan_oversampling
-from microscope_core.numerics.transform import Transform
+from microscope_core.numerics.transform import ScatteredTransform, Transform
 from microscope_core.series.scan.information import Information
 from microscope_core.series.scan.line_fit import LineFit
 from microscope_core.series.scan.scatter import SIDELOBES, Scatter, excess_of
@@ -24,7 +24,7 @@ from microscope_core.series.scan.statistics import Amplitudes
 # Where the regressors leave less than this share of D, its error of a per cent or two would show.
 SURELY_LEFT = 0.2
 # Solved exactly, a direction counts down to this share.
-_EXACTLY_LEFT = 2e-3
+EXACTLY_LEFT = 2e-3
 # In bins: this near to a fitted line, the sinusoid stands in its place. Further off, it is fitted beside it.
 MAIN_LOBE = 1.0
 # Within this many bins of it, the line's own fit is more exact than a fresh solve.
@@ -46,6 +46,13 @@ class Equations:
     whole: Floats
     overlaps: Complexes
     trusted: Floats
+
+    def part(self, places: Indices | slice) -> "Equations":
+        return Equations(*(getattr(self, one.name)[..., places] for one in fields(Equations)))
+
+    def replace(self, places: Indices, better: "Equations") -> None:
+        for one in fields(Equations):
+            getattr(self, one.name)[..., places] = getattr(better, one.name)
 
     def solved(self, origin: float = 0.0) -> Amplitudes:
         """origin: the sample from which the phases count, relative to the middle one."""
@@ -79,7 +86,7 @@ class Periodogram:
 
     fit: LineFit
     information: Information
-    transform: Transform
+    transform: Transform | ScatteredTransform
     root: Floats
     excess: Spectrum
 
@@ -129,7 +136,7 @@ class Periodogram:
             symmetric[near] -= smooth * next(errors)
         self._put_back(modes, np.where(distances < MAIN_LOBE, lines, -1) if without is None else without)
         equations = self._equations(cycles, modes, hermitian, symmetric)
-        equations.trusted[exact] = _EXACTLY_LEFT
+        equations.trusted[exact] = EXACTLY_LEFT
         return self._calibrated(equations)
 
     def _put_back(self, modes: Complexes, lines: Indices) -> None:

@@ -1,41 +1,17 @@
-"""When the samples were taken: on an even grid, or each a little off it."""
+"""When the samples were taken: on an even grid, or off it by a jitter or a drift."""
 
-import itertools
-import math
 from typing import Self
 
 import numpy as np
 from attrs import frozen
 
-from microscope_core.data.arrays import Complexes, Flags, Floats
+from microscope_core.data.arrays import Flags, Floats
 from microscope_core.io.tables.timeline import Timeline
 from microscope_core.numerics.fourier import irfft, rfft
-from microscope_core.numerics.transform import Transform
+from microscope_core.numerics.transform import ScatteredTransform, Transform
 
 # In steps. Less jitter than this is the rounding of the times, and more than the second is no jitter.
 _EVEN, _MOST_JITTER = 1e-6, 0.3
-# The series in the jitter ends at a term of this size. It is an error in the residual only: lines are fitted exactly.
-_LAST_TERM = 1e-4
-
-
-@frozen(eq=False, slots=False)
-class JitteredTransform(Transform):
-    """With each sample at t + jitter[t]. The jitter's own factor is summed as a power series."""
-
-    jitter: Floats
-
-    def on_grid(self, length: int) -> Complexes:
-        return self.at(np.arange(length // 2 + 1) / length)
-
-    def at(self, cycles: Floats) -> Complexes:
-        values = Transform(self.rows, self.origin).at(cycles)
-        reach = 2 * np.pi * np.abs(cycles).max(initial=0) * np.abs(self.jitter).max()
-        for power in itertools.count(1):
-            if reach**power / math.factorial(power) < _LAST_TERM:
-                break
-            term = Transform(self.rows * self.jitter**power, self.origin).at(cycles)
-            values += term * ((-2j * np.pi * cycles) ** power / math.factorial(power))
-        return values
 
 
 @frozen(eq=False)
@@ -57,12 +33,12 @@ class Sampling:
     def times(self) -> Floats:
         return np.arange(self.samples) - self.samples // 2 + (0.0 if self.jitter is None else self.jitter)
 
-    def transform(self, rows: Floats, before: int = 0) -> Transform:
+    def transform(self, rows: Floats, before: int = 0) -> Transform | ScatteredTransform:
         """Of rows in which the series starts at the column `before`."""
         if self.jitter is None:
             return Transform(rows, before + self.samples // 2)
-        jitter = np.pad(self.jitter, (before, rows.shape[1] - self.samples - before))
-        return JitteredTransform(rows, before + self.samples // 2, jitter)
+        jitter = np.pad(self.jitter, (before, rows.shape[1] - self.samples - before), "edge")
+        return ScatteredTransform(rows, np.arange(rows.shape[1]) - before - self.samples // 2 + jitter, 1.0)
 
     def blurred(self, information: Floats, valid: Flags) -> Floats:
         """What `information`, on the bins of a circle, becomes for a sinusoid that is sampled with the jitter.

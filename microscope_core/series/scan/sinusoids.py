@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-from attrs import evolve, fields
+from attrs import evolve
 from numpy.typing import ArrayLike
 
 from microscope_core.data.accuracy import Accuracy
-from microscope_core.data.arrays import Floats, Indices
+from microscope_core.data.arrays import Floats
 from microscope_core.data.progress import Progress, silent
 from microscope_core.data.scan import SIGNIFICANT, Peak, Scan
 from microscope_core.data.settings import Option
@@ -16,7 +16,8 @@ from microscope_core.interfaces import Estimator, GapFiller
 from microscope_core.series.fit_and_fill import generator_of
 from microscope_core.series.fitting import Steps, posed
 from microscope_core.series.methods import Fitter, GivenNoise, choose, log, one_thread
-from microscope_core.series.observations import Missing, Observations, observations_of
+from microscope_core.series.observations import GivenRuns, Missing, Observations, observations_of
+from microscope_core.series.scan.any_times.results import scan_any_times
 from microscope_core.series.scan.events import searched_and_cleaned
 from microscope_core.series.scan.line_fit import ALIASED
 from microscope_core.series.scan.line_search import Searched, search_width
@@ -44,10 +45,11 @@ def scan(
     clean: bool = False,
     exact: bool = False,
     progress: Progress = silent,
+    runs: GivenRuns = None,
 ) -> Scan:
     """Fit y = design @ θ + a cos 2πft + b sin 2πft + noise at every frequency f, by GLS across the gaps.
 
-    y, design, fs, times, missing: as in `fit`; fs is 4 Hz by default. Without a design, an offset is fitted.
+    y, design, fs, times, missing, runs: as in `fit`; fs is 4 Hz by default. Without a design, an offset is fitted.
     frequencies: in Hz, shape (m,). By default they run from one cycle in the series to the Nyquist frequency, two to
         four to each 1/T, and hit each peak exactly.
     estimator, gapfill, options, noise, sigma, clean, exact: as in `fit`. Without `clean`, outliers and steps are only
@@ -71,7 +73,7 @@ def scan(
     0.250 Hz, amplitude 0.3 True
     """
     fitter = choose(estimator, gapfill, options or {}, noise=noise)[0]
-    observations = observations_of(y, design, fs, times, missing, sigma=sigma)
+    observations = observations_of(y, design, fs, times, missing, sigma=sigma, runs=runs)
     for notice in observations.notices:
         log.warning(notice)
     steps = Steps(clean=clean, exact=exact)
@@ -96,8 +98,11 @@ def scan_observations(
     problem, notices = posed(observations, steps)
     samples, fs = len(problem.y), problem.fs
     problem = evolve(problem, accuracy=Accuracy.of((samples, 20), exact=steps.exact))
-    wanted = None if frequencies is None else _checked(frequencies, fs)
+    wanted = None if frequencies is None else _checked(frequencies, observations.timeline.highest_frequency)
     with one_thread():
+        if not observations.timeline.on_one_grid:
+            found = scan_any_times(observations, problem, wanted, band, (fitter, steps, rng), progress)
+            return evolve(found, notes=(*found.notes, *notices))
         searched = searched_and_cleaned(observations, problem, fitter, steps, rng, progress)
         periodogram, scale = searched.periodogram, searched.periodogram.fit.noise.unit
         equations = _on_grid(searched, band, fs) if wanted is None else periodogram.at(wanted / fs)
@@ -105,7 +110,7 @@ def scan_observations(
         most = _ALL_EXACT if steps.exact else min(_EXACT_SAMPLES // samples, _ALL_EXACT)
         again = np.arange(len(equations.cycles)) if few else equations.doubtful[:most]
         if len(again):
-            _replace(equations, again, periodogram.at(equations.cycles[again], exactly=True))
+            equations.replace(again, periodogram.at(equations.cycles[again], exactly=True))
         solved = equations.solved(origin=float(periodogram.fit.sampling.times[0]))
         search = len(equations.cycles), search_width(problem.valid, float(np.ptp(equations.cycles)))
         chi2, dof = solved.chi2, solved.dof
@@ -134,16 +139,16 @@ def _alias_notes(peaks: Sequence[Peak], fs: float, samples: int) -> Iterator[str
             )
 
 
-def _checked(frequencies: ArrayLike, fs: float) -> Floats:
+def _checked(frequencies: ArrayLike, highest: float) -> Floats:
     try:
         wanted = np.atleast_1d(np.array(frequencies, float))
     except (TypeError, ValueError) as error:
         raise InputError("frequencies must be numbers, in Hz.") from error
     if wanted.ndim != 1 or not len(wanted):
         raise InputError(f"frequencies has shape {wanted.shape}; give a list of one or more, or None for all.")
-    if len(outside := wanted[~((wanted > 0) & (wanted <= fs / 2 * (1 + 1e-9)))]):
+    if len(outside := wanted[~((wanted > 0) & (wanted < highest * (1 + 1e-9)))]):
         raise InputError(
-            f"frequencies holds {outside[0]:g}; give each above zero and up to the Nyquist frequency, {fs / 2:g} Hz."
+            f"frequencies holds {outside[0]:g}; give each above zero and up to the Nyquist frequency, {highest:g} Hz."
         )
     return wanted
 
@@ -154,7 +159,7 @@ def _on_grid(searched: Searched, band: tuple[float, float], fs: float) -> Equati
     cycles, lines = equations.cycles.copy(), np.array(periodogram.fit.lines)
     cycles[(np.rint(lines * periodogram.grid).astype(np.intp) - 1).clip(0, len(cycles) - 1)] = lines
     if len(near := np.flatnonzero(periodogram.nearest_lines(cycles)[1] < MAIN_LOBE)):
-        _replace(equations, near, periodogram.at(cycles[near]))
+        equations.replace(near, periodogram.at(cycles[near]))
     lowest = max(band[0] / fs, min(0.999 / periodogram.fit.samples, lines.min(initial=1)))
     chosen = slice(np.searchsorted(cycles, lowest), np.searchsorted(cycles, band[1] / fs, "right"))
     if not len(cycles[chosen]):
@@ -162,12 +167,7 @@ def _on_grid(searched: Searched, band: tuple[float, float], fs: float) -> Equati
             f"No frequency lies from {band[0]:g} to {band[1]:g}. The series has those from "
             f"{fs / periodogram.fit.samples:.4g} to {fs / 2:.4g}."
         )
-    return Equations(*(getattr(equations, part.name)[..., chosen] for part in fields(Equations)))
-
-
-def _replace(equations: Equations, places: Indices, better: Equations) -> None:
-    for part in fields(Equations):
-        getattr(equations, part.name)[..., places] = getattr(better, part.name)
+    return equations.part(chosen)
 
 
 def _peaks(periodogram: Periodogram, cycles: Floats, solved: Amplitudes, chances: Floats, fs: float) -> list[Peak]:

@@ -87,7 +87,7 @@ def _inverse(strengths: Floats) -> Floats:
     return np.divide(1.0, strengths, out=np.zeros(strengths.shape), where=strengths > 0)
 
 
-def false_alarm(chi2: Floats, dof: Indices | int, count: int, width: float) -> Floats:
+def false_alarm(chi2: Floats, dof: Indices | int, count: int, width: Floats | float) -> Floats:
     """The chance of so high a χ² at any of `count` frequencies, which span `width` resolutions.
 
     Noise crosses a high level about width × √(χ²/2) times as often as it passes it at one frequency (Rice).
