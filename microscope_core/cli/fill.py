@@ -17,6 +17,7 @@ def command(
     y: flags.Y = None,
     select: flags.Select = None,
     time: flags.Time = None,
+    run: flags.Run = None,
     fs: flags.Rate = None,
     time_unit: flags.TimeUnit = None,
     time_format: flags.TimeFormat = None,
@@ -56,7 +57,8 @@ def command(
         delimiter=delimiter,
         decimal=decimal,
         select=select,
-    ).read(file)
+        run=run,
+    ).read([file])
     name, values, timeline = series.name, series.values, sampled.timeline
     observations = observations_from(sampled, series, terms=())
     terminal.warn(observations.notices)

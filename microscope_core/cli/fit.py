@@ -13,10 +13,11 @@ EXAMPLE = "microscope fit co2.csv --y co2 --time date --trend 2 --frequency 1/1y
 
 
 def command(
-    file: flags.File,
+    file: flags.Files,
     y: flags.Y = None,
     select: flags.Select = None,
     time: flags.Time = None,
+    run: flags.Run = None,
     fs: flags.Rate = None,
     time_unit: flags.TimeUnit = None,
     time_format: flags.TimeFormat = None,
@@ -54,6 +55,7 @@ def command(
     from microscope_core.series.fitting import Steps, fit_observations
     from microscope_core.series.methods import choose
     from microscope_core.series.regressors import observations_from, regressors
+    from microscope_core.series.uneven.models import without_grid
 
     check_figure_path(plot)
     fitter = choose(estimator, gapfill, terminal.parse_options(option), noise=noise)[0]
@@ -67,6 +69,7 @@ def command(
         delimiter=delimiter,
         decimal=decimal,
         select=select,
+        run=run,
     ).read(file, flags.term_count(regressor, frequency, trend, step))
     terms = regressors(sampled, series.name, regressor or (), frequency or (), trend, step or ())
     if not terms:
@@ -77,7 +80,9 @@ def command(
         terminal.tell(f"Stated errors: {stated.described}.")
     observations = observations_from(sampled, series, terms, stated)
     terminal.warn(observations.notices)
-    with terminal.naming(file):
+    with terminal.naming(sampled.source):
+        uneven = all(one.spacing == "uneven" for one in sampled.timeline.runs or [sampled.timeline])
+        fitter = without_grid(fitter) if uneven else fitter
         steps = Steps(clean=clean, refit=not no_refit, exact=exact)
         result = fit_observations(observations, fitter, steps, generator_of(seed))
     document = fit_document(result, terms, observations, series, fitter.label, seed)
@@ -90,5 +95,7 @@ def command(
     if plot is not None:
         save_fit_figure(plot, observations, result, series.name)
     if not result.converged:
-        raise AnalysisError(f"{file}: the fit did not converge. Raise --option max_iterations, or model more signals.")
-    terminal.require_trust(result.trusted or not strict, file)
+        raise AnalysisError(
+            f"{sampled.source}: the fit did not converge. Raise --option max_iterations, or model more signals."
+        )
+    terminal.require_trust(result.trusted or not strict, sampled.source)

@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 import typer
-from attrs import asdict
+from attrs import asdict, filters
 
 from microscope_core.cli import terminal
 from microscope_core.data.problem import Fit
 from microscope_core.data.result import shown
+from microscope_core.data.runs import Agreement, RunEstimate
 from microscope_core.io.stored.documents import FORMAT
 from microscope_core.io.tables.sampling import Column
 from microscope_core.series.observations import Observations
 from microscope_core.series.quoted import quoted
 from microscope_core.series.regressors import Regressor
+
+_SIDE_BY_SIDE = 2
 
 
 def fit_document(
@@ -43,7 +46,15 @@ def fit_document(
         "notes": fit.notes,
         "events": [asdict(event) for event in fit.events],
         "noise": _noise_document(fit),
+        **({"runs": [_run_document(run, fit) for run in fit.runs]} if fit.runs else {}),
+        **({"agreement": {name: asdict(agreed) for name, agreed in fit.agreement.items()}} if fit.runs else {}),
     }
+
+
+def _run_document(run: RunEstimate, fit: Fit) -> dict[str, Any]:
+    rows = zip(fit.names, run.values.tolist(), run.sigmas.tolist(), strict=True)
+    parameters = {name: {"value": value, "sigma": sigma} for name, value, sigma in rows if np.isfinite(sigma)}
+    return {**asdict(run, filter=filters.exclude("values", "sigmas")), "parameters": parameters}
 
 
 def _noise_document(fit: Fit) -> dict[str, Any] | None:
@@ -53,7 +64,25 @@ def _noise_document(fit: Fit) -> dict[str, Any] | None:
     return {"model": model.model, "parameters": parameters, "log_likelihood": model.log_likelihood, "bic": model.bic}
 
 
+def _print_runs(document: dict[str, Any]) -> None:
+    """The parameters that are compared, each in a table of its own if they are too many for one."""
+    runs, names = document["runs"], list(document["agreement"])
+    for first in range(0, max(len(names), 1), _SIDE_BY_SIDE):
+        own, about = names[first : first + _SIDE_BY_SIDE], ("start", "samples", "rms", "spectrum") * (not first)
+        rows = []
+        for run in runs:
+            cells = [f"{run[key]:.3g}" if key == "rms" else str(run[key]) for key in about]
+            for one in map(run["parameters"].get, own):
+                cells += [shown(one["value"], one["sigma"]), f"{one['sigma']:.1e}"] if one else ["", ""]
+            rows.append((run["name"], *cells))
+        terminal.print_table(("run", *about, *(title for name in own for title in (name, "σ"))), rows)
+    lines = [Agreement(**agreed).described(name) + "\n" for name, agreed in document["agreement"].items()]
+    typer.echo(terminal.printable("".join(lines)), nl=bool(lines))
+
+
 def print_fit(document: dict[str, Any]) -> None:
+    if "runs" in document:
+        _print_runs(document)
     estimates = [*document["parameters"].items(), *document["derived"].items()]
     rows = [(name, shown(one["value"], one["sigma"]), f"{one['sigma']:.1e}", one["unit"]) for name, one in estimates]
     terminal.print_table(("parameter", "value", "σ", "unit"), rows)

@@ -22,10 +22,11 @@ _SHOWN = 20
 
 
 def command(
-    path: Annotated[Path, typer.Argument(help="A table, as for fit; or a campaign's folder, ZIP or .toml file.")],
+    path: Annotated[list[Path], typer.Argument(help="Tables, as for fit; or a campaign's folder, ZIP or .toml file.")],
     y: flags.Y = None,
     select: flags.Select = None,
     time: flags.Time = None,
+    run: flags.Run = None,
     fs: flags.Rate = None,
     time_unit: flags.TimeUnit = None,
     time_format: flags.TimeFormat = None,
@@ -82,25 +83,31 @@ def command(
     if out is not None:
         require_writable(out)
     reading = {"y": y, "time": time, "fs": fs, "time_unit": time_unit, "time_format": time_format, "missing": missing}
-    reading |= {"delimiter": delimiter, "decimal": decimal, "select": select}
+    reading |= {"delimiter": delimiter, "decimal": decimal, "select": select, "run": run}
     terms = {"regressor": regressor, "trend": trend, "step": step, "frequency": frequency, "sigma": sigma}
     options = terminal.parse_options(option)
     choices = {"signal": signal, "coherence": coherence, "unit": unit, "workers": workers}
     choices |= {"skip_bad": skip_bad or None, "fresh": fresh or None}
-    if path.is_dir() or path.suffix.lower() == ".toml" or (path.suffix.lower() == ".zip" and not _given(reading)):
-        _refuse(_given(reading | terms | {"clean": clean or None}), f"{path} is a campaign", "a table")
+    campaigns = [
+        one for one in path if one.is_dir() or one.suffix.lower() in (".toml", *[".zip"] * (not _given(reading)))
+    ]
+    first = (*campaigns, *path)[0]
+    if campaigns and len(path) > 1:
+        raise InputError(f"{first} is a campaign, which is scanned alone. Give only that, or only tables.")
+    if campaigns:
+        _refuse(_given(reading | terms | {"clean": clean or None}), f"{first} is a campaign", "a table")
         methods = {"estimator": estimator, "gapfill": gapfill, "options": options or None, "exact": exact or None}
         scan, about = _of_campaign(
-            path, (lowest, highest), out, _given(choices | methods | {"seed": seed, "noise": noise})
+            first, (lowest, highest), out, _given(choices | methods | {"seed": seed, "noise": noise})
         )
     else:
-        _refuse(_given(choices) if path.exists() else {}, f"{path} is a table", "a campaign")
+        _refuse(_given(choices) if first.exists() else {}, f"{first} is a table", "a campaign")
         how = choose(estimator, gapfill, options, noise=noise)[0], Steps(clean=clean, exact=exact)
         scan, about = _of_table(path, flags.TableFlags(**reading), (lowest, highest), how, seed or 0, **terms)  # type: ignore[arg-type]
     _report(scan, about, out, plot, as_json)
     if any(NOT_CONVERGED in doubt for doubt in scan.doubts):
-        raise AnalysisError(f"{path}: the scan did not converge. Clean the series, or fit its strong signals as well.")
-    terminal.require_trust(scan.trusted or not strict, path)
+        raise AnalysisError(f"{first}: the scan did not converge. Clean the series, or fit its strong signals as well.")
+    terminal.require_trust(scan.trusted or not strict, first)
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
@@ -113,7 +120,7 @@ def _refuse(options: dict[str, Any], what: str, other: str) -> None:
 
 
 def _of_table(
-    path: Path,
+    paths: list[Path],
     reading: flags.TableFlags,
     ends: tuple[str | None, str | None],
     how: tuple["Fitter", "Steps"],
@@ -130,7 +137,8 @@ def _of_table(
 
     if frequency and any(ends):
         raise InputError("Give either --frequency, or --lowest and --highest.")
-    sampled, series = reading.read(path, flags.term_count(regressor, None, trend or 0, step))
+    sampled, series = reading.read(paths, flags.term_count(regressor, None, trend or 0, step))
+    sampled.require_clock("a scan")
     terms, dated = regressors(sampled, series.name, regressor or (), (), trend or 0, step or ()), sampled.timeline.times
     wanted = [frequency_of(written, sampled) for written in frequency] if frequency else None
     low, high = (
@@ -140,7 +148,7 @@ def _of_table(
     if stated := sampled.column(sigma) if sigma is not None else None:
         terminal.tell(f"Stated errors: {stated.described}.")
     observations = observations_from(sampled, series, terms, stated)
-    with terminal.naming(path), terminal.progress_bar() as progress:
+    with terminal.naming(sampled.source), terminal.progress_bar() as progress:
         scan = scan_observations(observations, wanted, *how, generator_of(seed), (low, high), progress)
     units = {"unit": f"[{series.name}]", "frequency_unit": "Hz" if dated.scale else "1/[time]"}
     return scan, {"series": series.described, "times": sampled.timeline.described(), **units}

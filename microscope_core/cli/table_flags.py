@@ -1,5 +1,6 @@
 """The flags with which `fit` and `fill` read a table."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,9 +10,18 @@ from attrs import frozen
 from microscope_core.cli import terminal
 
 if TYPE_CHECKING:
-    from microscope_core.io.tables.sampling import Column, SampledTable
+    from microscope_core.io.tables.sampling import Column
+    from microscope_core.series.regressors import Sampled
 
 File = Annotated[Path, typer.Argument(help="A text table, a .npy array, or an HDF5 or NetCDF file; it may be gzipped.")]
+Files = Annotated[
+    list[Path],
+    typer.Argument(help="A text table, a .npy array, or an HDF5 or NetCDF file; it may be gzipped. Several are runs."),
+]
+Run = Annotated[
+    str | None,
+    typer.Option("--run", metavar="COL", help="Each row's run, which has its own grid, offset and noise; or 'none'."),
+]
 Y = Annotated[str | None, typer.Option("--y", metavar="COL", help="The series: a column's name, or its number from 1.")]
 Select = Annotated[
     list[str] | None,
@@ -70,22 +80,25 @@ class TableFlags:
     delimiter: str | None
     decimal: str | None
     select: list[str] | None = None
+    run: str | None = None
 
-    def read(self, file: Path, terms: int = 0) -> tuple["SampledTable", "Column"]:
-        """The table and its series. It says which column it took, and how it read the times.
+    def read(self, files: Sequence[Path], terms: int = 0) -> tuple["Sampled", "Column"]:
+        """The tables as one, and its series. It says which column it took, and how it read the times.
 
         terms: how many regressors will be built, so that too large a design is refused before anything is loaded.
         """
         from microscope_core.data.arrays import check_size
+        from microscope_core.io.tables.joined import JoinedTables
         from microscope_core.io.tables.markers import markers_from
         from microscope_core.io.tables.reader import read_table
-        from microscope_core.io.tables.sampling import sample
+        from microscope_core.io.tables.sampling import means_no_runs, sample
 
-        table = read_table(
-            file, self.delimiter, self.decimal, markers_from(self.missing or ()), self.y, self.select or ()
-        )
-        check_size(table.length, f"The design for {file}", terms)
-        sampled = sample(table, self.time or (), self.fs, self.time_unit, self.time_format)
+        tables, markers, rows = [], markers_from(self.missing or ()), 0
+        for file in files:
+            table = read_table(file, self.delimiter, self.decimal, markers, self.y, self.select or ())
+            check_size(rows := rows + table.length, f"The design for {file}", terms)
+            tables.append(sample(table, self.time or (), self.fs, self.time_unit, self.time_format, self.run))
+        sampled = tables[0] if len(tables) == 1 else JoinedTables.of(tables, as_runs=not means_no_runs(self.run))
         series = sampled.measured(self.y)
         terminal.tell(f"Series: {series.described}.")
         terminal.tell(f"Times: {sampled.timeline.described()}.")

@@ -102,7 +102,7 @@ def tell(message: str) -> None:
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def naming(path: Path | str) -> Iterator[None]:
     """Put a file's name before errors that were raised about its arrays."""
     try:
         yield

@@ -4,7 +4,7 @@ from attrs import field, frozen
 
 from microscope_core.data.arrays import Floats
 
-# The chance under which estimates disagree, about 3.5σ: an analysis makes some twenty tests, and should rarely fail one.
+# The chance under which estimates disagree, about 3.5σ: an analysis makes some twenty tests, and should pass them.
 UNLIKELY = 5e-4
 
 

@@ -90,7 +90,7 @@ class ScatteredTransform:
         taps = np.floor(places).astype(np.intp)[:, None] + np.arange(1 - _TAPS // 2, 1 + _TAPS // 2)
         weights, first = _window(places[:, None] - taps), int(taps.min())
         spreading = sparse.csr_array((weights.ravel(), (taps - first).ravel(), np.arange(0, taps.size + 1, _TAPS)))
-        return first, self.rows @ spreading
+        return first, np.asarray(self.rows @ spreading)
 
     @cached_property
     def _centred(self) -> Transform:

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from microscope_core.data.arrays import Floats
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SUFFIXES = (".png", ".svg", ".pdf")
+# The runs are compared in so many parameters, those on which they agree least.
+_MOST_COMPARED = 3
 
 
 def check_figure_path(path: Path | None) -> None:
@@ -31,6 +34,9 @@ def save_fit_figure(path: Path, observations: Observations, fit: Fit, name: str)
     from microscope_core.report import figures
     from microscope_core.report.figures.series import error_checks
 
+    if not observations.timeline.on_one_grid:
+        _save(_figure_at_any_times(observations, fit, name), path)
+        return
     figure, timeline = _blank(9), observations.timeline
     above, below, last = figure.subplots(3)
     error_checks(fit, last)
@@ -42,11 +48,47 @@ def save_fit_figure(path: Path, observations: Observations, fit: Fit, name: str)
     _save(figure, path)
 
 
+def _figure_at_any_times(observations: Observations, fit: Fit, name: str) -> "Figure":
+    from microscope_core.report.figures.any_times import fitted_points, noise_spectrum, runs
+    from microscope_core.report.figures.series import error_checks
+
+    timeline, compared = observations.timeline, sorted(fit.agreement, key=lambda one: fit.agreement[one].p_value)
+    compared = [one for one in fit.names if one in compared[:_MOST_COMPARED]]
+    heights = [3.0, 3.0, *[min(1.5 + 0.17 * len(fit.runs), 11.0)] * bool(compared)]
+    figure = _blank(sum(heights))
+    rows = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    if not fit.trusted:
+        figure.suptitle(NOT_TRUSTED)
+    dates = _dates(observations)
+    label = f"time ({timeline.time_unit})" * (dates is None)
+    fitted_points(
+        observations.y,
+        fit,
+        _elapsed(observations) if dates is None else dates,
+        label,
+        name,
+        figure.add_subplot(rows[0]),
+    )
+    halves = rows[1].subgridspec(1, 2)
+    left, right = figure.add_subplot(halves[0]), figure.add_subplot(halves[1])
+    noise_spectrum(fit, name, timeline.time_unit, left)
+    error_checks(fit, right)
+    cells = rows[-1].subgridspec(1, max(len(compared), 1))
+    for place, parameter in enumerate(compared):
+        runs(fit, parameter, figure.add_subplot(cells[place]))
+    return figure
+
+
+def _elapsed(observations: Observations) -> Floats:
+    return np.asarray(observations.timeline.times.values - observations.timeline.times.values[0])
+
+
 def save_fill_figure(path: Path, observations: Observations, filled: Floats, name: str) -> None:
     from microscope_core.report import figures
 
     figure, timeline = _blank(4), observations.timeline
     ax, dates = figure.subplots(), _dates(observations)
+    dates = _elapsed(observations) if dates is None and not timeline.on_one_grid else dates
     figures.filled_series(observations.y, filled, timeline.fs, ax, name=name, time_unit=timeline.time_unit, dates=dates)
     _save(figure, path)
 

@@ -74,6 +74,15 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], columns: int = 4) ->
         text.set(text=name, parse_math=False)
 
 
+def estimates(ax: Axes, values: Any, sigmas: Any, combined: tuple[float, float], kind: str) -> list[tuple[Artist, str]]:
+    """One row for each, against their combination and its σ. Returns the legend's entries."""
+    centre, width = combined
+    return [
+        (ax.axvspan(centre - width, centre + width, color=SKY, alpha=0.45, linewidth=0), "combined ± σ"),
+        (ax.errorbar(values, range(len(values)), xerr=sigmas, fmt="o", color=BLUE).lines[0], f"{kind} ± σ"),
+    ]
+
+
 def nothing(ax: Axes, why: str) -> Axes:
     ax.text(0.5, 0.5, why, ha="center", va="center", color=GREY, transform=ax.transAxes, parse_math=False)
     ax.set_axis_off()

@@ -4,10 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import evolve
 from numpy.typing import ArrayLike
 
-from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit
 from microscope_core.data.settings import Option
@@ -15,9 +13,9 @@ from microscope_core.errors import InputError
 from microscope_core.interfaces import Estimator, GapFiller
 from microscope_core.registry.methods import resolve
 from microscope_core.registry.options import configure
-from microscope_core.series import labelled
+from microscope_core.series import filling, labelled
 from microscope_core.series.fitting import Steps, fit_observations
-from microscope_core.series.methods import GivenNoise, call_filler, choose, default_name, log
+from microscope_core.series.methods import GivenNoise, choose, default_name, log
 from microscope_core.series.observations import GivenRuns, Missing, Observations, observations_of
 
 
@@ -93,12 +91,14 @@ def fill(
     times: ArrayLike | None = None,
     missing: Missing = None,
     exact: bool = False,
+    runs: GivenRuns = None,
 ) -> Any:
     """A copy of y, shape (n,) at `fs` Hz, with its masked or non-finite samples filled; the others are untouched.
 
     method: a filler's name or an object; mecm by default. Filled samples carry no information: to estimate
     parameters, give the series with its gaps to `fit`.
-    times, missing, exact: as in `fit`. The copy has the type, the labels and the rows of y: an absent row stays absent.
+    times, missing, exact, runs: as in `fit`. At uneven times, the default is the mean under a named noise model, and
+    only linear can be chosen. The copy has the type, the labels and the rows of y: an absent row stays absent.
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -113,7 +113,7 @@ def fill(
     >>> bool(np.abs(mc.fill(y) - walk).max() < 4)
     True
     """
-    observations = observations_of(y, None, fs, times, missing)
+    observations = observations_of(y, None, fs, times, missing, runs=runs)
     timeline = observations.timeline
     for notice in observations.notices:
         log.warning(notice)
@@ -132,8 +132,9 @@ def fill_observations(
     exact: bool = False,
 ) -> Floats:
     (filler,) = configure([resolve("gapfill", default_name("gapfill") if method is None else method)], options)
-    series = evolve(observations.series(), accuracy=Accuracy.of((len(observations.y), 2), exact=exact))
-    return series.values.copy() if series.valid.all() else call_filler(filler, series, generator_of(seed))
+    return filling.filled(
+        observations, filler, generator_of(seed), by_default=method is None and not options, exact=exact
+    )
 
 
 def generator_of(seed: int | np.random.Generator) -> np.random.Generator:

@@ -12,7 +12,7 @@ from microscope_core.data.arrays import Floats, check_size
 from microscope_core.data.problem import Problem, Series
 from microscope_core.errors import InputError
 from microscope_core.io.tables.markers import Markers, without_markers
-from microscope_core.io.tables.runs import Labels, any_timeline, label_of, split
+from microscope_core.io.tables.runs import Labels, any_timeline, labels_of, split
 from microscope_core.io.tables.timeline import Timeline, in_turn, timeline_of
 from microscope_core.io.tables.times import Times
 from microscope_core.numerics.interpolation import bridged
@@ -124,10 +124,10 @@ def _stated_errors(y: Any, sigma: Any, markers: Markers, count: int) -> tuple[Fl
 def _labels(y: Any, runs: Any, count: int) -> Labels:
     if runs is None or runs is False:
         return runs
-    labels = np.ma.asarray(labelled.rows_of(y, runs).design if hasattr(runs, "reindex") else runs, object)
+    labels: Any = np.ma.asarray(labelled.rows_of(y, runs).design if hasattr(runs, "reindex") else runs, object)
     if labels.shape != (count,):
         raise InputError(f"runs has shape {labels.shape}; give one label for each of the {count} samples, or False.")
-    return [label_of(label, f"runs, position {row}") for row, label in enumerate(labels.tolist())]
+    return labels_of(labels.tolist(), lambda row: f"runs, position {row},")
 
 
 def _timeline(count: int, fs: float | None, times: Any, index: Any, labels: Labels) -> Timeline:

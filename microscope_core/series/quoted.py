@@ -25,7 +25,7 @@ class Quoted:
 
 def quoted(terms: Sequence[Regressor], fit: Fit, timeline: Timeline) -> Iterator[Quoted]:
     """c cos ωt + s sin ωt = amplitude × cos(ωt − phase), with t from the first sample. Errors are to first order."""
-    long_record = timeline.times.scale and timeline.grid.step * timeline.grid.size > SECONDS_IN["d"]
+    long_record = timeline.times.scale and np.ptp(timeline.times.values) + timeline.grid.step > SECONDS_IN["d"]
     for index, term in enumerate(terms):
         if term.kind == "cos":
             yield from _polar(term, fit, [index, index + 1])

@@ -10,9 +10,12 @@ from attrs import frozen
 
 from microscope_core.data.arrays import Floats, check_size
 from microscope_core.errors import InputError
+from microscope_core.io.tables.joined import JoinedTables
 from microscope_core.io.tables.sampling import Column, SampledTable
 from microscope_core.io.tables.times import SECONDS_IN
 from microscope_core.series.observations import Observations
+
+Sampled = SampledTable | JoinedTables
 
 _HIGHEST_DEGREE = 30
 
@@ -29,7 +32,7 @@ class Regressor:
 
 
 def regressors(
-    sampled: SampledTable,
+    sampled: Sampled,
     y: str,
     columns: Sequence[str],
     frequencies: Sequence[str],
@@ -41,6 +44,8 @@ def regressors(
         raise InputError(f"--trend is {trend}; give a degree from 0 to {_HIGHEST_DEGREE}.")
     powers = range(0 if trend is None else trend + 1)
     timeline = sampled.timeline
+    if frequencies or steps or trend:
+        sampled.require_clock("a frequency, a trend or a step")
     check_size(timeline.grid.size, "The design", len(columns) + 2 * len(frequencies) + len(powers) + len(steps))
     times = timeline.times.values
     elapsed = times - times[0]
@@ -65,7 +70,7 @@ def regressors(
 
 
 def observations_from(
-    sampled: SampledTable, series: Column, terms: Sequence[Regressor], sigma: Column | None = None
+    sampled: Sampled, series: Column, terms: Sequence[Regressor], sigma: Column | None = None
 ) -> Observations:
     design = np.array([term.values for term in terms]).T.reshape(len(series.values), len(terms))
     columns = [series, *(term.column for term in terms if term.column), *([sigma] if sigma else [])]
@@ -94,13 +99,13 @@ def written_frequency(written: str, flag: str, timed: bool, seconds_in: Mapping[
     return frequency
 
 
-def frequency_of(written: str, sampled: SampledTable) -> float:
+def frequency_of(written: str, sampled: Sampled) -> float:
     times = sampled.timeline.times
     frequency = written_frequency(written, "--frequency", times.scale is not None, times.seconds_in)
-    if frequency >= sampled.timeline.fs / 2 * (1 - 1e-9):
+    if frequency >= sampled.timeline.highest_frequency * (1 - 1e-9):
         unit = "Hz" if times.scale else "cycles per time unit"
         raise InputError(
-            f"--frequency {written} is at or above the Nyquist frequency of {sampled.table.path}, "
+            f"--frequency {written} is at or above the Nyquist frequency of {sampled.source}, "
             f"{sampled.timeline.fs / 2:.6g} {unit}, and would be aliased. Check its unit; a period is written 1/12.42h."
         )
     return frequency

@@ -60,12 +60,16 @@ def split(timeline: Timeline, source: str, row: Callable[[int], str], labels: La
     return evolve(_in_runs(times, source, row, labels), timed=timeline.timed)
 
 
-def label_of(value: object, where: str) -> str:
-    """1 and 1.0 are the same run."""
-    text = "" if value is None else str(value).strip()
-    if text.lower() in ("", "nan", "<na>", "nat"):
-        raise InputError(f"{where} names no run. Give every row a label, or remove that row.")
-    return text.removesuffix(".0") if text.removesuffix(".0").lstrip("-").isdigit() else text
+def labels_of(values: Sequence[object], where: Callable[[int], str]) -> list[str]:
+    """As text, in which 1 and 1.0 are the same run."""
+    written, names = list(map(str, values)), {}
+    for text in set(written):
+        whole = text.strip().removesuffix(".0")
+        names[text] = whole if whole.lstrip("-").isdigit() else text.strip()
+    labels = [names[text] for text in written]
+    if lacking := [labels.index(name) for name in names.values() if name.lower() in ("", "nan", "<na>", "nat", "none")]:
+        raise InputError(f"{where(min(lacking))} names no run. Give every row a label, or remove that row.")
+    return labels
 
 
 def _has_a_stray(known: Floats) -> bool:

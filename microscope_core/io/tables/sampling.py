@@ -1,4 +1,4 @@
-"""A table's rows as an even series, in which absent rows are gaps."""
+"""A table's rows on their timeline, in which absent rows are gaps."""
 
 import csv
 import io
@@ -16,8 +16,9 @@ from microscope_core.io.files.text import inert
 from microscope_core.io.tables.datasets import stated_calendar, stated_times
 from microscope_core.io.tables.layout import Layout
 from microscope_core.io.tables.markers import without_markers
+from microscope_core.io.tables.runs import Labels, any_timeline, labels_of, split
 from microscope_core.io.tables.table import Datasets, Table
-from microscope_core.io.tables.timeline import Timeline, in_turn, timeline_of
+from microscope_core.io.tables.timeline import Timeline, in_turn
 from microscope_core.io.tables.times import Times, kind_of, read_times
 
 
@@ -36,6 +37,13 @@ class SampledTable:
     table: Table
     timeline: Timeline
     time_columns: tuple[int, ...] = ()
+
+    @property
+    def source(self) -> str:
+        return str(self.table.path)
+
+    def require_clock(self, what: str) -> None:
+        """One table always has one."""
 
     def column(self, wanted: str) -> Column:
         table, index = self.table, self.table.find(wanted)
@@ -73,9 +81,17 @@ class SampledTable:
 
 
 def sample(
-    table: Table, time: Sequence[str], fs: float | None, unit: str | None, pattern: str | None = None
+    table: Table,
+    time: Sequence[str],
+    fs: float | None,
+    unit: str | None,
+    pattern: str | None = None,
+    run: str | None = None,
 ) -> SampledTable:
-    """Date the rows by the `time` columns, or as the file states; or take them in turn, at `fs` Hz if given."""
+    """Date the rows by the `time` columns, or as the file states; or take them in turn, at `fs` Hz if given.
+
+    run: the column of the runs' labels, or "none".
+    """
     if time and fs is not None:
         raise InputError("Give --time or --fs, not both.")
     if fs is not None and not 0 < fs < math.inf:
@@ -86,7 +102,8 @@ def sample(
     in_container = isinstance(table.content, Datasets)
     if not time:
         stated = stated_times(table) if in_container else None
-        return _in_turn(table, fs) if stated is None else _as_stated(table, stated, fs)
+        labels = _labels(table, run)
+        return _in_turn(table, fs, labels) if stated is None else _as_stated(table, stated, fs, labels)
     table = _counted_as_the_user_does(table, time)
     columns = _time_columns(table, time)
     stated = stated_times(table, columns[0]) if in_container and len(columns) == 1 and not (unit or pattern) else None
@@ -94,26 +111,42 @@ def sample(
     if in_container and not times.dated and unit != "yr":  # the flags give the unit, but the year is still the file's
         times = evolve(times, calendar=stated_calendar(table, columns[0]))
     times = evolve(times, how=times.how if stated else f"{', '.join(map(table.name, columns))}, as {times.how}")
-    return SampledTable(table, timeline_of(times, str(table.path), table.row), tuple(columns))
+    return SampledTable(table, any_timeline(times, str(table.path), table.row, _labels(table, run)), tuple(columns))
 
 
-def _as_stated(table: Table, stated: Times, fs: float | None) -> SampledTable:
-    timeline = timeline_of(stated, str(table.path), table.row)
+def _labels(table: Table, run: str | None) -> Labels:
+    if run is None:
+        return None
+    if means_no_runs(run):
+        return False
+    column = table.find(run)
+    cells = table.text(column) or table.numbers(column).tolist()
+    return labels_of(cells, lambda row: table.place(row, column))
+
+
+def means_no_runs(run: str | None) -> bool:
+    return run is not None and run.strip().lower() == "none"
+
+
+def _as_stated(table: Table, stated: Times, fs: float | None, labels: Labels) -> SampledTable:
+    timeline = any_timeline(stated, str(table.path), table.row, labels)
     if fs is None or (stated.scale and math.isclose(fs, timeline.fs, rel_tol=1e-4)):
         return SampledTable(table, timeline)
+    if not timeline.on_one_grid:
+        raise InputError(f"--fs is {fs:g}, but the times of {table.path} lie on no one grid. Leave --fs out.")
     if stated.scale:
         raise InputError(f"--fs is {fs:g}, but {table.path} states {timeline.fs:.6g} Hz. Leave --fs out.")
     grid = evolve(timeline.grid, start=0.0, step=1 / fs)
     return SampledTable(table, Timeline(grid, timeline.rows, Times(grid.times, 1.0, how="seconds, by --fs")))
 
 
-def _in_turn(table: Table, fs: float | None) -> SampledTable:
+def _in_turn(table: Table, fs: float | None, labels: Labels) -> SampledTable:
     if isinstance(table.content, Layout) and table.content.blank:
         raise InputError(
             f"{table.path}, line {table.content.blank} is empty, and without --time it may or may not be a missing "
             "sample. Write NaN there, or remove the line."
         )
-    return SampledTable(table, in_turn(table.length, fs))
+    return SampledTable(table, split(in_turn(table.length, fs), str(table.path), table.row, labels))
 
 
 def _counted_as_the_user_does(table: Table, time: Sequence[str]) -> Table:
@@ -141,9 +174,12 @@ def _time_columns(table: Table, written: Sequence[str]) -> list[int]:
 
 
 def filled_csv(timeline: Timeline, name: str, values: Floats, filled: Floats) -> str:
-    """Three columns: the time, the values, and 1 where they were filled."""
+    """Three columns: the time, the values, and 1 where they were filled. Runs have their names in a fourth."""
     text, times = io.StringIO(), timeline.times.on_one_clock()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["time", inert(name), "filled"])
-    writer.writerows(zip(times, filled.tolist(), np.isnan(values).astype(int).tolist(), strict=True))
+    runs = [[inert(run.name) for run in timeline.runs for _ in range(run.points.start, run.points.stop)]] * bool(
+        timeline.runs
+    )
+    writer.writerow(["time", inert(name), "filled", *["run"] * len(runs)])
+    writer.writerows(zip(times, filled.tolist(), np.isnan(values).astype(int).tolist(), *runs, strict=True))
     return text.getvalue()

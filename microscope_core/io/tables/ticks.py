@@ -47,7 +47,7 @@ def run_edges(times: Floats) -> list[int] | None:
     unpaused = np.count_nonzero(
         steps[cuts - 1] < _PAUSE * np.minimum(steps[cuts - 2], steps[cuts.clip(max=len(steps) - 1)])
     )
-    return edges if len(cuts) and max(short, unpaused) <= _SHORT_SHARE * (len(edges) - 1) else None
+    return edges if len(cuts) and max(short, int(unpaused)) <= _SHORT_SHARE * (len(edges) - 1) else None
 
 
 def _counted(steps: Floats) -> tuple[Floats, Flags]:

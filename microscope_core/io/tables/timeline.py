@@ -155,6 +155,6 @@ def order_notices(rows: Indices) -> Iterator[str]:
 def _absence_notices(grid: Grid) -> Iterator[str]:
     if len(grid.places) < (1 - _MOSTLY_ABSENT) * grid.size:
         yield (
-            f"The times leave {1 - len(grid.places) / grid.size:.0%} of the samples absent. If the record has no such gaps, "
-            "they were misread: see --time-format."
+            f"The times leave {1 - len(grid.places) / grid.size:.0%} of the samples absent. If the record has no such "
+            "gaps, they were misread: see --time-format."
         )

@@ -22,6 +22,7 @@ and a series `y` with a gap, its `design` and its `fit`:
 To keep a figure, call `ax.figure.savefig("name.png")` on the axes that it returns.
 """
 
+from microscope_core.report.figures.any_times import runs
 from microscope_core.report.figures.campaign import budget, correlations, passes, precision, segments
 from microscope_core.report.figures.checks import null_test
 from microscope_core.report.figures.cleaning import events, parameter_history
@@ -47,6 +48,7 @@ __all__ = [
     "precision_against_time",
     "pulls",
     "quoted_variance",
+    "runs",
     "scan",
     "segments",
     "spectra",

@@ -28,10 +28,7 @@ def segments(result: Result, ax: Axes | None = None) -> Axes:
     sessions = [session for session in result.sessions if session.science and name in session.parameters]
     values, sigmas = np.array([(s.parameters[name].value, s.parameters[name].sigma) for s in sessions]).T / _FEMTO
     centre, width = result.parameters[name].value / _FEMTO, result.parameters[name].sigma / _FEMTO
-    entries: list[tuple[Artist, str]] = [
-        (ax.axvspan(centre - width, centre + width, color=style.SKY, alpha=0.45, linewidth=0), "combined ± σ"),
-        (ax.errorbar(values, range(len(values)), xerr=sigmas, fmt="o", color=style.BLUE).lines[0], "segment ± σ"),
-    ]
+    entries = style.estimates(ax, values, sigmas, (centre, width), "segment")
     if result.truth and name in result.truth:
         entries.append((ax.axvline(result.truth[name] / _FEMTO, color=style.RED, linestyle="--"), "truth"))
     style.name_rows(ax, [re.sub("^Session_|_SUEP|_SUREF", "", session.name) for session in sessions])

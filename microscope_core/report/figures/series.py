@@ -29,7 +29,7 @@ def _draw(ax: Axes, values: Floats, times: Any, colour: str, marker: str = "") -
     )
 
 
-def _time_axis(ax: Axes, count: int, fs: float, time_unit: str, dates: ArrayLike | None) -> tuple[Any, str]:
+def time_axis(ax: Axes, count: int, fs: float, time_unit: str, dates: ArrayLike | None) -> tuple[Any, str]:
     """Each sample's place on the axis, and the axis's label."""
     times = np.arange(count) / fs if dates is None else np.asarray(dates)
     if times.dtype.kind != "M":
@@ -60,7 +60,7 @@ def fitted_series(
     ('time (s)', 'height')
     """
     ax = style.axes_or_new(ax)
-    times, label = _time_axis(ax, len(y), fs, time_unit, dates)
+    times, label = time_axis(ax, len(y), fs, time_unit, dates)
     data, model = _draw(ax, y, times, style.GREY), _draw(ax, design @ fit.values, times, style.BLUE)
     style.legend(ax, [(data, "data"), (model, "model")])
     return style.label(ax, label, name)
@@ -128,7 +128,7 @@ def filled_series(
     ['data', 'filled']
     """
     ax = style.axes_or_new(ax)
-    times, label = _time_axis(ax, len(y), fs, time_unit, dates)
+    times, label = time_axis(ax, len(y), fs, time_unit, dates)
     data = _draw(ax, y, times, style.GREY)
     added = _draw(ax, np.where(np.isfinite(y), np.nan, filled), times, style.RED, "o")
     style.legend(ax, [(data, "data"), (added, "filled")])

@@ -28,8 +28,8 @@ from microscope_core.series.runs.overlap import with_shared_noise
 
 # Long runs get their own spectra if their scatter at the signals differs with this chance under a shared one.
 _UNLIKE = 0.002
-# Runs that disagree can pass for noise. The signs are a peak that raises a variance by this factor, or a run that scatters
-# less than it should by so many σ. Each run's signals are then fitted apart, at a column for each, up to so many.
+# Runs that disagree can pass for noise. The signs are a peak that raises a variance by this factor, or a run that
+# scatters too little by so many σ. Each run's signals are then fitted apart, at a column for each, up to so many.
 _PEAK, _OVERRATED, _MOST_APART = 1.2, 4.0, 400
 # The least eigenvalue of a part's correlations that double precision holds.
 _ROUNDING = 1e-14

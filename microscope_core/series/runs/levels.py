@@ -88,7 +88,8 @@ def _left_by_each(posed: Posed, problem: Problem, weights: Floats, residuals: Fl
 def _first_levels(posed: Posed) -> tuple[Floats, float]:
     """From the residual's steps, which red noise hardly enters. The second round keeps loud runs out of quiet ones."""
     part, valid = posed.part, posed.problem.valid
-    owners, logarithms, uncertain = part.members[valid], np.zeros(len(part.runs)), 0.0
+    logarithms: Floats = np.zeros(len(part.runs))
+    owners, uncertain = part.members[valid], 0.0
     within = np.diff(owners) == 0
     counts = np.bincount(owners[1:][within]).astype(float)
     for _ in range(2):

@@ -100,7 +100,7 @@ class Posed:
             added = np.delete(members - members[:, [longest]] * counts / counts[longest], longest, axis=1)
         else:
             added = members
-        kept, columns, names = list(steady), list(design.T[steady]), [whole.names[index] for index in steady]
+        kept, columns, names = steady.tolist(), list(design.T[steady]), [whole.names[index] for index in steady]
         labels = [f" in run {run.name}" for run in part.runs]
         for label, within in zip(labels, members.T > 0, strict=True) if apart else [("", np.ones(len(valid), bool))]:
             for index in independent((design - means)[valid & within], design[valid & within]):

@@ -32,6 +32,7 @@ class Scatter:
 
     chi2: zero where it is not known. modes: the numerator over its σ.
     window: what a line shows at −SIDELOBES to SIDELOBES bins from itself, on the same grid.
+    coupled: neighbouring bins go together, as among runs, and would pass for fine features of the spectrum.
     """
 
     chi2: Floats
@@ -39,6 +40,7 @@ class Scatter:
     window: Complexes
     every: int
     grid: int
+    coupled: bool = False
 
 
 def excess_of(scatter: Scatter, samples: int, *, given: bool) -> Spectrum:
@@ -57,6 +59,8 @@ def excess_of(scatter: Scatter, samples: int, *, given: bool) -> Spectrum:
         lineless = _without_outliers(power)
         if np.sum(lineless * (1 - 1 / level) - exposure * np.log(level)) < _MISFIT_PRICE:
             smooth, level = Spectrum(np.ones(1), np.ones(1)), np.ones(len(level))
+    if scatter.coupled:
+        return smooth
     factors = _local_factors(*_beside_peaks(scatter, power / level, exposure, level))
     knots = np.union1d(smooth.frequencies, cycles[ndimage.maximum_filter1d(factors, 3) > 1.01])
     return Spectrum(knots, smooth(knots) * np.interp(knots, cycles, np.where(factors > 1.01, factors, 1.0)))

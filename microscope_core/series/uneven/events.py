@@ -62,7 +62,8 @@ def _look(problem: Problem, fit: Fit) -> Findings:
 
 def _standing_out(basis: Floats, residual: Floats, shapes: Floats, threshold: float) -> list[tuple[int, float]]:
     """The shapes that pass, each beside the stronger ones, with their sizes. Of two that are alike, the first wins."""
-    whole, found = np.sum(shapes**2, axis=1), []
+    found: list[tuple[int, float]] = []
+    whole = np.sum(shapes**2, axis=1)
     frame = np.linalg.qr(basis.T)[0]
     shapes = shapes - shapes @ frame @ frame.T
     gram, overlaps = shapes @ shapes.T, shapes @ residual

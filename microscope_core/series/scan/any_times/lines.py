@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from attrs import evolve, frozen
 
-from microscope_core.data.arrays import Floats
+from microscope_core.data.arrays import Complexes, Floats
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.series.scan.any_times.sweep import OVERSAMPLING, Sweep
 from microscope_core.series.scan.line_fit import COLUMNS
@@ -22,8 +22,8 @@ _MISTUNED, _LONGEST_TUNING, _MOST_TUNINGS = 0.05, 0.1, 8
 _RIVAL, _MOST_RIVALS, _EXACT_RIVALS = 0.8, 30, 8
 # The scatter of χ² is measured if there are so many independent frequencies.
 _FEWEST_BINS = 24
-# A wait this many times the median is a pause.
-_PAUSE = 10
+# A wait this many times the usual one is a pause. Those frequencies are coupled if pauses leave under this share.
+_PAUSE, _MOSTLY_BUSY = 10, 0.9
 
 
 @frozen(eq=False)
@@ -90,8 +90,10 @@ class Lines:
         values = self.equations(np.array([frequency]), exactly=True).solved().values[0]
         return self.of(self.sweep, [*self.lines, Line.of(self.sweep, frequency, values)], given=self.given)
 
-    def in_noise_of(self, sweep: Sweep) -> Self:
-        return self.of(sweep, [Line.of(sweep, line.frequency, line.values) for line in self.lines], given=self.given)
+    @classmethod
+    def anew(cls, sweep: Sweep, lines: Sequence[Line], *, given: bool) -> Self:
+        """Of lines that were found in another noise."""
+        return cls.of(sweep, [Line.of(sweep, line.frequency, line.values) for line in lines], given=given)
 
     def frequency_sigma(self, line: int) -> float:
         first = COLUMNS * line
@@ -144,13 +146,13 @@ class Lines:
         every = max(round(1 / (busy * clock.frequencies[0])), OVERSAMPLING)
         if np.count_nonzero(equations.chi2[every - 1 :: every]) < _FEWEST_BINS:
             return Spectrum(np.ones(1), np.ones(1))
-        half = np.zeros(SIDELOBES * every, complex)
-        half[: len(equations.chi2)] = self.window[: len(half)]
+        half = np.pad(self.window, (0, SIDELOBES * every))[: SIDELOBES * every]
         modes = equations.numerator / np.sqrt(np.maximum(equations.hermitian, equations.least))
-        scatter = Scatter(equations.chi2, modes, np.r_[half[::-1].conj(), 1, half], every, clock.length)
+        window, coupled = np.r_[half[::-1].conj(), 1, half], busy < _MOSTLY_BUSY * clock.span
+        scatter = Scatter(equations.chi2, modes, window, every, clock.length, coupled)
         return excess_of(scatter, clock.length // every, given=self.given)
 
     @cached_property
-    def window(self) -> Floats:
+    def window(self) -> Complexes:
         """What a line of unit amplitude shows at each of the grid's frequencies from itself."""
-        return self.sweep.clock.transform(self.sweep.precisions[None], self.sweep.clock.frequencies)[0]
+        return np.asarray(self.sweep.clock.transform(self.sweep.precisions[None], self.sweep.clock.frequencies)[0])

@@ -13,12 +13,12 @@ from microscope_core.errors import AnalysisError, InputError
 from microscope_core.io.tables.timeline import Timeline
 from microscope_core.numerics.regression import Regression
 from microscope_core.series.cleaning.events import notes_on
-from microscope_core.series.methods import Fitter
+from microscope_core.series.methods import Fitter, choose
 from microscope_core.series.observations import Observations
 from microscope_core.series.one_series import Steps
 from microscope_core.series.runs.joint import events_in, levelled_part, on_runs, posed_parts, run_notes
 from microscope_core.series.scan.any_times.lines import Lines
-from microscope_core.series.scan.any_times.search import Trials, search_lines
+from microscope_core.series.scan.any_times.search import Trials, search_lines, towering_lines
 from microscope_core.series.scan.any_times.sweep import OVERSAMPLING, Clock, Sweep
 from microscope_core.series.scan.any_times.weighting import WeightedPart
 from microscope_core.series.scan.line_fit import NOTHING_LEFT
@@ -49,8 +49,9 @@ def scan_any_times(
     clock = _clock(timeline, problem, highest, must_reach=wanted is None)
     events: dict[Sweep, list[SeriesEvent]] = {}
 
-    def learnt(beside_lines: Problem) -> Sweep:
-        parts, seen = [], []
+    def learnt(beside_lines: Problem, fitter: Fitter = fitter, steps: Steps = steps) -> Sweep:
+        seen: list[SeriesEvent] = []
+        parts = []
         for posed in posed_parts(observations, beside_lines, fitter, long_apart=True):
             if beside_lines is problem and Regression.of(posed.problem).noise_free:
                 raise AnalysisError(on_runs(posed.part, NOTHING_LEFT))
@@ -61,7 +62,9 @@ def scan_any_times(
         return sweep
 
     given = fitter.declares("knows_noise") or timeline.highest_frequency == np.inf
-    lines, more = search_lines(problem, learnt, progress, given=given)
+    progress("Learning the noise", 0, 1)
+    towering = () if given else towering_lines(learnt(problem, choose(None, None, {}, noise="white")[0], Steps()))
+    lines, more = search_lines(problem, learnt, towering, progress, given=given)
     equations = _on_grid(lines, band) if wanted is None else _beside_lines(lines, wanted, len(wanted) <= _ALL_EXACT)
     frequencies, trials = equations.cycles, Trials.of(lines, equations.cycles)
     listed = _listed(lines, equations, trials)
@@ -145,7 +148,8 @@ def _on_grid(lines: Lines, band: tuple[float, float]) -> Equations:
 
 def _listed(lines: Lines, equations: Equations, trials: Trials) -> Indices:
     """The highest first. Of those within a main lobe, the highest stands for all."""
-    chi2, chosen = equations.chi2, []
+    chosen: list[int] = []
+    chi2 = equations.chi2
     places = np.flatnonzero((trials.chances(chi2) < LISTED) | (chi2 == chi2.max()))
     for place in places[np.argsort(-chi2[places])][: 50 * MOST_LISTED].tolist():
         apart = np.abs(equations.cycles[chosen] - equations.cycles[place]) * lines.sweep.clock.span
@@ -176,7 +180,9 @@ def _aliases(
     lines: Lines, trials: Trials, peaks: list[Peak], searched: Floats
 ) -> tuple[list[Peak], list[str], list[str]]:
     """What a periodogram that had not fitted a line would show of it; and notes and doubts on which is the true one."""
-    clock, found, notes, doubts = lines.sweep.clock, [], [], []
+    notes: list[str] = []
+    doubts: list[str] = []
+    clock, found = lines.sweep.clock, []
     significant = np.array([peak.frequency for peak in peaks if peak.false_alarm < SIGNIFICANT])
     for index, line in enumerate(lines.lines):
         chi2 = lines.equations(clock.frequencies, index).chi2 * (_nearest_lines(lines, clock.frequencies) < 0)
@@ -193,9 +199,11 @@ def _aliases(
                 f"The line at {line.frequency:.9g} may be at one of its aliases instead, such as {rivals[0]:.9g}, with "
                 f"a chance of {odds / (1 + odds):.1%}. The error of its frequency does not allow for that."
             )
-        shown = clock.frequencies[places]
-        shown = [at for at in shown[: 50 * _MOST_ALIASES] if np.abs(searched - at).min() * clock.span < MAIN_LOBE / 2]
+        highest = clock.frequencies[places[: 50 * _MOST_ALIASES]]
+        shown = [at for at in highest if np.abs(searched - at).min() * clock.span < MAIN_LOBE / 2]
         if shown:
             equations = lines.calibrated(lines.equations(np.array(shown[:_MOST_ALIASES]), index, exactly=True))
-            found += [peak for peak in _peaks(lines, equations, trials, line.frequency) if peak.false_alarm < LISTED]
+            found += [
+                peak for peak in _peaks(lines, equations, trials, float(line.frequency)) if peak.false_alarm < LISTED
+            ]
     return sorted(found, key=lambda peak: -peak.snr)[:MOST_LISTED], notes, doubts

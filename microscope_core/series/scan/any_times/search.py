@@ -1,6 +1,6 @@
 """Finding the lines, strongest first. The noise is learnt again beside them, since it has taken some of their power."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from attrs import evolve, frozen
@@ -12,7 +12,7 @@ from microscope_core.data.progress import Progress
 from microscope_core.data.scan import SIGNIFICANT
 from microscope_core.numerics.smoothing import without_lines
 from microscope_core.series.runs.alone import line_width
-from microscope_core.series.scan.any_times.lines import Lines
+from microscope_core.series.scan.any_times.lines import Line, Lines
 from microscope_core.series.scan.any_times.sweep import Sweep
 from microscope_core.series.scan.periodogram import MAIN_LOBE
 from microscope_core.series.scan.statistics import false_alarm, local_maxima
@@ -22,6 +22,8 @@ from microscope_core.series.scan.statistics import false_alarm, local_maxima
 _WORTH_TRYING, _WORTH_KEEPING = 0.3, 0.01
 # As many lines as have this many frequencies and samples in all, within these bounds, and with so many samples each.
 _FITTED_VALUES, _MOST_LINES, _SAMPLES_PER_LINE = 1e7, (5, 30), 12
+# A line towers if it has this ratio to the median χ² within so many of a run's bins.
+_TOWERING, _SURROUNDINGS = 300.0, 20
 
 
 @frozen
@@ -50,13 +52,27 @@ class Trials:
         return false_alarm(chi2, dof, self.count, self.width * alone)
 
 
+def towering_lines(white: Sweep) -> tuple[Line, ...]:
+    """Found in white noise. A spectrum could not be learnt beside them, or only slowly."""
+    found, frequencies = Lines.of(white, [], given=True), white.clock.frequencies
+    longest = max(np.ptp(white.clock.times[run.points]) for part in white.parts for run in part.posed.part.runs)
+    reach = int(_SURROUNDINGS / (longest * frequencies[0]))
+    while len(found.lines) < _MOST_LINES[0]:
+        chi2 = found.on_grid.chi2
+        best = int(np.argmax(chi2))
+        near = chi2[max(best - reach, 0) : best + reach]
+        if best < reach / 4 or chi2[best] < _TOWERING * np.median(near) or not chi2[best]:
+            break
+        found = found.with_line(float(found.summits(chi2)[0][0]))
+    return found.lines
+
+
 def search_lines(
-    problem: Problem, learnt: Callable[[Problem], Sweep], progress: Progress, *, given: bool
+    problem: Problem, learnt: Callable[[Problem], Sweep], known: Sequence[Line], progress: Progress, *, given: bool
 ) -> tuple[Lines, bool]:
     """And whether more were left. given: the noise is a model."""
-    progress("Learning the noise", 0, 1)
-    found = Lines.of(learnt(problem), [], given=given)
-    frequencies, spare = found.sweep.clock.frequencies, np.count_nonzero(problem.valid) - len(found.sweep.basis)
+    found = Lines.anew(learnt(_with_lines(problem, known)), known, given=given)
+    frequencies, spare = found.sweep.clock.frequencies, int(np.count_nonzero(problem.valid)) - len(found.sweep.basis)
     most = int(np.clip(_FITTED_VALUES / (len(frequencies) + len(problem.y)), *_MOST_LINES))
     most, trials = min(most, max(spare // _SAMPLES_PER_LINE - 1, 1)), Trials.of(found, frequencies)
     while True:
@@ -64,13 +80,13 @@ def search_lines(
         while not on_trial and (candidate := _candidate(more, trials)):
             progress("Fitting the lines", len(more.lines), most)
             on_trial = not candidate[1]
-            if len(more.lines) == most or (on_trial and more is not found):
+            if len(more.lines) >= most or (on_trial and more is not found):
                 on_trial = False
                 break
             more = more.with_line(candidate[0])
         if more is found:
             return found, bool(candidate and candidate[1])
-        more = more.in_noise_of(learnt(_with_lines(problem, more)))
+        more = Lines.anew(learnt(_with_lines(problem, more.lines)), more.lines, given=given)
         if on_trial:
             own = more.equations(np.array([more.lines[-1].frequency]), len(more.lines) - 1, exactly=True)
             if trials.chances(more.calibrated(own).chi2)[0] > _WORTH_KEEPING:
@@ -97,7 +113,7 @@ def _candidate(lines: Lines, trials: Trials) -> tuple[float, bool] | None:
 
 
 def _without_peaks(lines: Lines) -> Floats:
-    """The factor on χ² if the spectrum's peaks are lines. The runs' phases jump on their grid, which makes a line wide."""
+    """The factor on χ² if the spectrum's peaks are lines, which the runs' jumps of phase have made wide."""
     part = max(lines.sweep.parts, key=lambda part: len(part.points))
     spectrum, frequencies = part.noise.spectrum, lines.sweep.clock.frequencies
     if lines.given:
@@ -106,8 +122,10 @@ def _without_peaks(lines: Lines) -> Floats:
     return spectrum(frequencies) / lineless(frequencies)
 
 
-def _with_lines(problem: Problem, lines: Lines) -> Problem:
+def _with_lines(problem: Problem, lines: Sequence[Line]) -> Problem:
+    if not lines:
+        return problem
     kinds = ("cos", "sin", "frequency")
-    names = [f"line {number} ({kind})" for number in range(1, len(lines.lines) + 1) for kind in kinds]
-    design = np.hstack([problem.design, *(line.columns.T for line in lines.lines)])
+    names = [f"line {number} ({kind})" for number in range(1, len(lines) + 1) for kind in kinds]
+    design = np.hstack([problem.design, *(line.columns.T for line in lines)])
     return evolve(problem, design=design, names=(*problem.names, *names))

@@ -48,13 +48,11 @@ class WeightedPart:
         findings = found.done.findings if clean else Findings()
         if problem.times is None and not findings.is_empty:
             louder = findings.noise_scale(len(scale))
-            problem, scale = _with_fresh_work(levelled(problem, louder)), scale * (1 if louder is None else louder)
+            problem, scale = _with_fresh_work(levelled(problem, louder)), scale if louder is None else scale * louder
             fit = fit_problem(problem, fitter, rng)
         if problem.errors is not None and not isinstance(fit, NoiseFit):  # all the noise was taken to follow them
-            problem, scale = (
-                evolve(problem, errors=None),
-                scale * problem.errors / np.median(problem.errors[problem.valid]),
-            )
+            scale = scale * problem.errors / np.median(problem.errors[problem.valid])
+            problem = evolve(problem, errors=None)
         noise = Noise.of(fit, problem, on_circle=False)
         if problem.times is None and not fitter.declares("knows_noise"):
             noise = noise.without_lines()
