@@ -61,17 +61,16 @@ def _figure_at_any_times(observations: Observations, fit: Fit, name: str) -> "Fi
         figure.suptitle(NOT_TRUSTED)
     dates = _dates(observations)
     label = f"time ({timeline.time_unit})" * (dates is None)
-    fitted_points(
-        observations.y,
-        fit,
-        _elapsed(observations) if dates is None else dates,
-        label,
-        name,
-        figure.add_subplot(rows[0]),
-    )
+    model, stretches = observations.design @ fit.values, [run.points for run in timeline.runs] or [slice(None)]
+    for stretch in stretches:  # with its offset
+        misfit = (observations.y - model)[stretch]
+        model[stretch] += np.nanmean(misfit) if np.isfinite(misfit).any() else np.nan
+    times = _elapsed(observations) if dates is None else dates
+    fitted_points(observations.y, model, times, label, name, figure.add_subplot(rows[0]))
     halves = rows[1].subgridspec(1, 2)
     left, right = figure.add_subplot(halves[0]), figure.add_subplot(halves[1])
-    noise_spectrum(fit, name, timeline.time_unit, left)
+    longest = max(float(np.ptp(timeline.times.values[stretch])) for stretch in stretches)
+    noise_spectrum(fit, 1 / longest, name, timeline.time_unit, left)
     error_checks(fit, right)
     cells = rows[-1].subgridspec(1, max(len(compared), 1))
     for place, parameter in enumerate(compared):

@@ -40,26 +40,26 @@ def runs(fit: Fit, parameter: str | None = None, ax: Axes | None = None) -> Axes
     every = -(-len(fit.runs) // _MOST_NAMES)
     style.name_rows(ax, [run.name * (row % every == 0) for row, run in enumerate(fit.runs)])
     style.legend(ax, entries)
+    ax.locator_params("x", nbins=4)
     return style.label(ax, f"{name} (agreement: p = {fit.agreement[name].p_value:.2g})")
 
 
-def fitted_points(y: Floats, fit: Fit, times: Any, label: str, name: str, ax: Axes) -> Axes:
+def fitted_points(y: Floats, model: Floats, times: Any, label: str, name: str, ax: Axes) -> Axes:
     """The series and its model, with each run's offset, as points: a line would join what does not follow on."""
-    assert fit.residuals is not None
     (times, dated), every = time_axis(ax, len(y), 1.0, "", times), slice(None, None, -(-len(y) // _MOST_POINTS))
     entries: list[tuple[Artist, str]] = [
         (ax.plot(times[every], values[every], ".", color=colour, markersize=size, rasterized=True)[0], what)
-        for values, colour, size, what in ((y, style.GREY, 3, "data"), (y - fit.residuals, style.BLUE, 1.5, "model"))
+        for values, colour, size, what in ((y, style.GREY, 3, "data"), (model, style.BLUE, 1.5, "model"))
     ]
     style.legend(ax, entries)
     return style.label(ax, label or dated, name)
 
 
-def noise_spectrum(fit: Fit, name: str, time_unit: str, ax: Axes) -> Axes:
-    """The noise that the error bars rest on; among runs, at their usual level."""
-    frequencies = np.geomspace(fit.noise.frequencies[0], fit.noise.frequencies[-1], 1000)
-    (model,) = ax.plot(frequencies, np.sqrt(fit.psd(frequencies)), "--", color=style.BLACK, linewidth=1)
-    amplitudes = np.sqrt(fit.noise.density)
+def noise_spectrum(fit: Fit, lowest: float, name: str, time_unit: str, ax: Axes) -> Axes:
+    """The noise that the error bars rest on, from the `lowest` frequency up; among runs, at their usual level."""
+    frequencies = np.geomspace(lowest, max(fit.noise.frequencies[-1], 10 * lowest), 1000)
+    amplitudes = np.sqrt(fit.psd(frequencies))
+    (model,) = ax.plot(frequencies, amplitudes, "--", color=style.BLACK, linewidth=1)
     ax.set_ylim(amplitudes.min() / 2, amplitudes.max() * 2)
     style.logarithmic(ax, "xy")
     style.legend(ax, [(model, "noise model")])

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 from attrs import evolve, frozen
-from scipy import fft, linalg, optimize
+from scipy import fft, linalg, optimize, special
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.noise import NoiseEstimate
@@ -37,6 +37,9 @@ _START_RATIOS, _LARGEST_RATIO = (-1.5, 1.5), 14.0
 _WEAK = 0.4
 # Such an amplitude is followed upwards in steps of this factor, until the deviance has risen by so much: 3σ.
 _WEAK_STEP, _RULED_OUT = 1.6, 9.0
+# An average over a free number goes at most so many steps to each side, of at most this length: a factor of 3 in a
+# correlation time, or 0.5 in an index.
+_STEPS_ASIDE, _LONGEST_STEP = 5, 0.55
 _SPECTRUM_POINTS = 400
 # A power law's index this near the end of its range has been stopped there.
 _AT_THE_END = 0.02
@@ -60,10 +63,14 @@ Likelihood = Callable[[Floats], Trial]
 
 @frozen
 class NamedNoise:
-    """Exact GLS in a sum of named kinds of noise. With stated errors, the white noise is a factor times those."""
+    """Exact GLS in a sum of named kinds of noise. With stated errors, the white noise is a factor times those.
+
+    marginal: the covariance is averaged over the model's parameters, as far as the data leave them open.
+    """
 
     written: str
     components: tuple[Component, ...]
+    marginal: bool = False
 
     handles_gaps: ClassVar = True
     knows_noise: ClassVar = True
@@ -80,7 +87,7 @@ class NamedNoise:
         if problem.errors is not None and WHITE not in components:
             components = (WHITE, *components)
         try:
-            return regression.to_fit(_fitted(_Model.of(regression, components, problem)))
+            return regression.to_fit(_fitted(_Model.of(regression, components, problem), marginal=self.marginal))
         except linalg.LinAlgError as error:
             raise AnalysisError("This noise model is singular on these data. Add white to it.") from error
 
@@ -151,7 +158,7 @@ class _Model:
         return lambda free: trial(tuple(map(float, free)))
 
 
-def _fitted(model: _Model) -> Fit:
+def _fitted(model: _Model, *, marginal: bool) -> Fit:
     regression, components, spare = model.regression, model.components, model.spare
     count = len(components) + sum(one.shape is not None for one in components)
     if spare <= 2 * count:
@@ -160,6 +167,8 @@ def _fitted(model: _Model) -> Fit:
     free, converged = _maximised(trial, components)
     best = trial(free)
     covariance, errors, notes = _with_weak_components(trial, free, components, _errors(trial, free, spare))
+    if marginal and not notes:
+        covariance = covariance + sum(_beyond_the_best(trial, free, step) for step in _principal_steps(trial, free))
     units = np.array([regression.scale / (model.usual if one is WHITE else 1.0) for one in components])
     values = dict(zip((one.name for one in components), (best.amplitudes * units).tolist(), strict=True))
     sigmas = dict(zip(values, (errors[: len(units)] * units).tolist(), strict=True))
@@ -264,13 +273,34 @@ def _with_weak_components(
         sizes, rise = np.array([(one.amplitudes[index], one.deviance - best.deviance) for one in trials]).T
         chances = np.diff(np.r_[0, (sizes[1:] + sizes[:-1]) / 2, sizes[-1]]).clip(1e-300) * np.exp(-rise.clip(0) / 2)
         chances /= chances.sum()
-        shifts = np.array([one.coefficients - best.coefficients for one in trials])
-        mean = np.tensordot(chances, [one.covariance for one in trials], 1) + shifts.T * chances @ shifts
-        strengths, directions = np.linalg.eigh(mean - best.covariance)
-        covariance += directions * strengths.clip(0) @ directions.T
+        covariance += _excess(trials, chances)
         errors[index] = np.interp(1.0, np.maximum.accumulate(rise), sizes) - sizes[0]
         notes.append(f"The data hardly show any {component.name} noise. The error bars allow for what they could hide.")
     return covariance, errors, tuple(notes)
+
+
+def _excess(trials: Sequence[Trial], chances: Floats) -> Floats:
+    """What an average over these trials adds to the covariance of the first."""
+    shifts = np.array([one.coefficients - trials[0].coefficients for one in trials])
+    mean = np.tensordot(chances, [one.covariance for one in trials], 1) + shifts.T * chances @ shifts
+    strengths, directions = np.linalg.eigh(mean - trials[0].covariance)
+    return np.asarray(directions * strengths.clip(0) @ directions.T)
+
+
+def _principal_steps(trial: Likelihood, free: Floats) -> Floats:
+    """Along each axis of the free numbers' errors: 1.5σ, at which a sum does for a Gaussian's integral."""
+    strengths, directions = np.linalg.eigh(_derivatives(lambda at: trial(at).deviance, free)[1])
+    return np.asarray((directions * np.minimum(1.5 * np.sqrt(2 / strengths.clip(1e-9)), _LONGEST_STEP)).T)
+
+
+def _beyond_the_best(trial: Likelihood, free: Floats, step: Floats) -> Floats:
+    trials = [best := trial(free)]
+    for sign in (1, -1):
+        for count in range(1, _STEPS_ASIDE + 1):
+            trials.append(trial(free + sign * count * step))
+            if trials[-1].deviance - best.deviance > _RULED_OUT * 2 / 3:
+                break
+    return _excess(trials, special.softmax([-one.deviance / 2 for one in trials]))
 
 
 def _louder(trial: Likelihood, free: Floats, index: int, count: int) -> Iterator[Trial]:

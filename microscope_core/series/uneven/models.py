@@ -59,7 +59,10 @@ def without_grid(fitter: Fitter) -> Fitter:
     if isinstance(fitter.estimator.instance, NamedNoise | AveragedNoise):
         return fitter
     if fitter.by_default or fitter.label == "ols":
-        return Fitter(resolve("estimator", AveragedNoise() if fitter.by_default else _named("white")), None)
+        return Fitter(
+            resolve("estimator", AveragedNoise() if fitter.by_default else NamedNoise("white", components_of("white"))),
+            None,
+        )
     raise InputError(
         f"The times are uneven, and {fitter.label} needs an even grid. Choose no estimator, filler or option, or name "
         "the noise, as in --noise powerlaw+white (noise= in Python). If the rows are runs, give --run (runs=)."
@@ -67,7 +70,7 @@ def without_grid(fitter: Fitter) -> Fitter:
 
 
 def _named(model: str) -> NamedNoise:
-    return NamedNoise(model, components_of(model))
+    return NamedNoise(model, components_of(model), marginal=True)
 
 
 def _bic(fit: Fit) -> float:
