@@ -12,6 +12,7 @@ from microscope_core.series.noise.stated_errors import independent_errors
 from microscope_core.series.observations import Observations
 from microscope_core.series.one_series import Steps, finished, fitted_and_searched
 from microscope_core.series.runs.joint import fit_runs
+from microscope_core.series.runs.layout import without_stuck_runs
 
 __all__ = ["Steps", "fit_observations", "fitted_and_searched", "posed"]
 
@@ -21,6 +22,9 @@ def posed(observations: Observations, steps: Steps) -> tuple[Problem, tuple[str,
     problem, notices = observations.problem()
     if observations.sigma is not None:
         problem, notes = independent_errors(problem, observations.sigma)
+        notices += notes
+    if observations.timeline.runs:
+        problem, notes = without_stuck_runs(problem, observations.timeline)
         notices += notes
     return evolve(problem, accuracy=Accuracy.of(problem.design.shape, exact=steps.exact)), notices
 

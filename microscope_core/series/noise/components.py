@@ -18,6 +18,7 @@ _MATCHED_LAGS = 300
 # In continuous time a power law has no finite variance unless it ends. It turns to 1/f² at this rate, in radians a
 # step, at which white and flicker noise have the variance that they have on a grid.
 _CORNER = 2.0
+_FAR = 300.0
 STEEPEST, _BLUEST = -3.0, 1.0
 _OTHER_NAMES = {"wn": "white", "fn": "flicker", "rw": "walk", "randomwalk": "walk", "pl": "powerlaw"}
 
@@ -46,10 +47,17 @@ def _continuous_power_law(index: float, steps: int) -> Source:
     order, count = -index / 2, int(np.log(_CORNER * steps / _SLOWEST_RATE) / np.log(_RATE_RATIO)) + 2
     rates = np.r_[0, np.geomspace(_SLOWEST_RATE / steps, _CORNER, count), 0.7 * _CORNER]
     lags = np.r_[0, np.geomspace(0.05, steps, _MATCHED_LAGS)]
-    response = _CORNER ** (1 - order) * special.hyp1f1(1 - order, 1, -_CORNER * lags)
+    response = _CORNER ** (1 - order) * _kummer(1 - order, _CORNER * lags)
     sizes = (lags + 1) ** (order - 1)
     weights = np.linalg.lstsq(np.exp(-np.outer(lags, rates)) / sizes[:, None], response / sizes, rcond=1e-14)
     return Source(np.exp(-rates), weights[0])
+
+
+def _kummer(a: float, x: Floats) -> Floats:
+    """₁F₁(a; 1; −x). Far out, where SciPy's gives NaN in places, its asymptotic series is good to 1e-6."""
+    far = np.maximum(x, _FAR)
+    series = far**-a * special.rgamma(1 - a) * (1 + a**2 / far + (a * (a + 1) / far) ** 2 / 2)
+    return np.where(x < _FAR, special.hyp1f1(a, 1, -np.minimum(x, _FAR)), series)
 
 
 def _continuous_power_law_gain(index: float, cycles: Floats) -> Floats:

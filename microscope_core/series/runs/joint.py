@@ -21,16 +21,16 @@ from microscope_core.series.noise.weights import weights_of
 from microscope_core.series.observations import Observations
 from microscope_core.series.one_series import Steps, finished, fitted_and_searched, in_steady_noise
 from microscope_core.series.runs.alone import Alone, each_alone, peak_on_signals
-from microscope_core.series.runs.layout import ALIKE_STEPS, LONG_RUN, SAME_STEPS, Part, parts_of, used_runs
-from microscope_core.series.runs.levels import Levelled, levelled_fit
+from microscope_core.series.runs.layout import ALIKE_STEPS, LONG_RUN, SAME_STEPS, Part, listed, parts_of, used_runs
+from microscope_core.series.runs.levels import Levelled, largest_share_apart, levelled_fit
 from microscope_core.series.runs.offsets import Offsets, Posed
 from microscope_core.series.runs.overlap import with_shared_noise
 
 # Long runs get their own spectra if their scatter at the signals differs with this chance under a shared one.
 _UNLIKE = 0.002
-# Runs that disagree can pass for noise. The signs are a peak that raises a variance by this factor, or a run that
-# scatters too little by so many σ. Each run's signals are then fitted apart, at a column for each, up to so many.
-_PEAK, _OVERRATED, _MOST_APART = 1.2, 4.0, 400
+# Runs that disagree can pass for noise. The signs are a peak that raises a variance by this factor, or an own fit that
+# takes this share of a run's residual. Each run's signals are then fitted apart, at a column for each, up to so many.
+_PEAK, _GROSS, _MOST_APART = 1.2, 0.5, 400
 # The least eigenvalue of a part's correlations that double precision holds.
 _ROUNDING = 1e-14
 
@@ -76,9 +76,7 @@ def levelled_part(posed: Posed, fitter: Fitter, steps: Steps, rng: np.random.Gen
 
 
 def on_runs(part: Part, message: str) -> str:
-    names = [run.name for run in part.runs]
-    listed = ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
-    return f"Run{'s' * (len(names) > 1)} {listed}: {message}" if names[0] else message
+    return f"Run{'s' * (len(part.runs) > 1)} {listed(part.runs)}: {message}" if part.runs[0].name else message
 
 
 def fit_runs(
@@ -115,8 +113,8 @@ def fit_runs(
 
 def run_notes(observations: Observations, parts: Sequence[Posed]) -> Iterator[str]:
     used = {run.name for posed in parts for run in posed.part.runs}
-    if lost := [run.name for run in observations.timeline.runs if run.name not in used]:
-        yield f"Runs with under two valid samples were left out: {', '.join(lost[:5])}{', …' * (len(lost) > 5)}."
+    if lost := [run for run in observations.timeline.runs if run.name not in used]:
+        yield f"Runs with under two valid samples were left out: {listed(lost)}."
 
 
 def events_in(posed: Posed, found: Levelled, observations: Observations, *, cleaned: bool) -> Iterator[SeriesEvent]:
@@ -146,8 +144,7 @@ def _fitted(
     steady, design = in_steady_noise(found.done, fit, problem), posed.part.laid(whole.design, 0.0)
     alone = list(each_alone(posed, problem, fit, steady, design))
     if not posed.apart and 1 < len(alone) <= _MOST_APART / max(len(posed.changing), 1):
-        overrated = any(np.any(one.excess < -_OVERRATED) for one in alone)
-        if overrated or peak_on_signals(posed, fit) > _PEAK:
+        if largest_share_apart(posed, found.scale) > _GROSS or peak_on_signals(posed, fit) > _PEAK:
             apart = _fitted(
                 Posed.of(whole, posed.part, posed.offsets, apart=True), observations, whole, fitter, steps, rng
             )
@@ -234,6 +231,6 @@ def _agreements(names: Sequence[str], runs: Sequence[Alone | RunEstimate]) -> It
     for index, name in enumerate(names):
         values, sigmas = np.array([(run.values[index], run.sigmas[index]) for run in runs]).T
         # The most precise first, so that the differences lose no digits to a run that hardly tells.
-        told = [place for place in np.argsort(sigmas) if 0 < sigmas[place] < 1e5 * np.nanmin(sigmas)]
+        told = [place for place in np.argsort(sigmas) if 0 < sigmas[place] < 1e5 * np.nanmedian(sigmas)]
         if len(told) > 1 and (agreed := agreement_of(values[told], np.diag(sigmas[told]), sigmas[told[0]])):
             yield name, agreed

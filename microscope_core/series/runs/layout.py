@@ -5,9 +5,10 @@ from itertools import pairwise
 from typing import Self
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Flags, Floats, Indices
+from microscope_core.data.problem import Problem
 from microscope_core.io.tables.timeline import Run, Timeline
 
 # The gap between runs is as long as a usual run, so that even a random walk forgets the last one, up to this length.
@@ -17,6 +18,8 @@ _LONGEST_PAD = 1024
 ALIKE_STEPS, SAME_STEPS = 1.5, 1.02
 # Fewer samples than the first learn too rough a spectrum to weight by. A run of the second can have its own.
 _FEWEST_IN_PART, LONG_RUN = 200, 500
+# Fewer rounded values may be equal by chance.
+_FEWEST_STUCK = 5
 
 
 @frozen(eq=False)
@@ -62,6 +65,22 @@ class Part:
     def sums(self, values: Floats | Flags) -> Floats:
         """Over each run, along the first axis."""
         return np.add.reduceat(values, [own.start for own in self.stretches], axis=0, dtype=float)
+
+
+def without_stuck_runs(problem: Problem, timeline: Timeline) -> tuple[Problem, tuple[str, ...]]:
+    """A run that never changes has no noise, and would outweigh all the others."""
+    runs, valid = used_runs(timeline, problem.valid), problem.valid.copy()
+    values = [problem.y[run.points][valid[run.points]] for run in runs]
+    stuck = [run for run, own in zip(runs, values, strict=True) if len(own) >= _FEWEST_STUCK and not np.ptp(own)]
+    if not 0 < len(stuck) < len(runs):
+        return problem, ()
+    for run in stuck:
+        valid[run.points] = False
+    return evolve(problem, valid=valid), (f"Runs whose value never changes count as missing: {listed(stuck)}.",)
+
+
+def listed(runs: Sequence[Run]) -> str:
+    return ", ".join(run.name for run in runs[:3]) + f" and {len(runs) - 3} more" * (len(runs) > 3)
 
 
 def used_runs(timeline: Timeline, valid: Flags) -> list[Run]:

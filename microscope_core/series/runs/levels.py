@@ -21,7 +21,8 @@ from microscope_core.series.runs.offsets import Posed, own_mix
 _SETTLED, _MOST_FITS = 0.15, 4
 # The rms of the variances' logarithms between runs, as it is tried.
 _SPREADS = np.r_[1e-3, np.geomspace(0.02, 30, 60)]
-# A run's variance counts as at least this share of the median, so that a dead one does not take all the weight.
+# A run's variance is believed down to this share of the median, but only a factor of two lower for each of its degrees
+# of freedom: a few rounded values that happen to be equal must not take all the weight.
 _QUIETEST = 1e-12
 # The steps of white noise are correlated, and their variance is worth this share of the samples.
 _WORTH_OF_STEPS = 2 / 3
@@ -66,6 +67,22 @@ def levelled_fit(posed: Posed, estimate: Callable[[Problem], Cleaned], *, fixed:
     return Levelled(problem, done, scale, float(np.exp(uncertain)))
 
 
+def largest_share_apart(posed: Posed, scale: Floats) -> float:
+    """The most that any run's own least-squares fit takes from the squared steps of the shared one's residual."""
+    shared, own = _variances_of_steps(posed, scale)
+    return float(np.max(1 - np.divide(own, shared, out=np.ones(len(own)), where=shared > 0)))
+
+
+def _variances_of_steps(posed: Posed, scale: Floats) -> tuple[Floats, Floats]:
+    """For each run, of the residual of least squares: as that is shared, and after its own fit."""
+    problem = _divided(posed.problem, scale)
+    white, owners = Regression.of(problem).white_fit(), posed.part.members[problem.valid]
+    shared, within = residuals_of(white, problem), np.diff(owners) == 0
+    own = _left_by_each(posed, problem, weights_of(white, problem)[posed.changing], shared)[0]
+    shared, own = (np.bincount(owners[1:][within], np.diff(left[problem.valid])[within] ** 2) for left in (shared, own))
+    return shared / np.bincount(owners[1:][within]), own / np.bincount(owners[1:][within])
+
+
 def _divided(problem: Problem, scale: Floats) -> Problem:
     """The stated errors are relative to each run's level already. Each fit gets its own allowance of work."""
     accuracy = Accuracy.of(problem.design.shape, exact=problem.accuracy.exact)
@@ -87,18 +104,11 @@ def _left_by_each(posed: Posed, problem: Problem, weights: Floats, residuals: Fl
 
 def _first_levels(posed: Posed) -> tuple[Floats, float]:
     """From the residual's steps, which red noise hardly enters. The second round keeps loud runs out of quiet ones."""
-    part, valid = posed.part, posed.problem.valid
-    logarithms: Floats = np.zeros(len(part.runs))
-    owners, uncertain = part.members[valid], 0.0
-    within = np.diff(owners) == 0
-    counts = np.bincount(owners[1:][within]).astype(float)
+    logarithms: Floats = np.zeros(len(posed.part.runs))
+    degrees = np.maximum(_WORTH_OF_STEPS * (posed.part.sums(posed.problem.valid) - 1), 1)
     for _ in range(2):
-        problem = _divided(posed.problem, np.exp(logarithms / 2)[part.members])
-        white = Regression.of(problem).white_fit()
-        weights = weights_of(white, problem)[posed.changing]
-        residual = _left_by_each(posed, problem, weights, residuals_of(white, problem))[0][valid]
-        variances = np.bincount(owners[1:][within], np.diff(residual)[within] ** 2) / counts
-        logarithms, uncertain = _drawn_together(np.exp(logarithms) * variances, np.maximum(_WORTH_OF_STEPS * counts, 1))
+        variances = _variances_of_steps(posed, np.exp(logarithms / 2)[posed.part.members])[1]
+        logarithms, uncertain = _drawn_together(np.exp(logarithms) * variances, degrees)
     return logarithms, uncertain
 
 
@@ -107,7 +117,9 @@ def _drawn_together(variances: Floats, degrees: Floats) -> tuple[Floats, float]:
 
     They are taken to be normal, with the spread that is the likeliest (empirical Bayes).
     """
-    floor = _QUIETEST * np.median(variances) or np.finfo(float).tiny
+    floor = np.maximum(
+        np.maximum(0.5 ** np.minimum(degrees, 100), _QUIETEST) * np.median(variances), np.finfo(float).tiny
+    )
     measured = np.log(np.maximum(variances, floor)) - special.digamma(degrees / 2) + np.log(degrees / 2)
     errors = special.polygamma(1, degrees / 2)
     weights = 1 / (errors + _SPREADS[:, None] ** 2)

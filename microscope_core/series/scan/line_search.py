@@ -26,6 +26,7 @@ _ROUNDING = 1e-11
 _MOST_ROUNDS, _MOST_CANDIDATES = 30, 2000
 # A line leaks by the window of the samples' weights. That is exact in white noise only, hence this margin.
 _LEAK_MARGIN = 2.5
+ONLY_ROUNDING = "The lines fit the data to rounding error: the error bars and the weak peaks describe rounding."
 NOT_CONVERGED = "The noise spectrum did not converge; the amplitudes and their errors are not to be trusted."
 
 
@@ -81,7 +82,7 @@ def search_lines(
         np.std(fit.rows[-1, : fit.samples][problem.valid]) * fit.noise.unit
         < _ROUNDING * np.abs(problem.y[problem.valid]).max()
     ):
-        notes.append("The lines fit the data to rounding error: the error bars and the weak peaks describe rounding.")
+        notes.append(ONLY_ROUNDING)
     doubts = fit.learnt[1].doubts if fit.noise.converged else (NOT_CONVERGED + problem.accuracy.work.excuse,)
     return Searched(periodogram, equations, mask_lines, tuple(notes), doubts)
 

@@ -9,7 +9,7 @@ from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Complexes, Floats
 from microscope_core.data.spectrum import Spectrum
-from microscope_core.series.scan.any_times.sweep import OVERSAMPLING, Sweep
+from microscope_core.series.scan.any_times.sweep import OVERSAMPLING, Sweep, orthonormalising
 from microscope_core.series.scan.line_fit import COLUMNS
 from microscope_core.series.scan.periodogram import Equations
 from microscope_core.series.scan.scatter import SIDELOBES, Scatter, excess_of
@@ -19,9 +19,11 @@ from microscope_core.series.scan.statistics import local_maxima
 _MISTUNED, _LONGEST_TUNING, _MOST_TUNINGS = 0.05, 0.1, 8
 # A peak halfway between two frequencies of the grid keeps cos²(π/8) of its χ² at least, so any that is within this
 # share of the highest may be the highest. So many of them are followed to their summits, and so many solved exactly.
-_RIVAL, _MOST_RIVALS, _EXACT_RIVALS = 0.8, 30, 8
+RIVAL, _MOST_RIVALS, _EXACT_RIVALS = 0.8, 30, 8
 # The scatter of χ² is measured if there are so many independent frequencies.
 _FEWEST_BINS = 24
+# A residual this small beside the series is the rounding of the lines' phases.
+_ROUNDING = 1e-9
 # A wait this many times the usual one is a pause. Those frequencies are coupled if pauses leave under this share.
 _PAUSE, _MOSTLY_BUSY = 10, 0.9
 
@@ -46,18 +48,19 @@ class Line:
 
 @frozen(eq=False, slots=False)
 class Lines:
-    """residual: P times it. coefficients, covariance: of the lines' columns. given: the noise is a model."""
+    """residual: P times it. coefficients, gram, covariance: of the lines' columns. given: the noise is a model."""
 
     sweep: Sweep
     lines: tuple[Line, ...]
     coefficients: Floats
+    gram: Floats
     covariance: Floats
     residual: Floats
     given: bool
 
     @classmethod
-    def of(cls, sweep: Sweep, lines: Sequence[Line], *, given: bool) -> Self:
-        """With their frequencies tuned, by Gauss–Newton steps."""
+    def of(cls, sweep: Sweep, lines: Sequence[Line], *, given: bool, mistuned: float = _MISTUNED) -> Self:
+        """With their frequencies tuned, by Gauss–Newton steps, to `mistuned` σ."""
         lines, span, middle = list(lines), sweep.clock.span, sweep.precisions @ sweep.clock.times
         for _ in range(_MOST_TUNINGS):
             fitted = cls._solved(sweep, lines, given)
@@ -66,7 +69,7 @@ class Lines:
                 shift = np.clip(slope / np.hypot(cos, sin), -_LONGEST_TUNING, _LONGEST_TUNING) / span
                 # The phase stays as it is in the middle of the record.
                 turned = (cos + 1j * sin) * np.exp(2j * np.pi * shift * middle)
-                if abs(shift) > _MISTUNED * fitted.frequency_sigma(index) and line.frequency + shift > 0.5 / span:
+                if abs(shift) > mistuned * fitted.frequency_sigma(index) and line.frequency + shift > 0.5 / span:
                     lines[index] = Line.of(sweep, line.frequency + shift, np.array([turned.real, turned.imag]))
             if tuple(lines) == fitted.lines:
                 break
@@ -81,10 +84,9 @@ class Lines:
         )
         start = np.array([(*line.values, 0.0) for line in lines]).ravel()
         residual, gram = sweep.projected((sweep.y - start @ columns)[None])[0], columns @ images.T
-        scales = np.sqrt(np.abs(np.outer(np.diag(gram), np.diag(gram))))
-        covariance = np.linalg.inv((gram + gram.T) / 2 / scales + 1e-8 * np.eye(len(gram))) / scales
+        covariance = (mix := orthonormalising(gram)).T @ mix
         step = covariance @ columns @ residual
-        return cls(sweep, tuple(lines), start + step, covariance, residual - step @ images, given)
+        return cls(sweep, tuple(lines), start + step, gram, covariance, residual - step @ images, given)
 
     def with_line(self, frequency: float) -> Self:
         values = self.equations(np.array([frequency]), exactly=True).solved().values[0]
@@ -95,6 +97,14 @@ class Lines:
         """Of lines that were found in another noise."""
         return cls.of(sweep, [Line.of(sweep, line.frequency, line.values) for line in lines], given=given)
 
+    @property
+    def leave_only_rounding(self) -> bool:
+        left = self.sweep.y - self.coefficients @ np.array([line.columns for line in self.lines]).reshape(
+            -1, len(self.residual)
+        )
+        left -= self.sweep.images @ left @ self.sweep.basis
+        return bool(self.sweep.precisions @ left**2 < _ROUNDING**2 * (self.sweep.precisions @ self.sweep.y**2))
+
     def frequency_sigma(self, line: int) -> float:
         first = COLUMNS * line
         amplitude = np.hypot(*self.coefficients[first : first + 2])
@@ -103,14 +113,14 @@ class Lines:
     def equations(self, frequencies: Floats, without: int | None = None, *, exactly: bool = False) -> Equations:
         """Beside every line, or as if the one `without` had not been fitted. They trust the noise as it was learnt."""
         images = np.array([line.images for line in self.lines]).reshape(-1, len(self.residual))
-        gram, residual = np.linalg.inv(self.covariance), self.residual
+        gram, residual = self.gram, self.residual
         if without is not None:
             own = np.arange(len(gram)) // COLUMNS == without
-            taken = np.linalg.solve(gram[np.ix_(~own, ~own)], gram[np.ix_(~own, own)] @ self.coefficients[own])
+            mix = orthonormalising(gram[np.ix_(~own, ~own)])
+            taken = mix.T @ mix @ gram[np.ix_(~own, own)] @ self.coefficients[own]
             residual = residual + self.coefficients[own] @ images[own] - taken @ images[~own]
             gram, images = gram[np.ix_(~own, ~own)], images[~own]
-        orthonormal = np.linalg.solve(np.linalg.cholesky(gram), images)
-        return self.sweep.equations(frequencies, residual, orthonormal, exactly=exactly)
+        return self.sweep.equations(frequencies, residual, orthonormalising(gram) @ images, exactly=exactly)
 
     def calibrated(self, equations: Equations) -> Equations:
         """With the scatter that the data show."""
@@ -121,7 +131,7 @@ class Lines:
     def summits(self, heights: Floats, without: int | None = None) -> tuple[Floats, Floats]:
         """The frequencies and the exact χ² of the peaks of `heights`, on the grid, that may be the highest."""
         frequencies, places = self.sweep.clock.frequencies, local_maxima(heights)[:_MOST_RIVALS]
-        found = frequencies[places[heights[places] >= _RIVAL * heights[places[0]]]]
+        found = frequencies[places[heights[places] >= RIVAL * heights[places[0]]]]
         for step in (frequencies[0] / 2, frequencies[0] / 16):
             trials = (found + step * np.array([[-1], [0], [1]])).ravel()
             low, top, high = self.equations(trials, without).chi2.reshape(3, -1)

@@ -22,12 +22,14 @@ from microscope_core.series.scan.any_times.search import Trials, search_lines, t
 from microscope_core.series.scan.any_times.sweep import OVERSAMPLING, Clock, Sweep
 from microscope_core.series.scan.any_times.weighting import WeightedPart
 from microscope_core.series.scan.line_fit import NOTHING_LEFT
-from microscope_core.series.scan.line_search import NOT_CONVERGED, too_many_lines
+from microscope_core.series.scan.line_search import NOT_CONVERGED, ONLY_ROUNDING, too_many_lines
 from microscope_core.series.scan.periodogram import MAIN_LOBE, Equations
 from microscope_core.series.scan.statistics import LISTED, MOST_LISTED, local_maxima, upper_limits
 
 # The limits on a search: its frequencies, for their memory; and those times the uneven samples, for half a minute.
 MOST_FREQUENCIES, MOST_UNEVEN_CELLS = 10_000_000, 2e9
+# If a list of frequencies lies beyond those, lines are sought in a token range of so many bins.
+_FEWEST_BINS = 16
 # So few frequencies are each solved exactly. Among more, the doubtful and the listed are, up to so many samples in all.
 _ALL_EXACT, _EXACT_SAMPLES = 64, 1 << 19
 # An alias is listed if it has this share of its line's χ², twice a plain sidelobe's; and at most so many of them.
@@ -79,6 +81,11 @@ def scan_any_times(
     doubts += [NOT_CONVERGED] * (not all(part.noise.converged and part.fit.converged for part in parts))
     notes = [note for part in parts for note in part.fit.notes if note not in part.fit.doubts]
     notes += [*notes_on(events[lines.sweep], observations.place), *[too_many_lines(len(lines.lines))] * more]
+    notes += [ONLY_ROUNDING] * lines.leave_only_rounding
+    if clock.top < max(timeline.fs / 2, frequencies.max()) * (1 - 1e-6):
+        notes.append(
+            f"Lines were sought only up to {clock.top:.4g}. Any beyond count as noise, and may show as aliases."
+        )
     notes += run_notes(observations, [part.posed for part in parts])
     solved = equations.solved()
     return Scan(
@@ -107,8 +114,8 @@ def _clock(timeline: Timeline, problem: Problem, highest: float, *, must_reach: 
             f"{MOST_FREQUENCIES:,}, and {MOST_UNEVEN_CELLS:,.0f} over the number of uneven samples. Give --highest "
             f"{0.99 * most:.3g} or less, or a list of frequencies (frequencies= in Python)."
         )
-    whole = max(highest, timeline.fs / 2)
-    return Clock(times, whole if whole <= most else min(highest, most))
+    tops = (max(highest, timeline.fs / 2), timeline.fs / 2, highest, _FEWEST_BINS / times.max())
+    return Clock(times, next(top for top in tops if top <= most or top is tops[-1]))
 
 
 def _nearest_lines(lines: Lines, frequencies: Floats) -> Indices:

@@ -12,7 +12,7 @@ from microscope_core.data.progress import Progress
 from microscope_core.data.scan import SIGNIFICANT
 from microscope_core.numerics.smoothing import without_lines
 from microscope_core.series.runs.alone import line_width
-from microscope_core.series.scan.any_times.lines import Line, Lines
+from microscope_core.series.scan.any_times.lines import RIVAL, Line, Lines
 from microscope_core.series.scan.any_times.sweep import Sweep
 from microscope_core.series.scan.periodogram import MAIN_LOBE
 from microscope_core.series.scan.statistics import false_alarm, local_maxima
@@ -57,14 +57,15 @@ def towering_lines(white: Sweep) -> tuple[Line, ...]:
     found, frequencies = Lines.of(white, [], given=True), white.clock.frequencies
     longest = max(np.ptp(white.clock.times[run.points]) for part in white.parts for run in part.posed.part.runs)
     reach = int(_SURROUNDINGS / (longest * frequencies[0]))
-    while len(found.lines) < _MOST_LINES[0]:
+    while len(found.lines) < _MOST_LINES[0] and not found.leave_only_rounding:
         chi2 = found.on_grid.chi2
         best = int(np.argmax(chi2))
         near = chi2[max(best - reach, 0) : best + reach]
         if best < reach / 4 or chi2[best] < _TOWERING * np.median(near) or not chi2[best]:
             break
         found = found.with_line(float(found.summits(chi2)[0][0]))
-    return found.lines
+    # This noise still holds the lines themselves, so their σ says nothing of how finely they must be tuned.
+    return Lines.of(white, found.lines, given=True, mistuned=0.0).lines if found.lines else ()
 
 
 def search_lines(
@@ -96,6 +97,8 @@ def search_lines(
 
 def _candidate(lines: Lines, trials: Trials) -> tuple[float, bool] | None:
     """The likeliest frequency of one more line, and whether it is significant as the noise stands."""
+    if lines.leave_only_rounding:
+        return None
     clock = lines.sweep.clock
     free = lines.on_grid.chi2 * (clock.frequencies * clock.span > MAIN_LOBE)
     for line in lines.lines:
@@ -105,7 +108,7 @@ def _candidate(lines: Lines, trials: Trials) -> tuple[float, bool] | None:
         best = int(np.argmax(free * factors))
         # The noise's own ripples must not choose among a line's aliases, so the plain χ² does.
         rivals = free * (free * factors > free[best] * factors[best] / 2)
-        if rivals.any():
+        if trials.chances(free[[best]] * factors[best] / RIVAL)[0] < level:
             frequencies, chi2 = lines.summits(rivals)
             if trials.chances(chi2[:1] * np.interp(frequencies[0], clock.frequencies, factors))[0] < level:
                 return float(frequencies[0]), level == SIGNIFICANT

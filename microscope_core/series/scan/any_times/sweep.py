@@ -18,8 +18,17 @@ from microscope_core.series.scan.periodogram import EXACTLY_LEFT, SURELY_LEFT, E
 OVERSAMPLING = 4
 # With fewer cycles in a usual run, what its offset leaves is too little for a rough figure.
 _FEWEST_CYCLES = 0.7
+# Of the products of rows of unit length: less is the solver's own error.
+_UNRESOLVED = 1e-12
 # Transforms are made of as many rows at a time as give so many values. For few frequencies, plain sums are quicker.
 _BATCH, _FEW = 1 << 20, 100
+
+
+def orthonormalising(gram: Floats) -> Floats:
+    """The mix of some rows that is orthonormal, from their products. What those cannot resolve is left out."""
+    norms = np.sqrt(np.abs(np.diag(gram)))
+    strengths, directions = np.linalg.eigh((gram + gram.T) / 2 / np.outer(norms, norms))
+    return np.asarray((directions / np.sqrt(np.where(strengths > _UNRESOLVED, strengths, np.inf))).T / norms)
 
 
 @frozen(eq=False, slots=False)
@@ -87,10 +96,7 @@ class Sweep:
         frame, triangle = np.linalg.qr((shared[:-1] * valid).T)
         basis = np.vstack([own, np.linalg.solve(triangle.T, shared[:-1])])
         images = weigh(parts, basis)
-        gram = basis @ images.T
-        norms = np.sqrt(np.diag(gram))
-        strengths, directions = np.linalg.eigh((gram + gram.T) / 2 / np.outer(norms, norms))
-        mix = (directions / np.sqrt(strengths.clip(np.finfo(float).eps))).T / norms
+        mix = orthonormalising(basis @ images.T)
         return cls(clock, parts, mix @ basis, mix @ images, shared[-1] - shared[-1] @ frame @ frame.T)
 
     @cached_property
