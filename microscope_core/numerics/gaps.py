@@ -9,7 +9,7 @@ from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.numerics import preconditioner, short_cuts
 from microscope_core.numerics.conjugate_gradients import conjugate_gradients
-from microscope_core.numerics.gls import Bound, Solution, Solver
+from microscope_core.numerics.gls import Bound, Solution, Solver, weight_error
 from microscope_core.numerics.observed import ObservedSolver
 from microscope_core.numerics.precision import Circulant, Precision
 
@@ -19,9 +19,9 @@ _STEPS, _SURE_STEP = 40, 1e-3
 _MOST_CANCELLED = 100
 # Single precision sums this many samples at a time.
 _SUMMED = 1 << 14
-# A preconditioner serves while the spectrum stays within this factor of its own, which at most triples the steps, in
-# each of so many bands.
-_DRIFT, _DRIFT_BANDS = 3, 16
+# A preconditioner serves while the spectrum stays within this factor of its own, in each of so many bands. A new one
+# costs some 20 steps, which is more than that drift was measured to add.
+_DRIFT, _DRIFT_BANDS = 10, 16
 # The first band holds the periods beyond a preconditioner's reach in samples, and at least so many bins.
 _REACH, _FEWEST_BINS = 200, 32
 # Beyond each end of the series, so many samples are solved exactly: more than a steep spectrum ties together.
@@ -110,7 +110,7 @@ class GapSolver(Solver):
             seams = np.union1d(room[:_SEAM], room[-_SEAM:])
             solve = preconditioner.build(self.precision.circulant, seams, len(seams))
             for part in self._batches(len(regressors)):
-                regressors[part, seams] -= solve(self.precision.apply(regressors[part])[:, seams])
+                regressors[part, seams] -= solve(self.weigh(regressors[part], weight_error(solution))[:, seams])
         return super().weights(rows, solution)
 
     def _like(self, accuracy: Accuracy, valid: Flags | None = None) -> "GapSolver":
@@ -127,10 +127,11 @@ class GapSolver(Solver):
         while True:
             self._refresh()
             gram, converged = (self._observed.products if self._observed else self._descend)(rows, absolute, relative)
-            if converged or not persist or len(self._ways) < 2 or self.accuracy.work.exhausted:
+            stale = self._built_for not in (None, self.precision.circulant)
+            if converged or not persist or (len(self._ways) < 2 and not stale) or self.accuracy.work.exhausted:
                 self.converged &= converged
                 return gram, converged
-            self._slow, self._built_for = self._slow | {self._ways[0]}, None
+            self._slow, self._built_for = self._slow if stale else self._slow | {self._ways[0]}, None
 
     def _refresh(self) -> None:
         circulant, count = self.precision.circulant, len(self.missing)
