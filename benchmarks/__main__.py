@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Callable
 
-from benchmarks import accuracy, cost, gauntlets, mission, peers, release, rough, scans, sky, trends, yardstick
+from benchmarks import accuracy, cost, gauntlets, mission, peers, release, rough, runs, scans, sky, trends, yardstick
 from microscope_core.workers.machine import cores
 
 
@@ -14,7 +14,7 @@ def main() -> None:
     parser.add_argument("--case", action="append", choices=cases, help="all by default")
     parser.add_argument("--seeds", type=int, default=30, help="for each 20-orbit case; a sixth for each longer one")
     parser.add_argument("--workers", type=int, default=cores(), help="for accuracy; the timed parts use one")
-    parser.add_argument("--first-seed", type=int, default=10_000, help="of the gauntlets")
+    parser.add_argument("--first-seed", type=int, default=10_000, help="of the gauntlets and the runs")
     given = parser.parse_args()
     wanted = given.case or cases
     parts: dict[str, Callable[[], None]] = {
@@ -32,6 +32,9 @@ def main() -> None:
         "scan-hard": lambda: scans.hard_cases(given.workers),
         "scan-cost": scans.cost,
         "scan-campaigns": lambda: sky.run(given.workers),
+        "runs": lambda: runs.run(given.first_seed),
+        "runs-scan": lambda: runs.scans(given.first_seed),
+        "uneven-cost": runs.cost,
         "gauntlet-fit": lambda: gauntlets.run("gauntlet.py", ("fit",), given.first_seed, 400),
         "gauntlet-scan": lambda: gauntlets.run("gauntlet.py", ("scan",), given.first_seed, 200),
         "gauntlet-sessions": lambda: gauntlets.run("sessions.py", (), given.first_seed, 45),

@@ -52,8 +52,9 @@ def command(
     from microscope_core.cli.fit_output import fit_document, print_fit
     from microscope_core.report.files import check_figure_path, save_fit_figure
     from microscope_core.series.fit_and_fill import generator_of
-    from microscope_core.series.fitting import Steps, fit_observations
+    from microscope_core.series.fitting import fit_observations
     from microscope_core.series.methods import choose
+    from microscope_core.series.one_series import Steps
     from microscope_core.series.regressors import observations_from, regressors
     from microscope_core.series.uneven.models import without_grid
 

@@ -12,8 +12,8 @@ from microscope_core.errors import AnalysisError, InputError
 
 if TYPE_CHECKING:
     from microscope_core.data.scan import Scan
-    from microscope_core.series.fitting import Steps
     from microscope_core.series.methods import Fitter
+    from microscope_core.series.one_series import Steps
 
 EXAMPLE = "microscope scan tides.csv --y level --time date --out found\n  microscope scan campaign/ --signal delta"
 
@@ -75,8 +75,8 @@ def command(
     """Search a series or a campaign for a sinusoid at every frequency, in coloured noise with gaps."""
     from microscope_core.io.files.atomic import require_writable
     from microscope_core.report.files import check_figure_path
-    from microscope_core.series.fitting import Steps
     from microscope_core.series.methods import choose
+    from microscope_core.series.one_series import Steps
     from microscope_core.series.scan.line_search import NOT_CONVERGED
 
     check_figure_path(plot)

@@ -14,9 +14,10 @@ from microscope_core.interfaces import Estimator, GapFiller
 from microscope_core.registry.methods import resolve
 from microscope_core.registry.options import configure
 from microscope_core.series import filling, labelled
-from microscope_core.series.fitting import Steps, fit_observations
+from microscope_core.series.fitting import fit_observations
 from microscope_core.series.methods import GivenNoise, choose, default_name, log
 from microscope_core.series.observations import GivenRuns, Missing, Observations, observations_of
+from microscope_core.series.one_series import Steps
 
 
 def fit(

@@ -14,8 +14,6 @@ from microscope_core.series.one_series import Steps, finished, fitted_and_search
 from microscope_core.series.runs.joint import fit_runs
 from microscope_core.series.runs.layout import without_stuck_runs
 
-__all__ = ["Steps", "fit_observations", "fitted_and_searched", "posed"]
-
 
 def posed(observations: Observations, steps: Steps) -> tuple[Problem, tuple[str, ...]]:
     """The regression, and the notices on how it was read."""

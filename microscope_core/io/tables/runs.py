@@ -32,10 +32,10 @@ def any_timeline(times: Times, source: str, row: Callable[[int], str], labels: L
     except InputError as refusal:
         rows = in_order(times)
         known = times.values[rows]
-        if len(rows) < 2 or _has_a_stray(known):
-            raise
         if not np.diff(known).all():
             raise InputError(f"{refusal} If they are of different runs, give --run (runs= in Python).") from None
+        if len(rows) < 2 or _has_a_stray(known):
+            raise
     sorted_times = evolve(times, values=known, notices=(*times.notices, *order_notices(rows)))
     if (places := ticks.places_on_one_clock(known)) is not None:
         return _drifting(sorted_times, rows, places, source)

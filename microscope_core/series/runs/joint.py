@@ -143,13 +143,11 @@ def _fitted(
     problem = evolve(found.problem, valid=found.done.problem.valid)
     steady, design = in_steady_noise(found.done, fit, problem), posed.part.laid(whole.design, 0.0)
     alone = list(each_alone(posed, problem, fit, steady, design))
-    if not posed.apart and 1 < len(alone) <= _MOST_APART / max(len(posed.changing), 1):
-        if largest_share_apart(posed, found.scale) > _GROSS or peak_on_signals(posed, fit) > _PEAK:
-            apart = _fitted(
-                Posed.of(whole, posed.part, posed.offsets, apart=True), observations, whole, fitter, steps, rng
-            )
-            if any(agreed.p_value < UNLIKELY for _, agreed in _agreements(whole.names, apart.alone)):
-                return apart
+    affordable = not posed.apart and 1 < len(alone) <= _MOST_APART / max(len(posed.changing), 1)
+    if affordable and (largest_share_apart(posed, found.scale) > _GROSS or peak_on_signals(posed, fit) > _PEAK):
+        apart = _fitted(Posed.of(whole, posed.part, posed.offsets, apart=True), observations, whole, fitter, steps, rng)
+        if any(agreed.p_value < UNLIKELY for _, agreed in _agreements(whole.names, apart.alone)):
+            return apart
     assert fit.weights is not None and fit.residuals is not None
     events = tuple(events_in(posed, found, observations, cleaned=steps.clean))
     fit = evolve(fit, weights=fit.weights / found.scale, residuals=fit.residuals * found.scale, events=events)

@@ -79,8 +79,8 @@ def _variances_of_steps(posed: Posed, scale: Floats) -> tuple[Floats, Floats]:
     white, owners = Regression.of(problem).white_fit(), posed.part.members[problem.valid]
     shared, within = residuals_of(white, problem), np.diff(owners) == 0
     own = _left_by_each(posed, problem, weights_of(white, problem)[posed.changing], shared)[0]
-    shared, own = (np.bincount(owners[1:][within], np.diff(left[problem.valid])[within] ** 2) for left in (shared, own))
-    return shared / np.bincount(owners[1:][within]), own / np.bincount(owners[1:][within])
+    sums = [np.bincount(owners[1:][within], np.diff(left[problem.valid])[within] ** 2) for left in (shared, own)]
+    return sums[0] / np.bincount(owners[1:][within]), sums[1] / np.bincount(owners[1:][within])
 
 
 def _divided(problem: Problem, scale: Floats) -> Problem:

@@ -10,9 +10,9 @@ from microscope_core.series.cleaning.events import events_of, notes_on
 from microscope_core.series.cleaning.findings import cleaned, levelled
 from microscope_core.series.cleaning.first_look import findings_in
 from microscope_core.series.cleaning.user_series import Cleaned
-from microscope_core.series.fitting import Steps, fitted_and_searched
 from microscope_core.series.methods import Fitter
 from microscope_core.series.observations import Observations
+from microscope_core.series.one_series import Steps, fitted_and_searched
 from microscope_core.series.scan.line_fit import LineFit
 from microscope_core.series.scan.line_search import Searched, search_lines
 from microscope_core.series.scan.sampling import Sampling

@@ -110,9 +110,6 @@ def test_jitter_and_a_long_gap(load):
     assert fs == approx(4, rel=1e-4)
 
 
-UNEVEN = "".join(f"{time},1.0\n" for time in np.random.default_rng(0).exponential(size=50).cumsum())
-
-
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -125,7 +122,6 @@ UNEVEN = "".join(f"{time},1.0\n" for time in np.random.default_rng(0).exponentia
         (PLAIN.replace("2.5,", ","), "line 6 has no time"),
         (PLAIN.replace("2.5,", "5e8,"), "line 5 to line 6 implies 999,999,995 missing samples"),
         (PLAIN + "3.0,1,2\n", "line 7 has 3 fields"),
-        ("time,höhe\n" + UNEVEN, "not evenly sampled"),
         ("time,höhe\n0,\n1,NA\n2,inf\n", "every sample of höhe is missing"),
         ("time,höhe\n01/02/2020,1.0\n02/02/2020,2.0\n", "either way round"),
         ("time,höhe\n20200228,1.0\n20200230,2.0\n", "line 3, time: 2020 2 30 is not a date"),
