@@ -4,10 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import evolve
 from numpy.typing import ArrayLike
 
-from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit
 from microscope_core.data.settings import Option
@@ -15,10 +13,11 @@ from microscope_core.errors import InputError
 from microscope_core.interfaces import Estimator, GapFiller
 from microscope_core.registry.methods import resolve
 from microscope_core.registry.options import configure
-from microscope_core.series import labelled
-from microscope_core.series.fitting import Steps, fit_observations
-from microscope_core.series.methods import GivenNoise, call_filler, choose, default_name, log
-from microscope_core.series.observations import Missing, Observations, observations_of
+from microscope_core.series import filling, labelled
+from microscope_core.series.fitting import fit_observations
+from microscope_core.series.methods import GivenNoise, choose, default_name, log
+from microscope_core.series.observations import GivenRuns, Missing, Observations, observations_of
+from microscope_core.series.one_series import Steps
 
 
 def fit(
@@ -38,13 +37,17 @@ def fit(
     clean: bool = False,
     refit: bool = True,
     exact: bool = False,
+    runs: GivenRuns = None,
 ) -> Fit:
     """Fit y = design @ θ + noise, whose spectrum is learnt from the data unless it is given.
 
     y: shape (n,), evenly sampled at `fs` Hz, by default 4. A sample that is masked or not finite is missing.
     design: shape (n, k), with `names` for its columns. A row that is not finite is missing too.
     times: shape (n,), dates or seconds, which then give the rate and the absent rows. So does the index of a pandas or
-        xarray object. If y and design both have an index, they are aligned on it.
+        xarray object. If y and design both have an index, they are aligned on it. Times that lie on no grid are
+        fitted exactly, under the named `noise` or an average over such models.
+    runs: shape (n,), each sample's run. Each has its own grid, offset and noise level, and θ is shared; a constant in
+        the design is the mean offset. Times that plainly fall into runs are taken so, unless this is False.
     missing: values that mark a gap. The usual ones, such as −9999, are found unasked; False turns that off.
     estimator, gapfill: a plugin's name or an object. The default is mecm; an estimator that needs complete data
         gets the best filler installed. `options` sets their fields.
@@ -73,7 +76,7 @@ def fit(
     fitter = choose(estimator, gapfill, options or {}, noise=noise)[0]
     if design is None:
         raise InputError("design is None; give an array of shape (n, k), one column a regressor.")
-    observations = observations_of(y, design, fs, times, missing, names, sigma)
+    observations = observations_of(y, design, fs, times, missing, names, sigma, runs)
     for notice in observations.notices:
         log.warning(notice)
     return fit_observations(observations, fitter, Steps(clean=clean, refit=refit, exact=exact), generator_of(seed))
@@ -89,12 +92,14 @@ def fill(
     times: ArrayLike | None = None,
     missing: Missing = None,
     exact: bool = False,
+    runs: GivenRuns = None,
 ) -> Any:
     """A copy of y, shape (n,) at `fs` Hz, with its masked or non-finite samples filled; the others are untouched.
 
     method: a filler's name or an object; mecm by default. Filled samples carry no information: to estimate
     parameters, give the series with its gaps to `fit`.
-    times, missing, exact: as in `fit`. The copy has the type, the labels and the rows of y: an absent row stays absent.
+    times, missing, exact, runs: as in `fit`. At uneven times, the default is the mean under a named noise model, and
+    only linear can be chosen. The copy has the type, the labels and the rows of y: an absent row stays absent.
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -109,7 +114,7 @@ def fill(
     >>> bool(np.abs(mc.fill(y) - walk).max() < 4)
     True
     """
-    observations = observations_of(y, None, fs, times, missing)
+    observations = observations_of(y, None, fs, times, missing, runs=runs)
     timeline = observations.timeline
     for notice in observations.notices:
         log.warning(notice)
@@ -128,8 +133,9 @@ def fill_observations(
     exact: bool = False,
 ) -> Floats:
     (filler,) = configure([resolve("gapfill", default_name("gapfill") if method is None else method)], options)
-    series = evolve(observations.series(), accuracy=Accuracy.of((len(observations.y), 2), exact=exact))
-    return series.values.copy() if series.valid.all() else call_filler(filler, series, generator_of(seed))
+    return filling.filled(
+        observations, filler, generator_of(seed), by_default=method is None and not options, exact=exact
+    )
 
 
 def generator_of(seed: int | np.random.Generator) -> np.random.Generator:
