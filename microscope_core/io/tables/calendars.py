@@ -15,6 +15,8 @@ _FIRST_SHORT_YEAR = 50
 # Of a month: how far the day of a monthly sample wanders, as from 28 February to 31 March when both mean "the last".
 _MONTH_SLACK = 0.12
 # Where a field of a packed date wraps: (its base, its first value, its possible last values, what it counts).
+# Rounded numbers, such as halves of a hundred, take fewer values in a field than this.
+_FEWEST_VALUES, _NO_CHANCE = 4, 1e-5
 _FIELDS = (
     (100, 1, (12,), "months"),
     (100, 1, (28, 29, 30, 31), "days"),
@@ -104,6 +106,24 @@ def with_centuries(years: Floats) -> Floats:
     if present[0] < 10 and present[-1] >= 90:
         first = present[np.argmax(np.diff(present)) + 1]
     return np.where(years >= first, 1900 + years, 2000 + years)
+
+
+def has_bounded_digits(values: Floats) -> bool:
+    """Whether some digits of these whole numbers stay as low as a month's or a minute's, far more often than by chance.
+
+    This tells packed dates that have no usual step, and so no skip for `wrapping_field` to find.
+    """
+    known = np.unique(values[np.isfinite(values)])
+    if not len(known) or np.any(known % 1) or np.abs(known).max() > 2**52:
+        return False
+    for base, last in ((100, 60), (1000, 366)):
+        for place in (1, 100, 10_000, 1_000_000):
+            rounds, field = np.divmod(known // place, base)
+            # Plain numbers get one fresh chance, at least, each time that the digits before these move on.
+            chance = ((field.max() + 1) / base) ** (len(np.unique(rounds)) - 1)
+            if field.max() <= last and len(np.unique(field)) >= _FEWEST_VALUES and chance < _NO_CHANCE:
+                return True
+    return False
 
 
 def wrapping_field(values: Floats) -> str | None:

@@ -1,5 +1,6 @@
 """The timeline of any dated rows: on one grid, on a clock that drifts, in runs, or wholly uneven."""
 
+import re
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Literal
@@ -64,8 +65,8 @@ def labels_of(values: Sequence[object], where: Callable[[int], str]) -> list[str
     """As text, in which 1 and 1.0 are the same run."""
     written, names = list(map(str, values)), {}
     for text in set(written):
-        whole = text.strip().removesuffix(".0")
-        names[text] = whole if whole.lstrip("-").isdigit() else text.strip()
+        is_whole = re.fullmatch(r"-?\d+\.\d*(e[-+]\d\d)?", text.strip()) and float(text).is_integer()
+        names[text] = f"{float(text):.0f}" if is_whole else text.strip()
     labels = [names[text] for text in written]
     if lacking := [labels.index(name) for name in names.values() if name.lower() in ("", "nan", "<na>", "nat", "none")]:
         raise InputError(f"{where(min(lacking))} names no run. Give every row a label, or remove that row.")

@@ -13,6 +13,7 @@ from attrs import evolve, frozen
 from microscope_core.data.arrays import Floats
 from microscope_core.errors import InputError
 from microscope_core.io.files.text import inert
+from microscope_core.io.tables.calendars import has_bounded_digits
 from microscope_core.io.tables.datasets import stated_calendar, stated_times
 from microscope_core.io.tables.layout import Layout
 from microscope_core.io.tables.markers import without_markers
@@ -111,7 +112,20 @@ def sample(
     if in_container and not times.dated and unit != "yr":  # the flags give the unit, but the year is still the file's
         times = evolve(times, calendar=stated_calendar(table, columns[0]))
     times = evolve(times, how=times.how if stated else f"{', '.join(map(table.name, columns))}, as {times.how}")
-    return SampledTable(table, any_timeline(times, str(table.path), table.row, _labels(table, run)), tuple(columns))
+    timeline = any_timeline(times, str(table.path), table.row, labels := _labels(table, run))
+    if not (labels or pattern or times.scale):
+        _refuse_packed_dates(timeline, table)
+    return SampledTable(table, timeline, tuple(columns))
+
+
+def _refuse_packed_dates(timeline: Timeline, table: Table) -> None:
+    """Any numbers can pass for uneven times, so nothing else would show that these were misread."""
+    disordered = timeline.spacing == "uneven" or (timeline.runs and np.any(np.diff(timeline.rows) < 0))
+    if disordered and has_bounded_digits(timeline.times.values[timeline.grid.places]):
+        raise InputError(
+            f"{table.path}: the times lie on no even grid, and their digits look like those of dates or clock times. "
+            "Give --time-format: a pattern such as '%d%m%Y' or '%H%M%S', or 'number' if they are plain numbers."
+        )
 
 
 def _labels(table: Table, run: str | None) -> Labels:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import microscope_core as mc
-from microscope_core.io.tables.runs import any_timeline
+from microscope_core.io.tables.runs import any_timeline, labels_of
 from microscope_core.io.tables.times import Times
 
 ROWS = np.arange(4000.0)
@@ -42,6 +42,10 @@ def test_each_kind_is_told_and_keeps_its_true_times(times, kind):
 
 def test_runs_are_not_sought_in_what_is_said_to_be_one_series():
     assert timeline(ROWS + 100.37 * (ROWS // 500) ** 2, False).spacing == "uneven"
+
+
+def test_a_whole_number_names_one_run_however_it_is_written():
+    assert labels_of([1, 1.0, "1.000000e+00", " 1", "1.1", "1.10", "1e3"], str) == [*"1111", "1.1", "1.10", "1e3"]
 
 
 def test_a_time_may_repeat_only_in_another_run():

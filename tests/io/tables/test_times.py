@@ -106,6 +106,16 @@ def test_plain_numbers_that_resemble_dates(sampled, times):
     assert found.grid.step == approx(times[1] - times[0])
 
 
+@pytest.mark.parametrize("pattern", ["%y%m%d%H%M", "%m%d%Y", "%y%j%H%M%S"])
+def test_packed_dates_do_not_pass_for_uneven_times(sampled, pattern):
+    seconds = np.random.default_rng(0).uniform(2e5, 9e5, 200).cumsum().round()
+    text = rows(written([datetime(2011, 1, 1) + timedelta(seconds=one) for one in seconds], pattern))
+    with pytest.raises(mc.InputError, match="--time-format"):
+        sampled(text)
+    assert sampled(text, pattern=pattern).timeline.times.dated
+    assert sampled(rows(f"{one:.0f}" for one in seconds)).timeline.spacing == "uneven"
+
+
 def test_gaps_like_a_calendars_can_be_declared_true(sampled):
     text = rows(100 * hour + minute for hour in range(5) for minute in range(60))
     with pytest.raises(mc.InputError, match="counted minutes or seconds"):
