@@ -27,6 +27,8 @@ from microscope_core.series.noise.whiteness import is_level, starts_level
 
 # The deviance is −2 ln likelihood. Its maximum is found to this slope, in at most so many steps.
 _FLAT, _MOST_STEPS = 0.05, 40
+# Or to within so many σ: in a long series the slope's own error exceeds that figure.
+_NEAR_THE_TOP = 0.05
 # With less curvature than this, a free number is uncertain by over two.
 _HARDLY_CURVED = 0.5
 # The step of the finite differences. The deviance is smooth to about 1e-7.
@@ -220,13 +222,15 @@ def _maximised(trial: Likelihood, components: Sequence[Component]) -> tuple[Floa
     for index, values in reversed(list(enumerate(choices))):
         free = min((np.r_[free[:index], value, free[index + 1 :]] for value in values), key=deviance)
 
-    def at_the_top(at: Floats) -> bool:
+    def left_to_gain(at: Floats) -> float:
+        """Of the deviance, by Newton's step. It is the square of the distance in σ."""
         slope, curvature = _derivatives(deviance, at)
-        return bool(abs(slope @ np.linalg.pinv(curvature) @ slope) < _FLAT)
+        return float(abs(slope @ np.linalg.pinv(curvature) @ slope)) / 2
 
     def stop_there(at: Floats) -> None:
         """An amplitude that tends to zero would otherwise be followed for many steps that gain nothing."""
-        if at_the_top(at) and 0 < np.linalg.eigvalsh(_derivatives(deviance, at)[1])[0] < _HARDLY_CURVED:
+        least = np.linalg.eigvalsh(_derivatives(deviance, at)[1])[0]
+        if least > 0 and left_to_gain(at) < (_FLAT / 2 if least < _HARDLY_CURVED else _NEAR_THE_TOP**2):
             raise StopIteration
 
     found = optimize.minimize(  # type: ignore[call-overload]
@@ -238,7 +242,7 @@ def _maximised(trial: Likelihood, components: Sequence[Component]) -> tuple[Floa
         hess=lambda at: _derivatives(deviance, at)[1],
         options={"gtol": _FLAT, "maxiter": _MOST_STEPS, "max_trust_radius": 2.0},
     )
-    return found.x, bool(found.success or at_the_top(found.x))
+    return found.x, bool(found.success or left_to_gain(found.x) < _FLAT / 2)
 
 
 def _errors(trial: Likelihood, free: Floats, spare: int) -> Floats:
