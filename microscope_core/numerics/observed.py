@@ -20,7 +20,7 @@ from microscope_core.numerics.ends import COARSE_BINS, lost_on_circle
 from microscope_core.numerics.fourier import convolve, irfft, rfft
 from microscope_core.numerics.gls import Bound, Solver
 from microscope_core.numerics.preconditioner import CELLS_PER_PASS, JITTERS, too_steep
-from microscope_core.numerics.short_cuts import MOST_CELLS
+from microscope_core.numerics.short_cuts import MOST_CELLS, rows_at_once
 
 # These decide the speed only: the blocks' lengths, and the steps that each is given.
 _BLOCKS, _STEPS = (48, 160), 60
@@ -162,6 +162,8 @@ class _Whitener:
         blocks, block, _ = self.factors.shape
         columns = np.zeros((blocks + 1, block, len(rows)))
         columns.reshape(-1, len(rows))[block : block + self.count] = rows.T
-        parts = self.factors.transpose(0, 2, 1) @ (self.factors @ np.concatenate([columns[:-1], columns[1:]], axis=1))
+        parts, step = np.concatenate([columns[:-1], columns[1:]], axis=1), rows_at_once(2 * block**2)
+        for some in (slice(first, first + step) for first in range(0, blocks, step)):  # both products while in cache
+            parts[some] = self.factors[some].mT @ (self.factors[some] @ parts[some])
         parts[:-1, block:] += parts[1:, :block]
         return np.ascontiguousarray(parts[:, block:].reshape(-1, len(rows))[: self.count].T)
