@@ -26,6 +26,7 @@ add_module_names = False
 html_theme, html_math_renderer = "furo", "mathml"
 html_static_path, html_css_files = ["static"], ["manual.css"]
 html_show_copyright = html_show_sourcelink = html_copy_source = False
+html_show_search_summary = False  # it fetches each page, which a browser refuses on a disk
 
 _FILE = re.compile(r'^```(\w+) title="(.+?)"$', re.MULTILINE)
 

@@ -129,6 +129,7 @@ def test_delta_against_the_masked_share_and_the_spin_rate(run):
     assert failed(result) == {"masked-share", "spin-rate"}
 
 
+@pytest.mark.slow
 def test_faint_glitches_are_named_when_the_search_is_off_and_budgeted_when_it_is_on():
     troubles = {"faint_glitches": 40, "faint_modulation": 1, "faint_size": 2e-10}
     simulation = small_campaign(
@@ -163,6 +164,7 @@ def test_the_drift_of_a_calibration_grows_with_the_time_to_it():
     assert drift(36) / drift(4) == approx(3, rel=0.5)
 
 
+@pytest.mark.slow
 def test_an_injected_violation_comes_back_and_is_flagged(campaign_folder, result, tmp_path, call):
     flags = ("--estimator", "adam", "--gapfill", "linear", "--no-mask", "--inject", "3e-14")
     printed = call("run", campaign_folder, "--out", tmp_path, *flags)

@@ -76,6 +76,7 @@ def test_without_a_calibration_the_others_are_corrected_anew(written, again):
 @pytest.mark.parametrize(
     "change", [{"band_bins": 9}, {"options": {"degree": 2}}, {"priors": {"k2c": {"value": 1}}}, {"estimator": "ols"}]
 )
+@pytest.mark.slow
 def test_a_changed_setting_is_fitted_again(again, change):
     assert again(**change)[1] == ALL
 

@@ -41,6 +41,7 @@ def calm():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_delta_is_that_of_the_calm_twin(calm, trouble):
     result = run_with(**trouble)
     delta, (session,) = result.parameters["delta_x"], result.sessions

@@ -36,6 +36,7 @@ def test_a_heated_session_corrects_delta_and_without_it_the_line_is_reported(tmp
     assert stood_in.budget["thermal_coupling_1"] == approx(2e-9 * LINE / 7.93, rel=0.05)
 
 
+@pytest.mark.slow
 def test_noisy_probes_neither_bias_the_sensitivity_nor_swamp_the_data():
     """Regressed on the raw probe, the sensitivity would be low by many σ."""
     results = [

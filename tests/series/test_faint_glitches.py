@@ -27,6 +27,7 @@ def estimate(problem):
     return UNIT_NOISE.fit(problem, np.random.default_rng(0))
 
 
+@pytest.mark.slow
 def test_missed_takes_off_most_of_what_hidden_glitches_add():
     shifts = []
     for seed in range(3):

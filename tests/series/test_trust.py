@@ -38,6 +38,7 @@ def test_the_variances_beside_a_signal_are_the_dense_ones():
 
 
 @pytest.mark.parametrize("method", [{}, {"estimator": "ols"}, {"estimator": "adam"}, {"noise": "white"}], ids=str)
+@pytest.mark.slow
 def test_an_error_bar_that_fails_is_widened(method):
     """The signal is on only while the noise is loud, which no steady noise allows for."""
     on = T < N // 8
@@ -49,6 +50,7 @@ def test_an_error_bar_that_fails_is_widened(method):
     assert all(fit.trusted and any("widened" in note for note in fit.notes) for fit in fits)
 
 
+@pytest.mark.slow
 def test_sound_error_bars_are_left_alone_in_a_steep_spectrum():
     fits = [mc.fit(ar1(np.random.default_rng(seed), 0.995), design_of(T, 0.01)[:, 1:], 1.0) for seed in range(25)]
     widened = np.array([check.widened for fit in fits for check in fit.checks])

@@ -98,6 +98,7 @@ def wait_for(condition):
         time.sleep(0.02)
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes(local, tmp_path, call):
     command = [sys.executable, "-m", "microscope_core", "compare", *FLAGS, "--out", tmp_path, "--workers", "2"]
     with subprocess.Popen(command) as process:

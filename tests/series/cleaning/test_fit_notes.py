@@ -60,6 +60,7 @@ def test_a_noisy_first_quarter_is_noted_and_weighted():
     assert np.median([fit.sigmas[1] for fit in cleaned]) < 0.4 * np.median([fit.sigmas[1] for fit in noted])
 
 
+@pytest.mark.slow
 def test_gaussian_noise_is_left_alone():
     fits = [mc.fit(calm(seed), DESIGN[:, 1], clean=bool(seed % 2)) for seed in range(60)]
     assert sum(bool(fit.events) for fit in fits) <= 3
