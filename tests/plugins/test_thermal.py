@@ -1,6 +1,7 @@
 """The thermal term and its calibration."""
 
 import numpy as np
+import pytest
 from attrs import evolve
 from support import FAST, QUIET, approx, codes, known, pulls, rms
 
