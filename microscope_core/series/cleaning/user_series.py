@@ -108,16 +108,26 @@ def _beyond_the_tail(glitches: Sequence[Glitch]) -> tuple[Glitch, ...]:
 
 
 def _moved(problem: Problem, plain: Fit, done: Cleaned) -> list[str]:
-    """A step changes what an offset or a trend means, so then those are not judged."""
-    count, residuals = len(problem.names), residuals_of(plain, problem)
-    changes = weights_of(done.fit, done.problem)[:count] - weights_of(plain, problem)
+    """A step changes what an offset or a trend means, so then those are not judged.
+
+    Each step moves the others as one event does, however long it lasts. So the steps are judged apart from the masks.
+    """
+    count, residuals, weights = len(problem.names), residuals_of(plain, problem), weights_of(plain, problem)
+    changes, moves = weights_of(done.fit, done.problem)[:count] - weights, plain.values - done.fit.values[:count]
+    steps = done.problem.design[:, count:] * done.fit.values[count:] * problem.valid[:, None]
+    if done.findings.leaps:
+        residuals = residuals + np.where(problem.valid, problem.design @ moves - steps.sum(axis=1), 0.0)
     redefined = slow_columns(problem) if done.findings.leaps else ()
+
+    def beyond_chance(index: int) -> bool:
+        by_steps, masked = weights[index] @ steps, done.findings.glitches or done.findings.stretches
+        by_masks = significance(changes[index] * residuals) if masked else 0.0
+        return bool(by_masks > _MOVED or abs(by_steps.sum()) > _MOVED * np.linalg.norm(by_steps))
+
     return [
         name
         for index, name in enumerate(problem.names)
-        if index not in redefined
-        and abs(done.fit.values[index] - plain.values[index]) > done.fit.sigmas[index] / 2
-        and significance(changes[index] * residuals) > _MOVED
+        if index not in redefined and abs(moves[index]) > done.fit.sigmas[index] / 2 and beyond_chance(index)
     ]
 
 

@@ -49,6 +49,15 @@ def test_a_step_is_dated_in_the_files_own_terms(call, tmp_path):
     assert abs(found["parameters"]["trend_1"]["value"]) < 3 * found["parameters"]["trend_1"]["sigma"]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_step_that_moves_a_slow_signal_is_not_taken_for_skewed_noise(seed):
+    t = np.arange(N)
+    design = np.c_[t**0, t, np.cos(2 * np.pi * t / 365), np.sin(2 * np.pi * t / 365)]
+    fit = mc.fit(calm(seed) + 9 * (t >= 555), design, clean=True)
+    assert [(event.kind, event.cleaned) for event in fit.events] == [("step", True)] and fit.trusted
+    assert np.all(np.abs(fit.values) < 3.5 * fit.sigmas)
+
+
 @pytest.mark.slow
 def test_a_noisy_first_quarter_is_noted_and_weighted():
     early = np.c_[DESIGN, DESIGN[:, 1] * (np.arange(N) < N // 4)]
