@@ -8,8 +8,8 @@ import numpy as np
 from microscope_core.data.arrays import Flags, Floats
 
 # The error that is left is the sum of all later gains, which fall roughly as a geometric series. Their ratio is taken
-# from the last step, but within these bounds: one steep fall says nothing of the next.
-_FALLS = (0.25, 0.9)
+# from the last step, but within these bounds: one steep fall says nothing of the next, least of all the first.
+_FALLS, _FIRST_FALL = (0.25, 0.9), 0.5
 # Under this ratio, the next residual is not looked at, which saves half a step.
 _FAST_FALL = 0.5
 # The square of double precision, with room: no energy is known better than this share of itself.
@@ -47,7 +47,7 @@ def conjugate_gradients(
             residuals[row] = remainder
         gain, fall = length * norm, length * norm / gain
         gained[active] += gain
-        fall = fall.clip(*_FALLS)
+        fall = fall.clip(_FIRST_FALL if step == 1 else _FALLS[0], _FALLS[1])
         left, limit = gain * fall / (1 - fall), allowed(gained)[active]
         if step:
             if not (going := (fall > _FAST_FALL) | (left > limit)).any():

@@ -22,9 +22,12 @@ from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.short_cuts import Tolerance
 from microscope_core.numerics.smoothing import without_lines
+from microscope_core.numerics.state_space import KalmanSolver
 
 # Added to the diagonal of the regressors' correlation: their transforms are kept in single precision.
 _RIDGE = 1e-10
+# Each leaves about a hundredth of the last.
+_MOST_FURTHER_STEPS = 3
 
 
 @frozen(eq=False, slots=False)
@@ -184,6 +187,12 @@ class Noise:
         self, solver: Solver, regression: Regression, rows: Floats, start: Floats | float, tolerance: Tolerance
     ) -> "_Solved":
         solution = solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.share)
+        # The regressors' error also spoils that share of the step from `start`, so a long step is followed by another.
+        for _ in range(0 if isinstance(solver, KalmanSolver) else _MOST_FURTHER_STEPS):
+            step = solution.coefficients
+            if tolerance.share * step @ _inverse(solution.covariance) @ step < tolerance.chi2 or not solution.converged:
+                break
+            start, solution = start + step, solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.share)
         weights = solver.weights(rows, solution)
         hidden = self._hidden_shares(solver, regression, weights, solution.covariance)
         return _Solved(solver, tolerance, rows, start + solution.coefficients, solution, weights, hidden)

@@ -61,6 +61,16 @@ def test_and_so_on_both_sides_of_any_round_length(n):
         assert_near_exact(seed, n)
 
 
+def test_a_start_that_is_far_off_leaves_no_error():
+    """In a steep spectrum, plain least squares is many σ from GLS, and a rough solve spoils a share of that step."""
+    y, design = drawn(21, 30_000)
+    y = np.where(MASKS["bursts"](y, np.random.default_rng(0)), np.nan, y)
+    default, exact = (
+        mc.fit(y, design, 1.0, noise=lambda f: 2 * SPECTRA["valley"](f), exact=on) for on in (False, True)
+    )
+    assert np.abs((default.values - exact.values) / exact.sigmas).max() < 0.05
+
+
 def toeplitz_of(psd, n):
     fine = 2048 * n
     return linalg.toeplitz(fft.irfft(psd(fft.rfftfreq(fine)) / 2, fine)[:n])
