@@ -6,6 +6,7 @@ from scipy import fft, linalg
 from support import approx, dense_gls
 
 import microscope_core as mc
+from benchmarks import yardstick
 from microscope_core.data import accuracy
 
 SPECTRA = {
@@ -61,14 +62,12 @@ def test_and_so_on_both_sides_of_any_round_length(n):
         assert_near_exact(seed, n)
 
 
-def test_a_start_that_is_far_off_leaves_no_error():
-    """In a steep spectrum, plain least squares is many σ from GLS, and a rough solve spoils a share of that step."""
-    y, design = drawn(21, 30_000)
-    y = np.where(MASKS["bursts"](y, np.random.default_rng(0)), np.nan, y)
-    default, exact = (
-        mc.fit(y, design, 1.0, noise=lambda f: 2 * SPECTRA["valley"](f), exact=on) for on in (False, True)
-    )
-    assert np.abs((default.values - exact.values) / exact.sigmas).max() < 0.05
+@pytest.mark.slow
+def test_a_start_that_is_far_off_leaves_no_error(cases):
+    """Here plain least squares is 14σ from GLS, and a rough solve spoils a share of that step."""
+    case = yardstick.make("masked-40", 7)
+    fit, (values, sigmas) = mc.fit(case.y, case.design, cases.FS, noise=case.psd), cases.best_fit(case)
+    assert np.abs((fit.values - values) / sigmas).max() < 0.05
 
 
 def toeplitz_of(psd, n):
