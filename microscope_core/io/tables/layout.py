@@ -72,7 +72,12 @@ def lay_out(text: str, path: Path, delimiter: str | None = None, gaps: Collectio
             return len(cells) < width and all(map(looks_numeric, cells))
         return (bool(values) and 2 * sum(map(looks_numeric, values)) >= len(values)) or all(map(_is_value, values))
 
-    first = next((index for index, number in enumerate(content) if is_data(split(lines[number]))), len(content) - 1)
+    def starts_the_data(index: int) -> bool:
+        """A title that a spreadsheet has padded looks like a labelled row with no values, but a header follows it."""
+        cells, *following = (split(lines[number]) for number in content[index : index + 2])
+        return is_data(cells) and (any(map(looks_numeric, cells)) or all(map(is_data, following)))
+
+    first = next(filter(starts_the_data, range(len(content))), len(content) - 1)
     valued = [numeric[column] or column in worded for column in range(width)]
 
     def is_value(cell: str) -> bool:

@@ -110,6 +110,11 @@ def test_netcdf_with_a_time_axis(fit, call, tmp_path, units, calendar, step, fir
     assert "not one series" in call("fit", path, "--y", "profile", "--trend", 1, status=2).err
 
 
+def test_a_padded_title_above_a_column_of_labels(sampled):
+    text = "A report,,\n,,\nrun,t,y\n" + "".join(f"Monday,{t},1.5\n" for t in range(30))
+    assert sampled(text, "t").timeline.grid.size == 30
+
+
 def test_worded_dates_tell_the_data_from_a_title(sampled):
     rows = "".join(f"{day} Jan 2021,{day}.5\n" for day in range(2, 9))
     assert len(sampled("Report,2021\ndate,y\n" + rows, "date").measured("y").values) == 7
