@@ -61,7 +61,7 @@ def summary(result: Result) -> list[str]:
     if (fake := result.injection) and result.headline:
         miss = (fake.recovered - fake.added) / result.parameters[result.headline].sigma
         lines.append(
-            f"Injected δ = {fake.added:.4g}; {fake.recovered:.4g} came back ({miss:+.2f}σ off). "
+            f"Injected δ = {fake.added:.4g}; {fake.recovered:.4g} came back ({miss:+z.2f}σ off). "
             f"Without it, δ = {fake.without:.4g}."
         )
     return lines
