@@ -6,6 +6,7 @@ for the change of the spectrum over j cycles, which is allowed for. A bias does 
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from attrs import evolve
@@ -14,7 +15,9 @@ from scipy import fft, special
 from microscope_core.data.arrays import Complexes, Floats
 from microscope_core.data.noise import ErrorCheck
 from microscope_core.data.problem import Fit, Problem, doubted
+from microscope_core.errors import AnalysisError
 from microscope_core.numerics.fourier import rfft
+from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.regression import is_rounding
 from microscope_core.numerics.short_cuts import float_type
 from microscope_core.series.noise.weights import weights_of
@@ -92,6 +95,17 @@ def residuals_of(fit: Fit, problem: Problem) -> Floats:
     whole = np.zeros(len(problem.y))
     whole[problem.valid] = residuals - residuals.mean()  # the fit may have left an offset free
     return whole
+
+
+def residuals_to_check(fit: Fit, problem: Problem) -> Floats:
+    """Weights that are not the estimator's own ignore the gaps, where zeros would leak loud noise onto quiet."""
+    residuals = residuals_of(fit, problem)
+    if fit.weights is not None or fit.residuals is not None or problem.valid.all() or not residuals.any():
+        return residuals
+    with suppress(AnalysisError):
+        noise = Noise.of(fit, problem)
+        residuals = noise.unit * noise.fill(residuals, chi2=1.0)[: len(residuals)]
+    return residuals
 
 
 def significance(terms: Floats) -> float:

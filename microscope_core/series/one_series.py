@@ -7,7 +7,7 @@ from attrs import evolve, frozen
 
 from microscope_core.data.problem import Fit, Problem, doubted
 from microscope_core.numerics.noise import NoiseFit, bare
-from microscope_core.series.checking import checked, residuals_of
+from microscope_core.series.checking import checked, residuals_of, residuals_to_check
 from microscope_core.series.cleaning.first_look import findings_in
 from microscope_core.series.cleaning.user_series import Cleaned, cleaned_fit
 from microscope_core.series.estimation import fit_problem
@@ -58,7 +58,7 @@ def finished(problem: Problem, done: Cleaned, fitter: Fitter, steps: Steps, coun
     if count < len(problem.names) or done.problem is not problem or problem.times is not None:
         fit = _own_part(fit, done.problem, count)
     if problem.times is None:
-        return checked(fit, kept, residuals_of(done.fit, done.problem))
+        return checked(fit, kept, residuals_to_check(done.fit, done.problem))
     steady, seen = in_steady_noise(done, fit, kept)
     seen = checked(seen, steady, residuals_of(seen, steady))
     return evolve(seen, noise=fit.noise, weights=fit.weights, residuals=fit.residuals, noise_model=fit.noise_model)

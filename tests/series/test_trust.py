@@ -66,6 +66,13 @@ def test_white_noise_assumed_of_a_random_walk_is_not_trusted(method):
     assert "NOT TRUSTED" in fit._repr_html_().partition("<table>")[0]
 
 
+def test_an_estimator_that_gives_no_weights_is_not_widened_for_its_gaps():
+    rng = np.random.default_rng(0)
+    y = np.where(rng.random(N) < 0.02, np.nan, np.diff(rng.standard_normal(N + 2), 2) + rng.normal(0, 0.05, N))
+    fit = mc.fit(y, design_of(T, 0.02)[:, 1:], 1.0, "karma", options={"solver": "kalman"})
+    assert fit.checks and max(check.widened for check in fit.checks) < 1.3
+
+
 def test_the_command_says_so_first_and_strict_fails(call, tmp_path):
     np.savetxt(tmp_path / "y.txt", np.cumsum(np.random.default_rng(0).standard_normal(400)))
     flags = ("fit", tmp_path / "y.txt", "--trend", 1)
