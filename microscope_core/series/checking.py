@@ -17,10 +17,9 @@ from microscope_core.data.noise import ErrorCheck
 from microscope_core.data.problem import Fit, Problem, doubted
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.fourier import rfft
-from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.regression import is_rounding
 from microscope_core.numerics.short_cuts import float_type
-from microscope_core.series.noise.weights import weights_of
+from microscope_core.series.noise.weights import filled_residuals, weights_of
 
 # The nearest frequencies see a bump of the spectrum. Noise that changes in step with the weights shows in all, and
 # many make a finer test of it.
@@ -100,11 +99,9 @@ def residuals_of(fit: Fit, problem: Problem) -> Floats:
 def residuals_to_check(fit: Fit, problem: Problem) -> Floats:
     """Weights that are not the estimator's own ignore the gaps, where zeros would leak loud noise onto quiet."""
     residuals = residuals_of(fit, problem)
-    if fit.weights is not None or fit.residuals is not None or problem.valid.all() or not residuals.any():
-        return residuals
-    with suppress(AnalysisError):
-        noise = Noise.of(fit, problem)
-        residuals = noise.unit * noise.fill(residuals, chi2=1.0)[: len(residuals)]
+    if fit.weights is None and fit.residuals is None:
+        with suppress(AnalysisError):
+            return filled_residuals(residuals, fit, problem)[0]
     return residuals
 
 

@@ -14,9 +14,9 @@ YEARS = (1500, 2200)
 _FIRST_SHORT_YEAR = 50
 # Of a month: how far the day of a monthly sample wanders, as from 28 February to 31 March when both mean "the last".
 _MONTH_SLACK = 0.12
-# Where a field of a packed date wraps: (its base, its first value, its possible last values, what it counts).
 # Rounded numbers, such as halves of a hundred, take fewer values in a field than this.
 _FEWEST_VALUES, _NO_CHANCE = 4, 1e-5
+# Where a field of a packed date wraps: (its base, its first value, its possible last values, what it counts).
 _FIELDS = (
     (100, 1, (12,), "months"),
     (100, 1, (28, 29, 30, 31), "days"),

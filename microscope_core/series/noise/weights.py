@@ -42,8 +42,13 @@ def completed(fit: Fit, problem: Problem) -> Fit:
     if fit.residuals is not None:
         return fit
     residuals = np.where(problem.valid, problem.y - problem.design @ fit.values, 0.0)
+    filled, converged = filled_residuals(residuals, fit, problem)
+    return evolve(fit, residuals=filled, converged=fit.converged and converged)
+
+
+def filled_residuals(residuals: Floats, fit: Fit, problem: Problem) -> tuple[Floats, bool]:
+    """With their conditional mean in the gaps, under the fit's noise; and whether that solve converged."""
     if problem.valid.all() or not residuals.any():
-        return evolve(fit, residuals=residuals)
+        return residuals, True
     noise = Noise.of(fit, problem)
-    filled = noise.unit * noise.fill(residuals, chi2=1.0)[: len(residuals)]
-    return evolve(fit, residuals=filled, converged=fit.converged and noise.converged)
+    return noise.unit * noise.fill(residuals, chi2=1.0)[: len(residuals)], noise.converged
