@@ -1,6 +1,7 @@
 """Generalised least squares. Every noise has a solver that can weigh a series; the rest is done here, once."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 from attrs import frozen
@@ -65,6 +66,7 @@ class Solver(ABC):
     converged: no solve has failed.
     """
 
+    _iterative: ClassVar[bool] = True  # its products are only as good as the tolerance that is asked for
     valid: Flags
     converged: bool
 

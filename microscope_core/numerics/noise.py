@@ -22,7 +22,6 @@ from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.short_cuts import Tolerance
 from microscope_core.numerics.smoothing import without_lines
-from microscope_core.numerics.state_space import KalmanSolver
 
 # Added to the diagonal of the regressors' correlation: their transforms are kept in single precision.
 _RIDGE = 1e-10
@@ -188,7 +187,7 @@ class Noise:
     ) -> "_Solved":
         solution = solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.share)
         # The regressors' error also spoils that share of the step from `start`, so a long step is followed by another.
-        for _ in range(0 if isinstance(solver, KalmanSolver) else _MOST_FURTHER_STEPS):
+        for _ in range(_MOST_FURTHER_STEPS if solver._iterative else 0):
             step = solution.coefficients
             if tolerance.share * step @ _inverse(solution.covariance) @ step < tolerance.chi2 or not solution.converged:
                 break

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 from attrs import define, field, frozen
@@ -68,6 +69,7 @@ class KalmanSolver(Solver):
     Its methods raise LinAlgError if C is singular. log_determinant: of C, once `products` has been called.
     """
 
+    _iterative: ClassVar[bool] = False
     valid: Flags
     blocks: Sequence[_Block]
     sources: Sequence[Source]

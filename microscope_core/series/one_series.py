@@ -51,7 +51,7 @@ def finished(problem: Problem, done: Cleaned, fitter: Fitter, steps: Steps, coun
     fit, scales = bare(done.fit), [scale for scale in (problem.errors, done.slow_scale) if scale is not None]
     if fitter.declares("extrapolates_spectrum") and problem.times is None:
         if steps.refit:
-            unwanted = range(count, len(problem.names))
+            unwanted = range(count, len(done.problem.names))
             fit = with_slow_errors(done.problem, fit, np.prod(scales, axis=0) if scales else None, unwanted)
         fit = doubted(fit, *unresolved_doubts(done.problem, fit))
     kept = evolve(problem, valid=done.problem.valid)

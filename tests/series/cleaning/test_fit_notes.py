@@ -73,3 +73,11 @@ def test_a_noisy_first_quarter_is_noted_and_weighted():
 def test_gaussian_noise_is_left_alone():
     fits = [mc.fit(calm(seed), DESIGN[:, 1], clean=bool(seed % 2)) for seed in range(60)]
     assert sum(bool(fit.events) for fit in fits) <= 3
+
+
+def test_a_note_on_slow_noise_names_only_the_users_parameters():
+    rng = np.random.default_rng(4)
+    y = np.cumsum(rng.normal(0, 0.02, N)) + rng.standard_normal(N) + 10 * (np.arange(N) >= 676)
+    fit = mc.fit(y, DESIGN, clean=True, names=["offset", "line"])
+    assert [event.kind for event in fit.events] == ["step"]
+    assert any(note.startswith("The error of offset rests on") for note in fit.notes)
