@@ -1,4 +1,9 @@
-"""One channel of the mission's format: a small header, then a .npy stream."""
+"""One channel of the mission's format: a small header, then a .npy stream.
+
+Integers are little-endian int32, and a text is its length and its bytes. The header has the path of the dates; 1 and
+the path of the mask, or 0; the channel's name and packet; and the number of values. Dates are milliseconds, or seconds
+for the model channels. In a mask, 1 is valid.
+"""
 
 import math
 import struct

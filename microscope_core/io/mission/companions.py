@@ -1,4 +1,8 @@
-"""Finding a channel's dates and mask."""
+"""Finding a channel's dates and mask.
+
+Where the header's path leads nowhere, datation<packet>.bin and mask<packet>.bin are sought beside the channel, in the
+folders above, and in DatesAndMasks_01 there: of the header's packet, of the unit's own, then of any but the other's.
+"""
 
 import os
 import re

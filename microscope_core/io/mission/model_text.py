@@ -1,4 +1,8 @@
-"""The model channels as text: a day, seconds, and then the components."""
+"""The model channels as text: a day, seconds, and then the components.
+
+The seconds alone are tried as the clock, then the day with the time of day. Days from another epoch are aligned by
+time of day, with a notice.
+"""
 
 import logging
 import warnings

@@ -1,4 +1,4 @@
-"""CNES orbit files."""
+"""CNES orbit files: records between #BEGIN_OF_FILE and #END_OF_FILE, with positions in m and velocities in m/s."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -36,6 +36,7 @@ def clipped(
 ) -> Flags:
     """Clip each series at its own threshold in σ. Each round measures σ without what the earlier ones masked.
 
+    A large glitch pulls the average, which starts its mask up to half the average's length early.
     follow_noise: where the noise is louder, σ is too. The paper's single σ would mask such a stretch whole.
     """
     if not settings.enabled:
