@@ -18,8 +18,10 @@ _CLIPPED, _BUMP_SCATTER, _BUMP_BELIEF = 4.0, 0.7, (2.0, 4.0)
 SIDELOBES = 32
 # A local level is the mean of so many bins on each side, beyond those that a line's main lobe would fill.
 _SIDES, _GUARD = (5, 12, 30), 1
-# It is judged over so many bins. Its prior chance is learnt in so many rounds, from the least one up.
-_JUDGED_BINS, _PRIOR_ROUNDS, _LEAST_PRIOR = 97, 2, 1e-3
+# It is judged over so many bins.
+_JUDGED_BINS = 97
+# In a spectrum of up to so many bins, its prior chance is learnt in so many rounds, from the least one up.
+_SHORT, _PRIOR_ROUNDS, _LEAST_PRIOR = 1000, 2, 1e-3
 # Each pair of bins enters that judgement twice, since each foretells the other.
 _TEMPER = 0.5
 # A given noise is left as it is unless the measured continuum gains this much log-likelihood on it.
@@ -114,8 +116,8 @@ def _local_factors(ratio: Floats, exposure: Floats) -> Floats:
     """By how much the noise is louder than the continuum, where the spectrum has finer features than that can follow.
 
     The mean m of N neighbours foretells a bin with the tail (1 + x/Nm)^−N. The factor is that of the exponential
-    which has the same tail at a rare height. The tails of several such
-    means and of the continuum are averaged, by how well each foretells the bins round it.
+    which has the same tail at a rare height. The tails of several such means and of the continuum are averaged, by
+    how well each foretells the bins round it.
     """
     ratio, height = _without_outliers(ratio), _rare_height(len(ratio))
     gains, factors = np.zeros((len(_SIDES) + 1, len(ratio))), np.ones((len(_SIDES) + 1, len(ratio)))
@@ -127,11 +129,21 @@ def _local_factors(ratio: Floats, exposure: Floats) -> Floats:
         gain = exposure * (ratio + np.log(counts / sums) - (counts + 1) * np.log1p(ratio / sums))
         gains[row] = _TEMPER * _JUDGED_BINS * ndimage.uniform_filter1d(gain, _JUDGED_BINS, mode="constant")
         factors[row] = np.maximum(sums * np.expm1(height / counts) / height, 1)
-    likelihoods, priors = np.exp(gains - gains.max(axis=0)), np.r_[1, np.full(len(_SIDES), _LEAST_PRIOR)]
-    # A spectrum that is rough in many places is likely to be so in the others.
-    sample = likelihoods[:, :: _JUDGED_BINS // 8]
-    for _ in range(_PRIOR_ROUNDS):
-        priors = np.maximum(priors * np.mean(sample / (priors @ sample), axis=1), _LEAST_PRIOR)
+    likelihoods = np.exp(gains - gains.max(axis=0))
+    priors = _priors(likelihoods[:, :: _JUDGED_BINS // 8], len(ratio))
     weights = priors[:, None] * likelihoods / (priors @ likelihoods)
     tails = np.sum(weights * np.expm1(-height / factors), axis=0)
     return np.asarray(-height / np.log1p(tails))
+
+
+def _priors(likelihoods: Floats, bins: int) -> Floats:
+    """The chance of the continuum and of each local mean, by EM: a spectrum that is rough in many places is so in more.
+
+    A long spectrum is no likelier than a short one to be rough somewhere, so its least chance for each place is lower.
+    In smooth noise, a round takes about a factor e off the chance of the narrowest mean.
+    """
+    longer = max(bins / _SHORT, 1.0)
+    priors = np.r_[1, np.full(len(_SIDES), _LEAST_PRIOR)]
+    for _ in range(_PRIOR_ROUNDS + round(np.log(longer))):
+        priors = np.maximum(priors * np.mean(likelihoods / (priors @ likelihoods), axis=1), _LEAST_PRIOR / longer)
+    return np.asarray(priors)
