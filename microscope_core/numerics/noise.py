@@ -201,9 +201,10 @@ class Noise:
 
         A try that fails is given up and costs the answer no work: an error that allows for what is hidden is right too.
         """
-        work, finer = self.accuracy.work, short_cuts.tolerance_for_ends(self.accuracy)
+        work, excesses = self.accuracy.work, [best.excess]
         while work.may_refine and (opener := self._opener(best, regression)) is not None:
-            if best.tolerance != finer and _is_circle(best.solver):
+            finer = short_cuts.tolerance_for_ends(self.accuracy, best.tolerance, excesses)
+            if finer and _is_circle(best.solver):
                 solver, rows, tolerance = cast(Solver, best.solver._like(self.accuracy)), best.rows.copy(), finer
             else:
                 solver, tolerance = opener, short_cuts.final_tolerance(self.accuracy)
@@ -212,7 +213,7 @@ class Noise:
             with suppress(*() if self.accuracy.exact else (AnalysisError,)):
                 tried = self._solved(solver, regression, rows, best.coefficients, tolerance)
             if tried and (self.accuracy.exact or (solver.converged and not work.exhausted)):
-                best = tried
+                best, excesses = tried, [*(excesses if finer else ()), tried.excess]
             else:
                 work.give_up_refining(spent)
                 break
@@ -233,8 +234,8 @@ class Noise:
         """A solver that keeps the ends further apart, if this one's circle has hidden too much and there is one."""
         if not _is_circle(solver := solved.solver):
             return None
-        hidden = float(np.abs(solved.hidden).max(initial=0))
-        size = short_cuts.next_circle(self.accuracy, solver.precision.circulant.weight, self.valid, solver.size, hidden)
+        weight = solver.precision.circulant.weight
+        size = short_cuts.next_circle(self.accuracy, weight, self.valid, solver.size, solved.excess)
         if size is None:
             spectrum = self.spectrum.times(self.unit**-2)
             return ObservedSolver.open_ended(spectrum, self.valid, self.fs, self.accuracy, solver.white)
@@ -254,6 +255,10 @@ class _Solved:
     solution: Solution
     weights: Floats
     hidden: Floats
+
+    @property
+    def excess(self) -> float:
+        return float(np.abs(self.hidden).max(initial=0))
 
 
 @frozen(eq=False, kw_only=True)

@@ -3,6 +3,7 @@
 A short cut changes what an answer costs, never its model. An exact accuracy gets none.
 """
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +17,7 @@ from microscope_core.data.arrays import Flags, Floats
 _LEAST_ROOM = 2048
 # In lengths of the series. Beyond these, open ends are cheaper than a circle.
 _LONGER_CIRCLES = (2, 8)
-# The solver's error at the ends was seen to pass for 170 times a variance. This much finer, it did not show.
+# The solver's error at the ends was seen to pass for 170 times a variance. This much finer, it hardly showed.
 _FINER_AT_ENDS = 400
 # With 18 cells for each sample of the series, a banded solve costs as much as the FFT pair. A band that is wider than
 # the last figure costs more to factor than its steps save, unless it is small anyway.
@@ -51,10 +52,14 @@ def final_tolerance(accuracy: Accuracy) -> Tolerance:
     return Tolerance(accuracy.value**2 / accuracy.variance, accuracy.variance)
 
 
-def tolerance_for_ends(accuracy: Accuracy) -> Tolerance:
-    """Before a longer circle is paid for: in red noise, the solver's own error can look like what a circle hides."""
-    usual = final_tolerance(accuracy)
-    return usual if accuracy.exact else Tolerance(usual.chi2, usual.share / _FINER_AT_ENDS)
+def tolerance_for_ends(accuracy: Accuracy, last: Tolerance, excesses: Sequence[float]) -> Tolerance | None:
+    """Before a longer circle is paid for: in red noise, the solver's own error can look like what a circle hides.
+
+    excesses: as in `next_circle`, after each solve on this circle. While one falls with the solver's error, which is
+    as the root of its tolerance, it is that error. None: the circle is to blame.
+    """
+    falling = len(excesses) < 2 or excesses[-1] * _FINER_AT_ENDS**0.5 < excesses[-2]
+    return Tolerance(last.chi2, last.share / _FINER_AT_ENDS) if falling and not accuracy.exact else None
 
 
 def learning_tolerance(accuracy: Accuracy, observed: int, *, first: bool) -> Tolerance:

@@ -8,6 +8,7 @@ from support import approx, dense_gls
 import microscope_core as mc
 from benchmarks import yardstick
 from microscope_core.data import accuracy
+from microscope_core.numerics import short_cuts
 
 SPECTRA = {
     "white": lambda f: np.ones_like(f),
@@ -113,3 +114,10 @@ def test_the_refit_is_named_and_can_be_left_out():
     assert (refitted.refitted, own.refitted) == (("trend", "offset"), ())
     assert refitted.sigmas[2] != approx(own.sigmas[2], rel=0.01)
     assert refitted.sigmas[1] == approx(own.sigmas[1], rel=0.03)
+
+
+@pytest.mark.parametrize(("excesses", "refined"), [([38], True), ([38, 0.005], True), ([0.02, 0.01], False)], ids=str)
+def test_a_longer_circle_waits_until_the_solver_is_not_to_blame(excesses, refined):
+    usual = accuracy.Accuracy()
+    finer = short_cuts.tolerance_for_ends(usual, short_cuts.final_tolerance(usual), excesses)
+    assert (finer is not None) == refined
