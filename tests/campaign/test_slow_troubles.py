@@ -58,6 +58,13 @@ def test_a_false_violation_is_not_trusted(calm, trouble, test):
     assert result.parameters["delta_x"].systematic > calm.sigma
 
 
+def test_a_twin_counts_in_the_budget_even_if_its_test_passes(monkeypatch):
+    monkeypatch.setattr("microscope_core.campaign.null_tests._FAILS", 0.0)
+    result = run_with(mirrored_line=2e-11)
+    assert all(one.passed for one in result.null_tests)
+    assert {line.name: line.size for line in result.systematics}["twin"] > 3 * result.parameters["delta_x"].sigma
+
+
 def test_a_true_violation_trips_neither_test(calm):
     result = run_with(lambda half, session: half + 100 * calm.sigma * session["gravity"][0] / 2)
     assert result.trusted and abs(result.parameters["delta_x"].value - calm.value - 100 * calm.sigma) < 0.3 * calm.sigma

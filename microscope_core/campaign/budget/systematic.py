@@ -1,5 +1,6 @@
 """The systematic error of δ: one line for each source, of what the statistical σ does not hold."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -9,15 +10,15 @@ import numpy as np
 from microscope_core.campaign.epochs import nearest
 from microscope_core.campaign.null_tests import further_shift, noise_power, twin
 from microscope_core.campaign.science import ScienceSegments
-from microscope_core.data.result import BudgetLine
+from microscope_core.data.result import BudgetLine, NullTest
 from microscope_core.data.systematic import Systematic
 from microscope_core.io.mission.campaign_file import names_session
 
 # The correction for missed glitches is trusted to this share of itself. On the reference glitches it is right to
 # that or better; sizes that run on far below the threshold would make it too small.
 _CORRECTION_ERROR = 1 / 3
-# What is left of the glitches is counted once it stands this high, in σ. Below that its noise, which is half of δ's
-# own σ, would be quoted as a systematic error on data that have none.
+# What a null test sees is counted once it stands this high, in σ. Below that its noise, which is half of δ's own σ or
+# more, would be quoted as a systematic error on data that have none.
 _DETECTED = 3.0
 
 
@@ -80,13 +81,17 @@ def _glitches(science: ScienceSegments) -> Iterator[BudgetLine]:
 
 
 def _false_violations(science: ScienceSegments) -> Iterator[BudgetLine]:
-    """What a failed test of the noise's power, or of the twin, says may lie at f_EP."""
-    if not noise_power(science).passed:
+    """What the noise's power, or the twin, says may lie at f_EP. As for glitches, it counts before its test fails."""
+    if _is_detected(noise_power(science)):
         size = abs(float(science.shares @ [one.power for one in science.leftovers]))
         yield BudgetLine("swarm", size, "the noise's power, were each glitch 1σ high; fainter ones would be more", True)
-    if not twin(science).passed:
+    if _is_detected(twin(science)):
         sizes = [max(size**2 - 2 * error**2, 0) ** 0.5 for size, error in (c.twin or (0, 0) for c in science.checks)]
         yield BudgetLine("twin", float(np.abs(science.shares) @ sizes) / 2**0.5, "as large at f_EP, at any phase", True)
+
+
+def _is_detected(test: NullTest) -> bool:
+    return test.p_value < math.erfc(_DETECTED / 2**0.5)
 
 
 def _drift(science: ScienceSegments) -> Iterator[BudgetLine]:
