@@ -1,11 +1,11 @@
 """Time and memory, each measured in a process of its own. Time is in FFT times, so that it carries between machines."""
 
 import multiprocessing
-import resource
 import time
 import timeit
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,8 +26,9 @@ def timed(work: Callable[[], T]) -> tuple[T, float]:
 
 
 def peak_gigabytes() -> float:
-    """The most memory that this process has held, on Linux."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    """The most memory that this process has held, on Linux. `getrusage` would count its parent's too."""
+    kibibytes = Path("/proc/self/status").read_text(encoding="utf-8").partition("VmHWM:")[2].split()[0]
+    return int(kibibytes) * 1024 / 1e9
 
 
 def in_fresh_process(function: Callable[..., T], *arguments: Any) -> T:
