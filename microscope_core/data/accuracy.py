@@ -52,6 +52,8 @@ class Accuracy:
 
     spectrum: the share by which an error bar might still move if the spectrum were learnt for longer.
     parameters: all this holds for so many. Any further ones have been added to stand for a trouble.
+    repeatable: the solver keeps to double precision. Processors round differently, and its steps magnify that: in
+        single precision, by enough to carry a peak across a threshold.
     """
 
     value: float = 0.05
@@ -59,6 +61,7 @@ class Accuracy:
     spectrum: float = 0.02
     parameters: float = math.inf
     work: Work = field(factory=Work, eq=False)
+    repeatable: bool = False
 
     @classmethod
     def of(cls, shape: tuple[int, ...], *, exact: bool, rough: bool = False) -> Self:

@@ -1,6 +1,7 @@
 """The missing-sample solver: exact Gaussian conditioning at the cost of a few FFTs."""
 
 from copy import copy
+from typing import Any
 
 import numpy as np
 from attrs import define, evolve, field
@@ -97,7 +98,7 @@ class GapSolver(Solver):
             self._refresh()
             assert self._observed is not None
             return self._observed.weigh(rows, error)
-        images, dtype = np.empty_like(rows), self.precision.circulant.enough_for(error)
+        images, dtype = np.empty_like(rows), self._float_type(error)
         for part in self._batches(len(rows)):
             images[part] = self.precision.apply(rows[part].astype(dtype, copy=False))
         return images
@@ -117,6 +118,8 @@ class GapSolver(Solver):
         """A copy with no failure behind it. It knows the slow methods, and shares the preconditioner if it can."""
         twin = copy(self) if valid is None else evolve(self, valid=valid)
         twin._slow = self._slow
+        if twin._precondition and accuracy.repeatable and not self.accuracy.repeatable:
+            twin._built_for = None
         twin.accuracy, twin.converged, twin._observed = accuracy, True, copy(twin._observed)
         if twin._observed:
             twin._observed.accuracy = accuracy
@@ -150,7 +153,8 @@ class GapSolver(Solver):
             else:
                 self._width = count if self._ways[0] == "whole" else short_cuts.band_width(self.size, count)
                 self.accuracy.work.spend(count * self._width**2 / preconditioner.PRODUCTS_PER_PASS)
-                self._observed, self._precondition = None, preconditioner.build(circulant, self.missing, self._width)
+                self._observed, double = None, self.accuracy.repeatable
+                self._precondition = preconditioner.build(circulant, self.missing, self._width, double=double)
         if self._observed:
             least = 0.0 if self.white is None else -self.white[self.valid].min() * (1 + 1e-6)
             self._observed.power = np.maximum(1 / circulant.weight, least)
@@ -185,7 +189,7 @@ class GapSolver(Solver):
     def _gram(self, rows: Floats, error: float) -> tuple[Floats, Floats]:
         """rows @ Q @ rows.T, and rows @ Q at the missing samples. All rows but the last may have this `error`."""
         self.accuracy.work.spend(rows.size)
-        if self.precision.circulant.enough_for(error) is not np.float32:
+        if self._float_type(error) is not np.float32:
             image = self.precision.apply(rows)
             return rows @ image.T, image.take(self.missing, axis=1)
         regressors, image = rows[:-1].astype(np.float32), self.precision.apply(rows[-1:])[0]
@@ -199,6 +203,9 @@ class GapSolver(Solver):
             gram[index, index:-1] = gram[index:-1, index] = sums
             gradient[index] = image[self.missing]
         return gram, gradient
+
+    def _float_type(self, error: float) -> type[np.floating[Any]]:
+        return np.float64 if self.accuracy.repeatable else self.precision.circulant.enough_for(error)
 
     def _batches(self, count: int) -> list[slice]:
         step = short_cuts.rows_at_once(self.size)
@@ -216,7 +223,7 @@ class GapSolver(Solver):
         A step's rounding error is in proportion to its own energy, so the later steps can be cheap. Each row is
         scaled to one, to stay inside single precision's range.
         """
-        spread = np.zeros((len(rows), self.size), self.precision.circulant.enough_for(error))
+        spread = np.zeros((len(rows), self.size), self._float_type(error))
         sizes = np.abs(rows).max(axis=1, keepdims=True)
         for target, values in zip(spread, rows / sizes, strict=True):
             target[self.missing] = values
@@ -237,7 +244,7 @@ class GapSolver(Solver):
 
         def products(whole: Floats, error: float) -> Floats:
             size = np.abs(whole).max() or 1.0
-            scaled = (whole / size).astype(self.precision.circulant.enough_for(error), copy=False)
+            scaled = (whole / size).astype(self._float_type(error), copy=False)
             image = self._filter(scaled[None])[0].astype(float, copy=False)
             return np.asarray(np.concatenate([image[self.missing], columns @ image])[None] * float(size))
 

@@ -26,14 +26,16 @@ def too_steep() -> AnalysisError:
     return AnalysisError("The noise spectrum spans too many decades to fill the gaps. Filter or decimate the series.")
 
 
-def build(precision: Circulant, missing: Indices, width: int) -> Preconditioner:
-    """A positive approximation of Q_mm⁻¹, acting on rows of shape (r, len(missing))."""
+def build(precision: Circulant, missing: Indices, width: int, *, double: bool = False) -> Preconditioner:
+    """A positive approximation of Q_mm⁻¹, acting on rows of shape (r, len(missing)). double: no single precision."""
     kernel = irfft(precision.weight, precision.size)
     peak = kernel[0]
     for jitter in JITTERS:
         kernel[0] = peak * (1 + jitter)
         try:
-            return _dense(kernel, missing) if width >= len(missing) else _banded(precision, kernel, missing, width)
+            if width >= len(missing):
+                return _dense(kernel, missing)
+            return _banded(precision, kernel, missing, width, double)
         except linalg.LinAlgError:
             continue
     raise too_steep()
@@ -47,7 +49,7 @@ def _dense(kernel: Floats, missing: Indices) -> Preconditioner:
     return lambda rows: linalg.cho_solve(factor, rows.T, check_finite=False).T
 
 
-def _banded(precision: Circulant, kernel: Floats, missing: Indices, width: int) -> Preconditioner:
+def _banded(precision: Circulant, kernel: Floats, missing: Indices, width: int, double: bool) -> Preconditioner:
     """Q_mm tapered by distance counted in missing samples, not in time.
 
     The band then reaches far where gaps are sparse, and stays narrow inside long ones. The Bohman taper has a
@@ -57,8 +59,8 @@ def _banded(precision: Circulant, kernel: Floats, missing: Indices, width: int) 
     taper = (1 - distance) * np.cos(np.pi * distance) + np.sin(np.pi * distance) / np.pi
     ahead = np.lib.stride_tricks.sliding_window_view(np.pad(missing, (0, width), "edge"), width)
     # Single precision halves the memory that every step must read. Factoring in it needs a far narrower range.
-    scale, stored = kernel[0], np.float32 if precision.range < _STORED_SINGLE else np.float64
-    band = np.empty((count, width), np.float32 if precision.range < _FACTORED_SINGLE else np.float64)
+    scale, stored = kernel[0], np.float32 if precision.range < _STORED_SINGLE and not double else np.float64
+    band = np.empty((count, width), np.float32 if precision.range < _FACTORED_SINGLE and not double else np.float64)
     unit, taper = (kernel / scale).astype(band.dtype), taper.astype(band.dtype)
     for first in range(0, count, 512):
         part = slice(first, min(first + 512, count))

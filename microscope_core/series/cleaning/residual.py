@@ -41,6 +41,7 @@ class Residual:
     @classmethod
     def of(cls, problem: Problem, fit: Fit | None) -> "Residual | None":
         """From an estimator's fit, if its spectrum is right, and else afresh. None if the data hold no noise."""
+        problem = evolve(problem, accuracy=evolve(problem.accuracy, repeatable=True))
         samples, values = len(problem.y), Regression.of(problem).start if fit is None else fit.values
         named = dict(zip(problem.names, values.tolist(), strict=True))
         if fit is not None and fit.residuals is not None and fit.dof:

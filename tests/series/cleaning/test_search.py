@@ -9,6 +9,7 @@ from microscope_core.numerics import Circulant
 from microscope_core.numerics.noise import Noise, closed
 from microscope_core.series.cleaning.clean_fit import clean_fit
 from microscope_core.series.cleaning.clipping import glitch_mask
+from microscope_core.series.cleaning.search import search
 from microscope_core.series.cleaning.shapes import STEP, MatchedFilter, Shape
 from microscope_core.series.cleaning.targets import Targets
 from microscope_core.series.estimation import fit_problem
@@ -118,6 +119,25 @@ def test_glitches_that_follow_the_signal_give_no_false_one(calm, shape):
     added = np.convolve(kicks, shape)[:N]
     assert abs(cleaned(added, glitches=False, noise=False).fit.values[0] - calm.fit.values[0]) > 3 * calm.fit.sigmas[0]
     assert_as_calm(cleaned(added), calm, shift=1.3, growth=1.15)
+
+
+@pytest.mark.slow
+def test_the_search_does_not_magnify_rounding():
+    """A nudge in the last digit stands for another processor. The χ² between the two residuals is about 1e-16 in
+    double precision, and 1e-7 in single."""
+
+    def apart(rng):
+        y, valid = coloured(flat_psd, N, rng) + 200 * (INDEX > N // 3), gappy(N, rng)
+        y[rng.choice(N, 40)] += rng.uniform(4, 80, 40)
+        design, targets = np.c_[sinusoid(N, SIGNAL), np.ones(N)], Targets(frequency=SIGNAL, clipped=np.zeros(N, bool))
+        one, other = (
+            search(mc.Problem(series, design, valid, FS, drift=(2,)), None, targets)[1]
+            for series in (y, y * (1 + 1e-15 * rng.standard_normal(N)))
+        )
+        difference = one.filled - other.filled
+        return difference @ one.precision.apply(difference[None])[0]
+
+    assert np.median([apart(np.random.default_rng(seed)) for seed in range(5)]) < 1e-12
 
 
 def test_lines_are_fitted_and_sized(calm):
