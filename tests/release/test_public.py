@@ -1,7 +1,6 @@
 """What a release promises: its names, flags and stored formats."""
 
 import doctest
-import inspect
 import subprocess
 import sys
 from pathlib import Path
@@ -10,57 +9,15 @@ import attrs
 import h5py
 import numpy as np
 import pytest
-import typer
 from support import approx
+from surface import MODULES, commands, defaults, names
 
 import microscope_core as mc
-from microscope_core import numerics, testing
-from microscope_core.cli import app
-from microscope_core.data.settings import Settings
 from microscope_core.io.mission.campaign_file import read_campaign
-from microscope_core.registry.discovery import HOOKS
-from microscope_core.registry.methods import load_all
-from microscope_core.registry.options import options_of
-from microscope_core.report import figures
 from microscope_core.studies.store import kept_draws, load_study
 
 HERE = Path(__file__).parent
 SAMPLES = HERE / "samples"
-MODULES = (mc, numerics, testing, figures)
-
-
-def commands(command=None, path=()):
-    command = command or typer.main.get_command(app)
-    yield path, command
-    for name, child in getattr(command, "commands", {}).items():
-        yield from commands(child, (*path, name))
-
-
-def arguments(function):
-    parameters = inspect.signature(function).parameters.values()
-    bare = [p.replace(annotation=p.empty, default=p.empty if p.default is p.empty else ...) for p in parameters]
-    return str(inspect.Signature(bare)).replace("=Ellipsis", "=")
-
-
-def surface():
-    for module in MODULES:
-        for name in module.__all__:
-            thing, full = getattr(module, name), f"{module.__name__}.{name}"
-            yield full + (arguments(thing) if inspect.isfunction(thing) or attrs.has(thing) else "")
-            own = [cls for cls in getattr(thing, "__mro__", ()) if cls.__module__.startswith(mc.__name__)]
-            for member in {member for cls in own for member in vars(cls)}:
-                if not member.startswith("_"):
-                    found = getattr(thing, member)
-                    yield f"{full}.{member}" + (
-                        arguments(found) if inspect.isroutine(found) and callable(found) else ""
-                    )
-    for path, command in commands():
-        for parameter in command.params:
-            yield " ".join(["microscope", *path, *parameter.opts])
-    for kind, hook in HOOKS.items():
-        for method in load_all(kind)[0]:
-            yield " ".join([hook, method.name, *options_of(method)])
-    yield from (f"setting {field.name}" for field in attrs.fields(Settings))
 
 
 def still_serves(old, new):
@@ -78,11 +35,15 @@ def still_serves(old, new):
 
 def test_the_public_surface_is_the_pinned_one():
     """public.txt only grows. A signature that gains an argument gets a new line beside its old one."""
-    pinned, current = set((HERE / "public.txt").read_text().splitlines()), set(surface())
+    pinned, current = set((HERE / "public.txt").read_text().splitlines()), set(names())
     assert current <= pinned
     signatures = {line.partition("(")[0]: line for line in current if "(" in line}
     for line in pinned - current:
         assert "(" in line and still_serves(line, signatures[line.partition("(")[0]]), line
+
+
+def test_every_released_default_is_unchanged():
+    assert set((HERE / "defaults.txt").read_text(encoding="utf-8").splitlines()) - set(defaults()) == set()
 
 
 @pytest.mark.parametrize("new", ["f(b, a=, *, c=)", "f(a, b=)", "f(a, b=, *, c=, d)", "f(a, b, *, c=)"])

@@ -16,7 +16,7 @@ import microscope_core as mc
 from microscope_core.studies.store import load_study
 
 SAMPLES = Path(__file__).parent / "samples"
-FIRST, SECOND = SAMPLES / "d37e6fd", SAMPLES / "4cbaa16"
+FIRST, SECOND, THIRD = SAMPLES / "d37e6fd", SAMPLES / "4cbaa16", SAMPLES / "de5ac9e"
 # In the released σ: how far a value, or an error bar, may move.
 NEAR = 0.3
 
@@ -117,8 +117,33 @@ def test_the_second_result_gives_its_limits(call):
             assert row[key] == approx(earlier[key], rel=1e-3)
 
 
+def test_the_third_campaign_gives_its_values_verdict_and_limits_beside_its_cache(simulated, call):
+    simulated(THIRD)
+    shutil.copytree(THIRD / "kept", "results/kept")
+    call("run", "campaign.toml", "--out", "results", "--workers", 1)
+    result, released = mc.load_result("results"), mc.load_result(THIRD)
+    assert_same_parameters(result, released)
+    assert result.trusted and released.trusted
+    assert [session.name for session in result.sessions] == [session.name for session in released.sessions]
+    limits, then = json.loads(call("limits", "results", "--json").out), document(THIRD / "limits.json")
+    assert limits["bounds"] == approx(then["bounds"], abs=NEAR * then["sigma"])
+
+
+def test_the_third_sky_scan_gives_its_limits_on_dark_matter(call):
+    limits, then = json.loads(call("limits", THIRD / "sky", "--json").out), document(THIRD / "sky/dark_matter.json")
+    assert [band["median"] for band in limits["bands"]] == approx([band["median"] for band in then["bands"]])
+    assert limits["notes"] == then["notes"]
+
+
+def test_an_untrusted_result_of_the_third_release_keeps_each_warning_and_its_verdict():
+    result, stored = mc.load_result(THIRD / "untrusted"), document(THIRD / "untrusted/result.json")
+    assert not result.trusted
+    opened = [{"code": one.code, "message": one.message, "doubt": one.doubt} for one in result.warnings]
+    assert opened == stored["warnings"]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda release: release.name)
+@pytest.mark.parametrize("release", [FIRST, SECOND, THIRD], ids=lambda release: release.name)
 def test_a_released_result_is_drawn(call, tmp_path, release):
     shutil.copy(release / "result.json", tmp_path)
     call("report", tmp_path)
