@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from microscope_core.campaign.run import read_sessions, run
     from microscope_core.campaign.scan.run import scan_campaign
     from microscope_core.data.calibration import Combination, Manoeuvre, Oscillation, Parameter, Plan
+    from microscope_core.data.diagnostics import Diagnostic
     from microscope_core.data.problem import Fit, Problem, Series
     from microscope_core.data.result import Result
     from microscope_core.data.scan import Scan
@@ -41,6 +42,7 @@ _HOMES = {
     "data.systematic": ("Systematic",),
     "errors": ("AnalysisError", "InputError", "MicroscopeError", "PluginError"),
     "hookspecs": ("Plugin", "hookimpl"),
+    "data.diagnostics": ("Diagnostic",),
     "interfaces": ("Calibration", "Estimator", "GapFiller", "SystematicsModel"),
     "io.stored.results": ("load_result",),
     "io.stored.scans": ("load_scan",),
@@ -58,6 +60,7 @@ __all__ = [
     "AnalysisError",
     "Calibration",
     "Combination",
+    "Diagnostic",
     "Estimator",
     "Fit",
     "GapFiller",

@@ -3,8 +3,13 @@
 from typing import ClassVar
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    add_diagnostics,
+    warning,
+)
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.regression import Regression
 
@@ -23,8 +28,8 @@ class Ols:
         correlation = residual[1:] @ residual[:-1] / pairs
         if regression.noise_free or abs(correlation) < max(0.1, 4 / np.sqrt(pairs)):
             return fit
-        note = (
+        message = (
             f"Neighbouring residuals are correlated ({correlation:+.2f}), so the error bars of ols are wrong. "
             "Use an estimator that learns the noise spectrum."
         )
-        return evolve(fit, notes=(*fit.notes, note))
+        return add_diagnostics(fit, warning(Code.NOISE_MISFIT, message))

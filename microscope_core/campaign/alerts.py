@@ -8,7 +8,13 @@ from scipy import special
 
 from microscope_core.campaign.bad_sessions import described
 from microscope_core.data.calibration import Parameter
-from microscope_core.data.result import Alert, Result, SessionResult
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    doubt,
+    warning,
+)
+from microscope_core.data.result import Result, SessionResult
 from microscope_core.data.runs import UNLIKELY
 
 _MOST_OUTLIERS = 2
@@ -31,9 +37,9 @@ _COSTLY = 1.6
 _MOST_PLACES = 3
 
 
-def alerts(result: Result, parameters: Mapping[str, Parameter], passes_converged: bool) -> tuple[Alert, ...]:
+def alerts(result: Result, parameters: Mapping[str, Parameter], passes_converged: bool) -> tuple[Diagnostic, ...]:
     found = [*_of_campaign(result, parameters, passes_converged)]
-    found += [Alert("skipped", f"Left out: {described(bad)}") for bad in result.left_out if bad.cause == "bad"]
+    found += [warning(Code.SKIPPED, f"Left out: {described(bad)}") for bad in result.left_out if bad.cause == "bad"]
     found += _of_checks(result)
     for session in result.sessions:
         found += _of_session(session)
@@ -44,64 +50,67 @@ def alerts(result: Result, parameters: Mapping[str, Parameter], passes_converged
             f"The mask has a line at f_EP in {where} (up to {max(lined.values()):.1%} of the samples). Glitches follow "
             "the signal's own rhythm there, so whatever the mask misses of them would bias δ. Try a longer mask window."
         )
-        found.append(Alert("mask-line", message))
+        found.append(warning(Code.MASK_LINE, message))
     return tuple(found)
 
 
-def _of_campaign(result: Result, parameters: Mapping[str, Parameter], passes_converged: bool) -> Iterator[Alert]:
+def _of_campaign(result: Result, parameters: Mapping[str, Parameter], passes_converged: bool) -> Iterator[Diagnostic]:
     if not passes_converged:
-        yield Alert(
-            "no-convergence",
+        yield doubt(
+            Code.NO_CONVERGENCE,
             f"The calibration did not converge in {result.settings.max_passes} passes (last move "
             f"{result.passes[-1].largest_move:.2g}σ). Raise max_passes; until then, do not trust these values.",
         )
     if result.headline is None:
-        yield Alert("no-science", "No EP session was fitted, so δ was not measured.")
+        yield warning(Code.NO_SCIENCE, "No EP session was fitted, so δ was not measured.")
     for name, agreed in result.agreement.items():
         if agreed.p_value < UNLIKELY and name not in (*result.settings.per_session, *result.moving):
-            yield Alert(
-                "disagreement",
+            yield doubt(
+                Code.DISAGREEMENT,
                 f"The segments disagree on {name} (χ² = {agreed.chi2:.1f} for {agreed.dof} degrees of freedom). "
                 "Look for a bad segment; if the parameter really changes, list it under per_session.",
             )
     if moving := [name for name in result.moving if name not in result.settings.per_session]:
-        yield Alert(
-            "ageing",
+        yield warning(
+            Code.AGEING,
             f"Repeated calibrations disagree on {', '.join(moving)}, so each segment takes the nearest in time. "
             "See in the report that they drift, and that none is simply wrong.",
         )
     control = result.parameters.get("delta_z")
     if control and control.status == "estimated" and special.chdtrc(1, (control.value / control.sigma) ** 2) < UNLIKELY:
-        yield Alert(
-            "delta-z",
+        yield doubt(
+            Code.DELTA_Z,
             f"δ_z is {abs(control.value / control.sigma):.1f}σ from zero. No violation of the equivalence principle "
             "can do that, so a systematic error is left at f_EP, and may be in δ_x too.",
         )
     kept = [name for name, p in parameters.items() if result.parameters[name].status == "prior" and not p.assumed]
     if kept:
-        yield Alert(
-            "prior",
+        yield warning(
+            Code.PRIOR,
             f"Left at the prior, as no session estimated it: {', '.join(kept)}. The error of δ allows only for the "
             "prior's σ, which is zero unless a campaign file sets it.",
         )
     if unmet := [name for name, estimate in result.parameters.items() if estimate.meets_required is False]:
-        yield Alert("precision", f"Less precise than required: {', '.join(unmet)}. Add calibration sessions.")
+        yield warning(Code.PRECISION, f"Less precise than required: {', '.join(unmet)}. Add calibration sessions.")
     if pairs := _nearly_degenerate(result):
-        yield Alert("degenerate", f"The sessions can barely tell apart {'; '.join(pairs)}. Their errors are large.")
+        yield warning(
+            Code.DEGENERATE, f"The sessions can barely tell apart {'; '.join(pairs)}. Their errors are large."
+        )
 
 
-def _of_checks(result: Result) -> Iterator[Alert]:
+def _of_checks(result: Result) -> Iterator[Diagnostic]:
     if result.injection is not None:
         added = result.injection.added
-        yield Alert("injected", f"δ includes a fake violation of {added:g}. Do not publish it as a measurement.")
+        yield warning(Code.INJECTED, f"δ includes a fake violation of {added:g}. Do not publish it as a measurement.")
     for test in (test for test in result.null_tests if not test.passed):
-        yield Alert(
-            "null-test", f"A null test fails (p = {test.p_value:.1g}): {test.finding}. {_ADVICE.get(test.name, _LOOK)}"
+        yield doubt(
+            Code.NULL_TEST,
+            f"A null test fails (p = {test.p_value:.1g}): {test.finding}. {_ADVICE.get(test.name, _LOOK)}",
         )
     for line in result.systematics:
         if line.size is None and line.level and line.level_sigma and abs(line.level) > _SEEN * line.level_sigma:
-            yield Alert(
-                "unknown-systematic",
+            yield doubt(
+                Code.UNKNOWN_SYSTEMATIC,
                 f"{line.name} follows g_x, by {line.level:.2g} ± {line.level_sigma:.1g} {line.level_unit}, and "
                 "its effect on δ is unknown. Add a session that measures it, or give its coupling a prior.",
             )
@@ -131,14 +140,13 @@ def _cost_of(session: SessionResult) -> str:
     )
 
 
-def _of_session(session: SessionResult) -> Iterator[Alert]:
+def _of_session(session: SessionResult) -> Iterator[Diagnostic]:
     quality = session.quality
-    for note in quality.notes:
-        yield Alert(
-            "method" if quality.converged else "no-convergence", f"{session.name}: {note}", note in quality.doubts
-        )
+    for message in quality.notes:
+        code = Code.METHOD if quality.converged else Code.NO_CONVERGENCE
+        yield Diagnostic(code, "doubt" if message in quality.doubts else "warning", f"{session.name}: {message}")
     if quality.cost and quality.cost > _COSTLY:
-        yield Alert("costly", _cost_of(session))
+        yield warning(Code.COSTLY, _cost_of(session))
     faults = []
     if (
         quality.dof > 0
@@ -151,4 +159,4 @@ def _of_session(session: SessionResult) -> Iterator[Alert]:
     if quality.unmodelled_line:
         faults.append(f"a line that no term explains stands at {quality.unmodelled_line:.4g} Hz, beside a signal")
     if faults:
-        yield Alert("poor-fit", f"The model fits {session.name} poorly: {'; '.join(faults)}.")
+        yield doubt(Code.POOR_FIT, f"The model fits {session.name} poorly: {'; '.join(faults)}.")

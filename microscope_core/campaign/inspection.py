@@ -82,7 +82,8 @@ def _read(
         overview = evolve(overview, containers=_containers(listed))
         files = listed.open()
         overview = evolve(overview, absent=tuple(files.lacking()), sources=files.sources())
-        session, notes = read_with_notes(files)
+        session, diagnostics = read_with_notes(files)
+        notes = tuple(diagnostic.message for diagnostic in diagnostics)
     except InputError as error:
         return evolve(overview, problems=(str(error),))
     frequencies = measured_frequencies(session)

@@ -11,8 +11,9 @@ from microscope_core.campaign.context import Context, OpenCampaign
 from microscope_core.campaign.injection import injected, recovered
 from microscope_core.campaign.opening import PathLike, given_methods, open_campaign
 from microscope_core.campaign.summary import summarise
+from microscope_core.data.diagnostics import doubts_first
 from microscope_core.data.progress import Progress, silent
-from microscope_core.data.result import Result, with_warnings
+from microscope_core.data.result import Result
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
@@ -90,10 +91,10 @@ def _result_of(products: Path | None, campaign: OpenCampaign) -> Result:
     used = [segment.name for segment in driver.segments]
     inputs = {path: digest for name in used for path, digest in screening.hashes[name].items()}
     result = summarise(solution, driver.segments, inputs, left_out, injection)
-    notes = dict.fromkeys(alert for name in used for alert in screening.alerts[name])
+    notes = dict.fromkeys(alert for name in used for alert in screening.diagnostics[name])
     if products is not None:
         driver.export(solution, products)
-    return with_warnings(result, (*notes, *result.warnings))
+    return evolve(result, diagnostics=doubts_first((*notes, *result.diagnostics)))
 
 
 def read_sessions(path: PathLike, unit: str | None = None) -> Iterator[Session]:

@@ -8,8 +8,14 @@ from microscope_core.campaign.kept.inputs import hashed
 from microscope_core.campaign.kept.keeper import Keeper
 from microscope_core.campaign.scheduling import longest_first
 from microscope_core.data.calibration import Plan
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    doubt,
+    with_prefix,
+)
 from microscope_core.data.progress import Progress
-from microscope_core.data.result import Alert, LeftOut
+from microscope_core.data.result import LeftOut
 from microscope_core.data.session import Session
 from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
@@ -27,21 +33,20 @@ class Screening:
     """What the first look found.
 
     segments: those that can be fitted, each with the parameters that its data can measure.
-    alerts, hashes: by segment, warnings on its files and their SHA-256.
+    diagnostics, hashes: by segment, the findings on its files and their SHA-256.
     """
 
     segments: tuple[Segment, ...] = ()
     left_out: tuple[LeftOut, ...] = ()
-    alerts: Mapping[str, tuple[Alert, ...]] = field(factory=dict)
+    diagnostics: Mapping[str, tuple[Diagnostic, ...]] = field(factory=dict)
     hashes: Mapping[str, Mapping[str, str]] = field(factory=dict)
 
 
 @frozen
 class _Verdict:
     own: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
     fault: str | None = None
-    passed_faults: tuple[str, ...] = ()
 
 
 def screen(
@@ -70,14 +75,9 @@ def screen(
             for segment, verdict in judged
             if verdict.fault
         ),
-        {one.name: tuple(_alert(one, note, found) for note in found.notes) for one, found in judged},
+        {one.name: with_prefix(one.source.name, found.diagnostics) for one, found in judged},
         {segment.name: hashes.get(segment.source.name, {}) for segment in segments},
     )
-
-
-def _alert(segment: Segment, note: str, verdict: _Verdict) -> Alert:
-    alert = Alert("input", f"{segment.source.name}: {note}")
-    return evolve(alert, doubt=alert.doubt or note in verdict.passed_faults)
 
 
 def check_session(segment: Segment, session: Session, settings: Settings) -> tuple[Plan, list[str]]:
@@ -102,7 +102,7 @@ def _screen_one(job: tuple[Segment, Settings]) -> _Verdict:
         _check_spans(segment, loaded, settings)
     except InputError as error:
         return _Verdict(fault=str(error))
-    return _Verdict(plan.parameters or (), (*loaded.notes, *faults), passed_faults=tuple(faults))
+    return _Verdict(plan.parameters or (), (*loaded.diagnostics, *(doubt(Code.INPUT, fault) for fault in faults)))
 
 
 def _check_spans(segment: Segment, loaded: LoadedSegment, settings: Settings) -> None:

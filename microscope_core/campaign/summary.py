@@ -13,7 +13,8 @@ from microscope_core.campaign.combination import CampaignSystem, Estimates, Step
 from microscope_core.campaign.driver import CampaignSolution
 from microscope_core.campaign.null_tests import null_tests
 from microscope_core.campaign.science import ScienceSegments
-from microscope_core.data.result import Covariance, Estimate, Injection, LeftOut, Pass, Result, with_warnings
+from microscope_core.data.diagnostics import add_diagnostics
+from microscope_core.data.result import Covariance, Estimate, Injection, LeftOut, Pass, Result
 from microscope_core.data.runs import Agreement
 from microscope_core.registry.discovery import installed
 from microscope_core.registry.methods import Method
@@ -83,7 +84,7 @@ def summarise(
             for index, (system, step) in enumerate(zip(campaign.systems, alone, strict=True))
         ),
     )
-    return with_warnings(result, alerts(result, analysis.equation.parameters, solution.converged))
+    return add_diagnostics(result, *alerts(result, analysis.equation.parameters, solution.converged))
 
 
 def _derived(campaign: CampaignSystem, final: Estimates) -> dict[str, Estimate]:

@@ -43,6 +43,7 @@ def fit_document(
         "trusted": fit.trusted,
         "checks": {c.name: {"ratio": c.ratio, "p_value": c.p_value, "widened": c.widened} for c in fit.checks},
         "refitted": fit.refitted,
+        "diagnostics": [asdict(diagnostic) for diagnostic in fit.diagnostics],
         "notes": fit.notes,
         "events": [asdict(event) for event in fit.events],
         "noise": _noise_document(fit),

@@ -8,6 +8,7 @@ import typer
 
 from microscope_core.cli import table_flags as flags
 from microscope_core.cli import terminal
+from microscope_core.data.codes import Code
 from microscope_core.errors import AnalysisError, InputError
 
 if TYPE_CHECKING:
@@ -77,7 +78,6 @@ def command(
     from microscope_core.report.files import check_figure_path
     from microscope_core.series.methods import choose
     from microscope_core.series.one_series import Steps
-    from microscope_core.series.scan.line_search import NOT_CONVERGED
 
     check_figure_path(plot)
     if out is not None:
@@ -105,7 +105,7 @@ def command(
         how = choose(estimator, gapfill, options, noise=noise)[0], Steps(clean=clean, exact=exact)
         scan, about = _of_table(path, flags.TableFlags(**reading), (lowest, highest), how, seed or 0, **terms)  # type: ignore[arg-type]
     _report(scan, about, out, plot, as_json)
-    if any(NOT_CONVERGED in doubt for doubt in scan.doubts):
+    if any(one.code == Code.NO_CONVERGENCE for one in scan.diagnostics):
         raise AnalysisError(f"{first}: the scan did not converge. Clean the series, or fit its strong signals as well.")
     terminal.require_trust(scan.trusted or not strict, first)
 

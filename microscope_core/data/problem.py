@@ -1,20 +1,18 @@
 """What fillers and estimators take and return."""
 
 from collections.abc import Mapping
-from typing import TypeVar
 
 import numpy as np
-from attrs import Factory, evolve, field, frozen
+from attrs import Factory, field, frozen
 from numpy.typing import ArrayLike
 
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Band, Flags, Floats
+from microscope_core.data.diagnostics import Diagnostic, has_doubt, previous_diagnostics_field, synchronise_sentences
 from microscope_core.data.markup import html_table
 from microscope_core.data.noise import ErrorCheck, NoiseEstimate, SeriesEvent
 from microscope_core.data.runs import Agreement, RunEstimate
 from microscope_core.data.spectrum import Spectrum
-
-F = TypeVar("F", bound="Fit")
 
 
 def _column_names(count: int) -> tuple[str, ...]:
@@ -90,7 +88,9 @@ class Fit:
     noise: the spectrum that the covariance assumes.
     chi2, dof: the sum of squared whitened residuals (in the bands, if there are any) and its expected value.
         dof = 0 means that the method has no test of its fit.
-    notes: plain sentences on what was seen and done. doubts: those of them that make the fit not `trusted`.
+    diagnostics: what was seen and done, each with a `code`, a `severity` and a `message`. The doubts come first.
+    notes, doubts: the messages of all the diagnostics, and of those that make the fit not `trusted`. An estimator may
+        give these plain sentences instead of `diagnostics`.
     checks: each error bar against the same fit at nearby frequencies, with its `ratio` and how far it was `widened`.
     weights: optional, shape (k, n): ∂values/∂y.
     residuals: optional, shape (n,): y − design @ values, with the gaps filled.
@@ -130,11 +130,16 @@ class Fit:
     checks: tuple[ErrorCheck, ...] = field(default=(), kw_only=True, repr=False)
     runs: tuple[RunEstimate, ...] = field(default=(), kw_only=True, repr=False)
     agreement: Mapping[str, Agreement] = field(factory=dict, kw_only=True, repr=False)
+    diagnostics: tuple[Diagnostic, ...] = field(default=(), kw_only=True, repr=False)
+    _previous: tuple[Diagnostic, ...] = previous_diagnostics_field()
+
+    def __attrs_post_init__(self) -> None:
+        synchronise_sentences(self)
 
     @property
     def trusted(self) -> bool:
-        """False if the values may be wrong by more than their errors say. The first of the `notes` say why."""
-        return self.converged and not self.doubts
+        """False if the values may be wrong by more than their errors say. The first `diagnostics` say why."""
+        return self.converged and not has_doubt(self.diagnostics)
 
     @property
     def sigmas(self) -> Floats:
@@ -151,9 +156,3 @@ class Fit:
         cells = [(name, f"{value:.8g}", f"{sigma:.3g}") for name, value, sigma in rows]
         notes = (*self.notes, *(agreed.described(name) for name, agreed in self.agreement.items()))
         return html_table(("parameter", "value", "σ"), cells, notes, trusted=self.trusted)
-
-
-def doubted(fit: F, *reasons: str) -> F:
-    """Each reason gives the cause, and what to try."""
-    new = tuple(reason for reason in reasons if reason not in fit.doubts)
-    return evolve(fit, doubts=(*fit.doubts, *new), notes=(*new, *fit.notes))

@@ -1,18 +1,24 @@
 """The result of a run, as result.json stores it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Literal
 
-from attrs import Factory, evolve, field, frozen
+from attrs import evolve, field, frozen
 
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    doubt,
+    has_doubt,
+    previous_diagnostics_field,
+)
 from microscope_core.data.markup import NOT_TRUSTED, html_table
 from microscope_core.data.runs import Agreement
 from microscope_core.data.settings import Settings
 
 HEADER = ("parameter", "value", "σ", "unit", "source", "required σ")
 TRUTH_HEADER = ("truth", "pull")
-# The codes of the warnings after which the numbers may be wrong by more than their errors say.
-_DOUBTING = ("no-convergence", "poor-fit", "null-test", "delta-z", "disagreement", "unknown-systematic")
+_SET_BY_CALLER = "The program that made this result marked it as not trusted."
 
 
 @frozen
@@ -46,7 +52,7 @@ class Curve:
 
 
 @frozen
-class Diagnostics:
+class SessionCurves:
     """A session's curves by label, reduced for plotting with their peaks kept. Times are seconds into the segment.
 
     spectra, terms: amplitude spectra in m/s²/√Hz, of the data and of each term. mask: the mask's own, in 1/√Hz.
@@ -123,6 +129,7 @@ class SessionResult:
     start: the date of its first sample, in seconds on the files' clock.
     events, lines: what the search found beyond the clipping; `glitch_threshold` is the lowest that it used, in σ.
     calibration: the values that it took of the parameters that move between epochs.
+    diagnostics: the curves for its figures. Findings about the session are among the result's own `diagnostics`.
     """
 
     name: str
@@ -139,7 +146,7 @@ class SessionResult:
     lines: tuple[FittedLine, ...] = ()
     glitch_threshold: float | None = None
     calibration: Mapping[str, Estimate] = field(factory=dict)
-    diagnostics: Diagnostics | None = field(default=None, repr=False)
+    diagnostics: SessionCurves | None = field(default=None, repr=False)
 
 
 @frozen
@@ -152,11 +159,11 @@ class Pass:
 
 @frozen
 class Alert:
-    """A warning: `code` for programs, `message` in plain words. doubt: it makes the result not trusted."""
+    """A diagnostic as `Result.warnings` shows it. `doubt` is true if it makes the result not trusted."""
 
     code: str
     message: str
-    doubt: bool = Factory(lambda self: self.code in _DOUBTING or "not to be trusted" in self.message, takes_self=True)
+    doubt: bool = False
 
 
 @frozen
@@ -219,7 +226,9 @@ class LeftOut:
 class Result:
     """What a run found, and what it needs to be repeated; docs/formats.md describes each field.
 
-    trusted: false if the values may be wrong by more than their errors say. The first `warnings` then say why.
+    diagnostics: the findings of every check, each with a `code`, a `severity` and a `message`. The doubts come first.
+    warnings: the same findings, each with a `code`, a `message` and the flag `doubt`.
+    trusted: false if any diagnostic is a doubt. The values may then be wrong by more than their errors say.
     budget: the standard error of the `headline` parameter from noise, and from each parameter's uncertainty.
     systematics: the lines of its systematic error. injection: with one, δ here includes the fake violation.
     moving: the parameters that differ between epochs; `parameters` has their weighted means.
@@ -241,7 +250,8 @@ class Result:
     headline: str | None = None
     covariance: Covariance
     warnings: tuple[Alert, ...] = ()
-    trusted: bool = Factory(lambda self: not any(alert.doubt for alert in self.warnings), takes_self=True)
+    diagnostics: tuple[Diagnostic, ...] = ()
+    trusted: bool = True
     converged: bool
     budget: Mapping[str, float]
     agreement: Mapping[str, Agreement]
@@ -257,6 +267,14 @@ class Result:
     systematics: tuple[BudgetLine, ...] = ()
     null_tests: tuple[NullTest, ...] = ()
     injection: Injection | None = None
+    _previous: tuple[Diagnostic, ...] = previous_diagnostics_field()
+
+    def __attrs_post_init__(self) -> None:
+        diagnostics = _reconcile(self)
+        object.__setattr__(self, "diagnostics", diagnostics)
+        object.__setattr__(self, "_previous", diagnostics)
+        object.__setattr__(self, "warnings", tuple(map(_as_alert, diagnostics)))
+        object.__setattr__(self, "trusted", not has_doubt(diagnostics))
 
     def __repr__(self) -> str:
         lines = [
@@ -284,10 +302,28 @@ def incomplete(result: Result) -> str:
     return f", syst INCOMPLETE: {unknown} of {len(result.systematics)} lines unknown" if unknown else ""
 
 
-def with_warnings(result: Result, warnings: Iterable[Alert]) -> Result:
-    """In place of its own, the doubts first."""
-    ordered = tuple(sorted(warnings, key=lambda alert: not alert.doubt))
-    return evolve(result, warnings=ordered, trusted=not any(alert.doubt for alert in ordered))
+def _as_alert(diagnostic: Diagnostic) -> Alert:
+    return Alert(diagnostic.code, diagnostic.message, diagnostic.doubt)
+
+
+def _as_diagnostic(alert: Alert) -> Diagnostic:
+    return Diagnostic(alert.code, "doubt" if alert.doubt else "warning", alert.message)
+
+
+def _reconcile(result: Result) -> tuple[Diagnostic, ...]:
+    """Return the diagnostics of a newly built result, whose caller may have changed `warnings` or `trusted` instead."""
+    diagnostics = tuple(result.diagnostics)
+    known = {_as_alert(one): one for one in (*result._previous, *diagnostics)}
+    if diagnostics == result._previous:
+        diagnostics = tuple(known.get(alert) or _as_diagnostic(alert) for alert in result.warnings)
+    else:
+        diagnostics += tuple(_as_diagnostic(alert) for alert in result.warnings if alert not in known)
+    was_trusted = not has_doubt(result._previous)
+    if result.trusted == was_trusted:
+        return diagnostics
+    if result.trusted:
+        return tuple(evolve(one, severity="warning") if one.doubt else one for one in diagnostics)
+    return diagnostics if has_doubt(diagnostics) else (doubt(Code.METHOD, _SET_BY_CALLER), *diagnostics)
 
 
 def parameter_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:

@@ -3,6 +3,7 @@
 from attrs import field, frozen
 
 from microscope_core.data.arrays import Floats, Indices
+from microscope_core.data.diagnostics import Diagnostic, has_doubt, previous_diagnostics_field, synchronise_sentences
 from microscope_core.data.markup import html_table
 
 # The false-alarm probability under which a peak counts as found.
@@ -66,7 +67,8 @@ class Scan:
     false_alarm: the chance that noise alone gives as high a peak anywhere in the search, shape (m,).
     peaks: the strongest first, and images last. Each has a `frequency`, an `amplitude`, their errors `frequency_sigma`
         and `sigma`, an `snr`, a `false_alarm`, and the marks `image_of` and `instrument`.
-    notes: plain sentences on anything that limits the result. doubts: those that make it not `trusted`.
+    diagnostics: anything that limits the result, each with a `code`, a `severity` and a `message`.
+    notes, doubts: the messages of all the diagnostics, and of those that make the scan not `trusted`.
     sky: of a force on the sky, its `chi2` and `information`, for limits on a random field. Otherwise None.
 
     >>> import numpy as np
@@ -87,11 +89,16 @@ class Scan:
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = field(default=(), repr=False)
     sky: SkyPower | None = field(default=None, repr=False)
+    diagnostics: tuple[Diagnostic, ...] = field(default=(), repr=False)
+    _previous: tuple[Diagnostic, ...] = previous_diagnostics_field()
+
+    def __attrs_post_init__(self) -> None:
+        synchronise_sentences(self)
 
     @property
     def trusted(self) -> bool:
-        """False if a peak or a limit may be wrong by more than it says. The first of the `notes` say why."""
-        return not self.doubts
+        """False if a peak or a limit may be wrong by more than it says. The first `diagnostics` say why."""
+        return not has_doubt(self.diagnostics)
 
     def _repr_html_(self) -> str:
         return html_table(*peak_table(self), self.notes, trusted=self.trusted)

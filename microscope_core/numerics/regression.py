@@ -10,6 +10,12 @@ from scipy import linalg
 
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Flags, Floats
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    note,
+    warning,
+)
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
@@ -129,7 +135,7 @@ class Regression:
             weights=None if fit.weights is None else self.to_values / self.scale @ fit.weights[:, :samples],
             residuals=None if fit.residuals is None else fit.residuals[:samples] * self.scale,
             names=self.names,
-            notes=self.notes + fit.notes,
+            diagnostics=(*offset_notes(self), *fit.diagnostics),
         )
 
     def white_fit(self) -> Fit:
@@ -143,7 +149,7 @@ class Regression:
             noise,
             weights=self.basis * self.valid,
             residuals=self.residual,
-            notes=(rounding,) if self.noise_free else (),
+            diagnostics=(warning(Code.ROUNDING, rounding),) if self.noise_free else (),
         )
         return self.to_fit(fit)
 
@@ -190,6 +196,11 @@ def is_rounding(residual: Floats, y: Floats) -> bool:
 def undetermined(directions: Floats, names: Sequence[str]) -> list[str]:
     """The names that take part in any of these unit null vectors, shape (d, k)."""
     return [name for name, part in zip(names, np.abs(directions).max(axis=0), strict=True) if part > 1e-3]
+
+
+def offset_notes(regression: Regression) -> list[Diagnostic]:
+    """Return the regression's `notes` as diagnostics. The only one is on an offset that was added to the design."""
+    return [note(Code.FREE_OFFSET, message) for message in regression.notes]
 
 
 def _orthonormal(columns: Floats, valid: Flags, names: Sequence[str]) -> tuple[Floats, Floats]:

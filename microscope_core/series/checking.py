@@ -13,8 +13,14 @@ from attrs import evolve
 from scipy import fft, special
 
 from microscope_core.data.arrays import Complexes, Floats
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    add_diagnostics,
+    doubt,
+    note,
+)
 from microscope_core.data.noise import ErrorCheck
-from microscope_core.data.problem import Fit, Problem, doubted
+from microscope_core.data.problem import Fit, Problem
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.regression import is_rounding
@@ -74,15 +80,15 @@ def checked(fit: Fit, problem: Problem, residuals: Floats) -> Fit:
     scales = np.array([factors.get(name, 1.0) for name in fit.names])
     fit = evolve(fit, covariance=fit.covariance * np.outer(scales, scales), checks=tuple(checks))
     if widened := [check for check in checks if check.widened > _WORTH_A_NOTE]:
-        note = f"Error bars widened, since the same fit scatters more at nearby frequencies: {_listed(widened)}."
-        fit = evolve(fit, notes=(*fit.notes, note))
+        message = f"Error bars widened, since the same fit scatters more at nearby frequencies: {_listed(widened)}."
+        fit = add_diagnostics(fit, note(Code.WIDENED, message))
     if failed := [check for check in slow if check.p_value < special.ndtr(-_SURE) and check.widened > _WORTH_A_NOTE]:
-        return doubted(
-            fit,
+        message = (
             f"The error of {', '.join(check.name for check in failed)} is not to be trusted: the slow noise is louder "
             "than the fit assumes, and may be louder still beyond the record. Use the default estimator, or a model "
-            "with red noise such as powerlaw+white.",
+            "with red noise such as powerlaw+white."
         )
+        return add_diagnostics(fit, doubt(Code.SLOW_NOISE, message))
     return fit
 
 

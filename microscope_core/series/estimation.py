@@ -6,7 +6,12 @@ import numpy as np
 from attrs import evolve
 
 from microscope_core.data.arrays import Floats
-from microscope_core.data.problem import Fit, Problem, Series, doubted
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    add_diagnostics,
+    doubt,
+)
+from microscope_core.data.problem import Fit, Problem, Series
 from microscope_core.numerics.noise import bare
 from microscope_core.numerics.regression import Regression
 from microscope_core.series.checking import residuals_of
@@ -31,7 +36,8 @@ def fit_problem(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> F
     if fit.converged:
         return fit
     cause = f"{fitter.label} did not converge; its values and error bars are not to be trusted."
-    return doubted(fit, cause + (problem.accuracy.work.excuse or " Raise its max_iterations, or fit more signals."))
+    remedy = problem.accuracy.work.excuse or " Raise its max_iterations, or fit more signals."
+    return add_diagnostics(fit, doubt(Code.NO_CONVERGENCE, cause + remedy))
 
 
 def _estimated(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:

@@ -4,6 +4,12 @@ import numpy as np
 from attrs import evolve
 
 from microscope_core.data.accuracy import Accuracy
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    add_diagnostics,
+    warning,
+)
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.series.cleaning.events import events_of, notes_on
 from microscope_core.series.methods import Fitter, log, one_thread
@@ -15,9 +21,10 @@ from microscope_core.series.runs.joint import fit_runs
 from microscope_core.series.runs.layout import without_stuck_runs
 
 
-def posed(observations: Observations, steps: Steps) -> tuple[Problem, tuple[str, ...]]:
+def posed(observations: Observations, steps: Steps) -> tuple[Problem, tuple[Diagnostic, ...]]:
     """The regression, and the notices on how it was read."""
-    problem, notices = observations.problem()
+    problem, messages = observations.problem()
+    notices = tuple(warning(Code.INPUT, message) for message in messages)
     if observations.sigma is not None:
         problem, notes = independent_errors(problem, observations.sigma)
         notices += notes
@@ -31,9 +38,9 @@ def fit_observations(observations: Observations, fitter: Fitter, steps: Steps, r
     problem, notices = posed(observations, steps)
     with one_thread():
         fit = (fit_runs if observations.timeline.runs else _fit_one)(observations, problem, fitter, steps, rng)
-    for doubt in fit.doubts:
-        log.warning(doubt)
-    return evolve(fit, notes=(*fit.notes, *notices))
+    for message in fit.doubts:
+        log.warning(message)
+    return add_diagnostics(fit, *notices)
 
 
 def _fit_one(
@@ -44,4 +51,4 @@ def _fit_one(
     done = fitted_and_searched(problem, fitter, steps, rng)
     fit = finished(problem, done, fitter, steps, len(problem.names))
     events = events_of(done.findings, problem, done.fit, observations.place, cleaned=steps.clean)
-    return evolve(fit, events=events, notes=(*fit.notes, *notes_on(events, observations.place)))
+    return evolve(fit, events=events, diagnostics=(*fit.diagnostics, *notes_on(events, observations.place)))

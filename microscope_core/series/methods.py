@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from microscope_core.data.arrays import Floats
-from microscope_core.data.problem import Fit, Problem, Series, doubted
+from microscope_core.data.problem import Fit, Problem, Series
 from microscope_core.data.settings import Option
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import InputError
@@ -156,11 +156,8 @@ def call_estimator(estimator: Method[Estimator], problem: Problem, rng: np.rando
         raise estimator.fault("returned a negative variance")
     if not isinstance(fit.noise, Spectrum):
         raise estimator.fault(f"returned {_described(fit.noise)} as noise, not a Spectrum")
-    return doubted(evolve(fit, names=problem.names, doubts=(), notes=_without(fit.notes, fit.doubts)), *fit.doubts)
-
-
-def _without(notes: Sequence[str], doubts: Sequence[str]) -> tuple[str, ...]:
-    return tuple(note for note in notes if note not in doubts)
+    # An estimator that gives plain sentences need not have repeated its doubts among its notes.
+    return evolve(fit, names=problem.names, notes=tuple(one.message for one in fit.diagnostics))
 
 
 def _described(value: object) -> str:

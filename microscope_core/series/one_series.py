@@ -5,7 +5,12 @@ from functools import partial
 import numpy as np
 from attrs import evolve, frozen
 
-from microscope_core.data.problem import Fit, Problem, doubted
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    add_diagnostics,
+    warning,
+)
+from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.noise import NoiseFit, bare
 from microscope_core.series.checking import checked, residuals_of, residuals_to_check
 from microscope_core.series.cleaning.first_look import findings_in
@@ -43,7 +48,9 @@ def fitted_and_searched(problem: Problem, fitter: Fitter, steps: Steps, rng: np.
         if residual is None:
             return Cleaned(problem, fit, findings, None)
         done = cleaned_fit(problem, fit, findings, residual, estimate)
-    return done if findings.settled else evolve(done, fit=evolve(done.fit, notes=(*done.fit.notes, _UNSETTLED)))
+    if findings.settled:
+        return done
+    return evolve(done, fit=add_diagnostics(done.fit, warning(Code.CLEANING, _UNSETTLED)))
 
 
 def finished(problem: Problem, done: Cleaned, fitter: Fitter, steps: Steps, count: int) -> Fit:
@@ -53,7 +60,7 @@ def finished(problem: Problem, done: Cleaned, fitter: Fitter, steps: Steps, coun
         if steps.refit:
             unwanted = range(count, len(done.problem.names))
             fit = with_slow_errors(done.problem, fit, np.prod(scales, axis=0) if scales else None, unwanted)
-        fit = doubted(fit, *unresolved_doubts(done.problem, fit))
+        fit = add_diagnostics(fit, *unresolved_doubts(done.problem, fit))
     kept = evolve(problem, valid=done.problem.valid)
     if count < len(problem.names) or done.problem is not problem or problem.times is not None:
         fit = _own_part(fit, done.problem, count)

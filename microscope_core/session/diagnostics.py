@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from microscope_core.data.arrays import Floats
-from microscope_core.data.result import Curve, Diagnostics
+from microscope_core.data.result import Curve, SessionCurves
 from microscope_core.numerics.fourier import convolve
 from microscope_core.numerics.interpolation import bridged
 from microscope_core.numerics.thinning import POINTS, amplitude_spectrum, envelope
@@ -17,7 +17,9 @@ _MARGIN = 15.0
 _NEAR_SIGNALS, _VALUES_PER_LEVEL = 4, 40
 
 
-def diagnose(done: SessionFit, residuals: Floats, whitened: Floats, terms: Iterable[tuple[str, Floats]]) -> Diagnostics:
+def diagnose(
+    done: SessionFit, residuals: Floats, whitened: Floats, terms: Iterable[tuple[str, Floats]]
+) -> SessionCurves:
     session, problem, fit = done.session, done.problem, done.fit
     fs, drifting = problem.fs, list(problem.drift)
     drift = problem.design[:, drifting] @ fit.values[drifting]
@@ -28,7 +30,7 @@ def diagnose(done: SessionFit, residuals: Floats, whitened: Floats, terms: Itera
     filled = amplitude_spectrum(residuals, fs)
     middles, lowest, highest = envelope(np.where(problem.valid, whitened, np.nan))
     density, edges = np.histogram(whitened[problem.valid].clip(-7.9, 7.9), np.linspace(-8, 8, 65), density=True)
-    return Diagnostics(
+    return SessionCurves(
         spectra={
             "raw": spectrum(2 * session["half_difference"]),
             "corrected": spectrum(problem.y),

@@ -5,7 +5,11 @@ from attrs import evolve
 from scipy import fft
 
 from microscope_core.data.arrays import Flags, Floats
-from microscope_core.data.problem import doubted
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    add_diagnostics,
+    doubt,
+)
 from microscope_core.data.result import Quality
 from microscope_core.numerics.bands import end_taper
 from microscope_core.numerics.fourier import convolve
@@ -19,6 +23,7 @@ _REPEATS = (
     "Something repeats each orbit, and f_EP is a multiple of the orbital frequency. The part of it at f_EP cannot be "
     "told from δ; the error bar allows for as much as lies at the nearest other multiples."
 )
+_NOT_FILLED = "The gaps could not be filled for the tests of the fit. Try --exact."
 _OUTLIER = 6.0
 _NEIGHBOURS = 12
 # Noise alone passes this ratio to the local level in one bin of ten million.
@@ -28,12 +33,14 @@ _LINE_RATIO = 16.0
 def quality_of(done: SessionFit, residuals: Floats | None, f_ep: float | None) -> tuple[Quality, Floats | None]:
     """With the filled `residuals`, also make the further tests and return the whitened residuals."""
     fit, problem = done.fit, done.problem
-    fit = fit if done.clean.findings.settled else doubted(fit, _UNSETTLED)
+    if not done.clean.findings.settled:
+        fit = add_diagnostics(fit, doubt(Code.CLEANING, _UNSETTLED))
     if f_ep and (repeating := done.clean.findings.repeating):
         duration = len(problem.y) / problem.fs
-        fit = doubted(fit, _REPEATS) if hidden_multiples(repeating, [f_ep], duration) else fit
+        if hidden_multiples(repeating, [f_ep], duration):
+            fit = add_diagnostics(fit, doubt(Code.CLEANING, _REPEATS))
     if not (fit.converged or fit.doubts):
-        fit = doubted(fit, "The gaps could not be filled for the tests of the fit. Try --exact.")
+        fit = add_diagnostics(fit, doubt(Code.NO_CONVERGENCE, _NOT_FILLED))
     quality = Quality(
         chi2=float(fit.chi2), dof=float(fit.dof), converged=bool(fit.converged), notes=fit.notes, doubts=fit.doubts
     )

@@ -12,6 +12,7 @@ from attrs import evolve, frozen
 from scipy.spatial.transform import Rotation
 
 from microscope_core.data.arrays import Complexes, Flags, Floats
+from microscope_core.data.diagnostics import Diagnostic, with_prefix
 from microscope_core.data.session import Session
 from microscope_core.errors import AnalysisError, InputError
 from microscope_core.io.mission.attitude import read_attitude
@@ -68,8 +69,7 @@ class SessionScan:
     response: Complexes
     instrument_lines: Mapping[str, float]
     mask_lines: Mapping[float, float]
-    notes: tuple[str, ...]
-    doubts: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
 
 
 def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
@@ -114,8 +114,7 @@ def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
         | candidate_lines(frequencies, {}, 0.1 * fs / samples)
         | {"f_EP": f_ep, "2 f_EP": 2 * f_ep},
         {line * fs: depth for line, depth in searched.mask_lines.items()},
-        tuple(f"{segment.name}: {note}" for note in searched.notes),
-        tuple(f"{segment.name}: {doubt}" for doubt in searched.doubts),
+        with_prefix(segment.name, searched.diagnostics),
     )
 
 

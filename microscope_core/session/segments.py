@@ -8,6 +8,7 @@ from attrs import evolve, frozen
 
 from microscope_core.builtin import SCIENCE
 from microscope_core.data.arrays import Band
+from microscope_core.data.diagnostics import Diagnostic
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration
@@ -23,11 +24,11 @@ _FEWEST_SAMPLES = 64
 
 @frozen(eq=False)
 class LoadedSegment:
-    """offset: seconds from the whole session's first sample to this one's. notes: the reader's, on its files."""
+    """offset: seconds from the whole session's first sample to this one's. diagnostics: the reader's."""
 
     session: Session
     offset: float
-    notes: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
 
 
 @frozen(eq=False)

@@ -14,8 +14,13 @@ from microscope_core.campaign.scan.peaks import instrument_lines, peaks_of
 from microscope_core.campaign.scan.trials import Trials
 from microscope_core.campaign.scheduling import longest_first
 from microscope_core.campaign.summary import summarise
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    note,
+    warning,
+)
 from microscope_core.data.progress import Progress, silent
-from microscope_core.data.result import Alert
 from microscope_core.data.scan import Scan, SkyPower
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
@@ -78,7 +83,7 @@ def scan_campaign(
         return _scan_of(sessions, kind, (lowest, highest), coherence, alerts, progress)
 
 
-def _scanned_sessions(kind: Kind, highest: float, campaign: OpenCampaign) -> tuple[Group, list[Alert]]:
+def _scanned_sessions(kind: Kind, highest: float, campaign: OpenCampaign) -> tuple[Group, list[Diagnostic]]:
     """In order of time, with the warnings on the campaign."""
     wanted = {segment.name for segment in _scannable(campaign.segments, kind)}
     _, driver, solution, left_out = campaign.solved()
@@ -89,9 +94,9 @@ def _scanned_sessions(kind: Kind, highest: float, campaign: OpenCampaign) -> tup
     for _, session in longest_first(campaign.map, scan_session, jobs, [request.segment for request in requests]):
         sessions.append(session)
         campaign.progress("Scanning the sessions", len(sessions), len(jobs))
-    alerts = list(summarise(solution, driver.segments, {}, left_out).warnings)
+    alerts = list(summarise(solution, driver.segments, {}, left_out).diagnostics)
     unscanned = (one.name for one in campaign.segments if one.science and one.name not in wanted)
-    alerts += [Alert("left-out", f"{name} has no attitude, and is not scanned.") for name in unscanned]
+    alerts += [warning(Code.LEFT_OUT, f"{name} has no attitude, and is not scanned.") for name in unscanned]
     return sorted(sessions, key=lambda session: (session.start, session.name)), alerts
 
 
@@ -119,7 +124,12 @@ def _scannable(segments: Sequence[Segment], kind: Kind) -> list[Segment]:
 
 
 def _scan_of(
-    sessions: Group, kind: Kind, limits: tuple[float, float], coherence: float, alerts: list[Alert], progress: Progress
+    sessions: Group,
+    kind: Kind,
+    limits: tuple[float, float],
+    coherence: float,
+    alerts: list[Diagnostic],
+    progress: Progress,
 ) -> Scan:
     # A plain acceleration that is slower than a session cannot be told from its drift.
     slowest = 2 / max(one.duration for one in sessions) if kind == "acceleration" else 1 / span(sessions)
@@ -137,8 +147,6 @@ def _scan_of(
     del parts
     peaks, directions = peaks_of(whole, bands, kind == "delta", chances), _directions_seen(sessions)
     weakest = np.where(whole.seen >= 2 * directions, whole.weakest, 0.0)
-    doubts = (*(doubt for one in sessions for doubt in one.doubts), *(alert.message for alert in alerts if alert.doubt))
-    notes = (*_notes(sessions, bands, directions, coherence), *(alert.message for alert in alerts if not alert.doubt))
     return Scan(
         frequencies=whole.frequencies,
         values=whole.values,
@@ -147,8 +155,7 @@ def _scan_of(
         upper_limits=upper_limits(whole.chi2, whole.dof, weakest),
         false_alarm=chances(whole.chi2, whole.dof),
         peaks=tuple(peaks),
-        notes=(*doubts, *notes),
-        doubts=doubts,
+        diagnostics=(*_notes(sessions, bands, directions, coherence), *alerts),
         sky=_sky_power(whole, sessions, coherence) if kind == "sky" else None,
     )
 
@@ -172,17 +179,20 @@ def _directions_seen(sessions: Group) -> int:
     return int(np.count_nonzero(strengths > 2 * LEAST_SHARE * strengths.mean()))
 
 
-def _notes(sessions: Group, bands: Sequence[Band], directions: int, coherence: float) -> Iterator[str]:
+def _notes(sessions: Group, bands: Sequence[Band], directions: int, coherence: float) -> Iterator[Diagnostic]:
     if directions < len(sessions[0].numerator):
-        yield (
+        yield warning(
+            Code.COVERAGE,
             f"The sessions see only {directions} of the 3 directions on the sky. Amplitudes and limits are of the part "
-            "of the force along those. Sessions from other seasons would see the rest."
+            "of the force along those. Sessions from other seasons would see the rest.",
         )
     if math.isfinite(split := min((band.lowest for band in bands if len(band.groups) > 1), default=math.inf)):
-        yield f"Above {split:.3g} Hz the campaign outlasts the signal's coherence, and is combined by power."
+        message = f"Above {split:.3g} Hz the campaign outlasts the signal's coherence, and is combined by power."
+        yield note(Code.COHERENCE, message)
     if (outlasted := coherence / max(one.duration for one in sessions)) < bands[-1].highest:
-        yield (
+        yield warning(
+            Code.COHERENCE,
             f"Above {outlasted:.3g} Hz a single session outlasts the signal's coherence, so the limits there are too "
-            "tight. Cut the sessions into shorter `segments`."
+            "tight. Cut the sessions into shorter `segments`.",
         )
-    yield from (note for session in sessions for note in session.notes)
+    yield from (diagnostic for session in sessions for diagnostic in session.diagnostics)

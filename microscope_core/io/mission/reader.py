@@ -8,6 +8,12 @@ from attrs import define, evolve, field
 from scipy.constants import zero_Celsius
 
 from microscope_core.data.arrays import Flags, Floats
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    note,
+    warning,
+)
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.io.mission import names
@@ -31,12 +37,12 @@ _WARMEST_CELSIUS = 150.0
 def read_session(files: SessionFiles) -> Session:
     """As `read_with_notes`, with the notes logged."""
     session, notes = read_with_notes(files)
-    for note in notes:
-        log.warning(f"{files.name}: {note}")
+    for diagnostic in notes:
+        log.warning(f"{files.name}: {diagnostic.message}")
     return session
 
 
-def read_with_notes(files: SessionFiles) -> tuple[Session, tuple[str, ...]]:
+def read_with_notes(files: SessionFiles) -> tuple[Session, tuple[Diagnostic, ...]]:
     """Align every channel on the dates of the x acceleration. A sample is valid where all of them are.
 
     The notes say, in plain sentences, what the user should know about the files.
@@ -59,7 +65,7 @@ class _Reader:
     probes: list[str] = field(init=False, factory=list)
     _times: dict[object, Floats] = field(init=False, factory=dict)
     _own_times: Floats = field(init=False)
-    _notes: list[str] = field(init=False, factory=list)
+    _notes: list[Diagnostic] = field(init=False, factory=list)
     _measured_valid: Flags = field(init=False)
     _losses: dict[str, int] = field(init=False, factory=dict)
 
@@ -71,20 +77,22 @@ class _Reader:
         self.valid[self.grid.places] = leading.good & (leading.values != 0)
         self._measured_valid = self.valid.copy()
 
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Diagnostic, ...]:
         notes = list(self._notes)
         if is_corrected(level := names.level_of(self.files.binary[self.files.leading].values.path)):
-            notes.append(
+            message = (
                 f"Its accelerations are of level {level}, which the mission has already corrected. A calibration "
                 "from sessions of a raw level would correct them twice: use N2a throughout, or N2b throughout."
             )
+            notes.append(warning(Code.INPUT, message))
         lost = 1 - np.count_nonzero(self.valid) / np.count_nonzero(self._measured_valid)
         if lost > _NOTABLE_LOSS:
             worst = max(self._losses, key=self._losses.__getitem__)
-            notes.append(
+            message = (
                 f"{lost:.0%} of its valid accelerations are lost in aligning the channels, most of them because "
                 f"{worst} has no value there. Check that file's dates and mask."
             )
+            notes.append(warning(Code.INPUT, message))
         return tuple(notes)
 
     def accelerations(self) -> dict[str, Floats]:
@@ -145,7 +153,7 @@ class _Reader:
             try:
                 values = resampled(self._measured(name), self.grid, degree=1)[0][0]
             except InputError as error:  # a dead probe need not cost the session
-                self._notes.append(f"The probe {name} is left out: {error}")
+                self._notes.append(warning(Code.INPUT, f"The probe {name} is left out: {error}"))
             else:
                 self.probes.append(name.replace(names.TEMPERATURE, "").replace("/", "_").lower())
                 rows.append(values + zero_Celsius * (values.mean() < _WARMEST_CELSIUS))
@@ -185,7 +193,7 @@ class _Reader:
         smooth = [self._on_grid(track)[0] for track in continuous([*map(self._model_track, names.QUATERNION)])]
         times = self.files.epoch + self.grid.times
         orbit, passed_over = best_orbit(self.files.orbits, times[0], times[-1])
-        self._notes += [f"g and T come from {orbit.source}, since {reason}" for reason in passed_over]
+        self._notes += [note(Code.INPUT, f"g and T come from {orbit.source}, since {reason}") for reason in passed_over]
         field_ = instrument_field(orbit, times, np.array(smooth).T)
         return {name: bridged(values, self.valid) for name, values in zip(("gravity", "gradient"), field_, strict=True)}
 

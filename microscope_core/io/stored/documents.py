@@ -11,9 +11,10 @@ from typing import Any, TypeVar
 
 import attrs
 import cattrs
-from cattrs.gen import make_dict_structure_fn
+from cattrs.gen import make_dict_structure_fn, make_dict_unstructure_fn, override
 from cattrs.v import format_exception
 
+from microscope_core.data.diagnostics import NOT_STORED
 from microscope_core.data.settings import Option
 from microscope_core.errors import InputError
 from microscope_core.io.files.atomic import write_text
@@ -113,8 +114,19 @@ def _folded(table: Mapping[str, Any]) -> dict[str, Any]:
     return folded
 
 
+def _fields_not_stored(cls: Any) -> dict[str, Any]:
+    """Return the cattrs overrides that leave a class's bookkeeping fields out of its documents."""
+    return {field.name: override(omit=True) for field in attrs.fields(cls) if field.metadata.get(NOT_STORED)}
+
+
+def _unstructure_hook(cls: Any, converter: cattrs.Converter) -> Callable[[Any], Any]:
+    return make_dict_unstructure_fn(cls, converter, **_fields_not_stored(cls))
+
+
 def _class_hook(cls: Any, converter: cattrs.Converter) -> Callable[[Any, Any], Any]:
-    build, known = make_dict_structure_fn(cls, converter), [field.name for field in attrs.fields(cls)]
+    omitted = _fields_not_stored(cls)
+    build = make_dict_structure_fn(cls, converter, **omitted)
+    known = [field.name for field in attrs.fields(cls) if field.name not in omitted]
 
     def hook(value: Any, _: Any) -> Any:
         if isinstance(value, cls):
@@ -179,3 +191,4 @@ _converter.register_structure_hook_func(lambda kind: kind == int | str, _number_
 _converter.register_structure_hook_func(lambda kind: getattr(kind, "__origin__", None) is typing.Literal, _choice)
 _converter.register_structure_hook_factory(lambda kind: typing.get_args(kind)[1:] == (...,), _sequence_hook)
 _converter.register_structure_hook_factory(attrs.has, _class_hook)
+_converter.register_unstructure_hook_factory(attrs.has, _unstructure_hook)

@@ -14,6 +14,9 @@ from microscope_core.io.stored.documents import read_json, write_json
 
 RESULT, TRUTH = "result.json", "truth.json"
 
+# In a result that stores no `doubt` with its warnings, these codes made it not trusted.
+_FIRST_DOUBT_CODES = ("no-convergence", "poor-fit", "null-test", "delta-z", "disagreement", "unknown-systematic")
+
 log = logging.getLogger(__name__)
 
 
@@ -39,9 +42,20 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
 
 def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
-    """A result whose settings do not mention cleaning was made with the paper's clipping alone."""
-    settings = document.get("settings")
-    return document | {"settings": {"clean": {"enabled": False}} | settings} if isinstance(settings, dict) else document
+    """Return the document of an earlier release with the keys whose absence does not mean today's default."""
+    document = dict(document)
+    if isinstance(settings := document.get("settings"), dict):
+        # A result whose settings do not mention cleaning was made with the paper's clipping alone.
+        document["settings"] = {"clean": {"enabled": False}} | settings
+    if isinstance(warnings := document.get("warnings"), list):
+        document["warnings"] = [_with_doubt_flag(one) if isinstance(one, dict) else one for one in warnings]
+    return document
+
+
+def _with_doubt_flag(warning: dict[str, Any]) -> dict[str, Any]:
+    """The first release stored no verdict. It follows from a warning's code, or from a phrase in its message."""
+    is_doubt = warning.get("code") in _FIRST_DOUBT_CODES or "not to be trusted" in str(warning.get("message"))
+    return {"doubt": is_doubt} | warning
 
 
 def read_truth(campaign: Path) -> dict[str, float] | None:

@@ -11,6 +11,8 @@ import numpy as np
 from attrs import asdict, fields, frozen
 
 from microscope_core.data.arrays import Floats
+from microscope_core.data.diagnostics import Diagnostic
+from microscope_core.data.markup import NOT_TRUSTED
 from microscope_core.data.scan import Peak, Scan, SkyPower
 from microscope_core.errors import InputError
 from microscope_core.io.files.atomic import replacing
@@ -43,6 +45,7 @@ class _Document:
     notes: tuple[str, ...]
     trusted: bool = True
     doubts: tuple[str, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
     sky: _Sky | None = None
 
 
@@ -57,7 +60,8 @@ def scan_document(scan: Scan, about: Mapping[str, Any]) -> dict[str, Any]:
     if (sky := scan.sky) is not None:
         coherence = sky.coherence if math.isfinite(sky.coherence) else None
         document["sky"] = asdict(_Sky(coherence, sky.sessions, sky.instrument_lines))
-    return {**document, "trusted": scan.trusted, "doubts": scan.doubts, "notes": scan.notes}
+    verdict = {"trusted": scan.trusted, "diagnostics": [asdict(diagnostic) for diagnostic in scan.diagnostics]}
+    return {**document, **verdict, "doubts": scan.doubts, "notes": scan.notes}
 
 
 def load_scan(path: str | PathLike[str]) -> Scan:
@@ -99,6 +103,7 @@ def load_scan(path: str | PathLike[str]) -> Scan:
         upper_limits=table["upper_limit"],
         false_alarm=table["false_alarm"],
         peaks=stored.peaks,
+        diagnostics=stored.diagnostics,
         notes=stored.notes,
         doubts=stored.doubts or (() if stored.trusted else stored.notes[:1] or ("Its file says so.",)),
         sky=sky,
@@ -156,7 +161,8 @@ def write_scan_table(scan: Scan, path: Path) -> None:
     columns += [] if scan.sky is None else [getattr(scan.sky, name) for name in _POWER]
     row = ",".join(["%.13g", *["%.7g"] * (len(header) - 1)]) + "\n"
     with replacing(path) as scratch, scratch.open("w", encoding="ascii", newline="") as file:
-        file.write(f"# microscope scan, format {FORMAT}\n{','.join(header)}\n")
+        verdict = "" if scan.trusted else f", {NOT_TRUSTED}: scan.json says why"
+        file.write(f"# microscope scan, format {FORMAT}{verdict}\n{','.join(header)}\n")
         for first in range(0, len(scan.frequencies), _ROWS_AT_A_TIME):
             rows = np.column_stack([column[first : first + _ROWS_AT_A_TIME] for column in columns])
             file.write(row * len(rows) % tuple(rows.ravel().tolist()))

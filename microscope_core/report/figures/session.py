@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from microscope_core.data.result import Curve, Diagnostics, SessionResult
+from microscope_core.data.result import Curve, SessionCurves, SessionResult
 from microscope_core.errors import InputError
 from microscope_core.report import style
 
@@ -14,7 +14,7 @@ _HOUR = 3600.0
 _AMPLITUDE = "amplitude (m/s²/√Hz)"
 
 
-def _diagnostics(session: SessionResult) -> Diagnostics:
+def _diagnostics(session: SessionResult) -> SessionCurves:
     if session.diagnostics is None:
         raise InputError(f"{session.name} has no diagnostics to draw. Run the analysis again.")
     return session.diagnostics

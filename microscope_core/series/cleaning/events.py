@@ -4,6 +4,12 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    note,
+    warning,
+)
 from microscope_core.data.noise import SeriesEvent
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.series.cleaning.findings import Findings
@@ -35,7 +41,7 @@ def events_of(
     return tuple(sorted(events, key=lambda event: event.sample))
 
 
-def notes_on(events: Sequence[SeriesEvent], place: Callable[[int], str]) -> Iterator[str]:
+def notes_on(events: Sequence[SeriesEvent], place: Callable[[int], str]) -> Iterator[Diagnostic]:
     described: dict[str, tuple[str, str, Callable[[SeriesEvent], str]]] = {
         "outlier": ("Outliers", "masked", lambda event: f"{event.size:+.3g} at {event.time}"),
         "step": ("Steps", "fitted", lambda event: f"{event.size:+.3g} at {event.time}"),
@@ -51,6 +57,7 @@ def notes_on(events: Sequence[SeriesEvent], place: Callable[[int], str]) -> Iter
         largest = sorted(sorted(own, key=lambda event: -abs(event.size))[:_LISTED], key=lambda event: event.sample)
         listed = "; ".join(map(one, largest)) + f"; and {len(own) - _LISTED} more" * (len(own) > _LISTED)
         if own[0].cleaned:
-            yield f"{title}, now {remedy}: {listed}."
+            yield note(Code.EVENTS, f"{title}, now {remedy}: {listed}.")
         else:
-            yield f"{title}, which may spoil the fit: {listed}. With --clean (clean=True in Python) they are {remedy}."
+            advice = f"With --clean (clean=True in Python) they are {remedy}."
+            yield warning(Code.EVENTS, f"{title}, which may spoil the fit: {listed}. {advice}")

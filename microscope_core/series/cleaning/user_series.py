@@ -10,7 +10,15 @@ import numpy as np
 from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Floats
-from microscope_core.data.problem import Fit, Problem, doubted
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    add_diagnostics,
+    doubt,
+    doubts_first,
+    note,
+    warning,
+)
+from microscope_core.data.problem import Fit, Problem
 from microscope_core.errors import AnalysisError, PluginError
 from microscope_core.series.checking import residuals_of, significance, typical_frequencies
 from microscope_core.series.cleaning import noise_level
@@ -60,12 +68,12 @@ def cleaned_fit(
                 raise
             done = evolve(plain_done, fit=evolve(plain, converged=False))
         if plain.converged and not done.fit.converged:
-            return evolve(plain_done, fit=evolve(plain, notes=(*plain.notes, _FAILED)))
+            return evolve(plain_done, fit=add_diagnostics(plain, warning(Code.CLEANING, _FAILED)))
         if not (moved := _moved(problem, plain, done)) or not _are_a_tail(milder.glitches):
             break
         first = first or (done, moved)
-        notes = [_SKEWED.format(", ".join(first[1]))]
-    fit = evolve(done.fit, notes=(*done.fit.notes, *notes))
+        notes = [note(Code.CLEANING, _SKEWED.format(", ".join(first[1])))]
+    fit = add_diagnostics(done.fit, *notes)
     return evolve(done, fit=_doubted_for(moved, fit, plain))
 
 
@@ -78,11 +86,11 @@ def _doubted_for(moved: Sequence[str], fit: Fit, plain: Fit) -> Fit:
     if not moved:
         return fit
     uncleaned = ", ".join(f"{name} = {plain.values[plain.names.index(name)]:.4g}" for name in moved)
-    return doubted(
-        fit,
+    message = (
         f"The cleaning moves {', '.join(moved)} by more than masking noise could, so the fit is not to be trusted "
-        f"unless you know that those events do not belong to the series. Without it, {uncleaned}.",
+        f"unless you know that those events do not belong to the series. Without it, {uncleaned}."
     )
+    return add_diagnostics(fit, doubt(Code.CLEANING, message))
 
 
 def _ever_milder(findings: Findings) -> Iterator[tuple[Findings, bool]]:
@@ -174,8 +182,7 @@ def _by_band(
         if main.fit.residuals is None
         else main.fit.residuals + main.problem.design @ (main.fit.values - values),
         converged=all(one.fit.converged for one in fits),
-        notes=tuple(dict.fromkeys(note for one in fits for note in one.fit.notes)),
-        doubts=tuple(dict.fromkeys(doubt for one in fits for doubt in one.fit.doubts)),
+        diagnostics=doubts_first(diagnostic for one in fits for diagnostic in one.fit.diagnostics),
     )
     return Cleaned(main.problem, fit, listed, slow_scale)
 

@@ -13,6 +13,12 @@ from attrs import evolve, frozen
 from scipy import fft, linalg, optimize, special
 
 from microscope_core.data.arrays import Floats
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    doubt,
+    note,
+)
 from microscope_core.data.noise import NoiseEstimate
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
@@ -182,17 +188,16 @@ def _fitted(model: _Model, *, marginal: bool) -> Fit:
     spectrum = _spectrum(best, components, model.span, regression.fs).times(regression.scale**2)
     solver = model.solver(best.amplitudes, best.shapes)
     fit = Noise(spectrum, solver, regression.fs, regression.scale, regression.accuracy, converged).fit(regression)
-    doubts = []
+    misfits = []
     if values.get("powerlaw_index", 0.0) < STEEPEST + _AT_THE_END:
-        doubts = [f"The noise is steeper than f^{STEEPEST:g}, the end of powerlaw, so {_NOT_TRUSTED}"]
+        misfits = [f"The noise is steeper than f^{STEEPEST:g}, the end of powerlaw, so {_NOT_TRUSTED}"]
     elif not _whitens(solver.innovations(fit.rows[-1:])[0], regression):
-        doubts = [
+        misfits = [
             f"The model {name} does not fit this noise: whitened by it, the residual is not white. So {_NOT_TRUSTED}"
         ]
+    diagnostics = (*(doubt(Code.NOISE_MISFIT, message) for message in misfits), *notes)
     # The level was fitted to make χ² what it should be, so that is no test.
-    return evolve(
-        fit, covariance=covariance, chi2=0.0, dof=0.0, notes=notes, doubts=tuple(doubts), noise_model=estimate
-    )
+    return evolve(fit, covariance=covariance, chi2=0.0, dof=0.0, diagnostics=diagnostics, noise_model=estimate)
 
 
 def _whitens(innovations: Floats, regression: Regression) -> bool:
@@ -266,7 +271,7 @@ def _errors(trial: Likelihood, free: Floats, spare: int) -> Floats:
 
 def _with_weak_components(
     trial: Likelihood, free: Floats, components: Sequence[Component], errors: Floats
-) -> tuple[Floats, Floats, tuple[str, ...]]:
+) -> tuple[Floats, Floats, tuple[Diagnostic, ...]]:
     """The covariance, averaged over each amplitude that the data hardly fix, with every size of it as likely."""
     best, errors = trial(free), errors.copy()
     covariance, notes = best.covariance.copy(), []
@@ -279,7 +284,8 @@ def _with_weak_components(
         chances /= chances.sum()
         covariance += _excess(trials, chances)
         errors[index] = np.interp(1.0, np.maximum.accumulate(rise), sizes) - sizes[0]
-        notes.append(f"The data hardly show any {component.name} noise. The error bars allow for what they could hide.")
+        message = f"The data hardly show any {component.name} noise. The error bars allow for what they could hide."
+        notes.append(note(Code.NOISE_MODEL, message))
     return covariance, errors, tuple(notes)
 
 

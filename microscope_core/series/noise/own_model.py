@@ -9,6 +9,11 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from microscope_core.data.arrays import Floats
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    doubt,
+)
 from microscope_core.data.noise import NoiseEstimate
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
@@ -55,7 +60,7 @@ class KnownNoise:
         frequencies = spectrum_frequencies(size, problem.fs)
         frequencies = np.r_[np.geomspace(_LOWEST_BIN, 1, 12, endpoint=False) * frequencies[1], frequencies[1:]]
         fit = Noise.stationary(_sampled(self.psd, frequencies, 1.0), regression, regression.scale, size).fit(regression)
-        return regression.to_fit(evolve(fit, doubts=_misfit(fit)))
+        return regression.to_fit(evolve(fit, diagnostics=_misfit(fit)))
 
 
 @frozen
@@ -116,7 +121,7 @@ def _fit_own(problem: Problem, model: NoiseModel, rng: np.random.Generator) -> F
     sigmas = np.abs(values_of(free + _STEP) - values_of(free)) / _STEP * np.sqrt(np.diag(covariance))
     values, errors = (dict(zip(names, numbers.tolist(), strict=True)) for numbers in (values_of(free), sigmas))
     return regression.to_fit(
-        evolve(fit, doubts=_misfit(fit), noise_model=NoiseEstimate(type(model).__name__, values, errors))
+        evolve(fit, diagnostics=_misfit(fit), noise_model=NoiseEstimate(type(model).__name__, values, errors))
     )
 
 
@@ -133,11 +138,12 @@ def _sampled(psd: Callable[[Floats], ArrayLike], frequencies: Floats, scale: flo
     return Spectrum(frequencies, density / scale**2)
 
 
-def _misfit(fit: Fit) -> tuple[str, ...]:
+def _misfit(fit: Fit) -> tuple[Diagnostic, ...]:
     ratio = fit.chi2 / fit.dof
     if abs(ratio - 1) < max(_CHI2_SIGMAS * (2 / fit.dof) ** 0.5, _CHI2_SHARE):
         return ()
-    return (
+    message = (
         f"The residual has {ratio:.3g} times the power of the given spectrum, so the error bars are not to be trusted. "
-        "It should be one-sided, in unit²/Hz, at this sampling rate.",
+        "It should be one-sided, in unit²/Hz, at this sampling rate."
     )
+    return (doubt(Code.NOISE_MISFIT, message),)

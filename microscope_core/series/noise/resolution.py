@@ -4,6 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    doubt,
+)
 from microscope_core.data.problem import Fit, Problem
 
 # The spectrum at a signal is learnt from the bins this far below and above it. If it falls by more than this factor
@@ -13,7 +18,7 @@ _BELOW, _ABOVE, _STEEPEST_FALL = 2.0, 10.0, 1500.0
 _MOST_CYCLES, _POINTS = 12, 256
 
 
-def unresolved_doubts(problem: Problem, fit: Fit) -> Iterator[str]:
+def unresolved_doubts(problem: Problem, fit: Fit) -> Iterator[Diagnostic]:
     samples, doubtful = len(problem.y), []
     starts = np.unique(np.linspace(0, samples, _POINTS, endpoint=False).astype(np.intp))
     lengths = np.diff(starts, append=samples)
@@ -28,7 +33,8 @@ def unresolved_doubts(problem: Problem, fit: Fit) -> Iterator[str]:
         if below > _STEEPEST_FALL * above:
             doubtful.append(problem.names[index])
     if doubtful:
-        yield (
+        yield doubt(
+            Code.SLOW_NOISE,
             f"The error of {', '.join(doubtful)} is not to be trusted: the record is too short to resolve so steep a "
-            "spectrum there. Give more data, or the noise itself with --noise (noise= in Python)."
+            "spectrum there. Give more data, or the noise itself with --noise (noise= in Python).",
         )

@@ -13,7 +13,13 @@ from attrs import evolve, frozen
 from scipy import fft, linalg, special
 
 from microscope_core.data.arrays import Flags, Floats, Indices
-from microscope_core.data.problem import Fit, Problem, doubted
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    add_diagnostics,
+    doubt,
+    warning,
+)
+from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.regression import is_rounding
 from microscope_core.series.noise.components import power_law_response
@@ -104,7 +110,9 @@ def with_slow_errors(problem: Problem, fit: Fit, scale: Floats | None = None, un
             break
     names = [problem.names[index] for index in slow]
     if found is None:
-        return evolve(fit, notes=(*fit.notes, _cannot_tell(names, "cannot be checked on so few samples")))
+        return add_diagnostics(
+            fit, warning(Code.SLOW_NOISE, _cannot_tell(names, "cannot be checked on so few samples"))
+        )
     blocks, series, design, average = found
     step, spread = np.zeros(len(fit.values)), np.eye(len(fit.values))
     step[slow] = average.gain @ blocks.means(series)
@@ -117,11 +125,11 @@ def with_slow_errors(problem: Problem, fit: Fit, scale: Floats | None = None, un
         covariance=spread @ fit.covariance @ spread.T,
         weights=weights,
         residuals=None if fit.residuals is None else fit.residuals - problem.design @ step,
-        notes=(*fit.notes, *_undecided(names, average)),
+        diagnostics=(*fit.diagnostics, *(warning(Code.SLOW_NOISE, message) for message in _undecided(names, average))),
         refitted=tuple(names),
     )
     unlike = _cannot_tell(names, "is unlike any simple model, so the error bar is not to be trusted")
-    return fit if average.described else doubted(fit, unlike)
+    return fit if average.described else add_diagnostics(fit, doubt(Code.SLOW_NOISE, unlike))
 
 
 def _lowest_share(weights: Floats, fit: Fit, problem: Problem) -> float:

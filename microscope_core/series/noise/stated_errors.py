@@ -6,7 +6,15 @@ import numpy as np
 from attrs import evolve
 
 from microscope_core.data.arrays import Floats
-from microscope_core.data.problem import Fit, Problem, doubted
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    add_diagnostics,
+    doubt,
+    note,
+    warning,
+)
+from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.noise import NoiseFit, bare
 from microscope_core.series.checking import significance
 from microscope_core.series.cleaning.findings import levelled
@@ -21,6 +29,7 @@ _BETTER = (10.0, 0.005)
 _FOLLOWING = 4.0
 # It matters which part they belong to if the spectrum spans this factor, and their logarithms scatter by the second.
 _COLOURED, _EVEN = 3.0, 0.1
+_COLOURED_TOO = "The stated errors describe the coloured noise too, so all the noise was taken to follow them."
 _ALL_SCALED = (
     "The noise is coloured, and this estimator takes all of it to follow the stated errors. Unless it does, the error "
     "bars are not to be trusted. mecm, karma and the named models give those errors to the white part alone."
@@ -37,20 +46,20 @@ def fit_with_errors(problem: Problem, estimate: Callable[[Problem], Fit], *, as_
     scale = problem.errors / usual
     steady = levelled(evolve(problem, errors=None), scale)
     scaled = estimate(steady)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Diagnostic, ...] = ()
     if as_white and isinstance(white := estimate(problem), NoiseFit) and isinstance(scaled, NoiseFit):
         stretching = 2 * np.log(scale[problem.valid]).sum()
         gain = white.chi2 + white.held.log_determinant - (scaled.chi2 + scaled.held.log_determinant + stretching)
         if gain < _BETTER[0] + _BETTER[1] * np.count_nonzero(problem.valid):
-            return evolve(white, notes=(*white.notes, *_scatter_notes(problem, white, problem.errors)))
-        notes = ("The stated errors describe the coloured noise too, so all the noise was taken to follow them.",)
+            return add_diagnostics(white, *_scatter_notes(problem, white, problem.errors))
+        notes = (note(Code.STATED_ERRORS, _COLOURED_TOO),)
     elif learnt and _is_coloured(scaled, problem.fs) and np.std(np.log(scale[problem.valid])) > _EVEN:
-        scaled = doubted(scaled, _ALL_SCALED)
+        scaled = add_diagnostics(scaled, doubt(Code.NOISE_MISFIT, _ALL_SCALED))
     return evolve(
         bare(scaled),
         weights=weights_of(scaled, steady) / scale,
         residuals=None if scaled.residuals is None else scaled.residuals * scale,
-        notes=(*scaled.notes, *notes, *_scatter_notes(problem, scaled, problem.errors)),
+        diagnostics=(*scaled.diagnostics, *notes, *_scatter_notes(problem, scaled, problem.errors)),
     )
 
 
@@ -59,13 +68,15 @@ def _is_coloured(fit: Fit, fs: float) -> bool:
     return bool(density.max() > _COLOURED * density.min())
 
 
-def _scatter_notes(problem: Problem, fit: Fit, errors: Floats) -> tuple[str, ...]:
+def _scatter_notes(problem: Problem, fit: Fit, errors: Floats) -> tuple[Diagnostic, ...]:
     scatter = float(np.std(((problem.y - problem.design @ fit.values) / errors)[problem.valid]))
-    note = f"The residuals scatter {scatter:.3g} times as much as the stated errors. The error bars follow the scatter."
-    return () if 1 / _STATED_FACTOR < scatter < _STATED_FACTOR else (note,)
+    if 1 / _STATED_FACTOR < scatter < _STATED_FACTOR:
+        return ()
+    found = f"The residuals scatter {scatter:.3g} times as much as the stated errors."
+    return (warning(Code.STATED_ERRORS, f"{found} The error bars follow the scatter."),)
 
 
-def independent_errors(problem: Problem, stated: Floats) -> tuple[Problem, tuple[str, ...]]:
+def independent_errors(problem: Problem, stated: Floats) -> tuple[Problem, tuple[Diagnostic, ...]]:
     """Errors such as √counts are smaller where the noise happens to be low, and as weights would pull the fit down.
 
     Then only their part that follows the fitted model is kept. stated: as given, with their zeros.
@@ -81,8 +92,9 @@ def independent_errors(problem: Problem, stated: Floats) -> tuple[Problem, tuple
     model = problem.design / (np.abs(problem.design[valid]).max(axis=0) + np.finfo(float).tiny) @ values[:-1, 0]
     variances = np.polynomial.Polynomial.fit(model[valid], both[:, 1], int(np.ptp(model[valid]) > 0))(model)
     errors = np.sqrt(np.maximum(variances, np.mean(both[:, 1]) / 100))
-    note = (
+    message = (
         "The stated errors rise and fall with the noise itself, as √counts does, and would bias the fit. Only their "
         "part that follows the fitted model was kept, and samples with an error of zero were used after all."
     )
-    return evolve(problem, errors=errors, valid=valid | (np.isfinite(problem.y) & (stated == 0))), (note,)
+    valid = valid | (np.isfinite(problem.y) & (stated == 0))
+    return evolve(problem, errors=errors, valid=valid), (warning(Code.STATED_ERRORS, message),)

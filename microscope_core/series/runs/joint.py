@@ -1,14 +1,22 @@
 """The fit of several runs: each part by itself, and then all of them together, as a campaign's segments are."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from attrs import evolve, frozen
 from scipy import linalg, special
 
 from microscope_core.data.arrays import Floats
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    add_diagnostics,
+    doubt,
+    note,
+    warning,
+)
 from microscope_core.data.noise import SeriesEvent
-from microscope_core.data.problem import Fit, Problem, doubted
+from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.runs import UNLIKELY, Agreement, RunEstimate
 from microscope_core.errors import AnalysisError
 from microscope_core.io.tables.runs import ONE_SERIES
@@ -76,7 +84,13 @@ def levelled_part(posed: Posed, fitter: Fitter, steps: Steps, rng: np.random.Gen
 
 
 def on_runs(part: Part, message: str) -> str:
+    """Return the message with the names of the runs that it concerns, if they have names."""
     return f"Run{'s' * (len(part.runs) > 1)} {listed(part.runs)}: {message}" if part.runs[0].name else message
+
+
+def diagnostic_on_runs(part: Part, diagnostic: Diagnostic) -> Diagnostic:
+    """Return the diagnostic with the names of the runs that it concerns in its message."""
+    return evolve(diagnostic, message=on_runs(part, diagnostic.message))
 
 
 def fit_runs(
@@ -98,23 +112,24 @@ def fit_runs(
     agreement = dict(_agreements(fit.names, fit.runs))
     notes = [*notes_on(fit.events, observations.place), *run_notes(observations, [p.posed for p in parts])]
     if (offsets := parts[0].posed.offsets).kind == "mean":
-        notes.append(f"Each run has its own offset; {problem.names[np.argmax(offsets.steady)]} is their mean.")
-    fit = evolve(fit, agreement=agreement, notes=(*fit.notes, *notes))
-    return doubted(
-        fit,
-        *(
+        mean = problem.names[np.argmax(offsets.steady)]
+        notes.append(note(Code.RUN_OFFSETS, f"Each run has its own offset; {mean} is their mean."))
+    doubts = [
+        doubt(
+            Code.DISAGREEMENT,
             f"The runs disagree on {name} (χ² = {agreed.chi2:.1f} for {agreed.dof} degrees of freedom), so its common "
-            "value is not to be trusted. Look for a bad run, and check that all the times are on one clock."
-            for name, agreed in agreement.items()
-            if agreed.p_value < UNLIKELY
-        ),
-    )
+            "value is not to be trusted. Look for a bad run, and check that all the times are on one clock.",
+        )
+        for name, agreed in agreement.items()
+        if agreed.p_value < UNLIKELY
+    ]
+    return add_diagnostics(evolve(fit, agreement=agreement), *notes, *doubts)
 
 
-def run_notes(observations: Observations, parts: Sequence[Posed]) -> Iterator[str]:
+def run_notes(observations: Observations, parts: Sequence[Posed]) -> Iterator[Diagnostic]:
     used = {run.name for posed in parts for run in posed.part.runs}
     if lost := [run for run in observations.timeline.runs if run.name not in used]:
-        yield f"Runs with under two valid samples were left out: {listed(lost)}."
+        yield warning(Code.LEFT_OUT, f"Runs with under two valid samples were left out: {listed(lost)}.")
 
 
 def events_in(posed: Posed, found: Levelled, observations: Observations, *, cleaned: bool) -> Iterator[SeriesEvent]:
@@ -180,12 +195,13 @@ def _combined(parts: Sequence[_Fitted], problem: Problem) -> Fit:
         weights[:, points[points >= 0]] = own @ fit.weights[:, points >= 0]
         residuals[points[points >= 0]] = (fit.residuals + moved)[points >= 0]
 
-    def gathered(of: Callable[[Fit], Sequence[str]]) -> tuple[str, ...]:
-        everywhere = set.intersection(*(set(of(fit)) for fit in fits))
-        texts = (text if text in everywhere else on_runs(p.posed.part, text) for p in parts for text in of(p.fit))
-        return tuple(dict.fromkeys(texts))
-
-    joined = Fit(
+    everywhere = set.intersection(*(set(fit.diagnostics) for fit in fits))
+    diagnostics = [
+        one if one in everywhere else diagnostic_on_runs(part.posed.part, one)
+        for part in parts
+        for one in part.fit.diagnostics
+    ]
+    return Fit(
         values,
         errors @ errors.T,
         main.noise,
@@ -193,7 +209,7 @@ def _combined(parts: Sequence[_Fitted], problem: Problem) -> Fit:
         dof=sum(fit.dof for fit in fits),
         converged=all(fit.converged for fit in fits),
         iterations=max(fit.iterations for fit in fits),
-        notes=gathered(lambda fit: [note for note in fit.notes if note not in fit.doubts]),
+        diagnostics=tuple(diagnostics),
         names=problem.names,
         weights=weights,
         residuals=residuals,
@@ -202,7 +218,6 @@ def _combined(parts: Sequence[_Fitted], problem: Problem) -> Fit:
         refitted=tuple(name for name in problem.names if any(name in fit.refitted for fit in fits)),
         checks=main.checks,
     )
-    return doubted(joined, *gathered(lambda fit: fit.doubts))
 
 
 def _whitening(fit: Fit) -> Floats:

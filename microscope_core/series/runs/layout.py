@@ -8,6 +8,11 @@ import numpy as np
 from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Flags, Floats, Indices
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    warning,
+)
 from microscope_core.data.problem import Problem
 from microscope_core.io.tables.timeline import Run, Timeline
 
@@ -67,7 +72,7 @@ class Part:
         return np.add.reduceat(values, [own.start for own in self.stretches], axis=0, dtype=float)
 
 
-def without_stuck_runs(problem: Problem, timeline: Timeline) -> tuple[Problem, tuple[str, ...]]:
+def without_stuck_runs(problem: Problem, timeline: Timeline) -> tuple[Problem, tuple[Diagnostic, ...]]:
     """A run that never changes has no noise, and would outweigh all the others."""
     runs, valid = used_runs(timeline, problem.valid), problem.valid.copy()
     values = [problem.y[run.points][valid[run.points]] for run in runs]
@@ -76,7 +81,8 @@ def without_stuck_runs(problem: Problem, timeline: Timeline) -> tuple[Problem, t
         return problem, ()
     for run in stuck:
         valid[run.points] = False
-    return evolve(problem, valid=valid), (f"Runs whose value never changes count as missing: {listed(stuck)}.",)
+    left_out = warning(Code.LEFT_OUT, f"Runs whose value never changes count as missing: {listed(stuck)}.")
+    return evolve(problem, valid=valid), (left_out,)
 
 
 def listed(runs: Sequence[Run]) -> str:

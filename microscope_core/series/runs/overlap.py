@@ -7,6 +7,11 @@ from attrs import evolve
 from scipy import fft
 
 from microscope_core.data.arrays import Floats
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    add_diagnostics,
+    note,
+)
 from microscope_core.data.problem import Fit
 from microscope_core.io.tables.timeline import Run
 
@@ -41,5 +46,6 @@ def with_shared_noise(fit: Fit, runs: Sequence[Run], times: Floats) -> Fit:
         listed := [f"{name} × {factor:.2g}" for name, factor in zip(fit.names, factors, strict=True) if factor > 1]
     ):
         return fit
-    note = f"Runs that overlap in time share some of their noise, so error bars were widened: {', '.join(listed)}."
-    return evolve(fit, covariance=fit.covariance * np.outer(factors, factors), notes=(*fit.notes, note))
+    message = f"Runs that overlap in time share some of their noise, so error bars were widened: {', '.join(listed)}."
+    widened = evolve(fit, covariance=fit.covariance * np.outer(factors, factors))
+    return add_diagnostics(widened, note(Code.WIDENED, message))

@@ -4,6 +4,7 @@ import numpy as np
 from attrs import evolve
 
 from microscope_core.data.accuracy import Accuracy
+from microscope_core.data.diagnostics import doubts_first, without_doubts
 from microscope_core.data.problem import Problem
 from microscope_core.data.progress import Progress
 from microscope_core.series.cleaning.events import events_of, notes_on
@@ -44,9 +45,10 @@ def searched_and_cleaned(
         scale = done.findings.noise_scale(samples)
         steady = _with_fresh_work(levelled(cleaned(problem, done.findings, np.zeros(samples, bool)), scale))
         searched = search_lines(steady, fitter, rng, None if scale is None else 1 / scale, sampling, progress)
-    doubts = dict.fromkeys((*searched.doubts, *(done.fit.doubts if steps.clean else ())))
-    notes = dict.fromkeys((*searched.notes, *done.fit.notes, *notes_on(events, observations.place)))
-    return evolve(searched, doubts=tuple(doubts), notes=tuple(note for note in notes if note not in done.fit.doubts))
+    # Without cleaning, that fit served only to find the events, so its doubts do not concern the scan.
+    of_fit = done.fit.diagnostics if steps.clean else without_doubts(done.fit.diagnostics)
+    diagnostics = doubts_first((*searched.diagnostics, *of_fit, *notes_on(events, observations.place)))
+    return evolve(searched, diagnostics=diagnostics)
 
 
 def _with_lines(problem: Problem, fit: LineFit) -> Problem:

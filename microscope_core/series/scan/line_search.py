@@ -4,8 +4,16 @@ import numpy as np
 from attrs import frozen
 
 from microscope_core.data.arrays import Flags, Floats, Indices
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    doubt,
+    doubts_among,
+    warning,
+)
 from microscope_core.data.problem import Problem
 from microscope_core.data.progress import Progress, silent
+from microscope_core.numerics.regression import offset_notes
 from microscope_core.series.methods import Fitter
 from microscope_core.series.scan.clusters import hidden_lines
 from microscope_core.series.scan.information import Information, mask_lines_of
@@ -26,8 +34,9 @@ _ROUNDING = 1e-11
 _MOST_ROUNDS, _MOST_CANDIDATES = 30, 2000
 # A line leaks by the window of the samples' weights. That is exact in white noise only, hence this margin.
 _LEAK_MARGIN = 2.5
-ONLY_ROUNDING = "The lines fit the data to rounding error: the error bars and the weak peaks describe rounding."
-NOT_CONVERGED = "The noise spectrum did not converge; the amplitudes and their errors are not to be trusted."
+ONLY_ROUNDING = warning(
+    Code.ROUNDING, "The lines fit the data to rounding error: the error bars and the weak peaks describe rounding."
+)
 
 
 @frozen(eq=False)
@@ -37,8 +46,7 @@ class Searched:
     periodogram: Periodogram
     equations: Equations
     mask_lines: dict[float, float]
-    notes: tuple[str, ...]
-    doubts: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
 
 
 def search_lines(
@@ -75,7 +83,7 @@ def search_lines(
         if hidden:
             fit.relearn()
             information = Information.of(fit, mask_lines, rng)
-    notes = list(fit.regression.notes)
+    notes = offset_notes(fit.regression)
     if len(cycles):
         notes.append(too_many_lines(len(fit.lines)))
     if (
@@ -83,14 +91,24 @@ def search_lines(
         < _ROUNDING * np.abs(problem.y[problem.valid]).max()
     ):
         notes.append(ONLY_ROUNDING)
-    doubts = fit.learnt[1].doubts if fit.noise.converged else (NOT_CONVERGED + problem.accuracy.work.excuse,)
-    return Searched(periodogram, equations, mask_lines, tuple(notes), doubts)
+    if fit.noise.converged:
+        doubts = doubts_among(fit.learnt[1].diagnostics)
+    else:
+        doubts = (not_converged(problem.accuracy.work.excuse),)
+    return Searched(periodogram, equations, mask_lines, (*doubts, *notes))
 
 
-def too_many_lines(fitted: int) -> str:
-    return (
+def not_converged(explanation: str = "") -> Diagnostic:
+    """Return the doubt about a scan whose noise spectrum did not converge."""
+    message = "The noise spectrum did not converge; the amplitudes and their errors are not to be trusted."
+    return doubt(Code.NO_CONVERGENCE, message + explanation)
+
+
+def too_many_lines(fitted: int) -> Diagnostic:
+    return warning(
+        Code.MANY_LINES,
         f"Only the {fitted} strongest lines were fitted. Other peaks may be their own or one another's sidelobes, and "
-        "may hide weaker ones. Give the lines that you know as regressors."
+        "may hide weaker ones. Give the lines that you know as regressors.",
     )
 
 

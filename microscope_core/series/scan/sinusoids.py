@@ -8,6 +8,12 @@ from numpy.typing import ArrayLike
 
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Floats
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    add_diagnostics,
+    warning,
+)
 from microscope_core.data.progress import Progress, silent
 from microscope_core.data.scan import SIGNIFICANT, Peak, Scan
 from microscope_core.data.settings import Option
@@ -79,8 +85,8 @@ def scan(
         log.warning(notice)
     steps = Steps(clean=clean, exact=exact)
     found = scan_observations(observations, frequencies, fitter, steps, generator_of(seed), progress=progress)
-    for doubt in found.doubts:
-        log.warning(doubt)
+    for message in found.doubts:
+        log.warning(message)
     return found
 
 
@@ -103,7 +109,7 @@ def scan_observations(
     with one_thread():
         if not observations.timeline.on_one_grid:
             found = scan_any_times(observations, problem, wanted, band, (fitter, steps, rng), progress)
-            return evolve(found, notes=(*found.notes, *notices))
+            return add_diagnostics(found, *notices)
         searched = searched_and_cleaned(observations, problem, fitter, steps, rng, progress)
         periodogram, scale = searched.periodogram, searched.periodogram.fit.noise.unit
         equations = _on_grid(searched, band, fs) if wanted is None else periodogram.at(wanted / fs)
@@ -126,17 +132,17 @@ def scan_observations(
         upper_limits=upper_limits(chi2, dof, solved.strengths[0]) * scale,
         false_alarm=chances,
         peaks=(*peaks, *images),
-        notes=(*searched.doubts, *searched.notes, *_alias_notes(peaks, fs, samples), *notices),
-        doubts=searched.doubts,
+        diagnostics=(*searched.diagnostics, *_alias_notes(peaks, fs, samples), *notices),
     )
 
 
-def _alias_notes(peaks: Sequence[Peak], fs: float, samples: int) -> Iterator[str]:
+def _alias_notes(peaks: Sequence[Peak], fs: float, samples: int) -> Iterator[Diagnostic]:
     for peak in peaks:
         if peak.false_alarm < SIGNIFICANT and (0.5 - peak.frequency / fs) * samples < ALIASED / 2:
-            yield (
+            yield warning(
+                Code.ALIAS,
                 f"The peak at {peak.frequency:.9g} is so near to the Nyquist frequency that the samples show only a "
-                "part of it. Its amplitude may be larger than its error says. Sample faster to tell."
+                "part of it. Its amplitude may be larger than its error says. Sample faster to tell.",
             )
 
 

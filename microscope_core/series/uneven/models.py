@@ -6,6 +6,10 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy import special
 
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    note,
+)
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.errors import AnalysisError, InputError
 from microscope_core.registry.methods import resolve
@@ -49,9 +53,10 @@ class AveragedNoise:
         shares = ", ".join(
             f"{fit.noise_model.model} {p:.0%}" for fit, p in zip(fits, chances, strict=True) if fit.noise_model
         )
-        note = f"The times are uneven, so the noise is an average over named models, by their evidence: {shares}."
+        message = f"The times are uneven, so the noise is an average over named models, by their evidence: {shares}."
         converged = bool(chances @ [fit.converged for fit in fits] > 0.5)
-        return evolve(best, values=values, covariance=covariance, converged=converged, notes=(note, *best.notes))
+        diagnostics = (note(Code.NOISE_MODEL, message), *best.diagnostics)
+        return evolve(best, values=values, covariance=covariance, converged=converged, diagnostics=diagnostics)
 
 
 def without_grid(fitter: Fitter) -> Fitter:

@@ -6,7 +6,7 @@ import numpy as np
 from attrs import evolve, field, frozen, validators
 from numpy.typing import NDArray
 
-from microscope_core import AnalysisError, Fit, InputError, Problem, Series, Spectrum
+from microscope_core import AnalysisError, Diagnostic, Fit, InputError, Problem, Series, Spectrum
 from microscope_core.numerics import (
     Autoregression,
     Circulant,
@@ -49,7 +49,7 @@ class _NoiseModel:
             return circulant_of(extended(middle, noise, fs, order, samples) if order > middle.order else middle, size)
 
         fit, solver = alternate(regression, first, model, self.max_iterations, rng)
-        return evolve(fit, doubts=_too_short(regression, order)), solver
+        return evolve(fit, diagnostics=_too_short(regression, order)), solver
 
 
 @frozen
@@ -106,7 +106,7 @@ class Karma(_NoiseModel):
             dof=float(np.count_nonzero(valid) - len(coefficients)),
             converged=converged,
             iterations=iteration,
-            doubts=_too_short(regression, model.order),
+            diagnostics=_too_short(regression, model.order),
         )
 
 
@@ -149,11 +149,12 @@ def _resolving_order(regression: Regression) -> int:
     return int(min((_PERIODS + halves / 2) * period, _ORDERS[1]))
 
 
-def _too_short(regression: Regression, order: int) -> tuple[str, ...]:
+def _too_short(regression: Regression, order: int) -> tuple[Diagnostic, ...]:
     period = _slowest_period(regression)
     if order >= 0.6 * period:
         return ()
-    return (
+    message = (
         f"The AR({order}) model is short beside the slowest signal's period of {period:.0f} samples, so its error "
-        "bar may be wrong. Use a higher order with the fast solver, or the estimator mecm.",
+        "bar may be wrong. Use a higher order with the fast solver, or the estimator mecm."
     )
+    return (Diagnostic("noise-misfit", "doubt", message),)

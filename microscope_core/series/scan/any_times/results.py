@@ -5,6 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from microscope_core.data.arrays import Floats, Indices
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import (
+    Diagnostic,
+    doubts_among,
+    note,
+    without_doubts,
+)
 from microscope_core.data.noise import SeriesEvent
 from microscope_core.data.problem import Problem
 from microscope_core.data.progress import Progress
@@ -16,13 +23,20 @@ from microscope_core.series.cleaning.events import notes_on
 from microscope_core.series.methods import Fitter, choose
 from microscope_core.series.observations import Observations
 from microscope_core.series.one_series import Steps
-from microscope_core.series.runs.joint import events_in, levelled_part, on_runs, posed_parts, run_notes
+from microscope_core.series.runs.joint import (
+    diagnostic_on_runs,
+    events_in,
+    levelled_part,
+    on_runs,
+    posed_parts,
+    run_notes,
+)
 from microscope_core.series.scan.any_times.lines import Lines
 from microscope_core.series.scan.any_times.search import Trials, search_lines, towering_lines
 from microscope_core.series.scan.any_times.sweep import OVERSAMPLING, Clock, Sweep
 from microscope_core.series.scan.any_times.weighting import WeightedPart
 from microscope_core.series.scan.line_fit import NOTHING_LEFT
-from microscope_core.series.scan.line_search import NOT_CONVERGED, ONLY_ROUNDING, too_many_lines
+from microscope_core.series.scan.line_search import ONLY_ROUNDING, not_converged, too_many_lines
 from microscope_core.series.scan.periodogram import MAIN_LOBE, Equations
 from microscope_core.series.scan.statistics import LISTED, MOST_LISTED, local_maxima, upper_limits
 
@@ -75,18 +89,23 @@ def scan_any_times(
         again = np.union1d(listed[:_ALL_EXACT], doubtful)
         equations.replace(again, _beside_lines(lines, frequencies[again], True))
     peaks = sorted(_peaks(lines, equations.part(listed), trials), key=lambda peak: -peak.snr)
-    aliases, remarks, doubts = _aliases(lines, trials, peaks, frequencies)
+    aliases, diagnostics = _aliases(lines, trials, peaks, frequencies)
     parts = lines.sweep.parts
-    doubts += [on_runs(part.posed.part, doubt) for part in parts for doubt in part.fit.doubts if part.fit.converged]
-    doubts += [NOT_CONVERGED] * (not all(part.noise.converged and part.fit.converged for part in parts))
-    notes = [note for part in parts for note in part.fit.notes if note not in part.fit.doubts]
-    notes += [*notes_on(events[lines.sweep], observations.place), *[too_many_lines(len(lines.lines))] * more]
-    notes += [ONLY_ROUNDING] * lines.leave_only_rounding
+    for part in parts:
+        if part.fit.converged:
+            diagnostics += [diagnostic_on_runs(part.posed.part, one) for one in doubts_among(part.fit.diagnostics)]
+        diagnostics += without_doubts(part.fit.diagnostics)
+    if not all(part.noise.converged and part.fit.converged for part in parts):
+        diagnostics.append(not_converged())
+    diagnostics += notes_on(events[lines.sweep], observations.place)
+    if more:
+        diagnostics.append(too_many_lines(len(lines.lines)))
+    if lines.leave_only_rounding:
+        diagnostics.append(ONLY_ROUNDING)
     if clock.top < max(timeline.fs / 2, frequencies.max()) * (1 - 1e-6):
-        notes.append(
-            f"Lines were sought only up to {clock.top:.4g}. Any beyond count as noise, and may show as aliases."
-        )
-    notes += run_notes(observations, [part.posed for part in parts])
+        message = f"Lines were sought only up to {clock.top:.4g}. Any beyond count as noise, and may show as aliases."
+        diagnostics.append(note(Code.COVERAGE, message))
+    diagnostics += run_notes(observations, [part.posed for part in parts])
     solved = equations.solved()
     return Scan(
         frequencies=frequencies,
@@ -96,8 +115,7 @@ def scan_any_times(
         upper_limits=upper_limits(solved.chi2, solved.dof, solved.strengths[0]),
         false_alarm=trials.chances(solved.chi2, solved.dof),
         peaks=(*peaks, *aliases),
-        notes=tuple(dict.fromkeys((*doubts, *remarks, *notes))),
-        doubts=tuple(doubts),
+        diagnostics=tuple(diagnostics),
     )
 
 
@@ -183,12 +201,9 @@ def _peaks(lines: Lines, equations: Equations, trials: Trials, image_of: float |
         )
 
 
-def _aliases(
-    lines: Lines, trials: Trials, peaks: list[Peak], searched: Floats
-) -> tuple[list[Peak], list[str], list[str]]:
+def _aliases(lines: Lines, trials: Trials, peaks: list[Peak], searched: Floats) -> tuple[list[Peak], list[Diagnostic]]:
     """What a periodogram that had not fitted a line would show of it; and notes and doubts on which is the true one."""
-    notes: list[str] = []
-    doubts: list[str] = []
+    diagnostics: list[Diagnostic] = []
     clock, found = lines.sweep.clock, []
     significant = np.array([peak.frequency for peak in peaks if peak.false_alarm < SIGNIFICANT])
     for index, line in enumerate(lines.lines):
@@ -202,9 +217,12 @@ def _aliases(
         rivals, heights = lines.summits(chi2 * np.isin(np.arange(len(chi2)), places), index)
         odds = np.exp(((heights - own.chi2) * lines.calibrated(own).whole / own.whole / 2).clip(max=50)).sum()
         if odds / (1 + odds) > _ALIAS_ODDS[0] and index in _nearest_lines(lines, significant):
-            (doubts if odds / (1 + odds) > _ALIAS_ODDS[1] else notes).append(
+            message = (
                 f"The line at {line.frequency:.9g} may be at one of its aliases instead, such as {rivals[0]:.9g}, with "
                 f"a chance of {odds / (1 + odds):.1%}. The error of its frequency does not allow for that."
+            )
+            diagnostics.append(
+                Diagnostic(Code.ALIAS, "doubt" if odds / (1 + odds) > _ALIAS_ODDS[1] else "warning", message)
             )
         highest = clock.frequencies[places[: 50 * _MOST_ALIASES]]
         shown = [at for at in highest if np.abs(searched - at).min() * clock.span < MAIN_LOBE / 2]
@@ -213,4 +231,4 @@ def _aliases(
             found += [
                 peak for peak in _peaks(lines, equations, trials, float(line.frequency)) if peak.false_alarm < LISTED
             ]
-    return sorted(found, key=lambda peak: -peak.snr)[:MOST_LISTED], notes, doubts
+    return sorted(found, key=lambda peak: -peak.snr)[:MOST_LISTED], diagnostics

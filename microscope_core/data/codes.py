@@ -1,0 +1,110 @@
+"""The codes of all diagnostics. A code never changes its spelling, so programs may rely on it.
+
+docs/diagnostics.md tells a user what each one means and what to do about it.
+"""
+
+from enum import StrEnum
+
+
+class Code(StrEnum):
+    """What a diagnostic is about. Its severity, and not its code, decides whether the answer is trusted."""
+
+    # Any fit, scan or run
+
+    # How the data were read, and any samples that were lost in reading them.
+    INPUT = "input"
+    # A remark on the fit of one session of a campaign, or a plain sentence that came without a code.
+    METHOD = "method"
+    # An iteration reached its limit before it met its tolerance.
+    NO_CONVERGENCE = "no-convergence"
+    # Segments, or runs, differ by more than their errors allow.
+    DISAGREEMENT = "disagreement"
+    # A session or a run took no part in the answer.
+    LEFT_OUT = "left-out"
+
+    # The fit of one series
+
+    # The model explains the data to rounding error, so there is no noise to set an error bar.
+    ROUNDING = "rounding"
+    # The data have an offset that the design lacks.
+    FREE_OFFSET = "free-offset"
+    # How the noise model was chosen, or which part of it the data hardly constrain.
+    NOISE_MODEL = "noise-model"
+    # The residuals contradict the noise model.
+    NOISE_MISFIT = "noise-misfit"
+    # An error bar depends on the noise at frequencies that the record is too short to measure.
+    SLOW_NOISE = "slow-noise"
+    # How the measurement uncertainties of the samples were used.
+    STATED_ERRORS = "stated-errors"
+    # Error bars were enlarged, because the data scatter more than the noise model predicts.
+    WIDENED = "widened"
+    # Outliers, steps or changes of the noise level were detected.
+    EVENTS = "events"
+    # The cleaning failed, did not finish, or moved a value by more than it should.
+    CLEANING = "cleaning"
+    # Each run was given its own offset.
+    RUN_OFFSETS = "run-offsets"
+
+    # Scans
+
+    # A peak may lie at one of its aliases.
+    ALIAS = "alias"
+    # There are more lines than the scan fits.
+    MANY_LINES = "many-lines"
+    # The search did not cover every frequency, or every direction on the sky.
+    COVERAGE = "coverage"
+    # The data last longer than the signal keeps its phase.
+    COHERENCE = "coherence"
+
+    # A campaign's files and conventions
+
+    # The data contradict the assumed scale, sign or axes of the accelerations, or make them implausible.
+    CONVENTION = "convention"
+    # The model channels and the accelerations are dated by different clocks.
+    CLOCK_OFFSET = "clock-offset"
+    # The model channels are sampled too sparsely to be interpolated.
+    COARSE_MODEL = "coarse-model"
+    # The same samples occur in two sessions.
+    DUPLICATE = "duplicate"
+    # Most of a session is masked.
+    MASKED = "masked"
+    # A segment holds too few cycles of its signal to give a reliable error bar.
+    SHORT_SEGMENT = "short-segment"
+    # A bad session was left out at the user's request.
+    SKIPPED = "skipped"
+    # A repeated run found other input files than the first run did.
+    INPUTS_CHANGED = "inputs-changed"
+    # A repeated run used other versions of the software than the first run did.
+    VERSIONS_CHANGED = "versions-changed"
+
+    # A campaign's calibration
+
+    # No session and no prior constrains a parameter that could move δ.
+    UNCALIBRATED = "uncalibrated"
+    # Some parameters stayed at their priors.
+    PRIOR = "prior"
+    # A calibration is less precise than it is required to be.
+    PRECISION = "precision"
+    # The sessions can barely tell two parameters apart.
+    DEGENERATE = "degenerate"
+    # Repeated calibrations show that a parameter changes with time.
+    AGEING = "ageing"
+
+    # A campaign's measurement of δ
+
+    # There is no EP session.
+    NO_SCIENCE = "no-science"
+    # The residuals of a session show something that the model lacks.
+    POOR_FIT = "poor-fit"
+    # A session's error is much larger than its quiet stretches would give.
+    COSTLY = "costly"
+    # The mask is modulated at f_EP.
+    MASK_LINE = "mask-line"
+    # A quantity that must be zero is not.
+    NULL_TEST = "null-test"
+    # The signal in quadrature with a violation is not zero.
+    DELTA_Z = "delta-z"
+    # A disturbance follows g_x, and its coupling is unknown.
+    UNKNOWN_SYSTEMATIC = "unknown-systematic"
+    # δ includes a fake violation.
+    INJECTED = "injected"
