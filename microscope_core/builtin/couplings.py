@@ -43,7 +43,12 @@ class Equivalence(LinearTerm):
 class CommonMode(LinearTerm):
     """The common mode seen through unequal sensors: 2 a_d · Γc."""
 
-    parameters: ClassVar = (Parameter("a_d11"), Parameter("a_d12", "rad"), Parameter("a_d13", "rad"))
+    # The largest values, here and for k2d, are those that the paper's table of calibrations allows before calibration.
+    parameters: ClassVar = (
+        Parameter("a_d11", largest=0.01),
+        Parameter("a_d12", "rad", largest=1.5e-3),
+        Parameter("a_d13", "rad", largest=1.5e-3),
+    )
     channels: ClassVar = ("common",)
 
     def partials(self, session: Session, values: Mapping[str, float]) -> Mapping[str, Floats]:
@@ -65,7 +70,7 @@ class AngularCoupling(LinearTerm):
 class Quadratic(LinearTerm):
     """The sensors' quadratic response: (k2c + k2d) Γ1x² − (k2c − k2d) Γ2x²."""
 
-    parameters: ClassVar = (Parameter("k2d", "s²/m"), Parameter("k2c", "s²/m"))
+    parameters: ClassVar = (Parameter("k2d", "s²/m", largest=14_000.0), Parameter("k2c", "s²/m"))
     channels: ClassVar = ("common", "half_difference")
 
     def partials(self, session: Session, values: Mapping[str, float]) -> Mapping[str, Floats]:

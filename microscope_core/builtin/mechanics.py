@@ -11,8 +11,9 @@ from microscope_core.data.calibration import Parameter
 from microscope_core.data.session import Session
 from microscope_core.interfaces import Role
 
-_ALIGNMENT = (Parameter("a_c12", "rad"), Parameter("a_c13", "rad"))
-_OFFCENTRING = tuple(Parameter(f"offcentring_{axis}", "m") for axis in "xyz")
+# The largest values are those that the paper's table of calibrations allows before calibration.
+_ALIGNMENT = (Parameter("a_c12", "rad", largest=2.6e-3), Parameter("a_c13", "rad", largest=2.6e-3))
+_OFFCENTRING = tuple(Parameter(f"offcentring_{axis}", "m", largest=20e-6) for axis in "xyz")
 _SYMMETRIC = ((0, 1, 2), (1, 3, 4), (2, 4, 5))
 
 

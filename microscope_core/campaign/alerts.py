@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from microscope_core.campaign.bad_sessions import described
+from microscope_core.campaign.driver import CampaignSolution
 from microscope_core.data.calibration import Parameter
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import (
@@ -35,10 +36,15 @@ _NEARLY_DEGENERATE = 0.999
 # δ's error over that of the quiet stretches. The measure is itself good to some 15 %.
 _COSTLY = 1.6
 _MOST_PLACES = 3
+# The masked fraction of a session that deserves a warning. The mission lost up to some 40 % to glitches.
+_MOSTLY_MASKED = 0.5
 
 
-def alerts(result: Result, parameters: Mapping[str, Parameter], passes_converged: bool) -> tuple[Diagnostic, ...]:
-    found = [*_of_campaign(result, parameters, passes_converged)]
+def alerts(result: Result, solution: CampaignSolution) -> tuple[Diagnostic, ...]:
+    """Return the diagnostics that follow from a result's own tests and tables."""
+    found = [] if solution.converged else [_no_convergence(result, solution.unsettled_by)]
+    found += _of_campaign(result, solution.campaign.analysis.equation.parameters)
+    found += [warning(Code.DUPLICATE, one.reason) for one in result.left_out if one.cause == "duplicate"]
     found += [warning(Code.SKIPPED, f"Left out: {described(bad)}") for bad in result.left_out if bad.cause == "bad"]
     found += _of_checks(result)
     for session in result.sessions:
@@ -54,13 +60,24 @@ def alerts(result: Result, parameters: Mapping[str, Parameter], passes_converged
     return tuple(found)
 
 
-def _of_campaign(result: Result, parameters: Mapping[str, Parameter], passes_converged: bool) -> Iterator[Diagnostic]:
-    if not passes_converged:
-        yield doubt(
-            Code.NO_CONVERGENCE,
-            f"The calibration did not converge in {result.settings.max_passes} passes (last move "
-            f"{result.passes[-1].largest_move:.2g}σ). Raise max_passes; until then, do not trust these values.",
+def _no_convergence(result: Result, unsettled_by: float | None) -> Diagnostic:
+    settings = result.settings
+    if unsettled_by is None:
+        cause = f"the last pass still moved a parameter by {result.passes[-1].largest_move:.2g}σ"
+    else:
+        cause = (
+            f"the sessions were last fitted at values that lie {unsettled_by:.2g}σ from the solution, and each new fit "
+            "moves the solution again"
         )
+    message = (
+        f"The calibration did not converge in {settings.max_passes} passes: {cause}, where the tolerance is "
+        f"{settings.tolerance:g}σ. Raise max_passes. If that does not help, look for a session that the model "
+        "fits poorly."
+    )
+    return doubt(Code.NO_CONVERGENCE, message)
+
+
+def _of_campaign(result: Result, parameters: Mapping[str, Parameter]) -> Iterator[Diagnostic]:
     if result.headline is None:
         yield warning(Code.NO_SCIENCE, "No EP session was fitted, so δ was not measured.")
     for name, agreed in result.agreement.items():
@@ -87,8 +104,8 @@ def _of_campaign(result: Result, parameters: Mapping[str, Parameter], passes_con
     if kept:
         yield warning(
             Code.PRIOR,
-            f"Left at the prior, as no session estimated it: {', '.join(kept)}. The error of δ allows only for the "
-            "prior's σ, which is zero unless a campaign file sets it.",
+            f"Left at the prior, as no session estimated it: {', '.join(kept)}. The statistical error of δ allows only "
+            "for the prior's σ, which is zero unless a campaign file sets it.",
         )
     if unmet := [name for name, estimate in result.parameters.items() if estimate.meets_required is False]:
         yield warning(Code.PRECISION, f"Less precise than required: {', '.join(unmet)}. Add calibration sessions.")
@@ -145,6 +162,12 @@ def _of_session(session: SessionResult) -> Iterator[Diagnostic]:
     for message in quality.notes:
         code = Code.METHOD if quality.converged else Code.NO_CONVERGENCE
         yield Diagnostic(code, "doubt" if message in quality.doubts else "warning", f"{session.name}: {message}")
+    if session.masked > _MOSTLY_MASKED:
+        message = (
+            f"{session.masked:.0%} of {session.name} is masked or missing. Check that its mask file has 1 for a good "
+            "sample, and that the mask settings suit its glitches."
+        )
+        yield warning(Code.MASKED, message)
     if quality.cost and quality.cost > _COSTLY:
         yield warning(Code.COSTLY, _cost_of(session))
     faults = []

@@ -17,7 +17,7 @@ from microscope_core.campaign.kept.remote import vouched
 from microscope_core.campaign.opening import PathLike
 from microscope_core.campaign.scheduling import suitable_workers
 from microscope_core.campaign.screening import Screening, screen
-from microscope_core.data.progress import Progress
+from microscope_core.data.progress import Progress, silent
 from microscope_core.data.result import LeftOut
 from microscope_core.errors import InputError, MicroscopeError
 from microscope_core.io.files.atomic import require_writable
@@ -59,7 +59,7 @@ class Context:
     fresh: bool
     workers: int | None
     scheduler: str | None
-    progress: Progress
+    progress: Progress = silent
 
     def work_on(self, opener: Opener, work: Callable[[OpenCampaign], T]) -> T:
         """If a file is replaced meanwhile, start again: no answer mixes two versions of it, or names the wrong one."""

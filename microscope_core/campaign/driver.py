@@ -18,6 +18,7 @@ from microscope_core.campaign.epochs import Epochs, moving_parameters
 from microscope_core.campaign.kept.keeper import Keeper
 from microscope_core.campaign.monte_carlo import draw_parameters, propagated
 from microscope_core.campaign.scheduling import longest_first
+from microscope_core.campaign.short_segments import has_short_segments, widen_short_segments
 from microscope_core.data.arrays import Floats
 from microscope_core.data.progress import Progress
 from microscope_core.data.result import LeftOut
@@ -25,7 +26,7 @@ from microscope_core.errors import InputError, MicroscopeError, PluginError
 from microscope_core.series.cleaning.findings import Findings
 from microscope_core.session.analysis import Analysis, StartingPoint
 from microscope_core.session.reduction import FitRequest, SegmentSystem, reduce_session
-from microscope_core.session.segments import Segment, parameters_of
+from microscope_core.session.segments import Segment, headline_of, parameters_of
 from microscope_core.workers.mapping import Mapper
 
 # The passes that say where to linearise next cost nothing, so they go on to this many, or to this move in σ.
@@ -38,7 +39,10 @@ _FIRST_SAMPLES = 476_000
 
 @frozen(eq=False)
 class CampaignSolution:
-    """passes: the estimates after each, with its largest move in σ. science: the last step, on the EP sessions."""
+    """passes: the estimates after each, with its largest move in σ. science: the last step, on the EP sessions.
+
+    unsettled_by: if the linearisations did not settle, how far the last one lay from the solution, in σ.
+    """
 
     campaign: CampaignSystem
     passes: list[tuple[Estimates, float]]
@@ -46,6 +50,7 @@ class CampaignSolution:
     science: Step
     final: Estimates
     converged: bool
+    unsettled_by: float | None = None
 
 
 @frozen(eq=False)
@@ -59,18 +64,22 @@ class Driver:
 
     def solve(self) -> CampaignSolution:
         settings = self.analysis.settings
-        first, campaign, settled = self._linearise_until_settled()
+        first, campaign, unsettled_by = self._linearise_until_settled()
+        if has_short_segments(campaign):
+            campaign = widen_short_segments(campaign, iterate_passes(campaign), headline_of(self.segments))
         passes = self._jointly(campaign) if settings.joint else self._passes(first, campaign)
         calibrated = passes[-1][0]
         science = campaign.science_step(calibrated)
         final = calibrated if settings.joint and not settings.per_session else science.estimates
         if settings.propagate == "monte-carlo" and campaign.science:
             final = self._redrawn(campaign, calibrated, science, final)
-        converged = settled and (settings.joint or passes[-1][1] < settings.tolerance)
-        return CampaignSolution(campaign, passes, calibrated, science, final, converged)
+        converged = unsettled_by is None and (settings.joint or passes[-1][1] < settings.tolerance)
+        return CampaignSolution(campaign, passes, calibrated, science, final, converged, unsettled_by)
 
-    def export(self, solution: CampaignSolution, folder: Path) -> None:
-        self._fit_all("Exporting", [evolve(request, export=folder) for request in self.requests_at(solution)])
+    def export(self, solution: CampaignSolution, folder: Path, doubts: tuple[str, ...]) -> None:
+        """Write each segment's calibrated data to `folder`, with the doubts about the run."""
+        requests = [evolve(request, export=folder, doubts=doubts) for request in self.requests_at(solution)]
+        self._fit_all("Exporting", requests)
 
     def requests_at(self, solution: CampaignSolution) -> list[FitRequest]:
         """Each segment with its own columns, corrected by the final values and cleaned as it was."""
@@ -102,8 +111,8 @@ class Driver:
             requests.append(FitRequest(segment, self.analysis, start))
         return requests
 
-    def _linearise_until_settled(self) -> tuple[CampaignSystem, CampaignSystem, bool]:
-        """The systems at the priors, the last ones, and whether these lie close enough to the solution."""
+    def _linearise_until_settled(self) -> tuple[CampaignSystem, CampaignSystem, float | None]:
+        """Return the systems at the priors, the last ones, and their distance from the solution (σ) if too far."""
         settings, priors = self.analysis.settings, self.analysis.priors[0]
         most = max(settings.max_passes, 2 if settings.joint else 1)
         if most == 1:
@@ -114,21 +123,21 @@ class Driver:
                 FitRequest(evolve(one, most_samples=_FIRST_SAMPLES), self.analysis, start) for one in self.segments
             ]
         first = campaign = self._combined(self._fit_all("Fitting at the priors", requests))
-        estimates = _end_of_passes(campaign)
+        estimates = iterate_passes(campaign)
         last_move = _move_from_start(campaign, estimates)
         for count in range(2, most + 1):
             requests = [evolve(request, diagnose=self.diagnose) for request in self._requests(estimates, campaign)]
             if count == 2:
                 requests = [evolve(request, start=evolve(request.start, findings=None)) for request in requests]
             campaign = self._combined(self._fit_all(f"Fitting again ({count})", requests))
-            estimates = campaign.jointly(campaign.priors()) if settings.joint else _end_of_passes(campaign)
+            estimates = campaign.jointly(campaign.priors()) if settings.joint else iterate_passes(campaign)
             move = _move_from_start(campaign, estimates)
             # Each move is a like share of the one before, which foretells the next.
             foretold = move * min(move / max(last_move, 1e-300), 1)
             if foretold < settings.tolerance or (move < _SURELY_LINEAR and not self.analysis.equation.signals):
-                return evolve(first, epochs=campaign.epochs), campaign, True
+                return evolve(first, epochs=campaign.epochs), campaign, None
             last_move = move
-        return evolve(first, epochs=campaign.epochs), campaign, last_move < settings.tolerance
+        return evolve(first, epochs=campaign.epochs), campaign, None if last_move < settings.tolerance else last_move
 
     def _combined(self, systems: Sequence[SegmentSystem]) -> CampaignSystem:
         """With a value for each epoch of the instrument's parameters on which the sessions disagree."""
@@ -138,7 +147,7 @@ class Driver:
             return steady
         sought = parameters_of(p for segment in self.segments for p in segment.purposes if p.name == SCIENCE)
         instrument = set(names) - {*sought, *self.analysis.equation.signals}
-        moving = moving_parameters(systems, names, _end_of_passes(steady).values, instrument)
+        moving = moving_parameters(systems, names, iterate_passes(steady).values, instrument)
         return evolve(steady, epochs=Epochs.of(systems, names, moving))
 
     def _passes(self, first: CampaignSystem, campaign: CampaignSystem) -> list[tuple[Estimates, float]]:
@@ -175,6 +184,7 @@ class Driver:
         shifts = np.zeros((settings.draws, starts[-1]))
         for index, system in zip(campaign.science, self._fit_all("Redrawing the parameters", requests), strict=True):
             shifts[:, starts[index] : starts[index + 1]] = system.shifts
+            shifts[:, starts[index] : starts[index + 1]] /= campaign.systems[index].widened
         return evolve(propagated(science, draws, shifts), values=final.values)
 
 
@@ -188,8 +198,9 @@ def _attempt(request: FitRequest) -> SegmentSystem | MicroscopeError:
         return error.with_traceback(None)
 
 
-def _end_of_passes(campaign: CampaignSystem) -> Estimates:
-    current = campaign.priors()
+def iterate_passes(campaign: CampaignSystem, start: Estimates | None = None) -> Estimates:
+    """Return the estimates at which the passes end, from `start` or else from the priors."""
+    current = start or campaign.priors()
     for _ in range(_MOST_TRIAL_PASSES):
         before, current = current.values, campaign.one_pass(current)
         if _largest_move(current, before) < _TRIAL_TOLERANCE:

@@ -12,7 +12,7 @@ from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
 from microscope_core.io.files.containers import Attribute, contents_of
 from microscope_core.io.mission.campaign_file import Campaign, ListedSession, named_among
-from microscope_core.io.mission.reader import read_with_notes
+from microscope_core.io.mission.reader import read_files
 from microscope_core.session.frequencies import measured_frequencies, samples_per_orbit
 from microscope_core.session.segments import Purpose, Segment, are_optional
 
@@ -82,10 +82,11 @@ def _read(
         overview = evolve(overview, containers=_containers(listed))
         files = listed.open()
         overview = evolve(overview, absent=tuple(files.lacking()), sources=files.sources())
-        session, diagnostics = read_with_notes(files)
-        notes = tuple(diagnostic.message for diagnostic in diagnostics)
+        reading = read_files(files, settings.conventions)
     except InputError as error:
         return evolve(overview, problems=(str(error),))
+    session = reading.session
+    notes = tuple(diagnostic.message for diagnostic in reading.diagnostics)
     frequencies = measured_frequencies(session)
     overview = evolve(
         overview,
@@ -98,7 +99,8 @@ def _read(
     )
     try:
         segment = Segment(session, tuple(purposes), ())
-        plan, faults = check_session(segment, segment.load().session, settings)
+        loaded = evolve(segment.load(), diagnostics=reading.diagnostics)
+        plan, faults = check_session(segment, loaded, settings)
     except InputError as error:
         # A channel that is absent is already in the table.
         shown = any(f"no {channel} channel" in str(error) for channel in overview.absent)

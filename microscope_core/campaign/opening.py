@@ -10,13 +10,14 @@ from microscope_core.data.result import LeftOut
 from microscope_core.data.session import Session
 from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
-from microscope_core.io.mission.campaign_file import ListedSession, named_among, read_campaign
+from microscope_core.io.mission.campaign_file import Campaign, ListedSession, named_among, read_campaign
 from microscope_core.io.mission.names import unit_of
 from microscope_core.io.stored.documents import merged, structure, unstructure
 from microscope_core.session.analysis import Analysis
 from microscope_core.session.segments import Segment
 
 PathLike = str | os.PathLike[str]
+GivenCampaign = PathLike | Campaign | Sequence[Session]
 
 
 def given_methods(
@@ -36,7 +37,7 @@ def given_methods(
 
 
 def open_campaign(
-    path: PathLike | Sequence[Session], unit: str | None, changes: Mapping[str, Any], objects: Mapping[str, object]
+    path: GivenCampaign, unit: str | None, changes: Mapping[str, Any], objects: Mapping[str, object]
 ) -> tuple[Analysis, list[Segment], list[LeftOut]]:
     """The methods, what is to be fitted, and the sessions that are already known to be left out."""
     sessions, settings, others = _sessions_and_settings(path, unit)
@@ -64,11 +65,11 @@ def open_campaign(
 
 
 def _sessions_and_settings(
-    path: PathLike | Sequence[Session], unit: str | None
+    path: GivenCampaign, unit: str | None
 ) -> tuple[Sequence[ListedSession | Session], Settings, Sequence[str]]:
     """Also the names of the other instrument's sessions."""
-    if isinstance(path, str | os.PathLike):
-        campaign = read_campaign(Path(path).absolute(), unit)
+    if isinstance(path, str | os.PathLike | Campaign):
+        campaign = path if isinstance(path, Campaign) else read_campaign(Path(path).absolute(), unit)
         return campaign.sessions, campaign.settings, campaign.other_unit
     given = [session for session in path if isinstance(session, Session)] if isinstance(path, Sequence) else []
     if not given or len(given) < len(path):

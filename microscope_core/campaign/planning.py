@@ -44,7 +44,7 @@ def prepare(
     equation, known = Equation.of(others[: len(terms)]), others[len(terms) :]
     settings = _with_known_names(settings, equation)
     free = set(equation.parameters if settings.estimate is None else (*settings.estimate, *equation.signals))
-    planned, left_out = plan_segments(sessions, known, free, settings.calibrate)
+    planned, left_out = plan_segments(sessions, known, free, settings)
     segments = []
     for segment in planned:
         for purpose in segment.purposes:
@@ -117,7 +117,7 @@ def purposes_of(name: str, entry: SessionEntry, known: Sequence[Purpose]) -> tup
 
 
 def plan_segments(
-    sessions: Sequence[ListedSession | Session], known: Sequence[Purpose], free: set[str], calibrate: bool
+    sessions: Sequence[ListedSession | Session], known: Sequence[Purpose], free: set[str], settings: Settings
 ) -> tuple[list[Segment], list[LeftOut]]:
     """Open the headers of every session that has something to estimate. Also list those that cannot be used."""
     segments, bad, unknown = [], [], []
@@ -126,7 +126,9 @@ def plan_segments(
         purposes = purposes_of(session.name, entry, known)
         if not purposes:
             unknown.append(session.name)
-        used = tuple(p for p in purposes if free & parameters_of([p]).keys() and (calibrate or p.name == SCIENCE))
+        used = tuple(
+            p for p in purposes if free & parameters_of([p]).keys() and (settings.calibrate or p.name == SCIENCE)
+        )
         if not used:
             continue
         if any(earlier[1] > later[0] for earlier, later in pairwise(sorted(entry.segments))):
@@ -137,7 +139,10 @@ def plan_segments(
             bad.append(LeftOut(session.name, "unsuitable" if are_optional(used) else "bad", str(error)))
             continue
         own = tuple(name for name in parameters_of(used) if name in free)
-        segments += [Segment(source, used, own, orbits, entry.bands) for orbits in entry.segments or [None]]
+        segments += [
+            Segment(source, used, own, orbits, entry.bands, conventions=settings.conventions)
+            for orbits in entry.segments or [None]
+        ]
     if unknown:
         mend = "Give them `purposes` in a campaign file"
         if len(known) == 1:

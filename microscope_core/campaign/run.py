@@ -1,6 +1,8 @@
 """A whole campaign, from its files to a result."""
 
-from collections.abc import Iterator, Sequence
+import os
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,18 +12,20 @@ from attrs import evolve
 from microscope_core.campaign.context import Context, OpenCampaign
 from microscope_core.campaign.injection import injected, recovered
 from microscope_core.campaign.opening import PathLike, given_methods, open_campaign
+from microscope_core.campaign.repeating import compare_with_earlier
 from microscope_core.campaign.summary import summarise
-from microscope_core.data.diagnostics import doubts_first
+from microscope_core.data.diagnostics import add_diagnostics, doubts_among
 from microscope_core.data.progress import Progress, silent
 from microscope_core.data.result import Result
 from microscope_core.data.session import Session
+from microscope_core.data.source import Source
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
-from microscope_core.io.mission.campaign_file import named_among, read_campaign
+from microscope_core.io.mission.campaign_file import Campaign, named_among, read_campaign
 from microscope_core.io.mission.reader import read_session
+from microscope_core.io.mission.selection import digest
+from microscope_core.io.stored.result_folder import PRODUCTS, staging_folder
 from microscope_core.io.stored.results import save_result
-
-PRODUCTS = "products"
 
 
 def run(
@@ -43,7 +47,8 @@ def run(
 ) -> Result:
     """Calibrate the instrument and estimate δ.
 
-    path: a folder or ZIP of sessions, a campaign .toml file, or sessions in memory.
+    path: a folder or ZIP of sessions, a campaign .toml file, or sessions in memory. The result.json of an
+        earlier run repeats that run, with any other arguments in place of its own settings.
     estimator, gapfill, drift, signals: plugins' names or objects. calibrations: objects to add to those installed.
     out: a folder for result.json; with `export`, for each session's calibrated data too. Each session's fit is kept
         there, and a later run reuses those that nothing has changed, unless it is `fresh`.
@@ -71,34 +76,89 @@ def run(
     """
     if export and out is None:
         raise InputError("export needs a folder to write to: give out as well.")
+    campaign = read_campaign(Path(path).absolute(), unit) if isinstance(path, str | os.PathLike) else path
     methods = given_methods(estimator, gapfill, drift, signals, calibrations)
-    products = Path(out).absolute() / PRODUCTS if export and out is not None else None
     context = Context(out=out, fresh=fresh, workers=workers, scheduler=scheduler, progress=progress)
-    result = context.work_on(partial(open_campaign, path, unit, settings, methods), partial(_result_of, products))
-    if out is not None:
-        save_result(result, Path(out))
+    if out is None:
+        return analyse_campaign(campaign, unit, settings, methods, context)
+    with staging_folder(Path(out)) as staging:
+        result = analyse_campaign(campaign, unit, settings, methods, context, staging / PRODUCTS if export else None)
+        save_result(result, staging, Path(out))
     return result
 
 
+def analyse_campaign(
+    campaign: Campaign | Sequence[Session],
+    unit: str | None,
+    changes: Mapping[str, Any],
+    methods: Mapping[str, object],
+    context: Context,
+    products: Path | None = None,
+) -> Result:
+    """Return the result of a campaign, without saving it.
+
+    changes: the settings that replace the campaign's own. methods: as `given_methods` returns them.
+    products: the folder to export each session's calibrated data to, if any.
+    """
+    if isinstance(noise := changes.get("noise"), str) and Path(noise).suffix:
+        changes = {**changes, "noise": str(Path(noise).absolute())}  # so that the run can be repeated from elsewhere
+    source = campaign.source if isinstance(campaign, Campaign) else Source()
+    source = evolve(source, own_methods=_own_methods({**methods, "noise": noise}))
+    earlier = campaign.earlier if isinstance(campaign, Campaign) else None
+    if earlier is not None:
+        _require_own_methods(earlier, source)
+    result = context.work_on(partial(open_campaign, campaign, unit, changes, methods), partial(_result_of, products))
+    result = evolve(result, source=source, inputs={**result.inputs, **_hash_of_spectrum(result.settings.noise)})
+    if earlier is not None and isinstance(campaign, Campaign):
+        result = add_diagnostics(result, *compare_with_earlier(result, earlier, campaign.new_sessions))
+    return result
+
+
+def _own_methods(methods: Mapping[str, object]) -> tuple[str, ...]:
+    """Return the arguments of `run` that hold an object of the user's, and not only names."""
+
+    def holds_object(given: object) -> bool:
+        if isinstance(given, list | tuple):
+            return any(map(holds_object, given))
+        return not isinstance(given, str | None)
+
+    return tuple(argument for argument, given in methods.items() if holds_object(given))
+
+
+def _require_own_methods(earlier: Result, source: Source) -> None:
+    assert earlier.source is not None
+    if lacking := [argument for argument in earlier.source.own_methods if argument not in source.own_methods]:
+        raise InputError(
+            f"That run was given Python objects as {', '.join(lacking)}, and no file can hold those. Repeat it from "
+            "Python, and give them to `run` again."
+        )
+
+
+def _hash_of_spectrum(noise: str | None) -> dict[str, str]:
+    """Return the SHA-256 of the file that gave the noise spectrum, if one did."""
+    if noise is None or not Path(noise).suffix:
+        return {}
+    return {f"noise/{Path(noise).name}": digest(Path(noise))}
+
+
 def _result_of(products: Path | None, campaign: OpenCampaign) -> Result:
-    """products: the folder to export to, if any."""
     screening, driver, plain, left_out = campaign.solved()
     solution, injection = plain, None
     if (added := campaign.analysis.settings.inject) is not None:
         driver = evolve(driver, segments=[evolve(one, alter=partial(injected, delta=added)) for one in driver.segments])
         solution = driver.solve()
         injection = recovered(added, plain, solution, driver.segments)
-    used = [segment.name for segment in driver.segments]
-    inputs = {path: digest for name in used for path, digest in screening.hashes[name].items()}
-    result = summarise(solution, driver.segments, inputs, left_out, injection)
-    notes = dict.fromkeys(alert for name in used for alert in screening.diagnostics[name])
+    result = summarise(solution, driver.segments, screening, left_out, injection)
     if products is not None:
-        driver.export(solution, products)
-    return evolve(result, diagnostics=doubts_first((*notes, *result.diagnostics)))
+        shutil.rmtree(products, ignore_errors=True)  # an attempt that a changing file cut short may have written some
+        driver.export(solution, products, tuple(one.message for one in doubts_among(result.diagnostics)))
+    return result
 
 
 def read_sessions(path: PathLike, unit: str | None = None) -> Iterator[Session]:
     """The sessions of a folder or campaign file, read one at a time, whole and uncorrected.
+
+    Any `conventions` that a campaign file states are applied, so the accelerations are in m/s².
 
     unit: SUEP or SUREF, where the campaign has both. `Session` lists the channels, with their shapes and units.
 
@@ -113,4 +173,8 @@ def read_sessions(path: PathLike, unit: str | None = None) -> Iterator[Session]:
     campaign = read_campaign(Path(path), unit)
     names = [*(listed.name for listed in campaign.sessions), *campaign.other_unit]
     excluded = named_among(names, campaign.settings.exclude)
-    return (read_session(listed.open()) for listed in campaign.sessions if listed.name not in excluded)
+    return (
+        read_session(listed.open(), campaign.settings.conventions)
+        for listed in campaign.sessions
+        if listed.name not in excluded
+    )

@@ -1,6 +1,7 @@
 """From the driver's solution to a Result."""
 
-from collections.abc import Mapping, Sequence
+import platform
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,25 +10,35 @@ from attrs import evolve
 from microscope_core.campaign.alerts import alerts
 from microscope_core.campaign.budget.statistical import statistical_budget
 from microscope_core.campaign.budget.systematic import systematic_budget, total
+from microscope_core.campaign.budget.uncalibrated import (
+    bound_uncalibrated,
+    uncalibrated_diagnostics,
+    uncalibrated_lines,
+)
 from microscope_core.campaign.combination import CampaignSystem, Estimates, Step, agreement
+from microscope_core.campaign.conventions import check_conventions, convention_doubts
 from microscope_core.campaign.driver import CampaignSolution
 from microscope_core.campaign.null_tests import null_tests
 from microscope_core.campaign.science import ScienceSegments
+from microscope_core.campaign.screening import Screening
+from microscope_core.campaign.short_segments import short_segment_diagnostics
 from microscope_core.data.diagnostics import add_diagnostics
 from microscope_core.data.result import Covariance, Estimate, Injection, LeftOut, Pass, Result
 from microscope_core.data.runs import Agreement
 from microscope_core.registry.discovery import installed
 from microscope_core.registry.methods import Method
+from microscope_core.session.analysis import Analysis
 from microscope_core.session.segments import Segment, headline_of, parameters_of
 
 
 def summarise(
     solution: CampaignSolution,
     segments: Sequence[Segment],
-    inputs: Mapping[str, str],
+    screening: Screening,
     left_out: Sequence[LeftOut] = (),
     injection: Injection | None = None,
 ) -> Result:
+    """Return the result of a solved campaign, with its budget, its tests and all its diagnostics."""
     campaign, final = solution.campaign, solution.campaign.overall(solution.final)
     analysis = campaign.analysis
     purposes = [purpose for segment in segments for purpose in segment.purposes]
@@ -53,9 +64,12 @@ def summarise(
     headline = headline_of(segments)
     moving = tuple(analysis.names[place] for place in campaign.epochs.moving)
     parameters, science = described(final, analysis.names), ScienceSegments.of(solution, headline, alone)
-    lines = systematic_budget(science) if science else ()
+    bounds = bound_uncalibrated(campaign, headline) if science and headline else []
+    lines = (*systematic_budget(science), *uncalibrated_lines(bounds)) if science else ()
     if science and headline:
         parameters[headline] = evolve(parameters[headline], systematic=total(lines))
+    fitted = [segment.name for segment in segments]
+    sensor_ratios = [screening.sensor_ratios[name] for name in fitted if name in screening.sensor_ratios]
     result = Result(
         parameters=parameters | _derived(campaign, solution.final),
         systematics=lines,
@@ -72,19 +86,42 @@ def summarise(
         settings=analysis.settings,
         seed=analysis.settings.seed,
         plugins=versions([*analysis.fitter.methods, analysis.drift, *analysis.equation.terms, *purposes]),
-        inputs=inputs,
+        inputs={path: digest for name in fitted for path, digest in screening.hashes.get(name, {}).items()},
+        conventions=check_conventions(campaign.systems, analysis, parameters, sensor_ratios),
         moving=moving,
         left_out=tuple(left_out),
         sessions=tuple(
             evolve(
                 system.summary,
-                parameters=described(step.estimates, system.own),
+                parameters=described(_marginal(step, campaign.seen_by(index, settled), analysis), system.own),
                 calibration=described(campaign.seen_by(index, settled), moving),
             )
             for index, (system, step) in enumerate(zip(campaign.systems, alone, strict=True))
         ),
     )
-    return add_diagnostics(result, *alerts(result, analysis.equation.parameters, solution.converged))
+    # The causes come before the symptoms that they may explain.
+    diagnostics = [diagnostic for name in fitted for diagnostic in screening.diagnostics.get(name, ())]
+    diagnostics += convention_doubts(result.conventions)
+    diagnostics += short_segment_diagnostics(result, campaign.systems)
+    if headline is not None:
+        diagnostics += uncalibrated_diagnostics(bounds, parameters[headline], parameters.get("delta_z"))
+    return add_diagnostics(result, *diagnostics, *alerts(result, solution))
+
+
+def _marginal(alone: Step, held: Estimates, analysis: Analysis) -> Estimates:
+    """Return a segment's own estimates with errors that allow for the uncertainty of any fitted signal.
+
+    The signals were fitted to these same data and took up a part of their noise. A segment's estimate at the fitted
+    signals therefore scatters less than a measurement would. The signals' errors are added as independent ones instead.
+    """
+    signals = [place for place in analysis.places(analysis.equation.signals) if not alone.solved[place]]
+    if not signals:
+        return alone.estimates
+    from_signals = alone.sensitivity[:, signals] @ held.errors[signals]
+    errors = alone.estimates.errors
+    if analysis.settings.propagate != "none":
+        errors = errors - from_signals
+    return Estimates(alone.estimates.values, np.hstack([errors, from_signals]))
 
 
 def _derived(campaign: CampaignSystem, final: Estimates) -> dict[str, Estimate]:
@@ -118,4 +155,5 @@ def versions(methods: Sequence[Method[Any]]) -> dict[str, str]:
 
     core = installed().entries[0]
     used = {method.distribution or f"own {method.kind} {method.name}": method.version for method in methods}
-    return {core.distribution: core.version, **used, "numpy": np.__version__, "scipy": scipy.__version__}
+    platform_versions = {"numpy": np.__version__, "scipy": scipy.__version__, "python": platform.python_version()}
+    return {core.distribution: core.version, **used, **platform_versions}

@@ -1,13 +1,11 @@
 """`microscope demo`."""
 
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Annotated
 
 import typer
 
 from microscope_core.cli import terminal
-from microscope_core.cli.run import analyse
 
 EXAMPLE = "microscope demo --out out/demo"
 
@@ -19,12 +17,16 @@ def command(
     seed: terminal.Seed = 0,
 ) -> None:
     """Simulate a small campaign with glitches, gaps and heating, analyse it, and compare with the truth."""
+    from microscope_core.campaign.context import Context
+    from microscope_core.cli.analysis import analyse, simulated_campaign
+    from microscope_core.data.source import SimulatedSource
     from microscope_core.io.files.atomic import require_writable
-    from microscope_core.simulation.campaign import simulate
-    from microscope_core.simulation.presets import demo_changes
+    from microscope_core.io.stored.documents import unstructure
+    from microscope_core.simulation.presets import demo_changes, scenario_of
 
     require_writable(out)
-    with TemporaryDirectory() as scratch:
-        with terminal.progress_bar() as progress:
-            simulate("demo", seed, **demo_changes()).write(scratch, progress)
-        analyse(Path(scratch), out, None, keep=False, seed=seed)
+    # The campaign is deleted afterwards, so no fit is worth caching.
+    context = Context(out=None, fresh=False, workers=None, scheduler=None)
+    simulated = SimulatedSource(scenario=unstructure(scenario_of("demo", demo_changes())), seed=seed)
+    with simulated_campaign(simulated) as (campaign, truth):
+        analyse(campaign, truth, out, context, {"seed": seed}, {})

@@ -17,6 +17,8 @@ def print_result(result: Result) -> None:
         terminal.print_table(*wording.segment_table(result))
     if result.systematics:
         terminal.print_table(*wording.systematics_table(result), prose=True)
+    if result.conventions:
+        terminal.print_table(*wording.convention_table(result), prose=True)
     for line in wording.summary(result):
         terminal.print_paragraph(line)
     terminal.warn(alert.message for alert in result.warnings)

@@ -11,7 +11,9 @@ EXAMPLE = "microscope run campaign/ --out results/ --estimator adam --gapfill in
 
 
 def command(
-    path: Annotated[Path, typer.Argument(help="A folder or ZIP of sessions, or a campaign .toml file.")],
+    path: Annotated[
+        Path, typer.Argument(help="A folder or ZIP of sessions, a campaign .toml file, or a result.json to repeat.")
+    ],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for result.json and report.html.")],
     estimator: terminal.EstimatorName = None,
     gapfill: terminal.FillerName = None,
@@ -55,6 +57,10 @@ def command(
     strict: terminal.Strict = False,
 ) -> None:
     """Calibrate the instrument and estimate the Eötvös parameter. Flags override a campaign file."""
+    from microscope_core.campaign.context import Context
+    from microscope_core.campaign.opening import given_methods
+    from microscope_core.cli.analysis import analyse, located_campaign
+
     flags = {
         "options": terminal.parse_options(option),
         "skip_bad": skip_bad or None,
@@ -64,8 +70,6 @@ def command(
         "propagate": propagate,
         "combine": combine,
         "per_session": per_session or None,
-        "signals": signal or None,
-        "drift": drift,
         "calibrate": False if no_calibration else None,
         "mask": {"enabled": False} if no_mask else None,
         "clean": {"enabled": False} if clipping_only else None,
@@ -73,28 +77,8 @@ def command(
         "seed": seed,
     }
     given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
-    given |= {"estimator": estimator, "gapfill": gapfill}
-    trusted = analyse(path, out, workers, unit=unit, export=export, scheduler=scheduler, fresh=fresh, **given)
+    methods = given_methods(estimator, gapfill, drift, signal or None, ())
+    context = Context(out=out, fresh=fresh, workers=workers, scheduler=scheduler)
+    with located_campaign(path, unit) as (campaign, truth):
+        trusted = analyse(campaign, truth, out, context, given, methods, export=export)
     terminal.require_trust(trusted or not strict, path)
-
-
-def analyse(path: Path, out: Path, workers: int | None, *, keep: bool = True, **arguments: Any) -> bool:
-    """Run, save, draw and print; say if it is trusted. keep: leave the sessions' fits under `out` for the next run."""
-    from attrs import evolve
-
-    from microscope_core.campaign.run import run
-    from microscope_core.cli.results import print_delta, print_result
-    from microscope_core.io.stored.results import read_truth, save_result
-    from microscope_core.report.pages import write_run_report
-
-    with terminal.progress_bar() as progress:
-        result = run(path, out=out if keep else None, workers=workers, progress=progress, **arguments)
-    if (truth := read_truth(path)) is not None:
-        if result.injection and result.headline in truth:
-            truth[result.headline] += result.injection.added
-        result = evolve(result, truth=truth)
-    save_result(result, out)
-    print_result(result)
-    terminal.tell(f"Wrote {out / 'result.json'} and {write_run_report(result, out, workers)}.")
-    print_delta(result)
-    return result.trusted

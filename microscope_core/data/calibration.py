@@ -13,6 +13,8 @@ class Parameter:
 
     assumed: no session is expected to measure it, so keeping the prior deserves no warning.
     optional: it is in a run, and in the `values` that its term gets, only if a session measures it or it has a prior.
+    largest: the largest size that the instrument's specification allows, in `unit`. It bounds the parameter's effect
+        on δ when nothing measures it, and an estimate far above it casts doubt on the unit of the accelerations.
 
     >>> import microscope_core as mc
     >>> sensitivity = mc.Parameter("thermal_sensitivity", "m/s²/K", value=4e-9, sigma=1e-9)
@@ -26,6 +28,7 @@ class Parameter:
     sigma: float = 0.0
     assumed: bool = field(default=False, kw_only=True)
     optional: bool = field(default=False, kw_only=True)
+    largest: float | None = field(default=None, kw_only=True)
 
 
 @frozen

@@ -6,6 +6,7 @@ from typing import Literal
 from attrs import evolve, field, frozen
 
 from microscope_core.data.codes import Code
+from microscope_core.data.conventions import ConventionCheck
 from microscope_core.data.diagnostics import (
     Diagnostic,
     doubt,
@@ -15,6 +16,7 @@ from microscope_core.data.diagnostics import (
 from microscope_core.data.markup import NOT_TRUSTED, html_table
 from microscope_core.data.runs import Agreement
 from microscope_core.data.settings import Settings
+from microscope_core.data.source import Source
 
 HEADER = ("parameter", "value", "σ", "unit", "source", "required σ")
 TRUTH_HEADER = ("truth", "pull")
@@ -214,11 +216,12 @@ class Injection:
 class LeftOut:
     """A session that was not fitted, and why.
 
-    It is bad; the user excluded it; no calibration recognises it; or it is of a kind that only sometimes serves one.
+    cause: it is "bad"; the user "excluded" it; it is "unrecognised" by any calibration; it is of a kind that only
+        sometimes serves one, and is "unsuitable"; it is too "short"; or it is a "duplicate" of another's samples.
     """
 
     name: str
-    cause: Literal["bad", "excluded", "unrecognised", "unsuitable"]
+    cause: Literal["bad", "excluded", "unrecognised", "unsuitable", "short", "duplicate"]
     reason: str
 
 
@@ -231,6 +234,9 @@ class Result:
     trusted: false if any diagnostic is a doubt. The values may then be wrong by more than their errors say.
     budget: the standard error of the `headline` parameter from noise, and from each parameter's uncertainty.
     systematics: the lines of its systematic error. injection: with one, δ here includes the fake violation.
+    conventions: for the scale, difference, sign, axes, gravity_sign and clock_offset of the files, a `status` of
+        "confirmed", "contradicted" or "assumed", and the `finding` behind it.
+    source: where the sessions were, and their own settings. `run` repeats a result from it and from `settings`.
     moving: the parameters that differ between epochs; `parameters` has their weighted means.
     truth: a simulation's input, attached after the analysis.
 
@@ -267,6 +273,8 @@ class Result:
     systematics: tuple[BudgetLine, ...] = ()
     null_tests: tuple[NullTest, ...] = ()
     injection: Injection | None = None
+    conventions: Mapping[str, ConventionCheck] = field(factory=dict)
+    source: Source | None = None
     _previous: tuple[Diagnostic, ...] = previous_diagnostics_field()
 
     def __attrs_post_init__(self) -> None:

@@ -16,7 +16,7 @@ class Session:
 
     ============================= ======== ===========================================================
     half_difference               (n,)     (Γ1x − Γ2x)/2, m/s²; sensor 1 is the inner mass
-    half_difference_yz            (2, n)   the same along y and z (simulated sessions only)
+    half_difference_yz            (2, n)   the same along y and z, which serve to check the conventions
     common                        (3, n)   (Γ1 + Γ2)/2, m/s²
     gravity                       (3, n)   g, m/s²
     gradient                      (6, n)   T = ∂g/∂x as xx, xy, xz, yy, yz, zz, 1/s²

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from attrs import Attribute, field, frozen, validators
 
 from microscope_core.data.arrays import Band
+from microscope_core.data.conventions import Conventions
 from microscope_core.data.systematic import Systematic
 from microscope_core.errors import InputError
 
@@ -104,6 +105,7 @@ class Settings:
     exclude: tuple[int | str, ...] = ()
     skip_bad: bool = False
     check_channels: bool = True
+    conventions: Conventions = field(factory=Conventions)
     calibrate: bool = True
     estimate: tuple[str, ...] | None = None
     per_session: tuple[str, ...] = ()

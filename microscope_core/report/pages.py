@@ -19,12 +19,12 @@ from matplotlib.figure import Figure
 from microscope_core.data.result import Result, SessionResult, parameter_table, shown
 from microscope_core.io.files.atomic import write_text
 from microscope_core.io.stored.documents import unstructure
+from microscope_core.io.stored.result_folder import REPORT
 from microscope_core.report import figures, wording
 from microscope_core.studies.records import Study, study_table
 from microscope_core.workers.machine import workers_for
 from microscope_core.workers.mapping import mapper
 
-REPORT = "report.html"
 _WIDTH = 6.4
 # The spectra of so many sessions lead the page.
 _LEADING_SPECTRA = 2
@@ -158,6 +158,7 @@ def write_run_report(result: Result, folder: Path, workers: int | None = 1) -> P
         panels=[*_run_panels(result), *_history_panels(result)],
         spectra=spectra,
         null_tests=wording.null_test_table(result),
+        conventions=wording.convention_table(result),
         systematics=wording.systematics_table(result),
         null_panels=[
             _panel(

@@ -8,6 +8,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
+from microscope_core.data.markup import NOT_TRUSTED
+
 # The palette of Okabe and Ito, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#999999",
@@ -87,3 +89,9 @@ def nothing(ax: Axes, why: str) -> Axes:
     ax.text(0.5, 0.5, why, ha="center", va="center", color=GREY, transform=ax.transAxes, parse_math=False)
     ax.set_axis_off()
     return ax
+
+
+def stamp_verdict(ax: Axes, *, trusted: bool) -> None:
+    """Mark the figure of an answer that is not trusted, so that the verdict stays with it when it is copied."""
+    if not trusted:
+        ax.text(0.98, 0.97, NOT_TRUSTED, transform=ax.transAxes, ha="right", va="top", color=RED, fontweight="bold")

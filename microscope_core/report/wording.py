@@ -8,6 +8,14 @@ from microscope_core.data.result import NullTest, Result, SessionResult, incompl
 _NEVER_ESTIMATED = "whatever is not declared, such as magnetism and the satellite's own gravity"
 _DONE: dict[str, str] = {"frozen": "frozen, masked", "drift": "warm-up, fitted"}
 _MOST_ROWS = 12
+_USUAL_CONVENTIONS = {
+    "scale": "1",
+    "difference": "half",
+    "sign": "1",
+    "axes": "xyz",
+    "gravity_sign": "1",
+    "clock_offset": "0",
+}
 
 
 def symbol(name: str) -> str:
@@ -75,6 +83,16 @@ def verdict(test: NullTest) -> str:
 
 def null_test_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
     return ("test", "p", "finding"), [(test.name, verdict(test), test.finding) for test in result.null_tests]
+
+
+def convention_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    """Return the header and rows that show each convention's value, and whether the data confirm it."""
+    rows: list[tuple[str, ...]] = []
+    for name, check in result.conventions.items():
+        stated = getattr(result.settings.conventions, name, None)
+        value = _USUAL_CONVENTIONS.get(name, "") if stated is None else stated
+        rows.append((name, value if isinstance(value, str) else f"{value:g}", check.status, check.finding))
+    return ("convention", "value", "status", "evidence"), rows
 
 
 def systematics_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:

@@ -73,7 +73,9 @@ class PosedProblem:
 def fit_session(segment: Segment, analysis: Analysis, start: StartingPoint) -> SessionFit:
     posed = pose_problem(segment, analysis, start)
     try:
-        clean = clean_fit(posed.problem, partial(_estimate, analysis, segment.name), posed.targets, start.findings)
+        clean = clean_fit(
+            posed.problem, partial(estimate_segment, analysis, segment.name), posed.targets, start.findings
+        )
     except AnalysisError as error:
         raise type(error)(f"{segment.name}: {error}") from error
     loaded = posed.loaded
@@ -129,7 +131,8 @@ def pose_problem(segment: Segment, analysis: Analysis, start: StartingPoint) -> 
     )
 
 
-def _estimate(analysis: Analysis, name: str, problem: Problem) -> Fit:
+def estimate_segment(analysis: Analysis, name: str, problem: Problem) -> Fit:
+    """Fit the regression of the segment `name` with the run's estimator."""
     rng = analysis.generator_for(name)
     fit = fit_problem(problem, analysis.fitter, rng)
     if analysis.settings.combine != "time":

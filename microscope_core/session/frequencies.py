@@ -1,5 +1,6 @@
 """A session's frequencies, measured from its own signals."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -11,6 +12,8 @@ from microscope_core.numerics.lines import strongest_line
 
 # Enough samples of |g| to tell the orbit.
 _ORBIT_SAMPLES = 2000
+# In cycles. Samples that are this far apart still follow a sinusoid; the rest of a longer gap does not count.
+_LONGEST_BRIDGED_GAP = 0.5
 
 
 def measured_frequencies(session: Session) -> dict[str, float]:
@@ -43,6 +46,18 @@ def _other_orbit(session: Session) -> float | None:
     sizes = np.linalg.norm(session["gravity"][:, observed[:: len(observed) // _ORBIT_SAMPLES + 1]], axis=0)
     ends = np.quantile(sizes, [0.05, 0.95])
     return frequency_at(sizes[sizes > 0]) if is_earth_orbit(*ends) and not is_mission_orbit(*ends) else None
+
+
+def count_cycles(session: Session, lines: Mapping[str, float]) -> float:
+    """Return how many cycles of its slowest signal a segment's valid samples reach over.
+
+    Gaps that are short beside a period cost precision, but they lose no cycle.
+    """
+    if not lines:
+        return math.inf
+    frequency = min(lines.values())
+    steps = np.diff(np.flatnonzero(session.valid)) * frequency / session.fs
+    return float(np.minimum(steps, _LONGEST_BRIDGED_GAP).sum())
 
 
 def samples_per_orbit(session: Session, frequencies: Mapping[str, float]) -> float:

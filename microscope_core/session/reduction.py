@@ -1,6 +1,7 @@
 """A session's fit, reduced to a few weighted linear equations in the campaign's parameters."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,8 +20,9 @@ from microscope_core.session.analysis import Analysis, StartingPoint
 from microscope_core.session.checks import SegmentChecks, check_segment
 from microscope_core.session.cleaning import listed_events, listed_lines
 from microscope_core.session.diagnostics import diagnose
-from microscope_core.session.fit import SessionFit, fit_session
-from microscope_core.session.frequencies import samples_per_orbit
+from microscope_core.session.fit import SessionFit, estimate_segment, fit_session
+from microscope_core.session.frequencies import count_cycles, samples_per_orbit
+from microscope_core.session.known_signals import KnownSignals, measure_known_signals
 from microscope_core.session.quality import quality_of
 from microscope_core.session.segments import Segment, headline_of
 
@@ -31,6 +33,7 @@ class SegmentSystem:
 
     target: shape (k,). matrix: shape (k, P). own: the parameters that the session is meant to estimate.
     middle: the date of its middle, in seconds.
+    cycles: how many of its slowest signal it holds. widened: the factor by which its errors have been enlarged.
     shifts: on request, shape (draws, k): what each of the drawn parameter sets adds to the right-hand side.
     """
 
@@ -42,8 +45,11 @@ class SegmentSystem:
     derived: Mapping[str, Combination]
     summary: SessionResult
     middle: float
+    cycles: float
     shifts: Floats | None = None
     checks: SegmentChecks | None = None
+    known_signals: KnownSignals | None = None
+    widened: float = 1.0
 
 
 @frozen(eq=False)
@@ -51,6 +57,7 @@ class FitRequest:
     """A segment to fit, and what is wanted from the fit beside its SegmentSystem.
 
     draws: deviations from the starting values, shape (D, P). export: the folder for its product.
+    doubts: those about the whole run, which its product must carry.
     """
 
     segment: Segment
@@ -59,6 +66,7 @@ class FitRequest:
     diagnose: bool = False
     draws: Floats | None = None
     export: Path | None = None
+    doubts: tuple[str, ...] = ()
 
 
 def reduce_session(request: FitRequest) -> SegmentSystem:
@@ -70,7 +78,7 @@ def reduce_session(request: FitRequest) -> SegmentSystem:
         count = len(done.columns)
         whiten = _whitener(done.fit.covariance[:count, :count], request.segment.name)
         response = _Response.of(done)
-        matrix = whiten @ np.column_stack([response(partial)[:count] for partial in done.partials])
+        matrix = whiten @ np.column_stack([response(signal)[:count] for signal in done.partials])
         done = evolve(done, partials=np.empty(0))
         shifts = None
         if request.draws is not None:
@@ -91,8 +99,10 @@ def reduce_session(request: FitRequest) -> SegmentSystem:
             done.plan.derived,
             _summary(done, request),
             done.session.start + len(done.session) / done.session.fs / 2,
+            count_cycles(done.session, done.plan.lines),
             shifts,
             _checks(done, request),
+            _known_signals(done, request),
         )
 
 
@@ -123,6 +133,14 @@ def _checks(done: SessionFit, request: FitRequest) -> SegmentChecks | None:
     assert headline is not None
     values = analysis.named(request.start.values)
     return check_segment(done, headline, done.plan.lines["f_EP"], analysis.equation, values)
+
+
+def _known_signals(done: SessionFit, request: FitRequest) -> KnownSignals | None:
+    if not request.diagnose:
+        return None
+    analysis, segment = request.analysis, request.segment
+    estimate = partial(estimate_segment, analysis, segment.name)
+    return measure_known_signals(done, analysis.named(request.start.values), estimate, science=segment.science)
 
 
 def _whitener(covariance: Floats, name: str) -> Floats:
@@ -195,4 +213,5 @@ def _product(done: SessionFit, request: FitRequest) -> Product:
         subtracted=subtracted,
         noise_scale=np.ones(len(residuals)) if done.clean.noise_scale is None else done.clean.noise_scale,
         events=listed_events(done.clean.findings, done.stuck, problem.fs, done.offset),
+        doubts=request.doubts,
     )

@@ -196,7 +196,7 @@ def _x_axis(segment: Segment, session: Session) -> tuple[Floats, Flags]:
     if isinstance(segment.source, Session):
         quaternions, valid = session["attitude"], session.valid
     else:
-        quaternions, valid = read_attitude(segment.source, session)
+        quaternions, valid = read_attitude(segment.source, session, segment.conventions.clock_offset or 0.0)
     known = np.where(valid, quaternions, 1.0).T
     return Rotation.from_quat(known, scalar_first=True).apply([1.0, 0.0, 0.0]).T, valid
 

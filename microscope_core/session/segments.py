@@ -1,19 +1,21 @@
 """What is to be fitted: each session or segment, with its calibrations."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from microscope_core.builtin import SCIENCE
 from microscope_core.data.arrays import Band
+from microscope_core.data.conventions import Conventions
 from microscope_core.data.diagnostics import Diagnostic
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration
 from microscope_core.io.mission.files import SessionFiles
-from microscope_core.io.mission.reader import read_with_notes
+from microscope_core.io.mission.reader import Reading, read_files
+from microscope_core.io.mission.stated_conventions import convert_session
 from microscope_core.registry.methods import Method
 from microscope_core.session.frequencies import measured_frequencies, samples_per_orbit
 
@@ -22,13 +24,18 @@ Purpose = Method[Calibration]
 _FEWEST_SAMPLES = 64
 
 
+class TooFewSamples(InputError):
+    """A segment has too few valid samples for any fit."""
+
+
 @frozen(eq=False)
 class LoadedSegment:
-    """offset: seconds from the whole session's first sample to this one's. diagnostics: the reader's."""
+    """offset: seconds from the whole session's first sample to this one's. The rest is as in the reader's `Reading`."""
 
     session: Session
     offset: float
     diagnostics: tuple[Diagnostic, ...]
+    sensor_ratio: float | None
 
 
 @frozen(eq=False)
@@ -38,6 +45,8 @@ class Segment:
     orbits: from and to, since the session's first sample. `own` lists the parameters it estimates.
 
     alter: what a study does to the session before the analysis sees it. most_samples: keep only so many valid ones.
+    conventions: those that the user states for the source.
+    omitted: stretches that another session holds too, from and to in seconds since the session's first sample.
     """
 
     source: SessionFiles | Session
@@ -47,6 +56,8 @@ class Segment:
     bands: tuple[Band, ...] = ()
     alter: Callable[[Session], Session] | None = None
     most_samples: int | None = None
+    conventions: Conventions = field(factory=Conventions)
+    omitted: tuple[Band, ...] = ()
 
     @property
     def name(self) -> str:
@@ -62,7 +73,8 @@ class Segment:
 
     def load(self) -> LoadedSegment:
         """The segment, from its first valid sample to its last."""
-        session, notes = (self.source, ()) if isinstance(self.source, Session) else read_with_notes(self.source)
+        reading = self._read()
+        session = _without_spans(reading.session, self.omitted)
         origin = session.start
         if self.orbits:
             orbit = samples_per_orbit(session, measured_frequencies(session))
@@ -73,9 +85,26 @@ class Segment:
             session = session.cut(*(round(end * orbit) for end in self.orbits))
         observed = np.flatnonzero(session.valid)[: self.most_samples]
         if len(observed) < _FEWEST_SAMPLES:
-            raise InputError(f"{self.name} has only {len(observed)} valid samples. Leave it out in a campaign file.")
+            raise TooFewSamples(f"{self.name} has only {len(observed)} valid samples. Leave it out in a campaign file.")
         session = evolve(session.cut(observed[0], observed[-1] + 1), name=self.name)
-        return LoadedSegment(self.alter(session) if self.alter else session, float(session.start - origin), notes)
+        offset = float(session.start - origin)
+        return LoadedSegment(
+            self.alter(session) if self.alter else session, offset, reading.diagnostics, reading.sensor_ratio
+        )
+
+    def _read(self) -> Reading:
+        if isinstance(self.source, Session):
+            return Reading(convert_session(self.source, self.conventions))
+        return read_files(self.source, self.conventions)
+
+
+def _without_spans(session: Session, spans: Sequence[Band]) -> Session:
+    if not spans:
+        return session
+    valid = session.valid.copy()
+    for start, stop in spans:
+        valid[round(start * session.fs) : round(stop * session.fs)] = False
+    return evolve(session, valid=valid)
 
 
 def parameters_of(purposes: Iterable[Method[Any]]) -> dict[str, float | None]:

@@ -8,10 +8,10 @@ from typing import Any
 
 from attrs import evolve
 
+from microscope_core.environment.instrument_noise import SPECTRA
 from microscope_core.errors import InputError
 from microscope_core.io.files.text import typed_path
 from microscope_core.io.stored.documents import merged, read_toml, structure, unstructure
-from microscope_core.simulation.noise import SPECTRA
 from microscope_core.simulation.scenario import Ageing, Disturbances, Flown, Instrument, Scenario, Troubles
 
 V2, V3 = 4.5, 17.5

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import signal
 
 from microscope_core.data.arrays import Floats
+from microscope_core.environment.instrument_noise import Density
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.simulation.flight import FS
-from microscope_core.simulation.noise import Density, NoiseSource
+from microscope_core.simulation.noise import NoiseSource
 from microscope_core.simulation.scenario import Troubles
 from microscope_core.simulation.slow_troubles import slow_trouble_signal
 

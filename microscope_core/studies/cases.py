@@ -9,6 +9,7 @@ from scipy import fft
 from microscope_core.data.calibration import Manoeuvre
 from microscope_core.data.problem import Problem
 from microscope_core.data.spectrum import Spectrum
+from microscope_core.environment.instrument_noise import SPECTRA
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.numerics.flags import runs
 from microscope_core.numerics.gaps import GapSolver
@@ -16,7 +17,7 @@ from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
 from microscope_core.simulation.disturbances import random_onsets
 from microscope_core.simulation.flight import FS, sample_count
-from microscope_core.simulation.noise import SPECTRA, NoiseSource
+from microscope_core.simulation.noise import NoiseSource
 from microscope_core.simulation.presets import V2, V3
 
 TRUTH = {"delta_x": 1e-14, "delta_z": 0.0, "offcentring_x": 1e-7, "offcentring_z": -1.5e-7}

@@ -14,7 +14,7 @@ from microscope_core.campaign.bad_sessions import refusal
 from microscope_core.campaign.driver import Driver
 from microscope_core.campaign.injection import injected
 from microscope_core.campaign.opening import open_campaign
-from microscope_core.campaign.screening import screen
+from microscope_core.campaign.screening import Screening, screen
 from microscope_core.campaign.summary import summarise
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.problem import Fit, Problem
@@ -196,7 +196,7 @@ def _opened(
 
 def _solved(analysis: Analysis, segments: list[Segment], alter: Callable[[Session], Session] | None) -> Result:
     segments = [evolve(segment, alter=alter) for segment in segments]
-    return summarise(Driver(analysis, segments, here, silent, diagnose=False).solve(), segments, {})
+    return summarise(Driver(analysis, segments, here, silent, diagnose=False).solve(), segments, Screening())
 
 
 def _final(result: Result) -> Mapping[str, Estimate]:

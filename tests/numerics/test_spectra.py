@@ -5,10 +5,10 @@ import pytest
 from support import FS, approx, coloured, gappy, red_psd, sinusoid
 
 import microscope_core as mc
+from microscope_core.environment.instrument_noise import SPECTRA
 from microscope_core.numerics import strongest_line
 from microscope_core.numerics.smoothing import smooth_spectrum
 from microscope_core.numerics.thinning import amplitude_spectrum
-from microscope_core.simulation.noise import SPECTRA
 
 
 def smoothed(density, seed):

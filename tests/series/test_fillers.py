@@ -6,7 +6,7 @@ from scipy import linalg
 from support import FS, approx, coloured, dense_conditional, gappy, known, red_psd, rms, sinusoid, small_campaign
 
 import microscope_core as mc
-from microscope_core.simulation.noise import design_noise
+from microscope_core.environment.instrument_noise import design_noise
 from microscope_gapfill_inpainting.dictionaries import Global, Multiscale
 
 

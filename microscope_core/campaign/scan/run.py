@@ -86,7 +86,7 @@ def scan_campaign(
 def _scanned_sessions(kind: Kind, highest: float, campaign: OpenCampaign) -> tuple[Group, list[Diagnostic]]:
     """In order of time, with the warnings on the campaign."""
     wanted = {segment.name for segment in _scannable(campaign.segments, kind)}
-    _, driver, solution, left_out = campaign.solved()
+    screening, driver, solution, left_out = campaign.solved()
     requests = [request for request in driver.requests_at(solution) if request.segment.name in wanted]
     if not requests:
         raise InputError("None of the sessions that could be scanned is left. See `microscope run` for why.")
@@ -94,7 +94,7 @@ def _scanned_sessions(kind: Kind, highest: float, campaign: OpenCampaign) -> tup
     for _, session in longest_first(campaign.map, scan_session, jobs, [request.segment for request in requests]):
         sessions.append(session)
         campaign.progress("Scanning the sessions", len(sessions), len(jobs))
-    alerts = list(summarise(solution, driver.segments, {}, left_out).diagnostics)
+    alerts = list(summarise(solution, driver.segments, screening, left_out).diagnostics)
     unscanned = (one.name for one in campaign.segments if one.science and one.name not in wanted)
     alerts += [warning(Code.LEFT_OUT, f"{name} has no attitude, and is not scanned.") for name in unscanned]
     return sorted(sessions, key=lambda session: (session.start, session.name)), alerts

@@ -18,11 +18,20 @@ class Track:
     good: Flags
     source: str
 
+    @property
+    def usual_step(self) -> float:
+        """The median time between its first samples, in seconds; zero if it has only one."""
+        steps = np.diff(self.times[:10_000])
+        return float(np.median(steps)) if len(steps) else 0.0
 
-def model_times(dates: Floats, grid: Grid, source: str) -> Floats:
-    """A model channel's dates, which may be in milliseconds or seconds, as seconds."""
+
+def model_times(dates: Floats, grid: Grid, source: str, late_by: float) -> Floats:
+    """Return a model channel's dates, which may be in milliseconds or seconds, as seconds on the accelerations' clock.
+
+    late_by: the seconds by which those dates are late.
+    """
     span = grid.step * grid.size
-    fitting = [times for times in (dates / 1000, dates) if overlaps(times, grid)]
+    fitting = [times for times in (dates / 1000 - late_by, dates - late_by) if overlaps(times, grid)]
     if not fitting:
         raise elsewhen(source, dates, grid)
     return min(fitting, key=lambda times: abs(np.log((np.ptp(times) + grid.step) / span)))

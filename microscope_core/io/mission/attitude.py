@@ -25,12 +25,15 @@ def continuous(tracks: Sequence[Track]) -> list[Track]:
     return [evolve(track, values=part, good=good) for track, part in zip(tracks, parts, strict=True)]
 
 
-def read_attitude(files: SessionFiles, session: Session) -> tuple[Floats, Flags]:
-    """At the session's own samples, shape (4, n), and where it is known."""
+def read_attitude(files: SessionFiles, session: Session, late_by: float) -> tuple[Floats, Flags]:
+    """Return the attitude at the session's samples, shape (4, n), and where it is known.
+
+    late_by: the seconds by which its dates are late.
+    """
     grid, tracks = Grid(session.start, 1 / session.fs, np.arange(len(session))), []
     for name, path in zip(names.QUATERNION, files.attitude, strict=True):
         dated = files.binary.get(name) or dated_channel(path, name, names.unit_of(files.name))
         values, good = dated.read()
-        tracks.append(Track(model_times(dated.read_dates(), grid, str(path)), values, good, str(path)))
+        tracks.append(Track(model_times(dated.read_dates(), grid, str(path), late_by), values, good, str(path)))
     parts = [resampled(track, grid) for track in continuous(tracks)]
     return np.array([values[0] for values, _ in parts]), np.all([valid for _, valid in parts], axis=0)

@@ -1,5 +1,6 @@
-"""A campaign: a bare folder of sessions, or a TOML file that lists them and sets the analysis."""
+"""A campaign: a bare folder of sessions, a TOML file that lists them and sets the analysis, or an earlier result."""
 
+import os
 import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
@@ -7,7 +8,9 @@ from pathlib import Path
 
 from attrs import evolve, field, frozen
 
+from microscope_core.data.result import Result
 from microscope_core.data.settings import SessionEntry, Settings
+from microscope_core.data.source import Source
 from microscope_core.environment.frames import seconds_since_2000
 from microscope_core.errors import InputError
 from microscope_core.io.files import archives
@@ -18,7 +21,8 @@ from microscope_core.io.mission.discovery import SessionPlaces, find_sessions, o
 from microscope_core.io.mission.files import SessionFiles, open_files
 from microscope_core.io.mission.selection import of_unit
 from microscope_core.io.mission.variables import VariableMap
-from microscope_core.io.stored.documents import read_toml, structure
+from microscope_core.io.stored.documents import read_toml, structure, unstructure
+from microscope_core.io.stored.results import load_result
 
 
 @frozen
@@ -45,14 +49,24 @@ class ListedSession:
 
 @frozen
 class Campaign:
-    """other_unit: the names of the sessions that were passed over as the other instrument's."""
+    """The sessions to analyse, and how.
+
+    source: the record from which a later run can find the same sessions again.
+    other_unit: the names of the sessions that were passed over as the other instrument's.
+    earlier: the result that is being repeated, if any. new_sessions: those that have appeared since, and are left out.
+    """
 
     sessions: tuple[ListedSession, ...]
     settings: Settings
+    source: Source
     other_unit: tuple[str, ...] = ()
+    earlier: Result | None = None
+    new_sessions: tuple[str, ...] = ()
 
 
 _DEFAULT_EPOCH = "2000-01-01"
+# The keys of a campaign file that say which files are read and how each session is used.
+_OF_SESSIONS = ("unit", "level", "epoch", "variables", "sessions")
 
 
 @frozen(kw_only=True)
@@ -69,11 +83,74 @@ def read_campaign(path: Path, unit: str | None = None, *, both_units: bool = Fal
     """`unit` overrides the file's. Unless `both_units`, a campaign must keep to one instrument."""
     if archives.is_folder(path):
         file, root = _CampaignFile(), path
+    elif is_result_file(path):
+        earlier = load_result(path)
+        return repeat_campaign(earlier, _find_folder(earlier, path), path, unit)
     elif path.exists():
         file = structure(read_toml(path), _CampaignFile, path)
         root = typed_path(file.folder, path)
     else:
         raise InputError(f"{path} does not exist. Give a folder of sessions, or a campaign .toml file.")
+    return _campaign_of(file, root, path, unit, both_units=both_units)
+
+
+def is_result_file(path: Path) -> bool:
+    """Return whether a path stands for the result of an earlier run, which is to be repeated."""
+    return path.suffix.lower() == ".json" and path.is_file()
+
+
+def repeat_campaign(earlier: Result, root: Path, path: Path, unit: str | None = None) -> Campaign:
+    """Return the campaign of the result that was read from `path`, whose sessions are now under `root`."""
+    assert earlier.source is not None
+    file = structure({**unstructure(earlier.settings), **earlier.source.campaign}, _CampaignFile, path)
+    campaign = _campaign_of(file, root, path, unit, both_units=False)
+    if unit is not None and unit.strip().upper() != file.unit:  # the other instrument repeats nothing
+        return campaign
+    known = [session for session in campaign.sessions if session.name in earlier.source.sessions]
+    if not known:
+        raise InputError(f"{root} holds none of the sessions of {path}. Put them back, or run that folder afresh.")
+    return evolve(
+        campaign,
+        sessions=tuple(known),
+        source=evolve(campaign.source, sessions=tuple(session.name for session in known)),
+        earlier=earlier,
+        new_sessions=tuple(one.name for one in campaign.sessions if one.name not in earlier.source.sessions),
+    )
+
+
+def _find_folder(earlier: Result, path: Path) -> Path:
+    """Return the folder of a result's sessions. One that was moved along with the result comes first."""
+    source = earlier.source
+    if source is None:
+        raise InputError(
+            f"{path} was written by a release that did not record where its sessions are, so it cannot be repeated. "
+            "Run its folder or campaign file again; the settings that it used are listed in it."
+        )
+    if source.simulated is not None:
+        raise InputError(f"The campaign of {path} was simulated and then deleted. `microscope run` makes it again.")
+    if source.folder is None:
+        raise InputError(
+            f"The sessions of {path} were in memory, not in files. Repeat it with the program that made it."
+        )
+    places = [Path(source.folder)]
+    if source.relative_folder is not None:
+        places.insert(0, Path(os.path.normpath(path.resolve().parent / source.relative_folder)))
+    holding = [place for place in places if archives.is_folder(place)]
+    if not holding:
+        raise InputError(f"The sessions of {path} were in {source.folder}, which is gone. Put them back there.")
+    # A path such as ".." leads somewhere wherever the result is copied to, so the sessions themselves must decide.
+    return next((place for place in holding[:-1] if _holds_sessions(place, earlier, path)), holding[-1])
+
+
+def _holds_sessions(root: Path, earlier: Result, path: Path) -> bool:
+    try:
+        repeat_campaign(earlier, root, path)
+    except InputError:
+        return False
+    return True
+
+
+def _campaign_of(file: _CampaignFile, root: Path, path: Path, unit: str | None, *, both_units: bool) -> Campaign:
     unit = (unit or file.unit or "").strip().upper() or None
     if unit not in (None, *names.UNITS):
         raise InputError(f"The unit is {unit!r}; choose {' or '.join(names.UNITS)}.")
@@ -87,7 +164,9 @@ def read_campaign(path: Path, unit: str | None = None, *, both_units: bool = Fal
     settings = Settings(**{name: getattr(file, name) for name in Settings.__annotations__})
     if settings.noise and Path(settings.noise).suffix:
         settings = evolve(settings, noise=str(typed_path(settings.noise, path)))
-    return Campaign(tuple(chosen), settings, others)
+    beside_settings = {key: value for key, value in unstructure(evolve(file, unit=unit)).items() if key in _OF_SESSIONS}
+    source = Source(folder=str(root.absolute()), campaign=beside_settings, sessions=tuple(one.name for one in chosen))
+    return Campaign(tuple(chosen), settings, source, others)
 
 
 def names_session(written: int | str, name: str) -> bool:

@@ -45,6 +45,7 @@ class SessionFiles:
     folder: the one that holds all its places. orbits: the orbit files, only if g and T must be computed.
     attitude: the quaternion files, if it has them. They are opened only if they are needed.
     sensors: each one's own x, if the session has those beside the difference, which is checked against them.
+    transverse: the difference along y and z, if the session has both. They serve to check the conventions.
     stamps: of all those files, as their headers were opened.
     """
 
@@ -57,6 +58,7 @@ class SessionFiles:
     attitude: tuple[Path, ...] = ()
     stamps: Mapping[Path, archives.Stamp] = field(factory=dict)
     sensors: tuple[DatedChannel, ...] = ()
+    transverse: tuple[DatedChannel, ...] = ()
 
     def has(self, *files: str) -> bool:
         return all(name in self.binary or name in self.text for name in files)
@@ -113,7 +115,7 @@ class SessionFiles:
     def in_use(self) -> dict[str, Path]:
         """Every file that a fit reads, by the session's name and its path from the session's folder."""
         paths = {*self.text.values(), *self.orbits}
-        for dated in (*self.binary.values(), *self.sensors):
+        for dated in (*self.binary.values(), *self.sensors, *self.transverse):
             paths |= {channel.path for channel in (dated.values, dated.dates, dated.mask) if channel}
         inside = {self._inside(path): path for path in paths}
         return {f"{self.name}/{name}": inside[name] for name in sorted(inside)}
@@ -142,8 +144,15 @@ def open_files(
     given = dict(given)
     orbits = found.pop(names.ORBIT, [])
     orbits = [given.pop(names.ORBIT)] if names.ORBIT in given else orbits
+    transverse_found = {name: found.pop(name, []) for name in names.HALF_DIFFERENCE[1:]}
+    transverse_given = {name: given.pop(name) for name in transverse_found if name in given}
     chosen = selection.choose_files(session.name, found, level, given)
     check_stated(session.name, session_number(session.name), _describing(containers, chosen))
+
+    def opened(usual: str, path: Path) -> DatedChannel:
+        if usual in mapped and is_container(path):
+            return DatedChannel(*open_variable(path, mapped[usual], variables.date_unit, epoch))
+        return dated_channel(path, usual, unit)
 
     binary, text = {}, {}
     for usual, path in _in_use(chosen).items():
@@ -151,10 +160,8 @@ def open_files(
             if archives.size_of(path) == 0:
                 raise InputError(f"{path} is empty. Copy or export the file again.")
             text[usual] = path
-        elif usual in mapped and is_container(path):
-            binary[usual] = DatedChannel(*open_variable(path, mapped[usual], variables.date_unit, epoch))
         else:
-            binary[usual] = dated_channel(path, usual, unit)
+            binary[usual] = opened(usual, path)
     homes = [place if archives.is_folder(place) else place.parent for place in session.places]
     files = SessionFiles(
         session.name, Path(os.path.commonpath([home.absolute() for home in homes])), binary, text, epoch
@@ -167,6 +174,12 @@ def open_files(
         with suppress(InputError):  # a level that is not read need not be whole
             pair = zip(selection.sensor_files(found), (axes[0] for axes in names.ACCELERATION.values()), strict=False)
             files = evolve(files, sensors=tuple(dated_channel(path, usual, unit) for path, usual in pair))
+        with suppress(InputError):  # the fit does not need them, so they must not stop it
+            transverse = [
+                opened(usual, transverse_given.get(usual) or selection.file_beside(paths, chosen[files.leading], usual))
+                for usual, paths in transverse_found.items()
+            ]
+            files = evolve(files, transverse=tuple(transverse))
     files = evolve(files, orbits=tuple(orbits)) if files.has(*names.QUATERNION) else files
     return evolve(files, stamps={path: archives.stamp_of(path) for path in (*files.in_use().values(), *files.attitude)})
 

@@ -9,6 +9,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from attrs import evolve
 
 from microscope_core.data.arrays import Floats
 from microscope_core.environment.frames import DAY
@@ -27,11 +28,12 @@ _NEAR_START = 3600.0
 _DAY_ROUNDING = 500.0
 
 
-def text_tracks(path: Path, group: tuple[str, ...], grid: Grid) -> dict[str, list[Track]]:
+def text_tracks(path: Path, group: tuple[str, ...], grid: Grid, late_by: float) -> dict[str, list[Track]]:
+    """Read a group of model channels, whose dates are `late_by` seconds late, onto the accelerations' clock."""
     days, seconds, *columns = _columns(path, 2 + sum(len(names.MODEL[channel]) for channel in group), group)
     if np.isnan(days + seconds).any():
         raise InputError(f"{path}: data row {np.argmax(np.isnan(days + seconds)) + 1} has no date. Mend it.")
-    times = row_times(days, seconds, grid, str(path))
+    times = row_times(days, seconds, evolve(grid, start=grid.start + late_by), str(path)) - late_by
     tracks = (Track(times, values, np.isfinite(values), str(path)) for values in columns)
     return {channel: [next(tracks) for _ in names.MODEL[channel]] for channel in group}
 

@@ -39,9 +39,9 @@ PACKETS = {"SUREF": ("410", "412"), "SUEP": ("411", "413")}
 ORBIT = "orbit"
 QUATERNION = tuple(f"Quaternion{part}" for part in range(4))
 
-ACCELERATIONS = (HALF_DIFFERENCE[0], *COMMON, *ACCELERATION["IS1"], *ACCELERATION["IS2"])
+ACCELERATIONS = (*HALF_DIFFERENCE, *COMMON, *ACCELERATION["IS1"], *ACCELERATION["IS2"])
 FIXED = (
-    HALF_DIFFERENCE[0],
+    *HALF_DIFFERENCE,
     *COMMON,
     *(name for group in (ACCELERATION, POSITION, MODEL) for files in group.values() for name in files),
     *MODEL_TEXT,

@@ -60,6 +60,14 @@ def choose_files(
     return chosen
 
 
+def file_beside(paths: Sequence[Path], anchor: Path, name: str) -> Path:
+    """Return the one of these files for `name` that goes with the x acceleration `anchor`, and is of its level."""
+    of_level = [path for path in paths if names.level_of(path) == names.level_of(anchor)]
+    if not of_level:
+        raise InputError(f"There is no {name}.bin beside {anchor}.")
+    return _best(of_level, anchor, name)
+
+
 def sensor_files(found: Mapping[str, Sequence[Path]]) -> tuple[Path, ...]:
     """Each sensor's x, of the latest level that has both; none if there is no such level."""
     inner, outer = (found.get(files[0], ()) for files in names.ACCELERATION.values())

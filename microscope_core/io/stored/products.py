@@ -17,7 +17,10 @@ from microscope_core.io.stored.documents import FORMAT
 
 @frozen(eq=False, kw_only=True)
 class Product:
-    """Series of shape (n,) in m/s², and the fit's `design`, shape (n, k), with a unit for each column's parameter."""
+    """Series of shape (n,) in m/s², and the fit's `design`, shape (n, k), with a unit for each column's parameter.
+
+    doubts: the messages of those diagnostics that make the whole run not trusted.
+    """
 
     name: str
     fs: float
@@ -33,11 +36,23 @@ class Product:
     subtracted: Mapping[str, float]
     noise_scale: Floats
     events: tuple[Event, ...]
+    doubts: tuple[str, ...]
 
 
 def file_name(session: str) -> str:
     """A name that is safe on every file system, and different for different sessions."""
     return re.sub(r"[^\w-]", lambda found: f"%{ord(found[0]):02X}", session.replace(" ", "_")) + ".h5"
+
+
+def is_product(path: Path) -> bool:
+    """Return whether a run wrote this file, under this name."""
+    import h5py
+
+    try:
+        with h5py.File(path, "r") as file:
+            return "format" in file.attrs and file_name(str(file.attrs.get("session"))) == path.name
+    except OSError:
+        return False
 
 
 def write_product(product: Product, folder: Path) -> None:
@@ -64,6 +79,7 @@ def write_product(product: Product, folder: Path) -> None:
     image = io.BytesIO()
     with h5py.File(image, "w") as file:
         file.attrs.update(format=FORMAT, session=product.name, fs=product.fs)
+        file.attrs.update(trusted=not product.doubts, doubts="\n".join(product.doubts))
         for name, (values, unit) in datasets.items():
             file.create_dataset(name, data=values).attrs["unit"] = unit
         file["design"].attrs.update(

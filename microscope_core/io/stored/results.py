@@ -7,6 +7,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+from attrs import evolve
+
 from microscope_core.data.result import Result
 from microscope_core.errors import InputError
 from microscope_core.io.files.text import read_text
@@ -20,8 +22,19 @@ _FIRST_DOUBT_CODES = ("no-convergence", "poor-fit", "null-test", "delta-z", "dis
 log = logging.getLogger(__name__)
 
 
-def save_result(result: Result, folder: Path) -> None:
+def save_result(result: Result, folder: Path, final_folder: Path | None = None) -> None:
+    """Write result.json to `folder`. `final_folder` is where the file will be moved to, if it is not to stay."""
+    if result.source is not None and result.source.folder is not None:
+        relative = _relative_path(result.source.folder, final_folder or folder)
+        result = evolve(result, source=evolve(result.source, relative_folder=relative))
     write_json(folder / RESULT, result)
+
+
+def _relative_path(path: str, start: Path) -> str | None:
+    try:
+        return Path(os.path.relpath(os.path.realpath(path), os.path.realpath(start))).as_posix()
+    except ValueError:  # they are on different drives of Windows
+        return None
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

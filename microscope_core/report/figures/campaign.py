@@ -33,6 +33,7 @@ def segments(result: Result, ax: Axes | None = None) -> Axes:
         entries.append((ax.axvline(result.truth[name] / _FEMTO, color=style.RED, linestyle="--"), "truth"))
     style.name_rows(ax, [re.sub("^Session_|_SUEP|_SUREF", "", session.name) for session in sessions])
     style.legend(ax, entries)
+    style.stamp_verdict(ax, trusted=result.trusted)
     return style.label(ax, f"{symbol(name)} (units of 1e-15)")
 
 

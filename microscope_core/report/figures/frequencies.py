@@ -39,4 +39,5 @@ def scan(found: Scan, ax: Axes | None = None, *, unit: str = "", frequency_unit:
             entries.append((ax.plot(*places, marker, color=colour, fillstyle="none")[0], name))
     style.logarithmic(ax, "xy")
     style.legend(ax, entries, columns=5)
+    style.stamp_verdict(ax, trusted=found.trusted)
     return style.label(ax, f"frequency ({frequency_unit})", f"amplitude ({unit})" if unit else "amplitude")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from attrs import frozen
 
 import microscope_core as mc
 
@@ -56,8 +57,9 @@ def limits(
         return
     if density is not None:
         raise mc.InputError("--density is for dark matter. Give the --out folder of `microscope scan --signal sky`.")
-    value, error, unit, notes = _of_result(result) if result else (delta or 0.0, sigma or 0.0, "SUEP", [])
-    error, charge, masses = math.hypot(error, systematic or 0.0), charge_named(charge), mass or _MASSES
+    measured = _read_delta(result) if result else _Delta(delta or 0.0, sigma or 0.0)
+    value, unit, notes = measured.value, measured.unit, list(measured.notes)
+    error, charge, masses = math.hypot(measured.error, systematic or 0.0), charge_named(charge), mass or _MASSES
     positive, negative = one_sided_bounds(value, error, confidence)
     if abs(value) > _DETECTION * error:
         notes.append(f"δ is {abs(value) / error:.1f}σ from zero. These bounds assume that it is no detection.")
@@ -68,19 +70,25 @@ def limits(
         keys = ("mass", "range", "spin_1", "spin_0")
         couplings = [{key: x if math.isfinite(x) else None for key, x in zip(keys, row, strict=True)} for row in rows]
         bounds = {"bounds": {"positive": positive, "negative": negative}, "couplings": couplings, "notes": notes}
-        typer.echo(json.dumps({"format": FORMAT, "delta": value, "sigma": error, **options, **bounds}, indent=2))
+        verdict = {"trusted": not measured.doubts, "doubts": measured.doubts}
+        document = {"format": FORMAT, "delta": value, "sigma": error, **verdict, **options, **bounds}
+        typer.echo(json.dumps(document, indent=2))
     else:
+        if measured.doubts:
+            typer.echo("NOT TRUSTED: the run's δ may be wrong by more than its error, and so may these limits.")
         typer.echo(f"From δ = {value:.2e} ± {error:.2e}, at {100 * confidence:g} % confidence:")
         typer.echo(f"δ < {positive:.1e} if it is positive, and −δ < {negative:.1e} if it is negative.")
         typer.echo(f"\nThe coupling g to {charge} is under:\nmass (eV)  range (m)  spin 1     spin 0")
         for row in rows:
             typer.echo("".join(f"{x:<11.1e}" for x in row).rstrip())
+    for reason in measured.doubts:
+        typer.echo(f"NOT TRUSTED: {reason}", err=True)
     for note in notes:
         typer.echo(f"Warning: {note}", err=True)
     if plot is not None:
         from microscope_new_physics.figure import save_limits
 
-        save_limits(plot, value, error, **options)
+        save_limits(plot, value, error, trusted=not measured.doubts, **options)
 
 
 def _is_scan(path: Path, preferred: bool) -> bool:
@@ -95,8 +103,18 @@ def _is_scan(path: Path, preferred: bool) -> bool:
     return False
 
 
-def _of_result(path: Path) -> tuple[float, float, str, list[str]]:
-    """δ, its total error, the instrument, and warnings."""
+@frozen
+class _Delta:
+    """δ, its total error and the instrument, with the warnings and the doubts that its limits inherit."""
+
+    value: float
+    error: float
+    unit: str = "SUEP"
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+
+def _read_delta(path: Path) -> _Delta:
     result = mc.load_result(path)
     if result.headline is None:
         raise mc.InputError(f"{path} has no δ: its campaign had no EP session.")
@@ -110,4 +128,5 @@ def _of_result(path: Path) -> tuple[float, float, str, list[str]]:
     if result.injection and result.injection.added:
         raise mc.InputError(f"{path} holds a fake violation. Run it again without --inject.")
     unit = "SUREF" if any("SUREF" in session.name.upper() for session in result.sessions) else "SUEP"
-    return estimate.value, math.hypot(estimate.sigma, estimate.systematic or 0.0), unit, notes
+    doubts = tuple(diagnostic.message for diagnostic in result.diagnostics if diagnostic.doubt)
+    return _Delta(estimate.value, math.hypot(estimate.sigma, estimate.systematic or 0.0), unit, tuple(notes), doubts)

@@ -49,7 +49,8 @@ def report(
     notes = [*_notes(scan.sky.coherence, marks), *scan.notes]
     if as_json:
         listed = [{"mass": mass, "line": label} for mass, label in lines]
-        typer.echo(json.dumps({**head, **options, "bands": rows, "instrument_lines": listed, "notes": notes}, indent=2))
+        found_limits = {"bands": rows, "instrument_lines": listed, "notes": notes}
+        typer.echo(json.dumps({**head, "trusted": scan.trusted, **options, **found_limits}, indent=2))
     else:
         _print(rows, **options)
     for note in notes:

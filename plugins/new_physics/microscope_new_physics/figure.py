@@ -21,10 +21,14 @@ def check_suffix(path: Path) -> None:
         raise InputError(f"--plot is {path}; end its name with {', '.join(_SUFFIXES)}.")
 
 
-def save_limits(path: Path, delta: float, sigma: float, *, charge: str, unit: str, confidence: float) -> None:
+def save_limits(
+    path: Path, delta: float, sigma: float, *, charge: str, unit: str, confidence: float, trusted: bool
+) -> None:
     check_suffix(path)
     figure, masses = Figure(figsize=(6.4, 4.2), layout="constrained"), np.geomspace(1e-15, 3e-12, 200)
     ax = figure.subplots()
+    if not trusted:
+        figure.suptitle("NOT TRUSTED")
     for spin, dash in ((1, "-"), (0, "--")):
         limits = coupling_limits(delta, sigma, masses, charge=charge, spin=spin, unit=unit, confidence=confidence)
         ax.loglog(masses, limits, dash, label=f"spin {spin}")

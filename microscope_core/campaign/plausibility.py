@@ -1,0 +1,58 @@
+"""Whether accelerations that are read as m/s² could have come from MICROSCOPE's instrument.
+
+A wrong unit scales the noise and the fitted parameters. These tests catch a factor of about five or more. They cannot
+see a factor of two or a sign, and they prove nothing: an instrument may really be that quiet or that poorly centred.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from microscope_core.campaign.short_segments import FEWEST_CYCLES
+from microscope_core.data.calibration import Parameter
+from microscope_core.data.result import Estimate
+from microscope_core.environment.instrument_noise import SPECTRA
+from microscope_core.session.reduction import SegmentSystem
+
+# Sound instruments exceed the largest allowed values by up to twice, and the spectra are known to better than that.
+_IMPLAUSIBLE_FACTOR = 3.0
+# A parameter must exceed its limit by this many of its errors.
+_SIGMAS = 3.0
+# In Hz. The flight spectrum is known in this band, and half an orbit of data measures it.
+_BAND = np.geomspace(3e-3, 0.3, 9)
+# A spectrum has the shape of a known one if the logarithm of their amplitude ratio scatters by less than this.
+_SAME_SHAPE = 0.35
+
+
+def find_implausible_scale(
+    systems: Sequence[SegmentSystem], declared: Mapping[str, Parameter], estimates: Mapping[str, Estimate]
+) -> list[str]:
+    """Return a clause for each thing that suggests another unit than m/s²."""
+    return [*_find_quiet_noise(systems), *_find_large_parameters(declared, estimates)]
+
+
+def _find_large_parameters(declared: Mapping[str, Parameter], estimates: Mapping[str, Estimate]) -> Iterator[str]:
+    for name, parameter in declared.items():
+        estimate = estimates[name]
+        if parameter.largest is None or estimate.status != "estimated":
+            continue
+        if abs(estimate.value) - _SIGMAS * estimate.sigma > _IMPLAUSIBLE_FACTOR * parameter.largest:
+            yield f"{name} is {abs(estimate.value) / parameter.largest:.3g} times its largest allowed value"
+
+
+def _find_quiet_noise(systems: Sequence[SegmentSystem]) -> Iterator[str]:
+    """Loud noise has many causes, so only noise that is too quiet counts against the unit."""
+    science = [system for system in systems if system.summary.science and system.cycles >= FEWEST_CYCLES]
+    if not science:
+        return
+    ratios = []
+    for system in science:
+        f_ep = np.array([system.summary.frequencies["f_EP"]])
+        ratios.append(np.sqrt(system.noise(f_ep) / SPECTRA["design"](f_ep)))
+    if (ratio := float(np.median(ratios))) < 1 / _IMPLAUSIBLE_FACTOR:
+        yield f"the noise at f_EP is {ratio:.2g} times the instrument's design level"
+        return
+    # The noise in flight is eight times the design's at f_EP, so a tenth of it passes the test above.
+    log_ratios = np.median([np.log(system.noise(_BAND) / SPECTRA["flight"](_BAND)) / 2 for system in science], axis=0)
+    if np.std(log_ratios) < _SAME_SHAPE and (ratio := float(np.exp(np.mean(log_ratios)))) < 1 / _IMPLAUSIBLE_FACTOR:
+        yield f"the noise has the spectrum seen in flight, but {ratio:.2g} times its amplitude"

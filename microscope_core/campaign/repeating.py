@@ -1,0 +1,61 @@
+"""What differs between a run and the earlier one that it repeats."""
+
+from collections.abc import Iterator, Sequence
+
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import Diagnostic, note, warning
+from microscope_core.data.result import Result
+
+# A message names at most this many files or sessions.
+_MOST_NAMED = 4
+
+
+def compare_with_earlier(result: Result, earlier: Result, new_sessions: Sequence[str]) -> Iterator[Diagnostic]:
+    """Yield a warning if the input files have changed since the `earlier` run, and a note if the software has.
+
+    new_sessions: those that have appeared in the campaign's folder since, and that the repeated run passed over.
+    """
+    changes = list(_changes_of_inputs(result, earlier))
+    if new_sessions:
+        changes.append(f"these sessions are new, and were not fitted: {_name_some(new_sessions)}")
+    if changes:
+        message = f"The inputs have changed since the run that this one repeats: {'; '.join(changes)}."
+        yield warning(Code.INPUTS_CHANGED, message + _describe_move(result, earlier))
+    versions = [
+        f"{name} {earlier.plugins[name]} is now {version}"
+        for name, version in result.plugins.items()
+        if earlier.plugins.get(name, version) != version
+    ]
+    if versions:
+        message = f"The software has changed since the run that this one repeats: {', '.join(versions)}."
+        yield note(Code.VERSIONS_CHANGED, message + _describe_move(result, earlier))
+
+
+def _changes_of_inputs(result: Result, earlier: Result) -> Iterator[str]:
+    assert result.source is not None and earlier.source is not None
+    if gone := [name for name in earlier.source.sessions if name not in result.source.sessions]:
+        yield f"these sessions are gone: {_name_some(gone)}"
+    # Other flags may fit other sessions, so the files are compared only in the sessions that both runs read.
+    in_both = set(map(_session_of, result.inputs)) & set(map(_session_of, earlier.inputs))
+    paths = sorted(path for path in {*result.inputs, *earlier.inputs} if _session_of(path) in in_both)
+    if changed := [path for path in paths if result.inputs.get(path) != earlier.inputs.get(path)]:
+        yield f"these files were changed, added or removed: {_name_some(changed)}"
+    left_out_before = {one.name for one in earlier.left_out}
+    if spoilt := [one.name for one in result.left_out if one.cause == "bad" and one.name not in left_out_before]:
+        yield f"these sessions can no longer be used: {_name_some(spoilt)}"
+
+
+def _session_of(path: str) -> str:
+    return path.partition("/")[0]
+
+
+def _name_some(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
+
+
+def _describe_move(result: Result, earlier: Result) -> str:
+    if result.headline is None or result.headline != earlier.headline:
+        return ""
+    now, then = result.parameters[result.headline], earlier.parameters[result.headline]
+    return f" δ has moved by {(now.value - then.value) / then.sigma:+.2g}σ."

@@ -1,0 +1,87 @@
+"""Writing the files of a run so that its folder never holds a mixture of two runs.
+
+Everything is first written to a hidden folder. Then the old result.json is moved away first, and the new one is moved
+in last. So a folder that has a result.json holds one whole run, and a folder without one is incomplete. If a move
+fails, the earlier run is put back.
+"""
+
+import filecmp
+import logging
+import secrets
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from microscope_core.errors import InputError
+from microscope_core.io.stored.products import is_product
+from microscope_core.io.stored.results import RESULT
+
+REPORT = "report.html"
+PRODUCTS = "products"
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def staging_folder(out: Path) -> Iterator[Path]:
+    """Yield a folder for a run's files, which take the place of those in `out` if the block ends well.
+
+    The folder does not exist until a file is written to it, so a run that is refused leaves nothing behind.
+    """
+    scratch = out.absolute() / f".run.{secrets.token_hex(4)}.partial"
+    try:
+        yield scratch / "new"
+        _commit(scratch / "new", scratch / "old", out)
+    except InputError as error:  # the user knows the files by their final names
+        if str(scratch) not in str(error):
+            raise
+        raise InputError(str(error).replace(str(scratch / "new"), str(out))) from error
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _commit(new: Path, old: Path, out: Path) -> None:
+    written = [path.relative_to(new) for path in sorted(new.rglob("*")) if path.is_file()]
+    written.sort(key=lambda path: path == Path(RESULT))
+    for path in written:
+        if (out / path).is_dir():
+            raise InputError(f"Cannot write {out / path}: it is a folder. Any earlier run is unchanged. Remove it.")
+    stale = [path for path in _files_of_earlier_run(new, out) if path not in written]
+    replaced = [path for path in reversed(written) if (out / path).exists()]
+    moves = [(out / path, old / path) for path in (*replaced, *stale)]
+    moves += [(new / path, out / path) for path in written]
+    try:
+        _move_all_or_none(moves)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {out}: {error.strerror or error}. Any earlier run there is unchanged. "
+            "Free some space, or choose another place."
+        ) from error
+    if stale:
+        with suppress(OSError):  # it stays if it is not empty
+            (out / PRODUCTS).rmdir()
+        names = " and ".join(dict.fromkeys(path.parts[0] for path in stale))
+        log.warning(f"Removed the {names} of an earlier run from {out}, because they do not describe this result.")
+
+
+def _files_of_earlier_run(new: Path, out: Path) -> list[Path]:
+    """Return the report and the products in `out`, unless they belong to the very same result."""
+    if (out / RESULT).is_file() and filecmp.cmp(new / RESULT, out / RESULT, shallow=False):
+        return []
+    # Without a result beside it, a report is a study's or the user's own.
+    report = [Path(REPORT)] if (out / RESULT).is_file() and (out / REPORT).is_file() else []
+    return report + [path.relative_to(out) for path in sorted((out / PRODUCTS).glob("*.h5")) if is_product(path)]
+
+
+def _move_all_or_none(moves: Sequence[tuple[Path, Path]]) -> None:
+    done = []
+    try:
+        for source, target in moves:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(source, target)
+            done.append((source, target))
+    except BaseException:
+        for source, target in reversed(done):
+            shutil.move(target, source)
+        raise
