@@ -38,6 +38,7 @@ def main() -> None:
         "gauntlet-fit": lambda: gauntlets.run("gauntlet.py", ("fit",), given.first_seed, 400),
         "gauntlet-scan": lambda: gauntlets.run("gauntlet.py", ("scan",), given.first_seed, 200),
         "gauntlet-sessions": lambda: gauntlets.run("sessions.py", (), given.first_seed, 45),
+        "gauntlet-flaws": lambda: gauntlets.run("flaws.py", (), given.first_seed, 96),
         "release": lambda: release.run(yardstick.available(given.case or ("crackles", "flight"))),
         "release-files": release.files,
         "release-flight": release.flight,

@@ -19,7 +19,7 @@ from benchmarks import yardstick
 from benchmarks.measure import print_header, print_row
 from microscope_core.series.methods import one_thread
 
-RELEASE = "4cbaa16"
+RELEASE = "de5ac9e"
 PROJECT = Path(__file__).resolve().parents[1]
 _SEEDS = 10
 _KINDS = ("gapfill", "estimator", "systematic", "calibration")

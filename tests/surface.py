@@ -29,7 +29,7 @@ def commands(command=None, path=()):
 
 def arguments(function):
     """Return a signature without its annotations, and with "=" in place of each default."""
-    parameters = inspect.signature(function).parameters.values()
+    parameters = [p for p in inspect.signature(function).parameters.values() if not p.name.startswith("_")]
     bare = [p.replace(annotation=p.empty, default=p.empty if p.default is p.empty else ...) for p in parameters]
     return str(inspect.Signature(bare)).replace("=Ellipsis", "=")
 

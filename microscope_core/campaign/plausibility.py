@@ -19,7 +19,7 @@ _IMPLAUSIBLE_FACTOR = 3.0
 # A parameter must exceed its limit by this many of its errors.
 _SIGMAS = 3.0
 # In Hz. The flight spectrum is known in this band, and half an orbit of data measures it.
-_BAND = np.geomspace(3e-3, 0.3, 9)
+_BAND = np.geomspace(3e-3, 0.4, 9)
 # A spectrum has the shape of a known one if the logarithm of their amplitude ratio scatters by less than this.
 _SAME_SHAPE = 0.35
 
@@ -53,6 +53,10 @@ def _find_quiet_noise(systems: Sequence[SegmentSystem]) -> Iterator[str]:
         yield f"the noise at f_EP is {ratio:.2g} times the instrument's design level"
         return
     # The noise in flight is eight times the design's at f_EP, so a tenth of it passes the test above.
-    log_ratios = np.median([np.log(system.noise(_BAND) / SPECTRA["flight"](_BAND)) / 2 for system in science], axis=0)
-    if np.std(log_ratios) < _SAME_SHAPE and (ratio := float(np.exp(np.mean(log_ratios)))) < 1 / _IMPLAUSIBLE_FACTOR:
+    # It then still has the flight spectrum's shape, and falls under the design level at high frequencies.
+    density = np.median([system.noise(_BAND) for system in science], axis=0)
+    log_ratios = np.log(density / SPECTRA["flight"](_BAND)) / 2
+    ratio = float(np.exp(np.mean(log_ratios)))
+    over_design = float(np.sqrt(density / SPECTRA["design"](_BAND)).min())
+    if np.std(log_ratios) < _SAME_SHAPE and max(ratio, over_design) < 1 / _IMPLAUSIBLE_FACTOR:
         yield f"the noise has the spectrum seen in flight, but {ratio:.2g} times its amplitude"

@@ -31,7 +31,10 @@ def located_campaign(path: Path, unit: str | None) -> Iterator[tuple[Campaign, T
             yield found
         return
     campaign = read_campaign(path.absolute(), unit)
-    yield campaign, read_truth(path if earlier is None else Path(campaign.source.folder or ""))
+    if earlier is None:
+        yield campaign, read_truth(path)
+    else:
+        yield campaign, earlier.truth and read_truth(Path(campaign.source.folder or ""))
 
 
 @contextmanager

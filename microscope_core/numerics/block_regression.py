@@ -83,8 +83,9 @@ def robust_regression(target: Floats, wanted: Floats, nuisance: Floats) -> Block
         if scatter == 0:
             return None
         weights = _HUBER * scatter / np.maximum(residuals, _HUBER * scatter)
-    variance = np.sum(weights * residuals**2) / (len(target) - design.shape[1])
-    sigmas = np.sqrt(variance * np.diag(np.linalg.inv(normal)))
+    # Huber's asymptotic variance: that of the clipped residuals, over the squared fraction that is not clipped.
+    variance = np.sum((weights * residuals) ** 2) / (len(target) - design.shape[1]) / np.mean(weights == 1) ** 2
+    sigmas = np.sqrt(variance * np.diag(np.linalg.inv(design.T @ design)))
     return BlockEstimate(coefficients[: len(wanted)] / lengths, sigmas[: len(wanted)] / lengths)
 
 

@@ -23,7 +23,12 @@ def poorly_known(truth, rng):
 def test_a_shared_error_does_not_average_down():
     simulation = small_campaign(purposes=(), science=1)
     priors = poorly_known(simulation.truth, np.random.default_rng(0))
-    copies = [evolve(simulation.sessions[0], name=f"Session_{number}_EPR_V3") for number in range(4)]
+    # Each copy has a bias of its own, so that it has the same errors and yet is not recognised as a duplicate.
+    (session,) = simulation.sessions
+    biased = ({"half_difference": session["half_difference"] + 1e-12 * number} for number in range(4))
+    copies = [
+        evolve(session, name=f"Session_{n}_EPR_V3", channels=session.channels | one) for n, one in enumerate(biased)
+    ]
     one, four = (mc.run(copies[:count], **FAST, priors=priors).budget for count in (1, 4))
     assert four["noise"] == approx(one["noise"] / 2, rel=0.01)
     assert four["a_d11"] == approx(one["a_d11"], rel=0.01)

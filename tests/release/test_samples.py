@@ -77,15 +77,21 @@ def test_the_second_campaign_gives_its_budget_scan_and_limits_beside_its_kept_wo
     assert_same_parameters(result, released)
     delta = released.parameters["delta_x"]
     near = {"abs": NEAR * delta.sigma}
-    assert result.parameters["delta_x"].systematic == approx(delta.systematic, **near)
+    # That release left this campaign's uncalibrated parameters out of the budget. The rest of it is unchanged.
+    uncalibrated = np.linalg.norm(
+        [line.size or 0 for line in result.systematics if line.name.startswith("uncalibrated")]
+    )
+    assert result.parameters["delta_x"].systematic == approx(np.hypot(delta.systematic, uncalibrated), **near)
     assert {name: result.budget[name] for name in released.budget} == approx(released.budget, **near)
     lines = {line.name: line.size for line in result.systematics}
     known = {line.name: line.size for line in released.systematics if line.size is not None}
     assert known["magnetic"] and known["temperature 1"]
     assert {name: lines[name] for name in known} == approx(known, **near)
 
-    limits, then = json.loads(call("limits", "results", "--json").out), document(SECOND / "limits.json")
-    assert limits["bounds"] == approx(then["bounds"], abs=NEAR * then["sigma"])
+    then = document(SECOND / "limits.json")
+    assert json.loads(call("limits", SECOND / "result.json", "--json").out)["bounds"] == approx(then["bounds"])
+    limits = json.loads(call("limits", "results", "--json").out)
+    assert (limits["delta"], limits["sigma"]) == approx((then["delta"], np.hypot(then["sigma"], uncalibrated)), **near)
 
     told = call("scan", "campaign.toml", "--lowest", 0.01, "--highest", 0.015, "--out", "results", "--workers", 1).err
     assert "Sessions fitted anew: none" in told

@@ -72,7 +72,7 @@ def check_a_flight(preset, purpose, spin, stretch, seed):
     orbits = stretch * SHORTEST.get(purpose, max(2 / (1 + spin), 0.02))
     (session,) = mc.simulate(preset, seed, sessions=[{"purpose": purpose, "orbits": orbits, "spin": spin}])
     analysis, (segment,), _ = open_campaign([session], None, {}, {})
-    plan, faults = check_session(segment, segment.load().session, analysis.settings)
+    plan, faults = check_session(segment, segment.load(), analysis.settings)
     assert faults == []
     if purpose == "ep":
         f_ep = (1 + spin) * F_ORB

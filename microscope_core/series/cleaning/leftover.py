@@ -8,7 +8,7 @@ from microscope_core.numerics.noise import Noise
 from microscope_core.series.checking import scatter_beside
 from microscope_core.series.cleaning.findings import Findings
 from microscope_core.series.cleaning.peaks import Output
-from microscope_core.series.cleaning.residual import Residual
+from microscope_core.series.cleaning.residual import Residual, taper_of_filled
 from microscope_core.series.cleaning.search import short_precision
 from microscope_core.series.cleaning.shapes import glitch_filters
 
@@ -87,7 +87,9 @@ def leftover_glitches(
 
 def _power_in_step(output: Output, regressor: Floats, per_z: Floats) -> tuple[float, float]:
     """A swarm too faint to skew z still adds to z², which a true signal cannot do. A glitch of height a adds a²."""
-    clear, squares = output.kept > _CLEAR, np.zeros(len(regressor))
+    # The tapered ends lack power, which in a short segment would be taken for a modulation.
+    clear = (output.kept > _CLEAR) & (taper_of_filled(len(regressor)) == 1)
+    squares = np.zeros(len(regressor))
     if np.count_nonzero(clear) < _BLOCKS:
         return 0.0, 0.0
     raw = np.minimum((output.z * output.loudness) ** 2, _LOUDEST**2)

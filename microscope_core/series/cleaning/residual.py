@@ -64,7 +64,7 @@ class Residual:
     @classmethod
     def of_filled(cls, residuals: Floats, noise: Noise) -> Self:
         """A fit's filled residuals as they are, with only the ends tapered."""
-        tapered = residuals * end_taper(len(residuals), min(_END_TAPER / len(residuals), 0.25)) / noise.unit
+        tapered = residuals * taper_of_filled(len(residuals)) / noise.unit
         return cls(noise.solver.pad(tapered)[0], noise, {})
 
     def refitted(self, problem: Problem, rescale: Floats | float = 1.0) -> Self:
@@ -138,3 +138,8 @@ class Residual:
         assert self.covariance is not None
         places, values = [list(self.values).index(name) for name in names], np.array([self.values[n] for n in names])
         return float(np.sqrt(values @ np.linalg.solve(self.covariance[np.ix_(places, places)], values)))
+
+
+def taper_of_filled(samples: int) -> Floats:
+    """Return the taper that `Residual.of_filled` applies to a series of this length."""
+    return end_taper(samples, min(_END_TAPER / samples, 0.25))
