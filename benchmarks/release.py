@@ -17,10 +17,10 @@ import psutil
 import microscope_core as mc
 from benchmarks import yardstick
 from benchmarks.measure import print_header, print_row
+from benchmarks.same_outputs import PROJECT, environment_for, extract_revision
 from microscope_core.series.methods import one_thread
 
 RELEASE = "de5ac9e"
-PROJECT = Path(__file__).resolve().parents[1]
 _SEEDS = 10
 _KINDS = ("gapfill", "estimator", "systematic", "calibration")
 _STUDY = "compare --method mecm --orbits 0.5 --seeds 2 --out study"
@@ -57,12 +57,10 @@ def _trees() -> Iterator[tuple[Path, list[dict[str, str]]]]:
     with TemporaryDirectory() as scratch:
         (released := Path(scratch, "released")).mkdir()
         try:
-            archive = subprocess.run(["git", "archive", RELEASE], cwd=PROJECT, check=True, capture_output=True).stdout
+            extract_revision(RELEASE, released)
         except (OSError, subprocess.CalledProcessError) as error:
             raise yardstick.NotAtHand("it needs the project's git history") from error
-        subprocess.run(["tar", "-x", "-C", released], input=archive, check=True)
-        paths = (os.pathsep.join(map(str, [tree, *tree.glob("plugins/*")])) for tree in (released, PROJECT))
-        yield Path(scratch), [{**os.environ, "PYTHONPATH": path} for path in paths]
+        yield Path(scratch), [environment_for(released), environment_for(PROJECT)]
 
 
 def run(names: Sequence[str]) -> None:

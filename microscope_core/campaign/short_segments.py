@@ -23,6 +23,8 @@ from microscope_core.session.reduction import SegmentSystem
 FEWEST_CYCLES = 4.0
 # From this many cycles on, the pulls of simulated segments are within a few per cent of unity.
 _AMPLE_CYCLES = 12.0
+# Under this many, the shortfall of a single segment's error can pass the 20 % to which that error is itself known.
+_WARNED_CYCLES = 8.0
 # The variance of a segment of N cycles is too small by a factor of at most 1 + this/N. Measured at 5.5 cycles, the
 # factor is 1.35 for δ_x and 1.6 for δ_z.
 _MOST_EXCESS = 4.0
@@ -90,7 +92,7 @@ def short_segment_diagnostics(result: Result, systems: Sequence[SegmentSystem]) 
             f"up to {max(system.widened for system in widened):.2f} to match. Longer segments would do better."
         )
         yield warning(Code.SHORT_SEGMENT, message)
-    elif science and FEWEST_CYCLES <= (most := max(system.cycles for system in science)) < _AMPLE_CYCLES:
+    elif science and FEWEST_CYCLES <= (most := max(system.cycles for system in science)) < _WARNED_CYCLES:
         message = (
             f"No EP segment holds more than {most:.1f} cycles of f_EP. That is too few to measure the noise well, so "
             f"δ's error may be too small by up to {(1 + _MOST_EXCESS / most) ** 0.5 - 1:.0%}. Add a longer segment."
