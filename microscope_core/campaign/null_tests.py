@@ -8,7 +8,7 @@ from scipy import special
 
 from microscope_core.campaign.science import ScienceSegments
 from microscope_core.data.result import NullTest
-from microscope_core.series.cleaning.leftover import THRESHOLDS
+from microscope_core.session.cleaning.leftover import THRESHOLDS
 
 # A run makes up to nine, so that one sound run in 110 fails one.
 _FAILS = 1e-3

@@ -9,8 +9,8 @@ from attrs import frozen
 from microscope_core.campaign.combination import Step
 from microscope_core.campaign.driver import CampaignSolution
 from microscope_core.data.arrays import Floats
-from microscope_core.series.cleaning.leftover import THRESHOLDS, Leftover
 from microscope_core.session.checks import SegmentChecks
+from microscope_core.session.cleaning.leftover import THRESHOLDS, Leftover
 from microscope_core.session.reduction import SegmentSystem
 
 

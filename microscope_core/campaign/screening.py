@@ -24,8 +24,8 @@ from microscope_core.data.settings import Settings
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.errors import InputError
 from microscope_core.io.mission.campaign_file import names_session
-from microscope_core.series.cleaning.clipping import glitch_mask
 from microscope_core.series.methods import one_thread
+from microscope_core.session.cleaning.clipping import glitch_mask
 from microscope_core.session.consistency import inconsistencies
 from microscope_core.session.content_anchors import Anchors, find_anchors
 from microscope_core.session.fit import joined_plan

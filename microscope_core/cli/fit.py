@@ -54,7 +54,7 @@ def command(
     from microscope_core.series.fit_and_fill import generator_of
     from microscope_core.series.fitting import fit_observations
     from microscope_core.series.methods import choose
-    from microscope_core.series.one_series import Steps
+    from microscope_core.series.pipeline import Steps
     from microscope_core.series.regressors import observations_from, regressors
     from microscope_core.series.uneven.models import without_grid
 

@@ -14,7 +14,7 @@ from microscope_core.errors import AnalysisError, InputError
 if TYPE_CHECKING:
     from microscope_core.data.scan import Scan
     from microscope_core.series.methods import Fitter
-    from microscope_core.series.one_series import Steps
+    from microscope_core.series.pipeline import Steps
 
 EXAMPLE = "microscope scan tides.csv --y level --time date --out found\n  microscope scan campaign/ --signal delta"
 
@@ -77,7 +77,7 @@ def command(
     from microscope_core.io.files.atomic import require_writable
     from microscope_core.report.files import check_figure_path
     from microscope_core.series.methods import choose
-    from microscope_core.series.one_series import Steps
+    from microscope_core.series.pipeline import Steps
 
     check_figure_path(plot)
     if out is not None:

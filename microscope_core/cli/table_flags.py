@@ -88,8 +88,8 @@ class TableFlags:
         terms: how many regressors will be built, so that too large a design is refused before anything is loaded.
         """
         from microscope_core.data.arrays import check_size
+        from microscope_core.data.missing_markers import markers_from
         from microscope_core.io.tables.joined import JoinedTables
-        from microscope_core.io.tables.markers import markers_from
         from microscope_core.io.tables.reader import read_table
         from microscope_core.io.tables.sampling import means_no_runs, sample
 

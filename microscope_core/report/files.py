@@ -12,8 +12,8 @@ from microscope_core.data.problem import Fit
 from microscope_core.data.scan import Scan
 from microscope_core.errors import InputError
 from microscope_core.io.files.atomic import replacing, require_writable
-from microscope_core.io.tables.times import SECONDS_IN
 from microscope_core.series.observations import Observations
+from microscope_core.times.time_axis import SECONDS_IN
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

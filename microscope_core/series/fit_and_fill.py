@@ -17,7 +17,7 @@ from microscope_core.series import filling, labelled
 from microscope_core.series.fitting import fit_observations
 from microscope_core.series.methods import GivenNoise, choose, default_name, log
 from microscope_core.series.observations import GivenRuns, Missing, Observations, observations_of
-from microscope_core.series.one_series import Steps
+from microscope_core.series.pipeline import Steps
 
 
 def fit(

@@ -16,7 +16,7 @@ from microscope_core.series.methods import Fitter, log, one_thread
 from microscope_core.series.noise.slow_parameters import slow_columns
 from microscope_core.series.noise.stated_errors import independent_errors
 from microscope_core.series.observations import Observations
-from microscope_core.series.one_series import Steps, finished, fitted_and_searched
+from microscope_core.series.pipeline import Steps, finished, fitted_and_searched
 from microscope_core.series.runs.joint import fit_runs
 from microscope_core.series.runs.layout import without_stuck_runs
 

@@ -9,13 +9,13 @@ from attrs import evolve, frozen
 
 from microscope_core.data.arrays import MAX_SAMPLES, Floats
 from microscope_core.errors import InputError
-from microscope_core.io.tables.cf_times import cf_times, counts_from_a_date
 from microscope_core.io.tables.datasets import TIME_NAME
-from microscope_core.io.tables.numeric_dates import unpacked
-from microscope_core.io.tables.timeline import timeline_of
-from microscope_core.io.tables.times import Times, dated, from_numbers
-from microscope_core.io.tables.written_dates import Stamps, read_written
-from microscope_core.io.tables.zones import UnclearTime
+from microscope_core.times.cf_times import cf_times, counts_from_a_date
+from microscope_core.times.numeric_dates import unpacked
+from microscope_core.times.time_axis import Times, dated, from_numbers
+from microscope_core.times.timeline import timeline_of
+from microscope_core.times.written_dates import Stamps, read_written
+from microscope_core.times.zones import UnclearTime
 
 # Seconds since 1970 are good to 0.2 µs, so a series with a shorter step than this counts from its own start.
 _FINEST_DATED_STEP = 1e-4

@@ -9,14 +9,14 @@ from attrs import evolve, frozen
 from numpy.typing import ArrayLike
 
 from microscope_core.data.arrays import Floats, check_size
+from microscope_core.data.missing_markers import Markers, without_markers
 from microscope_core.data.problem import Problem, Series
 from microscope_core.errors import InputError
-from microscope_core.io.tables.markers import Markers, without_markers
-from microscope_core.io.tables.runs import Labels, any_timeline, labels_of, split
-from microscope_core.io.tables.timeline import Timeline, in_turn, timeline_of
-from microscope_core.io.tables.times import Times
 from microscope_core.numerics.interpolation import bridged
 from microscope_core.series import labelled
+from microscope_core.times.runs import Labels, any_timeline, labels_of, split
+from microscope_core.times.time_axis import Times
+from microscope_core.times.timeline import Timeline, in_turn, timeline_of
 
 Missing = float | Sequence[float] | Literal[False] | None
 GivenRuns = ArrayLike | Literal[False] | None

@@ -7,9 +7,9 @@ import numpy as np
 from attrs import frozen
 
 from microscope_core.data.problem import Fit
-from microscope_core.io.tables.timeline import Timeline
-from microscope_core.io.tables.times import SECONDS_IN
 from microscope_core.series.regressors import Regressor
+from microscope_core.times.time_axis import SECONDS_IN
+from microscope_core.times.timeline import Timeline
 
 # The standard deviation of a phase that could be anything.
 _ANY_PHASE = 360 / math.sqrt(12)

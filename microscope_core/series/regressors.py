@@ -12,8 +12,8 @@ from microscope_core.data.arrays import Floats, check_size
 from microscope_core.errors import InputError
 from microscope_core.io.tables.joined import JoinedTables
 from microscope_core.io.tables.sampling import Column, SampledTable
-from microscope_core.io.tables.times import SECONDS_IN
 from microscope_core.series.observations import Observations
+from microscope_core.times.time_axis import SECONDS_IN
 
 Sampled = SampledTable | JoinedTables
 

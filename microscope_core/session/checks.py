@@ -13,7 +13,7 @@ from microscope_core.data.systematic import Systematic
 from microscope_core.numerics.bands import end_taper
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.noise import Noise
-from microscope_core.series.cleaning.leftover import Leftover, leftover_glitches
+from microscope_core.session.cleaning.leftover import Leftover, leftover_glitches
 from microscope_core.session.equation import Equation
 from microscope_core.session.fit import SessionFit
 

@@ -16,13 +16,13 @@ from microscope_core.numerics.flags import run_edges
 from microscope_core.numerics.interpolation import bridged
 from microscope_core.numerics.noise import bare
 from microscope_core.series.cleaning.clean_fit import CleanFit, clean_fit
-from microscope_core.series.cleaning.clipping import glitch_mask
-from microscope_core.series.cleaning.stuck import stuck_samples
 from microscope_core.series.cleaning.targets import Targets
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.noise.own_model import KnownNoise
 from microscope_core.session.analysis import Analysis, StartingPoint
-from microscope_core.session.cleaning import Spans, search_targets
+from microscope_core.session.cleaning.clipping import glitch_mask
+from microscope_core.session.cleaning.stuck import stuck_samples
+from microscope_core.session.cleaning.targets import Spans, search_targets
 from microscope_core.session.columns import further_columns
 from microscope_core.session.equation import checked_signal, term_partials
 from microscope_core.session.frequencies import measured_frequencies

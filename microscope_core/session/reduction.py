@@ -18,8 +18,8 @@ from microscope_core.series.methods import one_thread
 from microscope_core.series.noise.weights import completed, normalised, weights_of
 from microscope_core.session.analysis import Analysis, StartingPoint
 from microscope_core.session.checks import SegmentChecks, check_segment
-from microscope_core.session.cleaning import listed_events, listed_lines
-from microscope_core.session.diagnostics import diagnose
+from microscope_core.session.cleaning.targets import listed_events, listed_lines
+from microscope_core.session.curves import diagnose
 from microscope_core.session.fit import SessionFit, estimate_segment, fit_session
 from microscope_core.session.frequencies import count_cycles, samples_per_orbit
 from microscope_core.session.known_signals import KnownSignals, measure_known_signals

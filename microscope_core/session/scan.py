@@ -21,7 +21,7 @@ from microscope_core.series.cleaning.findings import Findings, cleaned, levelled
 from microscope_core.series.methods import one_thread
 from microscope_core.series.scan.line_search import search_lines
 from microscope_core.series.scan.periodogram import Equations, Periodogram
-from microscope_core.session.cleaning import candidate_lines
+from microscope_core.session.cleaning.targets import candidate_lines
 from microscope_core.session.fit import pose_problem
 from microscope_core.session.reduction import FitRequest
 from microscope_core.session.segments import LoadedSegment, Segment

@@ -11,8 +11,8 @@ from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Series
 from microscope_core.data.session import Session
 from microscope_core.data.settings import MaskSettings
-from microscope_core.series.cleaning.clipping import clipped, glitch_mask
 from microscope_core.series.methods import Fitter, call_filler
+from microscope_core.session.cleaning.clipping import clipped, glitch_mask
 from microscope_core.simulation.presets import PRESETS
 from microscope_core.simulation.scenario import Flown, Scenario
 from microscope_core.simulation.sensors import build_sensors, measurable_truth

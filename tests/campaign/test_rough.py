@@ -11,7 +11,7 @@ from support import FAST, QUIET, approx, codes, known, rms, small_campaign
 
 import microscope_core as mc
 from microscope_core.report.pages import write_run_report
-from microscope_core.session.cleaning import candidate_lines
+from microscope_core.session.cleaning.targets import candidate_lines
 
 F_ORB = 1.6818e-4
 

@@ -10,7 +10,7 @@ from support import PURPOSES, QUIET, approx, small_campaign
 import microscope_core as mc
 from microscope_core.data.settings import MaskSettings
 from microscope_core.environment.instrument_noise import SPECTRA
-from microscope_core.series.cleaning.clipping import glitch_mask
+from microscope_core.session.cleaning.clipping import glitch_mask
 from microscope_core.session.equation import Equation, instrument_terms
 from microscope_core.simulation.disturbances import random_onsets
 from microscope_core.simulation.presets import PRESETS

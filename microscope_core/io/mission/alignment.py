@@ -5,8 +5,8 @@ from attrs import frozen
 
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.errors import InputError
-from microscope_core.io.tables.grid import Grid
 from microscope_core.numerics.interpolation import bridged
+from microscope_core.times.grid import Grid
 
 
 @frozen(eq=False)

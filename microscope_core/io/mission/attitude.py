@@ -11,7 +11,7 @@ from microscope_core.errors import InputError
 from microscope_core.io.mission import names
 from microscope_core.io.mission.alignment import Track, model_times, resampled
 from microscope_core.io.mission.files import SessionFiles, dated_channel
-from microscope_core.io.tables.grid import Grid
+from microscope_core.times.grid import Grid
 
 
 def continuous(tracks: Sequence[Track]) -> list[Track]:

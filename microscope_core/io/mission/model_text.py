@@ -17,8 +17,8 @@ from microscope_core.errors import InputError
 from microscope_core.io.files import archives
 from microscope_core.io.mission import names
 from microscope_core.io.mission.alignment import Track, elsewhen, overlaps
-from microscope_core.io.tables.grid import Grid
 from microscope_core.io.tables.reader import read_table
+from microscope_core.times.grid import Grid
 
 log = logging.getLogger(__name__)
 # With another epoch, the file must start this near the accelerations' time of day (s).

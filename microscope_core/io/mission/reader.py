@@ -27,8 +27,8 @@ from microscope_core.io.mission.model_text import text_tracks
 from microscope_core.io.mission.selection import is_corrected
 from microscope_core.io.mission.sensor_check import compare_with_sensors
 from microscope_core.io.mission.stated_conventions import convert_values
-from microscope_core.io.tables.grid import Grid, even_grid
 from microscope_core.numerics.interpolation import bridged
+from microscope_core.times.grid import Grid, even_grid
 
 log = logging.getLogger(__name__)
 # Losing more than this share of the accelerations to another channel deserves a warning. The ends of the slower

@@ -9,7 +9,7 @@ from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.io.mission import names
 from microscope_core.io.mission.alignment import Track, resampled
-from microscope_core.io.tables.grid import Grid
+from microscope_core.times.grid import Grid
 
 _ON_THE_MODEL_CLOCK = (*names.MODEL, "attitude")
 

@@ -12,7 +12,7 @@ from microscope_core.environment.frames import seconds_since_2000
 from microscope_core.errors import InputError
 from microscope_core.io.files.containers import contents_of, read_variable
 from microscope_core.io.mission import names
-from microscope_core.io.tables.cf_times import epoch_of, time_units, units_of
+from microscope_core.times.cf_times import epoch_of, time_units, units_of
 
 
 @frozen(kw_only=True)

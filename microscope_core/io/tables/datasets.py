@@ -12,11 +12,11 @@ from microscope_core.data.arrays import check_size
 from microscope_core.errors import InputError
 from microscope_core.io.files.containers import contents_of, read_variable
 from microscope_core.io.files.contents import Attribute, Contents, group_of, short
-from microscope_core.io.tables.cf_calendars import GREGORIAN
-from microscope_core.io.tables.cf_times import calendar_of, cf_times, counts_from_a_date, time_units, units_of
 from microscope_core.io.tables.choosing import choose
 from microscope_core.io.tables.table import Datasets, Table
-from microscope_core.io.tables.times import Times, from_numbers
+from microscope_core.times.cf_calendars import GREGORIAN
+from microscope_core.times.cf_times import calendar_of, cf_times, counts_from_a_date, time_units, units_of
+from microscope_core.times.time_axis import Times, from_numbers
 
 # As GWOSC, GWpy, PyCBC, ObsPy and others name them; compared in lower case, without underscores or spaces.
 _STEPS = ("xspacing", "dx", "dt", "deltat", "delta", "sampleinterval", "samplinginterval", "samplingperiod", "timestep")

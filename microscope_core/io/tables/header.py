@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from attrs import frozen
 
-from microscope_core.io.tables.numbers import looks_numeric
+from microscope_core.data.written_numbers import looks_numeric
 
 COMMENT = re.compile(r"\s*\"?(#(?!N/A|NUM!|DIV/0!|VALUE!)|%|!|//)+")
 

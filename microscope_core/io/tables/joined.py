@@ -8,9 +8,9 @@ from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Floats
 from microscope_core.errors import InputError
-from microscope_core.io.tables.runs import any_timeline
 from microscope_core.io.tables.sampling import Column, SampledTable
-from microscope_core.io.tables.timeline import Timeline
+from microscope_core.times.runs import any_timeline
+from microscope_core.times.timeline import Timeline
 
 
 @frozen(eq=False)

@@ -11,9 +11,9 @@ from pathlib import Path
 
 from attrs import evolve, frozen
 
+from microscope_core.data.written_numbers import is_missing, looks_like_a_worded_date, looks_numeric
 from microscope_core.errors import InputError
 from microscope_core.io.tables.header import COMMENT, header_of
-from microscope_core.io.tables.numbers import is_missing, looks_like_a_worded_date, looks_numeric
 from microscope_core.io.tables.surroundings import is_footer, repeated_headers
 
 Splitter = Callable[[str], list[str]]

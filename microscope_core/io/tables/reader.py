@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from attrs import evolve
 
+from microscope_core.data.missing_markers import Markers
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import InputError
 from microscope_core.io.files import archives
@@ -15,7 +16,6 @@ from microscope_core.io.files.npy import read_array
 from microscope_core.io.files.text import read_text
 from microscope_core.io.tables.datasets import read_datasets
 from microscope_core.io.tables.layout import lay_out
-from microscope_core.io.tables.markers import Markers
 from microscope_core.io.tables.table import Table
 
 

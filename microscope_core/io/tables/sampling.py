@@ -11,16 +11,17 @@ import numpy as np
 from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Floats
+from microscope_core.data.missing_markers import without_markers
 from microscope_core.errors import InputError
 from microscope_core.io.files.text import inert
-from microscope_core.io.tables.calendars import has_bounded_digits
 from microscope_core.io.tables.datasets import stated_calendar, stated_times
 from microscope_core.io.tables.layout import Layout
-from microscope_core.io.tables.markers import without_markers
-from microscope_core.io.tables.runs import Labels, any_timeline, labels_of, split
 from microscope_core.io.tables.table import Datasets, Table
-from microscope_core.io.tables.timeline import Timeline, in_turn
-from microscope_core.io.tables.times import Times, kind_of, read_times
+from microscope_core.io.tables.time_columns import kind_of, read_times
+from microscope_core.times.calendars import has_bounded_digits
+from microscope_core.times.runs import Labels, any_timeline, labels_of, split
+from microscope_core.times.time_axis import Times
+from microscope_core.times.timeline import Timeline, in_turn
 
 
 @frozen(eq=False)

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 
+from microscope_core.data.written_numbers import MONTH_NAME
 from microscope_core.io.tables.header import COMMENT
-from microscope_core.io.tables.numbers import MONTH_NAME
 
 _STARTS_AS_A_NUMBER = re.compile(r"\s*\"?[-+−]?[.,]?\d")
 _WORD = re.compile(r"[^\W\d_]{3}")

@@ -8,12 +8,12 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from microscope_core.data.arrays import Floats, Indices
+from microscope_core.data.missing_markers import Markers
+from microscope_core.data.written_numbers import parse_numbers
 from microscope_core.errors import InputError
 from microscope_core.io.files.containers import read_variable
 from microscope_core.io.files.contents import Cut
 from microscope_core.io.tables.layout import Layout, with_clocks_apart
-from microscope_core.io.tables.markers import Markers
-from microscope_core.io.tables.numbers import parse_numbers
 
 _NUMBER = re.compile(r"\s*\d{1,9}\s*")
 _JOINED = "a date and its clock time count as one column"

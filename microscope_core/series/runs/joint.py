@@ -19,7 +19,6 @@ from microscope_core.data.noise import SeriesEvent
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.runs import UNLIKELY, Agreement, RunEstimate
 from microscope_core.errors import AnalysisError
-from microscope_core.io.tables.runs import ONE_SERIES
 from microscope_core.numerics.combination import agreement_of, pseudo_inverse
 from microscope_core.series.checking import residuals_of
 from microscope_core.series.cleaning.events import events_of, notes_on
@@ -27,12 +26,13 @@ from microscope_core.series.methods import Fitter
 from microscope_core.series.noise.own_model import KnownNoise, OwnNoise
 from microscope_core.series.noise.weights import weights_of
 from microscope_core.series.observations import Observations
-from microscope_core.series.one_series import Steps, finished, fitted_and_searched, in_steady_noise
+from microscope_core.series.pipeline import Steps, finished, fitted_and_searched, in_steady_noise
 from microscope_core.series.runs.alone import Alone, each_alone, peak_on_signals
 from microscope_core.series.runs.layout import ALIKE_STEPS, LONG_RUN, SAME_STEPS, Part, listed, parts_of, used_runs
 from microscope_core.series.runs.levels import Levelled, largest_share_apart, levelled_fit
 from microscope_core.series.runs.offsets import Offsets, Posed
 from microscope_core.series.runs.overlap import with_shared_noise
+from microscope_core.times.runs import ONE_SERIES
 
 # Long runs get their own spectra if their scatter at the signals differs with this chance under a shared one.
 _UNLIKE = 0.002

@@ -14,7 +14,7 @@ from microscope_core.data.diagnostics import (
     warning,
 )
 from microscope_core.data.problem import Problem
-from microscope_core.io.tables.timeline import Run, Timeline
+from microscope_core.times.timeline import Run, Timeline
 
 # The gap between runs is as long as a usual run, so that even a random walk forgets the last one, up to this length.
 _LONGEST_PAD = 1024

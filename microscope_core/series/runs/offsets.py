@@ -11,11 +11,11 @@ from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Flags, Floats, Indices, check_size
 from microscope_core.data.problem import Problem
 from microscope_core.errors import AnalysisError
-from microscope_core.io.tables.runs import ONE_SERIES
-from microscope_core.io.tables.timeline import Run
 from microscope_core.numerics.regression import RANK_TOLERANCE
 from microscope_core.series.noise.slow_parameters import slow_columns
 from microscope_core.series.runs.layout import Part
+from microscope_core.times.runs import ONE_SERIES
+from microscope_core.times.timeline import Run
 
 # Ten times that of a regression, so that what is kept here is not refused there.
 _DEPENDENT = 10 * RANK_TOLERANCE

@@ -13,7 +13,7 @@ from microscope_core.data.diagnostics import (
     note,
 )
 from microscope_core.data.problem import Fit
-from microscope_core.io.tables.timeline import Run
+from microscope_core.times.timeline import Run
 
 # As in the check of one series: the same fit so many cycles to the side, from its terms summed in so many bins.
 _CYCLES, _BINS, _SAMPLES_PER_CYCLE = 96, 1024, 8

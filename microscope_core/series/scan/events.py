@@ -13,7 +13,7 @@ from microscope_core.series.cleaning.first_look import findings_in
 from microscope_core.series.cleaning.user_series import Cleaned
 from microscope_core.series.methods import Fitter
 from microscope_core.series.observations import Observations
-from microscope_core.series.one_series import Steps, fitted_and_searched
+from microscope_core.series.pipeline import Steps, fitted_and_searched
 from microscope_core.series.scan.line_fit import LineFit
 from microscope_core.series.scan.line_search import Searched, search_lines
 from microscope_core.series.scan.sampling import Sampling

@@ -6,9 +6,9 @@ import numpy as np
 from attrs import frozen
 
 from microscope_core.data.arrays import Flags, Floats
-from microscope_core.io.tables.timeline import Timeline
 from microscope_core.numerics.fourier import irfft, rfft
 from microscope_core.numerics.transform import ScatteredTransform, Transform
+from microscope_core.times.timeline import Timeline
 
 # In steps. Less jitter than this is the rounding of the times, and more than the second is no jitter.
 _EVEN, _MOST_JITTER = 1e-6, 0.3

@@ -23,7 +23,7 @@ from microscope_core.series.fit_and_fill import generator_of
 from microscope_core.series.fitting import posed
 from microscope_core.series.methods import Fitter, GivenNoise, choose, log, one_thread
 from microscope_core.series.observations import GivenRuns, Missing, Observations, observations_of
-from microscope_core.series.one_series import Steps
+from microscope_core.series.pipeline import Steps
 from microscope_core.series.scan.any_times.results import scan_any_times
 from microscope_core.series.scan.events import searched_and_cleaned
 from microscope_core.series.scan.line_fit import ALIASED

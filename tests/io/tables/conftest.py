@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from microscope_core.io.tables.markers import markers_from
+from microscope_core.data.missing_markers import markers_from
 from microscope_core.io.tables.reader import read_table
 from microscope_core.io.tables.sampling import sample
 

@@ -7,7 +7,7 @@ import pytest
 from support import approx
 
 import microscope_core as mc
-from microscope_core.io.tables.markers import Markers, without_markers
+from microscope_core.data.missing_markers import Markers, without_markers
 
 RNG = np.random.default_rng(0)
 NOISE = RNG.standard_normal(600)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import microscope_core as mc
-from microscope_core.io.tables.runs import any_timeline, labels_of
-from microscope_core.io.tables.times import Times
+from microscope_core.times.runs import any_timeline, labels_of
+from microscope_core.times.time_axis import Times
 
 ROWS = np.arange(4000.0)
 

@@ -5,7 +5,7 @@ import pytest
 from support import FS, gappy, sinusoid
 
 from microscope_core.data.settings import MaskSettings
-from microscope_core.series.cleaning.clipping import glitch_mask
+from microscope_core.session.cleaning.clipping import glitch_mask
 
 SETTINGS = MaskSettings()
 

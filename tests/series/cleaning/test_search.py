@@ -8,12 +8,12 @@ import microscope_core as mc
 from microscope_core.numerics import Circulant
 from microscope_core.numerics.noise import Noise, closed
 from microscope_core.series.cleaning.clean_fit import clean_fit
-from microscope_core.series.cleaning.clipping import glitch_mask
 from microscope_core.series.cleaning.search import search
 from microscope_core.series.cleaning.shapes import STEP, MatchedFilter, Shape
 from microscope_core.series.cleaning.targets import Targets
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.methods import choose
+from microscope_core.session.cleaning.clipping import glitch_mask
 
 N, SIGNAL = 30_000, 0.02
 INDEX = np.arange(N)

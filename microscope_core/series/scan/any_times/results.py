@@ -17,12 +17,11 @@ from microscope_core.data.problem import Problem
 from microscope_core.data.progress import Progress
 from microscope_core.data.scan import SIGNIFICANT, Peak, Scan
 from microscope_core.errors import AnalysisError, InputError
-from microscope_core.io.tables.timeline import Timeline
 from microscope_core.numerics.regression import Regression
 from microscope_core.series.cleaning.events import notes_on
 from microscope_core.series.methods import Fitter, choose
 from microscope_core.series.observations import Observations
-from microscope_core.series.one_series import Steps
+from microscope_core.series.pipeline import Steps
 from microscope_core.series.runs.joint import (
     diagnostic_on_runs,
     events_in,
@@ -39,6 +38,7 @@ from microscope_core.series.scan.line_fit import NOTHING_LEFT
 from microscope_core.series.scan.line_search import ONLY_ROUNDING, not_converged, too_many_lines
 from microscope_core.series.scan.periodogram import MAIN_LOBE, Equations
 from microscope_core.series.scan.statistics import LISTED, MOST_LISTED, local_maxima, upper_limits
+from microscope_core.times.timeline import Timeline
 
 # The limits on a search: its frequencies, for their memory; and those times the uneven samples, for half a minute.
 MOST_FREQUENCIES, MOST_UNEVEN_CELLS = 10_000_000, 2e9

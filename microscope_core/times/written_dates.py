@@ -12,12 +12,12 @@ import numpy as np
 from attrs import frozen
 
 from microscope_core.data.arrays import Flags, Floats
+from microscope_core.data.written_numbers import MONTH_NAME, is_missing
 from microscope_core.errors import InputError
-from microscope_core.io.tables.calendars import DAY, with_centuries
-from microscope_core.io.tables.cf_calendars import day_start
-from microscope_core.io.tables.numbers import MONTH_NAME, is_missing
-from microscope_core.io.tables.two_ways import in_order, turns_back
-from microscope_core.io.tables.zones import UnclearTime, offsets_of, split_zone, written_offset
+from microscope_core.times.calendars import DAY, with_centuries
+from microscope_core.times.cf_calendars import day_start
+from microscope_core.times.two_ways import in_order, turns_back
+from microscope_core.times.zones import UnclearTime, offsets_of, split_zone, written_offset
 
 Where = Callable[[int], str]
 # What the clock read, whether that was 60 seconds, and the zone as it is written, or "".

@@ -7,8 +7,8 @@ from datetime import datetime, timedelta
 from functools import cache
 from zoneinfo import ZoneInfo, available_timezones
 
+from microscope_core.data.written_numbers import MONTH_NAME
 from microscope_core.errors import InputError
-from microscope_core.io.tables.numbers import MONTH_NAME
 
 # With colons; or as bare digits, after a date or before AM or PM.
 _CLOCK = (

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from microscope_core.data.arrays import Flags, Floats, Indices
-from microscope_core.io.tables.grid import JITTER, most_points, single_steps
+from microscope_core.times.grid import JITTER, most_points, single_steps
 
 # The step at a place is the mean of so many round it. It may stray from the overall one by the second figure, which
 # moves no feature of a spectrum by more than the spacing of its knots.

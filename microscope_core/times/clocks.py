@@ -6,8 +6,8 @@ import numpy as np
 
 from microscope_core.data.arrays import Floats
 from microscope_core.errors import InputError
-from microscope_core.io.tables.calendars import DAY, in_months, wrapping_field
-from microscope_core.io.tables.written_dates import Stamps, Where
+from microscope_core.times.calendars import DAY, in_months, wrapping_field
+from microscope_core.times.written_dates import Stamps, Where
 
 _HOUR = 3600.0
 _WEEK = 7 * DAY

@@ -9,12 +9,12 @@ from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Floats
 from microscope_core.errors import InputError
-from microscope_core.io.tables import calendars
-from microscope_core.io.tables.calendars import DAY
-from microscope_core.io.tables.cf_calendars import DAYS_IN_A_MODEL_YEAR, GREGORIAN, calendar_named
-from microscope_core.io.tables.own_clock import own_clock
-from microscope_core.io.tables.times import Times
-from microscope_core.io.tables.written_dates import reading_of
+from microscope_core.times import calendars
+from microscope_core.times.calendars import DAY
+from microscope_core.times.cf_calendars import DAYS_IN_A_MODEL_YEAR, GREGORIAN, calendar_named
+from microscope_core.times.own_clock import own_clock
+from microscope_core.times.time_axis import Times
+from microscope_core.times.written_dates import reading_of
 
 # cftime lacks nanoseconds and weeks, and makes an object of each date, so the units are multiplied out here.
 _SECONDS_IN = {

@@ -10,10 +10,10 @@ from attrs import evolve
 
 from microscope_core.data.arrays import Floats, Indices, check_size
 from microscope_core.errors import InputError
-from microscope_core.io.tables import ticks
-from microscope_core.io.tables.grid import Grid, most_points
-from microscope_core.io.tables.timeline import Run, Timeline, in_order, order_notices, timeline_of
-from microscope_core.io.tables.times import Times
+from microscope_core.times import ticks
+from microscope_core.times.grid import Grid, most_points
+from microscope_core.times.time_axis import Times
+from microscope_core.times.timeline import Run, Timeline, in_order, order_notices, timeline_of
 
 # Each row's run. None: they are found if the times plainly fall into some. False: the rows are one series.
 Labels = Sequence[str] | Literal[False] | None

@@ -9,9 +9,9 @@ from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Floats, Indices
 from microscope_core.errors import InputError
-from microscope_core.io.tables import calendars
-from microscope_core.io.tables.grid import Grid, even_grid
-from microscope_core.io.tables.times import SECONDS_IN, Times
+from microscope_core.times import calendars
+from microscope_core.times.grid import Grid, even_grid
+from microscope_core.times.time_axis import SECONDS_IN, Times
 
 # Where more of the grid than this is absent, the times may have been misread.
 _MOSTLY_ABSENT = 0.5

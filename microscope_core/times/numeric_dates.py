@@ -9,9 +9,9 @@ from attrs import frozen
 
 from microscope_core.data.arrays import Floats
 from microscope_core.errors import InputError
-from microscope_core.io.tables.calendars import DAY, YEARS, month_starts, with_centuries, wrapping_field, year_starts
-from microscope_core.io.tables.two_ways import in_order, turns_back
-from microscope_core.io.tables.written_dates import Stamps, Where
+from microscope_core.times.calendars import DAY, YEARS, month_starts, with_centuries, wrapping_field, year_starts
+from microscope_core.times.two_ways import in_order, turns_back
+from microscope_core.times.written_dates import Stamps, Where
 
 _ROLES = {
     "year": r"y|yy|yyyy|yr|years?",

@@ -3,8 +3,8 @@
 import numpy as np
 
 from microscope_core.data.arrays import Floats
-from microscope_core.io.tables import cf_calendars
-from microscope_core.io.tables.cf_calendars import DAYS_IN_A_MODEL_YEAR, GREGORIAN
+from microscope_core.times import cf_calendars
+from microscope_core.times.cf_calendars import DAYS_IN_A_MODEL_YEAR, GREGORIAN
 
 DAY = 86400.0
 # Whole numbers in this range may be years.
