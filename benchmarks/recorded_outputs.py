@@ -132,7 +132,10 @@ def fit_dated_table(folder: Path) -> object:
     rows = (f"{date};{value:.3f}".replace(".", ",") for date, value in zip(dates, values, strict=True))
     (table := folder / "table.csv").write_text("date;level\n" + "\n".join(rows) + "\n")
     with contextlib.redirect_stdout(printed := io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        app(["fit", str(table), "--time", "date", "--period", "20d", "--json"], standalone_mode=False)
+        app(
+            ["fit", str(table), "--y", "level", "--time", "date", "--frequency", "1/20d", "--json"],
+            standalone_mode=False,
+        )
     return {key: value for key, value in json.loads(printed.getvalue()).items() if key not in ("series", "times")}
 
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg
 
 import microscope_core as mc
+from microscope_core.session.cleaning.detection import SessionCleaning
 
 FS = 4.0
 QUIET = {"glitches": 0, "losses": 0, "jitter": 0}
@@ -47,6 +48,12 @@ def dense_conditional(covariance, y, valid):
 
 def circulant_covariance(psd, size, n):
     return linalg.toeplitz(np.fft.irfft(psd(np.fft.rfftfreq(size, 1 / FS)) * FS / 2, size)[:n])
+
+
+def clean_fit(problem, estimate, targets):
+    """Search and fit a series as a session is."""
+    cleaning = SessionCleaning(targets)
+    return cleaning.estimate(problem, cleaning.detect(problem, estimate), estimate)
 
 
 def small_campaign(seed=0, purposes=PURPOSES, science=2, orbits=1.0, **changes):

@@ -13,10 +13,9 @@ from microscope_core.data.diagnostics import (
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.series.cleaning.events import events_of, notes_on
 from microscope_core.series.methods import Fitter, log, one_thread
-from microscope_core.series.noise.slow_parameters import slow_columns
 from microscope_core.series.noise.stated_errors import independent_errors
 from microscope_core.series.observations import Observations
-from microscope_core.series.pipeline import Steps, finished, fitted_and_searched
+from microscope_core.series.pipeline import Steps, fit_regression
 from microscope_core.series.runs.joint import fit_runs
 from microscope_core.series.runs.layout import without_stuck_runs
 
@@ -46,9 +45,7 @@ def fit_observations(observations: Observations, fitter: Fitter, steps: Steps, r
 def _fit_one(
     observations: Observations, problem: Problem, fitter: Fitter, steps: Steps, rng: np.random.Generator
 ) -> Fit:
-    refits = fitter.declares("extrapolates_spectrum") and steps.refit
-    problem = evolve(problem, drift=slow_columns(problem) if refits else ())
-    done = fitted_and_searched(problem, fitter, steps, rng)
-    fit = finished(problem, done, fitter, steps, len(problem.names))
-    events = events_of(done.findings, problem, done.fit, observations.place, cleaned=steps.clean)
-    return evolve(fit, events=events, diagnostics=(*fit.diagnostics, *notes_on(events, observations.place)))
+    fitted = fit_regression(problem, fitter, steps, rng)
+    cleaned = fitted.cleaned
+    events = events_of(cleaned.findings, fitted.problem, cleaned.fit, observations.place, cleaned=steps.clean)
+    return add_diagnostics(evolve(fitted.fit, events=events), *notes_on(events, observations.place))

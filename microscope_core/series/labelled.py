@@ -9,8 +9,7 @@ from attrs import evolve, frozen
 
 from microscope_core.data.arrays import MAX_SAMPLES, Floats
 from microscope_core.errors import InputError
-from microscope_core.io.tables.datasets import TIME_NAME
-from microscope_core.times.cf_times import cf_times, counts_from_a_date
+from microscope_core.times.cf_times import TIME_NAME, cf_times, counts_from_a_date
 from microscope_core.times.numeric_dates import unpacked
 from microscope_core.times.time_axis import Times, dated, from_numbers
 from microscope_core.times.timeline import timeline_of

@@ -1,92 +1,177 @@
-"""The fit of one series: its noise, its stated errors, its slow parameters, and what does not belong."""
+"""The steps of one regression, in the order in which every command takes them.
+
+`fit`, `scan`, `run` and `compare` all call `fit_regression`. Where a command differs on purpose, it says so in `Steps`:
+
+- `fit` takes every step.
+- `scan` stops after the estimate. It tests the error of each frequency itself.
+- `run` has its own cleaning, which knows the mission's disturbances. Its drift is a nuisance and is not refitted. It
+  does not widen a segment's error bar, because the campaign's null tests judge the same scatter over all segments.
+- `compare` takes the estimator's own answer, since the later steps would hide the differences between the methods.
+"""
 
 from functools import partial
 
 import numpy as np
 from attrs import evolve, frozen
 
-from microscope_core.data.codes import Code
-from microscope_core.data.diagnostics import (
-    add_diagnostics,
-    warning,
-)
+from microscope_core.data.diagnostics import add_diagnostics
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.noise import NoiseFit, bare
 from microscope_core.series.checking import checked, residuals_of, residuals_to_check
-from microscope_core.series.cleaning.first_look import findings_in
-from microscope_core.series.cleaning.user_series import Cleaned, cleaned_fit
+from microscope_core.series.cleaning.clean_fit import CleanFit, Cleaning, Estimate, NoCleaning
+from microscope_core.series.cleaning.user_series import GridCleaning
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.methods import Fitter
 from microscope_core.series.noise.resolution import unresolved_doubts
-from microscope_core.series.noise.slow_parameters import with_slow_errors
+from microscope_core.series.noise.slow_parameters import slow_columns, with_slow_errors
 from microscope_core.series.noise.weights import weights_of
-from microscope_core.series.uneven.events import searched
+from microscope_core.series.uneven.events import UnevenCleaning
 from microscope_core.series.uneven.models import without_grid
 from microscope_core.series.uneven.whitened import whitened
-
-_UNSETTLED = "The cleaning did not come to an end, so it dealt with the loudest events only. Look at them with --plot."
 
 
 @frozen(kw_only=True)
 class Steps:
-    """What is asked for beside the estimator's own fit; each is as in `fit`."""
+    """Which of the steps around the estimator's own fit are taken.
 
+    detect: look for outliers, steps and changes of the noise level. clean: allow for what is detected.
+    refit: take offsets, trends and steps from an average over noise models.
+    check: test the fit on its own data. widen: as one of those tests, widen an error bar that is too small.
+    exact: ask the solvers for no approximation, and set no compute budget.
+    """
+
+    detect: bool = True
     clean: bool = False
     refit: bool = True
+    check: bool = True
+    widen: bool = True
     exact: bool = False
 
-
-def fitted_and_searched(problem: Problem, fitter: Fitter, steps: Steps, rng: np.random.Generator) -> Cleaned:
-    """What is found is dealt with only if `steps` asks for that."""
-    estimate = partial(fit_problem, fitter=fitter if problem.times is None else without_grid(fitter), rng=rng)
-    if problem.times is not None:
-        done = searched(problem, estimate, clean=steps.clean)
-        findings = done.findings
-    else:
-        fit = estimate(problem)
-        findings, residual = findings_in(problem, fit, thorough=steps.clean)
-        if residual is None:
-            return Cleaned(problem, fit, findings, None)
-        done = cleaned_fit(problem, fit, findings, residual, estimate)
-    if findings.settled:
-        return done
-    return evolve(done, fit=add_diagnostics(done.fit, warning(Code.CLEANING, _UNSETTLED)))
+    def up_to_estimate(self) -> "Steps":
+        """Return the same steps without those that follow the estimate."""
+        return evolve(self, refit=False, check=False)
 
 
-def finished(problem: Problem, done: Cleaned, fitter: Fitter, steps: Steps, count: int) -> Fit:
-    """Of the first `count` parameters, with the slow ones refitted, and every error bar checked."""
-    fit, scales = bare(done.fit), [scale for scale in (problem.errors, done.slow_scale) if scale is not None]
+@frozen(eq=False)
+class Fitted:
+    """The outcome of `fit_regression`.
+
+    problem: the regression as it was prepared, before any cleaning.
+    cleaned: the estimate with what the cleaning found, including any masks and columns that it added.
+    fit: the final answer, after the refit and the checks.
+    """
+
+    problem: Problem
+    cleaned: CleanFit
+    fit: Fit
+
+
+def fit_regression(
+    problem: Problem,
+    fitter: Fitter,
+    steps: Steps,
+    rng: np.random.Generator,
+    *,
+    cleaning: Cleaning | None = None,
+    estimate: Estimate | None = None,
+) -> Fitted:
+    """Fit one regression from start to end.
+
+    cleaning: replaces the cleaning that suits a user's series.
+    estimate: replaces the plain call of `fitter` with `rng`.
+    """
+    # 1. Prepare.
+    problem = _mark_slow_columns(problem, fitter, steps)
+    estimate = estimate or _estimator_for(problem, fitter, rng)
+    cleaning = cleaning or _cleaning_for(problem, steps)
+    # 2. Clean: find what does not belong in the series.
+    detections = cleaning.detect(problem, estimate)
+    # 3. Estimate, with that masked, fitted or weighted down.
+    cleaned = cleaning.estimate(problem, detections, estimate)
+    del detections  # they may hold a solver as large as the data
+    # 4. Refit the slow terms.
+    fit = refit_slow_terms(problem, cleaned, fitter, steps, len(problem.names))
+    # 5. Check.
+    fit = check_fit(problem, cleaned, fit, fitter, steps, len(problem.names))
+    return Fitted(problem, cleaned, fit)
+
+
+def _will_refit(fitter: Fitter, steps: Steps) -> bool:
+    """Return whether the slow terms are refitted. An estimator that is given its noise needs no such help."""
+    return steps.refit and fitter.declares("extrapolates_spectrum")
+
+
+def _mark_slow_columns(problem: Problem, fitter: Fitter, steps: Steps) -> Problem:
+    """Mark the columns that will be refitted as drift, so that the estimator spends no effort on their errors."""
+    return evolve(problem, drift=slow_columns(problem)) if _will_refit(fitter, steps) else problem
+
+
+def _estimator_for(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Estimate:
+    return partial(fit_problem, fitter=fitter if problem.times is None else without_grid(fitter), rng=rng)
+
+
+def _cleaning_for(problem: Problem, steps: Steps) -> Cleaning:
+    if not steps.detect:
+        return NoCleaning()
+    return GridCleaning(steps.clean) if problem.times is None else UnevenCleaning(steps.clean)
+
+
+def refit_slow_terms(problem: Problem, cleaned: CleanFit, fitter: Fitter, steps: Steps, count: int) -> Fit:
+    """Return the fit with its offsets, trends and steps taken from an average over models of the slowest noise.
+
+    count: the number of leading parameters that the caller wants. The others were added as nuisance terms.
+    """
+    if not _will_refit(fitter, steps) or problem.times is not None:
+        return cleaned.fit
+    scales = [scale for scale in (problem.errors, cleaned.slow_scale) if scale is not None]
+    noise_scale = np.prod(scales, axis=0) if scales else None
+    nuisance = range(count, len(cleaned.problem.names))
+    return with_slow_errors(cleaned.problem, bare(cleaned.fit), noise_scale, nuisance)
+
+
+def check_fit(problem: Problem, cleaned: CleanFit, fit: Fit, fitter: Fitter, steps: Steps, count: int) -> Fit:
+    """Return `fit` with the outcome of every check. A check that is added here serves all the commands.
+
+    If its error bars are tested against the scatter, the fit is also cut down to its first `count` parameters.
+    """
+    if not steps.check:
+        return fit
+    fit = bare(fit)
     if fitter.declares("extrapolates_spectrum") and problem.times is None:
-        if steps.refit:
-            unwanted = range(count, len(done.problem.names))
-            fit = with_slow_errors(done.problem, fit, np.prod(scales, axis=0) if scales else None, unwanted)
-        fit = add_diagnostics(fit, *unresolved_doubts(done.problem, fit))
-    kept = evolve(problem, valid=done.problem.valid)
-    if count < len(problem.names) or done.problem is not problem or problem.times is not None:
-        fit = _own_part(fit, done.problem, count)
+        fit = add_diagnostics(fit, *unresolved_doubts(cleaned.problem, fit))
+    if steps.widen:
+        fit = _check_against_scatter(problem, cleaned, fit, count)
+    return fit
+
+
+def _check_against_scatter(problem: Problem, cleaned: CleanFit, fit: Fit, count: int) -> Fit:
+    """Compare each error bar with the scatter of the same estimate at neighbouring frequencies."""
+    masked = evolve(problem, valid=cleaned.problem.valid)
+    if count < len(problem.names) or cleaned.problem is not problem or problem.times is not None:
+        fit = _leading_parameters(fit, cleaned.problem, count)
     if problem.times is None:
-        return checked(fit, kept, residuals_to_check(done.fit, done.problem))
-    steady, seen = in_steady_noise(done, fit, kept)
-    seen = checked(seen, steady, residuals_of(seen, steady))
-    return evolve(seen, noise=fit.noise, weights=fit.weights, residuals=fit.residuals, noise_model=fit.noise_model)
+        return checked(fit, masked, residuals_to_check(cleaned.fit, cleaned.problem))
+    stationary, whitened_fit = in_stationary_noise(cleaned, fit, masked)
+    tested = checked(whitened_fit, stationary, residuals_of(whitened_fit, stationary))
+    return evolve(tested, noise=fit.noise, weights=fit.weights, residuals=fit.residuals, noise_model=fit.noise_model)
 
 
-def in_steady_noise(done: Cleaned, fit: Fit, problem: Problem) -> tuple[Problem, Fit]:
-    """A problem and its fit, as a stationary spectrum describes them. At uneven times, they are whitened for that."""
-    if problem.times is None or not isinstance(done.fit, NoiseFit):
+def in_stationary_noise(cleaned: CleanFit, fit: Fit, problem: Problem) -> tuple[Problem, Fit]:
+    """Return a problem and its fit in a form that a stationary spectrum describes. Uneven times are whitened."""
+    if problem.times is None or not isinstance(cleaned.fit, NoiseFit):
         return problem, fit
-    return whitened(done.problem, done.fit, fit)
+    return whitened(cleaned.problem, cleaned.fit, fit)
 
 
-def _own_part(fit: Fit, problem: Problem, count: int) -> Fit:
-    """Without the parameters that cleaning added, or the runs' offsets."""
-    own = slice(count)
+def _leading_parameters(fit: Fit, problem: Problem, count: int) -> Fit:
+    """Return the fit without the parameters that the cleaning added, and without the runs' offsets."""
+    wanted = slice(count)
     return evolve(
         fit,
-        values=fit.values[own],
-        covariance=fit.covariance[own, own],
-        names=problem.names[own],
-        weights=weights_of(fit, problem)[own],
+        values=fit.values[wanted],
+        covariance=fit.covariance[wanted, wanted],
+        names=problem.names[wanted],
+        weights=weights_of(fit, problem)[wanted],
         residuals=residuals_of(fit, problem),
-        refitted=tuple(name for name in fit.refitted if name in problem.names[own]),
+        refitted=tuple(name for name in fit.refitted if name in problem.names[wanted]),
     )

@@ -15,18 +15,23 @@ from microscope_core.errors import AnalysisError, InputError
 from microscope_core.numerics.flags import run_edges
 from microscope_core.numerics.interpolation import bridged
 from microscope_core.numerics.noise import bare
-from microscope_core.series.cleaning.clean_fit import CleanFit, clean_fit
+from microscope_core.series.cleaning.clean_fit import CleanFit
 from microscope_core.series.cleaning.targets import Targets
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.noise.own_model import KnownNoise
+from microscope_core.series.pipeline import Steps, fit_regression
 from microscope_core.session.analysis import Analysis, StartingPoint
 from microscope_core.session.cleaning.clipping import glitch_mask
+from microscope_core.session.cleaning.detection import SessionCleaning
 from microscope_core.session.cleaning.stuck import stuck_samples
 from microscope_core.session.cleaning.targets import Spans, search_targets
 from microscope_core.session.columns import further_columns
 from microscope_core.session.equation import checked_signal, term_partials
 from microscope_core.session.frequencies import measured_frequencies
 from microscope_core.session.segments import LoadedSegment, Segment
+
+# `series/pipeline.py` says why a session takes these steps.
+_STEPS = Steps(refit=False, check=False, widen=False)
 
 
 @frozen(eq=False)
@@ -73,12 +78,18 @@ class PosedProblem:
 def fit_session(segment: Segment, analysis: Analysis, start: StartingPoint) -> SessionFit:
     posed = pose_problem(segment, analysis, start)
     try:
-        clean = clean_fit(
-            posed.problem, partial(estimate_segment, analysis, segment.name), posed.targets, start.findings
+        fitted = fit_regression(
+            posed.problem,
+            analysis.fitter,
+            _STEPS,
+            analysis.generator_for(segment.name),
+            cleaning=SessionCleaning(posed.targets, start.findings),
+            estimate=partial(estimate_segment, analysis, segment.name),
         )
     except AnalysisError as error:
         raise type(error)(f"{segment.name}: {error}") from error
     loaded = posed.loaded
+    clean = evolve(fitted.cleaned, fit=fitted.fit)
     return SessionFit(
         loaded.session, posed.plan, posed.columns, posed.partials, clean, loaded.offset, posed.frequencies, posed.stuck
     )

@@ -26,8 +26,8 @@ from microscope_core.errors import AnalysisError
 from microscope_core.io.files.archives import stamp_of
 from microscope_core.io.mission.campaign_file import read_campaign
 from microscope_core.numerics.regression import Regression
-from microscope_core.series.estimation import fit_problem
 from microscope_core.series.methods import one_thread
+from microscope_core.series.pipeline import Steps, fit_regression
 from microscope_core.session.analysis import Analysis
 from microscope_core.session.segments import Segment
 from microscope_core.simulation.flight import FS
@@ -44,6 +44,8 @@ Trial = Callable[[ComparedMethod], Mapping[str, Mapping[str, Measure]]]
 
 RANDOM = "random"
 _MOST_KEPT_SAMPLES = 4_000_000
+# A study compares the methods themselves, so it takes none of the steps that would mend their answers.
+_ESTIMATOR_ALONE = Steps(detect=False, refit=False, check=False)
 
 
 class Dataset(Protocol):
@@ -113,7 +115,7 @@ class RandomSeries:
 
 def _converged_fit(problem: Problem, compared: ComparedMethod, seed: int) -> Fit:
     # The seed's own stream made the noise; a method that drew from it would draw that very noise.
-    fit = fit_problem(problem, compared.fitter, np.random.default_rng([seed, 1]))
+    fit = fit_regression(problem, compared.fitter, _ESTIMATOR_ALONE, np.random.default_rng([seed, 1])).fit
     if not fit.converged:
         raise AnalysisError(fit.notes[0])
     return fit

@@ -16,6 +16,8 @@ from microscope_core.times.own_clock import own_clock
 from microscope_core.times.time_axis import Times
 from microscope_core.times.written_dates import reading_of
 
+# The names that make a variable or a coordinate the time axis, even if its attributes do not say so.
+TIME_NAME = re.compile(r"(.*/)?(t|times?|timestamps?|valid_time)", re.IGNORECASE)
 # cftime lacks nanoseconds and weeks, and makes an object of each date, so the units are multiplied out here.
 _SECONDS_IN = {
     r"ns|nsecs?|nanosec(ond)?s?": 1e-9,

@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from support import approx
+from support import approx, clean_fit
 
 import microscope_core as mc
-from microscope_core.series.cleaning.clean_fit import clean_fit
 from microscope_core.series.cleaning.glitches import trimmed_share
 from microscope_core.series.cleaning.peaks import Output
 from microscope_core.series.cleaning.residual import Residual

@@ -15,14 +15,13 @@ from microscope_core.io.files.contents import Attribute, Contents, group_of, sho
 from microscope_core.io.tables.choosing import choose
 from microscope_core.io.tables.table import Datasets, Table
 from microscope_core.times.cf_calendars import GREGORIAN
-from microscope_core.times.cf_times import calendar_of, cf_times, counts_from_a_date, time_units, units_of
+from microscope_core.times.cf_times import TIME_NAME, calendar_of, cf_times, counts_from_a_date, time_units, units_of
 from microscope_core.times.time_axis import Times, from_numbers
 
 # As GWOSC, GWpy, PyCBC, ObsPy and others name them; compared in lower case, without underscores or spaces.
 _STEPS = ("xspacing", "dx", "dt", "deltat", "delta", "sampleinterval", "samplinginterval", "samplingperiod", "timestep")
 _RATES = ("fs", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency", "sampleratehz", "rate")
 _STEP_UNITS = ("xunits", "xunit", "timeunits", "timeunit")
-TIME_NAME = re.compile(r"(.*/)?(t|times?|timestamps?|valid_time)", re.IGNORECASE)
 # The attributes by which CF names the variables that only describe another.
 _DESCRIBING = ("coordinates", "bounds", "climatology")
 

@@ -22,8 +22,9 @@ from microscope_core.data.problem import Fit, Problem
 from microscope_core.errors import AnalysisError, PluginError
 from microscope_core.series.checking import residuals_of, significance, typical_frequencies
 from microscope_core.series.cleaning import noise_level
-from microscope_core.series.cleaning.clean_fit import CleanFit, clean_fit
+from microscope_core.series.cleaning.clean_fit import CleanFit, Detections, Estimate, fit_with_findings
 from microscope_core.series.cleaning.findings import Findings, Glitch
+from microscope_core.series.cleaning.first_look import findings_in
 from microscope_core.series.cleaning.residual import Residual
 from microscope_core.series.cleaning.search import FALSE_ALARM
 from microscope_core.series.cleaning.targets import Targets
@@ -36,6 +37,7 @@ _MOVED = 2.8
 _TAIL = 2.0
 # Signals within this factor in frequency share a band; and weights that differ by under the second are the same.
 _SAME_BAND, _SAME_WEIGHTS = 3.0, 1.15
+_UNSETTLED = "The cleaning did not come to an end, so it dealt with the loudest events only. Look at them with --plot."
 _FAILED = "The series could not be fitted once it was cleaned, so it was not cleaned. Look at it with --plot."
 _SKEWED = (
     "The noise is skewed or comes in bursts: cleaning away its own tail would have moved {} by more than chance. "
@@ -43,23 +45,39 @@ _SKEWED = (
 )
 
 
-@frozen(eq=False)
-class Cleaned:
-    """`fit` is of `problem`, which has the further masks and columns. slow_scale: the slow noise's amplitude."""
+@frozen
+class GridCleaning:
+    """A `Cleaning` for a user's evenly sampled series. Unless `clean` is true, what it detects is only reported."""
 
-    problem: Problem
-    fit: Fit
-    findings: Findings
-    slow_scale: Floats | None
+    clean: bool
+
+    def detect(self, problem: Problem, estimate: Estimate) -> Detections:
+        """Fit the series as it is, and search that fit's residual."""
+        fit = estimate(problem)
+        findings, residual = findings_in(problem, fit, thorough=self.clean)
+        return Detections(findings, fit, residual)
+
+    def estimate(self, problem: Problem, detections: Detections, estimate: Estimate) -> CleanFit:
+        """Return the fit that allows for the detections, or the first fit if they are not to be acted on."""
+        assert detections.fit is not None
+        if detections.residual is None:
+            return CleanFit(problem, detections.fit, detections.findings)
+        done = _cleaned_fit(problem, detections.fit, detections.findings, detections.residual, estimate)
+        return warn_if_unsettled(done, detections.findings)
 
 
-def cleaned_fit(
-    problem: Problem, plain: Fit, findings: Findings, residual: Residual, estimate: Callable[[Problem], Fit]
-) -> Cleaned:
+def warn_if_unsettled(done: CleanFit, findings: Findings) -> CleanFit:
+    """Return the fit with a warning if the search that gave these findings did not finish."""
+    if findings.settled:
+        return done
+    return evolve(done, fit=add_diagnostics(done.fit, warning(Code.CLEANING, _UNSETTLED)))
+
+
+def _cleaned_fit(problem: Problem, plain: Fit, findings: Findings, residual: Residual, estimate: Estimate) -> CleanFit:
     """`residual` is what the search left. The problem's drift is to be refitted, and so is not weighted here."""
     frequencies, notes = typical_frequencies(plain, problem), []
-    plain_done = Cleaned(problem, plain, Findings(), None)
-    first: tuple[Cleaned, list[str]] | None = None
+    plain_done = CleanFit(problem, plain, Findings())
+    first: tuple[CleanFit, list[str]] | None = None
     for milder, weighted in _ever_milder(findings):
         try:
             done = _by_band(plain_done, milder, residual if weighted else None, frequencies, estimate, findings)
@@ -77,7 +95,7 @@ def cleaned_fit(
     return evolve(done, fit=_doubted_for(moved, fit, plain))
 
 
-def doubted_if_moved(problem: Problem, plain: Fit, done: Cleaned) -> Fit:
+def doubted_if_moved(problem: Problem, plain: Fit, done: CleanFit) -> Fit:
     """For a cleaning that has no milder form."""
     return _doubted_for(_moved(problem, plain, done), done.fit, plain)
 
@@ -115,7 +133,7 @@ def _beyond_the_tail(glitches: Sequence[Glitch]) -> tuple[Glitch, ...]:
     return tuple(glitch for glitch in glitches if glitch.significance > reach)
 
 
-def _moved(problem: Problem, plain: Fit, done: Cleaned) -> list[str]:
+def _moved(problem: Problem, plain: Fit, done: CleanFit) -> list[str]:
     """A step changes what an offset or a trend means, so then those are not judged.
 
     Each step moves the others as one event does, however long it lasts. So the steps are judged apart from the masks.
@@ -140,13 +158,13 @@ def _moved(problem: Problem, plain: Fit, done: Cleaned) -> list[str]:
 
 
 def _by_band(
-    plain: Cleaned,
+    plain: CleanFit,
     findings: Findings,
     residual: Residual | None,
     frequencies: Floats,
-    estimate: Callable[[Problem], Fit],
+    estimate: Estimate,
     searched: Findings,
-) -> Cleaned:
+) -> CleanFit:
     """Each parameter from a fit that is weighted by the noise at its own frequencies; unweighted without `residual`."""
     problem, samples = plain.problem, len(plain.problem.y)
     targets = Targets(clipped=np.zeros(samples, bool))
@@ -162,8 +180,8 @@ def _by_band(
             slow_scale, own = own.noise_scale(samples), evolve(own, stretches=())
         alike = [index for index, one in enumerate(fits) if _are_alike(one.noise_scale, own.noise_scale(samples))]
         if not alike:
-            untouched = CleanFit(problem, plain.fit, own, None, np.zeros(len(frequencies)))
-            fits.append(untouched if own.is_empty else clean_fit(problem, estimate, targets, own))
+            untouched = CleanFit(problem, plain.fit, own)
+            fits.append(untouched if own.is_empty else fit_with_findings(problem, estimate, targets, own))
         owners[band] = alike[0] if alike else len(fits) - 1
     main = fits[0]
     owners = np.pad(owners, (0, len(main.fit.values) - len(owners)))
@@ -184,7 +202,7 @@ def _by_band(
         converged=all(one.fit.converged for one in fits),
         diagnostics=doubts_first(diagnostic for one in fits for diagnostic in one.fit.diagnostics),
     )
-    return Cleaned(main.problem, fit, listed, slow_scale)
+    return CleanFit(main.problem, fit, listed, slow_scale=slow_scale)
 
 
 def _bands(frequencies: Floats, problem: Problem) -> list[list[int]]:

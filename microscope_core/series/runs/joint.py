@@ -21,12 +21,13 @@ from microscope_core.data.runs import UNLIKELY, Agreement, RunEstimate
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.combination import agreement_of, pseudo_inverse
 from microscope_core.series.checking import residuals_of
+from microscope_core.series.cleaning.clean_fit import CleanFit
 from microscope_core.series.cleaning.events import events_of, notes_on
 from microscope_core.series.methods import Fitter
 from microscope_core.series.noise.own_model import KnownNoise, OwnNoise
 from microscope_core.series.noise.weights import weights_of
 from microscope_core.series.observations import Observations
-from microscope_core.series.pipeline import Steps, finished, fitted_and_searched, in_steady_noise
+from microscope_core.series.pipeline import Steps, check_fit, fit_regression, in_stationary_noise, refit_slow_terms
 from microscope_core.series.runs.alone import Alone, each_alone, peak_on_signals
 from microscope_core.series.runs.layout import ALIKE_STEPS, LONG_RUN, SAME_STEPS, Part, listed, parts_of, used_runs
 from microscope_core.series.runs.levels import Levelled, largest_share_apart, levelled_fit
@@ -77,8 +78,13 @@ def posed_parts(observations: Observations, problem: Problem, fitter: Fitter, *,
 
 def levelled_part(posed: Posed, fitter: Fitter, steps: Steps, rng: np.random.Generator) -> Levelled:
     given = isinstance(fitter.estimator.instance, KnownNoise)
+
+    def estimate(problem: Problem) -> CleanFit:
+        # The runs' levels take several estimates, and only the last one is refitted and checked.
+        return fit_regression(problem, fitter, steps.up_to_estimate(), rng).cleaned
+
     try:
-        return levelled_fit(posed, lambda problem: fitted_and_searched(problem, fitter, steps, rng), fixed=given)
+        return levelled_fit(posed, estimate, fixed=given)
     except AnalysisError as error:
         raise type(error)(on_runs(posed.part, str(error))) from error
 
@@ -150,13 +156,14 @@ def _fitted(
     posed: Posed, observations: Observations, whole: Problem, fitter: Fitter, steps: Steps, rng: np.random.Generator
 ) -> _Fitted:
     found = levelled_part(posed, fitter, steps, rng)
-    fit = finished(found.problem, found.done, fitter, steps, len(posed.kept))
+    fit = refit_slow_terms(found.problem, found.done, fitter, steps, len(posed.kept))
+    fit = check_fit(found.problem, found.done, fit, fitter, steps, len(posed.kept))
     if fit.weights is None or fit.residuals is None:
         weights, residuals = weights_of(fit, found.problem), residuals_of(fit, found.problem)
         fit = evolve(fit, weights=weights, residuals=residuals)
     fit = evolve(fit, covariance=fit.covariance * found.inflation)
     problem = evolve(found.problem, valid=found.done.problem.valid)
-    steady, design = in_steady_noise(found.done, fit, problem), posed.part.laid(whole.design, 0.0)
+    steady, design = in_stationary_noise(found.done, fit, problem), posed.part.laid(whole.design, 0.0)
     alone = list(each_alone(posed, problem, fit, steady, design))
     affordable = not posed.apart and 1 < len(alone) <= _MOST_APART / max(len(posed.changing), 1)
     if affordable and (largest_share_apart(posed, found.scale) > _GROSS or peak_on_signals(posed, fit) > _PEAK):

@@ -12,8 +12,8 @@ from microscope_core.data.problem import Problem
 from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.regression import Regression, is_rounding
 from microscope_core.series.checking import residuals_of
+from microscope_core.series.cleaning.clean_fit import CleanFit
 from microscope_core.series.cleaning.findings import levelled
-from microscope_core.series.cleaning.user_series import Cleaned
 from microscope_core.series.noise.weights import weights_of
 from microscope_core.series.runs.offsets import Posed, own_mix
 
@@ -38,12 +38,12 @@ class Levelled:
     """
 
     problem: Problem
-    done: Cleaned
+    done: CleanFit
     scale: Floats
     inflation: float
 
 
-def levelled_fit(posed: Posed, estimate: Callable[[Problem], Cleaned], *, fixed: bool = False) -> Levelled:
+def levelled_fit(posed: Posed, estimate: Callable[[Problem], CleanFit], *, fixed: bool = False) -> Levelled:
     """fixed: the noise is given, level and all."""
     members, fixed = posed.part.members, fixed or len(posed.part.runs) == 1
     logarithms, uncertain = (np.zeros(len(posed.part.runs)), 0.0) if fixed else _first_levels(posed)

@@ -7,13 +7,13 @@ from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.diagnostics import doubts_first, without_doubts
 from microscope_core.data.problem import Problem
 from microscope_core.data.progress import Progress
+from microscope_core.series.cleaning.clean_fit import CleanFit
 from microscope_core.series.cleaning.events import events_of, notes_on
 from microscope_core.series.cleaning.findings import cleaned, levelled
 from microscope_core.series.cleaning.first_look import findings_in
-from microscope_core.series.cleaning.user_series import Cleaned
 from microscope_core.series.methods import Fitter
 from microscope_core.series.observations import Observations
-from microscope_core.series.pipeline import Steps, fitted_and_searched
+from microscope_core.series.pipeline import Steps, fit_regression
 from microscope_core.series.scan.line_fit import LineFit
 from microscope_core.series.scan.line_search import Searched, search_lines
 from microscope_core.series.scan.sampling import Sampling
@@ -34,10 +34,10 @@ def searched_and_cleaned(
     fit = searched.periodogram.fit
     if steps.clean or problem.errors is not None:
         beside_lines = _with_lines(problem, fit)
-        done = fitted_and_searched(beside_lines, fitter, steps, rng)
+        done = fit_regression(beside_lines, fitter, steps.up_to_estimate(), rng).cleaned
     else:
         beside_lines, learnt = fit.learnt
-        done = Cleaned(beside_lines, learnt, findings_in(beside_lines, learnt, thorough=False)[0], None)
+        done = CleanFit(beside_lines, learnt, findings_in(beside_lines, learnt, thorough=False)[0])
     events = events_of(done.findings, beside_lines, done.fit, observations.place, cleaned=steps.clean)
     if steps.clean and not done.findings.is_empty:
         del searched, fit  # their solver's memory

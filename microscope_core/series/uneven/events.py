@@ -1,18 +1,17 @@
 """Outliers and steps at uneven times. The filter's innovations point to them, and each is then tested by exact GLS."""
 
-from collections.abc import Callable
-
 import numpy as np
-from attrs import evolve
+from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.noise import NoiseFit
 from microscope_core.numerics.state_space import KalmanSolver
+from microscope_core.series.cleaning.clean_fit import CleanFit, Detections, Estimate
 from microscope_core.series.cleaning.findings import Findings, Glitch, Leap, cleaned
 from microscope_core.series.cleaning.peaks import sure_threshold
 from microscope_core.series.cleaning.search import FALSE_ALARM, FEWEST_SAMPLES
-from microscope_core.series.cleaning.user_series import Cleaned, doubted_if_moved
+from microscope_core.series.cleaning.user_series import doubted_if_moved, warn_if_unsettled
 
 # An innovation sees only the past, and so may show no more than 1/√2 of an outlier.
 _HINT = 0.7
@@ -21,20 +20,32 @@ _TESTED_SAMPLES, _HINTS = 3e6, (4, 100)
 _MOST_ROUNDS = 12
 
 
-def searched(problem: Problem, estimate: Callable[[Problem], Fit], *, clean: bool) -> Cleaned:
-    plain = estimate(problem)
-    done = Cleaned(problem, plain, _look(problem, plain), None)
-    if not clean or done.findings.is_empty:
-        return done
-    found, more = Findings(), done.findings
-    for _ in range(_MOST_ROUNDS):
-        found = Findings((*found.leaps, *more.leaps), (*found.glitches, *more.glitches))
-        rest = cleaned(problem, found, np.zeros(len(problem.y), bool))
-        fit = estimate(rest)
-        if (more := _look(rest, fit)).is_empty:
-            break
-    done = Cleaned(rest, fit, evolve(found, settled=more.is_empty), None)
-    return evolve(done, fit=doubted_if_moved(problem, plain, done))
+@frozen
+class UnevenCleaning:
+    """A `Cleaning` for a series at uneven times. Unless `clean` is true, what it detects is only reported."""
+
+    clean: bool
+
+    def detect(self, problem: Problem, estimate: Estimate) -> Detections:
+        """Fit the series as it is, and test the largest innovations of that fit."""
+        fit = estimate(problem)
+        return Detections(_look(problem, fit), fit)
+
+    def estimate(self, problem: Problem, detections: Detections, estimate: Estimate) -> CleanFit:
+        """Allow for the detections, and search and fit again until nothing more is found."""
+        assert detections.fit is not None
+        if not self.clean or detections.findings.is_empty:
+            return CleanFit(problem, detections.fit, detections.findings)
+        found, more = Findings(), detections.findings
+        for _ in range(_MOST_ROUNDS):
+            found = Findings((*found.leaps, *more.leaps), (*found.glitches, *more.glitches))
+            rest = cleaned(problem, found, np.zeros(len(problem.y), bool))
+            fit = estimate(rest)
+            if (more := _look(rest, fit)).is_empty:
+                break
+        done = CleanFit(rest, fit, evolve(found, settled=more.is_empty))
+        done = evolve(done, fit=doubted_if_moved(problem, detections.fit, done))
+        return warn_if_unsettled(done, done.findings)
 
 
 def _look(problem: Problem, fit: Fit) -> Findings:

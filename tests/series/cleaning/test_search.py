@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from support import FS, approx, circulant_covariance, coloured, dense_gls, gappy, red_psd, sinusoid
+from support import FS, approx, circulant_covariance, clean_fit, coloured, dense_gls, gappy, red_psd, sinusoid
 
 import microscope_core as mc
 from microscope_core.numerics import Circulant
 from microscope_core.numerics.noise import Noise, closed
-from microscope_core.series.cleaning.clean_fit import clean_fit
 from microscope_core.series.cleaning.search import search
 from microscope_core.series.cleaning.shapes import STEP, MatchedFilter, Shape
 from microscope_core.series.cleaning.targets import Targets
