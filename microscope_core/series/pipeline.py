@@ -136,7 +136,6 @@ def check_fit(problem: Problem, cleaned: CleanFit, fit: Fit, fitter: Fitter, ste
     """
     if not steps.check:
         return fit
-    fit = bare(fit)
     if fitter.declares("extrapolates_spectrum") and problem.times is None:
         fit = add_diagnostics(fit, *unresolved_doubts(cleaned.problem, fit))
     if steps.widen:
@@ -146,6 +145,7 @@ def check_fit(problem: Problem, cleaned: CleanFit, fit: Fit, fitter: Fitter, ste
 
 def _check_against_scatter(problem: Problem, cleaned: CleanFit, fit: Fit, count: int) -> Fit:
     """Compare each error bar with the scatter of the same estimate at neighbouring frequencies."""
+    fit = bare(fit)
     masked = evolve(problem, valid=cleaned.problem.valid)
     if count < len(problem.names) or cleaned.problem is not problem or problem.times is not None:
         fit = _leading_parameters(fit, cleaned.problem, count)

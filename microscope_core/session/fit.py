@@ -31,7 +31,7 @@ from microscope_core.session.frequencies import measured_frequencies
 from microscope_core.session.segments import LoadedSegment, Segment
 
 # `series/pipeline.py` says why a session takes these steps.
-_STEPS = Steps(refit=False, check=False, widen=False)
+_STEPS = Steps(refit=False, widen=False)
 
 
 @frozen(eq=False)

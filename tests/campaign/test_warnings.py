@@ -88,3 +88,13 @@ def test_nearly_degenerate(campaign):
         campaign.sessions[3:4], **FAST, joint=True, estimate=estimate, priors=known(campaign.truth, estimate)
     )
     assert any(alert.code == "degenerate" and "offcentring_y and c_d13" in alert.message for alert in result.warnings)
+
+
+def test_a_session_that_cannot_resolve_its_steep_spectrum_is_doubted_as_a_fit_would_be(campaign):
+    session = campaign.sessions[-1].cut(0, 7000)
+    drift = np.random.default_rng(0).standard_normal(len(session))
+    for _ in range(3):
+        drift = np.cumsum(drift)
+    steep = {"half_difference": session["half_difference"] + 1e-16 * drift}
+    result = mc.run([evolve(session, channels=session.channels | steep)], priors=known(campaign.truth))
+    assert any(one.doubt and "too short to resolve" in one.message for one in result.diagnostics)
