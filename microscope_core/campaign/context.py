@@ -1,4 +1,4 @@
-"""What `run` and `scan_campaign` share: an open campaign, with its workers and its kept work."""
+"""What `run`, `scan_campaign` and a study share: an open campaign, with its workers and its kept work."""
 
 import logging
 from collections import Counter
@@ -19,6 +19,7 @@ from microscope_core.campaign.scheduling import suitable_workers
 from microscope_core.campaign.screening import Screening, screen
 from microscope_core.data.progress import Progress, silent
 from microscope_core.data.result import LeftOut
+from microscope_core.data.session import Session
 from microscope_core.errors import InputError, MicroscopeError
 from microscope_core.io.files.atomic import require_writable
 from microscope_core.session.analysis import Analysis
@@ -45,9 +46,16 @@ class OpenCampaign:
     keeper: Keeper
     progress: Progress
 
-    def solved(self) -> tuple[Screening, Driver, CampaignSolution, list[LeftOut]]:
+    def solved(
+        self, *, diagnose: bool = True, alter: Callable[[Session], Session] | None = None
+    ) -> tuple[Screening, Driver, CampaignSolution, list[LeftOut]]:
+        """Screen the segments and solve the campaign. Also return the driver and the sessions that were left out.
+
+        diagnose: make the tests and the curves of each segment. alter: what a study does to each screened session.
+        """
         screening = screen(self.segments, self.analysis.settings, self.map, self.progress, self.keeper)
-        driver = Driver(self.analysis, self.segments, self.map, self.progress, keeper=self.keeper)
+        screening = evolve(screening, segments=tuple(evolve(one, alter=alter) for one in screening.segments))
+        driver = Driver(self.analysis, self.segments, self.map, self.progress, diagnose, self.keeper)
         return screening, *_solve_screened(driver, screening, self.left_out)
 
 

@@ -10,15 +10,12 @@ from typing import Protocol
 import numpy as np
 from attrs import evolve, frozen
 
-from microscope_core.campaign.bad_sessions import refusal
-from microscope_core.campaign.driver import Driver
+from microscope_core.campaign.context import Context, OpenCampaign
 from microscope_core.campaign.injection import injected
 from microscope_core.campaign.opening import open_campaign
-from microscope_core.campaign.screening import Screening, screen
 from microscope_core.campaign.summary import summarise
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.problem import Fit, Problem
-from microscope_core.data.progress import silent
 from microscope_core.data.result import Estimate, Result
 from microscope_core.data.session import Session
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
@@ -28,8 +25,6 @@ from microscope_core.io.mission.campaign_file import read_campaign
 from microscope_core.numerics.regression import Regression
 from microscope_core.series.methods import one_thread
 from microscope_core.series.pipeline import Steps, fit_regression
-from microscope_core.session.analysis import Analysis
-from microscope_core.session.segments import Segment
 from microscope_core.simulation.flight import FS
 from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.scenario import Scenario
@@ -37,7 +32,6 @@ from microscope_core.studies.cases import TRUTH, Case
 from microscope_core.studies.methods import ComparedMethod
 from microscope_core.studies.random_series import random_series
 from microscope_core.studies.records import PASS_LABEL, Measure
-from microscope_core.workers.mapping import here
 
 # Gives a compared's measures on one seed's data, by the suffix of the label to record them under.
 Trial = Callable[[ComparedMethod], Mapping[str, Mapping[str, Measure]]]
@@ -138,9 +132,8 @@ class SimulatedCampaign:
             sessions = [mission.session(index, seed) for index in range(count)]
 
         def measure(compared: ComparedMethod) -> dict[str, dict[str, Measure]]:
-            analysis, segments = _opened(sessions, None, compared, seed)
             preprocess = None if compared.preprocess is None else partial(compared.preprocess, fitter=compared.fitter)
-            result = _solved(analysis, segments, preprocess)
+            result = _run_campaign(sessions, None, compared, seed, preprocess)
             passes = {f"{PASS_LABEL}{n}": one.parameters for n, one in enumerate(result.passes, start=1)}
             return _measures({**(passes if compared.passes else {}), "": _final(result)}, mission.truth)
 
@@ -172,11 +165,11 @@ class RealCampaign:
 
     def trial(self, seed: int) -> Trial:
         def measure(compared: ComparedMethod) -> dict[str, dict[str, Measure]]:
-            analysis, segments = _opened(self.path, self.unit, compared, seed)
-            result = _solved(analysis, segments, None)
+            result = _run_campaign(self.path, self.unit, compared, seed)
             measures = _measures({"": _final(result)}, {})
             if self.inject is not None and (name := result.headline):
-                after = _final(_solved(analysis, segments, partial(injected, delta=self.inject)))[name]
+                inject = partial(injected, delta=self.inject)
+                after = _final(_run_campaign(self.path, self.unit, compared, seed, inject))[name]
                 change = after.value - result.parameters[name].value
                 measures[""][f"injected {name}"] = Measure(change, after.sigma, self.inject)
             return measures
@@ -184,21 +177,22 @@ class RealCampaign:
         return measure
 
 
-def _opened(
-    data: Path | list[Session], unit: str | None, compared: ComparedMethod, seed: int
-) -> tuple[Analysis, list[Segment]]:
+def _run_campaign(
+    data: Path | list[Session],
+    unit: str | None,
+    compared: ComparedMethod,
+    seed: int,
+    alter: Callable[[Session], Session] | None = None,
+) -> Result:
+    """Analyse a campaign as `run` does, but without the tests and curves of each segment, which no study reads."""
+
+    def solve(campaign: OpenCampaign) -> Result:
+        screening, driver, solution, left_out = campaign.solved(diagnose=False, alter=alter)
+        return summarise(solution, driver.segments, screening, left_out)
+
     methods = {"estimator": compared.fitter.estimator, "gapfill": compared.fitter.filler}
-    analysis, segments, left_out = open_campaign(data, unit, {"seed": seed, **compared.settings}, methods)
-    screening = screen(segments, analysis.settings, here, silent)
-    bad = [session for session in (*left_out, *screening.left_out) if session.cause == "bad"]
-    if bad and not (analysis.settings.skip_bad and screening.segments):
-        raise refusal(bad, nothing_left=not screening.segments)
-    return analysis.for_segments(screening.segments), list(screening.segments)
-
-
-def _solved(analysis: Analysis, segments: list[Segment], alter: Callable[[Session], Session] | None) -> Result:
-    segments = [evolve(segment, alter=alter) for segment in segments]
-    return summarise(Driver(analysis, segments, here, silent, diagnose=False).solve(), segments, Screening())
+    opener = partial(open_campaign, data, unit, {"seed": seed, **compared.settings}, methods)
+    return Context(out=None, fresh=False, workers=1, scheduler=None).work_on(opener, solve)
 
 
 def _final(result: Result) -> Mapping[str, Estimate]:
