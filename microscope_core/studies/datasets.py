@@ -98,9 +98,7 @@ class RandomSeries:
         problem = evolve(problem, y=problem.y / Regression.of(problem).white_fit().sigmas[0])
 
         def measure(compared: ComparedMethod) -> dict[str, dict[str, Measure]]:
-            fit = _converged_fit(
-                evolve(problem, accuracy=Accuracy.of(problem.design.shape, exact=False)), compared, seed
-            )
+            fit = _converged_fit(problem, compared, seed)
             found = zip(fit.names, fit.values.tolist(), fit.sigmas.tolist(), strict=True)
             return {"": {name: Measure(value, sigma, 0.0) for name, value, sigma in found}}
 
@@ -108,6 +106,7 @@ class RandomSeries:
 
 
 def _converged_fit(problem: Problem, compared: ComparedMethod, seed: int) -> Fit:
+    problem = evolve(problem, accuracy=Accuracy.of(problem.design.shape, exact=False))
     # The seed's own stream made the noise; a method that drew from it would draw that very noise.
     fit = fit_regression(problem, compared.fitter, _ESTIMATOR_ALONE, np.random.default_rng([seed, 1])).fit
     if not fit.converged:
