@@ -15,10 +15,18 @@ settings.load_profile("seeded")
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+def pytest_configure():
+    """Give each test worker one BLAS thread. The workers inherit this before they import NumPy."""
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+
+
 @pytest.fixture(scope="session")
 def shared():
+    """The folder of outside reference code and public data. CI must not pass without the tests that need it."""
     if not SHARED.is_dir():
-        pytest.skip("needs the shared folder beside the project")
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up("needs the shared folder beside the project")
     return SHARED
 
 
