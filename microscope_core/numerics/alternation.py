@@ -1,4 +1,13 @@
-"""What a plugin needs to make an estimator and a filler from any model of stationary noise."""
+"""Public building blocks with which a plugin makes an estimator and a gap filler from any model of stationary noise.
+
+`alternate` is iterated (feasible) generalised least squares (GLS) on a series with gaps. It repeats two steps:
+
+1. With the current power spectral density (PSD), fill the gaps with their conditional mean and solve the GLS problem.
+2. Estimate a new PSD from the periodogram of the filled residual, by penalised Whittle likelihood.
+
+The iteration itself is in `learning.py`. `conditional_fill` uses its result to fill the gaps of a series. The plugins
+`mecm` and `karma` are built on both functions.
+"""
 
 from collections.abc import Callable
 
@@ -21,13 +30,18 @@ def alternate(
     max_iterations: int,
     rng: np.random.Generator,
 ) -> tuple[Fit, GapSolver]:
-    """Alternate exact GLS across the gaps with an update of the spectrum, until no error bar moves by 2 %.
+    """Alternate exact GLS across the gaps with an update of the PSD, until no error bar would move by a further 2 %.
 
-    first: the spectrum of `regression.residual` to start from, unless the problem brought one.
-    model: turns a spectrum into an inverse covariance, always of the same size.
-    Returns the fit of the residual on the basis, for `regression.to_fit`, and the solver with the final noise.
+    regression: the problem, as a residual of unit rms and an orthonormal basis. Its `accuracy` can change the 2 %.
+    first: the PSD of `regression.residual` to start from. It is not used if `regression.noise` holds one.
+    model: turns a PSD into an inverse covariance, always of the same size.
+    max_iterations: the most updates of the PSD. If they do not suffice, the fit's `converged` is false.
+    rng: draws the simulated noise that measures how much power the gaps remove.
 
-    A whole estimator, which starts from an autoregressive spectrum:
+    Returns the fit of the residual on the basis, which `regression.to_fit` converts to the problem's own parameters,
+    and the gap solver, which holds the final inverse covariance.
+
+    Here is a whole estimator, which starts from an autoregressive PSD:
 
     >>> import numpy as np
     >>> from microscope_core import Problem
@@ -48,11 +62,15 @@ def alternate(
 def conditional_fill(
     series: Series, learn: Callable[[Regression], tuple[Fit, GapSolver]], rng: np.random.Generator | None = None
 ) -> Floats:
-    """The series, shape (n,), with the conditional mean in its gaps; with `rng`, a conditional draw.
+    """Return the values of `series`, shape (n,), with the conditional mean in the gaps, given the observed samples.
 
-    The model is a straight line plus the noise that `learn` finds; it returns what `alternate` does.
+    The series is modelled as a straight line plus stationary noise. Raises AnalysisError if the PSD or the solver does
+    not converge.
 
-    A whole gap filler. Here the noise is white, so the best guess is the straight line:
+    learn: estimates the noise of that straight-line regression, and returns a fit and a solver, as `alternate` does.
+    rng: if given, the gaps get a random draw from their conditional distribution instead of its mean.
+
+    Here is a whole gap filler. The noise is white, so the best guess is the straight line:
 
     >>> import numpy as np
     >>> from microscope_core import Series
@@ -67,19 +85,20 @@ def conditional_fill(
     >>> round(filled[500])
     500
     """
-    line = np.column_stack([np.ones(len(series.valid)), np.linspace(-1, 1, len(series.valid))])
-    problem = Problem(series.values, line, series.valid, series.fs, drift=(0, 1), accuracy=series.accuracy)
+    samples = len(series.valid)
+    design = np.column_stack([np.ones(samples), np.linspace(-1, 1, samples)])
+    problem = Problem(series.values, design, series.valid, series.fs, drift=(0, 1), accuracy=series.accuracy)
     regression = Regression.of(problem)
     if regression.noise_free:
-        return np.where(series.valid, series.values, line @ regression.start)
+        return np.where(series.valid, series.values, design @ regression.start)
     fit, solver = learn(regression)
     assert fit.residuals is not None
     rows = solver.pad(fit.residuals)
-    solved = solver.fill(rows) if rng is None else solver.draw(rows, rng)
-    if not (solved and fit.converged):
+    solver_converged = solver.fill(rows) if rng is None else solver.draw(rows, rng)  # both fill `rows` in place
+    if not (solver_converged and fit.converged):
         raise AnalysisError(
             "The noise spectrum did not converge, so the gaps cannot be filled. "
             f"Raise the filler's max_iterations, or remove strong signals first.{series.accuracy.work.excuse}"
         )
-    filled = line @ regression.to_fit(fit).values + rows[0, : len(line)] * regression.scale
+    filled = design @ regression.to_fit(fit).values + rows[0, :samples] * regression.scale
     return np.where(series.valid, series.values, filled)

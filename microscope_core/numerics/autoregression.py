@@ -1,4 +1,14 @@
-"""Autoregressive noise models, fitted to a series with gaps."""
+"""Burg's method for autoregressive (AR) noise models, on a series with gaps (Burg 1975; de Waele and Broersen 2000).
+
+An AR(p) model says that Σ_j a_j x[t − j] is white noise, with a_0 = 1. Burg's method raises the order p one at a time:
+
+1. From the forward and backward prediction errors f and b, take the reflection coefficient k = −2 Σ f b / Σ (f² + b²).
+2. Update the errors, f ← f + k b and b ← b + k f, and the polynomial a by Levinson's recursion.
+
+The sums run over all the gap-free stretches together, and no prediction reaches across a gap. The model's power
+spectral density (PSD) is therefore free of the leakage that gaps cause in a periodogram, so the estimators start from
+it. Akaike's information criterion (AIC) picks the order.
+"""
 
 import numpy as np
 from attrs import frozen
@@ -10,21 +20,28 @@ from microscope_core.numerics.fourier import convolve, spectrum_frequencies
 from microscope_core.numerics.precision import WIDEST_RANGE, periodogram
 from microscope_core.numerics.regression import Regression
 
-# So many samples fix a spectrum of order 64 to some 3 %, and more would only cost time.
-_BUDGET = 1 << 17
-# An order needs twice as many samples, and a few more.
+# By default `burg` uses about this many samples. They fix a PSD of order 64 to some 3 %, and more would only cost time.
+_SAMPLE_BUDGET = 1 << 17
+# `first_autoregression` uses about this many samples, since its model is only a start.
+_FIRST_MODEL_SAMPLE_BUDGET = 1 << 16
+# Order p is tried only if there are 2p prediction errors to fit it to, and this many more.
 _SPARE_SAMPLES = 8
-# A first model needs fewer samples. It is fitted again for as long as the regressors take this share off its χ².
-_FIRST_BUDGET, _WORTH_REFITTING, _MOST_REFITS = 1 << 16, 5e-4, 8
-# The polynomial's response is checked at this many frequencies for each coefficient.
+# The first model is fitted again for as long as refitting the regressors lowers χ² by at least this fraction.
+_MIN_CHI2_REDUCTION = 5e-4
+# The most such refits. Each costs one run of Burg's method.
+_MAX_REFITS = 8
+# The PSD's dynamic range is checked at an FFT length of this many times the number of coefficients.
 _OVERSAMPLING = 16
 
 
 @frozen(eq=False)
 class Autoregression:
-    """Σ polynomial[j] x[t − j] = white noise of `variance`, with polynomial[0] = 1.
+    """An autoregressive model of noise x: Σ_j polynomial[j] x[t − j] is white noise.
 
-    `polynomial` has shape (order + 1,), and `variance` is in the square of x's unit. For x[t] = 0.5 x[t − 1] + noise:
+    polynomial: the coefficients, shape (order + 1,), with polynomial[0] = 1.
+    variance: the variance of that white noise, in the square of x's unit.
+
+    For x[t] = 0.5 x[t − 1] + noise:
 
     >>> import numpy as np
     >>> from microscope_core.numerics import Autoregression
@@ -38,20 +55,29 @@ class Autoregression:
 
     @property
     def order(self) -> int:
+        """Return the number of earlier samples from which the model predicts the next one."""
         return len(self.polynomial) - 1
 
     def spectrum(self, fs: float, size: int) -> Spectrum:
-        """S(f) = 2 variance/(fs |A(f)|²) at the frequencies of a real FFT of `size` > order samples."""
+        """Return the one-sided PSD S(f) = 2 variance/(fs |A(f)|²), where A is the polynomial's Fourier transform.
+
+        It is tabulated at the frequencies of a real FFT of `size` samples at `fs` Hz. `size` must exceed the order.
+        """
         frequencies = spectrum_frequencies(size, fs)
         response = np.abs(fft.rfft(self.polynomial, size)) ** 2
         return Spectrum(frequencies, 2 * self.variance / fs / np.maximum(response, response.max() * 1e-30))
 
 
-def burg(values: Floats, valid: Flags, max_order: int, *, select: bool = True, budget: int = _BUDGET) -> Autoregression:
-    """Burg's method, pooled over the gap-free stretches of `values`, shape (n,).
+def burg(
+    values: Floats, valid: Flags, max_order: int, *, select: bool = True, budget: int = _SAMPLE_BUDGET
+) -> Autoregression:
+    """Fit an autoregressive model to `values`, shape (n,), by Burg's method pooled over the gap-free stretches.
 
-    select: take the order that minimises Akaike's criterion, not the highest that the stretches allow.
-    budget: about how many samples to use, the longest stretches first.
+    valid: which samples were observed, shape (n,).
+    max_order: the highest order to try. The search stops sooner if the stretches are too short, or if the PSD would
+        span too many decades for double precision.
+    select: return the order that minimises Akaike's criterion. If false, return the highest order that was reached.
+    budget: about how many samples to use. The longest stretches are taken first.
 
     >>> import numpy as np
     >>> from scipy.signal import lfilter
@@ -61,38 +87,45 @@ def burg(values: Floats, valid: Flags, max_order: int, *, select: bool = True, b
     >>> print(model.polynomial.round(1).tolist(), f"{model.variance:.1f}")
     [1.0, -0.8] 1.0
     """
-    places, real = _longest_stretches(valid, budget)
-    values, usable = np.where(real, values[places], 0.0), real.astype(float)
-    forward, backward = values, values
+    indices, in_stretch = _join_longest_stretches(valid, budget)
+    values = np.where(in_stretch, values[indices], 0.0)
+    usable = in_stretch.astype(float)  # 1 where a prediction error of the current order involves no gap, else 0
+    forward = backward = values
     polynomial = np.ones(1)
     best = Autoregression(polynomial, float(values @ values) / np.count_nonzero(usable))
-    criterion = lowest = 0.0
+    aic = lowest_aic = 0.0
     for order in range(1, max_order + 1):
         usable = usable[1:] * usable[:-1]
         count = np.count_nonzero(usable)
         if count < _SPARE_SAMPLES + 2 * order:
             break
-        forward, backward = forward[1:] * usable, backward[:-1] * usable
+        forward = forward[1:] * usable
+        backward = backward[:-1] * usable
         energy = float(forward @ forward + backward @ backward)
         reflection = -2 * float(forward @ backward) / energy if energy else 1.0
         variance = (1 - reflection**2) * energy / (2 * count)
+        # Each of the two new errors is made from both of the old ones.
         forward, backward = forward + reflection * backward, backward + reflection * forward
         polynomial = np.r_[polynomial, 0] + reflection * np.r_[0, polynomial[::-1]]
         response = np.abs(fft.rfft(polynomial, _OVERSAMPLING * (order + 1)))
         if variance <= 0 or response.max() ** 2 > WIDEST_RANGE / 10 * response.min() ** 2:
             break
-        # Each order is judged on the samples that it could use, which shrink as it outgrows the stretches.
-        criterion += count * np.log1p(-(reflection**2)) + 2
-        if criterion < lowest or not select:
-            best, lowest = Autoregression(polynomial, variance), criterion
+        # AIC is summed order by order, because the number of usable samples shrinks as the order grows.
+        aic += count * np.log1p(-(reflection**2)) + 2
+        if aic < lowest_aic or not select:
+            best = Autoregression(polynomial, variance)
+            lowest_aic = aic
     return best
 
 
 def first_autoregression(regression: Regression, max_order: int) -> Autoregression:
-    """A model of `regression.residual` to start from: Burg's method and least squares on the filtered data, in turn.
+    """Return an autoregressive model of the noise in `regression.residual`, for an estimator to start from.
 
-    Plain least squares leaves a little of each regressor in the residual. In a steep spectrum that can be far louder
-    than the noise, and would be learnt as noise. Here a step is fitted in noise that is summed twice:
+    Ordinary least squares leaves a little of each regressor in the residual. In a steep spectrum that can be far
+    louder than the noise, and would be taken for noise. So this alternates Burg's method with least squares on the
+    data whitened by the model, which is the Cochrane–Orcutt iteration.
+
+    Here a step is fitted in white noise that has been summed twice:
 
     >>> import numpy as np
     >>> from microscope_core import Problem
@@ -103,36 +136,53 @@ def first_autoregression(regression: Regression, max_order: int) -> Autoregressi
     >>> first_autoregression(regression, max_order=2).polynomial.round(1).tolist()
     [1.0, -2.0, 1.0]
     """
-    places, valid = _longest_stretches(regression.valid, _FIRST_BUDGET)
-    basis, residual = regression.basis[:, places] * valid, regression.residual[places] * valid
-    model, size = burg(residual, valid, max_order), fft.next_fast_len(len(valid), real=True)
-    moved = np.zeros(len(basis))
-    for _ in range(_MOST_REFITS):
-        missed = np.r_[0, np.cumsum(~valid)]
-        whole = model.order + np.flatnonzero(missed[model.order + 1 :] == missed[: -model.order - 1])
+    indices, valid = _join_longest_stretches(regression.valid, _FIRST_MODEL_SAMPLE_BUDGET)
+    basis = regression.basis[:, indices] * valid
+    residual = regression.residual[indices] * valid
+    model = burg(residual, valid, max_order)
+    size = fft.next_fast_len(len(valid), real=True)
+    total_step = np.zeros(len(basis))
+    for _ in range(_MAX_REFITS):
+        usable = _ends_of_gap_free_windows(valid, model.order)
         response = fft.rfft(model.polynomial, size)
-        rows = convolve(np.vstack([basis, residual]), response, size)[:, whole]
-        if len(whole) < 4 * len(rows):
+        whitened = convolve(np.vstack([basis, residual]), response, size)[:, usable]
+        if len(usable) < 4 * len(whitened):
             break
-        # The plain fit holds whatever the stretches do not show. Its errors are at most the whole residual.
-        plain = 2 * periodogram(basis, size) @ np.abs(response) ** -2.0 / np.maximum(np.sum(basis**2, axis=1), 1e-9)
-        ridge = 1 / np.clip(plain, 1e-30, len(regression.valid) / model.variance)
-        projections = rows[:-1] @ rows[-1] - ridge * moved
-        step = np.linalg.solve(rows[:-1] @ rows[:-1].T + np.diag(ridge), projections)
-        if step @ projections < _WORTH_REFITTING * len(whole) * model.variance:
+        regressors = whitened[:-1]
+        # The stretches may not determine every coefficient, so a ridge pulls each towards its ordinary least-squares
+        # (OLS) value, by the inverse of that value's variance. An OLS error cannot exceed the whole residual, which
+        # caps the variance. It is in units of the model's own variance.
+        squared_norms = np.maximum(np.sum(basis**2, axis=1), 1e-9)
+        ols_variances = 2 * periodogram(basis, size) @ np.abs(response) ** -2.0 / squared_norms
+        ridge = 1 / np.clip(ols_variances, 1e-30, len(regression.valid) / model.variance)
+        projections = regressors @ whitened[-1] - ridge * total_step
+        step = np.linalg.solve(regressors @ regressors.T + np.diag(ridge), projections)
+        if step @ projections < _MIN_CHI2_REDUCTION * len(usable) * model.variance:
             break
-        residual, moved = residual - step @ basis, moved + step
+        residual = residual - step @ basis
+        total_step = total_step + step
         model = burg(residual, valid, max_order)
     return model
 
 
-def _longest_stretches(valid: Flags, budget: int) -> tuple[Indices, Flags]:
-    """The places of the stretches, end to end with one sample between them, and which of those are real."""
+def _ends_of_gap_free_windows(valid: Flags, order: int) -> Indices:
+    """Return the indices of the valid samples whose `order` predecessors are all valid too."""
+    missing_before = np.r_[0, np.cumsum(~valid)]
+    return order + np.flatnonzero(missing_before[order + 1 :] == missing_before[: -order - 1])
+
+
+def _join_longest_stretches(valid: Flags, budget: int) -> tuple[Indices, Flags]:
+    """Lay the longest gap-free stretches end to end, each followed by one separator, until they hold `budget` samples.
+
+    Returns, for each sample of the joined series, its index in the original, and a flag that is false for a separator.
+    """
     edges = np.flatnonzero(np.diff(valid, prepend=False, append=False))
-    starts, lengths = edges[::2], np.minimum(edges[1::2] - edges[::2], budget)
-    longest = np.argsort(-lengths, kind="stable")
-    kept = longest[: np.searchsorted(np.cumsum(lengths[longest]), budget) + 1]
-    spans = lengths[kept] + 1
+    starts = edges[::2]
+    lengths = np.minimum(edges[1::2] - starts, budget)
+    longest_first = np.argsort(-lengths, kind="stable")
+    chosen = longest_first[: np.searchsorted(np.cumsum(lengths[longest_first]), budget) + 1]
+    spans = lengths[chosen] + 1
     offsets = np.arange(spans.sum()) - np.repeat(np.cumsum(spans) - spans, spans)
-    real = offsets < np.repeat(lengths[kept], spans)
-    return np.minimum(np.repeat(starts[kept], spans) + offsets, len(valid) - 1), real
+    in_stretch = offsets < np.repeat(lengths[chosen], spans)
+    indices = np.minimum(np.repeat(starts[chosen], spans) + offsets, len(valid) - 1)
+    return indices, in_stretch

@@ -9,7 +9,7 @@ It is far less efficient than generalised least squares, but costs little more t
    the edge of a gap then counts for little.
 
 The errors come from the scatter of the differences. They are too large if the noise is white and a window is short
-beside the signal's period.
+beside the signal's period. `session/known_signals.py` uses it to measure signals whose size mechanics fixes.
 """
 
 from collections.abc import Sequence
@@ -35,7 +35,11 @@ _DEPENDENT = 1e-8
 
 @frozen(eq=False)
 class BlockEstimate:
-    """The `values` of the wanted coefficients and their standard errors `sigmas`, each of shape (k,)."""
+    """The result of `robust_regression`.
+
+    values: the wanted coefficients, shape (k,).
+    sigmas: their standard errors, shape (k,).
+    """
 
     values: Floats
     sigmas: Floats
@@ -51,6 +55,7 @@ def differenced_means(rows: Sequence[Floats], valid: Flags, hop: int) -> Floats:
     halves = np.column_stack([rising, 1 - rising])
 
     def window_sums(values: Floats) -> Floats:
+        """Return the Hann-weighted sum of `values` in each window, shape (count − 1,)."""
         parts = values[: count * hop].reshape(count, hop) @ halves
         sums: Floats = parts[:-1, 0] + parts[1:, 1]
         return sums
@@ -90,6 +95,7 @@ def robust_regression(target: Floats, wanted: Floats, nuisance: Floats) -> Block
 
 
 def _orthonormal_rows(rows: Floats) -> Floats:
+    """Return an orthonormal basis of the span of `rows`, shape (rank, m). Zero and dependent rows add nothing to it."""
     lengths = np.linalg.norm(rows, axis=1)
     if not lengths.any():
         return rows[:0]

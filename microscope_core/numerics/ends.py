@@ -1,4 +1,16 @@
-"""What a circle hides. Its covariance is that of an open series, but for the lowest bins, which are too coarse."""
+"""The wrap-around error of a circulant embedding: how far a periodic covariance is from the true, Toeplitz one.
+
+The fast solvers pad a series to an FFT length `size` and treat its noise as periodic, so that the covariance is a
+circulant matrix. With S the one-sided power spectral density (PSD), and lags in seconds, the two covariances are
+
+    Toeplitz:  ∫ S(f) cos(2π f lag) df        circulant:  the same integral as a sum over the FFT's bins
+
+In red noise they differ, because the lowest bins sample S too coarsely. This module computes the difference by
+quadrature over those bins alone: a fine midpoint rule, minus the FFT's own sum, both faded out by a smooth window.
+
+`noise.py` uses the result to decide whether the padding is long enough, and `observed.py` to build the Toeplitz
+covariance. The frequency scan uses it too.
+"""
 
 import numpy as np
 from scipy import special
@@ -6,46 +18,75 @@ from scipy import special
 from microscope_core.data.arrays import Floats
 from microscope_core.data.spectrum import Spectrum
 
-# So many bins are integrated finely instead.
+# The quadrature covers this many of the FFT's lowest bins. Its window has fallen to 1e-11 by the last of them.
 COARSE_BINS = 24
-# Slow transforms are taken from so many blocks, each with a Taylor series that then ends under 1e-14.
-_BLOCKS, _ORDER = 256, 12
+# A Fourier transform at those low frequencies is summed over this many blocks of the series. The phase then turns by
+# at most 0.3 rad between a block's middle and its end.
+_BLOCKS = 256
+# Within a block, the phase factor is a Taylor series of this many terms, which leaves an error under 1e-14.
+_TAYLOR_TERMS = 12
 
 
 def lost_on_circle(spectrum: Spectrum, fs: float, size: int, lags: Floats) -> Floats:
-    """The spectrum's covariance at these lags, less that on a circle of `size` samples."""
-    cycles, variances = _quadrature(spectrum, fs, size)
-    return np.asarray(np.cos(2 * np.pi * np.outer(lags, cycles)) @ variances)
+    """Return the true autocovariance of `spectrum` minus that of its circulant embedding of `size` samples.
+
+    `lags` are in samples at `fs` Hz, and need not be whole. The result has one value for each, in the series' unit².
+    """
+    frequencies, variances = _difference_quadrature(spectrum, fs, size)
+    return np.asarray(np.cos(2 * np.pi * np.outer(lags, frequencies)) @ variances)
 
 
-def variance_lost(spectrum: Spectrum, fs: float, size: int, weights: Floats) -> Floats:
-    """The same for weights @ noise, with weights of shape (k, n)."""
-    cycles, variances = _quadrature(spectrum, fs, size)
-    length, powers = -(-weights.shape[1] // _BLOCKS), np.arange(_ORDER)
-    blocks = np.pad(weights, ((0, 0), (0, _BLOCKS * length - weights.shape[1]))).reshape(len(weights), _BLOCKS, length)
-    moments = blocks @ (np.arange(length)[:, None] / length - 0.5) ** powers
-    turns = -2j * np.pi * cycles[:, None] * length
-    series = turns**powers / special.factorial(powers)
-    transforms = np.sum((np.exp(turns * np.arange(_BLOCKS)) @ moments) * series, axis=-1)
+def wrap_around_variance(spectrum: Spectrum, fs: float, size: int, weights: Floats) -> Floats:
+    """Return the true variance of weights @ noise minus its variance in a circulant embedding of `size` samples.
+
+    `weights` has shape (k, n), and the result has shape (k,). It is the quadrature of |W(f)|² S(f), where W is the
+    Fourier transform of a row of weights.
+    """
+    frequencies, variances = _difference_quadrature(spectrum, fs, size)
+    count, samples = weights.shape
+    block_length = -(-samples // _BLOCKS)  # rounded up
+    blocks = np.pad(weights, ((0, 0), (0, _BLOCKS * block_length - samples))).reshape(count, _BLOCKS, block_length)
+    powers = np.arange(_TAYLOR_TERMS)
+    from_middle = np.arange(block_length)[:, None] / block_length - 0.5  # in block lengths
+    moments = blocks @ from_middle**powers
+    exponent_per_block = -2j * np.pi * frequencies[:, None] * block_length
+    taylor_coefficients = exponent_per_block**powers / special.factorial(powers)
+    block_phases = np.exp(exponent_per_block * np.arange(_BLOCKS))
+    transforms = np.sum((block_phases @ moments) * taylor_coefficients, axis=-1)
     return np.asarray(np.abs(transforms) ** 2 @ variances)
 
 
 def opened(images: Floats, samples: int) -> tuple[Floats, int]:
-    """Weighted rows on a circle, cut open between the two ends of the series; and where that now starts.
+    """Turn periodic rows into non-periodic ones, by cutting them in the middle of their padding.
 
-    The solver's error lies there too. It fades out towards the cut, since an edge would leak far more than it is worth.
+    images: rows C⁻¹x, which are series weighted by the inverse covariance, shape (r, size). The first `samples`
+        columns belong to the series, and the rest are padding.
+
+    Returns a copy with half of the padding moved in front of the series, and the index at which the series then starts.
+
+    An exact C⁻¹x is zero in the padding, but an iterative solver leaves some error there. That error is faded out
+    towards the cut. Setting it to zero would leave sharp edges, whose spectral leakage is far worse than the error.
     """
-    room = images.shape[1] - samples
-    faded = np.roll(images, room // 2, axis=1)
-    fade = np.cos(np.pi * np.arange(1, room + 1) / (room + 1)) ** 2
-    faded[:, : room // 2] *= fade[room - room // 2 :]
-    faded[:, room // 2 + samples :] *= fade[: room - room // 2]
-    return faded, room // 2
+    padding = images.shape[1] - samples
+    before = padding // 2
+    after = padding - before
+    unwrapped = np.roll(images, before, axis=1)
+    fade = np.cos(np.pi * np.arange(1, padding + 1) / (padding + 1)) ** 2
+    unwrapped[:, :before] *= fade[after:]
+    unwrapped[:, before + samples :] *= fade[:after]
+    return unwrapped, before
 
 
-def _quadrature(spectrum: Spectrum, fs: float, size: int) -> tuple[Floats, Floats]:
-    """Frequencies in cycles a sample, with the variance at each: the fine rule's, and less the circle's own."""
+def _difference_quadrature(spectrum: Spectrum, fs: float, size: int) -> tuple[Floats, Floats]:
+    """Return the nodes and the weights of a quadrature rule for ∫ S(f) g(f) df minus the FFT's sum of the same.
+
+    The nodes are frequencies in cycles per sample. The weights include S, so each is a variance: positive at the nodes
+    of the fine rule, and negative at the FFT's own bins.
+    """
+    # In units of one bin, the fine rule's cells are logarithmic below 1, and a sixteenth wide above it.
     edges = np.r_[0, np.geomspace(1e-4, 1, 100)[:-1], np.linspace(1, COARSE_BINS, 16 * COARSE_BINS)]
-    bins = np.r_[(edges[1:] + edges[:-1]) / 2, :COARSE_BINS]
-    widths = np.r_[np.diff(edges), -0.5, -np.ones(COARSE_BINS - 1)] * special.erfc((bins - COARSE_BINS / 2) / 2.5) / 2
-    return bins / size, spectrum(bins * fs / size) * widths * fs / size
+    nodes = np.r_[(edges[1:] + edges[:-1]) / 2, :COARSE_BINS]
+    signed_widths = np.r_[np.diff(edges), -0.5, -np.ones(COARSE_BINS - 1)]  # the bin at zero frequency counts half
+    # The window falls smoothly from 1 to 0 around the middle bin. Above that, the FFT's sum is taken to be accurate.
+    windowed_widths = signed_widths * special.erfc((nodes - COARSE_BINS / 2) / 2.5) / 2
+    return nodes / size, spectrum(nodes * fs / size) * windowed_widths * fs / size

@@ -1,4 +1,15 @@
-"""Generalised least squares. Every noise has a solver that can weigh a series; the rest is done here, once."""
+"""Generalised least squares (GLS) by the normal equations. Every noise model shares this one implementation.
+
+With A the design, y the series, C the noise's covariance and o the observed samples,
+
+    coefficients = (A_oᵀ C_oo⁻¹ A_o)⁻¹ A_oᵀ C_oo⁻¹ y_o,    covariance = (A_oᵀ C_oo⁻¹ A_o)⁻¹
+
+The regressors and then the series are stacked as the rows of one array. Both formulas need only the rows' Gram matrix,
+rows C_oo⁻¹ rowsᵀ. A subclass of `Solver` supplies that matrix for its own kind of noise: by conjugate gradients in
+`gaps.py` and `observed.py`, or by a Kalman filter in `state_space.py`. The rest is done here.
+
+The energy of a row x means xᵀ C_oo⁻¹ x, which for noise is its χ². All tolerances are on the energy of a row's error.
+"""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
@@ -10,24 +21,30 @@ from scipy import linalg
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.errors import AnalysisError
 
-# Regressors are solved more finely if the solver's error could be this share of their weakest combination, down to
-# the square root of double precision.
-_WEAK_ERROR, _WEAKEST = 10, 1e-8
-_COLUMNS_AT_ONCE = 1 << 14
+# Nearly collinear regressors magnify the solver's error. They are solved again, more finely, if the least eigenvalue
+# of their correlation matrix is below the inverse of this number.
+_MAX_ERROR_MAGNIFICATION = 10
+# That second solve multiplies the tolerance by no less than this, the square root of double precision.
+_MIN_TOLERANCE_FACTOR = 1e-8
+# The weights are computed for about this many samples at a time, so that the temporary array stays small.
+_SAMPLES_PER_CHUNK = 1 << 14
 
-# One for all the rows, or one for each.
+# A tolerance: one number for all the rows, or an array with one for each row.
 Bound = float | Floats
 
 
 @frozen(eq=False)
 class Solution:
-    """Generalised least squares on the observed samples.
+    """The result of generalised least squares on the observed samples.
 
-    coefficients, covariance: (A_oᵀ C_oo⁻¹ A_o)⁻¹ A_oᵀ C_oo⁻¹ y_o, shape (k,), and (A_oᵀ C_oo⁻¹ A_o)⁻¹, shape (k, k).
-    chi2: r_oᵀ C_oo⁻¹ r_o of the residual.
+    A is the design, y the series, C the noise's covariance, and o marks the observed samples.
 
-    A is the design, C the noise's covariance, and o marks the observed samples. The mean of four observed samples
-    in unit white noise has variance 1/4:
+    coefficients: (A_oᵀ C_oo⁻¹ A_o)⁻¹ A_oᵀ C_oo⁻¹ y_o, shape (k,).
+    covariance: the coefficients' covariance (A_oᵀ C_oo⁻¹ A_o)⁻¹, shape (k, k).
+    chi2: r_oᵀ C_oo⁻¹ r_o, where r is the residual.
+    converged: whether the solver reached its tolerance.
+
+    The mean of four observed samples in unit white noise has variance 1/4:
 
     >>> import numpy as np
     >>> from microscope_core.numerics import Circulant, GapSolver
@@ -45,48 +62,64 @@ class Solution:
 
 
 def solve_normal(gram: Floats, converged: bool = True) -> Solution:
-    """From the products under C_oo⁻¹ of the regressors and, last, the series."""
-    norms = np.sqrt(np.abs(np.diag(gram)[:-1]))
+    """Solve the normal equations by Cholesky factorisation. Raise AnalysisError if they are singular.
+
+    gram: rows C_oo⁻¹ rowsᵀ, shape (k + 1, k + 1), where the rows are the k regressors and then the series.
+    converged: whether the solver that computed `gram` reached its tolerance.
+    """
+    normal_matrix = gram[:-1, :-1]
+    projections = gram[:-1, -1]
+    norms = np.sqrt(np.abs(np.diag(normal_matrix)))
+    scales = np.outer(norms, norms)
     try:
-        factor = linalg.cho_factor(gram[:-1, :-1] / np.outer(norms, norms))
+        factor = linalg.cho_factor(normal_matrix / scales)
     except (linalg.LinAlgError, ValueError) as error:
         if not converged:
             raise AnalysisError("The solver did not converge on these gaps. Filter or decimate the series.") from error
         raise AnalysisError(
             "Weighted by this noise spectrum, the regressors are collinear. Remove one, or filter the series."
         ) from error
-    covariance = linalg.cho_solve(factor, np.eye(len(norms))) / np.outer(norms, norms)
-    coefficients = covariance @ gram[:-1, -1]
-    return Solution(coefficients, covariance, float(gram[-1, -1] - coefficients @ gram[:-1, -1]), converged)
+    covariance = linalg.cho_solve(factor, np.eye(len(norms))) / scales
+    coefficients = covariance @ projections
+    chi2 = float(gram[-1, -1] - coefficients @ projections)
+    return Solution(coefficients, covariance, chi2, converged)
 
 
 class Solver(ABC):
-    """Applies C_oo⁻¹ to rows of length `size`, of which the `valid` samples, shape (n,), are observed.
+    """Applies C_oo⁻¹, the inverse covariance of a series' observed samples. A subclass defines the abstract methods.
 
-    converged: no solve has failed.
+    valid: which of the series' n samples are observed, shape (n,).
+    converged: true until a solve fails to reach its tolerance.
     """
 
-    _iterative: ClassVar[bool] = True  # its products are only as good as the tolerance that is asked for
+    # An iterative solver's products are only as good as the tolerance that is asked for. A direct solver's are exact.
+    _iterative: ClassVar[bool] = True
     valid: Flags
     converged: bool
 
     @property
     @abstractmethod
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """Return the length of the rows that the solver works on: the series' n samples, and any padding after them."""
 
     @abstractmethod
     def products(self, rows: Floats, absolute: Bound, relative: Bound) -> tuple[Floats, bool]:
-        """rows C_oo⁻¹ rowsᵀ, and whether each row's error is under absolute + relative × its own product.
+        """Return the Gram matrix rows C_oo⁻¹ rowsᵀ of `rows`, shape (r, size), and whether the solve converged.
 
-        The solver may put the conditional mean in the rows' missing samples. Their values there are a first guess.
+        It has converged if the energy of each row's error is under absolute + relative × that row's own energy. The
+        solver may take the values in the rows' missing samples as a first guess, and may overwrite them with their
+        conditional mean.
         """
 
     @abstractmethod
     def weigh(self, rows: Floats, error: float = 0.0) -> Floats:
-        """C_oo⁻¹ rows, of rows that have been through `products`. It may have this relative error in energy."""
+        """Return C_oo⁻¹ applied to each row, shape (r, size). The rows must have been through `products`.
+
+        error: the relative error in energy that the result may have.
+        """
 
     def pad(self, *blocks: Floats) -> Floats:
-        """Stack series of shape (n,) or (r, n) into new rows of the solver's length."""
+        """Stack series of shape (n,) or (r, n) as the rows of a new array, padded with zeros to the solver's `size`."""
         rows = [row for block in blocks for row in np.atleast_2d(block)]
         padded = np.zeros((len(rows), self.size))
         for target, row in zip(padded, rows, strict=True):
@@ -94,35 +127,50 @@ class Solver(ABC):
         return padded
 
     def regress(self, rows: Floats, *, absolute: float = 1.0, relative: float = 3e-4) -> Solution:
-        """Exact GLS of rows[-1] on the other rows, shape (k + 1, size), by filling them all.
+        """Return the GLS fit of the last of `rows`, shape (k + 1, size), on the other k rows.
 
-        In place: the regressors come back filled, and the last row as the filled residual. The error of a
-        coefficient is at most √(absolute × relative) σ, and the covariance's is `relative`.
+        The rows are changed in place: the last becomes the residual, and a solver that fills gaps fills them all.
+
+        absolute: the error that the solver may leave in the last row, in units of χ².
+        relative: the error that it may leave in each regressor, as a fraction of the regressor's energy.
+
+        The error of a coefficient is then at most √(absolute × relative) σ, and the covariance's is `relative`.
         """
-        last = np.arange(len(rows)) == len(rows) - 1
-        gram, converged = self.products(rows, absolute * last, relative * ~last)
-        # A rough solve is one of several, which each improve the weak combinations.
-        slack = _WEAK_ERROR * max(1.0, 200 * relative) * weakest(gram[:-1, :-1])
-        if slack < 1:
-            gram, converged = self.products(rows, absolute * last, relative * max(slack / 10, _WEAKEST) * ~last)
+        is_series = np.arange(len(rows)) == len(rows) - 1
+        absolute_by_row = np.where(is_series, absolute, 0.0)
+        gram, converged = self.products(rows, absolute_by_row, np.where(is_series, 0.0, relative))
+        # A loose tolerance marks one of several successive solves. Each of them improves the nearly collinear
+        # combinations of regressors, so such a solve is repeated less readily.
+        leniency = max(1.0, 200 * relative)
+        margin = _MAX_ERROR_MAGNIFICATION * leniency * weakest(gram[:-1, :-1])
+        if margin < 1:
+            finer = relative * max(margin / 10, _MIN_TOLERANCE_FACTOR)
+            gram, converged = self.products(rows, absolute_by_row, np.where(is_series, 0.0, finer))
         solution = solve_normal(gram, converged)
         rows[-1] -= solution.coefficients @ rows[:-1]
         return solution
 
     def weights(self, rows: Floats, solution: Solution) -> Floats:
-        """∂coefficients/∂y, shape (k, size), from the rows that `regress` has filled."""
-        images = self.weigh(rows[:-1], weight_error(solution))
-        for part in np.array_split(images, max(1, self.size // _COLUMNS_AT_ONCE), axis=1):  # in place, to save memory
-            part[:] = solution.covariance @ part
-        return images
+        """Return ∂coefficients/∂y = covariance Aᵀ C_oo⁻¹, shape (k, size), from the rows and result of `regress`."""
+        weights = self.weigh(rows[:-1], weighting_tolerance(solution))
+        chunks = max(1, self.size // _SAMPLES_PER_CHUNK)
+        for chunk in np.array_split(weights, chunks, axis=1):
+            chunk[:] = solution.covariance @ chunk  # in place, to save memory
+        return weights
 
 
-def weight_error(solution: Solution) -> float:
-    """The share of their energy that weighted regressors may be off by, before they are mixed into weights."""
+def weighting_tolerance(solution: Solution) -> float:
+    """Return the relative error in energy that C_oo⁻¹A may have, if the fit's weights are to be made from it.
+
+    Multiplying by the covariance magnifies that error where the regressors are nearly collinear.
+    """
     return 1e-6 * weakest(solution.covariance) ** 2
 
 
 def weakest(matrix: Floats) -> float:
-    """The least eigenvalue of its correlations."""
+    """Return the least eigenvalue of a Gram or covariance `matrix`, after scaling it to a unit diagonal.
+
+    The result is 1 for orthogonal regressors, and falls to 0 as they become collinear.
+    """
     norms = np.sqrt(np.abs(np.diag(matrix)))
     return float(np.linalg.eigvalsh(matrix / np.outer(norms, norms))[0])

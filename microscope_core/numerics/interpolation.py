@@ -1,4 +1,4 @@
-"""Bridging gaps with straight lines."""
+"""Linear interpolation across a series' gaps. It is the `linear` gap filler, and a quick first guess elsewhere."""
 
 import numpy as np
 
@@ -6,13 +6,18 @@ from microscope_core.data.arrays import Flags, Floats
 
 
 def bridged(values: Floats, valid: Flags) -> Floats:
-    """A copy of `values`, shape (n,) or (r, n), with straight lines across the gaps, level beyond the ends."""
+    """Return a copy of `values`, shape (n,) or (r, n), linearly interpolated wherever `valid`, shape (n,), is false.
+
+    A gap at either end of the series repeats the nearest valid sample.
+    """
     filled = np.array(values, float)
     missing = np.flatnonzero(~valid)
     if len(missing):
-        beside = np.zeros(len(valid) + 2, bool)
-        beside[missing] = beside[missing + 2] = True
-        anchors = np.flatnonzero(beside[1:-1] & valid)
+        # Only the valid samples next to a gap are needed. Sample i has index i + 1 here, so that both ends fit.
+        next_to_missing = np.zeros(len(valid) + 2, bool)
+        next_to_missing[missing] = True
+        next_to_missing[missing + 2] = True
+        gap_borders = np.flatnonzero(next_to_missing[1:-1] & valid)
         for row in np.atleast_2d(filled):
-            row[missing] = np.interp(missing, anchors, row[anchors])
+            row[missing] = np.interp(missing, gap_borders, row[gap_borders])
     return filled

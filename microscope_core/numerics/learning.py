@@ -1,4 +1,23 @@
-"""Learning the noise spectrum of a series with gaps: the fit and the spectrum are improved in turn."""
+"""Estimating the noise's power spectral density (PSD) together with a fit, by accelerated expectation-maximisation.
+
+This is the iteration of M-ECM (Baghi et al. 2016, arXiv:1608.08530) for a series with gaps, with a faster update of
+the PSD S(f). The estimators `mecm` and `karma` run on it, and so does a noise model that the user supplies. It repeats:
+
+1. Under the current S, fill the gaps with their conditional mean, and fit the regressors by generalised least squares
+   (GLS).
+2. Take the periodogram P of the filled residual. Its mean is S (η − h), where
+   - η(f), the retained fraction, is how much of the noise's power survives the filling. It is measured by Monte Carlo.
+   - h(f), the leverage, is the fraction that the fit itself removes.
+3. Smooth P into a new S by penalised Whittle likelihood (`smoothing.py`). Each frequency bin counts with its effective
+   degrees of freedom, η − h, which are 1 for a bin of a complete series with no fit.
+
+Plain expectation-maximisation (EM) would add the unseen power S (1 − η + h) to P and smooth the sum. Dividing P by
+η − h has the same fixed point, and reaches it in a few iterations however much is missing. The iteration stops when no
+signal's error bar is predicted to move by more than the problem's accuracy allows.
+
+A signal is a regressor whose coefficient is wanted, as opposed to a drift. Its profile is the distribution over
+frequency of the information on that coefficient, so it shows where the PSD matters to the signal's error bar.
+"""
 
 from collections.abc import Callable
 
@@ -14,44 +33,58 @@ from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.noise import Noise, NoiseFit
 from microscope_core.numerics.precision import Circulant, Precision
 from microscope_core.numerics.regression import Regression
-from microscope_core.numerics.short_cuts import learning_tolerance, regressors_every
-from microscope_core.numerics.smoothing import NARROWEST_NOISE, narrow_peaks, smooth_spectrum
+from microscope_core.numerics.short_cuts import psd_iteration_tolerance, refit_interval
+from microscope_core.numerics.smoothing import NARROWEST_NOISE, narrow_peak_heights, smooth_spectrum
 from microscope_core.numerics.white_part import white_variances
 
-# From a periodogram, its exposure and the spacing of its bins.
+# Returns a PSD, given a one-sided periodogram, each bin's effective degrees of freedom, and the bins' spacing in Hz.
 Smoother = Callable[[Floats, Floats, float], Spectrum]
 
-# A bin that keeps less of the noise than this says nothing of it, and dividing by less would only magnify rounding.
+# The floor on a bin's effective degrees of freedom. A bin that retains less of the noise says nothing about it, and
+# dividing by less would only magnify rounding.
 LEAST_EXPOSURE = 0.02
-# A bin of which the fill keeps less than this share of the usual is made up to it by expectation-maximisation.
-_INERTIA = 0.25
-# So is a band of so many bins that the regressors have taken, as the offsets of many runs do. A trend takes fewer.
-_TAKEN_BAND = 17
-# A few steps are usual. From this one on, each spectrum is averaged with the last, so that an oscillation dies out.
-# A marginal line can come and go for ever, though. After twice as many, the spectrum is as good as the data allow,
-# and an error bar may still move by the second figure.
-_PATIENCE, _SETTLED_LATE = 6, 0.06
-# Each step goes η of the way, so (1 − η)/η of the last change is left, or 1 − η of a lengthened one;
-# but within these bounds.
-_LEFT = (0.2, 2.0)
-# The first steps are lengthened, by up to this factor. Later ones would overshoot.
-_MOST_LENGTHENED = 2.0
-# The fit is also made again if the spectrum at a signal has moved by this factor. Short of that, it moves by under 1σ.
-_MOVED_FAR = 4.0
-# η is measured on this many samples of simulated noise, in up to 16 series, which holds its error to about a per cent
-# in the wide groups. A group has at least 48 values, and is an eighth of its own frequency wide.
-_SIMULATED_SAMPLES, _MOST_SIMULATIONS = 1 << 17, 16
-_FEWEST_IN_GROUP, _GROUPS_PER_FREQUENCY = 48, 8
-# The simulated noise may keep one unit of χ² in so many samples. Its error adds to both powers, and so largely cancels.
+# A bin whose η is under this fraction of the average is made up to that fraction with power from the current PSD, as
+# plain EM would do. Where the data tell little, the PSD then stays as it is.
+_EM_TOP_UP_LEVEL = 0.25
+# The leverage counts against η in that top-up only where it spans this many neighbouring bins. A separate offset for
+# each of many runs (pieces of the series) absorbs such a band. A trend absorbs fewer bins.
+_ABSORBED_BAND_BINS = 17
+# A few iterations are usual. From this one on, take the geometric mean of successive PSDs, which stops oscillations.
+_DAMP_FROM = 6
+# A marginal spectral line can come and go for ever. From this iteration on the PSD is as good as the data allow, so
+# the stopping rule is relaxed.
+_RELAX_FROM = 12
+# The relaxed rule accepts a predicted change in σ of this fraction.
+_RELAXED_TOLERANCE = 0.06
+# The PSD's change that is still to come is predicted as a multiple of its last change. That multiple is kept within
+# these bounds.
+_REMAINING_CHANGE_BOUNDS = (0.2, 2.0)
+# The first updates of the PSD are extrapolated (over-relaxed) by up to this factor. Later ones would overshoot.
+_MAX_EXTRAPOLATION = 2.0
+# The regressors are fitted again at once if the PSD at a signal has changed by this factor since their last fit. A
+# smaller change moves the signal's coefficient by under 1σ.
+_REFIT_PSD_RATIO = 4.0
+# η is measured on about this many samples of simulated noise, which holds its error to about 1 % in the wide groups.
+_SIMULATED_SAMPLES = 1 << 17
+# A short series is simulated at most this many times, since each simulation must be filled at every iteration.
+_MAX_SIMULATIONS = 16
+# η is averaged over groups of neighbouring bins. A group has at least this many values, counting all simulations.
+_MIN_VALUES_PER_GROUP = 48
+# Where that allows, a group's width is its frequency divided by this number. It trades resolution against scatter.
+_GROUP_WIDTH_DIVISOR = 8
+# Filling the simulated noise may leave an error of one unit of χ² in this many samples. The error adds to both the
+# retained and the lost power, and so largely cancels in η.
 _SAMPLES_PER_CHI2 = 16_000
-# Within a group, bins whose spectrum is within this factor share one η, in which the group's counts for so many values.
-_LEVEL_RATIO, _VALUES_OF_GROUP = 3.0, 3
-# Powers that are only averaged may have this relative error, which lets them be taken in single precision.
+# Within a group, bins whose PSD agrees to within about this factor form a class with an η of its own.
+_CLASS_PSD_RATIO = 3.0
+# A class's η is shrunk towards that of its group, which counts as this many values.
+_GROUP_PRIOR_VALUES = 3
+# Powers that are only averaged may have this relative error, which lets them be computed in single precision.
 _POWER_ERROR = 1e-4
-# A signal sits on a peak if the spectrum there is this many times that round it.
-_PEAK = 4.0
-# A signal's information is kept at no more than about this many frequencies.
-_PROFILE_BINS = 1 << 16
+# A signal sits on a narrow peak if the PSD there is over this many times the PSD around it.
+_PEAK_RATIO = 4.0
+# To save time and memory, a profile is summed over neighbouring bins until it has no more than about this many points.
+_PROFILE_POINTS = 1 << 16
 
 
 def learn(
@@ -62,204 +95,354 @@ def learn(
     rng: np.random.Generator,
     smoother: Smoother = smooth_spectrum,
 ) -> NoiseFit:
-    """The noise, and the fit in it, for `regression.to_fit`. The arguments are those of `alternate`."""
+    """Estimate the PSD and the coefficients in turn, and return the GLS fit under the final PSD.
+
+    The fit is that of `regression.residual` on `regression.basis`. `regression.to_fit` converts it to the problem's own
+    parameters and units.
+
+    first: the PSD of the residual to start from. It is not used if `regression.noise` holds one.
+    model: turns a PSD into an inverse covariance, always of the same size.
+    max_iterations: the most updates of the PSD. They also stop when the compute budget is spent. In either case the
+        fit's `converged` is false.
+    rng: draws the simulated noise that measures η.
+    smoother: makes a PSD from a periodogram.
+    """
     regression.require_spectrum()
-    spectrum, accuracy, observed = regression.noise or first, regression.accuracy, np.count_nonzero(regression.valid)
-    white, floor = None, 0.0
-    if regression.errors is not None:
-        # The spectrum holds the white part as a weighted fit feels it, and the solver what each sample has more.
-        white = white_variances(regression.residual, regression.valid, regression.errors)
-        floor = _felt(white[regression.valid], float(np.min(spectrum.density)) * regression.fs / 2)
-        white, floor = white - floor, 2 * floor / regression.fs
-    solver = GapSolver(model(spectrum), regression.valid, accuracy=accuracy, white=white)
-    learner = _Learner(regression, solver, rng, smoother, floor)
-    rows, coefficients = solver.pad(regression.basis, regression.residual), np.zeros(len(regression.basis))
-    every, iterations, settled = regressors_every(accuracy, regression.cycles), 0, False
-    while not (settled or iterations >= max_iterations or (iterations and accuracy.work.exhausted)):
-        tolerance = learning_tolerance(accuracy, int(observed), first=spectrum is first)
-        if learner.moved_far or learner.has_lost_a_band or iterations % every == 0:
+    spectrum = regression.noise or first
+    accuracy = regression.accuracy
+    observed = int(np.count_nonzero(regression.valid))
+    extra_variances, psd_floor = _split_white_noise(regression, spectrum)
+    solver = GapSolver(model(spectrum), regression.valid, accuracy=accuracy, white=extra_variances)
+    updater = _PsdUpdater(regression, solver, rng, smoother, psd_floor)
+    rows = solver.pad(regression.basis, regression.residual)
+    coefficients = np.zeros(len(regression.basis))
+    interval = refit_interval(accuracy, regression.cycles)
+
+    iterations = 0
+    converged = False
+    while not converged and iterations < max_iterations:
+        if iterations > 0 and accuracy.work.exhausted:
+            break
+        tolerance = psd_iteration_tolerance(accuracy, observed, first=spectrum is first)
+        if updater.fit_is_outdated or updater.fit_absorbs_a_band or iterations % interval == 0:
             solution = solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.share)
             coefficients += solution.coefficients
-            learner.measure_regressors(rows[:-1], solution.covariance)
+            updater.measure_regressors(rows[:-1], solution.covariance)
         else:
             solver.fill(rows[-1:], absolute=tolerance.chi2)
-        spectrum, settled = learner.update(rows[-1], tolerance.chi2)
-        solver.precision, iterations = model(learner.for_learning), iterations + 1
-    if spectrum is not learner.for_learning:
+        spectrum, converged = updater.update(rows[-1], tolerance.chi2)
+        solver.precision = model(updater.working_psd)
+        iterations += 1
+
+    if spectrum is not updater.working_psd:
         solver.precision = model(spectrum)
-    solver.converged = True  # a rough round that failed has been made good by the later ones
-    if not _stands_for(circulant := solver.precision.circulant, spectrum, regression.fs):
+    solver.converged = True  # if an early, rough solve failed, the later ones have made up for it
+    # `model` may only approximate the PSD that it is given. The fit must report the PSD that it really assumes.
+    circulant = solver.precision.circulant
+    if not _matches_spectrum(circulant, spectrum, regression.fs):
         spectrum = Spectrum(spectrum_frequencies(circulant.size, regression.fs), 2 / (regression.fs * circulant.weight))
-    noise = Noise(spectrum.times(regression.scale**2), solver, regression.fs, regression.scale, accuracy, settled)
+    noise = Noise(spectrum.times(regression.scale**2), solver, regression.fs, regression.scale, accuracy, converged)
     return evolve(noise.fit(regression, rows, coefficients), iterations=iterations)
 
 
 def spectrum_of_filled(power: Floats, observed: int, fs: float, size: int) -> Spectrum:
-    """One rough step, from the squared transform of a filled residual: the gaps take the same share everywhere."""
+    """Return a rough PSD from one filled residual, taking η to be observed/size at every frequency.
+
+    power: the squared modulus of the residual's real FFT, of length `size`, at the sampling rate `fs` in Hz.
+    observed: how many of the `size` samples were observed, rather than filled.
+    """
     return smooth_spectrum(2 / (fs * size) * power, np.full(len(power), observed / size), fs / size)
 
 
-def _felt(variances: Floats, quietest: float) -> float:
-    """The harmonic mean of the variances, where the rest of the noise is what they leave of the `quietest` power."""
-    rest = max(quietest - float(variances.mean()), 0.0)
-    return float(1 / np.mean(1 / (variances + rest)) - rest)
+def _split_white_noise(regression: Regression, spectrum: Spectrum) -> tuple[Floats | None, float]:
+    """Split the white noise that follows the samples' measurement uncertainties between the solver and the PSD.
+
+    The PSD holds one effective variance for all samples. Returns what each sample has beyond that, which may be
+    negative, shape (n,), and the effective variance as a density, below which the PSD may not fall. Returns (None, 0)
+    if the problem gives no uncertainties. `spectrum` is the starting PSD.
+    """
+    if regression.errors is None:
+        return None, 0.0
+    variances = white_variances(regression.residual, regression.valid, regression.errors)
+    least_power = float(np.min(spectrum.density)) * regression.fs / 2
+    effective = _effective_variance(variances[regression.valid], least_power)
+    return variances - effective, 2 * effective / regression.fs
 
 
-def _stands_for(circulant: Circulant, spectrum: Spectrum, fs: float) -> bool:
-    """A model may only approximate the spectrum that it was given."""
+def _effective_variance(variances: Floats, least_power: float) -> float:
+    """Return the one white variance that would give a weighted fit the same total weight as these `variances` do.
+
+    That is their harmonic mean, once the other noise has been added to each; the other noise is then subtracted again.
+    It is what the variances' mean leaves of `least_power`, the lowest level of the PSD as a variance per sample.
+    """
+    other_noise = max(least_power - float(variances.mean()), 0.0)
+    return float(1 / np.mean(1 / (variances + other_noise)) - other_noise)
+
+
+def _matches_spectrum(circulant: Circulant, spectrum: Spectrum, fs: float) -> bool:
+    """Return whether an inverse covariance has exactly the PSD `spectrum`, judged at up to 64 frequencies."""
     bins = np.unique(np.geomspace(1, len(circulant.weight) - 1, 64).astype(np.intp))
     return bool(np.allclose(circulant.weight[bins] * spectrum(bins * fs / circulant.size) * fs / 2, 1))
 
 
 @define(eq=False)
-class _Learner:
-    """Steps towards the spectrum of greatest penalised likelihood.
+class _PsdUpdater:
+    """Takes steps 2 and 3 of the iteration, and holds what they carry from one iteration to the next.
 
-    The periodogram P of the conditionally filled residual has mean S (η − h). η(f) is the share of the noise that a
-    conditional mean keeps, measured on simulated noise; h(f) is the share that the fit itself removes.
-    Expectation-maximisation adds the unseen power S (1 − η + h) to P and smooths the sum. Dividing P by η − h has
-    the same fixed point, and reaches it in a few steps however much is missing.
-
-    floor: the least density that stated errors allow.
-    for_learning: the last spectrum, without any narrow peak on a signal. Under such a peak the fit and the solver may
-        err at no cost, and their error would be learnt as the same peak for ever. A true one is found again each time.
-    moved_far: at a signal, it is far from the one under which the regressors were last solved.
-    has_lost_a_band: to the regressors. Its spectrum would swing for ever unless they were solved anew at each step.
+    regression: the problem being fitted.
+    solver: the gap solver, whose `precision` holds the current PSD.
+    rng: draws the simulated noise that measures η.
+    smoother: makes a PSD from a periodogram.
+    psd_floor: the least density that the samples' measurement uncertainties allow, or 0.
+    working_psd: the PSD for the next iteration: the latest estimate, without any narrow peak on a signal. Under such a
+        peak, errors of the fit and the solver cost no χ², so they would stay in the residual and renew the peak for
+        ever. A true peak is found again at each iteration.
+    fit_is_outdated: at some signal, the PSD has a narrow peak or is far from the one of the regressors' last fit.
+    fit_absorbs_a_band: the regressors remove much of the noise in a whole band. The PSD there would oscillate for ever
+        unless they were fitted again at every iteration.
     """
 
     regression: Regression
     solver: GapSolver
     rng: np.random.Generator
     smoother: Smoother
-    floor: float
-    for_learning: Spectrum = field(init=False)
-    moved_far: bool = field(init=False, default=False)
-    has_lost_a_band: bool = field(init=False, default=False)
-    _measured_in: Floats | float = field(init=False, default=0.0)
-    _white: Floats | None = field(init=False, default=None)
-    _guess: Floats | float = field(init=False, default=0.0)
-    _last: Spectrum | None = field(init=False, default=None)
+    psd_floor: float
+    working_psd: Spectrum = field(init=False)
+    fit_is_outdated: bool = field(init=False, default=False)
+    fit_absorbs_a_band: bool = field(init=False, default=False)
+    # ln S at the profiles' frequencies, when the regressors were last fitted.
+    _log_psd_at_last_fit: Floats | float = field(init=False, default=0.0)
+    # The unit white noise from which every iteration's simulations are made, shape (simulations, FFT length).
+    _white_draws: Floats | None = field(init=False, default=None)
+    # What the simulations' gaps were last filled with. The next solve starts from it.
+    _last_simulated_fill: Floats | float = field(init=False, default=0.0)
+    # The latest estimate of the PSD.
+    _last_psd: Spectrum | None = field(init=False, default=None)
+    # The leverage h in each frequency bin.
     _leverage: Floats | float = field(init=False, default=0.0)
+    # The profile of each signal. Each sums to 1.
     _profiles: list[Floats] = field(init=False, factory=list)
-    _block: int = field(init=False, default=1)
-    _steps: int = field(init=False, default=0)
+    # The number of frequency bins that are summed into one point of a profile.
+    _bins_per_point: int = field(init=False, default=1)
+    # The number of calls of `update` so far.
+    _iterations: int = field(init=False, default=0)
 
     def update(self, residual: Floats, chi2: float) -> tuple[Spectrum, bool]:
-        """A better spectrum, and whether it has settled. The solver has just filled `residual`, to this `chi2`."""
-        precision, fs, accuracy = self.solver.precision, self.regression.fs, self.regression.accuracy
-        circulant = precision.circulant
-        self._steps += 1
-        share = self._kept_share(chi2)
-        # Where the data tell little, the spectrum stays as it is.
-        usual = 1 - len(self.solver.missing) / precision.size
-        taken = ndimage.minimum_filter1d(self._leverage + np.zeros(len(share)), _TAKEN_BAND)
-        self.has_lost_a_band = bool(np.any(taken > _INERTIA * usual))
-        inertia = np.maximum(_INERTIA * usual - np.maximum(share - taken, 0), 0)
-        exposure = np.maximum(share - self._leverage, LEAST_EXPOSURE * usual) + inertia
-        power = 2 / fs * (precision.whitened_power(self._stationary(residual[None]))[0] + inertia) / circulant.weight
-        spectrum = self.smoother(power, exposure, fs / circulant.size)
-        learnt = self._steps - (self.regression.noise is None)
-        if lengthened := learnt <= 1 and self.smoother is smooth_spectrum:
-            spectrum = self._lengthened(spectrum, np.sqrt(share) if learnt else share)
-        spectrum = Spectrum(spectrum.frequencies, np.maximum(spectrum.density, self.floor)) if self.floor else spectrum
-        frequencies = (np.arange(0, len(power), self._block) + (self._block - 1) / 2) * fs / circulant.size
-        level = np.log(spectrum(frequencies))
-        last, self._last = self._last or self.regression.noise, spectrum
-        if last is not None and self._steps >= _PATIENCE:
-            knots = np.union1d(spectrum.frequencies, last.frequencies)
-            self._last = Spectrum(knots, np.sqrt(spectrum(knots)) * np.sqrt(last(knots)))
-        self._leave_out_peaks(self._last, frequencies, level)
-        if last is None:
+        """Return a better PSD, and whether the iteration has converged.
+
+        residual: the filled residual, shape (size,).
+        chi2: the tolerance to which the solver has just filled it, in units of χ².
+        """
+        self._iterations += 1
+        retained = self._retained_fraction(chi2)
+        spectrum = self._smooth_periodogram(residual, retained)
+
+        # A starting PSD that came with the problem is the result of an earlier fit, so it counts as one update.
+        earlier_updates = self._iterations - 1 if self.regression.noise is None else self._iterations
+        is_extrapolated = earlier_updates <= 1 and self.smoother is smooth_spectrum
+        if is_extrapolated:
+            # The fill assumes the current PSD, so the first update goes only the fraction η of the way to the fixed
+            # point. The second was measured to go √η.
+            spectrum = self._extrapolate(spectrum, retained if earlier_updates == 0 else np.sqrt(retained))
+        if self.psd_floor:
+            spectrum = Spectrum(spectrum.frequencies, np.maximum(spectrum.density, self.psd_floor))
+
+        frequencies = self._profile_frequencies()
+        log_psd = np.log(spectrum(frequencies))  # before any damping, so that convergence is judged on the whole step
+        previous = self._last_psd or self.regression.noise
+        if previous is not None and self._iterations >= _DAMP_FROM:
+            spectrum = _geometric_mean(spectrum, previous)
+        self._last_psd = spectrum
+        self._set_working_psd(spectrum, frequencies, log_psd)
+        if previous is None:
             return spectrum, False
-        moved, share = np.abs(level - np.log(last(frequencies))), share[:: self._block]
-        # σ goes as √S. Away from the signals, the spectrum matters to them only through the gaps.
-        remains = np.clip((1 - share) / (1 if lengthened else share.clip(LEAST_EXPOSURE)), *_LEFT)
-        left = max(self._at_signals(moved * remains), np.mean(moved * (1 - share)) / 3) / 2
-        return self._last, bool(left < (accuracy.spectrum if self._steps < 2 * _PATIENCE else _SETTLED_LATE))
 
-    def _leave_out_peaks(self, spectrum: Spectrum, frequencies: Floats, level: Floats) -> None:
-        peaks, self.for_learning = narrow_peaks(level, NARROWEST_NOISE), spectrum
-        if on_peaks := [profile for profile in self._profiles if profile @ peaks > np.log(_PEAK)]:
-            near = ndimage.maximum_filter1d(np.any([one > one.max() / 10 for one in on_peaks], axis=0), NARROWEST_NOISE)
-            self.for_learning = Spectrum(frequencies.clip(frequencies[1] / 4), np.exp(level - peaks * near))
-        self.moved_far = bool(on_peaks) or self._at_signals(np.abs(level - self._measured_in)) > np.log(_MOVED_FAR)
+        last_change = np.abs(log_psd - np.log(previous(frequencies)))
+        sigma_change = self._predict_sigma_change(last_change, retained[:: self._bins_per_point], is_extrapolated)
+        tolerance = self.regression.accuracy.spectrum if self._iterations < _RELAX_FROM else _RELAXED_TOLERANCE
+        return spectrum, bool(sigma_change < tolerance)
 
-    def _stationary(self, rows: Floats) -> Floats:
-        """The conditional mean of the stationary noise, from filled rows."""
+    def measure_regressors(self, regressors: Floats, covariance: Floats) -> None:
+        """Record the leverage h and the signals' profiles of a new fit, and the PSD under which it was made.
+
+        regressors: the filled rows of the regression's basis, shape (k, size).
+        covariance: the covariance of their coefficients, shape (k, k).
+        """
+        precision = self.solver.precision
+        dtype = precision.circulant.enough_for(_POWER_ERROR)
+        regressors = self._stationary_part(regressors)
+        # The columns of this factor combine the regressors into series that are orthonormal under the inverse
+        # covariance. The sum of those series' whitened periodograms is the leverage.
+        cholesky = np.linalg.cholesky(covariance)
+        powers = np.array(
+            [precision.whitened_power((column @ regressors).astype(dtype)).astype(dtype) for column in cholesky.T]
+        )
+        self._leverage = powers.sum(axis=0)
+        bins = powers.shape[1]
+        self._bins_per_point = max(1, bins // _PROFILE_POINTS)
+        # Each orthonormal series contributes a part of a signal's variance. The signal's profile is close to the mean
+        # of their periodograms, weighted by those parts.
+        variance_parts = (self.regression.to_values[self.regression.signals] @ cholesky) ** 2
+        profiles = variance_parts @ np.add.reduceat(powers, np.arange(0, bins, self._bins_per_point), axis=1)
+        self._profiles = list(profiles / profiles.sum(axis=1, keepdims=True))
+        weight = precision.circulant.weight[:: self._bins_per_point]
+        self._log_psd_at_last_fit = np.log(2 / (self.regression.fs * weight))
+
+    def _smooth_periodogram(self, residual: Floats, retained: Floats) -> Spectrum:
+        """Return the smoothed PSD of the filled `residual`, given η in each bin. Also set `fit_absorbs_a_band`."""
+        precision = self.solver.precision
+        circulant = precision.circulant
+        fs = self.regression.fs
+        observed_fraction = 1 - len(self.solver.missing) / precision.size  # which is about the average of η
+        band_leverage = ndimage.minimum_filter1d(self._leverage + np.zeros(len(retained)), _ABSORBED_BAND_BINS)
+        top_up_level = _EM_TOP_UP_LEVEL * observed_fraction
+        self.fit_absorbs_a_band = bool(np.any(band_leverage > top_up_level))
+        top_up = np.maximum(top_up_level - np.maximum(retained - band_leverage, 0), 0)
+        effective_dof = np.maximum(retained - self._leverage, LEAST_EXPOSURE * observed_fraction) + top_up
+        power = precision.whitened_power(self._stationary_part(residual[None]))[0]
+        power = 2 / fs * (power + top_up) / circulant.weight  # from a multiple of the current PSD to a density
+        return self.smoother(power, effective_dof, fs / circulant.size)
+
+    def _extrapolate(self, spectrum: Spectrum, progress: Floats) -> Spectrum:
+        """Return the PSD that the updates would lead to, if the last one went the fraction `progress` of the way.
+
+        The last update led from the solver's current PSD to `spectrum`. `progress` has a value for each frequency bin.
+        """
+        circulant = self.solver.precision.circulant
+        fs = self.regression.fs
+        bins = np.rint(spectrum.frequencies * circulant.size / fs).astype(np.intp)
+        ratio = spectrum.density * circulant.weight[bins] * fs / 2  # the new PSD over the current one
+        stretch = 1 / np.maximum(progress[bins], 1 / _MAX_EXTRAPOLATION)
+        # A rise is extrapolated linearly, and a fall geometrically, which keeps the PSD positive.
+        final_ratio = np.where(ratio > 1, 1 + stretch * (ratio - 1), ratio**stretch)
+        correction = np.maximum(final_ratio / ratio, 1 / _MAX_EXTRAPOLATION)
+        return Spectrum(spectrum.frequencies, spectrum.density * correction)
+
+    def _predict_sigma_change(self, last_change: Floats, retained: Floats, is_extrapolated: bool) -> float:
+        """Return the largest fraction by which further iterations are expected to change a signal's error bar.
+
+        last_change: |Δ ln S| in the last update, at the profiles' frequencies.
+        retained: η at those frequencies.
+        is_extrapolated: whether the last update was extrapolated.
+        """
+        # Each update goes the fraction η of the way, so (1 − η)/η times the last change is still to come. After an
+        # extrapolated update, 1 − η times it is.
+        progress = 1 if is_extrapolated else retained.clip(LEAST_EXPOSURE)
+        remaining = np.clip((1 - retained) / progress, *_REMAINING_CHANGE_BOUNDS)
+        at_signals = self._largest_at_signals(last_change * remaining)
+        # Away from the signals, the PSD matters to them only through the gaps.
+        elsewhere = np.mean(last_change * (1 - retained)) / 3
+        return float(max(at_signals, elsewhere) / 2)  # σ goes as √S
+
+    def _set_working_psd(self, spectrum: Spectrum, frequencies: Floats, log_psd: Floats) -> None:
+        """Set `working_psd` to `spectrum`, or to a PSD without the narrow peaks on signals. Set `fit_is_outdated` too.
+
+        log_psd: ln S of the newest, undamped estimate, at the profiles' `frequencies` in Hz.
+        """
+        peak_heights = narrow_peak_heights(log_psd, NARROWEST_NOISE)
+        profiles_on_peaks = [profile for profile in self._profiles if profile @ peak_heights > np.log(_PEAK_RATIO)]
+        if profiles_on_peaks:
+            at_signals = np.any([profile > profile.max() / 10 for profile in profiles_on_peaks], axis=0)
+            near_signals = ndimage.maximum_filter1d(at_signals, NARROWEST_NOISE)
+            positive_frequencies = frequencies.clip(frequencies[1] / 4)
+            self.working_psd = Spectrum(positive_frequencies, np.exp(log_psd - peak_heights * near_signals))
+            self.fit_is_outdated = True
+        else:
+            self.working_psd = spectrum
+            change_since_fit = self._largest_at_signals(np.abs(log_psd - self._log_psd_at_last_fit))
+            self.fit_is_outdated = change_since_fit > np.log(_REFIT_PSD_RATIO)
+
+    def _profile_frequencies(self) -> Floats:
+        """Return the frequency in Hz of each point of a profile, which is the middle of the bins that it sums."""
+        circulant = self.solver.precision.circulant
+        first_bins = np.arange(0, len(circulant.weight), self._bins_per_point)
+        return (first_bins + (self._bins_per_point - 1) / 2) * self.regression.fs / circulant.size
+
+    def _largest_at_signals(self, values: Floats) -> float:
+        """Average `values` over frequency with each signal's profile as the weight. Return the largest mean, or 0."""
+        return max((float(profile @ values) for profile in self._profiles), default=0.0)
+
+    def _stationary_part(self, rows: Floats) -> Floats:
+        """Return the conditional mean of the stationary noise in the filled `rows`, shape (r, size).
+
+        That is the rows themselves, unless each sample also has a white variance of its own, which is filtered out.
+        """
         if self.solver.white is None:
             return rows
         return convolve(self.solver.weigh(rows, 1e-4), 1 / self.solver.precision.circulant.weight, self.solver.size)
 
-    def _at_signals(self, values: Floats) -> float:
-        """The largest mean over the frequencies that a signal rests on."""
-        return max((float(profile @ values) for profile in self._profiles), default=0.0)
+    def _retained_fraction(self, chi2: float) -> Floats:
+        """Return η(f), the fraction of the noise's power that survives conditional-mean filling, in each frequency bin.
 
-    def _lengthened(self, spectrum: Spectrum, share: Floats) -> Spectrum:
-        """Where the steps would lead, if each goes that share of the way.
-
-        The fill assumes the model's spectrum, so the first step goes η of the way. The next was measured to go √η.
+        It is estimated by Monte Carlo: simulate noise from the current PSD, mask it, fill it, and compare the
+        periodograms. Every iteration uses the same white noise (common random numbers). That keeps the iteration
+        deterministic, and lets each solve start from the last one's result. `chi2` is the solver's tolerance.
         """
-        circulant, fs = self.solver.precision.circulant, self.regression.fs
-        bins = np.rint(spectrum.frequencies * circulant.size / fs).astype(np.intp)
-        ratio = spectrum.density * circulant.weight[bins] * fs / 2
-        gain = 1 / np.maximum(share[bins], 1 / _MOST_LENGTHENED)
-        ahead = np.where(ratio > 1, 1 + gain * (ratio - 1), ratio**gain)
-        return Spectrum(spectrum.frequencies, spectrum.density * np.maximum(ahead / ratio, 1 / _MOST_LENGTHENED))
-
-    def measure_regressors(self, regressors: Floats, covariance: Floats) -> None:
-        """h, and how each signal's information is spread over frequency."""
         precision = self.solver.precision
-        dtype, root = precision.circulant.enough_for(_POWER_ERROR), np.linalg.cholesky(covariance)
-        # Columns that are orthonormal under Q; a signal is a mix of them, and its profile near the mix of theirs.
-        regressors = self._stationary(regressors)
-        parts = np.array([precision.whitened_power((mix @ regressors).astype(dtype)).astype(dtype) for mix in root.T])
-        self._leverage = parts.sum(axis=0)
-        self._block = max(1, parts.shape[1] // _PROFILE_BINS)
-        shares = (self.regression.to_values[self.regression.signals] @ root) ** 2
-        profiles = shares @ np.add.reduceat(parts, np.arange(0, parts.shape[1], self._block), axis=1)
-        self._profiles = list(profiles / profiles.sum(axis=1, keepdims=True))
-        self._measured_in = np.log(2 / (self.regression.fs * precision.circulant.weight[:: self._block]))
-
-    def _kept_share(self, chi2: float) -> Floats:
-        """η. The same white noise serves every step, so that the iteration is deterministic and starts warm."""
-        precision, missing = self.solver.precision, self.solver.missing
-        size = precision.circulant.size
-        if self._white is None:
-            self._white = self.rng.standard_normal(
-                (int(np.clip(_SIMULATED_SAMPLES // size, 1, _MOST_SIMULATIONS)), size), np.float32
-            )
-        white = self._white.astype(precision.circulant.enough_for(0.1 / size), copy=False)
-        noise = precision.circulant.colour(white)[:, : precision.size]
+        circulant = precision.circulant
+        missing = self.solver.missing
+        size = circulant.size
+        if self._white_draws is None:
+            count = int(np.clip(_SIMULATED_SAMPLES // size, 1, _MAX_SIMULATIONS))
+            self._white_draws = self.rng.standard_normal((count, size), np.float32)
+        white = self._white_draws.astype(circulant.enough_for(0.1 / size), copy=False)
+        noise = circulant.colour(white)[:, : precision.size]
         filled = noise.copy()
-        filled[:, missing] = self._guess
-        dtype = precision.circulant.enough_for(_POWER_ERROR)
+        filled[:, missing] = self._last_simulated_fill
         self.solver.fill(filled, absolute=max(chi2, size / _SAMPLES_PER_CHI2))
-        self._guess, filled = filled[:, missing], self._stationary(filled)
-        kept, lost = (precision.whitened_power(rows.astype(dtype)).mean(axis=0) for rows in (filled, noise - filled))
-        if self.solver.white is not None:  # no projection then: η is the overlap of the noise with what is kept of it
-            whole = precision.whitened_power(noise.astype(dtype)).mean(axis=0)
-            kept, lost = np.maximum((whole + kept - lost) / 2, 0), (whole - kept + lost) / 2
-        starts = frequency_groups(
-            len(kept), lambda start: max(_FEWEST_IN_GROUP // len(filled), start // _GROUPS_PER_FREQUENCY)
-        )
-        return (
-            _share_by_level(kept, kept + lost, precision.circulant.weight, starts, len(filled)) * precision.size / size
-        )
+        self._last_simulated_fill = filled[:, missing]
+        filled = self._stationary_part(filled)
+
+        def mean_power(rows: Floats) -> Floats:
+            """Return the whitened periodogram of `rows`, averaged over the simulations."""
+            dtype = circulant.enough_for(_POWER_ERROR)
+            return np.asarray(precision.whitened_power(rows.astype(dtype)).mean(axis=0))
+
+        retained = mean_power(filled)
+        lost = mean_power(noise - filled)
+        if self.solver.white is not None:
+            # Filling is then no orthogonal projection, so the two powers do not add up to the total. Take η from the
+            # cross-spectrum of the noise with its filled version, which follows from the three powers.
+            total = mean_power(noise)
+            cross_power = (total + retained - lost) / 2
+            lost = (total - retained + lost) / 2
+            retained = np.maximum(cross_power, 0)
+        simulations = len(filled)
+        min_width = _MIN_VALUES_PER_GROUP // simulations
+        starts = frequency_groups(len(retained), lambda start: max(min_width, start // _GROUP_WIDTH_DIVISOR))
+        fraction = _average_power_ratio(retained, retained + lost, circulant.weight, starts, simulations)
+        return fraction * precision.size / size
 
 
-def _share_by_level(kept: Floats, whole: Floats, weight: Floats, starts: Indices, draws: int) -> Floats:
-    """kept/whole in each group of frequencies, and apart for the bins of a group that are far louder or quieter.
+def _geometric_mean(one: Spectrum, other: Spectrum) -> Spectrum:
+    """Return the geometric mean of two PSDs, tabulated at the frequencies of both."""
+    frequencies = np.union1d(one.frequencies, other.frequencies)
+    return Spectrum(frequencies, np.sqrt(one(frequencies)) * np.sqrt(other(frequencies)))
 
-    The fill empties a notch of the spectrum first. Taken for a true lack of power, that would deepen it without end.
+
+def _average_power_ratio(retained: Floats, total: Floats, weight: Floats, starts: Indices, simulations: int) -> Floats:
+    """Return retained/total power in each frequency bin, with both summed over groups of bins to lessen the scatter.
+
+    Within a group, bins whose PSD is far higher or lower than the rest get a ratio of their own. Filling removes more
+    of the power in a notch of the PSD than beside it. If that were taken for a true lack of power, the notch would
+    deepen without end.
+
+    retained, total: the periodograms of the filled and of the complete noise, each averaged over the `simulations`.
+    weight: the inverse of the PSD in each bin, in any unit.
+    starts: the first bin of each group.
     """
-    lengths, levels = (
-        np.diff(starts, append=len(kept)),
-        np.log(weight, dtype=np.float32) / np.float32(np.log(_LEVEL_RATIO)),
-    )
-    share = np.repeat(np.add.reduceat(kept, starts) / np.add.reduceat(whole, starts), lengths).astype(float)
-    for group in np.flatnonzero(np.maximum.reduceat(levels, starts) - np.minimum.reduceat(levels, starts) > 1):
+    lengths = np.diff(starts, append=len(retained))
+    levels = np.log(weight, dtype=np.float32) / np.float32(np.log(_CLASS_PSD_RATIO))  # one unit for each class
+    group_ratios = np.add.reduceat(retained, starts) / np.add.reduceat(total, starts)
+    ratios = np.repeat(group_ratios, lengths).astype(float)
+    level_ranges = np.maximum.reduceat(levels, starts) - np.minimum.reduceat(levels, starts)
+    for group in np.flatnonzero(level_ranges > 1):
         bins = slice(starts[group], starts[group] + lengths[group])
-        cells = np.unique(np.rint(levels[bins] - levels[bins].mean()), return_inverse=True)[1]
-        own, values = np.bincount(cells, kept[bins]) / np.bincount(cells, whole[bins]), draws * np.bincount(cells)
-        share[bins] *= ((own / max(share[bins.start], 1e-9)) ** (values / (values + _VALUES_OF_GROUP)))[cells]
-    return share
+        _, classes = np.unique(np.rint(levels[bins] - levels[bins].mean()), return_inverse=True)
+        class_ratios = np.bincount(classes, retained[bins]) / np.bincount(classes, total[bins])
+        # Shrink each class's ratio towards the group's, by a weighted geometric mean.
+        class_values = simulations * np.bincount(classes)
+        class_weights = class_values / (class_values + _GROUP_PRIOR_VALUES)
+        corrections = (class_ratios / max(ratios[bins.start], 1e-9)) ** class_weights
+        ratios[bins] *= corrections[classes]
+    return ratios

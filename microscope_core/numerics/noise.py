@@ -1,6 +1,22 @@
-"""The noise of one series, however it was come by. Fitting, filling, cleaning, scanning and the null tests use it."""
+"""The noise model of one series, and generalised least squares (GLS) under it.
 
-from contextlib import suppress
+A `Noise` pairs a power spectral density (PSD), estimated or given, with a solver that applies C_oo⁻¹, the inverse
+covariance of the observed samples. Fitting, gap filling, cleaning, the frequency scan and the null tests all use it.
+
+The usual solver is a `GapSolver`. It pads the series to an FFT length `size` and treats the noise as periodic
+(circulant embedding), so that the inverse covariance Q is applied by FFT. It fills the gaps and the padding with their
+conditional mean by preconditioned conjugate gradients. The named noise models use a Kalman filter instead.
+
+A periodic covariance misstates the variance of slow signals in red noise. `Noise.fit` measures this wrap-around error
+for each signal, which is each regressor that is not a drift. While the error is too large, it solves again:
+
+1. with a tighter conjugate-gradient tolerance, since the solver's own error can look like wrap-around error;
+2. then with longer padding;
+3. then with the exact Toeplitz (non-periodic) covariance.
+
+The fit's covariance is enlarged by whatever wrap-around error is left.
+"""
+
 from typing import Self, TypeGuard, cast
 
 import numpy as np
@@ -13,7 +29,7 @@ from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics import short_cuts
-from microscope_core.numerics.ends import opened, variance_lost
+from microscope_core.numerics.ends import opened, wrap_around_variance
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.gls import Solution, Solver
@@ -23,17 +39,24 @@ from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.short_cuts import Tolerance
 from microscope_core.numerics.smoothing import without_lines
 
-# Added to the diagonal of the regressors' correlation: their transforms are kept in single precision.
+# This is added to the diagonal of the regressors' correlation matrix before inverting it, because their Fourier
+# transforms are stored in single precision.
 _RIDGE = 1e-10
-# Each leaves about a hundredth of the last.
-_MOST_FURTHER_STEPS = 3
+# The most steps of iterative refinement after a fit's first solve. Each leaves about a hundredth of the last's error.
+_MAX_REFINEMENTS = 3
 
 
 @frozen(eq=False, slots=False)
 class Noise:
-    """A `spectrum` in the series' own unit, and a `solver` for its observed samples, which works in units of `unit`.
+    """The noise of one series: its PSD, and a solver for its observed samples.
 
-    settled: whatever learnt the spectrum came to an end.
+    spectrum: the one-sided PSD, in the square of the series' own unit per Hz.
+    solver: applies the inverse covariance of the series divided by `unit`. Only `fit` and `weigh` work with any solver.
+        The other operations need a `GapSolver`.
+    fs: the sampling rate, in Hz.
+    unit: a typical size of the noise, in the series' own unit. Dividing by it keeps the solver's numbers near one.
+    accuracy: the tolerances of a fit, and the compute budget that the solves are charged to.
+    `settled`: whether the estimation of the PSD converged.
     """
 
     spectrum: Spectrum
@@ -47,84 +70,111 @@ class Noise:
     def stationary(
         cls, spectrum: Spectrum, series: Problem | Regression, unit: float, size: int = 0, white: Floats | None = None
     ) -> Self:
-        """On a circle of `size` samples, for the valid samples of `series`."""
-        size = size or short_cuts.circle_size(len(series.valid))
+        """Return stationary noise of the PSD `spectrum`, with a `GapSolver` for the valid samples of `series`.
+
+        unit: a typical size of the noise, in the series' own unit.
+        size: the FFT length of the circulant embedding. With 0, the default padding is used.
+        white: an extra white-noise variance for each sample, shape (n,), in units of `unit`².
+        """
+        size = size or short_cuts.embedding_size(len(series.valid))
         precision = Circulant.of(spectrum.times(unit**-2), series.fs, size)
         solver = GapSolver(precision, series.valid, accuracy=series.accuracy, white=white)
         return cls(spectrum, solver, series.fs, unit, series.accuracy)
 
     @classmethod
     def of(cls, fit: Fit, problem: Problem, *, on_circle: bool = True) -> "Noise":
-        """The noise that a fit of `problem` assumed: its own, or else one on a circle with its spectrum."""
+        """Return the noise that `fit`, a fit of `problem`, assumed.
+
+        The fit's own solver is reused if it has one for the same gaps. Otherwise one is built from the fit's PSD.
+
+        on_circle: the solver must be a `GapSolver` on a circulant embedding. If false, a Kalman filter is reused too.
+        """
         if isinstance(fit, NoiseFit) and np.array_equal(fit.held.valid, problem.valid):
             precision = getattr(fit.held.solver, "precision", None)
             if isinstance(precision, Circulant) or (precision is None and not on_circle):
                 return fit.held.allowed(problem.accuracy)
-        power = fit.noise(np.linspace(0, problem.fs / 2, 65)[1:]).mean() * problem.fs / 2
-        return evolve(cls.stationary(fit.noise, problem, float(np.sqrt(power))), settled=fit.converged)
+        frequencies = np.linspace(0, problem.fs / 2, 65)[1:]
+        rough_variance = fit.noise(frequencies).mean() * problem.fs / 2
+        noise = cls.stationary(fit.noise, problem, float(np.sqrt(rough_variance)))
+        return evolve(noise, settled=fit.converged)
 
     @property
     def converged(self) -> bool:
-        """Of the learning, and of every solve so far."""
+        """Return whether the estimation of the PSD converged, and every solve so far has too."""
         return self.settled and self.solver.converged
 
     @property
     def valid(self) -> Flags:
+        """Return which samples of the series are observed, shape (n,)."""
         return self.solver.valid
 
     @property
     def circle(self) -> GapSolver:
+        """Return the solver, which must be a `GapSolver`."""
         assert isinstance(self.solver, GapSolver)
         return self.solver
 
     @property
     def precision(self) -> Circulant:
+        """Return the circulant inverse covariance Q of the series divided by `unit`."""
         return self.circle.precision.circulant
 
     @property
     def log_determinant(self) -> float:
-        """Of the observed samples' covariance in the series' own unit, roughly."""
-        solver, power = self.circle, 1 / self.precision.weight
-        power = power if solver.white is None else np.maximum(power, -1.000001 * solver.white[self.valid].min())
-        observed = ObservedSolver(power, solver.size, self.valid, 0, self.accuracy, solver.white)
-        return observed.log_determinant + 2 * np.count_nonzero(self.valid) * float(np.log(self.unit))
+        """Return ln det C_oo, with the covariance in the series' own unit, in Vecchia's block approximation."""
+        solver = self.circle
+        power = 1 / self.precision.weight
+        if solver.white is not None:  # the PSD must outweigh the most negative of the extra white variances
+            power = np.maximum(power, -1.000001 * solver.white[self.valid].min())
+        observed_solver = ObservedSolver(power, solver.size, self.valid, 0, self.accuracy, solver.white)
+        return observed_solver.log_determinant + 2 * np.count_nonzero(self.valid) * float(np.log(self.unit))
 
     def allowed(self, accuracy: Accuracy) -> Self:
-        """The same, drawing on other work."""
-        return (
-            self if accuracy is self.accuracy else evolve(self, solver=self.circle._like(accuracy), accuracy=accuracy)
-        )
+        """Return this noise with solves that use the tolerances of `accuracy` and are charged to its compute budget."""
+        if accuracy is self.accuracy:
+            return self
+        return evolve(self, solver=self.circle._copy_with(accuracy), accuracy=accuracy)
 
     def with_spectrum(self, spectrum: Spectrum) -> Self:
-        """On the same circle. The preconditioner serves on if it can."""
-        solver = self.circle._like(self.accuracy)
+        """Return a copy with another PSD and the same FFT length. A similar PSD reuses the preconditioner."""
+        solver = self.circle._copy_with(self.accuracy)
         solver.precision = Circulant.of(spectrum.times(self.unit**-2), self.fs, solver.size)
         return evolve(self, spectrum=spectrum, solver=solver)
 
     def without_lines(self) -> Self:
-        """For a fit of lines: under a peak that it has made itself, a line could be left in the residual at no cost."""
+        """Return this noise with the narrow peaks of its PSD removed, for use in a fit of sinusoids.
+
+        A sinusoid in the data makes a peak in the estimated PSD. Under that peak, a fit could leave the sinusoid in the
+        residual at no cost in χ².
+        """
         continuum = without_lines(self.spectrum, len(self.valid), self.fs)
         return self if continuum is self.spectrum else self.with_spectrum(continuum)
 
     def with_gaps(self, valid: Flags) -> Self:
+        """Return this noise with a solver for the observed samples `valid`, shape (n,)."""
         if np.array_equal(valid, self.valid):
             return self
-        return evolve(self, solver=self.circle._like(self.accuracy, valid))
+        return evolve(self, solver=self.circle._copy_with(self.accuracy, valid))
 
     def fit(self, regression: Regression, rows: Floats | None = None, start: Floats | float = 0.0) -> "NoiseFit":
-        """GLS of `regression.residual` on its basis, for `regression.to_fit`. Its scale must be `unit`.
+        """Return the GLS fit of `regression.residual` on `regression.basis`, with its wrap-around error controlled.
 
-        rows: the basis and the residual that the coefficients `start` leave, if they have been filled roughly.
+        `regression.to_fit` converts the result to the problem's own parameters. `regression.scale` must equal `unit`.
+
+        rows: an earlier, rougher fit to go on from, shape (k + 1, size): the filled basis, and then the filled
+            residual. The array is changed in place.
+        start: the coefficients of that earlier fit, which have already been subtracted from the last row.
         """
-        rows = self.solver.pad(regression.basis, regression.residual) if rows is None else rows
-        first = self._solved(self.solver, regression, rows, start, short_cuts.final_tolerance(self.accuracy))
-        best = self._with_ends_apart(first, regression)
-        if best.rows is not rows:
+        if rows is None:
+            rows = self.solver.pad(regression.basis, regression.residual)
+        first = self._solve(self.solver, regression, rows, start, short_cuts.final_tolerance(self.accuracy))
+        best = self._reduce_wrap_around_error(first, regression)
+        if best.rows is not rows:  # another solver gave the answer, so bring this solver's residual into line with it
             rows[-1] -= (best.coefficients - first.coefficients) @ rows[:-1]
             self.circle.fill(rows[-1:], absolute=1.0)
         return NoiseFit(
             best.coefficients,
-            best.solution.covariance * (1 + best.hidden.max(initial=0)),
+            best.solution.covariance * (1 + best.wrap_errors.max(initial=0)),
             self.spectrum.times(self.unit**-2),
             chi2=best.solution.chi2,
             dof=float(np.count_nonzero(self.valid) - len(regression.basis)),
@@ -137,116 +187,201 @@ class Noise:
         )
 
     def fill(self, series: Floats, chi2: float, rng: np.random.Generator | None = None) -> Floats:
-        """Over `unit`, round the circle, with the conditional mean in its gaps to this error; with `rng`, a draw."""
+        """Return series/unit, padded to shape (size,), with the conditional mean in the gaps and the padding.
+
+        chi2: the solver stops when its error e has eᵀQe below this.
+        rng: if given, use a conditional draw instead of the mean. A draw is solved to the solver's default tolerance.
+        """
         rows = self.solver.pad(series / self.unit)
-        self.circle.fill(rows, absolute=chi2) if rng is None else self.circle.draw(rows, rng)
+        if rng is None:
+            self.circle.fill(rows, absolute=chi2)
+        else:
+            self.circle.draw(rows, rng)
         return np.asarray(rows[0])
 
     def weigh(self, rows: Floats, chi2: float) -> Floats:
-        """C_oo⁻¹ rows in units of `unit`, to this error. The rows, shape (r, size), may come back filled."""
+        """Return C_oo⁻¹ applied to each of `rows`, shape (r, size). The rows and C are both in units of `unit`.
+
+        A `GapSolver` first fills the rows in place, until the error e of each has eᵀQe < `chi2`.
+        """
         if isinstance(self.solver, GapSolver):
             self.solver.fill(rows, absolute=chi2)
         return self.solver.weigh(rows)
 
     def residual(self, filled: Floats, columns: Floats, covariance: Floats, chi2: float) -> Floats:
-        """Bring `filled`, shape (size,), to the filled GLS residual, in place. Returns the coefficients' step.
+        """Fit `columns` to `filled` by GLS, leave the filled residual in `filled`, and return the coefficients.
 
-        No regressor is filled if that can be helped, so many cost as much as a few, and there is no covariance.
-        columns: shape (k, size), with any finite values in the gaps. covariance: roughly theirs.
+        The gaps and the coefficients are solved together if possible. No regressor is filled then, so many regressors
+        cost as much as a few, but the coefficients' covariance is not found.
+
+        filled: a series or an earlier residual, in units of `unit`, shape (size,). It is changed in place.
+        columns: the regressors, shape (k, size), with any finite values in the gaps.
+        covariance: a rough covariance of the coefficients, shape (k, k), which only serves as a preconditioner.
+        chi2: the error that may be left in the residual, in units of χ².
         """
-        if (step := self.circle._minimise(filled, columns, covariance, chi2)) is not None:
-            return step
+        coefficients = self.circle._minimise_chi2(filled, columns, covariance, chi2)
+        if coefficients is not None:
+            return coefficients
+        # The joint solve was not possible, so fill every regressor and solve the normal equations.
         rows = self.solver.pad(columns, filled)
-        gram = self.solver.products(rows, np.r_[np.zeros(len(columns)), chi2], np.r_[np.full(len(columns), 1e-6), 0])[0]
-        step = _inverse(gram[:-1, :-1]) @ gram[:-1, -1]
-        filled[:] = rows[-1] - step @ rows[:-1]
-        return np.asarray(step)
+        absolute = np.r_[np.zeros(len(columns)), chi2]
+        relative = np.r_[np.full(len(columns), 1e-6), 0]
+        gram, _ = self.solver.products(rows, absolute, relative)
+        coefficients = _regularised_inverse(gram[:-1, :-1]) @ gram[:-1, -1]
+        filled[:] = rows[-1] - coefficients @ rows[:-1]
+        return np.asarray(coefficients)
 
     def complete_covariance(self, columns: Floats) -> Floats:
-        """(A Q Aᵀ)⁻¹ of columns of shape (k, size), over `unit`², as if no sample were missing."""
-        return _inverse(self._products(columns, self.precision.weight))
+        """Return the GLS covariance (A Q Aᵀ)⁻¹ that the regressors A would have if no sample were missing.
+
+        `columns` is A, shape (k, size). The result has shape (k, k), and is for the series divided by `unit`.
+        """
+        return _regularised_inverse(self._circulant_products(columns, self.precision.weight))
 
     def covariance_of(self, weights: Floats) -> Floats:
-        """Of weights @ noise, for weights of shape (k, n)."""
-        return self._products(weights, self.unit**2 / self.precision.weight)
+        """Return the covariance of weights @ noise, shape (k, k), for `weights` of shape (k, n).
 
-    def _products(self, rows: Floats, gain: Floats) -> Floats:
-        size = self.precision.size
-        root = np.sqrt(2 * gain / size)
-        root[0] /= np.sqrt(2)
-        modes, norms = np.empty((len(rows), len(root)), np.complex64), np.empty(len(rows))
-        for index, row in enumerate(rows):
-            whitened = rfft(row, size) * root
-            norms[index] = np.linalg.norm(whitened) or 1.0
-            modes[index] = whitened / norms[index]
-        parts = (part.astype(float) for part in np.array_split(modes.view(np.float32), 1 + (size >> 15), axis=1))
-        return np.asarray(sum(part @ part.T for part in parts) * np.outer(norms, norms))
-
-    def _solved(
-        self, solver: Solver, regression: Regression, rows: Floats, start: Floats | float, tolerance: Tolerance
-    ) -> "_Solved":
-        solution = solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.share)
-        # The regressors' error also spoils that share of the step from `start`, so a long step is followed by another.
-        for _ in range(_MOST_FURTHER_STEPS if solver._iterative else 0):
-            step = solution.coefficients
-            if tolerance.share * step @ _inverse(solution.covariance) @ step < tolerance.chi2 or not solution.converged:
-                break
-            start, solution = start + step, solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.share)
-        weights = solver.weights(rows, solution)
-        hidden = self._hidden_shares(solver, regression, weights, solution.covariance)
-        return _Solved(solver, tolerance, rows, start + solution.coefficients, solution, weights, hidden)
-
-    def _with_ends_apart(self, best: "_Solved", regression: Regression) -> "_Solved":
-        """Solved more finely, or on a longer circle, until that hides too little to matter.
-
-        A try that fails is given up and costs the answer no work: an error that allows for what is hidden is right too.
+        The noise is in the series' own unit.
         """
-        work, excesses = self.accuracy.work, [best.excess]
-        while work.may_refine and (opener := self._opener(best, regression)) is not None:
-            finer = short_cuts.tolerance_for_ends(self.accuracy, best.tolerance, excesses)
-            if finer and _is_circle(best.solver):
-                solver, rows, tolerance = cast(Solver, best.solver._like(self.accuracy)), best.rows.copy(), finer
-            else:
-                solver, tolerance = opener, short_cuts.final_tolerance(self.accuracy)
-                rows = opener.pad(closed(best.rows[:, : len(self.valid)], opener.size))
-            spent, tried = work.spent, None
-            with suppress(*() if self.accuracy.exact else (AnalysisError,)):
-                tried = self._solved(solver, regression, rows, best.coefficients, tolerance)
-            if tried and (self.accuracy.exact or (solver.converged and not work.exhausted)):
-                best, excesses = tried, [*(excesses if finer else ()), tried.excess]
-            else:
-                work.give_up_refining(spent)
+        return self._circulant_products(weights, self.unit**2 / self.precision.weight)
+
+    def _circulant_products(self, rows: Floats, eigenvalues: Floats) -> Floats:
+        """Return rows M rowsᵀ, shape (r, r), for the circulant matrix M with these `eigenvalues`.
+
+        It is a sum over frequencies, by Parseval's theorem. To save memory, the rows' transforms are scaled to unit
+        norm and stored in single precision.
+        """
+        size = self.precision.size
+        # Each bin of a real FFT also stands for its negative frequency, but the bin at zero has none.
+        gain = np.sqrt(2 * eigenvalues / size)
+        gain[0] /= np.sqrt(2)
+        modes = np.empty((len(rows), len(gain)), np.complex64)
+        norms = np.empty(len(rows))
+        for index, row in enumerate(rows):
+            transform = rfft(row, size) * gain
+            norms[index] = np.linalg.norm(transform) or 1.0
+            modes[index] = transform / norms[index]
+        # The sums are taken in double precision, over about 2¹⁵ real and imaginary parts at a time.
+        correlations = np.zeros((len(rows), len(rows)))
+        for chunk in np.array_split(modes.view(np.float32), 1 + (size >> 15), axis=1):
+            parts = chunk.astype(float)
+            correlations += parts @ parts.T
+        return np.asarray(correlations * np.outer(norms, norms))
+
+    def _solve(
+        self, solver: Solver, regression: Regression, rows: Floats, start: Floats | float, tolerance: Tolerance
+    ) -> "_Attempt":
+        """Solve the GLS problem with one solver and one tolerance, and return the answer with its wrap-around errors.
+
+        `rows` and `start` are as in `fit`, but the rows have the length of this `solver`.
+        """
+        solution = solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.share)
+        # A relative error in the regressors spoils the same fraction of the step from `start`. So a step that is many σ
+        # long is followed by another (iterative refinement).
+        refinements = _MAX_REFINEMENTS if solver._iterative else 0
+        for _ in range(refinements):
+            step = solution.coefficients
+            chi2_error = tolerance.share * step @ _regularised_inverse(solution.covariance) @ step
+            if chi2_error < tolerance.chi2 or not solution.converged:
                 break
+            start = start + step
+            solution = solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.share)
+        weights = solver.weights(rows, solution)
+        wrap_errors = self._wrap_around_errors(solver, regression, weights, solution.covariance)
+        return _Attempt(solver, tolerance, rows, start + solution.coefficients, solution, weights, wrap_errors)
+
+    def _reduce_wrap_around_error(self, best: "_Attempt", regression: Regression) -> "_Attempt":
+        """Solve again until the wrap-around error is too small to matter, and return the last attempt that succeeded.
+
+        An attempt that fails ends the search, and its work is refunded to the compute budget. The earlier answer is
+        still right, because `fit` enlarges its covariance by its wrap-around error. Under an exact accuracy, a failed
+        attempt is returned or raised instead.
+        """
+        work = self.accuracy.work
+        history = [best.largest_wrap_error]  # of the attempts at the present FFT length
+        while work.may_refine:
+            fallback = self._fallback_solver(best, regression)
+            if fallback is None:
+                break
+            tighter = short_cuts.tighter_tolerance(self.accuracy, best.tolerance, history)
+            if tighter and _is_circulant(best.solver):
+                solver = cast(Solver, best.solver._copy_with(self.accuracy))
+                tolerance = tighter
+                rows = best.rows.copy()
+            else:
+                solver = fallback
+                tolerance = short_cuts.final_tolerance(self.accuracy)
+                rows = fallback.pad(closed(best.rows[:, : len(self.valid)], fallback.size))
+                history = []
+            spent_before = work.spent
+            try:
+                attempt = self._solve(solver, regression, rows, best.coefficients, tolerance)
+            except AnalysisError:
+                if self.accuracy.exact:
+                    raise
+                attempt = None
+            succeeded = solver.converged and not work.exhausted
+            if attempt is None or not (succeeded or self.accuracy.exact):
+                work.give_up_refining(spent_before)
+                break
+            best = attempt
+            history.append(attempt.largest_wrap_error)
         return best
 
-    def _hidden_shares(self, solver: Solver, regression: Regression, weights: Floats, covariance: Floats) -> Floats:
-        """By what share each signal's true variance exceeds that on the solver's circle."""
-        wanted = [index for index in regression.signals if index < self.accuracy.parameters]
-        mixes, samples = regression.to_values[wanted], len(self.valid)
-        if not (len(mixes) and _is_circle(solver)):
-            return np.zeros(0)
-        # Made blind to the other regressors to the last digit: the noise can be vast along a drift.
-        own = opened(mixes @ np.linalg.inv(weights[:, :samples] @ regression.basis.T) @ weights, samples)[0]
-        lost = variance_lost(self.spectrum.times(self.unit**-2), self.fs, solver.size, own)
-        return np.asarray(lost / np.sum(mixes @ covariance * mixes, axis=1))
+    def _wrap_around_errors(
+        self, solver: Solver, regression: Regression, weights: Floats, covariance: Floats
+    ) -> Floats:
+        """Return the fraction by which each signal's true variance exceeds its variance under the periodic covariance.
 
-    def _opener(self, solved: "_Solved", regression: Regression) -> Solver | None:
-        """A solver that keeps the ends further apart, if this one's circle has hidden too much and there is one."""
-        if not _is_circle(solver := solved.solver):
+        The result is empty if the solver's covariance is not periodic. Columns that were added to stand for a
+        disturbance, which come after the first `accuracy.parameters`, are not tested.
+
+        weights, covariance: ∂coefficients/∂y and the covariance of the basis' coefficients, as `solver` found them.
+        """
+        signals = [index for index in regression.signals if index < self.accuracy.parameters]
+        if not (signals and _is_circulant(solver)):
+            return np.zeros(0)
+        to_signals = regression.to_values[signals]
+        samples = len(self.valid)
+        # Exact weights would make `response` the identity. Correcting for it makes each signal's weights blind to the
+        # other regressors to the last digit, which matters because the noise can be vast along a drift.
+        response = weights[:, :samples] @ regression.basis.T
+        signal_weights, _ = opened(to_signals @ np.linalg.inv(response) @ weights, samples)
+        excess = wrap_around_variance(self.spectrum.times(self.unit**-2), self.fs, solver.size, signal_weights)
+        variances = np.sum(to_signals @ covariance * to_signals, axis=1)
+        return np.asarray(excess / variances)
+
+    def _fallback_solver(self, attempt: "_Attempt", regression: Regression) -> Solver | None:
+        """Return a solver with less wrap-around error than that of `attempt`: one with longer padding, or Toeplitz.
+
+        Returns None if the attempt's error is small enough, or if no other solver can do better.
+        """
+        solver = attempt.solver
+        if not _is_circulant(solver):
             return None
         weight = solver.precision.circulant.weight
-        size = short_cuts.next_circle(self.accuracy, weight, self.valid, solver.size, solved.excess)
+        wrap_error = attempt.largest_wrap_error
+        size = short_cuts.next_embedding_size(self.accuracy, weight, self.valid, solver.size, wrap_error)
         if size is None:
             spectrum = self.spectrum.times(self.unit**-2)
-            return ObservedSolver.open_ended(spectrum, self.valid, self.fs, self.accuracy, solver.white)
+            return ObservedSolver.toeplitz(spectrum, self.valid, self.fs, self.accuracy, solver.white)
         if size == solver.size:
             return None
         return Noise.stationary(self.spectrum, regression, self.unit, size, solver.white).solver
 
 
 @frozen(eq=False)
-class _Solved:
-    """rows: as the solver has filled them. hidden: see `Noise._hidden_shares`."""
+class _Attempt:
+    """One GLS answer, from one solver at one tolerance.
+
+    solver: the solver that gave the answer.
+    tolerance: the error that the solver was allowed.
+    rows: the basis and then the residual, as the solver has filled them, shape (k + 1, solver.size).
+    coefficients: the fitted coefficients of the basis, shape (k,).
+    solution: the result of the last solve. It has the covariance and χ², but its coefficients are only the last step.
+    weights: ∂coefficients/∂y, shape (k, solver.size).
+    wrap_errors: for each signal, the fraction by which its true variance exceeds that in `solution`, with its sign.
+    """
 
     solver: Solver
     tolerance: Tolerance
@@ -254,18 +389,21 @@ class _Solved:
     coefficients: Floats
     solution: Solution
     weights: Floats
-    hidden: Floats
+    wrap_errors: Floats
 
     @property
-    def excess(self) -> float:
-        return float(np.abs(self.hidden).max(initial=0))
+    def largest_wrap_error(self) -> float:
+        """Return the largest magnitude among `wrap_errors`, or 0 if there are none."""
+        return float(np.abs(self.wrap_errors).max(initial=0))
 
 
 @frozen(eq=False, kw_only=True)
 class NoiseFit(Fit):
-    """A fit that holds on to its solver's work, so that cleaning and scanning go on from there.
+    """A `Fit` that also holds its solver and filled rows, so that cleaning and scanning need not compute them again.
 
-    rows, coefficients: the regression's basis and residual as the solver of `held` has filled them, and the fit.
+    `held`: the noise that the fit assumed, with its solver.
+    rows: the regression's basis and then its residual, as that solver has filled them, shape (k + 1, size).
+    coefficients: the fitted coefficients of that basis, shape (k,). `Regression.to_fit` does not convert them.
     """
 
     held: Noise = field(repr=False)
@@ -274,22 +412,29 @@ class NoiseFit(Fit):
 
 
 def bare(fit: Fit) -> Fit:
-    """Without the solver's work, which is several times the size of the data."""
-    return Fit(**{part.name: getattr(fit, part.name) for part in fields(Fit)}) if isinstance(fit, NoiseFit) else fit
+    """Return `fit` as a plain `Fit`, without any solver and filled rows, which are several times the data's size."""
+    if not isinstance(fit, NoiseFit):
+        return fit
+    return Fit(**{attribute.name: getattr(fit, attribute.name) for attribute in fields(Fit)})
 
 
 def closed(columns: Floats, size: int) -> Floats:
-    """Columns of shape (k, n), continued smoothly round a circle of `size` samples to meet their own start."""
+    """Pad each series in `columns`, shape (k, n), to `size` samples, so that it has no jump when taken as periodic.
+
+    The padding goes from the series' last value back to its first along a raised cosine.
+    """
     samples = columns.shape[1]
     blend = np.sin(np.pi / 2 * np.linspace(0, 1, size - samples + 2)[1:-1]) ** 2
     return np.hstack([columns, columns[:, -1:] * (1 - blend) + columns[:, :1] * blend])
 
 
-def _is_circle(solver: Solver) -> TypeGuard[GapSolver]:
+def _is_circulant(solver: Solver) -> TypeGuard[GapSolver]:
+    """Return whether the solver's covariance is exactly periodic, and so has a wrap-around error."""
     return isinstance(solver, GapSolver) and isinstance(solver.precision, Circulant)
 
 
-def _inverse(gram: Floats) -> Floats:
-    norms = np.sqrt(np.abs(np.diag(gram))) + np.finfo(float).tiny ** 0.25
+def _regularised_inverse(matrix: Floats) -> Floats:
+    """Return the inverse of a Gram or covariance matrix, with a small ridge in case the matrix is singular."""
+    norms = np.sqrt(np.abs(np.diag(matrix))) + np.finfo(float).tiny ** 0.25
     scales = np.outer(norms, norms)
-    return np.asarray(linalg.pinvh(gram / scales + _RIDGE * np.eye(len(gram))) / scales)
+    return np.asarray(linalg.pinvh(matrix / scales + _RIDGE * np.eye(len(matrix))) / scales)

@@ -1,4 +1,17 @@
-"""A cheap inverse of Q_mm, the inverse covariance between the missing samples."""
+"""Cholesky preconditioners, banded or dense, for the conjugate gradients that fill a series' gaps (`gaps.py`).
+
+The system's matrix is Q_mm: the rows and columns, at the missing samples, of the circulant inverse covariance Q. Its
+entry for two samples is the kernel, which is Q's first row, at their separation. The banded preconditioner is built so:
+
+1. Multiply Q_mm by a Bohman taper that falls to zero at the band's edge (covariance tapering). That taper has a
+   non-negative Fourier transform, so the product stays positive definite.
+2. Take the banded Cholesky factor of the product. Applying the preconditioner is then two triangular solves.
+3. The band cannot represent the slow modes of a gap far longer than itself. Add them back in a discrete sine basis,
+   which nearly diagonalises Q within one gap.
+
+The taper counts distance in missing samples, not in time. So the band reaches far where gaps are sparse, and stays
+narrow inside long ones.
+"""
 
 from collections.abc import Callable
 
@@ -10,100 +23,141 @@ from microscope_core.errors import AnalysisError
 from microscope_core.numerics.fourier import irfft
 from microscope_core.numerics.precision import Circulant
 
+# Takes rows of shape (r, missing), and returns approximately rows @ Q_mm⁻¹.
 Preconditioner = Callable[[Floats], Floats]
 
-# A preconditioner reads so many of its cells in the time of one pass of a filter over one sample, and so many
-# products go into its factor.
-CELLS_PER_PASS, PRODUCTS_PER_PASS = 25, 1000
-# Rounding can spoil the smallest eigenvalues of a very steep spectrum. These shares of the diagonal are added in turn.
+# The compute budget's unit of work is the time that an FFT filter takes per sample. In that time, applying a
+# preconditioner reads this many entries of its factor.
+ENTRIES_PER_WORK_UNIT = 25
+# In one unit of work, a Cholesky factorisation does this many multiplications.
+PRODUCTS_PER_WORK_UNIT = 1000
+# Rounding can make the smallest eigenvalues negative if the spectrum is very steep. These fractions of the diagonal are
+# added to it in turn, until the factorisation succeeds.
 JITTERS = (0, 1e-14, 1e-11, 1e-8, 1e-5)
-_MOST_MIRRORED = 250_000_000  # bytes
-# The widest range of the spectrum for which the factor is stored, and computed, in single precision.
-_STORED_SINGLE, _FACTORED_SINGLE = 1e10, 3e4
+# A factor below this many bytes is also stored in reverse order, which trades memory for speed.
+_MAX_MIRRORED_BYTES = 250_000_000
+# The factor is stored in single precision if the spectrum's highest value is under this many times its lowest. That
+# halves the memory that every step must read.
+_MAX_RANGE_TO_STORE_FLOAT32 = 1e10
+# Under this ratio it is also computed in single precision. A factorisation is far more sensitive to rounding.
+_MAX_RANGE_TO_FACTOR_FLOAT32 = 3e4
+# The band is filled this many rows at a time, so that the temporary array of separations stays small.
+_ROWS_PER_CHUNK = 512
 
 
-def too_steep() -> AnalysisError:
+def steep_spectrum_error() -> AnalysisError:
+    """Return the error to raise if a matrix cannot be factored even with the largest of `JITTERS`."""
     return AnalysisError("The noise spectrum spans too many decades to fill the gaps. Filter or decimate the series.")
 
 
 def build(precision: Circulant, missing: Indices, width: int, *, double: bool = False) -> Preconditioner:
-    """A positive approximation of Q_mm⁻¹, acting on rows of shape (r, len(missing)). double: no single precision."""
+    """Return a function that applies a positive definite approximation of Q_mm⁻¹ to rows of shape (r, len(missing)).
+
+    precision: Q.
+    missing: the increasing indices of the missing samples.
+    width: the band's width, counted in missing samples. If it covers them all, the inverse is dense and exact.
+    double: never use single precision.
+    """
     kernel = irfft(precision.weight, precision.size)
-    peak = kernel[0]
+    diagonal = kernel[0]
     for jitter in JITTERS:
-        kernel[0] = peak * (1 + jitter)
+        kernel[0] = diagonal * (1 + jitter)
         try:
             if width >= len(missing):
-                return _dense(kernel, missing)
-            return _banded(precision, kernel, missing, width, double)
+                return _build_dense(kernel, missing)
+            return _build_banded(precision, kernel, missing, width, double)
         except linalg.LinAlgError:
             continue
-    raise too_steep()
+    raise steep_spectrum_error()
 
 
-def _dense(kernel: Floats, missing: Indices) -> Preconditioner:
-    matrix = np.empty((len(missing), len(missing)))
-    for index, place in enumerate(missing):
-        matrix[index, index:] = kernel[missing[index:] - place]
+def _build_dense(kernel: Floats, missing: Indices) -> Preconditioner:
+    """Return a function that applies Q_mm⁻¹ exactly, by a dense Cholesky factor. `kernel` is Q's first row."""
+    matrix = np.empty((len(missing), len(missing)))  # only one triangle is filled, and only that is read
+    for row, sample in enumerate(missing):
+        matrix[row, row:] = kernel[missing[row:] - sample]
     factor = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
     return lambda rows: linalg.cho_solve(factor, rows.T, check_finite=False).T
 
 
-def _banded(precision: Circulant, kernel: Floats, missing: Indices, width: int, double: bool) -> Preconditioner:
-    """Q_mm tapered by distance counted in missing samples, not in time.
+def _build_banded(precision: Circulant, kernel: Floats, missing: Indices, width: int, double: bool) -> Preconditioner:
+    """Return a function that applies the inverse of the tapered Q_mm, plus the corrections for long gaps.
 
-    The band then reaches far where gaps are sparse, and stays narrow inside long ones. The Bohman taper has a
-    positive transform, so the product stays positive definite.
+    `kernel` is Q's first row. The other arguments are those of `build`.
     """
-    count, distance = len(missing), np.arange(width) / width
-    taper = (1 - distance) * np.cos(np.pi * distance) + np.sin(np.pi * distance) / np.pi
-    ahead = np.lib.stride_tricks.sliding_window_view(np.pad(missing, (0, width), "edge"), width)
-    # Single precision halves the memory that every step must read. Factoring in it needs a far narrower range.
-    scale, stored = kernel[0], np.float32 if precision.range < _STORED_SINGLE and not double else np.float64
-    band = np.empty((count, width), np.float32 if precision.range < _FACTORED_SINGLE and not double else np.float64)
-    unit, taper = (kernel / scale).astype(band.dtype), taper.astype(band.dtype)
-    for first in range(0, count, 512):
-        part = slice(first, min(first + 512, count))
-        np.take(unit, ahead[part] - missing[part, None], out=band[part], mode="clip")
-        band[part] *= taper
-    factor: Floats = linalg.cholesky_banded(band.T, lower=True, overwrite_ab=True, check_finite=False).astype(
-        stored, copy=False
-    )
-    long_gaps = _long_gaps(precision, kernel[:width] * taper, missing)
+    factor_type = np.float32 if precision.range < _MAX_RANGE_TO_FACTOR_FLOAT32 and not double else np.float64
+    stored_type = np.float32 if precision.range < _MAX_RANGE_TO_STORE_FLOAT32 and not double else np.float64
+    taper: Floats = _bohman_taper(width).astype(factor_type)
+    diagonal = kernel[0]  # the band is divided by this, to stay inside the range of single precision
+    band = _tapered_band((kernel / diagonal).astype(factor_type), taper, missing)
+    factor: Floats = linalg.cholesky_banded(band.T, lower=True, overwrite_ab=True, check_finite=False)
+    factor = factor.astype(stored_type, copy=False)
+    long_gaps = _long_gap_corrections(precision, kernel[:width] * taper, missing)
     del band
     (triangular_solve,) = linalg.get_blas_funcs(("tbsv",), (factor,))
     # Memory is read twice as fast forwards, so the backward solve runs forwards through a mirrored copy.
-    mirrored = np.asfortranarray(factor[::-1, ::-1]) if factor.nbytes < _MOST_MIRRORED else None
+    mirrored = np.asfortranarray(factor[::-1, ::-1]) if factor.nbytes < _MAX_MIRRORED_BYTES else None
 
     def solve(rows: Floats) -> Floats:
-        sizes = np.abs(rows).max(axis=1, keepdims=True) + np.finfo(float).tiny
-        solved = np.empty_like(rows)
-        for row, size, target in zip(rows, sizes, solved, strict=True):
-            half = triangular_solve(width - 1, factor, (row / size).astype(stored), lower=True, overwrite_x=True)
+        """Return approximately rows @ Q_mm⁻¹. Each row is scaled to a peak of one during its solve."""
+        peaks = np.abs(rows).max(axis=1, keepdims=True) + np.finfo(float).tiny
+        solutions = np.empty_like(rows)
+        for row, peak, target in zip(rows, peaks, solutions, strict=True):
+            vector = (row / peak).astype(stored_type)
+            vector = triangular_solve(width - 1, factor, vector, lower=True, overwrite_x=True)
             if mirrored is None:
-                half = triangular_solve(width - 1, factor, half, lower=True, trans=1, overwrite_x=True)
+                vector = triangular_solve(width - 1, factor, vector, lower=True, trans=1, overwrite_x=True)
             else:
-                half = triangular_solve(width - 1, mirrored, half[::-1], trans=1)[::-1]
-            np.multiply(half, size / scale, out=target)
-        for part, extra in long_gaps:
-            solved[:, part] += fft.idst(fft.dst(rows[:, part], norm="ortho") * extra, norm="ortho")
-        return solved
+                vector = triangular_solve(width - 1, mirrored, vector[::-1], trans=1)[::-1]
+            np.multiply(vector, peak / diagonal, out=target)
+        for gap, variances in long_gaps:
+            solutions[:, gap] += fft.idst(fft.dst(rows[:, gap], norm="ortho") * variances, norm="ortho")
+        return solutions
 
     return solve
 
 
-def _long_gaps(precision: Circulant, tapered: Floats, missing: Indices) -> list[tuple[slice, Floats]]:
-    """For each gap far longer than the band, the variance of its sine modes that the band leaves out."""
+def _bohman_taper(width: int) -> Floats:
+    """Return half of a Bohman window, shape (width,). It falls from 1 at index 0 towards 0 at index `width`."""
+    distance = np.arange(width) / width
+    return np.asarray((1 - distance) * np.cos(np.pi * distance) + np.sin(np.pi * distance) / np.pi)
+
+
+def _tapered_band(kernel: Floats, taper: Floats, missing: Indices) -> Floats:
+    """Return the band of the tapered Q_mm, shape (len(missing), len(taper)), in the floating-point type of `kernel`.
+
+    Entry (i, j) belongs to the missing samples i and i + j. It is taper[j] times the kernel at their separation.
+    """
+    count = len(missing)
+    width = len(taper)
+    following = np.lib.stride_tricks.sliding_window_view(np.pad(missing, (0, width), "edge"), width)
+    band = np.empty((count, width), kernel.dtype)
+    for first in range(0, count, _ROWS_PER_CHUNK):
+        chunk = slice(first, min(first + _ROWS_PER_CHUNK, count))
+        separations = following[chunk] - missing[chunk, None]
+        np.take(kernel, separations, out=band[chunk], mode="clip")
+        band[chunk] *= taper
+    return band
+
+
+def _long_gap_corrections(precision: Circulant, tapered_kernel: Floats, missing: Indices) -> list[tuple[slice, Floats]]:
+    """Return a pair for each gap that is over four times as long as the band is wide.
+
+    The pair holds the gap's slice of `missing`, and for each sine mode of the gap the variance that the band leaves
+    out: 1/weight under the true Q, minus 1/weight under the tapered kernel.
+    """
+    width = len(tapered_kernel)
     edges = np.r_[0, np.flatnonzero(np.diff(missing) > 1) + 1, len(missing)]
     lengths = np.diff(edges)
-    fine = 16 * len(tapered)
-    seen = 2 * fft.rfft(tapered, fine).real - tapered[0]
+    fine_size = 16 * width
+    tapered_response = 2 * fft.rfft(tapered_kernel, fine_size).real - tapered_kernel[0]
     corrections = []
-    for gap in np.flatnonzero(lengths > 4 * len(tapered)):
-        cycles = np.arange(1, lengths[gap] + 1) / (2 * lengths[gap])
-        true = precision.weight[np.rint(cycles * precision.size).astype(int).clip(0, len(precision.weight) - 1)]
-        banded = np.maximum(np.interp(cycles, fft.rfftfreq(fine), seen), true)
-        # Only below the band's resolution: at higher frequencies the gap's edges matter more than its length.
-        extra = np.where(cycles < 2 / len(tapered), 1 / true - 1 / banded, 0.0)
-        corrections.append((slice(edges[gap], edges[gap + 1]), extra))
+    for gap in np.flatnonzero(lengths > 4 * width):
+        frequencies = np.arange(1, lengths[gap] + 1) / (2 * lengths[gap])  # of the sine modes, in cycles per sample
+        bins = np.rint(frequencies * precision.size).astype(int).clip(0, len(precision.weight) - 1)
+        true_weight = precision.weight[bins]
+        band_weight = np.maximum(np.interp(frequencies, fft.rfftfreq(fine_size), tapered_response), true_weight)
+        # Correct only below the band's resolution. At higher frequencies the gap's edges matter more than its length.
+        variances = np.where(frequencies < 2 / width, 1 / true_weight - 1 / band_weight, 0.0)
+        corrections.append((slice(edges[gap], edges[gap + 1]), variances))
     return corrections

@@ -11,7 +11,7 @@ from microscope_core.series.noise.components import components_of, in_continuous
 WALK, POWER_LAW, AR1 = map(in_continuous_time, components_of("walk+powerlaw+ar1"))
 
 
-def test_the_filter_inverts_the_dense_covariance():
+def test_the_continuous_kalman_filter_inverts_the_dense_covariance():
     rng = np.random.default_rng(0)
     waits = rng.exponential(size=200) * rng.choice([0.01, 1, 300], 200)
     times, white, rows = waits.cumsum(), rng.uniform(0.1, 1, 200), rng.standard_normal((2, 200))
@@ -28,14 +28,14 @@ def test_the_filter_inverts_the_dense_covariance():
 
 @pytest.mark.parametrize("index", [-3, -2.09, -1, 0, 1])
 @pytest.mark.parametrize("steps", [300, 10_000, 10_000_000])
-def test_a_power_law_has_its_spectrum(index, steps):
+def test_a_continuous_power_law_source_has_the_stated_spectrum(index, steps):
     source, cycles = POWER_LAW.source(index, steps), np.geomspace(2 / steps, 3, 50)
     response = np.sum(source.weights / (2j * np.pi * cycles[:, None] - np.log(source.poles)), axis=1)
     assert np.abs(response) ** 2 == approx(POWER_LAW.gain(index, cycles), rel=0.03 if index > 0 else 0.002)
 
 
 @pytest.mark.parametrize("reach", [0.5, 1.0])
-def test_the_transform_is_the_plain_sum(reach):
+def test_the_nufft_at_scattered_times_equals_the_direct_sum(reach):
     rng = np.random.default_rng(0)
     times, rows, cycles = rng.uniform(-80, 300, 100), rng.standard_normal((2, 100)), rng.uniform(-reach, reach, 40)
     transform = ScatteredTransform(rows, times, reach)

@@ -10,9 +10,9 @@ GRIDDED = [65_536, 72_000, 2 * 3**10, 2 * 5**7, 1 << 19]
 PLAIN = [1000, 3**11, 2 * 65_537]
 
 
-def test_the_sizes_take_both_paths():
-    assert all(fourier._height(size, (size,)) for size in GRIDDED)
-    assert not any(fourier._height(size, (size,)) for size in PLAIN)
+def test_the_tested_sizes_cover_both_the_four_step_and_the_plain_fft():
+    assert all(fourier._grid_height(size, (size,)) for size in GRIDDED)
+    assert not any(fourier._grid_height(size, (size,)) for size in PLAIN)
 
 
 @pytest.mark.parametrize("size", GRIDDED + PLAIN)

@@ -55,7 +55,7 @@ def test_draws_have_the_dense_conditional_covariance():
     assert np.abs(np.cov(white) - np.eye(len(mean))).max() < 6 / draws**0.5
 
 
-def test_burg_finds_the_process_from_the_stretches_alone():
+def test_burg_recovers_the_process_from_the_gap_free_stretches_alone():
     from scipy.signal import lfilter
 
     rng, polynomial = np.random.default_rng(3), [1, -1.2, 0.6]

@@ -16,7 +16,7 @@ def smoothed(density, seed):
     return smooth_spectrum(power, np.ones(len(density)), 1.0)
 
 
-def test_a_narrow_line_is_kept_and_leaves_its_neighbours_alone():
+def test_smoothing_preserves_a_narrow_line_without_raising_its_neighbours():
     density = np.ones(20_000)
     density[5000:5008] = 1e8
     spectrum = smoothed(density, 0)
@@ -43,7 +43,7 @@ def test_psd_is_one_sided_in_units_per_hertz(estimator):
     np.testing.assert_allclose(mc.fit(y, sinusoid(n), FS, estimator).psd(frequencies), red_psd(frequencies), rtol=0.2)
 
 
-def test_strongest_line_across_gaps_and_a_trend():
+def test_strongest_line_measures_a_sinusoid_in_spite_of_gaps_and_a_trend():
     rng, n = np.random.default_rng(5), 60_000
     valid = gappy(n, rng, 150, 80)
     y = 3 * sinusoid(n, 1.23456e-3)[:, 1] + np.linspace(5, 9, n) + 0.1 * rng.standard_normal(n)
@@ -53,7 +53,7 @@ def test_strongest_line_across_gaps_and_a_trend():
     assert strongest_line(rng.standard_normal(n), valid, FS).share < 0.05
 
 
-def test_thinning_keeps_a_line_at_its_height_and_noise_at_its_level():
+def test_the_amplitude_spectrum_preserves_a_lines_height_and_the_noise_level():
     n = 400_000
     frequencies, amplitudes = amplitude_spectrum(
         np.random.default_rng(6).standard_normal(n) + 0.1 * sinusoid(n, 1.0)[:, 0], FS

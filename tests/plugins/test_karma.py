@@ -47,7 +47,7 @@ def test_kalman_innovations_are_those_of_statsmodels(model):
     np.testing.assert_allclose(fast_regress(rows, valid, model)[0], values, rtol=1e-8)
 
 
-def test_the_published_route_is_the_same_with_either_solver_and_warns_of_its_order():
+def test_the_published_algorithm_gives_one_answer_with_either_solver_and_warns_of_its_low_order():
     rng, n = np.random.default_rng(0), 4000
     y, design = np.where(gappy(n, rng), coloured(red_psd, n, rng), np.nan), sinusoid(n, 0.01)
     slow, fast = (mc.fit(y, design, FS, "karma", options=o) for o in ({"solver": "kalman"}, {"extend": False}))
@@ -61,6 +61,6 @@ def test_the_fast_solver_does_not_hide_a_failed_solve(monkeypatch):
     rng, n = np.random.default_rng(0), 2000
     y = np.where(gappy(n, rng), coloured(red_psd, n, rng), np.nan)
     assert mc.fit(y, sinusoid(n), FS, "karma", options={"extend": False}).converged
-    monkeypatch.setattr("microscope_core.numerics.gaps._STEPS", 0)
+    monkeypatch.setattr("microscope_core.numerics.gaps._MAX_STEPS", 0)
     with pytest.raises(mc.AnalysisError, match="solver=kalman"):
         mc.fit(y, sinusoid(n), FS, "karma", options={"extend": False})

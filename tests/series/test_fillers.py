@@ -7,7 +7,7 @@ from support import FS, approx, coloured, dense_conditional, gappy, known, red_p
 
 import microscope_core as mc
 from microscope_core.environment.instrument_noise import design_noise
-from microscope_gapfill_inpainting.dictionaries import Global, Multiscale
+from microscope_gapfill_inpainting.dictionaries import GlobalDct, MultiscaleDct
 
 
 @pytest.mark.parametrize("method", ["mecm", "karma"])
@@ -22,7 +22,7 @@ def test_fill_is_near_the_dense_conditional_mean_with_the_spectrum_unknown(metho
     assert rms((mc.fill(holed, FS, "zero")[~valid] - mean) / sigmas) > 0.5
 
 
-@pytest.mark.parametrize("dictionary", [Global, Multiscale])
+@pytest.mark.parametrize("dictionary", [GlobalDct, MultiscaleDct])
 def test_dictionaries_are_tight_frames(dictionary):
     series = np.random.default_rng(1).standard_normal(9000)
     frame = dictionary(len(series))
@@ -55,7 +55,7 @@ def test_inpainting_keeps_the_noise_floor_under_an_offset_a_drift_and_lines(meth
     assert rms(ratios) < most
 
 
-def test_icon_gives_the_gaps_the_spread_of_the_rest():
+def test_icon_gives_the_gaps_the_standard_deviation_of_the_observed_samples():
     rng, n = np.random.default_rng(3), 30_000
     y, valid = coloured(design_noise, n, rng), gappy(n, rng, 100, 30)
     plain, icon = (mc.fill(np.where(valid, y, np.nan), FS, m)[~valid].std() / y.std() for m in ("inpainting", "icon"))
@@ -65,7 +65,7 @@ def test_icon_gives_the_gaps_the_spread_of_the_rest():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("gapfill", ["zero", "linear", "inpainting"])
-def test_filled_samples_are_not_information_and_cost_no_amplitude(gapfill):
+def test_a_fit_after_filling_is_unbiased_and_its_error_bars_cover_the_scatter(gapfill):
     n, truth = 3000, np.array([2.0, -1.0])
     design, honest, naive = sinusoid(n), [], []
     for seed in range(40):

@@ -52,19 +52,19 @@ def assert_near_exact(seed, n):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_default_is_near_exact(seed):
+def test_the_default_fit_is_close_to_the_exact_fit(seed):
     assert_near_exact(seed, [700, 3000][seed % 2])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("n", [9900, 10_100, 19_900, 20_100, 99_000, 101_000])
-def test_and_so_on_both_sides_of_any_round_length(n):
+def test_the_default_fit_is_close_to_the_exact_fit_on_both_sides_of_round_lengths(n):
     for seed in n % 31 + np.arange(4 if n < 50_000 else 2):
         assert_near_exact(seed, n)
 
 
 @pytest.mark.slow
-def test_a_start_that_is_far_off_leaves_no_error(cases):
+def test_the_fit_reaches_gls_when_ordinary_least_squares_is_far_from_it(cases):
     """Here plain least squares is 14σ from GLS, and a rough solve spoils a share of that step."""
     case = yardstick.make("masked-40", 7)
     fit, (values, sigmas) = mc.fit(case.y, case.design, cases.FS, noise=case.psd), cases.best_fit(case)
@@ -78,7 +78,7 @@ def toeplitz_of(psd, n):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("estimator", ["mecm", "karma", None])
-def test_exact_is_dense_algebra_in_the_same_spectrum(seed, estimator):
+def test_the_exact_fit_equals_dense_gls_under_the_same_spectrum(seed, estimator):
     y, design = drawn(seed, 600)
     noise = None if estimator else lambda f: 2 * [*SPECTRA.values()][seed](f)
     fit = mc.fit(y, design, 1.0, estimator, noise=noise, exact=True, refit=False)
@@ -90,14 +90,14 @@ def test_exact_is_dense_algebra_in_the_same_spectrum(seed, estimator):
     assert fit.weights @ np.nan_to_num(y) == approx(fit.values, abs=1e-3 * fit.sigmas.min())
 
 
-def test_a_known_random_walk_gives_the_trend_its_whole_error():
+def test_wrap_around_does_not_shrink_a_trends_error_under_a_known_random_walk():
     """On a circle the walk would have to come back, which hides half of a trend's variance."""
     y, t = np.cumsum(np.random.default_rng(0).standard_normal(3000)), np.arange(3000)
     fit = mc.fit(y, np.c_[t**0, t], 1.0, noise=lambda f: 0.5 / np.sin(np.pi * f) ** 2)
     assert fit.sigmas[1] == approx(2999**-0.5, rel=0.02)
 
 
-def test_past_the_allowed_work_the_answer_says_so_and_keeps_its_model(monkeypatch):
+def test_a_fit_that_exhausts_its_compute_budget_says_so_and_keeps_its_noise_model(monkeypatch):
     y, design = drawn(16, 3000)
     monkeypatch.setattr(accuracy, "_LEAST_WORK", 0)
     monkeypatch.setattr(accuracy, "_WORK_PER_CELL", 1)
@@ -108,7 +108,7 @@ def test_past_the_allowed_work_the_answer_says_so_and_keeps_its_model(monkeypatc
     assert mc.fit(y, design, 1.0, exact=True).converged
 
 
-def test_the_refit_is_named_and_can_be_left_out():
+def test_the_refit_of_slow_parameters_is_reported_and_can_be_turned_off():
     y, design = drawn(7, 1500)
     refitted, own = (mc.fit(y, design, 1.0, names=["a", "b", "trend", "offset"], refit=on) for on in (True, False))
     assert (refitted.refitted, own.refitted) == (("trend", "offset"), ())
@@ -117,7 +117,7 @@ def test_the_refit_is_named_and_can_be_left_out():
 
 
 @pytest.mark.parametrize(("excesses", "refined"), [([38], True), ([38, 0.005], True), ([0.02, 0.01], False)], ids=str)
-def test_a_longer_circle_waits_until_the_solver_is_not_to_blame(excesses, refined):
+def test_the_tolerance_is_tightened_before_the_padding_while_the_wrap_around_error_falls_with_it(excesses, refined):
     usual = accuracy.Accuracy()
-    finer = short_cuts.tolerance_for_ends(usual, short_cuts.final_tolerance(usual), excesses)
+    finer = short_cuts.tighter_tolerance(usual, short_cuts.final_tolerance(usual), excesses)
     assert (finer is not None) == refined

@@ -1,4 +1,13 @@
-"""The offset, drift and strong lines of a series. They outweigh the noise by decades, so they are fitted first."""
+"""Fitting the offset, drift and strong sinusoids of a series with gaps, by iterative prewhitening (matching pursuit).
+
+These parts can outweigh the noise by decades, so the inpainting subtracts them first and fills only what is left.
+
+1. Fit a Legendre polynomial of degree up to 3 to the valid samples.
+2. Find the highest peak of the residual's periodogram among those that stand far above their neighbourhood.
+3. Add a sinusoid at that peak, refine all the sinusoids' frequencies by Gauss–Newton steps, and go back to step 2.
+
+Time runs from −1 to 1 over the series, so an angular frequency here is in radians per half of the series' length.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,58 +17,78 @@ from microscope_core import Series
 from microscope_core.numerics import periodogram
 from microscope_gapfill_inpainting.dictionaries import Floats
 
-_MOST_LINES = 16
-_PROMINENCE = 200.0
-_NEIGHBOURS = 128
+# The most sinusoids that are fitted. It bounds the cost, since each new one refits all the others.
+_MAX_SINUSOIDS = 16
+# A peak counts as a sinusoid if its power is over this many times the median of its block. That is far beyond chance,
+# so weaker sinusoids are left to the inpainting.
+_MIN_PROMINENCE = 200.0
+# The periodogram is judged in blocks of this many bins. Wider blocks have a steadier median, but follow a steep
+# spectrum less well.
+_BLOCK_BINS = 128
+# The periodogram's first bins are ignored. They hold under four cycles over the series, which the polynomial is to fit.
+_IGNORED_BINS = 8
 
 
 def deterministic_part(series: Series) -> Floats:
-    """A polynomial plus the prominent sinusoids, fitted to the valid samples; shape (n,)."""
+    """Return a polynomial plus the prominent sinusoids, fitted to the valid samples, at every sample; shape (n,)."""
     valid = series.valid
     values = np.where(valid, series.values, 0.0)
     observed = np.flatnonzero(valid)
-    # A cubic runs away beyond the samples that hold it down.
-    degree = min(3 if observed[-1] - observed[0] > 0.9 * len(valid) else 1, len(observed) // 4)
+    # A cubic runs away where it is extrapolated, so it is used only if the valid samples span nearly the whole series.
+    spans_series = observed[-1] - observed[0] > 0.9 * len(valid)
+    degree = min(3 if spans_series else 1, len(observed) // 4)
     time = np.linspace(-1, 1, len(valid))
-    basis = np.polynomial.legendre.legvander(time, degree).T
-    model: Floats = _least_squares(basis, values, valid) @ basis
-    rates: list[float] = []
-    while len(rates) < _MOST_LINES and (rate := _prominent_rate((values - model) * valid)):
-        rates.append(rate)
-        # The new line twice, then all together, since each one's error pulls on the others.
+    polynomials = np.polynomial.legendre.legvander(time, degree).T
+    no_polynomials = polynomials[:0]
+    model: Floats = _least_squares(polynomials, values, valid) @ polynomials
+    frequencies: list[float] = []
+    while len(frequencies) < _MAX_SINUSOIDS:
+        frequency = _prominent_frequency((values - model) * valid)
+        if not frequency:
+            break
+        # Refine the new sinusoid twice by itself, and then all together, since each one's error pulls on the others.
         for _ in range(2):
-            rates[-1:] = _refined(rates[-1:], basis[:0], values - model, valid, time)[0]
-        rates, model = _refined(rates, basis, values, valid, time)
+            (frequency,) = _refine_frequencies([frequency], no_polynomials, values - model, valid, time)[0]
+        frequencies, model = _refine_frequencies([*frequencies, frequency], polynomials, values, valid, time)
     return model
 
 
 def _least_squares(basis: Floats, values: Floats, valid: NDArray[np.bool_]) -> Floats:
-    seen = basis * valid
-    return np.linalg.lstsq(seen @ seen.T, seen @ values)[0]
+    """Return the coefficients, shape (k,), of the rows of `basis` that best fit the valid samples of `values`."""
+    masked = basis * valid
+    return np.linalg.lstsq(masked @ masked.T, masked @ values)[0]
 
 
-def _prominent_rate(residual: Floats) -> float:
-    """The strongest line that stands far above its neighbourhood, in radians per half length; 0 if none does."""
+def _prominent_frequency(residual: Floats) -> float:
+    """Return the angular frequency of the highest peak that stands far above its neighbourhood, or 0 if none does."""
     size = fft.next_fast_len(2 * len(residual), real=True)
     power = periodogram(residual, size)
-    blocks = power[: len(power) // _NEIGHBOURS * _NEIGHBOURS].reshape(-1, _NEIGHBOURS)
-    blocks[:1, :8] = 0  # under four cycles, a line is the polynomial's business
+    blocks = power[: len(power) // _BLOCK_BINS * _BLOCK_BINS].reshape(-1, _BLOCK_BINS)
+    blocks[:1, :_IGNORED_BINS] = 0
     peaks = blocks.max(axis=1)
-    prominent = np.flatnonzero(peaks > _PROMINENCE * np.median(blocks, axis=1))
+    prominent = np.flatnonzero(peaks > _MIN_PROMINENCE * np.median(blocks, axis=1))
     if len(prominent) == 0:
         return 0.0
     block = prominent[np.argmax(peaks[prominent])]
-    return float(np.pi * (len(residual) - 1) * (block * _NEIGHBOURS + np.argmax(blocks[block])) / size)
+    peak_bin = block * _BLOCK_BINS + np.argmax(blocks[block])
+    return float(np.pi * (len(residual) - 1) * peak_bin / size)
 
 
-def _refined(
-    rates: list[float], polynomials: Floats, values: Floats, valid: NDArray[np.bool_], time: Floats
+def _refine_frequencies(
+    frequencies: list[float], polynomials: Floats, values: Floats, valid: NDArray[np.bool_], time: Floats
 ) -> tuple[list[float], Floats]:
-    """One Gauss–Newton step on the lines' frequencies, and the fitted model."""
-    phases = np.outer(rates, time)
+    """Take one Gauss–Newton step on the sinusoids' angular `frequencies`, with the rows of `polynomials` fitted too.
+
+    Returns the new frequencies, and the linearised model that was fitted to `values`, shape (n,).
+    """
+    phases = np.outer(frequencies, time)
     waves = np.vstack([np.cos(phases), np.sin(phases)])
+    # The derivative of a cos ωt + b sin ωt with respect to ω is t (b cos ωt − a sin ωt). So the coefficients of
+    # waves × time measure each frequency's error.
     basis = np.vstack([waves, waves * time, polynomials])
-    fitted = _least_squares(basis, values, valid)
-    cosine, sine, cosine_slope, sine_slope = fitted[: 4 * len(rates)].reshape(4, -1)
-    steps = (sine * cosine_slope - cosine * sine_slope) / np.maximum(cosine**2 + sine**2, np.finfo(float).tiny)
-    return list(rates + np.clip(steps, -1, 1)), fitted @ basis
+    coefficients = _least_squares(basis, values, valid)
+    cosine, sine, cosine_slope, sine_slope = coefficients[: 4 * len(frequencies)].reshape(4, -1)
+    squared_amplitudes = np.maximum(cosine**2 + sine**2, np.finfo(float).tiny)
+    steps = (sine * cosine_slope - cosine * sine_slope) / squared_amplitudes
+    # The linearisation holds only while the phase at the ends of the series moves by under about a radian.
+    return list(frequencies + np.clip(steps, -1, 1)), coefficients @ basis

@@ -1,4 +1,21 @@
-"""The iterations. Both change only the missing samples, so the observed ones need no putting back."""
+"""The iterations of sparse inpainting: iterative hard thresholding, and a grouped shrinkage with conjugate gradients.
+
+Both fill the missing samples of a series so that its coefficients in a dictionary, such as a cosine transform, have
+little power where the spectrum is quiet. Both change only the missing samples.
+
+The hard rule is that of Bergé et al. 2015 (arXiv:1512.00492). Each iteration sets the coefficients below a falling
+threshold to zero, transforms back, and copies the result into the gaps. Noise coefficients cross the threshold by
+chance, so this fill adds noise of its own.
+
+The grouped rule avoids that by judging neighbouring coefficients together. It is a form of iteratively reweighted least
+squares. Each iteration takes these steps:
+
+1. Estimate the power E of each coefficient c as the mean square of its group. A coefficient that stands far out of its
+   group, such as a spectral line, gets a higher E of its own.
+2. Lower the threshold λ, which is a power too, towards the lowest E.
+3. Shrinking c by the Wiener factor E/(E + λ) would remove the fraction w = λ/(E + λ) of it. Move the missing samples by
+   one step of nonlinear conjugate gradients (Polak–Ribière) on Σ w c², with an exact line search.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,90 +26,139 @@ from scipy import ndimage
 from microscope_core.numerics import burg
 from microscope_gapfill_inpainting.dictionaries import Dictionary, Floats, Indices
 
-# Called with the series and the share of the iterations done; says whether it changed the series.
+# An optional function that is called after each iteration, with the series and the fraction of the iterations done. It
+# may change the series in place, and returns whether it did.
 Constraint = Callable[[Floats, float], bool] | None
 
-_STANDS_OUT = 20.0
-# λ stops at this share of the quietest level, with few gaps and with many.
-_FLOORS = (0.1, 0.3)
-# The share of its way down, in logarithm, that λ goes in one iteration.
-_FALL = 0.25
-_SINGLE_PRECISION_RANGE = 1e-10
+# The hard threshold falls as erfc(2.8 × the fraction of the iterations done), to 1e-4 of its start. The 2.8 is that of
+# the public code of the authors' group.
+_HARD_THRESHOLD_DECAY = 2.8
+# A coefficient stands out of its group if its square is over this many times the group's mean. Gaussian noise does so
+# in about one coefficient of 100,000.
+_OUTLIER_RATIO = 20.0
+# λ stops at a fraction of the noise's lowest power. That is three times the fraction of missing samples, but within
+# these bounds.
+_FLOOR_FRACTION_BOUNDS = (0.1, 0.3)
+# In one iteration, ln λ goes this fraction of its remaining way down.
+_THRESHOLD_STEP = 0.25
+# Single precision serves while the lowest power is above this fraction of the coefficients' mean square.
+_FLOAT32_POWER_RANGE = 1e-10
+# λ never aims below this fraction of that mean square. It is the square of double precision, with a margin.
+_FLOAT64_POWER_RANGE = 1e-28
 
 
-class _Directions:
-    """Polak–Ribière's search directions. They start afresh by themselves when the gradient stops turning."""
+class _ConjugateDirections:
+    """Makes the search directions of nonlinear conjugate gradients, by Polak and Ribière's formula.
+
+    A direction is the gradient g plus β times the last direction, with β = g·(g − g_last)/|g_last|². A negative β is
+    replaced by zero, which restarts the method.
+    """
 
     def __init__(self) -> None:
+        """Start with no history, so that the first direction is the gradient itself."""
         self._last: tuple[Floats, Floats] | None = None
 
-    def after(self, gradient: Floats) -> Floats:
+    def next_direction(self, gradient: Floats) -> Floats:
+        """Return the search direction for this `gradient`, and remember both for the next call."""
         direction = gradient
         if self._last is not None:
-            old, heading = self._last
-            turn = float(gradient @ (gradient - old)) / (float(old @ old) or math.inf)
-            direction = gradient + max(turn, 0.0) * heading
+            last_gradient, last_direction = self._last
+            last_squared_norm = float(last_gradient @ last_gradient) or math.inf
+            beta = float(gradient @ (gradient - last_gradient)) / last_squared_norm
+            direction = gradient + max(beta, 0.0) * last_direction
         self._last = gradient, direction
         return direction
 
 
-def hard(series: Floats, missing: Indices, dictionary: Dictionary, iterations: int, constrain: Constraint) -> Floats:
-    """The published rule: keep each coefficient above a threshold that falls from the largest as 1 − erf(2.8 i/I)."""
+def inpaint_hard(
+    series: Floats, missing: Indices, dictionary: Dictionary, iterations: int, constrain: Constraint
+) -> Floats:
+    """Fill the samples of `series` at the indices `missing` by iterative hard thresholding, in place, and return it.
+
+    The threshold falls from the size of the largest coefficient to nearly zero over the `iterations`.
+    """
     largest = float(np.abs(dictionary.analyse(series)).max())
     for iteration in range(1, iterations + 1):
+        threshold = largest * math.erfc(_HARD_THRESHOLD_DECAY * iteration / iterations)
         coefficients = dictionary.analyse(series)
-        coefficients *= np.abs(coefficients) > largest * math.erfc(2.8 * iteration / iterations)
+        coefficients *= np.abs(coefficients) > threshold  # sets the smaller ones to zero
         series[missing] = dictionary.synthesise(coefficients)[missing]
         if constrain:
             constrain(series, iteration / iterations)
     return series
 
 
-def grouped(series: Floats, missing: Indices, dictionary: Dictionary, iterations: int, constrain: Constraint) -> Floats:
-    """Shrink each coefficient by E/(E + λ), with E the mean square of its group, and λ falling to the lowest E.
+def inpaint_grouped(
+    series: Floats, missing: Indices, dictionary: Dictionary, iterations: int, constrain: Constraint
+) -> Floats:
+    """Return `series` with its samples at the indices `missing` filled by the grouped rule.
 
-    A coefficient that stands out of its group, such as a line, has an E of its own. Each step's length minimises
-    the energy that the shrinkage removes. Judged one by one, noise coefficients cross the threshold by chance, and
-    the fill adds noise of its own; judged in groups they do not.
+    The values must be of order one. The work is done, and the result is returned, in single precision, which is twice
+    as fast. If the spectrum's range proves too wide for that, the work goes on in the given array itself.
 
-    The steps are conjugate (Polak–Ribière), except under a constraint: plain steps clean the quiet frequencies
-    and leave the constraint's work alone, where conjugate ones would undo it.
+    Under a constraint the steps are those of steepest descent. They clean the quiet frequencies and leave the
+    constraint's work alone, where conjugate steps would undo it.
+    """
+    floor = _threshold_floor(series, missing)
+    original = series
+    series = series.astype(np.float32)
+    coefficients = dictionary.analyse(series)
+    group_sizes = np.diff(dictionary.groups, append=len(coefficients))
+    mean_square = float(coefficients @ coefficients) / len(coefficients)
+    threshold = mean_square
+    outlier_limits: Floats | float = math.inf
+    direction_as_series = np.zeros_like(series)
+    directions = _ConjugateDirections()
+    for iteration in range(1, iterations + 1):
+        # Step 1. A coefficient counts towards its group's power only up to the last iteration's outlier limit.
+        squares = coefficients * coefficients
+        group_sums = np.add.reduceat(np.minimum(squares, outlier_limits), dictionary.groups)
+        group_powers = (group_sums / group_sizes).astype(squares.dtype)
+        # A group that is quiet by chance would be cancelled all the more, so none may lie below both its neighbours.
+        group_powers = ndimage.grey_closing(group_powers, (3,))
+        powers = np.repeat(group_powers, group_sizes)
+        outlier_limits = _OUTLIER_RATIO * powers
+
+        # Step 2.
+        lowest_power = max(float(group_powers.min()), floor, _FLOAT64_POWER_RANGE * mean_square)
+        threshold *= min(lowest_power / threshold, 1.0) ** _THRESHOLD_STEP
+
+        # Step 3. A coefficient's E is its group's power, plus what its own square has beyond the outlier limit.
+        weights = threshold / (np.maximum(squares - outlier_limits, 0) + powers + threshold)
+        gradient = dictionary.synthesise(coefficients * weights)[missing]
+        direction = gradient if constrain else directions.next_direction(gradient)
+        peak = float(np.abs(direction).max())
+        if peak == 0:
+            break
+        direction = direction / peak  # so that its square stays inside the range of single precision
+        direction_as_series[missing] = direction
+        change = dictionary.analyse(direction_as_series)
+        step_length = float(gradient @ direction) / float((change * weights) @ change)
+        series[missing] -= step_length * direction
+        coefficients -= step_length * change
+
+        needs_double = series.dtype == np.float32 and lowest_power < _FLOAT32_POWER_RANGE * mean_square
+        if needs_double:
+            original[missing] = series[missing]
+            series = original
+            direction_as_series = direction_as_series.astype(float)
+            directions = _ConjugateDirections()
+        was_constrained = constrain is not None and constrain(series, iteration / iterations)
+        if was_constrained or needs_double:
+            coefficients = dictionary.analyse(series)
+    return series
+
+
+def _threshold_floor(series: Floats, missing: Indices) -> float:
+    """Return the least value that the grouped rule's threshold λ may take, as a mean square of coefficients.
+
+    Given many gaps, the fill could cancel the quietest group outright, and any signal in it, while λ followed it down.
+    The gap-free stretches show how quiet the noise really gets, through an autoregressive model from Burg's method.
     """
     valid = np.ones(len(series), bool)
     valid[missing] = False
-    # Given many gaps, the fill could cancel the quietest group outright, and signals with it, as λ followed it down.
-    # The gap-free stretches show how quiet the noise really gets.
-    share = float(np.clip(3 * len(missing) / len(series), *_FLOORS))
-    floor = share * float(burg(series, valid, 64, budget=1 << 15).spectrum(2.0, 1024).density.min())
-    exact, series = series, series.astype(np.float32)  # twice as fast, for as long as its range suffices
-    coefficients = dictionary.analyse(series)
-    counts = np.diff(dictionary.groups, append=len(coefficients))
-    mean_square = threshold = float(coefficients @ coefficients) / len(coefficients)
-    ceiling: Floats | float = math.inf
-    spread, conjugate = np.zeros_like(series), _Directions()
-    for iteration in range(1, iterations + 1):
-        energy = coefficients * coefficients
-        levels = (np.add.reduceat(np.minimum(energy, ceiling), dictionary.groups) / counts).astype(energy.dtype)
-        # A group that is quiet by chance would be cancelled all the more, so none may lie below both neighbours.
-        levels = ndimage.grey_closing(levels, (3,))
-        lowest = max(float(levels.min()), floor, 1e-28 * mean_square)
-        threshold *= min(lowest / threshold, 1.0) ** _FALL
-        level = np.repeat(levels, counts)
-        ceiling = _STANDS_OUT * level
-        removed = threshold / (np.maximum(energy - ceiling, 0) + level + threshold)
-        gradient = dictionary.synthesise(coefficients * removed)[missing]
-        direction = gradient if constrain else conjugate.after(gradient)
-        if not (largest := float(np.abs(direction).max())):
-            break
-        spread[missing] = direction = direction / largest
-        change = dictionary.analyse(spread)
-        length = float(gradient @ direction) / float((change * removed) @ change)
-        series[missing] -= length * direction
-        coefficients -= length * change
-        outgrown = series.dtype == np.float32 and lowest < _SINGLE_PRECISION_RANGE * mean_square
-        if outgrown:
-            exact[missing] = series[missing]
-            series, spread, conjugate = exact, spread.astype(float), _Directions()
-        if (constrain and constrain(series, iteration / iterations)) or outgrown:
-            coefficients = dictionary.analyse(series)
-    return series
+    model = burg(series, valid, max_order=64, budget=1 << 15)
+    # At a sampling rate of 2, the one-sided spectral density equals the variance of an orthonormal coefficient.
+    lowest_power = float(model.spectrum(fs=2.0, size=1024).density.min())
+    fraction = float(np.clip(3 * len(missing) / len(series), *_FLOOR_FRACTION_BOUNDS))
+    return fraction * lowest_power

@@ -1,4 +1,16 @@
-"""The published solver: whitening by a Kalman filter that only predicts inside gaps."""
+"""KARMA's published solver (Baghi et al. 2015, arXiv:1503.01470): a Kalman filter for autoregressive noise with gaps.
+
+The noise follows an autoregressive model of order p, AR(p), and the filter's state is its last p samples. The state
+starts with the model's stationary covariance. Then, for each sample:
+
+1. Predict the sample from the state, and shift the state by one.
+2. If the sample is observed, divide its prediction error, the innovation, by that error's standard deviation, and
+   update the state. Inside a gap the filter only predicts.
+
+The normalised innovations of the noise are white. So ordinary least squares on those of the data and the regressors is
+generalised least squares (GLS). The estimator `karma` uses this with the option solver=kalman. It shares no algebra
+with the pipeline's own solver, and so is an independent check of it.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,53 +22,74 @@ Floats = NDArray[np.floating]
 
 
 def whiten(rows: Floats, valid: NDArray[np.bool_], model: Autoregression) -> Floats:
-    """The innovations of each row, shape (r, n), over their standard deviations; one for each valid sample.
+    """Return the normalised innovations of each of `rows`, shape (r, n). There is one for each valid sample.
 
-    The state is the last p samples. After p valid samples in a row it is known exactly and the filter reduces to
-    the AR polynomial, so the recursion runs only from the start, and from each gap, until that holds again.
+    After p valid samples in a row the state is known exactly, and the filter reduces to a convolution with the AR
+    polynomial. So the recursion runs only from the start, and from each gap, until that holds again.
     """
-    order, samples = model.order, len(valid)
+    order = model.order
+    samples = len(valid)
     rows = np.where(valid, rows, 0.0)
-    whitened: Floats = np.array([np.convolve(row, model.polynomial)[:samples] for row in rows]) / np.sqrt(
-        model.variance
-    )
+    whitened: Floats = np.array([np.convolve(row, model.polynomial)[:samples] for row in rows])
+    whitened /= np.sqrt(model.variance)
     if order == 0:
         return whitened[:, valid]
+
     predictor = -model.polynomial[1:]
-    state: Floats = np.zeros((order, len(rows)))
-    spread: Floats = linalg.toeplitz(_autocovariance(model)[:order])
-    gaps = np.flatnonzero(~valid)
-    time = since_gap = 0
+    state: Floats = np.zeros((order, len(rows)))  # one column for each row, with the newest sample first
+    covariance: Floats = linalg.toeplitz(_autocovariance(model)[:order])  # of the state; all the rows share it
+    missing = np.flatnonzero(~valid)
+    time = 0
+    valid_in_a_row = 0
     while time < samples:
-        reach = spread @ predictor
+        # Predict.
+        cross_covariance = covariance @ predictor  # between the old state and the new sample
         state = np.vstack([predictor @ state, state[:-1]])
-        spread[1:, 1:] = spread[:-1, :-1].copy()
-        spread[0, 1:] = spread[1:, 0] = reach[:-1]
-        spread[0, 0] = predictor @ reach + model.variance
+        covariance[1:, 1:] = covariance[:-1, :-1].copy()
+        covariance[0, 1:] = covariance[1:, 0] = cross_covariance[:-1]
+        covariance[0, 0] = predictor @ cross_covariance + model.variance
+        # Update.
         if valid[time]:
-            innovation, gain = rows[:, time] - state[0], spread[0] / spread[0, 0]
-            whitened[:, time] = innovation / np.sqrt(spread[0, 0])
+            innovation = rows[:, time] - state[0]
+            gain = covariance[0] / covariance[0, 0]
+            whitened[:, time] = innovation / np.sqrt(covariance[0, 0])
             state += gain[:, None] * innovation
-            spread -= gain[:, None] * spread[0]
-        since_gap = since_gap + 1 if valid[time] else 0
+            covariance -= gain[:, None] * covariance[0]
+            valid_in_a_row += 1
+        else:
+            valid_in_a_row = 0
         time += 1
-        if since_gap >= order:
-            following = np.searchsorted(gaps, time)
-            time = int(gaps[following]) if following < len(gaps) else samples
-            state, spread = rows[:, time - order : time][:, ::-1].T, np.zeros((order, order))
+        # Once the state is known exactly, the convolution above is already right. Skip to the next gap.
+        if valid_in_a_row >= order:
+            next_missing = np.searchsorted(missing, time)
+            time = int(missing[next_missing]) if next_missing < len(missing) else samples
+            state = rows[:, time - order : time][:, ::-1].T
+            covariance = np.zeros((order, order))
     return whitened[:, valid]
 
 
 def regress(rows: Floats, valid: NDArray[np.bool_], model: Autoregression) -> tuple[Floats, Floats, float]:
-    """Least squares of the whitened rows[-1] on the other whitened rows: coefficients, covariance and χ²."""
+    """Fit the last of `rows`, shape (k + 1, n), on the other k by GLS, using a QR decomposition of the whitened rows.
+
+    Returns the coefficients, shape (k,), their covariance, shape (k, k), and the residual's χ².
+    """
     triangle = linalg.qr(whiten(rows, valid, model).T, mode="r")[0][: len(rows)]
     inverse = linalg.solve_triangular(triangle[:-1, :-1], np.eye(len(rows) - 1))
-    return inverse @ triangle[:-1, -1], inverse @ inverse.T, float(triangle[-1, -1] ** 2)
+    coefficients = inverse @ triangle[:-1, -1]
+    covariance = inverse @ inverse.T
+    chi2 = float(triangle[-1, -1] ** 2)
+    return coefficients, covariance, chi2
 
 
 def _autocovariance(model: Autoregression) -> Floats:
-    """Lags 0 to p, from the Yule–Walker equations Σ_j a_j γ(|k − j|) = variance δ_k0."""
+    """Return the model's autocovariance γ at the lags 0 to p.
+
+    It solves the Yule–Walker equations, in which a is the polynomial: Σ_j a_j γ(|k − j|) is the model's variance for
+    k = 0, and zero for k = 1 to p.
+    """
     lags = np.arange(model.order + 1)
     equations = np.zeros((len(lags), len(lags)))
     np.add.at(equations, (lags[:, None], np.abs(lags[:, None] - lags)), model.polynomial)
-    return np.linalg.solve(equations, model.variance * (lags == 0))
+    right_side = np.zeros(len(lags))
+    right_side[0] = model.variance
+    return np.linalg.solve(equations, right_side)
