@@ -61,7 +61,7 @@ def test_events_are_listed_drawn_and_exported(run, tmp_path):
     ],
     ids=str,
 )
-def test_negative_controls(run, off):
+def test_with_the_search_off_no_event_is_listed_and_the_error_bar_grows(run, off):
     fitted, calm, _ = run
     result = fitted(**off)
     assert not result.sessions[0].events
@@ -91,7 +91,7 @@ def test_events_can_be_added_and_vetoed_and_keep_their_times_in_a_segment(run):
         ({"session": 2, "time": 1e6, "duration": 1}, "which ends at"),
     ],
 )
-def test_a_mistaken_event_is_an_error(run, span, message):
+def test_a_veto_with_a_wrong_session_time_or_duration_is_refused(run, span, message):
     with pytest.raises(mc.InputError, match=message):
         run[0](clean={"veto": [{"time": 5} | span]})
 
@@ -147,7 +147,7 @@ def benchmark(shared, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_outside_campaign_with_each_trouble(benchmark):
+def test_delta_survives_each_disturbance_in_the_independently_simulated_campaign(benchmark):
     calm = benchmark.outside(1, None)[0].parameters["delta_x"]
     limits = {"leaps": (1, 1.1), "faint": (1.5, 1.15), "lines": (1, 1.1), "restless": (2, 1.1), "ageing": (0.3, 1.1)}
     for trouble, (shift, growth) in limits.items():

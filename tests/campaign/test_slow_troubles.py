@@ -42,7 +42,7 @@ def calm():
     ids=str,
 )
 @pytest.mark.slow
-def test_delta_is_that_of_the_calm_twin(calm, trouble):
+def test_delta_after_cleaning_matches_that_of_the_undisturbed_session(calm, trouble):
     result = run_with(**trouble)
     delta, (session,) = result.parameters["delta_x"], result.sessions
     assert result.trusted and (session.events or session.lines)
@@ -58,14 +58,14 @@ def test_a_false_violation_is_not_trusted(calm, trouble, test):
     assert result.parameters["delta_x"].systematic > calm.sigma
 
 
-def test_a_twin_counts_in_the_budget_even_if_its_test_passes(monkeypatch):
+def test_a_mirror_sideband_counts_in_the_budget_even_if_its_null_test_passes(monkeypatch):
     monkeypatch.setattr("microscope_core.campaign.null_tests._FAILS", 0.0)
     result = run_with(mirrored_line=2e-11)
     assert all(one.passed for one in result.null_tests)
     assert {line.name: line.size for line in result.systematics}["twin"] > 3 * result.parameters["delta_x"].sigma
 
 
-def test_a_true_violation_trips_neither_test(calm):
+def test_a_true_violation_is_recovered_and_trusted(calm):
     result = run_with(lambda half, session: half + 100 * calm.sigma * session["gravity"][0] / 2)
     assert result.trusted and abs(result.parameters["delta_x"].value - calm.value - 100 * calm.sigma) < 0.3 * calm.sigma
 
@@ -82,7 +82,7 @@ def test_saturated_values_are_gaps(calm):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("share", "warned"), [(0.83, True), (0.01, False)])
-def test_a_costly_segment_says_why_and_where(share, warned):
+def test_a_mostly_frozen_segment_gets_a_warning_that_says_why_and_where(share, warned):
     def freeze(half, _):
         half[50_000 : 50_000 + int(share * len(half))] = half[50_000]
         return half
@@ -94,7 +94,7 @@ def test_a_costly_segment_says_why_and_where(share, warned):
     assert ["frozen or masked. It is loud or masked from" in message for message in costly] == [True] * warned
 
 
-def test_what_a_segment_cannot_supply_reads_unknown():
+def test_a_null_test_that_no_segment_allows_is_unknown_and_the_budget_incomplete():
     simulation = mc.simulate("demo", 0, sessions=[{"purpose": "ep", "orbits": 2, "spin": 0}], disturbances=QUIET)
     result = mc.run(simulation.sessions, priors=known(simulation.truth))
     assert not next(test for test in result.null_tests if test.name == "twin").known
@@ -102,7 +102,7 @@ def test_what_a_segment_cannot_supply_reads_unknown():
 
 
 @pytest.mark.parametrize(("factor", "word"), [(1, None), (2, "doubled"), (-1, "reversed")])
-def test_a_difference_is_compared_with_its_sensors(factor, word, tmp_path):
+def test_a_difference_channel_that_disagrees_with_its_sensors_raises_a_doubt(factor, word, tmp_path):
     session, priors = flown(orbits=1)
     write_session(tmp_path, session, "N1a")
     write_session(tmp_path, with_difference(session, lambda half, _: factor * half), "N2a")

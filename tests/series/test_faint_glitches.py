@@ -1,12 +1,12 @@
-"""The two corrections for glitches at the threshold: `missed` moves a value, and `trimmed` its error."""
+"""The two corrections for glitches at the threshold: `missed` moves a value, `masked_noise_fraction` its error."""
 
 import numpy as np
 import pytest
 from support import approx, clean_fit
 
 import microscope_core as mc
-from microscope_core.series.cleaning.glitches import trimmed_share
-from microscope_core.series.cleaning.peaks import Output
+from microscope_core.series.cleaning.glitches import masked_noise_fraction
+from microscope_core.series.cleaning.peaks import FilterOutput
 from microscope_core.series.cleaning.residual import Residual
 from microscope_core.series.cleaning.search import short_precision
 from microscope_core.series.cleaning.shapes import MatchedFilter, Shape
@@ -27,7 +27,7 @@ def estimate(problem):
 
 
 @pytest.mark.slow
-def test_missed_takes_off_most_of_what_hidden_glitches_add():
+def test_the_correction_for_missed_glitches_removes_most_of_their_bias():
     shifts = []
     for seed in range(3):
         rng = np.random.default_rng(seed)
@@ -41,12 +41,14 @@ def test_missed_takes_off_most_of_what_hidden_glitches_add():
 
 
 @pytest.mark.parametrize("threshold", [2.5, 3.0])
-def test_trimmed_is_the_share_of_a_signal_that_goes_with_masked_noise(threshold):
+def test_a_signal_loses_the_predicted_fraction_when_noise_peaks_are_masked(threshold):
     noise, amplitude = np.random.default_rng(0).standard_normal(SAMPLES), 0.3
     problem = problem_of(noise)
     residual = Residual.of(problem, estimate(problem))
-    output = Output.of(MatchedFilter.of(Shape(), short_precision(residual)), residual)
-    share = trimmed_share(output, threshold, 2 * output.expected_peaks(threshold), residual.precision.weight[300])
+    output = FilterOutput.of(MatchedFilter.of(Shape(), short_precision(residual)), residual)
+    share = masked_noise_fraction(
+        output, threshold, 2 * output.expected_peaks(threshold), residual.precision.weight[300]
+    )
 
     def clipped_fit(y):
         kept = np.abs(y) < threshold

@@ -1,6 +1,8 @@
-"""The contract of a cleaning, and the fit of any estimator with the cleaning's findings allowed for.
+"""The interface of a cleaning, and the fit of any estimator that allows for what a cleaning has detected.
 
-Glitches are masked, steps and lines become further columns, and louder stretches are weighted down.
+A cleaning looks for disturbances in a `Problem`, which is the regression y = design @ θ + noise with its mask of valid
+samples. Glitches (short transients) are then masked, steps and spectral lines become further columns of the design,
+and stretches of louder noise are weighted down. `fit_regression` calls the two methods of `Cleaning` in turn.
 """
 
 from collections.abc import Callable
@@ -14,22 +16,24 @@ from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.noise import bare
 from microscope_core.series.cleaning.findings import Findings, cleaned, levelled
-from microscope_core.series.cleaning.missed import missed_glitches
-from microscope_core.series.cleaning.repeating import hidden_multiples, hidden_scatter
+from microscope_core.series.cleaning.missed import missed_glitch_bias
+from microscope_core.series.cleaning.repeating import hidden_multiples, unresolved_harmonic_covariance
 from microscope_core.series.cleaning.residual import Residual
 from microscope_core.series.cleaning.targets import Targets
 from microscope_core.series.noise.weights import completed
 
-# Fits one regression with the chosen estimator and gap filler.
+# A function that fits one regression with the chosen estimator and gap filler.
 Estimate = Callable[[Problem], Fit]
 
 
 @frozen(eq=False)
 class Detections:
-    """What a search found, and whatever of its work the estimate can use again.
+    """What a search detected, together with the parts of its work that the final fit can use again.
 
-    fit: the fit of the uncleaned series, if one was made and may still serve.
-    residual: the residual that the search left. noise: its spectrum, from which the next fit can start.
+    findings: the disturbances that were detected.
+    fit: the fit of the uncleaned series, if one was made and is still of use.
+    residual: the residual that was left at the end of the search, if the final fit needs it.
+    noise: a noise spectrum from which the next fit can start, usually that of the search's last residual.
     """
 
     findings: Findings
@@ -40,11 +44,16 @@ class Detections:
 
 @frozen(eq=False)
 class CleanFit:
-    """The `fit` of `problem`, which has the masks and columns of the `findings`. Both are in the series' own units.
+    """A regression after cleaning, and its fit. Both are in the series' own units, not divided by `noise_scale`.
 
-    noise_scale: the noise's amplitude at each sample over that of `fit.noise`; None if it is stationary.
-    missed: what has been taken off each value for the glitches just under the detection threshold.
-    slow_scale: the same as `noise_scale` for the slowest noise, by which the slow terms are weighted in their refit.
+    problem: the regression, with any masks and columns that the cleaning added.
+    fit: the estimator's fit of `problem`.
+    findings: the disturbances that were detected.
+    noise_scale: shape (n,), the noise amplitude at each sample relative to the spectrum `fit.noise`. It is None if the
+        noise is stationary.
+    missed: the bias that was subtracted from each of `fit.values` for glitches just under the detection threshold.
+    slow_scale: shape (n,), the relative amplitude of the noise at the lowest frequencies, or None. Offsets and trends
+        are weighted by its inverse when they are refitted later.
     """
 
     problem: Problem
@@ -55,8 +64,9 @@ class CleanFit:
     slow_scale: Floats | None = None
 
     def steady(self) -> tuple[Problem, Fit]:
-        """Return the problem and its fit, each divided by the noise's amplitude."""
-        if (scale := self.noise_scale) is None:
+        """Return the problem and its fit with each sample divided by `noise_scale`, so that the noise is stationary."""
+        scale = self.noise_scale
+        if scale is None:
             return self.problem, self.fit
         assert self.fit.weights is not None and self.fit.residuals is not None
         fit = evolve(self.fit, weights=self.fit.weights * scale, residuals=self.fit.residuals / scale)
@@ -64,40 +74,53 @@ class CleanFit:
 
 
 class Cleaning(Protocol):
-    """A way to find what does not belong in a series, and to allow for it."""
+    """A way to detect what does not belong in a series, and to allow for it."""
 
-    def detect(self, problem: Problem, estimate: Estimate) -> Detections:
-        """Search the series, which usually takes a first fit."""
+    def detect(self, problem: Problem, estimate: Estimate, /) -> Detections:
+        """Search the series and return the outcome. `estimate` makes the first fit that a search usually needs."""
 
-    def estimate(self, problem: Problem, detections: Detections, estimate: Estimate) -> CleanFit:
-        """Fit the series with the detections allowed for, if this cleaning is meant to act on them."""
+    def estimate(self, problem: Problem, outcome: Detections, estimate: Estimate, /) -> CleanFit:
+        """Return the final fit. It allows for what `detect` found, unless this cleaning is only meant to report."""
 
 
 @frozen
 class NoCleaning:
-    """The estimator's fit of the series as it is."""
+    """A `Cleaning` that leaves the series as it is."""
 
     def detect(self, problem: Problem, estimate: Estimate) -> Detections:
+        """Return an empty outcome, without searching."""
         return Detections(Findings())
 
-    def estimate(self, problem: Problem, detections: Detections, estimate: Estimate) -> CleanFit:
-        return CleanFit(problem, estimate(problem), detections.findings)
+    def estimate(self, problem: Problem, outcome: Detections, estimate: Estimate) -> CleanFit:
+        """Return the estimator's fit of the unchanged series."""
+        return CleanFit(problem, estimate(problem), outcome.findings)
 
 
-def fit_with_findings(problem: Problem, estimate: Estimate, targets: Targets, findings: Findings) -> CleanFit:
-    """Fit the series with the findings allowed for, and correct it for what the search must have missed."""
-    searched = problem.valid
-    scale = findings.noise_scale(len(problem.y))
-    problem = cleaned(problem, findings, targets.clipped, targets.band_width)
-    steady = levelled(problem, scale)
-    fit = bare(estimate(steady))
-    missed, scatter = missed_glitches(findings, steady.design, searched, scale)
-    if findings.repeating:
-        hidden = hidden_multiples(findings.repeating, targets.signals, len(problem.y) / problem.fs)
-        scatter = scatter + hidden_scatter(hidden, fit, steady, scale)
-    fit = evolve(fit, values=fit.values - missed, covariance=fit.covariance / findings.noise_left**2 + scatter)
+def fit_with_detections(problem: Problem, estimate: Estimate, targets: Targets, detections: Findings) -> CleanFit:
+    """Return the fit that allows for `detections`, corrected for what the search must have missed.
+
+    The values are corrected for glitches just under the detection threshold. The covariance grows by the uncertainty
+    of that correction, by the effect of orbital harmonics that cannot be told from a signal, and to make up for the
+    noise that the cleaning removed along with the disturbances.
+    """
+    searched_samples = problem.valid
+    scale = detections.noise_scale(len(problem.y))
+    problem = cleaned(problem, detections, targets.clipped, targets.band_width)
+    stationary = levelled(problem, scale)
+    # The estimator's solver is several times the size of the data, so it is dropped from the fit.
+    fit = bare(estimate(stationary))
+
+    bias, added_covariance = missed_glitch_bias(detections, stationary.design, searched_samples, scale)
+    if detections.repeating:
+        duration = len(problem.y) / problem.fs
+        unresolved = hidden_multiples(detections.repeating, targets.signals, duration)
+        added_covariance = added_covariance + unresolved_harmonic_covariance(unresolved, fit, stationary, scale)
+    covariance = fit.covariance / detections.noise_left**2 + added_covariance
+    fit = evolve(fit, values=fit.values - bias, covariance=covariance)
+
     if scale is not None:
-        fit = completed(fit, steady)
+        # Compute the fit's weights (∂θ/∂y) and residuals if it has none, and convert them to the series' own units.
+        fit = completed(fit, stationary)
         assert fit.weights is not None and fit.residuals is not None
         fit = evolve(fit, weights=fit.weights / scale, residuals=fit.residuals * scale)
-    return CleanFit(problem, fit, findings, scale, missed)
+    return CleanFit(problem, fit, detections, scale, bias)

@@ -1,4 +1,17 @@
-"""What cleaning finds in a series, and the regression that allows for it. Places and lengths are in samples."""
+"""Records of the disturbances that cleaning detects in a series, and the regression that allows for them.
+
+`Findings` collects the records. Each kind of disturbance has one remedy:
+
+- A glitch (a short transient) is masked.
+- A step of the level, a spectral line and a warm-up decay get regressors of their own. A step is also masked.
+- The harmonics of the satellite's orbital frequency, and telegraph noise (frequent sudden steps), are subtracted.
+- A stretch of louder noise is weighted down.
+
+`cleaned` applies the first three remedies to a `Problem`, which is the regression y = design @ θ + noise with its mask
+of valid samples. `levelled` applies the last. A "signal" is a sinusoid that the fit is there to measure.
+
+Positions and lengths are in samples, sizes in the series' unit, and significances in standard deviations (σ).
+"""
 
 from collections.abc import Iterator
 
@@ -10,19 +23,32 @@ from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Problem
 from microscope_core.numerics.flags import run_edges, runs
 
-# A change of the noise's level is spread over this share of the series. A sharp one would leak the loud frequencies
-# onto the quiet ones, as a gap does.
-_LEVEL_RAMP = 1 / 200
-_RAMP_POINTS = 4096
-# In frequency bins. Nearer than this to a signal, or to another line, a line cannot be told from it.
-RESOLVED = 1.5
-# One period of what repeats is tabled at this many points, some 65 to a cycle of its highest multiple.
+# In frequency bins of 1 / duration. A line nearer than this to a signal, or to another line, cannot be told from it.
+RESOLUTION_BINS = 1.5
+# A change of the noise level is spread over this fraction of the series. A sharp change of the weights would leak the
+# power of loud frequencies onto quiet ones, as a gap does.
+_LEVEL_RAMP_FRACTION = 1 / 200
+# The noise level is smoothed on a grid of this many points, which gives each ramp about 20 of them.
+_LEVEL_GRID_POINTS = 4096
+# One period of the orbital harmonics is tabulated at this many points, some 65 to a cycle of the 1000th harmonic.
 _PERIOD_POINTS = 1 << 16
+# In time constants. A decay is held constant from here on, since it would reach subnormal numbers, which are slow.
+_MAX_DECAY_AGE = 40
+# A line's band reaches down to no less than this fraction of its frequency, which keeps a slow line's band off zero.
+_LOWEST_BAND_EDGE = 0.6
 
 
 @frozen
 class Glitch:
-    """The samples start ≤ i < stop are masked. size, area: its peak and its sum, in the series' unit."""
+    """A short transient, which is masked.
+
+    start: the first masked sample.
+    stop: the first sample after the mask.
+    size: the glitch's peak value.
+    significance: its amplitude over the standard error of that amplitude, without sign.
+    given: the user declared it, rather than the search detecting it.
+    area: its sum over all samples.
+    """
 
     start: int
     stop: int
@@ -34,39 +60,57 @@ class Glitch:
 
 @frozen
 class Leap:
-    """The level moves by `size` over the masked samples start ≤ i < stop, and may then relax.
+    """A step of the series' level, which may be followed by a relaxation. Settings and results call it a "leap".
 
-    place: where it was first seen, which names its regressors. relaxations: the time constants that follow it.
-    lasting: its mask had to grow, so it is more than a step.
+    onset: the sample at which the step was first detected. It names the step's regressors.
+    start: the first sample of the mask that covers the transition.
+    stop: the first sample after the mask. It equals `start` if nothing is masked.
+    relaxations: the time constants τ of the terms 1 − exp(−t/τ) that begin at `stop`.
+    extended: the mask had to be lengthened, so the event is more than a clean step.
+    size: the change of the level across the mask.
+    significance: the size over its standard error, without sign.
+    given: the user declared the step, rather than the search detecting it.
     """
 
-    place: int
+    onset: int
     start: int
     stop: int
     relaxations: tuple[int, ...] = ()
-    lasting: bool = False
+    extended: bool = False
     size: float = 0.0
     significance: float = 0.0
     given: bool = False
 
     @property
     def name(self) -> str:
-        return f"leap_{self.place}"
+        """Return the name of the regressor for the step itself."""
+        return f"leap_{self.onset}"
 
-    def relaxation_name(self, constant: int) -> str:
-        return f"{self.name}_relaxation_{constant}"
+    def relaxation_name(self, time_constant: int) -> str:
+        """Return the name of the regressor for one of the step's relaxations."""
+        return f"{self.name}_relaxation_{time_constant}"
 
     def columns(self, samples: int) -> Iterator[tuple[str, Floats]]:
-        """The step rises evenly through the mask, so that no filler has an edge to rebuild."""
+        """Yield the name and the values, shape (samples,), of the step's regressor and then of each relaxation's.
+
+        The step rises linearly from 0 to 1 through the mask, so that a gap filler has no edge to rebuild there.
+        """
         index = np.arange(samples, dtype=float)
         yield self.name, np.clip((index - self.start + 1) / (self.stop - self.start + 1), 0, 1)
-        for constant in self.relaxations:
-            yield self.relaxation_name(constant), -np.expm1(-np.maximum(index - self.stop, 0) / constant)
+        for time_constant in self.relaxations:
+            yield self.relaxation_name(time_constant), -np.expm1(-np.maximum(index - self.stop, 0) / time_constant)
 
 
 @frozen
 class NuisanceLine:
-    """A sinusoid at `frequency` (Hz) that is fitted beside the signals. degree: of its amplitude's change in time."""
+    """A sinusoid that is fitted beside the signals, so that it does not disturb them.
+
+    label: the line's name in results, such as "2 f_spin".
+    frequency: in Hz.
+    amplitude: the amplitude of its constant part.
+    significance: that amplitude over its standard error.
+    degree: the degree of the polynomials in time that multiply its cosine and its sine. It is 0 for a constant line.
+    """
 
     label: str
     frequency: float
@@ -76,42 +120,62 @@ class NuisanceLine:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The steady cosine and sine first."""
-        orders = ["", *(f" {order}" for order in range(1, self.degree + 1))]
-        return tuple(f"{self.label} {wave}{order}" for order in orders for wave in ("cos", "sin"))
+        """Return the regressors' names: the plain cosine and sine, and then a pair for each order up to `degree`."""
+        names = [f"{self.label} cos", f"{self.label} sin"]
+        for order in range(1, self.degree + 1):
+            names += [f"{self.label} cos {order}", f"{self.label} sin {order}"]
+        return tuple(names)
 
-    def columns(self, samples: int, fs: float, places: Floats | None = None) -> Iterator[tuple[str, Floats]]:
-        places = np.arange(samples, dtype=float) if places is None else places
-        phase = 2 * np.pi * self.frequency / fs * places
+    def columns(self, samples: int, fs: float, positions: Floats | None = None) -> Iterator[tuple[str, Floats]]:
+        """Return the name and the values of each regressor: the cosine and the sine, times Legendre polynomials.
+
+        samples, fs: the series' length, and its sampling rate in Hz.
+        positions: where to evaluate the regressors, which may be between samples. The default is every sample.
+        """
+        if positions is None:
+            positions = np.arange(samples, dtype=float)
+        phase = 2 * np.pi * self.frequency / fs * positions
         waves = [np.cos(phase), np.sin(phase)]
         for order in range(1, self.degree + 1):
-            waves += [wave * special.eval_legendre(order, 2 * places / samples - 1) for wave in waves[:2]]
+            waves += [wave * special.eval_legendre(order, 2 * positions / samples - 1) for wave in waves[:2]]
         return zip(self.names, waves, strict=True)
 
 
 @frozen
 class Decay:
-    """exp(−t/constant) from the first sample on, and its derivative by the constant. size: its value there."""
+    """One term exp(−t/τ) of a warm-up drift, with t counted from the first sample.
+
+    number: the term's number, from 1, which names its regressors.
+    time_constant: τ.
+    size: the term's value at the first sample.
+    significance: the joint significance of its two regressors.
+    """
 
     number: int
-    constant: float
+    time_constant: float
     size: float = 0.0
     significance: float = 0.0
 
     @property
     def names(self) -> tuple[str, str]:
+        """Return the names of the two regressors: the decay, and its derivative."""
         return f"warm_up_{self.number}", f"warm_up_{self.number}_rate"
 
     def columns(self, samples: int) -> Iterator[tuple[str, Floats]]:
-        ages = np.arange(samples) / self.constant
-        # Further down, the processor would slow to a crawl on numbers too small to be normal.
-        decay = np.exp(-np.minimum(ages, 40))
+        """Return the name and the values of the decay, and of its derivative by ln τ, which absorbs an error in τ."""
+        ages = np.arange(samples) / self.time_constant
+        decay = np.exp(-np.minimum(ages, _MAX_DECAY_AGE))
         return zip(self.names, (decay, ages * decay), strict=True)
 
 
 @frozen
-class Repeating:
-    """Σ_k cosines[k − 1] cos 2πkft + sines[k − 1] sin 2πkft, with f the `frequency` in Hz."""
+class OrbitHarmonics:
+    """A disturbance that repeats each orbit, as the Fourier series Σ_k a_k cos 2πkft + b_k sin 2πkft.
+
+    frequency: the fundamental f, in Hz. The time t is counted from the first sample.
+    cosines: a_1, a_2, and so on.
+    sines: b_1, b_2, and so on.
+    """
 
     frequency: float
     cosines: tuple[float, ...]
@@ -119,30 +183,46 @@ class Repeating:
 
     @property
     def amplitudes(self) -> Floats:
+        """Return the amplitude of each harmonic, from the fundamental upwards."""
         return np.asarray(np.hypot(self.cosines, self.sines))
 
-    def values(self, places: Floats, fs: float) -> Floats:
-        period = fft.irfft(np.r_[0, np.subtract(self.cosines, 1j * np.array(self.sines))], _PERIOD_POINTS)
-        points = places * (self.frequency / fs) % 1 * _PERIOD_POINTS
+    def values(self, positions: Floats, fs: float) -> Floats:
+        """Return the disturbance at these positions of a series sampled at `fs` Hz, interpolated in one period."""
+        coefficients = np.subtract(self.cosines, 1j * np.array(self.sines))
+        period = fft.irfft(np.r_[0, coefficients], _PERIOD_POINTS)
+        # The factor undoes the inverse FFT's normalisation. The first point is repeated to close the period.
         table = np.r_[period, period[0]] * (_PERIOD_POINTS / 2)
-        return np.asarray(np.interp(points, np.arange(len(table)), table))
+        positions_in_table = positions * (self.frequency / fs) % 1 * _PERIOD_POINTS
+        return np.asarray(np.interp(positions_in_table, np.arange(len(table)), table))
 
 
 @frozen
-class Flips:
-    """Sudden leaps of known `sizes` at these `places`. taken: the share of a signal's information that sizing cost."""
+class TelegraphSteps:
+    """Many sudden steps, as of a bias that flips between levels. They are sized together and subtracted.
 
-    places: tuple[int, ...] = ()
+    onsets: the first sample at each new level.
+    sizes: the change of the level at each onset.
+    information_lost: the fraction of the Fisher information on a signal's amplitude that estimating the sizes costs.
+    """
+
+    onsets: tuple[int, ...] = ()
     sizes: tuple[float, ...] = ()
-    taken: float = 0.0
+    information_lost: float = 0.0
 
     def values(self, samples: int) -> Floats:
-        return np.cumsum(np.bincount(np.array(self.places, np.intp), self.sizes, samples), dtype=float)
+        """Return the sum of all the steps at each sample, shape (samples,)."""
+        jumps = np.bincount(np.array(self.onsets, np.intp), self.sizes, samples)
+        return np.cumsum(jumps, dtype=float)
 
 
 @frozen
-class Stretch:
-    """The noise's amplitude is `level` times that of most of the series, for start ≤ i < stop."""
+class NoiseStretch:
+    """A part of the series in which the noise has one level.
+
+    start: its first sample.
+    stop: the first sample after it.
+    level: the noise amplitude, relative to the median level of the series.
+    """
 
     start: int
     stop: int
@@ -151,94 +231,136 @@ class Stretch:
 
 @frozen
 class Findings:
-    """stretches: none, or all of the series. tails: how far the clipped glitches' masks grow, before and after.
+    """Everything that a search has detected in one series.
 
-    threshold: in σ, the lowest at which glitches were masked.
-    noise_peaks: how many of them noise alone would give. trimmed: the share of its variance that went with those.
-    settled: whether the search came to an end. repeating, flips: these are subtracted, and the rest is fitted.
+    leaps: the steps that get regressors of their own.
+    glitches: the transients that are masked.
+    lines: the sinusoids that are fitted.
+    stretches: the noise levels, which cover the whole series. It is empty if the noise is stationary.
+    mask_extension: by how many samples every glitch's mask is lengthened, before and after. This also applies to the
+        masks of the σ-clipping that preceded the search.
+    threshold: the lowest threshold, in σ, at which glitches were masked; None if the search masked none.
+    expected_noise_peaks: how many of the masked glitches noise alone would have given at that threshold.
+    masked_noise_fraction: the fraction of the noise variance that was masked with those false glitches.
+    settled: whether the search converged, rather than being stopped at one of its limits.
+    decays: the terms of the warm-up drift.
+    repeating: the harmonics of the orbital frequency that are subtracted, if any.
+    telegraph: the frequent sudden steps that are subtracted.
     """
 
     leaps: tuple[Leap, ...] = ()
     glitches: tuple[Glitch, ...] = ()
     lines: tuple[NuisanceLine, ...] = ()
-    stretches: tuple[Stretch, ...] = ()
-    tails: tuple[int, int] = (0, 0)
+    stretches: tuple[NoiseStretch, ...] = ()
+    mask_extension: tuple[int, int] = (0, 0)
     threshold: float | None = None
-    noise_peaks: float = 0.0
-    trimmed: float = 0.0
+    expected_noise_peaks: float = 0.0
+    masked_noise_fraction: float = 0.0
     settled: bool = True
     decays: tuple[Decay, ...] = ()
-    repeating: Repeating | None = None
-    flips: Flips = Flips()
+    repeating: OrbitHarmonics | None = None
+    telegraph: TelegraphSteps = TelegraphSteps()
 
     @property
     def is_empty(self) -> bool:
-        fitted = self.leaps or self.lines or self.decays or self.repeating or self.flips.places
-        return not (fitted or self.glitches or self.stretches or any(self.tails))
+        """Return whether there is nothing to fit, subtract, mask or weight."""
+        to_fit = self.leaps or self.lines or self.decays
+        to_subtract = self.repeating or self.telegraph.onsets
+        to_mask = self.glitches or any(self.mask_extension)
+        return not (to_fit or to_subtract or to_mask or self.stretches)
 
     @property
     def noise_left(self) -> float:
-        """The share that did not go with masks or flips. The rest is missing from fit and spectrum alike."""
-        return (1 - self.trimmed) * (1 - self.flips.taken)
+        """Return the fraction of the noise that was neither masked as glitches nor subtracted as telegraph steps.
+
+        The rest is missing from the fit and from its noise spectrum alike, so error bars are divided by this fraction.
+        """
+        return (1 - self.masked_noise_fraction) * (1 - self.telegraph.information_lost)
 
     def subtracted(self, samples: int, fs: float) -> Floats | float:
-        repeating = self.repeating.values(np.arange(samples, dtype=float), fs) if self.repeating else 0.0
-        return repeating + (self.flips.values(samples) if self.flips.places else 0.0)
+        """Return the orbital harmonics plus the telegraph steps, shape (samples,), or 0.0 if there are neither."""
+        harmonics = self.repeating.values(np.arange(samples, dtype=float), fs) if self.repeating else 0.0
+        return harmonics + (self.telegraph.values(samples) if self.telegraph.onsets else 0.0)
 
     def glitch_mask(self, clipped: Flags) -> Flags:
-        """True round every glitch, the `clipped` ones included."""
-        edges = run_edges(clipped)
-        found = np.array([(glitch.start, glitch.stop) for glitch in self.glitches], np.intp).reshape(-1, 2)
-        starts, stops = np.vstack([edges, found]).T
-        return runs(len(clipped), starts - self.tails[0], stops - starts + sum(self.tails))
+        """Return flags that are true in every glitch's mask, with its extension.
 
-    def valid(self, before: Flags, clipped: Flags) -> Flags:
-        kept = before & ~self.glitch_mask(clipped)
-        for leap in self.leaps:
-            kept[leap.start : leap.stop] = False
-        return kept
+        clipped: true at the samples that σ-clipping masked before the search. These count as glitches too.
+        """
+        clipped_edges = run_edges(clipped)
+        glitch_edges = np.array([(glitch.start, glitch.stop) for glitch in self.glitches], np.intp).reshape(-1, 2)
+        starts, stops = np.vstack([clipped_edges, glitch_edges]).T
+        before, after = self.mask_extension
+        return runs(len(clipped), starts - before, stops - starts + before + after)
+
+    def valid_after_masking(self, valid: Flags, clipped: Flags) -> Flags:
+        """Return a copy of `valid` that is false in the masks of glitches and steps. See `glitch_mask` on `clipped`."""
+        remaining = valid & ~self.glitch_mask(clipped)
+        for step in self.leaps:
+            remaining[step.start : step.stop] = False
+        return remaining
 
     def noise_scale(self, samples: int) -> Floats | None:
-        """The noise's amplitude at each sample, over its usual one; None if it never changes."""
+        """Return the relative noise amplitude at each sample, with smooth transitions; None if it never changes."""
         if not self.stretches:
             return None
-        places = np.linspace(0, samples - 1, _RAMP_POINTS)
-        index = np.searchsorted([stretch.stop for stretch in self.stretches], places, "right")
-        levels = np.log([stretch.level for stretch in self.stretches])[index]
-        # The ramp lies on the quiet side, so that no loud sample is overrated.
-        width = int(_LEVEL_RAMP * _RAMP_POINTS) | 1
-        levels = ndimage.gaussian_filter1d(ndimage.maximum_filter1d(levels, width), width / 4, mode="nearest")
-        scale: Floats = np.exp(np.interp(np.arange(samples), places, levels))
+        grid = np.linspace(0, samples - 1, _LEVEL_GRID_POINTS)
+        stretch_index = np.searchsorted([stretch.stop for stretch in self.stretches], grid, "right")
+        log_levels = np.log([stretch.level for stretch in self.stretches])[stretch_index]
+        odd_width = int(_LEVEL_RAMP_FRACTION * _LEVEL_GRID_POINTS) | 1
+        # Widening the loud stretches first puts each ramp on the quiet side, so no loud sample gets too much weight.
+        log_levels = ndimage.maximum_filter1d(log_levels, odd_width)
+        log_levels = ndimage.gaussian_filter1d(log_levels, odd_width / 4, mode="nearest")
+        scale: Floats = np.exp(np.interp(np.arange(samples), grid, log_levels))
         return scale
 
 
-def cleaned(problem: Problem, findings: Findings, clipped: Flags, band_width: float = 0.0) -> Problem:
-    """The problem with its further masks, and with the lines, the leaps and the decays as further columns.
+def cleaned(problem: Problem, detections: Findings, clipped: Flags, band_width: float = 0.0) -> Problem:
+    """Return the regression with the detections masked, subtracted or added as columns. The noise is not weighted.
 
-    band_width: the half width in Hz of the band that each line gets, if the problem has bands.
+    The new columns follow the old ones: first the lines, then the steps and the decays, which are marked as drift.
+
+    clipped: true at the samples that σ-clipping masked before the search.
+    band_width: the half width in Hz of the band that each line gets, if the problem is fitted in frequency bands.
     """
-    if findings.is_empty:
+    if detections.is_empty:
         return problem
-    samples, count = problem.design.shape
-    lines = dict(column for line in findings.lines for column in line.columns(samples, problem.fs))
-    leaps = dict(column for leap in findings.leaps for column in leap.columns(samples))
-    leaps |= dict(column for decay in findings.decays for column in decay.columns(samples))
-    bands = [
-        (max(line.frequency - band_width, 0.6 * line.frequency), line.frequency + band_width) for line in findings.lines
-    ]
+    samples, old_count = problem.design.shape
+    line_columns: dict[str, Floats] = {}
+    for line in detections.lines:
+        line_columns.update(line.columns(samples, problem.fs))
+    drift_columns: dict[str, Floats] = {}
+    for step in detections.leaps:
+        drift_columns.update(step.columns(samples))
+    for decay in detections.decays:
+        drift_columns.update(decay.columns(samples))
+
+    y = problem.y - detections.subtracted(samples, problem.fs)
+    design = problem.design
+    if line_columns or drift_columns:
+        design = np.array([*design.T, *line_columns.values(), *drift_columns.values()]).T
+    bands = problem.bands
+    if bands:
+        for line in detections.lines:
+            low = max(line.frequency - band_width, _LOWEST_BAND_EDGE * line.frequency)
+            bands = (*bands, (low, line.frequency + band_width))
+    first_drift = old_count + len(line_columns)
     return evolve(
         problem,
-        y=problem.y - findings.subtracted(samples, problem.fs),
-        design=np.array([*problem.design.T, *lines.values(), *leaps.values()]).T if lines or leaps else problem.design,
-        valid=findings.valid(problem.valid, clipped),
-        names=(*problem.names, *lines, *leaps),
-        drift=(*problem.drift, *range(count + len(lines), count + len(lines) + len(leaps))),
-        bands=problem.bands and (*problem.bands, *bands),
+        y=y,
+        design=design,
+        valid=detections.valid_after_masking(problem.valid, clipped),
+        names=(*problem.names, *line_columns, *drift_columns),
+        drift=(*problem.drift, *range(first_drift, first_drift + len(drift_columns))),
+        bands=bands,
     )
 
 
 def levelled(problem: Problem, scale: Floats | None) -> Problem:
-    """Data and regressors over the noise's amplitude: the same parameters, in stationary noise."""
+    """Return the regression with its data and regressors divided by the noise amplitude `scale`, shape (n,).
+
+    The result has the same parameters, in stationary noise. If `scale` is None, the problem is returned as it is.
+    """
     if scale is None:
         return problem
     errors = None if problem.errors is None else problem.errors / scale

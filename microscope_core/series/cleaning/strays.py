@@ -1,7 +1,15 @@
-"""Lines near a signal that lie at no known frequency, or whose size and phase change slowly.
+"""Finding unidentified spectral lines near a signal, and refining lines whose amplitude or phase changes slowly.
 
-Each is weighed by least squares in the few dozen bins round it, where the noise is about white. The signals are
-always in that fit, so nothing is ever gained by imitating one.
+A "signal" is a sinusoid that the fit is there to measure, and a "line" is any other. Each model of a line is judged by
+narrow-band least squares: it is fitted to the few dozen Fourier bins round the line, where the noise is about white.
+The signals are always part of that fit, so a line gains nothing by imitating one. A bin is 1 / duration wide.
+
+Each round of the cleaning's `search` does this:
+
+1. For each line that is already fitted, try a better frequency, and try an amplitude that varies as a Legendre
+   polynomial of higher degree. Choose among these models by a penalised likelihood.
+2. If no line has changed, take the highest significant peak of the Hann periodogram near a signal, refine its
+   frequency, and add it as a new line. Results label such an unidentified line a "stray".
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,141 +19,230 @@ from attrs import evolve, frozen
 from scipy import fft, ndimage, optimize
 
 from microscope_core.data.arrays import Floats, Indices
-from microscope_core.series.cleaning.findings import RESOLVED, NuisanceLine
-from microscope_core.series.cleaning.slow import SlowResidual
+from microscope_core.series.cleaning.findings import RESOLUTION_BINS, NuisanceLine
+from microscope_core.series.cleaning.slow import DecimatedResidual
 
-# In bins, on each side: of a line's own fit, and of a signal for the search. Further off, the spectrum allows for it.
-WINDOW, REACH = 24, 60
-# Power over the local level, which noise passes among these bins in one session in some thousands.
-_STANDS_OUT = 22.0
-# Under this many cycles a line is the drift's.
-_FEWEST_CYCLES = 8
-# χ² that each further parameter of a line must gain, and that another frequency must.
-_PENALTY, _RETUNED = 8.0, 16.0
-_MOST_DEGREE, _MOST_STRAYS = 6, 12
-# In bins: how far a line is moved at most, and from where on it is no longer at its listed frequency.
-_MOST_SHIFT, _STRAYED = 2.0, 0.25
-_STRAY = "stray"
+# A line is fitted in this many bins on each side of it. More would measure the noise better, but it is less white.
+FIT_BINS = 24
+# New lines are looked for within this many bins of a signal. Further away, the noise spectrum allows for them.
+SEARCH_BINS = 60
+# The power that a new line needs, relative to the local noise level. Noise passes it somewhere among the searched bins
+# in one series of some thousands.
+_POWER_THRESHOLD = 22.0
+# A line with no more cycles than this in the series is left to the drift's regressors.
+_MIN_CYCLES = 8
+# The fall of χ² that each further parameter of a line must bring, well above the 1 that it brings by chance.
+_CHI2_PER_PARAMETER = 8.0
+# The fall of χ² for which a line's frequency is changed. It corresponds to 4σ.
+_RETUNING_CHI2 = 16.0
+# The highest degree of a line's amplitude in time. Each degree costs the main fit two more regressors.
+_MAX_DEGREE = 6
+# No more unidentified lines are added once there are this many. Each costs a round of the search.
+_MAX_UNIDENTIFIED = 12
+# In bins: how far on each side of a line the grid of trial frequencies reaches.
+_MAX_SHIFT_BINS = 2.0
+# In bins. Two frequencies further apart than this are distinct, so a line that moves this far loses its identity.
+_DISTINCT_BINS = 0.25
+# The periodogram in which new lines are looked for has this many points to a bin, so that no peak falls between them.
+_OVERSAMPLING = 4
+# The label of an unidentified line starts with this word, which results store.
+_UNIDENTIFIED_LABEL = "stray"
 
 
-def refined(
-    slow: SlowResidual, lines: Sequence[NuisanceLine], values: Mapping[str, float], signals: Sequence[float]
+def refine_lines(
+    residual: DecimatedResidual, lines: Sequence[NuisanceLine], values: Mapping[str, float], signals: Sequence[float]
 ) -> tuple[NuisanceLine, ...]:
-    """The fitted `lines`, with better frequencies or higher degrees; or if these are right, with one more stray."""
-    found, whole = list(lines), slow.values.copy()
+    """Return the lines with better frequencies or higher degrees. If none changes, add at most one unidentified line.
+
+    lines: the lines that have been fitted to give `residual`.
+    values: the fitted coefficients of their regressors, by name.
+    signals: the signals' frequencies in Hz.
+    """
+    with_lines = residual.values.copy()
     for line in lines:
-        whole += slow.gain * sum(values[name] * column for name, column in _columns(line, slow).items())
+        columns = _line_columns(line, residual)
+        with_lines += residual.weights * sum(values[name] * column for name, column in columns.items())
+
+    refined = list(lines)
     for index, line in enumerate(lines):
-        if line.frequency * slow.duration > _FEWEST_CYCLES and line.frequency * slow.step < 0.25:
-            others = [*found[:index], *found[index + 1 :]]
-            found[index] = _improved(_Window.of(slow, whole, line.frequency, others, signals), line)
-    strays = sum(line.label.startswith(_STRAY) for line in lines)
-    if found == list(lines) and strays < _MOST_STRAYS and (frequency := _highest_stray(slow, lines, signals)):
-        window = _Window.of(slow, whole, frequency, lines, signals)
-        line = window.tuned(NuisanceLine(f"{_STRAY} {len(lines) + 1}", frequency))
-        if window.is_clear(line.frequency) and window.gain(None, line) > 2 * _STANDS_OUT:
-            found.append(line)
-    return tuple(found)
+        has_enough_cycles = line.frequency * residual.duration > _MIN_CYCLES
+        is_well_sampled = line.frequency * residual.interval < 0.25
+        if has_enough_cycles and is_well_sampled:
+            others = [*refined[:index], *refined[index + 1 :]]
+            band = _NarrowBand.of(residual, with_lines, line.frequency, others, signals)
+            refined[index] = _best_model(band, line)
+    unidentified = sum(line.label.startswith(_UNIDENTIFIED_LABEL) for line in lines)
+    if refined != list(lines) or unidentified >= _MAX_UNIDENTIFIED:
+        return tuple(refined)
+
+    frequency = _highest_unidentified_peak(residual, lines, signals)
+    if frequency is not None:
+        band = _NarrowBand.of(residual, with_lines, frequency, lines, signals)
+        new_line = band.tune_frequency(NuisanceLine(f"{_UNIDENTIFIED_LABEL} {len(lines) + 1}", frequency))
+        # A sinusoid lowers χ² by twice its relative power.
+        if band.is_resolved(new_line.frequency) and band.chi2_gain(None, new_line) > 2 * _POWER_THRESHOLD:
+            refined.append(new_line)
+    return tuple(refined)
 
 
-def _columns(line: NuisanceLine, slow: SlowResidual) -> dict[str, Floats]:
-    return dict(line.columns(slow.samples, slow.fs, slow.places))
+def _line_columns(line: NuisanceLine, residual: DecimatedResidual) -> dict[str, Floats]:
+    """Return the line's regressors by name, at the points of the decimated residual and without its weights."""
+    return dict(line.columns(residual.samples, residual.fs, residual.positions))
 
 
 @frozen(eq=False)
-class _Window:
-    """Some `bins` of the transform, less all that the signals and the other lines can fit, which `basis` spans."""
+class _NarrowBand:
+    """The least-squares problem for one line, in the Fourier bins round it. A bin gives two real numbers.
 
-    slow: SlowResidual
+    residual: the decimated residual, which supplies the times and the weights of its points.
+    bins: the indices of the Fourier bins.
+    nuisance_basis: orthonormal columns that span the nearby signals and other lines, and the leakage from far away.
+    data: the series' transform in those bins, with `nuisance_basis` projected out.
+    signals: the signals' frequencies in Hz.
+    other_lines: the other lines' frequencies in Hz.
+    """
+
+    residual: DecimatedResidual
     bins: Indices
-    basis: Floats
+    nuisance_basis: Floats
     data: Floats
     signals: Sequence[float]
-    others: Sequence[float]
+    other_lines: Sequence[float]
 
     @classmethod
     def of(
-        cls, slow: SlowResidual, whole: Floats, at: float, others: Sequence[NuisanceLine], signals: Sequence[float]
-    ) -> "_Window":
-        centre = round(at * slow.duration)
-        bins = np.arange(max(centre - WINDOW, centre // 2), min(centre + WINDOW, len(whole) // 2))
-        lines = [*others, *(NuisanceLine("signal", frequency) for frequency in signals)]
-        near = [line for line in lines if abs(line.frequency - at) * slow.duration < 2 * WINDOW]
-        columns = [_in_bins(column * slow.gain, bins) for line in near for column in _columns(line, slow).values()]
-        # What leaks in from afar changes slowly over the bins.
-        leaks = (np.array([[1], [1j]]) * (centre / bins) ** np.arange(3)[:, None, None]).view(float)
-        basis = np.linalg.qr(np.vstack([*columns, *leaks]).T)[0]
-        data = _in_bins(whole, bins)
-        return cls(slow, bins, basis, data - basis @ (data @ basis), signals, [line.frequency for line in others])
+        cls,
+        residual: DecimatedResidual,
+        with_lines: Floats,
+        frequency: float,
+        others: Sequence[NuisanceLine],
+        signals: Sequence[float],
+    ) -> "_NarrowBand":
+        """Return the problem for a line near `frequency` Hz. `with_lines` is the residual with all lines put back."""
+        centre = round(frequency * residual.duration)
+        bins = np.arange(max(centre - FIT_BINS, centre // 2), min(centre + FIT_BINS, len(with_lines) // 2))
+        signal_lines = [NuisanceLine("signal", signal) for signal in signals]
+        nuisance = []
+        for line in (*others, *signal_lines):
+            if abs(line.frequency - frequency) * residual.duration < 2 * FIT_BINS:
+                for column in _line_columns(line, residual).values():
+                    nuisance.append(_transform_in_bins(column * residual.weights, bins))
+        # What leaks in from far away changes slowly over the bins. It is modelled as 1, 1/f and 1/f², each with a real
+        # and an imaginary coefficient.
+        powers_of_frequency = (centre / bins) ** np.arange(3)[:, None, None]
+        leakage = (np.array([[1], [1j]]) * powers_of_frequency).view(float)
+        basis = np.linalg.qr(np.vstack([*nuisance, *leakage]).T)[0]
+        data = _transform_in_bins(with_lines, bins)
+        data = data - basis @ (data @ basis)
+        return cls(residual, bins, basis, data, signals, [line.frequency for line in others])
 
-    def remainder(self, line: NuisanceLine | None) -> Floats:
+    def fit_residual(self, line: NuisanceLine | None) -> Floats:
+        """Return what is left of `data` after a least-squares fit of the line; all of `data` if `line` is None."""
         if line is None:
             return self.data
-        columns = _in_bins(np.array([*_columns(line, self.slow).values()]) * self.slow.gain, self.bins).T
-        columns = columns - self.basis @ (self.basis.T @ columns)
-        return np.asarray(self.data - columns @ np.linalg.lstsq(columns, self.data, rcond=None)[0])
+        regressors = np.array([*_line_columns(line, self.residual).values()]) * self.residual.weights
+        design = _transform_in_bins(regressors, self.bins).T
+        design = design - self.nuisance_basis @ (self.nuisance_basis.T @ design)
+        coefficients = np.linalg.lstsq(design, self.data, rcond=None)[0]
+        return np.asarray(self.data - design @ coefficients)
 
-    def gain(self, old: NuisanceLine | None, new: NuisanceLine) -> float:
-        """In χ², by the noise that the new one leaves."""
-        before, after = self.remainder(old), self.remainder(new)
-        spare = len(after) - self.basis.shape[1] - len(new.names)
-        return float((before @ before / (after @ after) - 1) * spare) if spare > 0 and after.any() else 0.0
+    def chi2_gain(self, old: NuisanceLine | None, new: NuisanceLine) -> float:
+        """Return the fall of χ² from the `old` model to the `new`, taking the noise level from what the new leaves."""
+        before = self.fit_residual(old)
+        after = self.fit_residual(new)
+        dof = len(after) - self.nuisance_basis.shape[1] - len(new.names)
+        if dof <= 0 or not after.any():
+            return 0.0
+        return float(((before @ before) / (after @ after) - 1) * dof)
 
-    def tuned(self, line: NuisanceLine) -> NuisanceLine:
-        def at(shift: float) -> NuisanceLine:
-            return evolve(line, frequency=line.frequency + shift / self.slow.duration)
+    def tune_frequency(self, line: NuisanceLine) -> NuisanceLine:
+        """Return the line at the nearby frequency that fits best, found on a grid and refined by Brent's method."""
+
+        def shift_line(shift: float) -> NuisanceLine:
+            """Return the line moved by `shift` bins."""
+            return evolve(line, frequency=line.frequency + shift / self.residual.duration)
 
         def misfit(shift: float) -> float:
-            return float(np.sum(self.remainder(at(shift)) ** 2))
+            """Return the sum of squares that the line leaves when it is moved by `shift` bins."""
+            return float(np.sum(self.fit_residual(shift_line(shift)) ** 2))
 
-        best = min(np.linspace(-_MOST_SHIFT, _MOST_SHIFT, 9), key=misfit)
-        found = optimize.minimize_scalar(misfit, bounds=(best - 0.5, best + 0.5), options={"xatol": 1e-5})
-        return at(float(found.x))
+        half_bin_grid = np.linspace(-_MAX_SHIFT_BINS, _MAX_SHIFT_BINS, 9)
+        best = min(half_bin_grid, key=misfit)
+        solution = optimize.minimize_scalar(misfit, bounds=(best - 0.5, best + 0.5), options={"xatol": 1e-5})
+        return shift_line(float(solution.x))
 
-    def distance(self, frequency: float) -> float:
-        """From the nearest signal, in bins."""
-        return min((abs(frequency - signal) for signal in self.signals), default=np.inf) * self.slow.duration
+    def bins_from_signal(self, frequency: float) -> float:
+        """Return the distance in bins from `frequency`, which is in Hz, to the nearest signal."""
+        return min((abs(frequency - signal) for signal in self.signals), default=np.inf) * self.residual.duration
 
-    def is_clear(self, frequency: float) -> bool:
-        apart = all(abs(frequency - other) * self.slow.duration > _STRAYED for other in self.others)
-        return apart and self.distance(frequency) > RESOLVED
+    def is_resolved(self, frequency: float) -> bool:
+        """Return whether a line at `frequency` Hz can be told from every signal and from every other line."""
+        is_distinct = all(
+            abs(frequency - other) * self.residual.duration > _DISTINCT_BINS for other in self.other_lines
+        )
+        return is_distinct and self.bins_from_signal(frequency) > RESOLUTION_BINS
 
 
-def _in_bins(rows: Floats, bins: Indices) -> Floats:
+def _transform_in_bins(rows: Floats, bins: Indices) -> Floats:
+    """Return each row's real FFT at the `bins`, as real numbers in which real and imaginary parts alternate."""
     return np.ascontiguousarray(fft.rfft(rows)[..., bins]).view(float)
 
 
-def _improved(window: _Window, line: NuisanceLine) -> NuisanceLine:
-    # A Legendre polynomial of degree d is loudest (d + 1.5)/π bins to the side, which must be short of the signal.
-    highest = int(min(np.pi * (window.distance(line.frequency) - 1) - 1.5, _MOST_DEGREE))
-    steps = [evolve(line, degree=degree) for degree in range(line.degree + 1, max(highest, line.degree + 1) + 1)]
-    if all(window.gain(line, step) < _PENALTY * (len(step.names) - len(line.names)) for step in steps):
+def _best_model(band: _NarrowBand, line: NuisanceLine) -> NuisanceLine:
+    """Return the best of these: the line as it is, the line with a higher degree, and the line at a new frequency."""
+    # A Legendre polynomial of degree d has its sidebands (d + 1.5)/π bins to each side. They must stay a bin short of
+    # the nearest signal.
+    max_degree = int(min(np.pi * (band.bins_from_signal(line.frequency) - 1) - 1.5, _MAX_DEGREE))
+
+    def added_parameters(model: NuisanceLine) -> int:
+        """Return how many more regressors `model` has than the present line."""
+        return len(model.names) - len(line.names)
+
+    # One higher degree is always tested, even if it is not allowed, because it also reveals a wrong frequency.
+    degrees = range(line.degree + 1, max(max_degree, line.degree + 1) + 1)
+    higher_degrees = [evolve(line, degree=degree) for degree in degrees]
+    if all(band.chi2_gain(line, model) < _CHI2_PER_PARAMETER * added_parameters(model) for model in higher_degrees):
         return line
-    choices = {step: window.gain(line, step) for step in steps if step.degree <= highest}
-    retuned = window.tuned(line)
-    if window.is_clear(retuned.frequency) and (gain := window.gain(line, retuned)) > _RETUNED:
-        strayed = abs(retuned.frequency - line.frequency) * window.slow.duration > _STRAYED
-        label = f"{_STRAY} near {line.label}" if strayed and not line.label.startswith(_STRAY) else line.label
-        choices[evolve(retuned, label=label)] = gain
 
-    def score(choice: NuisanceLine) -> float:
-        """The likelihood, with the noise's level unknown, less the price of the further parameters."""
-        spare = len(window.data) - window.basis.shape[1]
-        left = np.sum(window.remainder(choice) ** 2) / np.sum(window.remainder(line) ** 2)
-        return float(-spare * np.log(left) - _PENALTY / 2 * (len(choice.names) - len(line.names)))
+    models = [model for model in higher_degrees if model.degree <= max_degree]
+    retuned = band.tune_frequency(line)
+    if band.is_resolved(retuned.frequency) and band.chi2_gain(line, retuned) > _RETUNING_CHI2:
+        has_moved_far = abs(retuned.frequency - line.frequency) * band.residual.duration > _DISTINCT_BINS
+        if has_moved_far and not line.label.startswith(_UNIDENTIFIED_LABEL):
+            retuned = evolve(retuned, label=f"{_UNIDENTIFIED_LABEL} near {line.label}")
+        models.append(retuned)
 
-    best = max(choices, key=score, default=line)
+    def score(model: NuisanceLine) -> float:
+        """Return twice the gain in log-likelihood, with the noise level unknown, less a penalty for new parameters."""
+        dof = len(band.data) - band.nuisance_basis.shape[1]
+        misfit_ratio = np.sum(band.fit_residual(model) ** 2) / np.sum(band.fit_residual(line) ** 2)
+        return float(-dof * np.log(misfit_ratio) - _CHI2_PER_PARAMETER / 2 * added_parameters(model))
+
+    best = max(models, key=score, default=line)
     return best if score(best) > 0 else line
 
 
-def _highest_stray(slow: SlowResidual, lines: Sequence[NuisanceLine], signals: Sequence[float]) -> float | None:
-    """In Hz."""
-    size = 4 * len(slow.values)
-    power, cycles = np.abs(fft.rfft(slow.values * slow.hann, size)) ** 2, np.arange(size // 2 + 1) / 4
-    level = np.repeat(ndimage.median_filter(power[::4], 2 * WINDOW + 1, mode="mirror"), 4)[: len(power)] / np.log(2)
-    distances = np.abs(cycles[:, None] - np.multiply(signals, slow.duration)).min(axis=1)
-    allowed = (distances > RESOLVED) & (distances < REACH) & (cycles > _FEWEST_CYCLES)
+def _highest_unidentified_peak(
+    residual: DecimatedResidual, lines: Sequence[NuisanceLine], signals: Sequence[float]
+) -> float | None:
+    """Return the frequency in Hz of the highest significant periodogram peak near a signal; None if there is none.
+
+    A peak is passed over if it cannot be resolved from a signal, or lies within half a bin of one of the `lines`.
+    """
+    fft_size = _OVERSAMPLING * len(residual.values)
+    power = np.abs(fft.rfft(residual.values * residual.hann, fft_size)) ** 2
+    bins = np.arange(fft_size // 2 + 1) / _OVERSAMPLING
+    running_median = ndimage.median_filter(power[::_OVERSAMPLING], 2 * FIT_BINS + 1, mode="mirror")
+    # The power of noise is exponentially distributed, so its mean is its median over ln 2.
+    noise_power = np.repeat(running_median, _OVERSAMPLING)[: len(power)] / np.log(2)
+
+    from_signal = np.abs(bins[:, None] - np.multiply(signals, residual.duration)).min(axis=1)
+    is_searched = (from_signal > RESOLUTION_BINS) & (from_signal < SEARCH_BINS) & (bins > _MIN_CYCLES)
     for line in lines:
-        allowed &= np.abs(cycles - line.frequency * slow.duration) > 0.5
-    standing = allowed & (power > _STANDS_OUT * level) & (power == ndimage.maximum_filter1d(power, 5))
-    return float(cycles[np.argmax(power * standing)] / slow.duration) if standing.any() else None
+        is_searched &= np.abs(bins - line.frequency * residual.duration) > 0.5
+    is_local_maximum = power == ndimage.maximum_filter1d(power, _OVERSAMPLING + 1)
+    is_candidate = is_searched & is_local_maximum & (power > _POWER_THRESHOLD * noise_power)
+    if not is_candidate.any():
+        return None
+    highest = np.argmax(np.where(is_candidate, power, 0.0))
+    return float(bins[highest] / residual.duration)

@@ -1,7 +1,16 @@
-"""Cleaning a user's series, where nothing is known of what is noise and what does not belong.
+"""Cleaning a user's evenly sampled series, where it is not known what is noise and what does not belong.
 
-Outliers of either sign move an answer at random. Masking one tail of skewed noise moves it one way, and so does
-weighting down the stretches in which that tail shows. So each cleaned answer is held against the plain one.
+Masking outliers of both signs moves an estimate at random. Masking one tail of skewed noise biases it, and so does
+weighting down the stretches in which that tail shows. So each cleaned fit is compared with the plain, uncleaned one:
+
+1. Fit with everything that was detected: outliers masked, steps fitted, and louder stretches weighted down.
+2. If that shifts a parameter by more than chance explains, and the outliers look like the noise's own tail, clean less.
+   First mask only the outliers far beyond the tail, then fit only the steps, and last do nothing.
+3. If a parameter is still shifted, mark the fit as not to be trusted.
+
+The noise level can change differently at different frequencies, so each parameter is weighted by the level at the
+frequencies that determine it. The commands `fit` and `scan` use this module through `GridCleaning`. A `Problem` is the
+regression y = design @ θ + noise, with its mask of valid samples. An outlier is recorded as a `Glitch`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +18,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from attrs import evolve, frozen
 
-from microscope_core.data.arrays import Floats
+from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import (
     add_diagnostics,
@@ -21,25 +30,34 @@ from microscope_core.data.diagnostics import (
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.errors import AnalysisError, PluginError
 from microscope_core.series.checking import residuals_of, significance, typical_frequencies
-from microscope_core.series.cleaning import noise_level
-from microscope_core.series.cleaning.clean_fit import CleanFit, Detections, Estimate, fit_with_findings
+from microscope_core.series.cleaning.clean_fit import CleanFit, Detections, Estimate, fit_with_detections
 from microscope_core.series.cleaning.findings import Findings, Glitch
 from microscope_core.series.cleaning.first_look import findings_in
+from microscope_core.series.cleaning.noise_level import band_powers, stretches_for_weighting
 from microscope_core.series.cleaning.residual import Residual
 from microscope_core.series.cleaning.search import FALSE_ALARM
 from microscope_core.series.cleaning.targets import Targets
 from microscope_core.series.noise.slow_parameters import slow_columns
 from microscope_core.series.noise.weights import weights_of
 
-# In σ. Events of one sign reach this from eight on; others, by chance, once in 150 parameters.
-_MOVED = 2.8
-# Events are the noise's own tail if half of them stand under this many times the threshold.
-_TAIL = 2.0
-# Signals within this factor in frequency share a band; and weights that differ by under the second are the same.
-_SAME_BAND, _SAME_WEIGHTS = 3.0, 1.15
-_UNSETTLED = "The cleaning did not come to an end, so it dealt with the loudest events only. Look at them with --plot."
-_FAILED = "The series could not be fitted once it was cleaned, so it was not cleaned. Look at it with --plot."
-_SKEWED = (
+# In σ. A parameter's shift counts as systematic above this. N equal events of one sign give √N, so eight of them reach
+# it. Events of random sign reach it by chance for one parameter in 150.
+_SHIFT_THRESHOLD = 2.8
+# Fewer outliers than this cannot reach that threshold, and are too few to show the shape of a tail.
+_MIN_OUTLIERS_FOR_TAIL = _SHIFT_THRESHOLD**2
+# Outliers are taken for the noise's own tail if half of them are under this many times the weakest, which lies at
+# about the detection threshold.
+_TAIL_RATIO = 2.0
+# Parameters whose frequencies are within this factor share a band, and so one weighting. Each band may cost a fit.
+_BAND_RATIO = 3.0
+# Two weightings that differ by less than about this factor share one fit.
+_SAME_WEIGHTS_RATIO = 1.15
+
+_NOT_CONVERGED_MESSAGE = (
+    "The cleaning did not come to an end, so it dealt with the loudest events only. Look at them with --plot."
+)
+_FAILED_MESSAGE = "The series could not be fitted once it was cleaned, so it was not cleaned. Look at it with --plot."
+_SKEWED_MESSAGE = (
     "The noise is skewed or comes in bursts: cleaning away its own tail would have moved {} by more than chance. "
     "So that was not done."
 )
@@ -47,174 +65,258 @@ _SKEWED = (
 
 @frozen
 class GridCleaning:
-    """A `Cleaning` for a user's evenly sampled series. Unless `clean` is true, what it detects is only reported."""
+    """A `Cleaning` for a user's evenly sampled series.
+
+    clean: allow for what is detected. If this is false, the detections are only reported.
+    """
 
     clean: bool
 
     def detect(self, problem: Problem, estimate: Estimate) -> Detections:
-        """Fit the series as it is, and search that fit's residual."""
+        """Fit the series as it is, search that fit's residual, and return the outcome."""
         fit = estimate(problem)
-        findings, residual = findings_in(problem, fit, thorough=self.clean)
-        return Detections(findings, fit, residual)
+        detections, residual = findings_in(problem, fit, thorough=self.clean)
+        return Detections(detections, fit, residual)
 
-    def estimate(self, problem: Problem, detections: Detections, estimate: Estimate) -> CleanFit:
+    def estimate(self, problem: Problem, outcome: Detections, estimate: Estimate) -> CleanFit:
         """Return the fit that allows for the detections, or the first fit if they are not to be acted on."""
-        assert detections.fit is not None
-        if detections.residual is None:
-            return CleanFit(problem, detections.fit, detections.findings)
-        done = _cleaned_fit(problem, detections.fit, detections.findings, detections.residual, estimate)
-        return warn_if_unsettled(done, detections.findings)
+        assert outcome.fit is not None
+        if outcome.residual is None:
+            return CleanFit(problem, outcome.fit, outcome.findings)
+        result = _fit_without_bias(problem, outcome.fit, outcome.findings, outcome.residual, estimate)
+        return warn_if_unsettled(result, outcome.findings)
 
 
-def warn_if_unsettled(done: CleanFit, findings: Findings) -> CleanFit:
-    """Return the fit with a warning if the search that gave these findings did not finish."""
-    if findings.settled:
-        return done
-    return evolve(done, fit=add_diagnostics(done.fit, warning(Code.CLEANING, _UNSETTLED)))
+def warn_if_unsettled(result: CleanFit, detections: Findings) -> CleanFit:
+    """Return the cleaned fit, with a warning if the search that gave `detections` did not converge."""
+    if detections.settled:
+        return result
+    return evolve(result, fit=add_diagnostics(result.fit, warning(Code.CLEANING, _NOT_CONVERGED_MESSAGE)))
 
 
-def _cleaned_fit(problem: Problem, plain: Fit, findings: Findings, residual: Residual, estimate: Estimate) -> CleanFit:
-    """`residual` is what the search left. The problem's drift is to be refitted, and so is not weighted here."""
-    frequencies, notes = typical_frequencies(plain, problem), []
-    plain_done = CleanFit(problem, plain, Findings())
-    first: tuple[CleanFit, list[str]] | None = None
-    for milder, weighted in _ever_milder(findings):
+def _fit_without_bias(
+    problem: Problem, plain: Fit, detections: Findings, residual: Residual, estimate: Estimate
+) -> CleanFit:
+    """Return the fit with the most thorough cleaning that does not cut off the noise's own tail.
+
+    This takes the module's three steps. If the cleaned series cannot be fitted, the result is the plain fit with a
+    warning.
+
+    plain: the fit of the uncleaned series.
+    residual: the residual that the search left.
+    """
+    frequencies = typical_frequencies(plain, problem)
+    uncleaned = CleanFit(problem, plain, Findings())
+    first_shifted: list[str] = []
+    for applied, weighted in _ever_milder_cleanings(detections):
         try:
-            done = _by_band(plain_done, milder, residual if weighted else None, frequencies, estimate, findings)
+            result = _fit_by_band(uncleaned, applied, residual if weighted else None, frequencies, estimate, detections)
         except AnalysisError as error:
             if isinstance(error, PluginError) or not plain.converged:
                 raise
-            done = evolve(plain_done, fit=evolve(plain, converged=False))
-        if plain.converged and not done.fit.converged:
-            return evolve(plain_done, fit=add_diagnostics(plain, warning(Code.CLEANING, _FAILED)))
-        if not (moved := _moved(problem, plain, done)) or not _are_a_tail(milder.glitches):
+            result = evolve(uncleaned, fit=evolve(plain, converged=False))
+        if plain.converged and not result.fit.converged:
+            return evolve(uncleaned, fit=add_diagnostics(plain, warning(Code.CLEANING, _FAILED_MESSAGE)))
+        shifted = _shifted_parameters(problem, plain, result)
+        if not shifted or not _may_be_noise_tail(applied.glitches):
             break
-        first = first or (done, moved)
-        notes = [note(Code.CLEANING, _SKEWED.format(", ".join(first[1])))]
-    fit = add_diagnostics(done.fit, *notes)
-    return evolve(done, fit=_doubted_for(moved, fit, plain))
+        if not first_shifted:
+            first_shifted = shifted
+    notes = [note(Code.CLEANING, _SKEWED_MESSAGE.format(", ".join(first_shifted)))] if first_shifted else []
+    fit = add_diagnostics(result.fit, *notes)
+    return evolve(result, fit=_add_shift_doubt(shifted, fit, plain))
 
 
-def doubted_if_moved(problem: Problem, plain: Fit, done: CleanFit) -> Fit:
-    """For a cleaning that has no milder form."""
-    return _doubted_for(_moved(problem, plain, done), done.fit, plain)
+def doubted_if_moved(problem: Problem, plain: Fit, result: CleanFit) -> Fit:
+    """Return the cleaned fit, marked as not to be trusted if it differs from the `plain` fit by more than chance.
+
+    This serves a cleaning that has no milder form to fall back on.
+    """
+    return _add_shift_doubt(_shifted_parameters(problem, plain, result), result.fit, plain)
 
 
-def _doubted_for(moved: Sequence[str], fit: Fit, plain: Fit) -> Fit:
-    if not moved:
+def _add_shift_doubt(shifted: Sequence[str], fit: Fit, plain: Fit) -> Fit:
+    """Return `fit`, marked as not to be trusted if any parameters are `shifted`. The message has their plain values."""
+    if not shifted:
         return fit
-    uncleaned = ", ".join(f"{name} = {plain.values[plain.names.index(name)]:.4g}" for name in moved)
+    plain_values = ", ".join(f"{name} = {plain.values[plain.names.index(name)]:.4g}" for name in shifted)
     message = (
-        f"The cleaning moves {', '.join(moved)} by more than masking noise could, so the fit is not to be trusted "
-        f"unless you know that those events do not belong to the series. Without it, {uncleaned}."
+        f"The cleaning moves {', '.join(shifted)} by more than masking noise could, so the fit is not to be trusted "
+        f"unless you know that those events do not belong to the series. Without it, {plain_values}."
     )
     return add_diagnostics(fit, doubt(Code.CLEANING, message))
 
 
-def _ever_milder(findings: Findings) -> Iterator[tuple[Findings, bool]]:
-    """All that was found, and the levels of the noise; then only what stands beyond the tail; then the steps alone."""
-    leaps, far = findings.leaps, _beyond_the_tail(findings.glitches)
-    if findings.settled:
-        yield findings, True
-    yield from ((milder, False) for milder in dict.fromkeys([Findings(leaps, far), Findings(leaps), Findings()]))
+def _ever_milder_cleanings(detections: Findings) -> Iterator[tuple[Findings, bool]]:
+    """Yield the detections to act on, and whether to weight by the noise level, from the most thorough to none.
+
+    The first choice is everything, with weights, provided that the search converged. The others have no weights: the
+    steps with the outliers beyond the noise's tail, then the steps alone, and then nothing.
+    """
+    steps = detections.leaps
+    far_outliers = _outliers_beyond_tail(detections.glitches)
+    if detections.settled:
+        yield detections, True
+    milder_choices = [Findings(steps, far_outliers), Findings(steps), Findings()]
+    for choice in dict.fromkeys(milder_choices):  # without repeats
+        yield choice, False
 
 
-def _are_a_tail(glitches: Sequence[Glitch]) -> bool:
+def _may_be_noise_tail(glitches: Sequence[Glitch]) -> bool:
+    """Return whether the outliers crowd just above the threshold, as the noise's tail does, or are too few to say."""
     heights = [glitch.significance for glitch in glitches]
-    return len(heights) < _MOVED**2 or bool(np.median(heights) < _TAIL * min(heights))
+    if len(heights) < _MIN_OUTLIERS_FOR_TAIL:
+        return True
+    return bool(np.median(heights) < _TAIL_RATIO * min(heights))
 
 
-def _beyond_the_tail(glitches: Sequence[Glitch]) -> tuple[Glitch, ...]:
-    """Those that an exponential tail, with the others' median, would give by chance in one series of a hundred."""
-    if len(glitches) < _MOVED**2:  # too few to tell a tail by
+def _outliers_beyond_tail(glitches: Sequence[Glitch]) -> tuple[Glitch, ...]:
+    """Return the outliers that are too large for an exponential tail with the same minimum and median as all of them.
+
+    Such a tail would give one of those with the probability `FALSE_ALARM`. If there are too few outliers to show a
+    tail, all are returned.
+    """
+    if len(glitches) < _MIN_OUTLIERS_FOR_TAIL:
         return tuple(glitches)
     heights = np.array([glitch.significance for glitch in glitches])
-    reach = heights.min() + (np.median(heights) - heights.min()) * np.log2(len(heights) / FALSE_ALARM)
-    return tuple(glitch for glitch in glitches if glitch.significance > reach)
+    # In an exponential tail, the number of events above a height halves over each such distance.
+    halving_distance = np.median(heights) - heights.min()
+    end_of_tail = heights.min() + halving_distance * np.log2(len(heights) / FALSE_ALARM)
+    return tuple(glitch for glitch in glitches if glitch.significance > end_of_tail)
 
 
-def _moved(problem: Problem, plain: Fit, done: CleanFit) -> list[str]:
-    """A step changes what an offset or a trend means, so then those are not judged.
+def _shifted_parameters(problem: Problem, plain: Fit, result: CleanFit) -> list[str]:
+    """Return the names of the parameters that the cleaning has moved by over half a σ, and by more than chance.
 
-    Each step moves the others as one event does, however long it lasts. So the steps are judged apart from the masks.
+    A parameter's shift is a sum of contributions, which would have random signs by chance. Masks and weights contribute
+    sample by sample. A step contributes once, however long it lasts, so the steps are judged apart from the masks.
+
+    A fitted step changes what an offset or a trend means, so those parameters are not judged if there is one.
     """
-    count, residuals, weights = len(problem.names), residuals_of(plain, problem), weights_of(plain, problem)
-    changes, moves = weights_of(done.fit, done.problem)[:count] - weights, plain.values - done.fit.values[:count]
-    steps = done.problem.design[:, count:] * done.fit.values[count:] * problem.valid[:, None]
-    if done.findings.leaps:
-        residuals = residuals + np.where(problem.valid, problem.design @ moves - steps.sum(axis=1), 0.0)
-    redefined = slow_columns(problem) if done.findings.leaps else ()
+    count = len(problem.names)
+    residuals = residuals_of(plain, problem)
+    # A fit's weights are ∂θ/∂y, shape (k, n).
+    weights = weights_of(plain, problem)
+    weight_changes = weights_of(result.fit, result.problem)[:count] - weights
+    shifts = plain.values - result.fit.values[:count]
+    # Each column is one fitted step or relaxation that the cleaning added, at the valid samples.
+    fitted_steps = result.problem.design[:, count:] * result.fit.values[count:] * problem.valid[:, None]
+    not_judged: Sequence[int] = ()
+    if result.findings.leaps:
+        # Turn the plain fit's residuals into the cleaned fit's, so that the steps are not counted twice.
+        residuals = residuals + np.where(problem.valid, problem.design @ shifts - fitted_steps.sum(axis=1), 0.0)
+        not_judged = slow_columns(problem)
+    has_masks_or_weights = bool(result.findings.glitches or result.findings.stretches)
 
-    def beyond_chance(index: int) -> bool:
-        by_steps, masked = weights[index] @ steps, done.findings.glitches or done.findings.stretches
-        by_masks = significance(changes[index] * residuals) if masked else 0.0
-        return bool(by_masks > _MOVED or abs(by_steps.sum()) > _MOVED * np.linalg.norm(by_steps))
+    def is_beyond_chance(index: int) -> bool:
+        """Return whether the masks' or the steps' contributions to this parameter's shift add up systematically."""
+        if has_masks_or_weights and significance(weight_changes[index] * residuals) > _SHIFT_THRESHOLD:
+            return True
+        shift_by_step = weights[index] @ fitted_steps
+        return bool(abs(shift_by_step.sum()) > _SHIFT_THRESHOLD * np.linalg.norm(shift_by_step))
 
     return [
         name
         for index, name in enumerate(problem.names)
-        if index not in redefined and abs(moves[index]) > done.fit.sigmas[index] / 2 and beyond_chance(index)
+        if index not in not_judged and abs(shifts[index]) > result.fit.sigmas[index] / 2 and is_beyond_chance(index)
     ]
 
 
-def _by_band(
-    plain: CleanFit,
-    findings: Findings,
+def _fit_by_band(
+    uncleaned: CleanFit,
+    applied: Findings,
     residual: Residual | None,
     frequencies: Floats,
     estimate: Estimate,
     searched: Findings,
 ) -> CleanFit:
-    """Each parameter from a fit that is weighted by the noise at its own frequencies; unweighted without `residual`."""
-    problem, samples = plain.problem, len(plain.problem.y)
+    """Return a fit that takes each parameter from a fit weighted by the noise level at that parameter's frequencies.
+
+    The problem's drift columns are not weighted here, because they are refitted later. Their noise level is returned
+    for that purpose, as `slow_scale`. The result lists the noise levels of the lowest band in which they change.
+
+    uncleaned: the problem and its plain fit.
+    applied: the detections to allow for. Their noise levels are ignored, and measured anew for each band.
+    residual: the search's last residual, in which the levels are measured. With None, nothing is weighted.
+    frequencies: shape (k,), the frequency in Hz that matters most to each parameter.
+    searched: all the detections of the search, whose noise levels `residual` has been divided by.
+    """
+    problem = uncleaned.problem
+    samples = len(problem.y)
     targets = Targets(clipped=np.zeros(samples, bool))
+    unweighted = evolve(applied, stretches=())
+    reported = unweighted
+    slow_scale = None
     fits: list[CleanFit] = []
-    owners, listed, slow_scale = np.zeros(len(frequencies), np.intp), evolve(findings, stretches=()), None
-    for band in _bands(frequencies, problem):
-        own = evolve(findings, stretches=())
+    fit_of_parameter = np.zeros(len(frequencies), np.intp)
+    for band in _group_by_frequency(frequencies, problem):
+        for_band = unweighted
         if residual is not None:
-            powers = noise_level.band_powers(residual, frequencies[band].min(), searched.noise_scale(samples), None)
-            own = evolve(findings, stretches=noise_level.stretches_for_weighting(list(powers), samples))
-        listed = listed if listed.stretches else own
+            powers = list(band_powers(residual, frequencies[band].min(), searched.noise_scale(samples), None))
+            for_band = evolve(applied, stretches=stretches_for_weighting(powers, samples))
+        if not reported.stretches:
+            reported = for_band
         if band[0] in problem.drift:
-            slow_scale, own = own.noise_scale(samples), evolve(own, stretches=())
-        alike = [index for index, one in enumerate(fits) if _are_alike(one.noise_scale, own.noise_scale(samples))]
-        if not alike:
-            untouched = CleanFit(problem, plain.fit, own)
-            fits.append(untouched if own.is_empty else fit_with_findings(problem, estimate, targets, own))
-        owners[band] = alike[0] if alike else len(fits) - 1
+            slow_scale = for_band.noise_scale(samples)
+            for_band = unweighted
+        reusable = [
+            index
+            for index, fit in enumerate(fits)
+            if _are_weights_alike(fit.noise_scale, for_band.noise_scale(samples))
+        ]
+        if reusable:
+            fit_of_parameter[band] = reusable[0]
+            continue
+        fit_of_parameter[band] = len(fits)
+        if for_band.is_empty:
+            fits.append(CleanFit(problem, uncleaned.fit, for_band))
+        else:
+            fits.append(fit_with_detections(problem, estimate, targets, for_band))
+    return CleanFit(fits[0].problem, _combine_fits(fits, fit_of_parameter), reported, slow_scale=slow_scale)
+
+
+def _combine_fits(fits: Sequence[CleanFit], fit_of_parameter: Indices) -> Fit:
+    """Return one fit in which parameter i has its value, σ and weights from `fits[fit_of_parameter[i]]`.
+
+    The first fit supplies the correlations, the noise spectrum, and the parameters that the cleaning added.
+    """
     main = fits[0]
-    owners = np.pad(owners, (0, len(main.fit.values) - len(owners)))
+    fit_of_parameter = np.pad(fit_of_parameter, (0, len(main.fit.values) - len(fit_of_parameter)))
 
-    def gathered(of: Callable[[CleanFit], Floats]) -> Floats:
-        return np.array([of(fits[owner])[index] for index, owner in enumerate(owners)])
+    def gather(quantity: Callable[[CleanFit], Floats]) -> Floats:
+        """Return an array whose entry i is entry i of `quantity`, evaluated on the fit that supplies parameter i."""
+        return np.array([quantity(fits[source])[index] for index, source in enumerate(fit_of_parameter)])
 
-    scales = gathered(lambda one: one.fit.sigmas) / np.maximum(main.fit.sigmas, np.finfo(float).tiny)
-    values = gathered(lambda one: one.fit.values)
-    fit = evolve(
+    sigma_ratios = gather(lambda source: source.fit.sigmas) / np.maximum(main.fit.sigmas, np.finfo(float).tiny)
+    values = gather(lambda source: source.fit.values)
+    weights = gather(lambda source: weights_of(source.fit, source.problem))
+    residuals = main.fit.residuals
+    if residuals is not None:
+        residuals = residuals + main.problem.design @ (main.fit.values - values)
+    return evolve(
         main.fit,
         values=values,
-        covariance=main.fit.covariance * np.outer(scales, scales),
-        weights=gathered(lambda one: weights_of(one.fit, one.problem)),
-        residuals=None
-        if main.fit.residuals is None
-        else main.fit.residuals + main.problem.design @ (main.fit.values - values),
-        converged=all(one.fit.converged for one in fits),
-        diagnostics=doubts_first(diagnostic for one in fits for diagnostic in one.fit.diagnostics),
+        covariance=main.fit.covariance * np.outer(sigma_ratios, sigma_ratios),
+        weights=weights,
+        residuals=residuals,
+        converged=all(source.fit.converged for source in fits),
+        diagnostics=doubts_first(diagnostic for source in fits for diagnostic in source.fit.diagnostics),
     )
-    return CleanFit(main.problem, fit, listed, slow_scale=slow_scale)
 
 
-def _bands(frequencies: Floats, problem: Problem) -> list[list[int]]:
-    """The parameters in groups: the drift, and then the others by their frequency."""
+def _group_by_frequency(frequencies: Floats, problem: Problem) -> list[list[int]]:
+    """Return the parameters' indices in groups: first any drift's, then the others in bands of rising frequency."""
     bands: list[list[int]] = []
-    for index in (int(index) for index in np.argsort(frequencies) if index not in problem.drift):
-        if not bands or frequencies[index] > _SAME_BAND * frequencies[bands[-1][0]]:
+    for index in np.argsort(frequencies).tolist():
+        if index in problem.drift:
+            continue
+        if not bands or frequencies[index] > _BAND_RATIO * frequencies[bands[-1][0]]:
             bands.append([])
         bands[-1].append(index)
     return [list(problem.drift), *bands] if problem.drift else bands
 
 
-def _are_alike(one: Floats | None, other: Floats | None) -> bool:
-    logarithms = np.log((1.0 if one is None else one) / (1.0 if other is None else other))
-    return bool(np.std(logarithms) < np.log(_SAME_WEIGHTS) / 2)
+def _are_weights_alike(scale: Floats | None, other_scale: Floats | None) -> bool:
+    """Return whether two profiles of the noise amplitude have a nearly constant ratio. None stands for a flat one."""
+    log_ratios = np.log((1.0 if scale is None else scale) / (1.0 if other_scale is None else other_scale))
+    return bool(np.std(log_ratios) < np.log(_SAME_WEIGHTS_RATIO) / 2)

@@ -1,4 +1,15 @@
-"""Finding glitches by recursive σ-clipping about a moving average."""
+"""Masking glitches (short transients) by iterative σ-clipping about a moving average (Bergé et al., arXiv:2012.06484).
+
+Each round takes these steps, until it finds no outlier:
+
+1. Subtract from each sample a straight line fitted to the unmasked samples round it. Away from gaps, this is the same
+   as subtracting a moving average.
+2. Take σ as the rms of these deviations over the unmasked samples.
+3. Mask a window round every sample whose deviation is beyond a threshold times σ.
+
+A session (one continuous measurement by the satellite) is clipped before it is fitted. The instrument has two test
+masses, and both the difference of their accelerations and their mean, the common mode, are clipped.
+"""
 
 from collections.abc import Sequence
 
@@ -9,11 +20,21 @@ from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.settings import MaskSettings
 from microscope_core.numerics.flags import widened
 
-_MOST_ROUNDS = 12
-# The noise's level is the median deviation in blocks of this many samples, smoothed over five: good to 4 %.
-_LEVEL_BLOCK, _LEVEL_SMOOTHING = 512, 5
-# Where it is this many times that of the quieter stretches, the thresholds rise with it.
-_LOUDER = 1.25
+# The clipping stops after this many rounds even if it still finds outliers. This bounds its time.
+_MAX_ROUNDS = 12
+# In samples: the least half width of the moving average, so that the line is fitted to more points than it needs.
+_MIN_HALF_WIDTH = 2
+# In samples: the greatest half width of the moving average, whose cost is proportional to its width.
+_MAX_HALF_WIDTH = 2000
+# σ is never taken below this fraction of the series' largest value, since rounding error is no measure of noise.
+_ROUNDING_FLOOR = 1e-12
+# The local noise level is the median absolute deviation in blocks of this many valid samples.
+_LEVEL_BLOCK = 512
+# That level is smoothed by a running median over this many blocks, which makes it good to 4 %.
+_LEVEL_SMOOTHING = 5
+# Where the level is more than this many times that of the quiet blocks, the thresholds rise in proportion. This
+# happens only if some stretch of the series is louder by the square of this ratio.
+_LOUD_RATIO = 1.25
 
 
 def glitch_mask(
@@ -24,83 +45,121 @@ def glitch_mask(
     settings: MaskSettings,
     follow_noise: bool = False,
 ) -> Flags:
-    """The samples to keep: valid, and outside the window round every outlier of the difference or the common mode."""
-    series = [(corrected, settings.differential_sigma)]
+    """Return flags of shape (n,) that are true at the samples to keep: valid, and not near an outlier of any channel.
+
+    corrected: shape (n,), the differential acceleration with the model of the measurement subtracted.
+    common: shape (axes, n), the common-mode acceleration, or None if the session lacks it.
+    fs: the sampling rate in Hz.
+    follow_noise: raise the thresholds where the noise is louder.
+    """
+    channels = [(corrected, settings.differential_sigma)]
     if common is not None:
-        series += [(axis, settings.common_sigma) for axis in common]
-    return clipped(series, valid, fs, settings, follow_noise)
+        channels += [(axis, settings.common_sigma) for axis in common]
+    return clipped(channels, valid, fs, settings, follow_noise)
 
 
 def clipped(
-    series: Sequence[tuple[Floats, float]], valid: Flags, fs: float, settings: MaskSettings, follow_noise: bool = False
+    channels: Sequence[tuple[Floats, float]],
+    valid: Flags,
+    fs: float,
+    settings: MaskSettings,
+    follow_noise: bool = False,
 ) -> Flags:
-    """Clip each series at its own threshold in σ. Each round measures σ without what the earlier ones masked.
+    """Clip several channels under one mask, and return flags of shape (n,) that are true at the samples to keep.
 
-    A large glitch pulls the average, which starts its mask up to half the average's length early.
-    follow_noise: where the noise is louder, σ is too. The paper's single σ would mask such a stretch whole.
+    A large glitch pulls the moving average, so its mask can start early by up to half the average's length.
+
+    channels: each channel's values, shape (n,), with its own threshold in σ.
+    fs: the sampling rate in Hz.
+    settings: gives the lengths of the moving average and of the masked window, in seconds.
+    follow_noise: raise σ where the noise is louder. With the mission's single σ, a loud stretch is masked entirely.
     """
     if not settings.enabled:
         return valid
-    before, after = (min(round(span * fs), len(valid)) for span in (settings.before, settings.after))
-    half_width = int(np.clip(settings.average * fs / 2, 2, 2000))
-    kept = valid.copy()
-    deviations = _deviations([values for values, _ in series], kept, half_width)
-    loudness = [_loudness(deviation, kept) if follow_noise else None for deviation in deviations]
-    deviations = [one if louder is None else one / louder for one, louder in zip(deviations, loudness, strict=True)]
-    # Rounding error is no measure of noise.
-    floors = [1e-12 * np.abs(values).max(where=valid, initial=0) for values, _ in series]
-    for _ in range(_MOST_ROUNDS):
-        count = int(np.count_nonzero(kept))
-        outliers = np.zeros(len(kept), bool)
-        for deviation, floor, (_, threshold) in zip(deviations, floors, series, strict=True):
-            outliers |= np.abs(deviation) > threshold * max(np.sqrt(deviation @ deviation / max(count, 1)), floor)
+    before = min(round(settings.before * fs), len(valid))
+    after = min(round(settings.after * fs), len(valid))
+    half_width = int(np.clip(settings.average * fs / 2, _MIN_HALF_WIDTH, _MAX_HALF_WIDTH))
+    series = [values for values, _ in channels]
+    thresholds = [threshold for _, threshold in channels]
+    sigma_floors = [_ROUNDING_FLOOR * np.abs(values).max(where=valid, initial=0) for values in series]
+
+    unmasked = valid.copy()
+    deviations = _deviations_from_local_line(series, unmasked, half_width)
+    scales = [_local_noise_scale(deviation, unmasked) if follow_noise else None for deviation in deviations]
+    deviations = [
+        deviation if scale is None else deviation / scale for deviation, scale in zip(deviations, scales, strict=True)
+    ]
+    for _ in range(_MAX_ROUNDS):
+        count = int(np.count_nonzero(unmasked))
+        outliers = np.zeros(len(unmasked), bool)
+        for deviation, floor, threshold in zip(deviations, sigma_floors, thresholds, strict=True):
+            # The deviations are zero at masked samples, so this is the rms over the unmasked ones.
+            sigma = max(np.sqrt(deviation @ deviation / max(count, 1)), floor)
+            outliers |= np.abs(deviation) > threshold * sigma
         if not outliers.any():
             break
-        masked = widened(outliers, before, after)
-        kept &= ~masked
-        # Only the averages that reach a new window change. Joined, those stretches give the same sums.
-        touched = np.flatnonzero(widened(masked, 2 * half_width, 2 * half_width))
-        changed = widened(masked, half_width, half_width)[touched]
-        fresh = _deviations([values[touched] for values, _ in series], kept[touched], half_width)
-        for deviation, part, louder in zip(deviations, fresh, loudness, strict=True):
-            deviation[touched[changed]] = part[changed] / (1.0 if louder is None else louder[touched[changed]])
-    return kept
+        newly_masked = widened(outliers, before, after)
+        unmasked &= ~newly_masked
+
+        # Only the deviations within `half_width` of a new mask change, and they depend on the samples within twice that
+        # distance. Those stretches are cut out and joined, which gives the same sums at far less cost.
+        needed = np.flatnonzero(widened(newly_masked, 2 * half_width, 2 * half_width))
+        is_changed = widened(newly_masked, half_width, half_width)[needed]
+        changed = needed[is_changed]
+        updates = _deviations_from_local_line([values[needed] for values in series], unmasked[needed], half_width)
+        for deviation, update, scale in zip(deviations, updates, scales, strict=True):
+            deviation[changed] = update[is_changed] / (1.0 if scale is None else scale[changed])
+    return unmasked
 
 
-def _loudness(deviation: Floats, kept: Flags) -> Floats | None:
-    """The noise's local level over that of the quieter stretches, and at least one; None if it is steady."""
-    observed = np.flatnonzero(kept)
+def _local_noise_scale(deviation: Floats, unmasked: Flags) -> Floats | None:
+    """Return the factor, at least 1, by which σ is raised at each sample; shape (n,).
+
+    The result is None if the noise is stationary, or if the series is too short to tell.
+    """
+    observed = np.flatnonzero(unmasked)
     blocks = observed[: len(observed) // _LEVEL_BLOCK * _LEVEL_BLOCK].reshape(-1, _LEVEL_BLOCK)
     if len(blocks) < 2 * _LEVEL_SMOOTHING:
         return None
+    # Taking every second sample halves the cost of the medians.
     levels = np.median(np.abs(deviation[blocks[:, ::2]]), axis=1)
     levels = ndimage.median_filter(levels, _LEVEL_SMOOTHING, mode="mirror")
-    quiet = float(np.quantile(levels, 0.25))
-    # A stretch counts if it is loud for several blocks on end; a crowd of glitches is not.
-    lasting = ndimage.minimum_filter1d(levels, _LEVEL_SMOOTHING, mode="mirror")
-    if not quiet or lasting.max() < _LOUDER**2 * quiet:
+    quiet_level = float(np.quantile(levels, 0.25))
+    # A stretch counts only if it is loud for several blocks in a row, which a cluster of glitches is not.
+    sustained_levels = ndimage.minimum_filter1d(levels, _LEVEL_SMOOTHING, mode="mirror")
+    if not quiet_level or sustained_levels.max() < _LOUD_RATIO**2 * quiet_level:
         return None
-    local = np.maximum(ndimage.maximum_filter1d(levels, 3) / (_LOUDER * quiet), 1.0)
-    return np.asarray(np.interp(np.arange(len(kept)), blocks.mean(axis=1), local))
+    # Each block takes the level of its loudest neighbour, so that the edges of a loud stretch are covered.
+    block_factors = np.maximum(ndimage.maximum_filter1d(levels, 3) / (_LOUD_RATIO * quiet_level), 1.0)
+    return np.asarray(np.interp(np.arange(len(unmasked)), blocks.mean(axis=1), block_factors))
 
 
-def _deviations(series: Sequence[Floats], kept: Flags, half_width: int) -> list[Floats]:
-    """Each series less its moving average over the kept samples; zero elsewhere.
+def _deviations_from_local_line(series: Sequence[Floats], unmasked: Flags, half_width: int) -> list[Floats]:
+    """Return each series less a straight line fitted to the unmasked samples within `half_width` of each sample.
 
-    Beside a gap the average is one-sided, so it is corrected by the local slope. Otherwise a calibration signal
-    would look like a glitch there, and the mask would eat its way through the session.
+    The result is zero at masked samples, and where the window holds fewer than three unmasked ones.
+
+    A plain moving average would be one-sided beside a gap. The steep slope of a large calibration signal would then
+    look like a glitch there, and the mask would grow from round to round through the whole session.
     """
     lags = np.arange(-half_width, half_width + 1.0)
 
     def moment(values: Floats, power: int) -> Floats:
+        """Return Σ lag^power × values[i + lag] over the window round each sample i."""
         total: Floats = ndimage.correlate1d(values, lags**power, mode="constant")
         return total
 
-    weight = kept.astype(float)
-    count, first, second = (moment(weight, power) for power in range(3))
-    determinant = count * second - first**2
-    usable = kept & (count > 2)
-    inverse = np.divide(1.0, determinant, out=np.zeros(len(kept)), where=usable)
-    level, slope = second * inverse, first * inverse
-    observed = (np.where(kept, values, 0.0) for values in series)
-    return [(values - level * moment(values, 0) + slope * moment(values, 1)) * usable for values in observed]
+    # By the normal equations, the line's value at lag 0 is (m₂ Σy − m₁ Σ lag y) / (m₀ m₂ − m₁²), where m_p is the sum
+    # of lag^p over the unmasked samples.
+    weight = unmasked.astype(float)
+    m0, m1, m2 = (moment(weight, power) for power in range(3))
+    determinant = m0 * m2 - m1**2
+    usable = unmasked & (m0 > 2)
+    inverse = np.divide(1.0, determinant, out=np.zeros(len(unmasked)), where=usable)
+    sum_factor = m2 * inverse
+    slope_factor = m1 * inverse
+    deviations: list[Floats] = []
+    for values in series:
+        observed = np.where(unmasked, values, 0.0)
+        deviations.append((observed - sum_factor * moment(observed, 0) + slope_factor * moment(observed, 1)) * usable)
+    return deviations

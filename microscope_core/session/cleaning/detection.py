@@ -1,53 +1,78 @@
-"""The cleaning of a session: a search for everything that its `Targets` name, and a fit that allows for all of it."""
+"""The cleaning of a session: a search for steps, glitches and other disturbances, and a fit that allows for them all.
+
+A session is one continuous measurement by the satellite. Its `Problem` is the regression y = design @ θ + noise, with
+its mask of valid samples. The analysis fits every session in several passes, as the instrument's calibration improves,
+and a pass can reuse the detections of an earlier one. `fit_session` hands this cleaning to `fit_regression`.
+"""
 
 from attrs import evolve, frozen
 
 from microscope_core.data.problem import Problem
 from microscope_core.errors import AnalysisError, PluginError
 from microscope_core.numerics.noise import bare
-from microscope_core.series.cleaning.clean_fit import CleanFit, Detections, Estimate, fit_with_findings
+from microscope_core.series.cleaning.clean_fit import CleanFit, Detections, Estimate, fit_with_detections
 from microscope_core.series.cleaning.findings import Findings
 from microscope_core.series.cleaning.search import search
 from microscope_core.series.cleaning.targets import Targets
-from microscope_core.series.cleaning.warm_up import first_decays
+from microscope_core.series.cleaning.warm_up import initial_decays
 
 
 @frozen(eq=False)
 class SessionCleaning:
-    """A `Cleaning` for a session. With `known` findings, from an earlier pass, there is no new search."""
+    """A `Cleaning` for a session.
+
+    targets: what to look for.
+    known: the detections to use, usually those of an earlier pass. If they are given, there is no new search.
+    """
 
     targets: Targets
     known: Findings | None = None
 
     def detect(self, problem: Problem, estimate: Estimate) -> Detections:
-        """Return the known findings, or else search the residual of a first fit."""
-        targets, known = self.targets, self.known
-        # A fit with no spectrum to start from is the first of these data: no search has yet turned a warm-up down.
-        if targets.drift and (known is None or problem.noise is None) and (decays := first_decays(problem)):
-            targets = evolve(targets, given=evolve(targets.given, decays=decays))
-            known = known and evolve(known, decays=known.decays or decays)
+        """Return the known detections, or else the outcome of a new search.
+
+        A warm-up drift is looked for before any fit, because a large one would make that fit slow.
+        """
+        targets = self.targets
+        known = self.known
+        # A problem with no spectrum to start from has never been fitted, so no search has rejected a warm-up in it yet.
+        is_first_fit = problem.noise is None
+        if targets.warm_up and (known is None or is_first_fit):
+            decays = initial_decays(problem)
+            if decays:
+                targets = evolve(targets, given=evolve(targets.given, decays=decays))
+                if known is not None and not known.decays:
+                    known = evolve(known, decays=decays)
         if known is not None:
             return Detections(known, noise=problem.noise)
-        return _search(problem, estimate, targets)
+        return _fit_and_search(problem, estimate, targets)
 
-    def estimate(self, problem: Problem, detections: Detections, estimate: Estimate) -> CleanFit:
-        """Return the first fit if nothing was found, or else fit again."""
-        if detections.fit is not None:
-            return CleanFit(problem, detections.fit, detections.findings)
-        return fit_with_findings(evolve(problem, noise=detections.noise), estimate, self.targets, detections.findings)
+    def estimate(self, problem: Problem, outcome: Detections, estimate: Estimate) -> CleanFit:
+        """Return the first fit if the search found nothing, and otherwise a new fit that allows for the detections."""
+        if outcome.fit is not None:
+            return CleanFit(problem, outcome.fit, outcome.findings)
+        return fit_with_detections(evolve(problem, noise=outcome.noise), estimate, self.targets, outcome.findings)
 
 
-def _search(problem: Problem, estimate: Estimate, targets: Targets) -> Detections:
+def _fit_and_search(problem: Problem, estimate: Estimate, targets: Targets) -> Detections:
+    """Fit the uncleaned series, search its residual, and return the outcome. That holds the fit if nothing was found.
+
+    The first fit is skipped if a warm-up is already known. If the fit fails, a disturbance may be the cause, so the
+    error is raised only if the search then finds nothing.
+    """
     fit = None
     failure = None
-    try:
-        fit = None if targets.given.decays else estimate(problem)
-    except PluginError:
-        raise
-    except AnalysisError as error:  # what is yet to be found may be the cause
-        failure = error
-    findings, residual = search(problem, fit, targets)
-    if failure and findings.is_empty:
+    if not targets.given.decays:
+        try:
+            fit = estimate(problem)
+        except PluginError:
+            raise
+        except AnalysisError as error:
+            failure = error
+    detections, residual = search(problem, fit, targets)
+    if failure and detections.is_empty:
         raise failure
-    still_valid = bare(fit) if fit and findings.is_empty else None
-    return Detections(findings, still_valid, noise=residual.noise.spectrum if residual else None)
+    # The estimator's solver is several times the size of the data, so it is dropped from the fit.
+    reusable_fit = bare(fit) if fit and detections.is_empty else None
+    spectrum = residual.noise.spectrum if residual else None
+    return Detections(detections, reusable_fit, noise=spectrum)

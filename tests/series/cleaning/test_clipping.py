@@ -26,7 +26,7 @@ def slow_mask(y, valid):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_it_is_the_slow_twin(seed):
+def test_clipping_matches_a_sample_by_sample_reference(seed):
     rng, n = np.random.default_rng(seed), 1500
     y, valid = rng.standard_normal(n) + np.linspace(0, 300, n), gappy(n, rng, 6)
     y[rng.integers(0, n, 5)] += [400, 60, -20, 9, 7]
@@ -34,7 +34,7 @@ def test_it_is_the_slow_twin(seed):
 
 
 @pytest.mark.parametrize("place", [0, 1, 9998, 9999])
-def test_a_glitch_in_the_first_or_last_samples(place):
+def test_a_glitch_in_the_first_or_last_samples_is_masked(place):
     y = np.random.default_rng(0).standard_normal(10_000)
     y[place] += 50
     kept = glitch_mask(y, None, np.ones(len(y), bool), FS, SETTINGS)
@@ -42,7 +42,7 @@ def test_a_glitch_in_the_first_or_last_samples(place):
     assert kept.mean() > 0.97
 
 
-def test_the_common_mode_finds_glitches_and_a_strong_push_is_not_one():
+def test_a_common_mode_glitch_is_masked_but_a_large_slow_signal_is_not():
     rng, n = np.random.default_rng(1), 30_000
     difference, common = rng.uniform(-1, 1, n), rng.uniform(-1, 1, (3, n)) + 100 * sinusoid(n, 1.2e-3)[:, 0]
     common[2, 20_000] += 10

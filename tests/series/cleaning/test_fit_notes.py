@@ -19,7 +19,7 @@ def calm(seed, n=N):
 
 
 @pytest.mark.parametrize("method", [{}, {"estimator": "ols"}, {"estimator": "adam"}, {"noise": "ar1"}], ids=str)
-def test_a_spike_is_named_and_kept_until_cleaning_is_asked_for(method):
+def test_a_spike_is_reported_but_masked_only_if_cleaning_is_asked_for(method):
     y = calm(0)
     before = mc.fit(y, DESIGN, **method)
     y[700] = 600.0
@@ -32,7 +32,7 @@ def test_a_spike_is_named_and_kept_until_cleaning_is_asked_for(method):
 
 
 @pytest.mark.parametrize("n", [60, 50_000])
-def test_spikes_in_short_and_long_series(n):
+def test_a_spike_is_detected_in_short_and_long_series(n):
     y = calm(1, n)
     y[n // 2] = 40.0
     assert [event.sample for event in mc.fit(y, np.ones(n)).events] == [n // 2]

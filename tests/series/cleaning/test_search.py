@@ -57,7 +57,7 @@ def test_the_residual_is_that_of_exact_gls(size):
 
 
 @pytest.mark.parametrize("shape", [Shape(), Shape(4), Shape(8, 8)], ids=str)
-def test_a_matched_filter_beside_a_gap_is_the_dense_one(shape):
+def test_a_matched_filter_beside_a_gap_agrees_with_dense_algebra(shape):
     size, lags = 1024, np.arange(1024)
     precision = Circulant(2 / (FS * red_psd(np.fft.rfftfreq(size, 1 / FS))), size)
     valid = (lags < 500) | (lags >= 516)
@@ -66,14 +66,14 @@ def test_a_matched_filter_beside_a_gap_is_the_dense_one(shape):
     matched, weighted = MatchedFilter.of(shape, precision), np.random.default_rng(0).standard_normal(size)
     for onset in (400, 490, 499, 516, 530):
         moved = np.roll(wave, onset)
-        assert matched.kept_share(valid)[onset] * matched.information == approx(
+        assert matched.information_fraction(valid)[onset] * matched.information == approx(
             moved[valid] @ inverse @ moved[valid], rel=0.01
         )
         assert shape.correlate(weighted)[onset] == approx(moved @ weighted)
     assert STEP.correlate(weighted)[300] == approx(weighted[300:].sum())
 
 
-def test_calm_noise_is_left_alone():
+def test_pure_noise_rarely_gives_a_detection():
     lines = {str(f): f for f in np.arange(0.005, 0.1, 0.004)}
     assert sum(not cleaned(seed=seed, lines=lines).findings.is_empty for seed in range(20)) <= 2
 
@@ -88,7 +88,7 @@ LEAPS = {
 
 
 @pytest.mark.parametrize("name", LEAPS)
-def test_a_leap_is_found_and_costs_next_to_nothing(calm, name):
+def test_a_step_is_detected_and_hardly_changes_the_value_or_its_error(calm, name):
     rough = cleaned(LEAPS[name])
     (leap,) = rough.findings.leaps
     assert leap.start - 100 < 12_000 < leap.stop + 100
@@ -96,12 +96,12 @@ def test_a_leap_is_found_and_costs_next_to_nothing(calm, name):
     assert_as_calm(rough, calm)
 
 
-def test_without_the_search_a_leap_spoils_the_error_bar(calm):
-    assert cleaned(LEAPS["relaxing"], leaps=False, glitches=False, noise=False).fit.sigmas[0] > 1.5 * calm.fit.sigmas[0]
+def test_without_the_search_a_step_widens_the_error_bar(calm):
+    assert cleaned(LEAPS["relaxing"], steps=False, glitches=False, noise=False).fit.sigmas[0] > 1.5 * calm.fit.sigmas[0]
 
 
 @pytest.mark.parametrize("method", [("karma", None), ("adam", "inpainting"), ("adam", "mecm"), ("ols", None)], ids=str)
-def test_every_method_gets_the_same_leap(method):
+def test_a_step_is_detected_and_removed_with_every_estimator(method):
     rough = cleaned(LEAPS["ramp"], method=method)
     assert len(rough.findings.leaps) == 1
     assert_as_calm(rough, cleaned(method=method), shift=0.7, growth=1.12)
@@ -112,7 +112,7 @@ def test_every_method_gets_the_same_leap(method):
     [np.exp(-INDEX[:40] / 3), -0.5 * np.exp(-INDEX[:150] / 14), np.exp(-INDEX[:80] / 8) * np.cos(INDEX[:80] / 4)],
     ids=["quick", "slow and negative", "ringing"],
 )
-def test_glitches_that_follow_the_signal_give_no_false_one(calm, shape):
+def test_glitches_whose_rate_follows_the_signal_give_no_false_signal(calm, shape):
     rng = np.random.default_rng(2)
     kicks = (rng.random(N) < 1.5e-3 * (1 + sinusoid(N, SIGNAL)[:, 0])) * 5 * 5 ** rng.random(N)
     added = np.convolve(kicks, shape)[:N]
