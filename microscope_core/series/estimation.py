@@ -1,4 +1,18 @@
-"""Any estimator with any filler, with error bars that do not count filled samples as information."""
+"""Runs any estimator with any gap filler, with error bars that do not count filled samples as information.
+
+`fit_problem` is the estimation step of `pipeline.fit_regression`. A `Problem` is the regression
+y = design @ θ + noise, with its mask of valid samples. A `Fitter` is an estimator with an optional filler.
+
+An estimator that handles gaps is simply called. With a filler, θ is found by a Newton iteration that starts from
+ordinary least squares:
+
+1. Fill the gaps of the residual y − design @ θ. Filling the residual, not the data, means that the model itself loses
+   nothing in the gaps.
+2. Fit the filled residual as complete data. This gives a step s and its covariance C.
+3. A signal that is left in the residual comes through the filler with a gain G < 1, a matrix that `filler_gain.py`
+   measures. So add G⁻¹ s to θ, and take G⁻¹ C G⁻ᵀ as the covariance.
+4. Repeat until the step is small.
+"""
 
 from functools import partial
 
@@ -7,80 +21,95 @@ from attrs import evolve
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.codes import Code
-from microscope_core.data.diagnostics import (
-    add_diagnostics,
-    doubt,
-)
+from microscope_core.data.diagnostics import add_diagnostics, doubt
 from microscope_core.data.problem import Fit, Problem, Series
 from microscope_core.numerics.noise import bare
 from microscope_core.numerics.regression import Regression
 from microscope_core.series.checking import residuals_of
 from microscope_core.series.filler_gain import filler_gain
 from microscope_core.series.methods import Fitter, call_estimator, call_filler, one_thread
-from microscope_core.series.noise.stated_errors import fit_with_errors
+from microscope_core.series.noise.stated_errors import fit_with_uncertainties
 from microscope_core.series.noise.weights import inverse_gain, weights_of
 
-_MOST_FILLS = 6
-# Fill again after a step of more σ than this: the filler's response is linear only nearby.
-_LINEAR_REACH = 3.0
+# The most iterations of filling and fitting. This bounds the cost; a fit that needs more is marked as not converged.
+_MAX_ITERATIONS = 6
+# The largest step, in σ, over which the filler's response is taken to be linear. After a larger one, the gaps are
+# filled again.
+_LINEAR_RANGE = 3.0
 
 
 def fit_problem(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:
-    estimate = partial(_estimated, fitter=fitter, rng=rng)
+    """Return the fit of `problem` by `fitter`, weighted by the measurement uncertainties if the problem has any.
+
+    A fit that did not converge carries a diagnostic that says so.
+    """
+    estimate = partial(_estimate, fitter=fitter, rng=rng)
     with one_thread():
-        as_white = fitter.declares("takes_errors") and (fitter.filler is None or bool(problem.valid.all()))
-        if problem.errors is None or (as_white and fitter.declares("knows_noise")):
+        needs_filling = fitter.filler is not None and not problem.valid.all()
+        # Some estimators can use the uncertainties as the standard deviation of the noise's white component.
+        as_white = fitter.declares("takes_errors") and not needs_filling
+        noise_is_given = fitter.declares("knows_noise")
+        if problem.errors is None or (as_white and noise_is_given):
             fit = estimate(problem)
         else:
-            fit = fit_with_errors(problem, estimate, as_white=as_white, learnt=not fitter.declares("knows_noise"))
+            fit = fit_with_uncertainties(problem, estimate, as_white=as_white, psd_is_estimated=not noise_is_given)
     if fit.converged:
         return fit
     cause = f"{fitter.label} did not converge; its values and error bars are not to be trusted."
+    # If the compute budget ran out, the budget supplies the advice.
     remedy = problem.accuracy.work.excuse or " Raise its max_iterations, or fit more signals."
     return add_diagnostics(fit, doubt(Code.NO_CONVERGENCE, cause + remedy))
 
 
-def _estimated(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:
+def _estimate(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:
+    """Return the estimator's fit. The filler is used only if there is one and the series has gaps."""
     if fitter.filler is None or problem.valid.all():
         return call_estimator(fitter.estimator, problem, rng)
     return _fill_and_fit(problem, fitter, rng)
 
 
 def _fill_and_fit(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:
-    """Fill the residual, not the data, so that the model itself loses nothing in the gaps.
-
-    What is left of a signal in the residual comes through the filler with a gain G < 1. The estimate and its
-    covariance are therefore θ + G⁻¹ step and G⁻¹ C G⁻ᵀ, with G measured by a probe.
-    """
+    """Return the fit that results from filling and fitting in turn, as the module's docstring describes."""
     regression = Regression.of(problem)
     if regression.noise_free:
         return regression.white_fit()
-    filler, seed = fitter.filler, rng.integers(1 << 62)
+    filler = fitter.filler
     assert filler is not None
+    seed = rng.integers(1 << 62)
 
-    def filled(residual: Floats) -> Floats:  # with the same seed each time, so that differences are the input's
+    def fill(residual: Floats) -> Floats:
+        """Return `residual` with its gaps filled. The seed is fixed, so outputs differ only where inputs do."""
         series = Series(residual, problem.valid, problem.fs, accuracy=problem.accuracy)
         return call_filler(filler, series, np.random.default_rng(seed))
 
-    values, inverse = regression.start, None
+    values = regression.start  # the ordinary least-squares solution
     del regression
-    complete = evolve(problem, valid=np.ones(len(problem.y), bool))
-    for fills in range(1, _MOST_FILLS + 1):
-        residual = filled(np.where(problem.valid, problem.y - problem.design @ values, 0.0))
-        fit = call_estimator(fitter.estimator, evolve(complete, y=residual), rng)
-        # The first step is large, and a filler rebuilds a strong signal whole; the probe waits for a small one.
-        if inverse is None and (fills > 1 or np.all(np.abs(fit.values) < _LINEAR_REACH * fit.sigmas)):
-            inverse = inverse_gain(filler_gain(filled, residual, weights_of(fit, complete), fit.noise, problem, rng))
-        step = fit.values if inverse is None else inverse @ fit.values
-        covariance = fit.covariance if inverse is None else inverse @ fit.covariance @ inverse.T
+    correction = None  # G⁻¹, once it has been measured
+    gap_free = evolve(problem, valid=np.ones(len(problem.y), bool))
+    for iteration in range(1, _MAX_ITERATIONS + 1):
+        residual = fill(np.where(problem.valid, problem.y - problem.design @ values, 0.0))
+        fit = call_estimator(fitter.estimator, evolve(gap_free, y=residual), rng)
+        # A filler restores a strong signal fully, which would misstate G. So if the first step is large, G is measured
+        # only after that step has been taken.
+        if correction is None and (iteration > 1 or np.all(np.abs(fit.values) < _LINEAR_RANGE * fit.sigmas)):
+            gain = filler_gain(fill, residual, weights_of(fit, gap_free), fit.noise, problem, rng)
+            correction = inverse_gain(gain)
+        if correction is None:
+            step = fit.values
+            covariance = fit.covariance
+            converged = False
+        else:
+            step = correction @ fit.values
+            covariance = correction @ fit.covariance @ correction.T
+            converged = bool(np.all(np.abs(step) < _LINEAR_RANGE * np.sqrt(np.diag(covariance))))
         values = values + step
-        if near := bool(inverse is not None and np.all(np.abs(step) < _LINEAR_REACH * np.sqrt(np.diag(covariance)))):
+        if converged:
             break
     return evolve(
         bare(fit),
         values=values,
         covariance=covariance,
-        converged=fit.converged and near,
-        weights=None if fit.weights is None or inverse is None else inverse @ fit.weights,
-        residuals=residuals_of(fit, evolve(complete, y=residual)) + problem.design @ (fit.values - step),
+        converged=fit.converged and converged,
+        weights=None if fit.weights is None or correction is None else correction @ fit.weights,
+        residuals=residuals_of(fit, evolve(gap_free, y=residual)) + problem.design @ (fit.values - step),
     )

@@ -1,4 +1,12 @@
-"""Filling the gaps of a user's series, on whatever timeline."""
+"""Fills the gaps of a user's series for `fill`, in the way that suits its sampling.
+
+- On one even grid, the chosen filler is called directly.
+- A series may consist of runs: stretches of data with their own grid, offset and noise level. Runs that can share one
+  noise spectrum are joined into a "part" (`runs/layout.py`). Each run is standardised, and the part is filled as one
+  series.
+- At uneven times, a gap gets its conditional mean under a fitted continuous-time noise model, by Kalman smoothing.
+  Linear interpolation can be chosen instead.
+"""
 
 import numpy as np
 from attrs import evolve
@@ -13,74 +21,97 @@ from microscope_core.numerics.noise import NoiseFit
 from microscope_core.registry.methods import Method
 from microscope_core.series.methods import call_filler, log, one_thread
 from microscope_core.series.observations import Observations
-from microscope_core.series.runs.layout import ALIKE_STEPS, Part, parts_of
+from microscope_core.series.runs.layout import SIMILAR_STEP_RATIO, Part, group_runs
 from microscope_core.series.uneven.models import AveragedNoise
 
-# A missing sample is one whose white noise has this variance, where the series has one.
-_UNSEEN = 1e10
+# The Kalman smoother treats a missing sample as a measurement with this white-noise variance, in units of the
+# residual's variance. It is so large that the sample has no influence.
+_MISSING_VARIANCE = 1e10
 
 
-def filled(
+def fill_gaps(
     observations: Observations, filler: Method[GapFiller], rng: np.random.Generator, *, by_default: bool, exact: bool
 ) -> Floats:
-    """by_default: the user has not chosen the filler, so another may stand for it."""
-    timeline, series = observations.timeline, observations.series()
+    """Return a copy of `observations.y` with every gap filled.
+
+    by_default: the user has not chosen the filler, so another method may replace it at uneven times.
+    exact: ask the filler's solvers for no approximation, and set no compute budget.
+    """
+    timeline = observations.timeline
+    series = observations.series()
     if series.valid.all():
         return series.values.copy()
     if timeline.on_one_grid:
-        return call_filler(filler, evolve(series, accuracy=Accuracy.of((len(series.valid), 2), exact=exact)), rng)
+        return call_filler(filler, evolve(series, accuracy=_accuracy_for(len(series.valid), exact)), rng)
     values = series.values.copy()
-    for part in parts_of(timeline, series.valid, ALIKE_STEPS, long_apart=True):
-        y, inside = part.laid(series.values), part.points >= 0
-        missing = np.isnan(y) & inside
-        if missing.any():
-            offset, level = _offsets_and_levels(part, y)
-            own = Series((y - offset) / level, np.isfinite(y), part.fs, accuracy=Accuracy.of((len(y), 2), exact=exact))
-            found = (
-                call_filler(filler, own, rng)
-                if part.times is None
-                else _unevenly(own, part.times, filler, by_default, rng)
-            )
-            values[part.points[missing]] = (found * level + offset)[missing]
-    if lost := [run.name for run in timeline.runs if np.isnan(values[run.points]).any()] or np.isnan(values).any():
-        where = f"Run {lost[0]}" if isinstance(lost, list) else "The series"
+    for part in group_runs(timeline, series.valid, SIMILAR_STEP_RATIO, separate_long_runs=True):
+        y = part.gather(series.values)
+        missing = np.isnan(y) & (part.points >= 0)  # the padding between runs is not wanted
+        if not missing.any():
+            continue
+        offset, level = _offsets_and_levels(part, y)
+        standardised = Series((y - offset) / level, np.isfinite(y), part.fs, accuracy=_accuracy_for(len(y), exact))
+        if part.times is None:
+            filled = call_filler(filler, standardised, rng)
+        else:
+            filled = _fill_at_uneven_times(standardised, part.times, filler, by_default, rng)
+        values[part.points[missing]] = (filled * level + offset)[missing]
+    if np.isnan(values).any():
+        unfilled_runs = [run.name for run in timeline.runs if np.isnan(values[run.points]).any()]
+        where = f"Run {unfilled_runs[0]}" if unfilled_runs else "The series"
         raise InputError(f"{where} has under two valid samples, so there is nothing to fill from. Leave it out.")
     return values
 
 
+def _accuracy_for(samples: int, exact: bool) -> Accuracy:
+    """Return the solvers' tolerances and compute budget for a fill, which fits two columns: an offset and a trend."""
+    return Accuracy.of((samples, 2), exact=exact)
+
+
 def _offsets_and_levels(part: Part, y: Floats) -> tuple[Floats, Floats]:
-    """At each sample, its run's mean and the rms of its steps."""
-    runs = [own[np.isfinite(own)] for own in (y[stretch] for stretch in part.stretches)]
-    offsets, levels = np.array([(own.mean(), np.sqrt(np.mean(np.diff(own) ** 2)) or 1.0) for own in runs]).T
+    """Return two arrays shaped like `y`: the mean of each sample's run, and the rms of that run's first differences."""
+    per_run = []
+    for run_slice in part.run_slices:
+        values = y[run_slice]
+        values = values[np.isfinite(values)]
+        level = np.sqrt(np.mean(np.diff(values) ** 2)) or 1.0  # a constant run is left unscaled
+        per_run.append((values.mean(), level))
+    offsets, levels = np.array(per_run).T
     return offsets[part.members], levels[part.members]
 
 
-def _unevenly(
+def _fill_at_uneven_times(
     series: Series, times: Floats, filler: Method[GapFiller], by_default: bool, rng: np.random.Generator
 ) -> Floats:
-    valid = series.valid
+    """Return an estimate of the series at all its `times`. Raise InputError if the user's filler needs a grid."""
     if filler.name == "linear":
-        return np.asarray(np.interp(times, times[valid], series.values[valid]))
+        return np.asarray(np.interp(times, times[series.valid], series.values[series.valid]))
     if not by_default:
         raise InputError(
             f"The times are uneven, and the filler {filler.name} needs an even grid. Name no method and no option, "
             "for the conditional mean under a noise model; or choose linear."
         )
+    return _conditional_mean(series, times, rng)
+
+
+def _conditional_mean(series: Series, times: Floats, rng: np.random.Generator) -> Floats:
+    """Fit an offset and a noise model, and return the offset plus the smoothed coloured noise at all the `times`."""
+    valid = series.valid
     problem = Problem(series.values, np.ones((len(valid), 1)), valid, series.fs, times=times)
     with one_thread():
         fit = AveragedNoise().fit(problem, rng)
+    offset = fit.values[0]
     if not isinstance(fit, NoiseFit):  # the series is a constant
-        return np.full(len(valid), fit.values[0])
-    solver = fit.held.solver
+        return np.full(len(valid), offset)
+    solver = fit.held.solver  # the Kalman filter of the likeliest noise model
     assert isinstance(solver, ContinuousSolver) and fit.noise_model is not None
-    for message in (
-        f"The times are uneven, so the gaps get their mean under {fit.noise_model.model} noise.",
-        *fit.doubts,
-    ):
+    log.warning(f"The times are uneven, so the gaps get their mean under {fit.noise_model.model} noise.")
+    for message in fit.doubts:
         log.warning(message)
-    white = np.full(len(valid), _UNSEEN)
-    white[valid] = solver.white
-    waits = np.diff((times - times[0]) * series.fs, prepend=-1.0)
-    everywhere = evolve(solver, valid=np.ones(len(valid), bool), white=white, waits=waits)
-    residual = np.where(valid, series.values - fit.values[0], 0.0)
-    return np.asarray(fit.values[0] + residual - white * everywhere.weigh(residual[None])[0])
+    white_variances = np.full(len(valid), _MISSING_VARIANCE)
+    white_variances[valid] = solver.white
+    intervals = np.diff((times - times[0]) * series.fs, prepend=-1.0)  # in sampling steps
+    smoother = evolve(solver, valid=np.ones(len(valid), bool), white=white_variances, waits=intervals)
+    residual = np.where(valid, series.values - offset, 0.0)
+    # With C the noise's covariance and D its white part, the coloured part of r has the conditional mean r − D C⁻¹ r.
+    return np.asarray(offset + residual - white_variances * smoother.weigh(residual[None])[0])

@@ -1,4 +1,8 @@
-"""Fitting and filling a series of the user's own."""
+"""The public functions `fit` and `fill`, for any series with coloured noise and gaps.
+
+They read the user's arrays and choose the methods. `fitting.py` and `filling.py` then do the work. `Observations` are
+the series and its regressors, placed on their timeline with NaN in the gaps.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -39,29 +43,40 @@ def fit(
     exact: bool = False,
     runs: GivenRuns = None,
 ) -> Fit:
-    """Fit y = design @ θ + noise, whose spectrum is learnt from the data unless it is given.
+    """Fit y = design @ θ + noise, and return the estimate of θ with its covariance and diagnostics.
+
+    By default this is generalised least squares (GLS), with the noise's spectrum estimated from the data.
 
     y: shape (n,), evenly sampled at `fs` Hz, by default 4. A sample that is masked or not finite is missing.
-    design: shape (n, k), with `names` for its columns. A row that is not finite is missing too.
-    times: shape (n,), dates or seconds, which then give the rate and the absent rows. So does the index of a pandas or
-        xarray object. If y and design both have an index, they are aligned on it. Times that lie on no grid are
-        fitted exactly, under the named `noise` or an average over such models.
-    runs: shape (n,), each sample's run. Each has its own grid, offset and noise level, and θ is shared; a constant in
-        the design is the mean offset. Times that plainly fall into runs are taken so, unless this is False.
-    missing: values that mark a gap. The usual ones, such as −9999, are found unasked; False turns that off.
-    estimator, gapfill: a plugin's name or an object. The default is mecm; an estimator that needs complete data
-        gets the best filler installed. `options` sets their fields.
-    noise: in place of an estimator, a sum of white, flicker, walk, powerlaw and ar1, as "walk+white"; or a known
-        spectrum, as a function of frequency; or an object with `parameters` and `psd(frequencies, **values)`.
-    sigma: shape (n,), each sample's stated error. Their common factor is fitted.
-    clean: mask outliers, fit steps and weight changing noise. Without it they are only noted, in `notes` and `events`.
-    refit: take offsets, trends and steps from an average over noise models; `refitted` names them. False gives the
-        estimator's own.
-    exact: take no short cut, and set no limit on the work. Otherwise the values are within 0.1σ of that.
+    design: shape (n, k), one column for each regressor. A row that is not finite is missing too.
+    estimator: a plugin's name, or an object. The default is mecm, which alternates between filling the gaps with their
+        conditional mean, GLS, and a new estimate of the spectrum.
+    gapfill: a gap filler, as a plugin's name or an object. If none is given, an estimator that needs complete data
+        gets the best filler that is installed.
+    seed: seeds the random numbers of the methods that use any.
+    names: the names of the design's columns.
+    options: values for the fields of the estimator and the filler, such as {"max_iterations": 50}.
+    times: shape (n,), dates or seconds. They give the sampling rate and show where rows are absent, as does the index
+        of a pandas or xarray object. If y and design both have an index, they are aligned on it. Times that lie on no
+        grid are fitted exactly, under the model that `noise` names or under an average over such models.
+    missing: values that mark a gap. The usual ones, such as −9999, are recognised by default; False turns that off.
+    noise: a description of the noise, in which the fit is exact GLS with no estimator. It may name a model, as a sum of
+        white, flicker, walk, powerlaw and ar1, such as "walk+white". It may be a known one-sided spectrum, as a
+        function of frequency. Or it may be an object with `parameters` and `psd(frequencies, **values)`.
+    sigma: shape (n,), each sample's measurement uncertainty. Only their ratios are used: a common factor is fitted.
+    clean: mask outliers, fit steps, and give less weight to stretches of louder noise. Otherwise these are only
+        reported, in the result's `notes` and `events`.
+    refit: estimate offsets, trends and steps again, by an average over models of the slowest noise. The result's
+        `refitted` names them. False keeps the estimator's own values.
+    exact: make no numerical approximation, and set no compute budget. Otherwise the values are within 0.1σ of the
+        exact ones.
+    runs: shape (n,), the label of each sample's run. A run is a stretch of data with its own grid, offset and noise
+        level; θ is common to all runs, and a constant in the design stands for their mean offset. Times that plainly
+        fall into runs are treated as runs even without labels, unless this is False.
 
     Raises InputError on bad input, and AnalysisError if θ cannot be determined.
 
-    Each θ is in the unit of y over that of its column. A line of amplitude 0.5 in a random walk, with a gap:
+    Each θ is in the unit of y over that of its column. Here a cosine of amplitude 0.5 lies in a random walk:
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -79,7 +94,8 @@ def fit(
     observations = observations_of(y, design, fs, times, missing, names, sigma, runs)
     for notice in observations.notices:
         log.warning(notice)
-    return fit_observations(observations, fitter, Steps(clean=clean, refit=refit, exact=exact), generator_of(seed))
+    steps = Steps(clean=clean, refit=refit, exact=exact)
+    return fit_observations(observations, fitter, steps, generator_of(seed))
 
 
 def fill(
@@ -94,19 +110,21 @@ def fill(
     exact: bool = False,
     runs: GivenRuns = None,
 ) -> Any:
-    """A copy of y, shape (n,) at `fs` Hz, with its masked or non-finite samples filled; the others are untouched.
+    """Return a copy of y, shape (n,) at `fs` Hz, with its masked or non-finite samples filled and the others untouched.
 
-    method: a filler's name or an object; mecm by default. Filled samples carry no information: to estimate
-    parameters, give the series with its gaps to `fit`.
-    times, missing, exact, runs: as in `fit`. At uneven times, the default is the mean under a named noise model, and
-    only linear can be chosen. The copy has the type, the labels and the rows of y: an absent row stays absent.
+    The copy has the type, the labels and the rows of y, so a row that is absent from y stays absent. Filled samples
+    carry no information: to estimate parameters, give the series with its gaps to `fit`.
+
+    method: a gap filler, as a plugin's name or an object. The default is mecm, which gives the conditional mean. At
+        uneven times the default is the conditional mean under a fitted noise model, and only linear can be chosen.
+    seed, options, times, missing, exact, runs: as in `fit`.
 
     >>> import numpy as np
     >>> import microscope_core as mc
     >>> mc.fill([1.0, np.nan, np.nan, 4.0], method="linear").round(6).tolist()
     [1.0, 2.0, 3.0, 4.0]
 
-    The default learns the noise spectrum, and so follows a random walk across its gap:
+    The default estimates the noise spectrum, and so follows a random walk across its gap:
 
     >>> walk = np.cumsum(np.random.default_rng(0).standard_normal(1000))
     >>> y = walk.copy()
@@ -118,11 +136,12 @@ def fill(
     timeline = observations.timeline
     for notice in observations.notices:
         log.warning(notice)
-    if absent := timeline.grid.size - len(timeline.rows):
+    absent = timeline.grid.size - len(timeline.rows)
+    if absent:
         log.warning(f"{absent} absent rows count as gaps, but are not returned. To get them, add them as NaN.")
-    filled = np.array(labelled.plain(y), float).ravel()  # a row that has no time keeps its value
+    filled = np.array(labelled.to_plain_array(y), float).ravel()  # a row that has no time keeps its value
     filled[timeline.rows] = fill_observations(observations, method, seed, options or {}, exact)[timeline.grid.places]
-    return labelled.like(y, filled)
+    return labelled.with_labels_of(y, filled)
 
 
 def fill_observations(
@@ -132,13 +151,16 @@ def fill_observations(
     options: Mapping[str, Option],
     exact: bool = False,
 ) -> Floats:
-    (filler,) = configure([resolve("gapfill", default_name("gapfill") if method is None else method)], options)
-    return filling.filled(
-        observations, filler, generator_of(seed), by_default=method is None and not options, exact=exact
-    )
+    """Return `observations.y` with its gaps filled, at every point of the timeline. The arguments are as in `fill`."""
+    by_default = method is None and not options
+    if method is None:
+        method = default_name("gapfill")
+    (filler,) = configure([resolve("gapfill", method)], options)
+    return filling.fill_gaps(observations, filler, generator_of(seed), by_default=by_default, exact=exact)
 
 
 def generator_of(seed: int | np.random.Generator) -> np.random.Generator:
+    """Return a random generator for the user's `seed`. Raise InputError if it cannot serve as a seed."""
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError) as error:

@@ -1,51 +1,62 @@
-"""The whole fit of a user's series, whether it lies on one grid, in runs, or at uneven times."""
+"""Fits a user's series from start to end, for both `microscope_core.fit` and the command `microscope fit`.
+
+The `Observations` (the series and its regressors on their timeline) become a `Problem`: the regression
+y = design @ θ + noise, with its mask of valid samples. A single series, on a grid or at uneven times, then goes through
+`pipeline.fit_regression`. A series in runs, which are stretches with their own grid, offset and noise level, goes
+through `runs/joint.py`. A `Fitter` is the chosen estimator and gap filler, and `Steps` selects the optional steps.
+"""
 
 import numpy as np
 from attrs import evolve
 
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.codes import Code
-from microscope_core.data.diagnostics import (
-    Diagnostic,
-    add_diagnostics,
-    warning,
-)
+from microscope_core.data.diagnostics import Diagnostic, add_diagnostics, warning
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.series.cleaning.events import events_of, notes_on
 from microscope_core.series.methods import Fitter, log, one_thread
-from microscope_core.series.noise.stated_errors import independent_errors
+from microscope_core.series.noise.stated_errors import decouple_uncertainties
 from microscope_core.series.observations import Observations
 from microscope_core.series.pipeline import Steps, fit_regression
 from microscope_core.series.runs.joint import fit_runs
-from microscope_core.series.runs.layout import without_stuck_runs
+from microscope_core.series.runs.layout import mask_constant_runs
 
 
 def posed(observations: Observations, steps: Steps) -> tuple[Problem, tuple[Diagnostic, ...]]:
-    """The regression, and the notices on how it was read."""
+    """Return the regression problem for `observations`, and warnings on how the input was read or changed.
+
+    Measurement uncertainties that would bias the fit are replaced, and runs whose value never changes are masked. The
+    problem gets the solver tolerances and the compute budget that suit its size.
+    """
     problem, messages = observations.problem()
-    notices = tuple(warning(Code.INPUT, message) for message in messages)
+    warnings = tuple(warning(Code.INPUT, message) for message in messages)
     if observations.sigma is not None:
-        problem, notes = independent_errors(problem, observations.sigma)
-        notices += notes
+        problem, uncertainty_warnings = decouple_uncertainties(problem, observations.sigma)
+        warnings += uncertainty_warnings
     if observations.timeline.runs:
-        problem, notes = without_stuck_runs(problem, observations.timeline)
-        notices += notes
-    return evolve(problem, accuracy=Accuracy.of(problem.design.shape, exact=steps.exact)), notices
+        problem, run_warnings = mask_constant_runs(problem, observations.timeline)
+        warnings += run_warnings
+    return evolve(problem, accuracy=Accuracy.of(problem.design.shape, exact=steps.exact)), warnings
 
 
 def fit_observations(observations: Observations, fitter: Fitter, steps: Steps, rng: np.random.Generator) -> Fit:
-    problem, notices = posed(observations, steps)
+    """Return the final fit with all its diagnostics, and log every reason not to trust it."""
+    problem, input_warnings = posed(observations, steps)
     with one_thread():
-        fit = (fit_runs if observations.timeline.runs else _fit_one)(observations, problem, fitter, steps, rng)
+        if observations.timeline.runs:
+            fit = fit_runs(observations, problem, fitter, steps, rng)
+        else:
+            fit = _fit_single_series(observations, problem, fitter, steps, rng)
     for message in fit.doubts:
         log.warning(message)
-    return add_diagnostics(fit, *notices)
+    return add_diagnostics(fit, *input_warnings)
 
 
-def _fit_one(
+def _fit_single_series(
     observations: Observations, problem: Problem, fitter: Fitter, steps: Steps, rng: np.random.Generator
 ) -> Fit:
-    fitted = fit_regression(problem, fitter, steps, rng)
-    cleaned = fitted.cleaned
-    events = events_of(cleaned.findings, fitted.problem, cleaned.fit, observations.place, cleaned=steps.clean)
-    return add_diagnostics(evolve(fitted.fit, events=events), *notes_on(events, observations.place))
+    """Return the fit of a series without runs, with the outliers, steps and noise changes that were detected in it."""
+    outcome = fit_regression(problem, fitter, steps, rng)
+    cleaned = outcome.cleaned
+    events = events_of(cleaned.findings, outcome.problem, cleaned.fit, observations.place, cleaned=steps.clean)
+    return add_diagnostics(evolve(outcome.fit, events=events), *notes_on(events, observations.place))

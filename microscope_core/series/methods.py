@@ -1,4 +1,9 @@
-"""Choosing the estimator and the filler, and checking what they return."""
+"""Chooses the estimator and the gap filler, and calls them with checks on what they return.
+
+An estimator fits a `Problem`, which is the regression y = design @ θ + noise with its mask of valid samples. A filler
+puts values in the gaps of a `Series`. Both may come from third-party plugins, so they get protected inputs, and a
+faulty result is reported under the plugin's name. A `Method` is such an object together with its name and origin.
+"""
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -27,9 +32,11 @@ from microscope_core.series.noise.own_model import KnownNoise, NoiseModel, OwnNo
 
 log = logging.getLogger(__name__)
 
+# What a user may give as the noise: a model's name such as "walk+white", a file that holds a power spectral density
+# (PSD), the PSD as a function of frequency, a PSD with free parameters, or an earlier fit whose PSD is to be used.
 GivenNoise = str | Path | Callable[[Floats], ArrayLike] | NoiseModel | Fit
 
-# Best first; the last of each is built in.
+# The default methods in order of preference. The first that is installed is used; the last of each kind is built in.
 _DEFAULTS: Mapping[Kind, tuple[str, ...]] = {
     "estimator": ("mecm", "adam"),
     "gapfill": ("mecm", "karma", "icon", "linear"),
@@ -38,7 +45,12 @@ _DEFAULTS: Mapping[Kind, tuple[str, ...]] = {
 
 @frozen
 class Fitter:
-    """An estimator, and the filler that runs before it, if any. by_default: the user has chosen nothing."""
+    """The methods with which a series is fitted.
+
+    estimator: the method that fits the parameters.
+    filler: the method that fills the gaps before the estimator runs, or None if the estimator handles the gaps.
+    by_default: the user chose no method and no option, so another method may be substituted.
+    """
 
     estimator: Method[Estimator]
     filler: Method[GapFiller] | None
@@ -46,18 +58,21 @@ class Fitter:
 
     @property
     def methods(self) -> list[Method[Any]]:
+        """Return the estimator, followed by the filler if there is one."""
         return [self.estimator] if self.filler is None else [self.estimator, self.filler]
 
     @property
     def label(self) -> str:
+        """Return the methods' names for messages, such as "mecm" or "adam+inpainting"."""
         return "+".join(method.name for method in self.methods)
 
     def declares(self, trait: str) -> bool:
-        """One of the optional attributes of the `Estimator` contract."""
+        """Return whether the estimator sets `trait`, an optional attribute of `Estimator` such as "knows_noise"."""
         return bool(getattr(self.estimator.instance, trait, False))
 
 
 def default_name(kind: Kind) -> str:
+    """Return the name of the best installed default of this kind, with a warning if it is not the first choice."""
     best = _DEFAULTS[kind][0]
     name = next(name for name in _DEFAULTS[kind] if name in installed().of_kind(kind))
     if name != best:
@@ -75,60 +90,75 @@ def choose(
     others: Sequence[Method[Any]] = (),
     noise: GivenNoise | None = None,
 ) -> tuple[Fitter, list[Method[Any]]]:
-    """Resolve names or objects, None meaning the default, and share the options among them and `others`.
+    """Return the `Fitter` that the user asked for, and the methods in `others`, all with their options set.
 
-    noise: if it is given, GLS in that noise is the estimator.
+    estimator, gapfill: each a plugin's name, an object, or None for the default. The default filler is added only if
+        the estimator cannot handle gaps.
+    options: each is set on the methods that have a field of that name.
+    others: further methods that take their options from `options` too.
+    noise: if it is given, the estimator is generalised least squares (GLS) in that noise, with no filler.
     """
     if noise is not None:
         if estimator is not None or gapfill is not None or (options and not others):
             log.warning("With the noise given, the fit is exact GLS: no estimator, filler or option of theirs is used.")
-        return Fitter(resolve("estimator", _gls_in(noise)), None), configure(others, options if others else {})
+        fitter = Fitter(resolve("estimator", _estimator_for_noise(noise)), None)
+        return fitter, configure(others, options if others else {})
     chosen = [resolve("estimator", default_name("estimator") if estimator is None else estimator)]
     if gapfill is not None or not chosen[0].instance.handles_gaps:
         chosen.append(resolve("gapfill", default_name("gapfill") if gapfill is None else gapfill))
     configured = configure([*chosen, *others], options)
     by_default = estimator is None and gapfill is None and not options
-    return Fitter(configured[0], configured[1] if len(chosen) > 1 else None, by_default), configured[len(chosen) :]
+    filler = configured[1] if len(chosen) > 1 else None
+    return Fitter(configured[0], filler, by_default), configured[len(chosen) :]
 
 
-def _gls_in(noise: Any) -> Estimator:
+def _estimator_for_noise(noise: Any) -> Estimator:
+    """Return the GLS estimator for any form of `GivenNoise`. Text is taken for a file's name if it has a suffix."""
     if isinstance(noise, str | Path) and Path(noise).suffix:
         return KnownNoise(read_spectrum(Path(noise)))
     if isinstance(noise, str):
         return NamedNoise(noise, components_of(noise))
     if getattr(noise, "parameters", None) and hasattr(noise, "psd"):
         return OwnNoise(noise)
-    if callable(psd := getattr(noise, "psd", noise)):
+    psd = getattr(noise, "psd", noise)
+    if callable(psd):
         return KnownNoise(psd)
     raise InputError("noise must be a name such as 'walk+white', a function of frequency, or have a method psd.")
 
 
 @cache
 def _thread_pools() -> ThreadpoolController:
+    """Return the controller of the numerical libraries' threads."""
     import scipy.linalg  # noqa: F401  (the controller sees only the libraries that are already loaded)
 
     return ThreadpoolController()
 
 
 def one_thread() -> Any:
-    """A context with single-threaded BLAS: threads slow these narrow matrices, and change the rounding."""
+    """Return a context in which BLAS uses one thread. More would slow tall, narrow matrices and change the rounding."""
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def read_only(array: Any) -> Any:
+    """Return a view of `array` that cannot be written to."""
     view = array.view()
     view.flags.writeable = False
     return view
 
 
 def call_filler(filler: Method[GapFiller], series: Series, rng: np.random.Generator) -> Floats:
+    """Return the series' values with the gaps filled by `filler`, which sees NaN in the gaps.
+
+    Raise PluginError if the filler fails, returns anything but finite floats of the right shape, or changes a valid
+    sample.
+    """
     if not series.valid.any():
         raise InputError("Every sample is missing, so there is nothing to fill from. Check the column and its mask.")
     with filler.guarded(), one_thread():
-        shielded = evolve(series, values=np.where(series.valid, series.values, np.nan), valid=read_only(series.valid))
-        filled = filler.instance.fill(shielded, rng)
+        protected = evolve(series, values=np.where(series.valid, series.values, np.nan), valid=read_only(series.valid))
+        filled = filler.instance.fill(protected, rng)
     if not (isinstance(filled, np.ndarray) and filled.shape == series.values.shape and filled.dtype.kind == "f"):
-        raise filler.fault(f"returned {_described(filled)}, not a float array of shape {series.values.shape}")
+        raise filler.fault(f"returned {_describe(filled)}, not a float array of shape {series.values.shape}")
     if not np.isfinite(filled).all():
         raise filler.fault("returned values that are not finite")
     if np.any((filled != series.values) & series.valid):
@@ -137,28 +167,35 @@ def call_filler(filler: Method[GapFiller], series: Series, rng: np.random.Genera
 
 
 def call_estimator(estimator: Method[Estimator], problem: Problem, rng: np.random.Generator) -> Fit:
-    shielded = evolve(problem, y=read_only(problem.y), design=read_only(problem.design), valid=read_only(problem.valid))
+    """Return the estimator's fit of `problem`, with the problem's parameter names.
+
+    Raise PluginError if the estimator fails, or returns anything but a well-formed `Fit`.
+    """
+    protected = evolve(
+        problem, y=read_only(problem.y), design=read_only(problem.design), valid=read_only(problem.valid)
+    )
     with estimator.guarded(), one_thread():
-        fit = estimator.instance.fit(shielded, rng)
+        fit = estimator.instance.fit(protected, rng)
     if not isinstance(fit, Fit):
-        raise estimator.fault(f"returned {_described(fit)}, not a Fit")
+        raise estimator.fault(f"returned {_describe(fit)}, not a Fit")
     samples, count = problem.design.shape
     shapes = {"values": (count,), "covariance": (count, count), "weights": (count, samples), "residuals": (samples,)}
     for name, shape in shapes.items():
-        part = getattr(fit, name)
-        if part is None and name in ("weights", "residuals"):
+        array = getattr(fit, name)
+        if array is None and name in ("weights", "residuals"):
             continue
-        if not (isinstance(part, np.ndarray) and part.shape == shape):
-            raise estimator.fault(f"returned {_described(part)} as {name}, not an array of shape {shape}")
-        if not np.isfinite(part).all():
+        if not (isinstance(array, np.ndarray) and array.shape == shape):
+            raise estimator.fault(f"returned {_describe(array)} as {name}, not an array of shape {shape}")
+        if not np.isfinite(array).all():
             raise estimator.fault(f"returned {name} with entries that are not finite")
     if np.any(np.diag(fit.covariance) < 0):
         raise estimator.fault("returned a negative variance")
     if not isinstance(fit.noise, Spectrum):
-        raise estimator.fault(f"returned {_described(fit.noise)} as noise, not a Spectrum")
-    # An estimator that gives plain sentences need not have repeated its doubts among its notes.
-    return evolve(fit, names=problem.names, notes=tuple(one.message for one in fit.diagnostics))
+        raise estimator.fault(f"returned {_describe(fit.noise)} as noise, not a Spectrum")
+    # `notes` must hold every message, but an estimator may have listed some under `doubts` only.
+    return evolve(fit, names=problem.names, notes=tuple(diagnostic.message for diagnostic in fit.diagnostics))
 
 
-def _described(value: object) -> str:
+def _describe(value: object) -> str:
+    """Return the type of `value`, with the shape if it is an array, for an error message."""
     return f"an array of {value.dtype}, shape {value.shape}" if isinstance(value, np.ndarray) else type(value).__name__

@@ -1,4 +1,11 @@
-"""A user's series and its regressors on their timeline, from arrays, pandas or xarray."""
+"""Turns the arguments of `fit`, `fill` and `scan` into `Observations`: a series and its regressors on one timeline.
+
+The input may be arrays, or objects of pandas or xarray. It is validated, missing-value markers such as −9999 become
+NaN, and the rows are placed on a `Timeline`. That is a grid of points in order of time, in which an absent row is a
+gap. A timeline may also have uneven times, or consist of runs: stretches of data that each have their own grid.
+
+A "notice" is a sentence that tells the user how the input was read or changed.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,20 +25,29 @@ from microscope_core.times.runs import Labels, any_timeline, labels_of, split
 from microscope_core.times.time_axis import Times
 from microscope_core.times.timeline import Timeline, in_turn, timeline_of
 
+# The argument `missing`: the values that mark a gap, None for the conventional markers, or False for no markers.
 Missing = float | Sequence[float] | Literal[False] | None
+# The argument `runs`: each sample's run label, None to detect runs from the times, or False for no runs.
 GivenRuns = ArrayLike | Literal[False] | None
 
-# MICROSCOPE's, for arrays that come with neither a rate nor times.
+# The sampling rate, in Hz, of arrays that come with neither a rate nor times. It is that of the MICROSCOPE satellite.
 _DEFAULT_RATE = 4.0
-# Squares and their inverses must stay inside double precision.
-_MAGNITUDES = (1e-100, 1e100)
+# The largest |y| must be below this, so that squares and their inverses stay inside double precision.
+_MAX_MAGNITUDE = 1e100
+# The largest |y| must also be above this, or be zero, for the same reason.
+_MIN_MAGNITUDE = 1e-100
 
 
 @frozen(eq=False)
 class Observations:
-    """y, shape (n,), and design, shape (n, k), with NaN in their gaps. `notices` say what was done to read them.
+    """A series and its k regressors at the n points of a timeline.
 
-    sigma: each sample's stated error, if there are any.
+    y: shape (n,), the series, with NaN in its gaps.
+    design: shape (n, k), the regressors, with NaN in their gaps.
+    names: the regressors' names, or None if they have none.
+    timeline: the points' times, and their runs if there are several.
+    notices: what was done to read the input.
+    sigma: shape (n,), each sample's measurement uncertainty as the user gave it, or None.
     """
 
     y: Floats
@@ -42,40 +58,43 @@ class Observations:
     sigma: Floats | None = None
 
     @property
-    def stated(self) -> Floats | None:
-        """`sigma`, with a value in every gap too."""
+    def interpolated_sigma(self) -> Floats | None:
+        """Return `sigma`, linearly interpolated wherever it is missing or not positive."""
         return None if self.sigma is None else bridged(self.sigma, self.sigma > 0)
 
     def place(self, sample: int) -> str:
-        """Where a sample is, in the user's own terms."""
+        """Return where a sample is, for messages: its time, or its number if there are no times, and its run."""
         timeline = self.timeline
-        if run := next((run for run in timeline.runs if sample < run.points.stop), None):
-            within = timeline.times.written([sample])[0] if timeline.timed else f"sample {sample - run.points.start}"
-            return f"{within} of run {run.name}"
-        return timeline.times.written([sample])[0] if timeline.timed else f"sample {sample}"
+        run = next((run for run in timeline.runs if sample < run.points.stop), None)
+        first_sample = run.points.start if run else 0
+        where = timeline.times.written([sample])[0] if timeline.timed else f"sample {sample - first_sample}"
+        return f"{where} of run {run.name}" if run else where
 
     def series(self) -> Series:
+        """Return y with its mask and rate. Raise InputError if it is all missing, or of an extreme magnitude."""
         valid = np.isfinite(self.y)
         if not valid.any():
             raise InputError("Every sample of y is missing. Check the column and how its gaps are marked.")
         largest = max(self.y.max(where=valid, initial=0), -self.y.min(where=valid, initial=0))
-        if largest and not _MAGNITUDES[0] < largest < _MAGNITUDES[1]:
+        if largest and not _MIN_MAGNITUDE < largest < _MAX_MAGNITUDE:
             raise InputError(f"y reaches {largest:.3g}. Rescale it; if such a value marks a gap, write NaN instead.")
         return Series(self.y, valid, self.timeline.fs)
 
     def problem(self) -> tuple[Problem, tuple[str, ...]]:
-        """The regression, and all the notices."""
+        """Return the regression of y on the design, and all the notices.
+
+        A sample counts as a gap if it lacks y or any regressor, or if `sigma` is given and is not positive there.
+        """
         series = self.series()
         times = self.timeline.times.values if self.timeline.spacing == "uneven" else None
         problem = Problem(series.values, self.design, series.valid, series.fs, times=times)
-        problem = problem if self.names is None else evolve(problem, names=self.names)
-        problem, notices = _without_missing_regressors(problem)
-        if self.sigma is not None and (lacking := np.count_nonzero(problem.valid & ~(self.sigma > 0))):
-            if lacking == np.count_nonzero(problem.valid):
-                raise InputError("No sample of y has a positive stated error. Check that it is the right column.")
-            problem = evolve(problem, valid=problem.valid & (self.sigma > 0))
-            notices += (f"{lacking} samples count as gaps because their stated error is missing, zero or negative.",)
-        return evolve(problem, errors=self.stated), (*self.notices, *notices)
+        if self.names is not None:
+            problem = evolve(problem, names=self.names)
+        problem, notices = _mask_missing_regressors(problem)
+        if self.sigma is not None:
+            problem, sigma_notices = _mask_missing_uncertainties(problem, self.sigma)
+            notices += sigma_notices
+        return evolve(problem, errors=self.interpolated_sigma), (*self.notices, *notices)
 
 
 def observations_of(
@@ -88,67 +107,91 @@ def observations_of(
     sigma: ArrayLike | None = None,
     runs: GivenRuns = None,
 ) -> Observations:
+    """Return the `Observations` for these arguments of `microscope_core.fit`. Raise InputError if any is malformed.
+
+    A `design` of None gives a design matrix with no columns.
+    """
     if fs is not None and not (isinstance(fs, int | float | np.number) and 0 < fs < math.inf):
         raise InputError(f"fs is {fs!r}; give the sampling rate in Hz, a positive number.")
-    rows = labelled.rows_of(y, design)
-    values = _numbers(rows.y, "y")
+    rows = labelled.pair_rows(y, design)
+    values = _to_floats(rows.y, "y")
     if values.ndim != 1 or len(values) == 0:
         raise InputError(f"y has shape {values.shape}; give one series, of shape (n,).")
-    columns = np.empty((len(values), 0)) if design is None else _design(rows.design, len(values))
+    count = len(values)
+    columns = np.empty((count, 0)) if design is None else _read_design(rows.design, count)
     if names is not None and len(names) != columns.shape[1]:
         raise InputError(f"There are {len(names)} names for {columns.shape[1]} columns; give one for each.")
     names = rows.names if names is None else tuple(names)
-    markers = _markers(missing)
-    values, notices = without_markers(values, markers, "y")
-    columns, more = _columns_without_markers(columns, markers, names)
-    stated, of_sigma = (None, ()) if sigma is None else _stated_errors(y, sigma, markers, len(values))
-    labels = _labels(y, runs, len(values))
-    timeline = _timeline(len(values), fs, rows.times(fs) if times is None else times, rows.index, labels)
-    if timeline.grid.size != len(values) or np.any(timeline.rows != timeline.grid.places):
+
+    markers = _read_markers(missing)
+    values, y_notices = without_markers(values, markers, "y")
+    columns, design_notices = _columns_without_markers(columns, markers, names)
+    uncertainties, sigma_notices = (None, ()) if sigma is None else _read_uncertainties(y, sigma, markers, count)
+
+    run_labels = _read_run_labels(y, runs, count)
+    timeline = _build_timeline(count, fs, rows.times(fs) if times is None else times, rows.index, run_labels)
+    rows_are_the_grid = timeline.grid.size == count and np.all(timeline.rows == timeline.grid.places)
+    if not rows_are_the_grid:
         check_size(timeline.grid.size, "design", columns.shape[1])
-        notices += _left_out(values, timeline)
-        values, columns = timeline.spread(values), timeline.spread(columns)
-        stated = None if stated is None else timeline.spread(stated)
-    notices = (*rows.notices, *timeline.times.notices, *notices, *more, *of_sigma)
-    return Observations(values, columns, names, timeline, notices, stated)
+        y_notices += _undated_row_notices(values, timeline)
+        # Put the rows in order of time, with NaN at the points of the grid that have no row.
+        values = timeline.spread(values)
+        columns = timeline.spread(columns)
+        if uncertainties is not None:
+            uncertainties = timeline.spread(uncertainties)
+    notices = (*rows.notices, *timeline.times.notices, *y_notices, *design_notices, *sigma_notices)
+    return Observations(values, columns, names, timeline, notices, uncertainties)
 
 
-def _stated_errors(y: Any, sigma: Any, markers: Markers, count: int) -> tuple[Floats, tuple[str, ...]]:
-    errors = _numbers(labelled.rows_of(y, sigma).design, "sigma")
+def _read_uncertainties(y: Any, sigma: Any, markers: Markers, count: int) -> tuple[Floats, tuple[str, ...]]:
+    """Return `sigma` aligned with y, shape (count,) with NaN where it is missing, and the notices on its markers."""
+    errors = _to_floats(labelled.pair_rows(y, sigma).design, "sigma")
     if errors.size not in (1, count):
         raise InputError(f"sigma has shape {errors.shape}; give one error for each of the {count} samples.")
-    errors = np.broadcast_to(np.where(np.isfinite(errors), errors, np.nan).ravel(), count)
+    errors = np.where(np.isfinite(errors), errors, np.nan)
+    errors = np.broadcast_to(errors.ravel(), count)
     return without_markers(errors, markers.for_regressors(), "sigma")
 
 
-def _labels(y: Any, runs: Any, count: int) -> Labels:
+def _read_run_labels(y: Any, runs: Any, count: int) -> Labels:
+    """Return each row's run label as text, aligned with y. None and False are passed on."""
     if runs is None or runs is False:
         return runs
-    labels: Any = np.ma.asarray(labelled.rows_of(y, runs).design if hasattr(runs, "reindex") else runs, object)
+    if hasattr(runs, "reindex"):  # an object of pandas or xarray
+        runs = labelled.pair_rows(y, runs).design
+    labels: Any = np.ma.asarray(runs, object)
     if labels.shape != (count,):
         raise InputError(f"runs has shape {labels.shape}; give one label for each of the {count} samples, or False.")
     return labels_of(labels.tolist(), lambda row: f"runs, position {row},")
 
 
-def _timeline(count: int, fs: float | None, times: Any, index: Any, labels: Labels) -> Timeline:
+def _build_timeline(count: int, fs: float | None, times: Any, index: Any, run_labels: Labels) -> Timeline:
+    """Return the timeline of `count` rows: from `times` if given, else from the pandas `index`, else from `fs`."""
     if times is not None:
         given = labelled.times_of(times)
         if given.values.shape != (count,):
             raise InputError(f"times has shape {given.values.shape}; give one time for each of the {count} samples.")
-        return _at_rate(any_timeline(given, "times", _position, labels), fs)
+        return _with_given_rate(any_timeline(given, "times", _describe_row, run_labels), fs)
     if index is None or labelled.counts_from_zero(index):
-        return split(in_turn(count, fs or _DEFAULT_RATE), "y", _position, labels)
+        consecutive = in_turn(count, fs or _DEFAULT_RATE)
+        return split(consecutive, "y", _describe_row, run_labels)
     if labelled.holds_times(index):
-        return _at_rate(any_timeline(labelled.times_of(index), "The index", _position, labels), fs)
-    return split(_by_row_numbers(labelled.row_numbers(index), count, fs or _DEFAULT_RATE), "y", _position, labels)
+        return _with_given_rate(any_timeline(labelled.times_of(index), "The index", _describe_row, run_labels), fs)
+    numbered = _timeline_from_row_numbers(labelled.row_numbers(index), count, fs or _DEFAULT_RATE)
+    return split(numbered, "y", _describe_row, run_labels)
 
 
-def _position(row: int) -> str:
+def _describe_row(row: int) -> str:
+    """Return the words by which an error message points to a row."""
     return f"position {row}"
 
 
-def _at_rate(timeline: Timeline, fs: float | None) -> Timeline:
-    """A rate that the user gives is kept: it may be in another unit, such as samples a day."""
+def _with_given_rate(timeline: Timeline, fs: float | None) -> Timeline:
+    """Return the timeline at the user's rate `fs`, with a notice if its times imply another rate.
+
+    The user's rate prevails because it may be in another unit, such as samples per day. It is ignored if the times lie
+    on no single grid.
+    """
     if fs is None or math.isclose(fs, timeline.fs, rel_tol=1e-3):
         return timeline
     if not timeline.on_one_grid:
@@ -159,23 +202,25 @@ def _at_rate(timeline: Timeline, fs: float | None) -> Timeline:
     return evolve(timeline, grid=evolve(timeline.grid, step=1 / fs), times=times)
 
 
-def _by_row_numbers(numbers: Times | None, count: int, fs: float) -> Timeline:
-    """An index of rising whole numbers still shows where rows were dropped."""
+def _timeline_from_row_numbers(numbers: Times | None, count: int, fs: float) -> Timeline:
+    """Return a timeline at `fs` in which skipped row `numbers` are gaps. Without numbers, the rows are consecutive."""
     if numbers is None or count < 2:
         return in_turn(count, fs)
-    timeline = timeline_of(numbers, "The index", _position)
+    timeline = timeline_of(numbers, "The index", _describe_row)
     absent = timeline.grid.size - count
     notice = f"The index skips {absent} rows, which count as gaps. If they are none, use reset_index(drop=True)."
     times = evolve(timeline.times, notices=(notice,) if absent else ())
     return evolve(timeline, grid=evolve(timeline.grid, step=1 / fs), times=times)
 
 
-def _left_out(values: Floats, timeline: Timeline) -> tuple[str, ...]:
+def _undated_row_notices(values: Floats, timeline: Timeline) -> tuple[str, ...]:
+    """Return a notice if some finite `values` are in rows that have no time, and otherwise an empty tuple."""
     lost = np.count_nonzero(np.isfinite(values)) - np.count_nonzero(np.isfinite(values[timeline.rows]))
     return (f"{lost} values of y have no time, and were left out.",) if lost else ()
 
 
-def _markers(missing: Missing) -> Markers:
+def _read_markers(missing: Missing) -> Markers:
+    """Return the missing-value markers that the argument `missing` asks for."""
     if missing is None or missing is False:
         return Markers(conventional=missing is None)
     try:
@@ -187,28 +232,36 @@ def _markers(missing: Missing) -> Markers:
 def _columns_without_markers(
     columns: Floats, markers: Markers, names: Sequence[str] | None
 ) -> tuple[Floats, tuple[str, ...]]:
+    """Return the design matrix with NaN for its markers, and the notices. It is copied only if it holds a marker."""
     notices: tuple[str, ...] = ()
-    mended = columns
+    result = columns
     for index, column in enumerate(columns.T):
-        values, found = without_markers(column, markers.for_regressors(), names[index] if names else f"column {index}")
-        if values is not column:
-            mended = columns.copy() if mended is columns else mended
-            mended[:, index], notices = values, notices + found
-    return mended, notices
+        name = names[index] if names else f"column {index}"
+        values, column_notices = without_markers(column, markers.for_regressors(), name)
+        if values is column:  # it holds no marker
+            continue
+        if result is columns:
+            result = columns.copy()
+        result[:, index] = values
+        notices += column_notices
+    return result, notices
 
 
-def _design(design: Any, count: int) -> Floats:
-    columns = _numbers(design, "design")
-    columns = columns[:, None] if columns.ndim == 1 else columns
+def _read_design(design: Any, count: int) -> Floats:
+    """Return `design` as floats of shape (count, k). A one-dimensional array becomes a single column."""
+    columns = _to_floats(design, "design")
+    if columns.ndim == 1:
+        columns = columns[:, None]
     if columns.ndim != 2 or len(columns) != count or columns.shape[1] == 0:
         raise InputError(f"design has shape {columns.shape}; give ({count}, k), one column a regressor.")
     return columns
 
 
-def _numbers(values: Any, name: str) -> Floats:
+def _to_floats(values: Any, name: str) -> Floats:
+    """Return `values` as an array of floats, with NaN where they are masked. `name` is for error messages."""
     try:
-        array = np.asanyarray(labelled.plain(values))
-        if array.dtype.kind in "cmM":
+        array = np.asanyarray(labelled.to_plain_array(values))
+        if array.dtype.kind in "cmM":  # complex numbers, durations or dates
             raise TypeError(f"it holds {array.dtype}")
         if array.ndim:
             check_size(len(array), name, array.size // max(len(array), 1))
@@ -219,17 +272,32 @@ def _numbers(values: Any, name: str) -> Floats:
         raise InputError(f"{name} is not an array of real numbers ({error}). Use NaN for what is missing.") from error
 
 
-def _without_missing_regressors(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
+def _mask_missing_regressors(problem: Problem) -> tuple[Problem, tuple[str, ...]]:
+    """Return the problem with the rows that lack a regressor masked, and a notice if that loses any sample.
+
+    The regressors are linearly interpolated in those rows, because the solvers need a design that is finite everywhere.
+    """
     known = np.isfinite(problem.design)
     if known.all():
         return problem, ()
     valid = problem.valid & known.all(axis=1)
     lacking = ", ".join(
-        name for name, column in zip(problem.names, known.T, strict=True) if not column[problem.valid].all()
+        name for name, is_known in zip(problem.names, known.T, strict=True) if not is_known[problem.valid].all()
     )
     if not valid.any():
         raise InputError(f"No row has both y and every regressor: values are missing in {lacking}. Remove or fill it.")
-    design = np.array([bridged(column, good) for column, good in zip(problem.design.T, known.T, strict=True)]).T
+    design = np.array([bridged(column, is_known) for column, is_known in zip(problem.design.T, known.T, strict=True)]).T
     lost = np.count_nonzero(problem.valid) - np.count_nonzero(valid)
-    notes = (f"{lost} samples count as gaps because {lacking} has no value there.",) if lost else ()
-    return evolve(problem, design=design, valid=valid), notes
+    notices = (f"{lost} samples count as gaps because {lacking} has no value there.",) if lost else ()
+    return evolve(problem, design=design, valid=valid), notices
+
+
+def _mask_missing_uncertainties(problem: Problem, sigma: Floats) -> tuple[Problem, tuple[str, ...]]:
+    """Return the problem with the samples that lack a positive `sigma` masked, and a notice if there are any."""
+    lost = np.count_nonzero(problem.valid & ~(sigma > 0))
+    if not lost:
+        return problem, ()
+    if lost == np.count_nonzero(problem.valid):
+        raise InputError("No sample of y has a positive stated error. Check that it is the right column.")
+    notice = f"{lost} samples count as gaps because their stated error is missing, zero or negative."
+    return evolve(problem, valid=problem.valid & (sigma > 0)), (notice,)

@@ -7,6 +7,11 @@
 - `run` has its own cleaning, which knows the mission's disturbances. Its drift is a nuisance and is not refitted. It
   does not widen a segment's error bar, because the campaign's null tests judge the same scatter over all segments.
 - `compare` takes the estimator's own answer, since the later steps would hide the differences between the methods.
+
+A `Problem` is the regression y = design @ θ + noise, with its mask of valid samples. A `Fitter` is an estimator with an
+optional gap filler. "Cleaning" detects outliers, steps and changes of the noise level, and may allow for them. The
+"slow terms" are offsets, trends and steps, whose errors depend on the noise at the lowest frequencies. The commands
+`run` and `compare` analyse the MICROSCOPE satellite's data, in which a segment is a stretch that is fitted on its own.
 """
 
 from functools import partial
@@ -17,26 +22,28 @@ from attrs import evolve, frozen
 from microscope_core.data.diagnostics import add_diagnostics
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.noise import NoiseFit, bare
-from microscope_core.series.checking import checked, residuals_of, residuals_to_check
+from microscope_core.series.checking import check_error_bars, residuals_of, residuals_to_check
 from microscope_core.series.cleaning.clean_fit import CleanFit, Cleaning, Estimate, NoCleaning
 from microscope_core.series.cleaning.user_series import GridCleaning
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.methods import Fitter
-from microscope_core.series.noise.resolution import unresolved_doubts
-from microscope_core.series.noise.slow_parameters import slow_columns, with_slow_errors
+from microscope_core.series.noise.resolution import check_spectral_resolution
+from microscope_core.series.noise.slow_parameters import refit_slow_parameters, slow_columns
 from microscope_core.series.noise.weights import weights_of
 from microscope_core.series.uneven.events import UnevenCleaning
 from microscope_core.series.uneven.models import without_grid
-from microscope_core.series.uneven.whitened import whitened
+from microscope_core.series.uneven.whitened import whiten_fit
 
 
 @frozen(kw_only=True)
 class Steps:
     """Which of the steps around the estimator's own fit are taken.
 
-    detect: look for outliers, steps and changes of the noise level. clean: allow for what is detected.
+    detect: look for outliers, steps and changes of the noise level.
+    clean: allow for what is detected.
     refit: take offsets, trends and steps from an average over noise models.
-    check: test the fit on its own data. widen: as one of those tests, widen an error bar that is too small.
+    check: test the fit on its own data.
+    widen: as one of those tests, widen an error bar that is too small.
     exact: ask the solvers for no approximation, and set no compute budget.
     """
 
@@ -53,7 +60,7 @@ class Steps:
 
 
 @frozen(eq=False)
-class Fitted:
+class RegressionOutcome:
     """The outcome of `fit_regression`.
 
     problem: the regression as it was prepared, before any cleaning.
@@ -74,8 +81,8 @@ def fit_regression(
     *,
     cleaning: Cleaning | None = None,
     estimate: Estimate | None = None,
-) -> Fitted:
-    """Fit one regression from start to end.
+) -> RegressionOutcome:
+    """Fit one regression from start to end, and return the final fit with its intermediate results.
 
     cleaning: replaces the cleaning that suits a user's series.
     estimate: replaces the plain call of `fitter` with `rng`.
@@ -93,7 +100,7 @@ def fit_regression(
     fit = refit_slow_terms(problem, cleaned, fitter, steps, len(problem.names))
     # 5. Check.
     fit = check_fit(problem, cleaned, fit, fitter, steps, len(problem.names))
-    return Fitted(problem, cleaned, fit)
+    return RegressionOutcome(problem, cleaned, fit)
 
 
 def _will_refit(fitter: Fitter, steps: Steps) -> bool:
@@ -102,15 +109,19 @@ def _will_refit(fitter: Fitter, steps: Steps) -> bool:
 
 
 def _mark_slow_columns(problem: Problem, fitter: Fitter, steps: Steps) -> Problem:
-    """Mark the columns that will be refitted as drift, so that the estimator spends no effort on their errors."""
+    """Return the problem with the columns to be refitted listed as `drift`, whose errors the estimator may neglect."""
     return evolve(problem, drift=slow_columns(problem)) if _will_refit(fitter, steps) else problem
 
 
 def _estimator_for(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Estimate:
-    return partial(fit_problem, fitter=fitter if problem.times is None else without_grid(fitter), rng=rng)
+    """Return a function that fits a problem by `fitter`, or by its substitute if the times are uneven."""
+    if problem.times is not None:
+        fitter = without_grid(fitter)
+    return partial(fit_problem, fitter=fitter, rng=rng)
 
 
 def _cleaning_for(problem: Problem, steps: Steps) -> Cleaning:
+    """Return the cleaning that suits a user's series: none, the one for an even grid, or the one for uneven times."""
     if not steps.detect:
         return NoCleaning()
     return GridCleaning(steps.clean) if problem.times is None else UnevenCleaning(steps.clean)
@@ -123,10 +134,11 @@ def refit_slow_terms(problem: Problem, cleaned: CleanFit, fitter: Fitter, steps:
     """
     if not _will_refit(fitter, steps) or problem.times is not None:
         return cleaned.fit
+    # Both the measurement uncertainties and a changing noise level scale the noise of each sample.
     scales = [scale for scale in (problem.errors, cleaned.slow_scale) if scale is not None]
     noise_scale = np.prod(scales, axis=0) if scales else None
     nuisance = range(count, len(cleaned.problem.names))
-    return with_slow_errors(cleaned.problem, bare(cleaned.fit), noise_scale, nuisance)
+    return refit_slow_parameters(cleaned.problem, bare(cleaned.fit), noise_scale, nuisance)
 
 
 def check_fit(problem: Problem, cleaned: CleanFit, fit: Fit, fitter: Fitter, steps: Steps, count: int) -> Fit:
@@ -137,22 +149,22 @@ def check_fit(problem: Problem, cleaned: CleanFit, fit: Fit, fitter: Fitter, ste
     if not steps.check:
         return fit
     if fitter.declares("extrapolates_spectrum") and problem.times is None:
-        fit = add_diagnostics(fit, *unresolved_doubts(cleaned.problem, fit))
+        fit = add_diagnostics(fit, *check_spectral_resolution(cleaned.problem, fit))
     if steps.widen:
         fit = _check_against_scatter(problem, cleaned, fit, count)
     return fit
 
 
 def _check_against_scatter(problem: Problem, cleaned: CleanFit, fit: Fit, count: int) -> Fit:
-    """Compare each error bar with the scatter of the same estimate at neighbouring frequencies."""
-    fit = bare(fit)
+    """Return the fit of the first `count` parameters, with each error bar tested at neighbouring frequencies."""
+    fit = bare(fit)  # drops the solver, which is several times the size of the data
     masked = evolve(problem, valid=cleaned.problem.valid)
     if count < len(problem.names) or cleaned.problem is not problem or problem.times is not None:
         fit = _leading_parameters(fit, cleaned.problem, count)
     if problem.times is None:
-        return checked(fit, masked, residuals_to_check(cleaned.fit, cleaned.problem))
+        return check_error_bars(fit, masked, residuals_to_check(cleaned.fit, cleaned.problem))
     stationary, whitened_fit = in_stationary_noise(cleaned, fit, masked)
-    tested = checked(whitened_fit, stationary, residuals_of(whitened_fit, stationary))
+    tested = check_error_bars(whitened_fit, stationary, residuals_of(whitened_fit, stationary))
     return evolve(tested, noise=fit.noise, weights=fit.weights, residuals=fit.residuals, noise_model=fit.noise_model)
 
 
@@ -160,7 +172,7 @@ def in_stationary_noise(cleaned: CleanFit, fit: Fit, problem: Problem) -> tuple[
     """Return a problem and its fit in a form that a stationary spectrum describes. Uneven times are whitened."""
     if problem.times is None or not isinstance(cleaned.fit, NoiseFit):
         return problem, fit
-    return whitened(cleaned.problem, cleaned.fit, fit)
+    return whiten_fit(cleaned.problem, cleaned.fit, fit)
 
 
 def _leading_parameters(fit: Fit, problem: Problem, count: int) -> Fit:

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 @pytest.mark.parametrize("method", METHODS, ids=str)
 @pytest.mark.parametrize("name", HARD)
-def test_right_answer(name, method):
+def test_hard_gaps_and_spectra_give_the_true_values_within_their_errors(name, method):
     noise, missing = HARD[name]
     try:
         fit = mc.fit(np.where(missing, np.nan, SIGNAL + noise), DESIGN, FS, *method)
@@ -82,7 +82,7 @@ def test_a_very_short_series_is_filled_or_refused(method, y):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_plain_refusal(y, design, message, method):
+def test_unusable_input_is_refused_with_its_cause_and_no_plugin_is_blamed(y, design, message, method):
     with pytest.raises(mc.MicroscopeError, match=message) as raised:
         mc.fit(y, design, FS, *method)
     assert not isinstance(raised.value, mc.PluginError)

@@ -59,7 +59,7 @@ def test_row_numbers_show_dropped_rows(holed):
         mc.fit(y.iloc[KEPT], design.iloc[KEPT].reset_index(drop=True))
 
 
-def test_alignment(holed):
+def test_y_and_design_are_aligned_on_their_indexes_unless_they_share_no_label(holed):
     same(mc.fit(Y, DESIGN.iloc[KEPT][::-1]), holed)
     shifted = mc.fit(Y.iloc[:450], DESIGN.iloc[50:], estimator="ols")
     assert shifted.values[0] == approx(2, abs=0.1)
@@ -68,7 +68,7 @@ def test_alignment(holed):
         mc.fit(Y, DESIGN.shift(30, freq="min"))
 
 
-def test_what_was_paired_by_position_for_good_reason_still_is(holed):
+def test_a_default_or_shuffled_index_pairs_by_position_and_a_given_rate_prevails(holed):
     same(mc.fit(Y.iloc[KEPT], DESIGN.iloc[KEPT].reset_index(drop=True)), holed)
     shuffled = RNG.permutation(500)
     y = Y.where(np.isin(np.arange(500), KEPT))
@@ -78,7 +78,7 @@ def test_what_was_paired_by_position_for_good_reason_still_is(holed):
     assert "unit of fs" in per_hour.notes[-1]
 
 
-def test_nullable_types_and_xarray(holed):
+def test_nullable_types_and_xarray_objects_fit_as_plain_arrays_do(holed):
     y = Y.astype("Float64").where(np.isin(np.arange(500), KEPT), pd.NA)
     same(mc.fit(y, DESIGN.astype({"pressure": "Float64", "offset": "Int64"})), holed)
     array = xr.DataArray(Y.iloc[KEPT].rename_axis("time"))
@@ -89,7 +89,7 @@ def test_nullable_types_and_xarray(holed):
         assert found.names == ("pressure", "offset")
 
 
-def test_fill_returns_what_it_was_given():
+def test_fill_returns_the_type_and_labels_of_its_input():
     ramp = pd.Series(np.arange(500.0), DATES, name="level").iloc[KEPT]
     y = ramp.mask(ramp.isin([99, 130]))
     pd.testing.assert_series_equal(mc.fill(y, method="linear"), ramp)
@@ -99,21 +99,21 @@ def test_fill_returns_what_it_was_given():
     assert mc.fill(y.to_numpy(), method="linear", times=y.index) == approx(ramp.to_numpy())
 
 
-def test_neither_library_is_needed():
+def test_filling_a_list_imports_neither_pandas_nor_xarray():
     code = "import sys, microscope_core as mc; mc.fill([1, float('nan'), 3], method='linear'); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"pandas", "xarray"} & set(loaded)
 
 
 @pytest.mark.parametrize("unit", ["s", "ms", "ns"])
-def test_an_index_of_unix_times(holed, unit):
+def test_an_index_of_unix_times_gives_the_rate_and_the_gaps(holed, unit):
     index = DATES.as_unit(unit).astype("int64")
     found = mc.fit(Y.set_axis(index).iloc[KEPT], DESIGN.set_axis(index).iloc[KEPT])
     same(found, holed)
     assert any("Unix times" in note for note in found.notes)
 
 
-def test_large_identifiers_are_no_times():
+def test_large_identifiers_in_the_index_are_not_read_as_times():
     index = np.random.default_rng(1).integers(10**8, 10**9, 500)
     found = mc.fit(Y.set_axis(index), DESIGN.set_axis(index), estimator="ols")
     assert found.values == approx(mc.fit(Y, DESIGN, estimator="ols").values)
@@ -132,7 +132,7 @@ def test_large_identifiers_are_no_times():
     ],
     ids=["dates", "numbered", "named", "seconds", "undecoded", "undecoded axis", "360 days"],
 )
-def test_a_time_coordinate_along_another_dimension(holed, coordinates):
+def test_a_time_coordinate_that_is_not_the_index_dates_the_samples(holed, coordinates):
     y = xr.DataArray(Y.to_numpy()[KEPT], coordinates, "obs")
     design = xr.Dataset({name: ("obs", column.to_numpy()[KEPT]) for name, column in DESIGN.items()}, coordinates)
     same(mc.fit(y, design), holed)
@@ -140,7 +140,7 @@ def test_a_time_coordinate_along_another_dimension(holed, coordinates):
     xr.testing.assert_identical(mc.fill(y, method="linear"), y)
 
 
-def test_times_that_are_unclear_are_not_passed_over():
+def test_ambiguous_time_coordinates_and_zones_are_refused():
     y = xr.DataArray(Y.to_numpy(), {"start": ("obs", DATES), "end": ("obs", DATES.shift(1))}, "obs")
     with pytest.raises(mc.InputError, match="start and end could each date"):
         mc.fill(y, method="linear")
@@ -149,7 +149,7 @@ def test_times_that_are_unclear_are_not_passed_over():
         mc.fill(Y.set_axis(DATES.strftime("%Y-%m-%d %H:%M IST")), method="linear")
 
 
-def test_nanoseconds_over_three_centuries():
+def test_nanosecond_dates_over_three_centuries_do_not_overflow():
     years = np.delete(np.arange(1700, 2020), 100)
     y = pd.Series(1.0 * years, pd.to_datetime(years.astype(str)).as_unit("ns"))
     assert mc.fill(y.mask(years == 1801), method="linear")["1801-01-01"] == approx(1801)

@@ -92,7 +92,7 @@ def test_errors_match_the_scatter_and_the_criterion_picks_the_true_model():
     assert all(one.noise_model.bic < other.noise_model.bic for one, other in zip(right, wrong, strict=True))
 
 
-def test_a_part_that_does_not_show_widens_the_error_and_says_so():
+def test_an_undetected_noise_component_widens_the_error_and_adds_a_note():
     y = drawn({"white": 1}, 0)
     plain, wary = (mc.fit(y, DESIGN, noise=model) for model in ("white", "walk+white"))
     assert wary.sigmas[1] > 1.2 * plain.sigmas[1]
@@ -103,7 +103,7 @@ def ar1_psd(frequencies, size=3.0, coefficient=0.8):
     return 2 * size**2 * (1 - coefficient**2) / np.abs(1 - coefficient * np.exp(2j * np.pi * frequencies)) ** 2
 
 
-def test_a_known_spectrum(call, tmp_path):
+def test_a_known_spectrum_gives_dense_gls_and_a_wrong_level_is_not_trusted(call, tmp_path):
     truth = {"ar1": 3, "ar1_coefficient": 0.8}
     y = drawn(truth, 3)
     values, sigmas, _ = dense(y, covariance_of(truth))
@@ -123,7 +123,7 @@ def test_a_known_spectrum(call, tmp_path):
     assert "each of white" in call(*flags, "--noise", "pink", status=2).err
 
 
-def test_a_model_of_the_users_own():
+def test_a_users_parametric_psd_agrees_with_the_same_named_model():
     class Own:
         def __init__(self):
             self.parameters = {"size": 1.0, "coefficient": 0.5}
@@ -163,7 +163,7 @@ def trend_pull_rms(fits):
 
 
 @pytest.mark.slow
-def test_by_default_a_trend_in_a_random_walk_is_honest_and_a_line_is_untouched():
+def test_the_refit_gives_a_trend_in_a_random_walk_its_true_error_and_leaves_a_lines_error():
     fits, plain = trends_in_a_walk(0.3, 60)
     assert 0.75 < trend_pull_rms(fits) < 1.27  # three times the error of an rms over 60
     assert trend_pull_rms(plain) > 1.7
@@ -172,7 +172,7 @@ def test_by_default_a_trend_in_a_random_walk_is_honest_and_a_line_is_untouched()
 
 
 @pytest.mark.slow
-def test_a_walk_that_barely_shows_is_not_learnt_whole_and_a_note_says_so():
+def test_in_a_faint_random_walk_the_refit_improves_a_trends_error_and_advises_naming_the_noise():
     fits, plain = trends_in_a_walk(0.1, 40)
     assert trend_pull_rms(fits) < 0.55 * trend_pull_rms(plain)
     assert sum(any("--noise" in note for note in fit.notes) for fit in fits) > 35
@@ -184,7 +184,7 @@ def smooth(n, seed):
     return np.where(rng.random(n) < 0.05, np.nan, noise + 1e-3 * rng.standard_normal(n))
 
 
-def test_no_false_line_is_learnt_under_a_signal():
+def test_the_estimated_spectrum_has_no_false_line_at_the_signal():
     line = np.sin(0.2 * np.pi * np.arange(1024))
     assert max(mc.fit(smooth(1024, seed), line, 1.0).sigmas[0] for seed in range(12)) < 1.4e-3 * np.sqrt(2 / 970)
 
@@ -198,7 +198,7 @@ def test_a_record_too_short_for_its_spectrum_says_so():
     assert not doubted(2000, 0)
 
 
-def test_series_that_are_mostly_gap():
+def test_series_that_are_mostly_gap_get_the_right_value_and_error():
     rng = np.random.default_rng(0)
     for times in (np.r_[0:1000, 90_000:91_000], np.flatnonzero(np.arange(30_000) % 100 < 10)):
         y = 2 * np.cos(0.3 * times) + rng.standard_normal(len(times))

@@ -18,7 +18,7 @@ def fit(call):
     return lambda *args: json.loads(call("fit", *args, "--json").out)
 
 
-def test_gnss_trend_is_hectors(fit, series):
+def test_a_gnss_trend_and_its_error_agree_with_hector(fit, series):
     flags = [
         "--y",
         "2",
@@ -41,7 +41,7 @@ def test_gnss_trend_is_hectors(fit, series):
     assert not plain["trusted"]
 
 
-def test_mauna_loa(fit, series):
+def test_mauna_loa_co2_has_its_known_annual_amplitude(fit, series):
     found = fit(
         series / "mauna_loa_weekly_co2.csv", *["--y", "co2", "--time", "date", "--trend", "2", "--frequency", "1/1yr"]
     )
@@ -50,7 +50,7 @@ def test_mauna_loa(fit, series):
 
 
 @pytest.mark.parametrize("name", ["Longley", "Pontius"])
-def test_nist_certified_values(fit, series, tmp_path, name):
+def test_ols_reproduces_nist_certified_values(fit, series, tmp_path, name):
     text = (series / f"nist_{name}.dat").read_text()
     certified = np.array(re.findall(r"^\s+B\d\s+(\S+)\s+(\S+)", text, re.MULTILINE), float)
     table = np.loadtxt(text.splitlines()[60:])
@@ -63,7 +63,7 @@ def test_nist_certified_values(fit, series, tmp_path, name):
 
 
 @pytest.mark.slow
-def test_gravimeter_tides_across_the_missing_day(fit, series):
+def test_a_gravimeter_gives_the_m2_tide_despite_a_missing_day(fit, series):
     tides = [f"1/{hours}h" for hours in (12.4206012, 12, 23.9344696, 25.8193417, 12.6583475)]
     flags = [flag for tide in tides for flag in ("--frequency", tide)]
     found = fit(series / "gravimeter_2021_1min.txt", "--y", 7, "--time", "1-6", "--trend", 2, *flags)
@@ -73,7 +73,7 @@ def test_gravimeter_tides_across_the_missing_day(fit, series):
 
 
 @pytest.mark.parametrize("estimator", ["karma", pytest.param("mecm", marks=pytest.mark.slow)])
-def test_sines_in_ligo_noise(fit, series, tmp_path, estimator):
+def test_sinusoids_in_ligo_noise_with_gaps_are_recovered_with_gap_free_errors(fit, series, tmp_path, estimator):
     strain, frequencies = np.load(series / "ligo_H1_GW150914_4096Hz.npy"), (83.1, 107.4, 150.3, 233.7, 407.9, 731.2)
     y = strain + sum(3e-23 * np.cos(2 * np.pi * f * np.arange(len(strain)) / 4096) for f in frequencies)
     np.save(tmp_path / "whole.npy", y)
@@ -87,7 +87,7 @@ def test_sines_in_ligo_noise(fit, series, tmp_path, estimator):
     assert all(1 / 1.3 < holed[name]["sigma"] / whole[name]["sigma"] < 1.3 for name in whole)
 
 
-def test_marseille_with_its_markers(fit, series):
+def test_marseille_sea_level_gives_its_known_trend_despite_missing_value_markers(fit, series):
     trend = fit(series / "psmsl_61_marseille_monthly.rlrdata", "--y", 2, "--time", 1, "--trend", 1)["parameters"][
         "trend_1"
     ]
@@ -95,21 +95,21 @@ def test_marseille_with_its_markers(fit, series):
 
 
 @pytest.mark.parametrize("time", ["1", "2,3"])
-def test_bjfs_by_decimal_years_or_days_of_the_year(fit, series, time):
+def test_station_bjfs_gives_its_known_trend_by_decimal_years_or_days_of_the_year(fit, series, time):
     found = fit(series / "bjfsCleanUnf.neu", "--y", 4, "--time", time, "--trend", 1)
     trend = found["derived"].get("trend_1_per_year", found["parameters"]["trend_1"])
     assert abs(trend["value"] + 0.0105) < 2 * trend["sigma"] < 0.002
     assert found["samples"] == 3300
 
 
-def test_the_magnetometers_columns_by_name(fit, series):
+def test_a_magnetometer_file_is_read_by_column_names_with_no_false_gap(fit, series):
     found = fit(
         series / "bou20141101vmin.min", "--y", "BOUD", "--time", "DATE,TIME", "--trend", 0, "--estimator", "ols"
     )
     assert (found["samples"], found["missing"]) == (1440, 0)  # its first value is a true −9.99
 
 
-def test_ligos_own_file(fit, series):
+def test_a_ligo_hdf5_file_is_read_with_its_length_and_rate(fit, series):
     found = fit(series / "ligo_L1_GW150914.hdf5", "--frequency", 100, "--estimator", "adam")
     assert (found["samples"], found["fs"]) == (131072, 4096)
 
@@ -130,7 +130,7 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_small_files_after_public_archives(fit, shared, name):
+def test_files_in_the_formats_of_public_archives_give_their_known_values(fit, shared, name):
     flags, parameter, right, missing = EXAMPLES[name]
     found = fit(shared / "inputs" / name, *flags)
     estimate = (found["parameters"] | found["derived"])[parameter]

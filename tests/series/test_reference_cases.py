@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("name", ["crackles", "outage", "flight"])
-def test_exact_methods_reach_the_bound(cases, name):
+def test_mecm_and_karma_match_gls_with_the_true_spectrum_and_ols_does_not(cases, name):
     found = {"mecm": [], "karma": [], "ols": []}
     for seed in range(5):
         case = cases.make(name, seed)

@@ -30,7 +30,7 @@ def test_the_fit_is_near_dense_gls(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["8 runs", "a drifting clock", "random times"])
-def test_the_error_bars_are_right(kind):
+def test_error_bars_match_the_scatter_over_seeds_and_dense_gls(kind):
     pulls, ratios, trusted = runs.against_dense(partial(runs.KINDS[kind], noise="scales"), range(100, 160))
     assert 0.85 < rms(pulls) < 1.2 and np.median(ratios) == approx(1, abs=0.15) and trusted >= 57
 
@@ -63,18 +63,18 @@ def test_long_runs_of_different_colours_get_their_own_spectra():
     assert fit.sigmas == approx(np.full(2, (2 / 2000) ** 0.5), rel=0.15)
 
 
-def test_the_same_noise_twice_does_not_count_twice():
+def test_duplicated_simultaneous_runs_do_not_narrow_the_error_bars():
     twice = [np.concatenate([part, part]) for part in (RUNS.y, RUNS.design, RUNS.times)]
     fit = mc.fit(*twice[:2], times=twice[2], runs=np.r_[RUNS.runs, RUNS.runs + 10])
     assert fit.sigmas == approx(fitted(RUNS).sigmas, rel=0.1) and "overlap" in fit.notes[0]
 
 
-def test_a_stuck_run_is_left_out():
+def test_a_run_of_constant_values_is_left_out():
     fit = fitted(RUNS, np.where(RUNS.runs == 2, 5.0, RUNS.y))
     assert len(fit.runs) == 4 and np.all(np.abs(fit.values - TRUTH) < 4 * fit.sigmas)
 
 
-def test_regressors_that_do_not_change_within_a_run():
+def test_regressors_constant_within_runs_measure_the_offsets_or_are_refused():
     y = RUNS.design @ TRUTH + RUNS.runs + np.random.default_rng(0).normal(0, 1e-3, len(RUNS.y))
     with_columns = partial(fitted, RUNS, y, noise="white")
     assert with_columns(np.c_[RUNS.design, np.ones(len(y))]).values[2] == approx(RUNS.runs.mean(), abs=1e-3)
@@ -100,7 +100,7 @@ def test_an_outlier_and_a_step_are_noted_and_cleaned(case):
     assert np.all(np.abs(fit.values - calm.values) < 0.4 * calm.sigmas)
 
 
-def test_uneven_times_say_their_model_and_doubt_a_wrong_one():
+def test_a_fit_at_uneven_times_reports_its_noise_model_and_distrusts_a_wrong_one():
     assert "average over named models" in fitted(UNEVEN).notes[0]
     named = fitted(UNEVEN, noise="ar1+white").noise_model
     assert named.values["white"] == approx(0.5, abs=4 * named.sigmas["white"])
@@ -125,7 +125,7 @@ def test_uneven_gaps_get_their_conditional_mean():
         (lambda: mc.scan(RUNS.y, times=RUNS.times + 1e9 * RUNS.runs), "limit.*--highest"),
     ],
 )
-def test_refusals_name_the_way_on(work, message):
+def test_refusals_of_runs_and_uneven_times_say_what_to_do(work, message):
     with pytest.raises(mc.InputError, match=message):
         work()
 
@@ -152,13 +152,13 @@ def test_a_scan_doubts_a_line_that_it_cannot_tell_from_its_alias():
 
 
 @pytest.mark.slow
-def test_false_alarms_over_runs():
+def test_a_scan_of_runs_has_the_nominal_false_alarm_rate():
     cases = (irregular.in_runs(seed, truth=np.zeros(2), count=6, length=100) for seed in range(150))
     chances = np.array([mc.scan(case.y, times=case.times, runs=case.runs).false_alarm.min() for case in cases])
     assert 0.01 <= np.mean(chances < 0.05) <= 0.1
 
 
-def test_files_and_a_column_of_runs_give_the_same(call, tmp_path):
+def test_separate_files_and_a_column_of_run_labels_give_the_same_fit(call, tmp_path):
     table = pd.DataFrame({"t": RUNS.times, "y": RUNS.y, "run": RUNS.runs})
     table.to_csv(tmp_path / "all.csv", index=False)
     files = [tmp_path / f"{run}.csv" for run in (3, 1, 0, 2, 4)]
@@ -178,7 +178,7 @@ def test_files_and_a_column_of_runs_give_the_same(call, tmp_path):
     assert filled[0] == "time,y,filled,run" and len(filled) > len(table) and "nan" not in "".join(filled)
 
 
-def test_the_torsion_balance(shared):
+def test_the_eotwash_torsion_balance_runs_agree_with_the_groups_method(shared):
     rows = pd.read_csv(shared / "data" / "series" / "eotwash_runs.csv").query("kept == 1")
     y, design = np.r_[rows.cosine, rows.sine], np.r_[rows.in_phase, rows.out_of_phase]
     fit = mc.fit(y, design, times=np.r_[rows.t, rows.t], runs=np.r_[rows.run, -rows.run])

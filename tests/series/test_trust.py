@@ -27,13 +27,13 @@ def pulls(fits, truth=0.0):
     return np.array([(fit.values - truth) / fit.sigmas for fit in fits])
 
 
-def test_the_variances_beside_a_signal_are_the_dense_ones():
+def test_the_variances_of_frequency_shifted_estimates_match_dense_algebra():
     weights, density = np.cos(0.2 * T[:200]) * np.hanning(200), 1 + 1 / (np.fft.rfftfreq(400) + 0.01) ** 2
     covariance = linalg.circulant(np.fft.irfft(density))[:200, :200]
     shifted = weights * np.exp(-2j * np.pi * np.outer(np.arange(9), T[:200]) / 200)
     variances = np.sum(shifted.conj() @ covariance * shifted, axis=1).real
     power = np.abs(np.fft.rfft(weights, 400)) ** 2
-    found = checking._variances_beside(power, power * density, np.pad(density, 16, "reflect"), 8)
+    found = checking._shifted_variances(power, power * density, np.pad(density, 16, "reflect"), 8)
     assert found == approx(variances[1:] / variances[0], rel=1e-3)
 
 
@@ -73,7 +73,7 @@ def test_an_estimator_that_gives_no_weights_is_not_widened_for_its_gaps():
     assert fit.checks and max(check.widened for check in fit.checks) < 1.3
 
 
-def test_the_command_says_so_first_and_strict_fails(call, tmp_path):
+def test_the_command_prints_not_trusted_first_and_strict_exits_with_1(call, tmp_path):
     np.savetxt(tmp_path / "y.txt", np.cumsum(np.random.default_rng(0).standard_normal(400)))
     flags = ("fit", tmp_path / "y.txt", "--trend", 1)
     assert call(*flags, "--noise", "white", "--plot", tmp_path / "fit.svg").out.startswith("NOT TRUSTED")
@@ -82,7 +82,7 @@ def test_the_command_says_so_first_and_strict_fails(call, tmp_path):
 
 
 @pytest.mark.slow
-def test_stated_errors_belong_to_the_white_part():
+def test_measurement_uncertainties_are_assigned_to_the_white_noise():
     stated, design = np.exp(np.random.default_rng(99).normal(0, 0.8, N)), design_of(T, 0.01)
     covariance = np.diag(stated**2) + 0.09 / (1 - 0.9**2) * linalg.toeplitz(0.9**T)
     best = np.sqrt(np.diag(dense_gls(covariance, design, np.zeros(N), T >= 0)[1]))
@@ -94,7 +94,7 @@ def test_stated_errors_belong_to_the_white_part():
     assert not mc.fit(series[0], design, 1.0, "adam", sigma=stated).trusted
 
 
-def test_unless_all_the_noise_follows_them():
+def test_measurement_uncertainties_scale_all_the_noise_if_the_data_show_it():
     stated, design = np.exp(1.2 * np.sin(T / 150)), design_of(T, 0.01)[:, 1:]
     y = stated * ar1(np.random.default_rng(0), 0.9)
     covariance = np.outer(stated, stated) * linalg.toeplitz(0.9**T) / (1 - 0.9**2)
@@ -105,7 +105,7 @@ def test_unless_all_the_noise_follows_them():
 
 @pytest.mark.parametrize("estimator", ["mecm", "ols"])
 @pytest.mark.parametrize("mean", [4, 1000])
-def test_the_roots_of_counts_do_not_bias_the_fit(estimator, mean):
+def test_square_roots_of_counts_as_uncertainties_do_not_bias_the_fit(estimator, mean):
     design, truth = design_of(T, 0.02), mean * np.array([1, 0.3, 0])
     counts = np.random.default_rng(mean).poisson(design @ truth)
     fit = mc.fit(counts, design, 1.0, estimator, sigma=np.sqrt(counts))
@@ -145,7 +145,7 @@ def test_each_signal_is_weighted_by_the_noise_at_its_own_frequency():
 
 
 @pytest.mark.slow
-def test_the_mean_of_a_short_record_with_a_long_memory():
+def test_the_mean_of_a_short_record_with_a_long_memory_has_the_right_error():
     fits = [mc.fit(ar1(np.random.default_rng(seed), 0.98, 600), np.ones(600), 1.0) for seed in range(200, 260)]
     assert rms(pulls([fit for fit in fits if fit.trusted])) < 1.35
     assert sum(fit.trusted for fit in fits) > 50
@@ -156,7 +156,7 @@ def test_the_mean_of_a_short_record_with_a_long_memory():
     ("name", "flags", "right"),
     [("counts.csv", ("--y", "n", "--sigma", "err"), (1000, 300)), ("rain.csv", ("--y", "y", "--clean"), (2.5, 1.5))],
 )
-def test_counts_and_rain(call, shared, name, flags, right):
+def test_counts_and_skewed_rainfall_give_trusted_true_values(call, shared, name, flags, right):
     flags += ("--time", "t", "--trend", 0, "--frequency", 0.02, "--json", "--strict")
     found = json.loads(call("fit", shared / "inputs" / name, *flags).out)["parameters"]
     for parameter, value in zip(("trend_0", "cos_0.02"), right, strict=True):
@@ -165,7 +165,7 @@ def test_counts_and_rain(call, shared, name, flags, right):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("clean", [False, True])
-def test_grace_has_no_line_where_its_slow_noise_once_made_one(shared, clean):
+def test_the_slow_noise_of_grace_data_makes_no_false_line(shared, clean):
     y = np.load(shared / "data" / "series" / "grace_fo_20200702.npy")
     fit = mc.fit(y, design_of(2.0 * np.arange(len(y)), 0.10454052)[:, 1:], 0.5, clean=clean)
     assert fit.trusted

@@ -1,1 +1,1 @@
-"""Models of the noise, and fits with a noise that is given."""
+"""Parametric models of a series' noise, fits in a noise that the user specifies, and tests of the assumed noise."""

@@ -1,9 +1,19 @@
-"""Error bars for the parameters that rest on the lowest frequencies, where no spectrum can be learnt.
+"""Bayesian model averaging for "slow" parameters: offsets, trends and steps in red noise.
 
-A record holds only a few of its own slowest cycles. So the fit of an offset or a trend is averaged over a family of
-noise models, each weighted by its restricted likelihood, and its variance includes the spread between them. The models
-are white noise plus a power law or an AR(1) process. They need hold only for the record's means in a few hundred
-blocks, or in fewer if none of them describes those.
+Their errors depend on the noise at the lowest frequencies. A record holds only a few of its own slowest cycles, too few
+to estimate a spectrum from. So `pipeline.fit_regression` has these parameters fitted again:
+
+1. Average the first fit's residual, and the regressors, in a few hundred blocks. The noise models then need to hold
+   only for these block means.
+2. Take a family of models: white noise plus either a power law or a first-order autoregression (AR(1)), on a grid of
+   shapes and of levels relative to the white noise.
+3. Fit the block means by generalised least squares (GLS) in each model.
+4. Average the fits, each weighted by its model's prior and its restricted likelihood, which is the likelihood of the
+   residual alone. The covariance includes the spread between the fits.
+5. If even the best model does not whiten the residual, double the length of the blocks and start again.
+
+A `Problem` is the regression y = design @ θ + noise for n samples and k parameters. Its `drift` lists the columns that
+may be slow. A fit's weights are ∂θ/∂y, shape (k, n).
 """
 
 from collections.abc import Container, Iterator
@@ -14,251 +24,401 @@ from scipy import fft, linalg, special
 
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.data.codes import Code
-from microscope_core.data.diagnostics import (
-    add_diagnostics,
-    doubt,
-    warning,
-)
+from microscope_core.data.diagnostics import add_diagnostics, doubt, warning
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.regression import is_rounding
 from microscope_core.series.noise.components import power_law_response
 from microscope_core.series.noise.weights import weights_of
-from microscope_core.series.noise.whiteness import is_level
+from microscope_core.series.noise.whiteness import is_white
 
-# A regressor is slow if it has this share of its energy in a polynomial of this degree: about two cycles.
-_SLOW_ENERGY, _SLOW_DEGREE, _SLOW_POINTS = 0.5, 5, 512
-# A parameter rests on the lowest frequencies if those under so many cycles give this share of its variance.
-_LOWEST_CYCLES, _SLOW_SHARE = 3.0, 0.3
-# Each model costs an eigendecomposition of this order. The noise is integrated over a finer grid of cells.
-_MOST_BLOCKS, _CELLS_PER_BLOCK, _FEWEST_SPARE = 256, 4, 10
-# The family: indices of power laws, and correlation times of AR(1) as shares of the record, each with its prior weight.
-# The weights were set on 150 seeds of each reference noise, other than those that validate them.
-_INDICES = {-0.4: 0.3, -0.7: 0.5, -1.0: 2.0, -1.25: 1.0, -1.5: 1.0, -1.75: 1.0, -2.0: 2.0, -2.5: 0.1, -3.0: 0.03}
-_CORRELATION_TIMES = {1 / 600: 1.2, 1 / 320: 1.2, 1 / 180: 1.2, 1 / 100: 1.2, 1 / 50: 0.3, 1 / 20: 0.3, 1 / 8: 0.3}
-# The coloured noise's power in its slowest mode, over the white noise's, is uniform in its logarithm over this range.
-# The first stands for none at all, and so for all that are lower.
+# A regressor is slow if a polynomial of low degree holds more than this fraction of its sum of squares.
+_SLOW_ENERGY_FRACTION = 0.5
+# The degree of that polynomial. It can follow about two cycles in the record.
+_SLOW_DEGREE = 5
+# That polynomial is fitted to the regressor's means in this many blocks, which is ample for its degree.
+_POLYNOMIAL_BLOCKS = 512
+# The "lowest frequencies" are those below this many cycles per record, where too few bins exist to estimate a spectrum.
+_LOWEST_CYCLES = 3.0
+# A parameter is refitted if the lowest frequencies cause more than this fraction of its variance. Below that, an error
+# of the spectrum there matters less, and the estimator's own value is kept.
+_MIN_SLOW_VARIANCE_FRACTION = 0.3
+# The most blocks. Each shape of noise costs an eigendecomposition of this order.
+_MAX_BLOCKS = 256
+# The coloured noise is modelled on a finer grid of cells, with this many for each of `_MAX_BLOCKS` blocks.
+_CELLS_PER_BLOCK = 4
+# The least number of blocks beyond the number of regressors. Fewer could not tell the noise models apart.
+_MIN_DOF = 10
+# A regressor is left out of the fit of the block means if they keep no more than this fraction of its mean square.
+_MIN_SURVIVING_POWER = 0.01
+# A regressor's mean square is estimated from at most this many evenly spaced samples, to save time on long records.
+_MEAN_SQUARE_SAMPLES = 4099
+# The power laws of the family, as each index κ of a spectrum f^κ with its prior weight. These weights and the next were
+# set on 150 seeds of each reference noise, other than the seeds that validate them.
+_INDEX_PRIORS = {-0.4: 0.3, -0.7: 0.5, -1.0: 2.0, -1.25: 1.0, -1.5: 1.0, -1.75: 1.0, -2.0: 2.0, -2.5: 0.1, -3.0: 0.03}
+# The AR(1) processes of the family, as each correlation time, in lengths of the record, with its prior weight.
+_AR1_PRIORS = {1 / 600: 1.2, 1 / 320: 1.2, 1 / 180: 1.2, 1 / 100: 1.2, 1 / 50: 0.3, 1 / 20: 0.3, 1 / 8: 0.3}
+# The levels of the coloured noise: the power of its strongest, slowest mode over that of the white noise. Their prior
+# is uniform in the logarithm, from 0.05 to 9 million.
 _LEVELS = np.exp(np.arange(-3.0, 16.1, 0.5))
-_LEVEL_WEIGHTS = np.r_[10.0, np.ones(len(_LEVELS) - 1)]
-# Means over the valid samples alone are given up if the gaps leak this many times the noise into them.
-_MOST_LEAKAGE = 3.0
-# The data cannot tell if the models' σ differ by this factor, between the 10th and the 90th percentile.
-_UNDECIDED = 2.0
+# The levels' prior weights. The first level has more because it stands for all lower ones, and for no coloured noise.
+_LEVEL_PRIORS = np.r_[10.0, np.ones(len(_LEVELS) - 1)]
+# Gaps leak fast noise into means over the valid samples. If that raises the means' noise power by more than this
+# factor, means of the gap-filled residual are used instead.
+_MAX_LEAKAGE = 3.0
+# The user is warned if the models' σ differ by more than this factor between their 10th and 90th percentiles.
+_MAX_SIGMA_SPREAD = 2.0
 
 
 @frozen(eq=False)
 class _Blocks:
-    """index: each sample's block, with `shares`, its weight in that block's mean. white: the means' white variance."""
+    """A division of the n samples into b blocks, for weighted means.
+
+    index: shape (n,), the number of each sample's block.
+    sample_weights: shape (n,), each sample's weight in its block's mean. It is zero for a sample that is not used.
+    white_variances: shape (b,), the variance of each mean in white noise of unit level.
+    """
 
     index: Indices
-    shares: Floats
-    white: Floats
+    sample_weights: Floats
+    white_variances: Floats
+
+    @property
+    def count(self) -> int:
+        """Return the number of blocks, b."""
+        return len(self.white_variances)
 
     def means(self, values: Floats) -> Floats:
-        return np.bincount(self.index, self.shares * values, len(self.white)).astype(float)
+        """Return the weighted mean of `values`, shape (n,), in each block."""
+        return np.bincount(self.index, self.sample_weights * values, self.count).astype(float)
 
 
 @frozen(eq=False)
-class _Average:
-    """gain: ∂values/∂means. sigmas: each model's, with its chance. described: the best model fits the means."""
+class _ModelAverage:
+    """The estimator of s slow parameters from b block means, averaged over m noise models.
+
+    gain: shape (s, b), the derivative of the parameters with respect to the block means.
+    covariance: shape (s, s), the parameters' covariance, including the spread between the models.
+    sigmas: shape (m, s), the standard errors under each model.
+    probabilities: shape (m,), each model's posterior probability.
+    fits_data: the likeliest model whitens the residual of the block means.
+    """
 
     gain: Floats
     covariance: Floats
     sigmas: Floats
-    chances: Floats
-    described: bool
+    probabilities: Floats
+    fits_data: bool
+
+
+@frozen(eq=False)
+class _BlockFit:
+    """A model average together with the block means to which it applies.
+
+    blocks: the b blocks.
+    residual_means: shape (b,), the block means of the first fit's residual.
+    design_means: shape (k, b), the block means of every regressor.
+    average: the model-averaged estimator.
+    """
+
+    blocks: _Blocks
+    residual_means: Floats
+    design_means: Floats
+    average: _ModelAverage
 
 
 def slow_columns(problem: Problem) -> tuple[int, ...]:
-    """Offsets, trends and steps. Thinning turns a fast line into a slow one, so these are means."""
+    """Return the indices of the design's slow columns, such as offsets, trends and steps."""
     samples = len(problem.y)
-    starts = np.unique(np.linspace(0, samples, _SLOW_POINTS, endpoint=False).astype(np.intp))
+    # Block means are used, because taking every so-many-th sample could alias a fast sinusoid to a slow one.
+    starts = np.unique(np.linspace(0, samples, _POLYNOMIAL_BLOCKS, endpoint=False).astype(np.intp))
     lengths = np.diff(starts, append=samples)
-    smooth = np.polynomial.legendre.legvander((2 * starts + lengths) / samples - 1, min(_SLOW_DEGREE, len(starts) // 4))
-    basis = np.linalg.qr(smooth * np.sqrt(lengths)[:, None])[0]
-    energies = [(np.sum((np.add.reduceat(c, starts) / np.sqrt(lengths) @ basis) ** 2), c @ c) for c in problem.design.T]
-    return tuple(index for index, (slow, whole) in enumerate(energies) if slow > _SLOW_ENERGY * whole)
+    centres = (2 * starts + lengths) / samples - 1  # from −1 to 1
+    polynomials = np.polynomial.legendre.legvander(centres, min(_SLOW_DEGREE, len(starts) // 4))
+    basis = np.linalg.qr(polynomials * np.sqrt(lengths)[:, None])[0]
+    slow = []
+    for index, column in enumerate(problem.design.T):
+        projections = np.add.reduceat(column, starts) / np.sqrt(lengths) @ basis
+        if np.sum(projections**2) > _SLOW_ENERGY_FRACTION * (column @ column):
+            slow.append(index)
+    return tuple(slow)
 
 
-def with_slow_errors(problem: Problem, fit: Fit, scale: Floats | None = None, unwanted: Container[int] = ()) -> Fit:
-    """`fit`, with new values and errors for those of `problem.drift` that rest on the lowest frequencies.
+def refit_slow_parameters(
+    problem: Problem, fit: Fit, noise_scale: Floats | None = None, nuisance: Container[int] = ()
+) -> Fit:
+    """Return `fit` with new values and errors for the `problem.drift` parameters that depend on the lowest frequencies.
 
-    scale: the white noise's relative amplitude at each sample, if it changes. unwanted: drift that is left as it is.
+    `Fit.refitted` names them. Diagnostics say if the blocks were too few, or the models disagree, or none of them fits.
+
+    noise_scale: shape (n,), the white noise's relative amplitude at each sample, if it varies.
+    nuisance: the indices of drift parameters that are to be left as they are.
     """
     if not problem.drift:
         return fit
-    weights, residual = weights_of(fit, problem), np.where(problem.valid, problem.y - problem.design @ fit.values, 0.0)
-    # Stated errors make an offset look as if every frequency measured it, which only they would vouch for.
-    stated = problem.errors is not None
-    wanted = [index for index in problem.drift if index not in unwanted]
-    slow = [index for index in wanted if stated or _lowest_share(weights[index], fit, problem) > _SLOW_SHARE]
+    weights = weights_of(fit, problem)
+    residual = np.where(problem.valid, problem.y - problem.design @ fit.values, 0.0)
+    slow = [index for index in problem.drift if index not in nuisance]
+    # Weighting by measurement uncertainties spreads an offset's weights over all frequencies, so that it does not look
+    # slow. Only the uncertainties vouch for that, so in their presence every drift parameter is refitted.
+    if problem.errors is None:
+        slow = [i for i in slow if _slow_variance_fraction(weights[i], fit, problem) > _MIN_SLOW_VARIANCE_FRACTION]
     if not slow or is_rounding(residual, problem.y[problem.valid]):
         return fit
-    found = None
-    for blocks, series in _ladder(problem.valid, residual, fit.residuals, scale):
-        design = np.array([blocks.means(column) for column in problem.design.T])
-        # What the blocks average away cannot be fitted in them, and no longer matters.
-        seen = np.mean(design**2, axis=1) > 0.01 * np.mean(problem.design[:: len(residual) // 4099 + 1] ** 2, axis=0)
-        fitted = [*slow, *(index for index in np.flatnonzero(seen).tolist() if index not in slow)]
-        fitted = (
-            fitted if len(fitted) < len(blocks.white) // 3 else [*slow, *(i for i in problem.drift if i not in slow)]
-        )
-        if (average := _averaged(blocks, blocks.means(series), design[fitted], len(slow))) is None:
-            break
-        found = blocks, series, design, average
-        if average.described:
-            break
     names = [problem.names[index] for index in slow]
-    if found is None:
-        return add_diagnostics(
-            fit, warning(Code.SLOW_NOISE, _cannot_tell(names, "cannot be checked on so few samples"))
-        )
-    blocks, series, design, average = found
-    step, spread = np.zeros(len(fit.values)), np.eye(len(fit.values))
-    step[slow] = average.gain @ blocks.means(series)
-    spread[np.ix_(slow, slow)] = _mapping(fit.covariance[np.ix_(slow, slow)], average.covariance)
+    block_fit = _fit_block_means(problem, residual, fit.residuals, noise_scale, slow)
+    if block_fit is None:
+        message = _slow_noise_message(names, "cannot be checked on so few samples")
+        return add_diagnostics(fit, warning(Code.SLOW_NOISE, message))
+
+    blocks = block_fit.blocks
+    average = block_fit.average
+    step = np.zeros(len(fit.values))
+    step[slow] = average.gain @ block_fit.residual_means
+    transform = np.eye(len(fit.values))
+    transform[np.ix_(slow, slow)] = _covariance_transform(fit.covariance[np.ix_(slow, slow)], average.covariance)
+    # The step is linear in the residual y − design @ θ, so it depends on y both directly and through the first fit's θ.
     weights = weights.copy()
-    weights[slow] += average.gain[:, blocks.index] * blocks.shares * problem.valid - average.gain @ design.T @ weights
+    weights[slow] += (
+        average.gain[:, blocks.index] * blocks.sample_weights * problem.valid
+        - average.gain @ block_fit.design_means.T @ weights
+    )
+    warnings = [warning(Code.SLOW_NOISE, message) for message in _disagreement_messages(names, average)]
     fit = evolve(
         fit,
         values=fit.values + step,
-        covariance=spread @ fit.covariance @ spread.T,
+        covariance=transform @ fit.covariance @ transform.T,
         weights=weights,
         residuals=None if fit.residuals is None else fit.residuals - problem.design @ step,
-        diagnostics=(*fit.diagnostics, *(warning(Code.SLOW_NOISE, message) for message in _undecided(names, average))),
+        diagnostics=(*fit.diagnostics, *warnings),
         refitted=tuple(names),
     )
-    unlike = _cannot_tell(names, "is unlike any simple model, so the error bar is not to be trusted")
-    return fit if average.described else add_diagnostics(fit, doubt(Code.SLOW_NOISE, unlike))
+    if average.fits_data:
+        return fit
+    message = _slow_noise_message(names, "is unlike any simple model, so the error bar is not to be trusted")
+    return add_diagnostics(fit, doubt(Code.SLOW_NOISE, message))
 
 
-def _lowest_share(weights: Floats, fit: Fit, problem: Problem) -> float:
+def _slow_variance_fraction(weights: Floats, fit: Fit, problem: Problem) -> float:
+    """Return the fraction of a parameter's variance that the lowest frequencies cause, from its `weights`."""
     size = fft.next_fast_len(2 * len(weights), real=True)
-    cycles = fft.rfftfreq(size)
-    variances = np.abs(rfft(weights, size)) ** 2 * fit.noise(cycles * problem.fs)
-    return float(variances[cycles * np.count_nonzero(problem.valid) < _LOWEST_CYCLES].sum() / variances.sum())
+    normalised_frequencies = fft.rfftfreq(size)  # in cycles per sample
+    variances = np.abs(rfft(weights, size)) ** 2 * fit.noise(normalised_frequencies * problem.fs)
+    # The record's length is counted in valid samples here.
+    is_lowest = normalised_frequencies * np.count_nonzero(problem.valid) < _LOWEST_CYCLES
+    return float(variances[is_lowest].sum() / variances.sum())
 
 
-def _ladder(
-    valid: Flags, residual: Floats, filled: Floats | None, scale: Floats | None
+def _fit_block_means(
+    problem: Problem, residual: Floats, filled: Floats | None, noise_scale: Floats | None, slow: list[int]
+) -> _BlockFit | None:
+    """Return the model average of the `slow` parameters, for the shortest blocks whose means a model fits.
+
+    If no model ever fits, return it for the longest blocks that determine the parameters. Return None if even the
+    shortest blocks are too few. The arguments `residual`, `filled` and `noise_scale` are as in `_lengthening_blocks`.
+    """
+    result = None
+    for blocks, series in _lengthening_blocks(problem.valid, residual, filled, noise_scale):
+        design_means = np.array([blocks.means(column) for column in problem.design.T])
+        # A regressor that the blocks average away cannot be fitted to their means, and no longer matters.
+        mean_squares = np.mean(problem.design[:: len(residual) // _MEAN_SQUARE_SAMPLES + 1] ** 2, axis=0)
+        survives = np.mean(design_means**2, axis=1) > _MIN_SURVIVING_POWER * mean_squares
+        others = [index for index in np.flatnonzero(survives).tolist() if index not in slow]
+        if len(slow) + len(others) >= blocks.count // 3:  # too many regressors for these blocks, so fit only the drift
+            others = [index for index in problem.drift if index not in slow]
+        residual_means = blocks.means(series)
+        average = _average_over_models(blocks, residual_means, design_means[[*slow, *others]], len(slow))
+        if average is None:
+            break
+        result = _BlockFit(blocks, residual_means, design_means, average)
+        if average.fits_data:
+            break
+    return result
+
+
+def _lengthening_blocks(
+    valid: Flags, residual: Floats, filled: Floats | None, noise_scale: Floats | None
 ) -> Iterator[tuple[_Blocks, Floats]]:
-    """Ever longer blocks, each with the series to average in them."""
-    samples, precisions = len(valid), valid / (1.0 if scale is None else scale**2)
-    length = max(samples / _MOST_BLOCKS, 1.0)
-    # Blocks that lie in gaps cost nothing.
-    while length >= 2 and len(np.unique(np.flatnonzero(valid) // (length / 2))) <= _MOST_BLOCKS:
+    """Yield divisions into blocks that double in length each time, each with the series to be averaged in them.
+
+    That series is `residual`, averaged over the valid samples, unless the gaps leak too much noise into such means.
+
+    residual: shape (n,), with zeros in the gaps.
+    filled: shape (n,), the residual with its gaps filled, or None if the estimator gave none.
+    noise_scale: shape (n,), the white noise's relative amplitude at each sample, or None if it is constant.
+    """
+    samples = len(valid)
+    inverse_variances = valid / (1.0 if noise_scale is None else noise_scale**2)
+    length = max(samples / _MAX_BLOCKS, 1.0)
+    # Blocks that lie wholly in gaps cost nothing, so a series with long gaps can start from shorter blocks.
+    while length >= 2 and len(np.unique(np.flatnonzero(valid) // (length / 2))) <= _MAX_BLOCKS:
         length /= 2
     while length < samples:
         index = (np.arange(samples) / length).astype(np.intp)
-        blocks, series = _blocks(index, precisions), residual
+        blocks = _make_blocks(index, inverse_variances)
+        series = residual
         if filled is not None and not valid.all():
-            enough = np.bincount(index, valid) > np.bincount(index) / 2
-            whole = _blocks(index, enough[index].astype(float))
-            leaked, true = (np.diff(one.means(values)) for one, values in ((blocks, residual), (whole, filled)))
-            if (
-                2 * len(true) > len(leaked)
-                and np.median(leaked**2) > _MOST_LEAKAGE * np.median(true**2) / np.mean(valid[enough[index]]) ** 2
-            ):
-                blocks, series = whole, filled
+            mostly_valid = np.bincount(index, valid) > np.bincount(index) / 2
+            filled_blocks = _make_blocks(index, mostly_valid[index].astype(float))
+            # Compare the noise of the two kinds of means by their first differences. The filled means must also keep
+            # over half of the blocks.
+            gappy_steps = np.diff(blocks.means(residual))
+            filled_steps = np.diff(filled_blocks.means(filled))
+            if 2 * len(filled_steps) > len(gappy_steps):
+                valid_fraction = np.mean(valid[mostly_valid[index]])
+                if np.median(gappy_steps**2) > _MAX_LEAKAGE * np.median(filled_steps**2) / valid_fraction**2:
+                    blocks = filled_blocks
+                    series = filled
         yield blocks, series
         length *= 2
 
 
-def _blocks(index: Indices, precisions: Floats) -> _Blocks:
-    totals = np.bincount(index, precisions)
+def _make_blocks(index: Indices, inverse_variances: Floats) -> _Blocks:
+    """Return the blocks for inverse-variance weighted means, given each sample's block `index`.
+
+    Blocks with no weight are dropped, and the others are numbered consecutively.
+    """
+    totals = np.bincount(index, inverse_variances)
     used = totals > 0
-    white = 1 / totals[used]
+    white_variances = 1 / totals[used]
     renumbered = (np.cumsum(used) - 1).clip(0)[index]
-    return _Blocks(renumbered, precisions * white[renumbered] if len(white) else precisions, white)
+    sample_weights = inverse_variances * white_variances[renumbered] if used.any() else inverse_variances
+    return _Blocks(renumbered, sample_weights, white_variances)
 
 
-def _models(blocks: _Blocks) -> Iterator[tuple[Floats, float]]:
-    """The covariance of the blocks' means for each shape of coloured noise, and its prior weight."""
+def _coloured_covariances(blocks: _Blocks) -> Iterator[tuple[Floats, float]]:
+    """For each shape of coloured noise, yield the block means' covariance at an arbitrary level, and its prior weight.
+
+    The noise is white noise on a grid of cells, convolved with the shape's impulse response.
+    """
     samples = len(blocks.index)
-    cells = min(samples, _CELLS_PER_BLOCK * _MOST_BLOCKS)
-    places = blocks.index * cells + np.arange(samples) * cells // samples
-    occupancy = np.bincount(places, blocks.shares, len(blocks.white) * cells).reshape(-1, cells)
-    modes, lags = fft.rfft(occupancy, 2 * cells), np.arange(float(cells))
+    cells = min(samples, _CELLS_PER_BLOCK * _MAX_BLOCKS)
+    block_and_cell = blocks.index * cells + np.arange(samples) * cells // samples
+    # The weight of each cell in each block's mean, shape (b, cells).
+    cell_weights = np.bincount(block_and_cell, blocks.sample_weights, blocks.count * cells).reshape(-1, cells)
+    transforms = fft.rfft(cell_weights, 2 * cells)
+    lags = np.arange(float(cells))
 
-    def driven_by(response: Floats) -> Floats:
-        return fft.irfft(modes * fft.rfft(response, 2 * cells).conj())[:, :cells]
+    def covariance_root(impulse_response: Floats) -> Floats:
+        """Return each block mean's response to the white noise that enters in each cell, shape (b, cells)."""
+        return fft.irfft(transforms * fft.rfft(impulse_response, 2 * cells).conj())[:, :cells]
 
-    for index, weight in _INDICES.items():
-        root = driven_by(power_law_response(index, lags))
-        yield root @ root.T, weight
-    for share, weight in _CORRELATION_TIMES.items():
-        root = driven_by(np.exp(-lags / (share * cells)))
-        root[:, 0] /= np.sqrt(-np.expm1(-2 / (share * cells)))  # it has run for ever
-        yield root @ root.T, weight
+    for index, prior in _INDEX_PRIORS.items():
+        root = covariance_root(power_law_response(index, lags))
+        yield root @ root.T, prior
+    for correlation_time, prior in _AR1_PRIORS.items():
+        root = covariance_root(np.exp(-lags / (correlation_time * cells)))
+        # The first cell stands for the whole past, which makes the process stationary.
+        root[:, 0] /= np.sqrt(-np.expm1(-2 / (correlation_time * cells)))
+        yield root @ root.T, prior
 
 
-def _averaged(blocks: _Blocks, means: Floats, design: Floats, wanted: int) -> _Average | None:
-    """For the first `wanted` rows of `design`. None if the blocks are too few to determine them."""
-    root = np.sqrt(blocks.white)
-    norms = np.linalg.norm(design / root, axis=1)
-    if len(means) < len(design) + _FEWEST_SPARE or not norms.all():
+def _estimator_and_contrasts(design: Floats, wanted: int) -> tuple[Floats, Floats] | None:
+    """Split b values into what the regressors in the rows of `design` explain, and the rest.
+
+    Return the least-squares estimator of the first `wanted` coefficients, shape (wanted, b), and the contrasts, shape
+    (b, dof): an orthonormal basis of the vectors that are orthogonal to every regressor. Return None if the values are
+    too few, or do not determine the wanted coefficients.
+    """
+    norms = np.linalg.norm(design, axis=1)
+    if design.shape[1] < len(design) + _MIN_DOF or not norms.all():
         return None
-    frame, strengths, directions = np.linalg.svd((design / root).T / norms)
-    rank = np.count_nonzero(strengths > 1e-9)
-    if np.abs(directions[rank:, :wanted]).max(initial=0) > 1e-3:
+    left, singular_values, right = np.linalg.svd(design.T / norms)
+    rank = np.count_nonzero(singular_values > 1e-9)
+    if np.abs(right[rank:, :wanted]).max(initial=0) > 1e-3:  # a wanted coefficient takes part in a null vector
         return None
-    # Least squares, and the contrasts that no regressor touches. The noise models are judged on those alone.
-    plain = (directions[:rank, :wanted].T / strengths[:rank]) @ frame[:, :rank].T / norms[:wanted, None]
-    contrasts, data = frame[:, rank:], means / root
-    spare = contrasts.shape[1]
-    deviances, gains, covariances, whitened = [], [], [], []
-    for covariance, weight in _models(blocks):
-        covariance = covariance / np.outer(root, root)
-        powers, rotation = linalg.eigh(contrasts.T @ covariance @ contrasts, driver="evd")
-        modes, levels = contrasts @ rotation, _LEVELS / powers[-1]
-        variances = 1 + np.outer(levels, powers.clip(0))
-        amplitudes, shared = data @ modes, plain @ covariance @ modes
-        squares = np.sum(amplitudes**2 / variances, axis=1)
-        deviances.append(spare * np.log(squares) + np.log(variances).sum(axis=1) - 2 * np.log(weight * _LEVEL_WEIGHTS))
-        # GLS is least squares, less the part of its error that the contrasts predict.
-        predictors = shared * (levels[:, None] / variances)[:, None, :]
-        left = levels[:, None, None] * (plain @ covariance @ plain.T - predictors @ shared.T) + plain @ plain.T
-        gains.append(plain - predictors @ modes.T)
-        covariances.append(left * (squares / (spare - 2))[:, None, None])
-        whitened.append(amplitudes**2 / variances)
-    deviance, gain, own = np.concatenate(deviances), np.concatenate(gains), np.concatenate(covariances)
-    chances = special.softmax(-deviance / 2)
+    estimator = (right[:rank, :wanted].T / singular_values[:rank]) @ left[:, :rank].T / norms[:wanted, None]
+    return estimator, left[:, rank:]
+
+
+def _average_over_models(blocks: _Blocks, means: Floats, design: Floats, wanted: int) -> _ModelAverage | None:
+    """Fit the block `means` in every noise model, and return the average for the first `wanted` rows of `design`.
+
+    Return None if the blocks do not determine those parameters.
+    """
+    # Everything is divided by the white noise's standard deviation, so that its covariance is the identity matrix.
+    white_sigmas = np.sqrt(blocks.white_variances)
+    decomposition = _estimator_and_contrasts(design / white_sigmas, wanted)
+    if decomposition is None:
+        return None
+    least_squares, contrasts = decomposition
+    data = means / white_sigmas
+    dof = contrasts.shape[1]
+    # Each list gets one array for each shape of noise, whose first axis runs over the levels.
+    deviances = []
+    gains = []
+    covariances = []
+    whitened_powers = []
+    for coloured, prior in _coloured_covariances(blocks):
+        coloured = coloured / np.outer(white_sigmas, white_sigmas)
+        # The restricted likelihood is that of the contrasts. In the eigenbasis of their coloured covariance, the
+        # "modes", they are independent at every level, so one eigendecomposition serves all the levels.
+        eigenvalues, eigenvectors = linalg.eigh(contrasts.T @ coloured @ contrasts, driver="evd")
+        modes = contrasts @ eigenvectors
+        levels = _LEVELS / eigenvalues[-1]
+        mode_variances = 1 + np.outer(levels, eigenvalues.clip(0))
+        whitened_power = (data @ modes) ** 2 / mode_variances
+        chi2 = np.sum(whitened_power, axis=1)
+        # This is −2 ln of the posterior probability, with the overall noise level integrated out.
+        deviances.append(dof * np.log(chi2) + np.log(mode_variances).sum(axis=1) - 2 * np.log(prior * _LEVEL_PRIORS))
+        # GLS is ordinary least squares, less the part of its error that can be predicted from the modes.
+        cross_covariance = least_squares @ coloured @ modes
+        predictors = cross_covariance * (levels[:, None] / mode_variances)[:, None, :]
+        gains.append(least_squares - predictors @ modes.T)
+        coloured_error = least_squares @ coloured @ least_squares.T - predictors @ cross_covariance.T
+        error_covariance = levels[:, None, None] * coloured_error + least_squares @ least_squares.T
+        # The posterior mean of the overall level is χ² / (dof − 2).
+        covariances.append(error_covariance * (chi2 / (dof - 2))[:, None, None])
+        whitened_powers.append(whitened_power)
+
+    deviance = np.concatenate(deviances)
+    gain = np.concatenate(gains)
+    covariance = np.concatenate(covariances)
+    probabilities = special.softmax(-deviance / 2)
     values = gain @ data
-    shifts = values - chances @ values
-    return _Average(
-        np.tensordot(chances, gain, 1) / root,
-        np.tensordot(chances, own, 1) + shifts.T * chances @ shifts,
-        np.sqrt(np.abs(np.diagonal(own, axis1=1, axis2=2))),
-        chances,
-        is_level(np.concatenate(whitened)[np.argmin(deviance)][::-1]),
+    shifts = values - probabilities @ values
+    best_powers = np.concatenate(whitened_powers)[np.argmin(deviance)]
+    return _ModelAverage(
+        gain=np.tensordot(probabilities, gain, 1) / white_sigmas,
+        covariance=np.tensordot(probabilities, covariance, 1) + shifts.T * probabilities @ shifts,
+        sigmas=np.sqrt(np.abs(np.diagonal(covariance, axis1=1, axis2=2))),
+        probabilities=probabilities,
+        fits_data=is_white(best_powers[::-1]),  # reversed, because the slowest mode has the last eigenvalue
     )
 
 
-def _mapping(old: Floats, new: Floats) -> Floats:
-    """M with M old Mᵀ = new. It carries the correlations with the other parameters over."""
-    sizes = np.sqrt(np.diag(old))
+def _covariance_transform(old: Floats, new: Floats) -> Floats:
+    """Return a matrix M such that M `old` Mᵀ = `new`.
 
-    def power(matrix: Floats, exponent: float) -> Floats:
-        strengths, directions = np.linalg.eigh(matrix / np.outer(sizes, sizes))
-        return np.asarray(directions * strengths.clip(1e-16 * strengths[-1]) ** exponent @ directions.T)
+    Applied to the slow parameters within the full covariance, it carries over their correlations with the others.
+    """
+    sigmas = np.sqrt(np.diag(old))
 
-    return np.asarray(sizes[:, None] * (power(new, 0.5) @ power(old, -0.5)) / sizes)
+    def scaled_power(matrix: Floats, exponent: float) -> Floats:
+        """Return a power of the symmetric `matrix`, after scaling its rows and columns by the old standard errors."""
+        eigenvalues, eigenvectors = np.linalg.eigh(matrix / np.outer(sigmas, sigmas))
+        return np.asarray(eigenvectors * eigenvalues.clip(1e-16 * eigenvalues[-1]) ** exponent @ eigenvectors.T)
+
+    return np.asarray(sigmas[:, None] * (scaled_power(new, 0.5) @ scaled_power(old, -0.5)) / sigmas)
 
 
-def _undecided(names: list[str], average: _Average) -> Iterator[str]:
-    if not average.described:
+def _disagreement_messages(names: list[str], average: _ModelAverage) -> Iterator[str]:
+    """Yield a message if a model fits the data, but the probable models give very different errors for a parameter."""
+    if not average.fits_data:
         return
-    low, high = np.quantile(average.sigmas, [0.1, 0.9], axis=0, weights=average.chances, method="inverted_cdf")
-    if undecided := [name for name, ratio in zip(names, high / low, strict=True) if ratio > _UNDECIDED]:
-        ratio = np.max(high / low)
-        yield _cannot_tell(
-            undecided,
-            f"these data cannot tell. The error bar is an average over models whose σ differ {ratio:.0f} times",
+    low, high = np.quantile(average.sigmas, [0.1, 0.9], axis=0, weights=average.probabilities, method="inverted_cdf")
+    ratios = high / low
+    uncertain = [name for name, ratio in zip(names, ratios, strict=True) if ratio > _MAX_SIGMA_SPREAD]
+    if uncertain:
+        yield _slow_noise_message(
+            uncertain,
+            f"these data cannot tell. The error bar is an average over models whose σ differ {ratios.max():.0f} times",
         )
 
 
-def _cannot_tell(names: list[str], why: str) -> str:
+def _slow_noise_message(names: list[str], clause: str) -> str:
+    """Return a message on the named parameters. `clause` completes "the noise at the lowest frequencies, which …"."""
     return (
-        f"The error of {', '.join(names)} rests on the noise at the lowest frequencies, which {why}. If you know its "
-        "kind, name it with --noise (noise= in Python), as in walk+white."
+        f"The error of {', '.join(names)} rests on the noise at the lowest frequencies, which {clause}. If you know "
+        "its kind, name it with --noise (noise= in Python), as in walk+white."
     )

@@ -1,4 +1,11 @@
-"""A fit's weights and filled residuals, where its estimator gives none."""
+"""Supplies a fit's weights and gap-filled residuals if its estimator did not return them.
+
+A linear estimator gives values = W y, and the matrix W = ∂values/∂y, shape (k, n), is called its weights. The checks
+and the error propagation need W, but returning it is optional for an estimator. The substitute is the W of generalised
+least squares (GLS) in the fit's own noise spectrum.
+
+A `Problem` is the regression y = design @ θ + noise for n samples and k parameters, with its mask of valid samples.
+"""
 
 import numpy as np
 from attrs import evolve
@@ -11,23 +18,36 @@ from microscope_core.numerics.bands import end_taper
 from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.precision import Circulant
 
+# The fraction of the record that is tapered at each end, so that the FFT does not join the two ends. A longer taper
+# would leak less noise, but lose more data. The estimator adam has the same default.
+_END_TAPER = 0.015
+
 
 def weights_of(fit: Fit, problem: Problem) -> Floats:
-    """∂values/∂y, shape (k, n). If the estimator gives none: those of complete-data GLS with its spectrum."""
+    """Return the estimator's own weights, shape (k, n), or else those of GLS as if the series had no gaps."""
     if fit.weights is not None:
         return fit.weights
     samples = len(problem.y)
-    taper, size = end_taper(samples, 0.015), fft.next_fast_len(samples, real=True)
-    weighted = Circulant.of(fit.noise, problem.fs, size).apply(problem.design.T * taper)[:, :samples] * taper
+    taper = end_taper(samples, _END_TAPER)
+    inverse_covariance = Circulant.of(fit.noise, problem.fs, fft.next_fast_len(samples, real=True))
+    weighted = inverse_covariance.apply(problem.design.T * taper)[:, :samples] * taper
     return normalised(weighted, problem.design.T)
 
 
 def normalised(weights: Floats, columns: Floats) -> Floats:
-    """The mix of the `weights` that gives each of the `columns`, both shape (k, n), a response of exactly one."""
+    """Return the linear combinations W of the rows of `weights` that are unbiased: W @ columns.T is the identity.
+
+    `weights`, the regressors `columns` and the result all have shape (k, n).
+    """
     return inverse_gain(weights @ columns.T) @ weights
 
 
 def inverse_gain(gain: Floats) -> Floats:
+    """Return the inverse of `gain`, shape (k, k), which is the response of k estimates to k parameters.
+
+    The matrix is first scaled to a unit diagonal, as the parameters' units may differ vastly. Raise AnalysisError if it
+    is singular.
+    """
     scales = np.sqrt(np.abs(np.diag(gain)))
     try:
         inverse: Floats = np.linalg.inv(gain / np.outer(scales, scales)) / np.outer(scales, scales)
@@ -37,7 +57,7 @@ def inverse_gain(gain: Floats) -> Floats:
 
 
 def completed(fit: Fit, problem: Problem) -> Fit:
-    """With weights, and with residuals that have their conditional mean in the gaps."""
+    """Return `fit` with weights and with gap-filled residuals, computing whichever of the two it lacks."""
     fit = evolve(fit, weights=weights_of(fit, problem))
     if fit.residuals is not None:
         return fit
@@ -47,8 +67,9 @@ def completed(fit: Fit, problem: Problem) -> Fit:
 
 
 def filled_residuals(residuals: Floats, fit: Fit, problem: Problem) -> tuple[Floats, bool]:
-    """With their conditional mean in the gaps, under the fit's noise; and whether that solve converged."""
+    """Return `residuals` with their conditional mean under the fit's noise in the gaps, and whether that converged."""
     if problem.valid.all() or not residuals.any():
         return residuals, True
     noise = Noise.of(fit, problem)
+    # The solver works in units of `noise.unit` on a padded series. Its error may add up to 1 to χ².
     return noise.unit * noise.fill(residuals, chi2=1.0)[: len(residuals)], noise.converged

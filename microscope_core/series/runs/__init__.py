@@ -1,1 +1,4 @@
-"""A series in several runs, which share its signals."""
+"""Fits of a series that consists of several runs: stretches with their own grid, offset and noise level.
+
+The runs share the fitted parameters. `joint.py` describes the method and calls the other modules.
+"""

@@ -1,4 +1,10 @@
-"""Runs that learn one spectrum are laid one after another, with gaps between, and are then a series like any other."""
+"""Groups the runs of a series into parts, and joins the runs of each part into one series.
+
+A run is a stretch of data with its own time grid, offset and noise level. The `Timeline` holds the points of all the
+runs, one run after another. A part is a group of runs that share the shape of one noise spectrum. Its runs are placed
+end to end, with missing samples as padding between them, so that any estimator or filler can treat the part as a single
+series with gaps. `joint.py` fits the parts, and `series/filling.py` fills them.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -9,29 +15,38 @@ from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.data.codes import Code
-from microscope_core.data.diagnostics import (
-    Diagnostic,
-    warning,
-)
+from microscope_core.data.diagnostics import Diagnostic, warning
 from microscope_core.data.problem import Problem
 from microscope_core.times.timeline import Run, Timeline
 
-# The gap between runs is as long as a usual run, so that even a random walk forgets the last one, up to this length.
-_LONGEST_PAD = 1024
-# The spectrum goes by the rows. Steps within this factor share one, which puts a bend out by a fifth at most.
-# A spectrum that is given in Hz is followed more closely.
-ALIKE_STEPS, SAME_STEPS = 1.5, 1.02
-# Fewer samples than the first learn too rough a spectrum to weight by. A run of the second can have its own.
-_FEWEST_IN_PART, LONG_RUN = 200, 500
-# Fewer rounded values may be equal by chance.
-_FEWEST_STUCK = 5
+# The padding between runs is as long as the median run, so that even a random walk decorrelates across it. It is
+# limited to this many samples, which bounds the cost.
+_MAX_PADDING = 1024
+# Runs share a spectrum if their sampling steps are within this factor. The spectrum is shared as a function of cycles
+# per sample, so a bend in it is misplaced by a fifth of its frequency at most.
+SIMILAR_STEP_RATIO = 1.5
+# The tighter factor that applies if the user gives the spectrum in Hz, which must be followed closely.
+EQUAL_STEP_RATIO = 1.02
+# A part with fewer valid samples than this would estimate too rough a spectrum to weight by, and joins another part.
+_MIN_PART_SAMPLES = 200
+# A run with at least this many valid samples is "long": it can have a spectrum of its own.
+LONG_RUN_SAMPLES = 500
+# A run of equal values is masked only if it has at least this many. Fewer rounded values may be equal by chance.
+_MIN_CONSTANT_SAMPLES = 5
+# A message names at most this many runs, and counts the rest.
+_MAX_NAMED_RUNS = 3
 
 
 @frozen(eq=False)
 class Part:
-    """Of its m samples: `points` of the timeline, and −1 between the runs; `members`, the nearest run's number.
+    """A group of runs joined into one series of m samples, padding included.
 
-    times: on a clock that skips what lies between the runs, if they are uneven.
+    runs: the runs, in the order of the timeline.
+    points: shape (m,), each sample's index in the timeline, or −1 in the padding.
+    members: shape (m,), the index in `runs` of each sample's run. Padding belongs to the nearer run.
+    fs: the sampling rate, from the geometric mean of the runs' steps, weighted by their lengths.
+    times: shape (m,) if most of the samples are unevenly spaced, and otherwise None. There is then no padding. Instead
+        each run is followed by a pause as long as itself, in place of the true time until the next run.
     """
 
     runs: tuple[Run, ...]
@@ -42,88 +57,129 @@ class Part:
 
     @classmethod
     def of(cls, runs: Sequence[Run], timeline: Timeline) -> Self:
+        """Return the part that joins these `runs` of `timeline`."""
         lengths = np.array([run.points.stop - run.points.start for run in runs])
         step = float(np.exp(np.average(np.log([run.step for run in runs]), weights=lengths)))
-        uneven = 2 * lengths[[run.spacing == "uneven" for run in runs]].sum() > lengths.sum()
-        pad = 0 if uneven else int(min(np.median(lengths), _LONGEST_PAD))
-        padded = [np.r_[np.full(pad // 2, -1), run.points, np.full(pad // 2, -1)] for run in runs]
-        inner = slice(pad // 2, -(pad // 2) or None)
-        members = np.repeat(np.arange(len(runs)), list(map(len, padded)))[inner]
-        times = None
-        if uneven:
-            elapsed = [timeline.times.values[run.points] - timeline.times.values[run.points.start] for run in runs]
-            starts = np.cumsum([0, *(2 * own[-1] + step for own in elapsed)])
-            times = np.concatenate([own + start for own, start in zip(elapsed, starts, strict=False)])
-        return cls(tuple(runs), np.concatenate(padded)[inner], members, 1 / step, times)
+        uneven_samples = lengths[[_is_uneven(run) for run in runs]].sum()
+        mostly_uneven = 2 * uneven_samples > lengths.sum()
+        padding = 0 if mostly_uneven else int(min(np.median(lengths), _MAX_PADDING))
+        # Each run gets half of the padding on either side, and the two outermost halves are then cut off.
+        half = padding // 2
+        padded_runs = [np.r_[np.full(half, -1), run.points, np.full(half, -1)] for run in runs]
+        inner = slice(half, -half) if half else slice(None)
+        points = np.concatenate(padded_runs)[inner]
+        run_numbers = np.repeat(np.arange(len(runs)), [len(padded) for padded in padded_runs])[inner]
+        times = _joined_times(runs, timeline, step) if mostly_uneven else None
+        return cls(tuple(runs), points, run_numbers, 1 / step, times)
 
     @property
-    def stretches(self) -> list[slice]:
-        """Each run's samples, with half of the gap on either side."""
-        return [slice(*ends) for ends in pairwise(np.searchsorted(self.members, np.arange(len(self.runs) + 1)))]
+    def run_slices(self) -> list[slice]:
+        """Return each run's range of the m samples, including its half of the padding on either side."""
+        boundaries = np.searchsorted(self.members, np.arange(len(self.runs) + 1))
+        return [slice(start, stop) for start, stop in pairwise(boundaries)]
 
-    def laid(self, values: Floats, between: Floats | float = np.nan) -> Floats:
-        """From one value, or one row of them, for each point of the timeline."""
-        laid = values[self.points]
-        laid[self.points < 0] = between
-        return laid
+    def gather(self, values: Floats, padding: Floats | float = np.nan) -> Floats:
+        """Return the part's m rows of `values`, which has a row for each point of the timeline, with this `padding`."""
+        gathered = values[self.points]
+        gathered[self.points < 0] = padding
+        return gathered
 
     def sums(self, values: Floats | Flags) -> Floats:
-        """Over each run, along the first axis."""
-        return np.add.reduceat(values, [own.start for own in self.stretches], axis=0, dtype=float)
+        """Return the sum of `values`, shape (m, …), over each run and its padding, with shape (runs, …)."""
+        return np.add.reduceat(values, [run_slice.start for run_slice in self.run_slices], axis=0, dtype=float)
 
 
-def without_stuck_runs(problem: Problem, timeline: Timeline) -> tuple[Problem, tuple[Diagnostic, ...]]:
-    """A run that never changes has no noise, and would outweigh all the others."""
-    runs, valid = used_runs(timeline, problem.valid), problem.valid.copy()
-    values = [problem.y[run.points][valid[run.points]] for run in runs]
-    stuck = [run for run, own in zip(runs, values, strict=True) if len(own) >= _FEWEST_STUCK and not np.ptp(own)]
-    if not 0 < len(stuck) < len(runs):
+def _joined_times(runs: Sequence[Run], timeline: Timeline, step: float) -> Floats:
+    """Return the runs' times from zero, with each run followed by a pause of its own duration plus one `step`."""
+    times = timeline.times.values
+    elapsed_by_run = [times[run.points] - times[run.points.start] for run in runs]
+    starts = np.cumsum([0, *(2 * elapsed[-1] + step for elapsed in elapsed_by_run)])
+    return np.concatenate([elapsed + start for elapsed, start in zip(elapsed_by_run, starts, strict=False)])
+
+
+def mask_constant_runs(problem: Problem, timeline: Timeline) -> tuple[Problem, tuple[Diagnostic, ...]]:
+    """Return the regression `problem` with the runs whose value never changes masked, and a warning if there are any.
+
+    Such a run seems to have no noise, and would outweigh all the others. If every run is constant, none is masked.
+    """
+    runs = usable_runs(timeline, problem.valid)
+    constant_runs = []
+    for run in runs:
+        values = problem.y[run.points][problem.valid[run.points]]
+        if len(values) >= _MIN_CONSTANT_SAMPLES and np.ptp(values) == 0:
+            constant_runs.append(run)
+    if not 0 < len(constant_runs) < len(runs):
         return problem, ()
-    for run in stuck:
+    valid = problem.valid.copy()
+    for run in constant_runs:
         valid[run.points] = False
-    left_out = warning(Code.LEFT_OUT, f"Runs whose value never changes count as missing: {listed(stuck)}.")
-    return evolve(problem, valid=valid), (left_out,)
+    message = f"Runs whose value never changes count as missing: {format_run_names(constant_runs)}."
+    return evolve(problem, valid=valid), (warning(Code.LEFT_OUT, message),)
 
 
-def listed(runs: Sequence[Run]) -> str:
-    return ", ".join(run.name for run in runs[:3]) + f" and {len(runs) - 3} more" * (len(runs) > 3)
+def format_run_names(runs: Sequence[Run]) -> str:
+    """Return the runs' names for a message, as in "1, 2, 3 and 5 more"."""
+    names = ", ".join(run.name for run in runs[:_MAX_NAMED_RUNS])
+    unnamed = len(runs) - _MAX_NAMED_RUNS
+    return f"{names} and {unnamed} more" if unnamed > 0 else names
 
 
-def used_runs(timeline: Timeline, valid: Flags) -> list[Run]:
-    """A lone sample tells nothing beside its own offset. A series without runs is one."""
-    whole = Run("", slice(0, len(valid)), timeline.grid.step, timeline.spacing)
-    return [run for run in timeline.runs or [whole] if np.count_nonzero(valid[run.points]) > 1]
+def usable_runs(timeline: Timeline, valid: Flags) -> list[Run]:
+    """Return the runs that have at least two valid samples, since a single sample only fixes its run's offset.
+
+    A series without runs counts as one run, whose name is empty.
+    """
+    whole_series = Run("", slice(0, len(valid)), timeline.grid.step, timeline.spacing)
+    return [run for run in timeline.runs or [whole_series] if np.count_nonzero(valid[run.points]) > 1]
 
 
-def parts_of(timeline: Timeline, valid: Flags, steps: float, *, long_apart: bool) -> list[Part]:
-    """steps: the factor within which they share a spectrum. long_apart: each long run has its own."""
+def group_runs(timeline: Timeline, valid: Flags, step_ratio: float, *, separate_long_runs: bool) -> list[Part]:
+    """Divide the usable runs into parts, and return the parts in the order of their first runs.
 
-    def count(runs: Sequence[Run]) -> int:
-        return sum(int(np.count_nonzero(valid[run.points])) for run in runs)
+    step_ratio: runs share a part if their sampling steps are within this factor.
+    separate_long_runs: give each long run a part of its own.
+    """
 
-    def distance(one: Sequence[Run], other: Sequence[Run]) -> tuple[bool, float]:
-        return _is_uneven(one[0]) != _is_uneven(other[0]), abs(np.log(one[0].step / other[0].step))
+    def valid_count(group: Sequence[Run]) -> int:
+        """Return the number of valid samples in a group of runs."""
+        return sum(int(np.count_nonzero(valid[run.points])) for run in group)
 
-    runs = used_runs(timeline, valid)
-    long = [run for run in runs if long_apart and count([run]) >= LONG_RUN]
-    groups = [[run] for run in long] + list(_by_step([run for run in runs if run not in long], steps))
-    while steps > SAME_STEPS and len(groups) > 1 and count(smallest := min(groups, key=count)) < _FEWEST_IN_PART:
+    def dissimilarity(group: Sequence[Run], other: Sequence[Run]) -> tuple[bool, float]:
+        """Return a sort key: whether only one of two groups is unevenly sampled, then how much their steps differ."""
+        return _is_uneven(group[0]) != _is_uneven(other[0]), abs(np.log(group[0].step / other[0].step))
+
+    runs = usable_runs(timeline, valid)
+    long_runs = [run for run in runs if valid_count([run]) >= LONG_RUN_SAMPLES] if separate_long_runs else []
+    other_runs = [run for run in runs if run not in long_runs]
+    groups = [[run] for run in long_runs] + list(_group_by_step(other_runs, step_ratio))
+    # Merge each small group into the most similar one. A spectrum that is given in Hz needs no such pooling.
+    while step_ratio > EQUAL_STEP_RATIO and len(groups) > 1:
+        smallest = min(groups, key=valid_count)
+        if valid_count(smallest) >= _MIN_PART_SAMPLES:
+            break
         groups.remove(smallest)
-        min(groups, key=lambda group: distance(group, smallest)).extend(smallest)
-    ordered = [sorted(group, key=lambda run: run.points.start) for group in groups]
-    return [Part.of(group, timeline) for group in sorted(ordered, key=lambda group: group[0].points.start)]
+        most_similar = min(groups, key=lambda group: dissimilarity(group, smallest))
+        most_similar.extend(smallest)
+    groups = [sorted(group, key=lambda run: run.points.start) for group in groups]
+    groups.sort(key=lambda group: group[0].points.start)
+    return [Part.of(group, timeline) for group in groups]
 
 
 def _is_uneven(run: Run) -> bool:
+    """Return whether the run's times lie on no grid."""
     return run.spacing == "uneven"
 
 
-def _by_step(runs: Sequence[Run], ratio: float) -> Iterator[list[Run]]:
-    """In continuous time, the step does not matter."""
-    if uneven := list(filter(_is_uneven, runs)):
+def _group_by_step(runs: Sequence[Run], step_ratio: float) -> Iterator[list[Run]]:
+    """Yield groups of runs whose sampling steps are within `step_ratio` of the group's shortest.
+
+    All unevenly sampled runs form one group. Their noise is modelled in continuous time, so their steps do not matter.
+    """
+    uneven = [run for run in runs if _is_uneven(run)]
+    if uneven:
         yield uneven
-    left = sorted((run for run in runs if not _is_uneven(run)), key=lambda run: run.step)
-    while left:
-        group = [run for run in left if run.step <= ratio * left[0].step]
-        left = left[len(group) :]
+    remaining = sorted((run for run in runs if not _is_uneven(run)), key=lambda run: run.step)
+    while remaining:
+        group = [run for run in remaining if run.step <= step_ratio * remaining[0].step]
+        remaining = remaining[len(group) :]
         yield group

@@ -1,4 +1,17 @@
-"""Each run's noise level. Short runs know theirs poorly, so each is drawn towards the others as far as they agree."""
+"""Estimates each run's noise level by iteratively reweighted least squares, with empirical-Bayes shrinkage.
+
+A run is a stretch of data with its own offset and noise level. A part is a group of runs that share the shape of one
+noise spectrum, joined end to end (`layout.py`), and `Posed` holds its regression problem. For each part, `joint.py` and
+the frequency scan take these steps:
+
+1. Estimate each run's variance from the first differences of the least-squares residual.
+2. Divide each run by its noise amplitude, and fit the part as one stationary series.
+3. Correct each run's variance by its χ² per degree of freedom.
+4. Repeat from step 2 until the levels no longer change.
+
+A short run determines its level poorly. So after steps 1 and 3 the log-variances are shrunk towards their common mean,
+the more strongly the better the runs agree. Only the ratios of the levels matter here: the fit finds the overall level.
+"""
 
 from collections.abc import Callable
 
@@ -15,116 +28,187 @@ from microscope_core.series.checking import residuals_of
 from microscope_core.series.cleaning.clean_fit import CleanFit
 from microscope_core.series.cleaning.findings import levelled
 from microscope_core.series.noise.weights import weights_of
-from microscope_core.series.runs.offsets import Posed, own_mix
+from microscope_core.series.runs.offsets import Posed, single_run_estimator
 
-# Variances that are off by this much, in the rms of their logarithm, cost an error bar 1 %.
-_SETTLED, _MOST_FITS = 0.15, 4
-# The rms of the variances' logarithms between runs, as it is tried.
-_SPREADS = np.r_[1e-3, np.geomspace(0.02, 30, 60)]
-# A run's variance is believed down to this share of the median, but only a factor of two lower for each of its degrees
-# of freedom: a few rounded values that happen to be equal must not take all the weight.
-_QUIETEST = 1e-12
-# The steps of white noise are correlated, and their variance is worth this share of the samples.
-_WORTH_OF_STEPS = 2 / 3
-# With fewer, a run's own fit would leave it too little to measure its noise by.
-_SAMPLES_PER_PARAMETER = 5
+# The iteration ends when the log-variances change by less than this rms. Variances that are off by that much cost an
+# error bar only 1 %.
+_LOG_VARIANCE_TOLERANCE = 0.15
+# The most fits of one part, which bounds the cost.
+_MAX_FITS = 4
+# The values that are tried for the standard deviation of the true log-variances between runs. They range from
+# practically equal levels to unrelated ones.
+_TRIAL_SPREADS = np.r_[1e-3, np.geomspace(0.02, 30, 60)]
+# A run's variance is believed down to this fraction of the median, but only by a factor of two for each of its degrees
+# of freedom. A few rounded values that happen to be equal must not take all the weight.
+_MIN_RELATIVE_VARIANCE = 1e-12
+# The first differences of white noise are correlated, so their mean square has this many degrees of freedom per sample.
+_DOF_PER_DIFFERENCE = 2 / 3
+# A run is fitted by itself only if it has more than this many degrees of freedom for each parameter. Otherwise that fit
+# would leave too little residual to measure the noise by.
+_MIN_DOF_PER_PARAMETER = 5
 
 
 @frozen(eq=False)
 class Levelled:
-    """`done` is the fit of `problem`, in which each sample is divided by its `scale`.
+    """The fit of a part of m samples, with each run divided by its noise amplitude.
 
-    inflation: of a variance, since those weights are uncertain.
+    problem: the part's regression, with y and the design divided by `scale`.
+    done: the fit of `problem`, with any outliers, steps and changes of the noise that were detected.
+    scale: shape (m,), the relative noise amplitude of each sample's run.
+    variance_inflation: the factor by which the fit's covariance should be raised, because `scale` is uncertain.
     """
 
     problem: Problem
     done: CleanFit
     scale: Floats
-    inflation: float
+    variance_inflation: float
 
 
-def levelled_fit(posed: Posed, estimate: Callable[[Problem], CleanFit], *, fixed: bool = False) -> Levelled:
-    """fixed: the noise is given, level and all."""
-    members, fixed = posed.part.members, fixed or len(posed.part.runs) == 1
-    logarithms, uncertain = (np.zeros(len(posed.part.runs)), 0.0) if fixed else _first_levels(posed)
-    for _ in range(_MOST_FITS):
-        scale = np.exp(logarithms / 2)[members]
-        problem = _divided(posed.problem, scale)
-        done = estimate(problem)
-        residuals = residuals_of(done.fit, done.problem)
-        if fixed or is_rounding(residuals, problem.y[problem.valid]):
+def fit_with_run_levels(
+    part_problem: Posed, estimate: Callable[[Problem], CleanFit], *, level_is_known: bool = False
+) -> Levelled:
+    """Estimate the runs' noise levels, and return the last fit with the levels that it used.
+
+    estimate: fits one regression in stationary noise.
+    level_is_known: the user has given the spectrum, and with it one level for all runs. A single fit is then made.
+    """
+    part = part_problem.part
+    equal_levels = level_is_known or len(part.runs) == 1
+    if equal_levels:
+        log_variances: Floats = np.zeros(len(part.runs))
+        posterior_variance = 0.0
+    else:
+        log_variances, posterior_variance = _initial_log_variances(part_problem)
+    for _ in range(_MAX_FITS):
+        scale = np.exp(log_variances / 2)[part.members]
+        problem = _divide_by_scale(part_problem.problem, scale)
+        result = estimate(problem)
+        residuals = residuals_of(result.fit, result.problem)
+        if equal_levels or is_rounding(residuals, problem.y[problem.valid]):
             break
-        noise, valid = Noise.of(done.fit, done.problem, on_circle=False), done.problem.valid
-        weights = weights_of(done.fit, done.problem)[posed.changing]
-        residuals, spare = _left_by_each(posed, evolve(problem, valid=valid), weights, residuals)
-        weighted = noise.weigh(noise.solver.pad(residuals / noise.unit), chi2=1.0)[0, : len(valid)]
-        chi2 = posed.part.sums(weighted * residuals * valid)
-        last, (logarithms, uncertain) = logarithms, _drawn_together(np.exp(logarithms) * np.abs(chi2) / spare, spare)
-        # By the samples, and by the weight that the quiet runs have.
-        shares = spare / spare.sum() + special.softmax(np.log(spare) - logarithms)
-        if np.cov(logarithms - last, aweights=shares, ddof=0) < _SETTLED**2:
+        chi2, dof = _chi2_by_run(part_problem, problem, result, residuals)
+        previous = log_variances
+        log_variances, posterior_variance = _shrink_log_variances(np.exp(previous) * np.abs(chi2) / dof, dof)
+        # A run's change counts by its share of the samples, plus its share of the weight, which favours quiet runs.
+        importance = dof / dof.sum() + special.softmax(np.log(dof) - log_variances)
+        if np.cov(log_variances - previous, aweights=importance, ddof=0) < _LOG_VARIANCE_TOLERANCE**2:
             break
-    return Levelled(problem, done, scale, float(np.exp(uncertain)))
+    return Levelled(problem, result, scale, float(np.exp(posterior_variance)))
 
 
-def largest_share_apart(posed: Posed, scale: Floats) -> float:
-    """The most that any run's own least-squares fit takes from the squared steps of the shared one's residual."""
-    shared, own = _variances_of_steps(posed, scale)
-    return float(np.max(1 - np.divide(own, shared, out=np.ones(len(own)), where=shared > 0)))
+def _chi2_by_run(part_problem: Posed, problem: Problem, result: CleanFit, residuals: Floats) -> tuple[Floats, Floats]:
+    """Return each run's contribution to χ² = rᵀ C⁻¹ r, up to a common factor, and each run's degrees of freedom.
+
+    `result` is the fit of `problem`, and `residuals` are its residuals. C is the noise covariance that it assumed.
+    """
+    noise = Noise.of(result.fit, result.problem, on_circle=False)  # reuses the fit's solver if it can
+    valid = result.problem.valid  # without any samples that were masked as outliers
+    weights = weights_of(result.fit, result.problem)[part_problem.varying_columns]
+    residuals, dof = _single_run_residuals(part_problem, evolve(problem, valid=valid), weights, residuals)
+    weighted = noise.weigh(noise.solver.pad(residuals / noise.unit), chi2=1.0)[0, : len(valid)]  # C⁻¹ r
+    return part_problem.part.sums(weighted * residuals * valid), dof
 
 
-def _variances_of_steps(posed: Posed, scale: Floats) -> tuple[Floats, Floats]:
-    """For each run, of the residual of least squares: as that is shared, and after its own fit."""
-    problem = _divided(posed.problem, scale)
-    white, owners = Regression.of(problem).white_fit(), posed.part.members[problem.valid]
-    shared, within = residuals_of(white, problem), np.diff(owners) == 0
-    own = _left_by_each(posed, problem, weights_of(white, problem)[posed.changing], shared)[0]
-    sums = [np.bincount(owners[1:][within], np.diff(left[problem.valid])[within] ** 2) for left in (shared, own)]
-    return sums[0] / np.bincount(owners[1:][within]), sums[1] / np.bincount(owners[1:][within])
+def largest_single_run_improvement(part_problem: Posed, scale: Floats) -> float:
+    """Return the largest fraction by which fitting one run by itself lowers that run's residual variance.
+
+    A large fraction means that the run disagrees with the others. The fits are ordinary least squares of the part
+    divided by `scale`, and the variances are those of the residual's first differences.
+    """
+    common, single = _difference_variances(part_problem, scale)
+    ratios = np.divide(single, common, out=np.ones(len(single)), where=common > 0)
+    return float(np.max(1 - ratios))
 
 
-def _divided(problem: Problem, scale: Floats) -> Problem:
-    """The stated errors are relative to each run's level already. Each fit gets its own allowance of work."""
+def _difference_variances(part_problem: Posed, scale: Floats) -> tuple[Floats, Floats]:
+    """Return each run's mean squared first difference of the residual: for the common fit, and for its own fit.
+
+    Both fits are ordinary least squares of the part divided by `scale`.
+    """
+    problem = _divide_by_scale(part_problem.problem, scale)
+    fit = Regression.of(problem).white_fit()
+    common_residuals = residuals_of(fit, problem)
+    weights = weights_of(fit, problem)[part_problem.varying_columns]
+    single_residuals = _single_run_residuals(part_problem, problem, weights, common_residuals)[0]
+    run_of_sample = part_problem.part.members[problem.valid]
+    within_run = np.diff(run_of_sample) == 0
+    run_of_difference = run_of_sample[1:][within_run]
+
+    def mean_squares(residuals: Floats) -> Floats:
+        """Return each run's mean squared difference between successive valid samples."""
+        squares = np.diff(residuals[problem.valid])[within_run] ** 2
+        return np.bincount(run_of_difference, squares) / np.bincount(run_of_difference)
+
+    return mean_squares(common_residuals), mean_squares(single_residuals)
+
+
+def _divide_by_scale(problem: Problem, scale: Floats) -> Problem:
+    """Return the problem with y and the design divided by `scale`, and with a fresh compute budget.
+
+    The measurement uncertainties are not divided, because they are already relative to each run's level.
+    """
     accuracy = Accuracy.of(problem.design.shape, exact=problem.accuracy.exact)
     return evolve(levelled(problem, scale), errors=problem.errors, accuracy=accuracy)
 
 
-def _left_by_each(posed: Posed, problem: Problem, weights: Floats, residuals: Floats) -> tuple[Floats, Floats]:
-    """The residual of each run's own fit, and its degrees of freedom. A run that disagrees is not thereby loud."""
-    residuals, spare = residuals.copy(), np.maximum(posed.part.sums(problem.valid) - 1, 1)
-    for run, stretch in enumerate(posed.part.stretches):
-        if spare[run] > _SAMPLES_PER_PARAMETER * len(weights):
-            valid, columns = problem.valid[stretch], problem.design[stretch, posed.changing]
-            fitted, mix = own_mix(weights[:, stretch], columns, valid)
-            own = columns[:, fitted] @ (mix @ (weights[:, stretch] @ residuals[stretch]))
-            residuals[stretch] -= own - own[valid].mean()
-            spare[run] -= len(fitted)
-    return residuals, spare
+def _single_run_residuals(
+    part_problem: Posed, problem: Problem, weights: Floats, residuals: Floats
+) -> tuple[Floats, Floats]:
+    """Return the residuals after each run has been fitted by itself, shape (m,), and each run's degrees of freedom.
 
+    With these residuals, a run whose signal disagrees with the other runs' is not mistaken for a noisy run.
 
-def _first_levels(posed: Posed) -> tuple[Floats, float]:
-    """From the residual's steps, which red noise hardly enters. The second round keeps loud runs out of quiet ones."""
-    logarithms: Floats = np.zeros(len(posed.part.runs))
-    degrees = np.maximum(_WORTH_OF_STEPS * (posed.part.sums(posed.problem.valid) - 1), 1)
-    for _ in range(2):
-        variances = _variances_of_steps(posed, np.exp(logarithms / 2)[posed.part.members])[1]
-        logarithms, uncertain = _drawn_together(np.exp(logarithms) * variances, degrees)
-    return logarithms, uncertain
-
-
-def _drawn_together(variances: Floats, degrees: Floats) -> tuple[Floats, float]:
-    """The logarithms of the runs' variances, about their mean, and the mean variance of such a logarithm.
-
-    They are taken to be normal, with the spread that is the likeliest (empirical Bayes).
+    weights: the common fit's ∂values/∂y for the regressors that vary within a run.
+    residuals: the common fit's residuals.
     """
-    floor = np.maximum(
-        np.maximum(0.5 ** np.minimum(degrees, 100), _QUIETEST) * np.median(variances), np.finfo(float).tiny
-    )
-    measured = np.log(np.maximum(variances, floor)) - special.digamma(degrees / 2) + np.log(degrees / 2)
-    errors = special.polygamma(1, degrees / 2)
-    weights = 1 / (errors + _SPREADS[:, None] ** 2)
-    misfits = measured - (weights @ measured / weights.sum(axis=1))[:, None]
-    best = np.argmin(np.sum(weights * misfits**2 - np.log(weights), axis=1) + np.log(weights.sum(axis=1)))
-    believed = _SPREADS[best] ** 2 * weights[best]
-    logarithms = believed * (misfits[best] + errors / 2)
-    return logarithms - np.average(logarithms, weights=degrees), float(np.average(believed * errors, weights=degrees))
+    residuals = residuals.copy()
+    dof = np.maximum(part_problem.part.sums(problem.valid) - 1, 1)  # the run's offset takes one
+    for run, run_slice in enumerate(part_problem.part.run_slices):
+        if dof[run] <= _MIN_DOF_PER_PARAMETER * len(weights):
+            continue
+        valid = problem.valid[run_slice]
+        columns = problem.design[run_slice, part_problem.varying_columns]
+        fitted, combination = single_run_estimator(weights[:, run_slice], columns, valid)
+        corrections = combination @ (weights[:, run_slice] @ residuals[run_slice])
+        model_change = columns[:, fitted] @ corrections
+        residuals[run_slice] -= model_change - model_change[valid].mean()
+        dof[run] -= len(fitted)
+    return residuals, dof
+
+
+def _initial_log_variances(part_problem: Posed) -> tuple[Floats, float]:
+    """Return starting values for the runs' log-variances, and their mean posterior variance.
+
+    They come from the residual's first differences, to which red noise contributes little.
+    """
+    part = part_problem.part
+    log_variances: Floats = np.zeros(len(part.runs))
+    dof = np.maximum(_DOF_PER_DIFFERENCE * (part.sums(part_problem.problem.valid) - 1), 1)
+    # The second round is weighted, so that the noise of loud runs does not reach quiet runs through the common fit.
+    for _ in range(2):
+        variances = _difference_variances(part_problem, np.exp(log_variances / 2)[part.members])[1]
+        log_variances, posterior_variance = _shrink_log_variances(np.exp(log_variances) * variances, dof)
+    return log_variances, posterior_variance
+
+
+def _shrink_log_variances(variances: Floats, dof: Floats) -> tuple[Floats, float]:
+    """Return the runs' shrunk log-variances, relative to their mean, and those logarithms' mean posterior variance.
+
+    `variances` are measured with `dof` degrees of freedom each. The true log-variances are taken to be normally
+    distributed, with the spread that maximises the restricted likelihood (empirical Bayes).
+    """
+    relative_floor = np.maximum(0.5 ** np.minimum(dof, 100), _MIN_RELATIVE_VARIANCE)
+    floor = np.maximum(relative_floor * np.median(variances), np.finfo(float).tiny)
+    # The logarithm of χ²/ν has the mean ψ(ν/2) − ln(ν/2), which is removed, and the variance ψ′(ν/2).
+    measured = np.log(np.maximum(variances, floor)) - special.digamma(dof / 2) + np.log(dof / 2)
+    sampling_variances = special.polygamma(1, dof / 2)
+    # These arrays have a row for each trial spread and a column for each run.
+    weights = 1 / (sampling_variances + _TRIAL_SPREADS[:, None] ** 2)
+    deviations = measured - (weights @ measured / weights.sum(axis=1))[:, None]
+    deviances = np.sum(weights * deviations**2 - np.log(weights), axis=1) + np.log(weights.sum(axis=1))
+    best = np.argmin(deviances)
+    retained = _TRIAL_SPREADS[best] ** 2 * weights[best]  # the fraction of each deviation that is believed
+    # The posterior mean plus half the posterior variance is the logarithm of the expected variance.
+    log_variances = retained * (deviations[best] + sampling_variances / 2)
+    posterior_variance = float(np.average(retained * sampling_variances, weights=dof))
+    return log_variances - np.average(log_variances, weights=dof), posterior_variance

@@ -1,1 +1,1 @@
-"""A series whose times lie on no grid."""
+"""Fits of a series whose times lie on no even grid, by a Kalman filter for noise models in continuous time."""

@@ -1,9 +1,22 @@
-"""Outliers and steps at uneven times. The filter's innovations point to them, and each is then tested by exact GLS."""
+"""Detects outliers and steps in a series at uneven times, by forward selection among candidates.
+
+`pipeline.fit_regression` uses this as its cleaning step when the times lie on no grid. The fit's noise model supplies a
+Kalman filter, whose innovations are each sample's prediction error in units of its σ.
+
+1. Take the largest innovations of the residual as candidates for an outlier or a step.
+2. Whiten a unit spike or a unit step for each candidate, and project out the fit's regressors.
+3. Accept the most significant candidate by generalised least squares (GLS), project it out of the others, and repeat
+   until none passes the threshold.
+4. If cleaning is asked for, mask the outliers, add the steps as regressors, fit again and search again.
+
+A `Problem` is the regression y = design @ θ + noise, with its mask of valid samples. `Findings` lists what was
+detected, with each outlier as a `Glitch` and each step as a `Leap`.
+"""
 
 import numpy as np
 from attrs import evolve, frozen
 
-from microscope_core.data.arrays import Floats
+from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.noise import NoiseFit
 from microscope_core.numerics.state_space import KalmanSolver
@@ -13,75 +26,122 @@ from microscope_core.series.cleaning.peaks import sure_threshold
 from microscope_core.series.cleaning.search import FALSE_ALARM, FEWEST_SAMPLES
 from microscope_core.series.cleaning.user_series import doubted_if_moved, warn_if_unsettled
 
-# An innovation sees only the past, and so may show no more than 1/√2 of an outlier.
-_HINT = 0.7
-# As many hints are followed at a time as have so many samples in all, within these bounds.
-_TESTED_SAMPLES, _HINTS = 3e6, (4, 100)
-_MOST_ROUNDS = 12
+# An innovation is a candidate if it exceeds this fraction of the detection threshold. It uses only the past, and so may
+# show no more than 1/√2 of an outlier's significance.
+_CANDIDATE_FRACTION = 0.7
+# The number of innovations that are followed up in one search, times the number of samples, is at most this. Each of
+# them needs whitened series of the full length, so this bounds the time and the memory.
+_MAX_CANDIDATE_SAMPLES = 3e6
+# This many innovations may be followed up in one search, however long the series is.
+_MIN_CANDIDATES = 4
+# No more than this many are followed up in one search, however short the series is.
+_MAX_CANDIDATES = 100
+# The most rounds of cleaning, fitting and searching again. If that is not enough, the fit carries a warning.
+_MAX_ROUNDS = 12
 
 
 @frozen
 class UnevenCleaning:
-    """A `Cleaning` for a series at uneven times. Unless `clean` is true, what it detects is only reported."""
+    """A `Cleaning` for a series at uneven times. Its methods take `estimate`, which fits one regression.
+
+    clean: mask the outliers and fit the steps. Otherwise they are only reported.
+    """
 
     clean: bool
 
     def detect(self, problem: Problem, estimate: Estimate) -> Detections:
-        """Fit the series as it is, and test the largest innovations of that fit."""
+        """Fit the series as it is, and return that fit with the outliers and steps in its residual."""
         fit = estimate(problem)
-        return Detections(_look(problem, fit), fit)
+        return Detections(_find_events(problem, fit), fit)
 
     def estimate(self, problem: Problem, detections: Detections, estimate: Estimate) -> CleanFit:
-        """Allow for the detections, and search and fit again until nothing more is found."""
+        """Return the final fit. If `clean` is set, allow for the detections and search again until nothing is new."""
         assert detections.fit is not None
         if not self.clean or detections.findings.is_empty:
             return CleanFit(problem, detections.fit, detections.findings)
-        found, more = Findings(), detections.findings
-        for _ in range(_MOST_ROUNDS):
-            found = Findings((*found.leaps, *more.leaps), (*found.glitches, *more.glitches))
-            rest = cleaned(problem, found, np.zeros(len(problem.y), bool))
-            fit = estimate(rest)
-            if (more := _look(rest, fit)).is_empty:
+        found = Findings()
+        new = detections.findings
+        for _ in range(_MAX_ROUNDS):
+            found = Findings((*found.leaps, *new.leaps), (*found.glitches, *new.glitches))
+            cleaned_problem = cleaned(problem, found, np.zeros(len(problem.y), bool))
+            fit = estimate(cleaned_problem)
+            new = _find_events(cleaned_problem, fit)
+            if new.is_empty:
                 break
-        done = CleanFit(rest, fit, evolve(found, settled=more.is_empty))
-        done = evolve(done, fit=doubted_if_moved(problem, detections.fit, done))
-        return warn_if_unsettled(done, done.findings)
+        result = CleanFit(cleaned_problem, fit, evolve(found, settled=new.is_empty))
+        # The fit is not to be trusted if the cleaning has moved a value by more than masking pure noise could.
+        result = evolve(result, fit=doubted_if_moved(problem, detections.fit, result))
+        return warn_if_unsettled(result, result.findings)
 
 
-def _look(problem: Problem, fit: Fit) -> Findings:
-    places = np.flatnonzero(problem.valid)
-    if not isinstance(fit, NoiseFit) or len(places) < FEWEST_SAMPLES:
+def _find_events(problem: Problem, fit: Fit) -> Findings:
+    """Return the significant outliers and steps in the fit's residual, with their sizes in the series' unit."""
+    observed = np.flatnonzero(problem.valid)
+    if not isinstance(fit, NoiseFit) or len(observed) < FEWEST_SAMPLES:  # without noise, there is no Kalman filter
         return Findings()
-    solver, threshold = fit.held.solver, sure_threshold(len(places), 2, FALSE_ALARM)
+    solver = fit.held.solver
     assert isinstance(solver, KalmanSolver)
-    surprises = np.abs(solver.innovations(fit.rows[-1:])[0])
-    hints = np.argsort(-surprises)[: int(np.clip(_TESTED_SAMPLES / len(places), *_HINTS))]
-    hints = hints[surprises[hints] > _HINT * threshold]
-    # A step that is small beside the white noise shows only in the sums of the weighted residual.
-    sums = np.abs(np.cumsum(solver.weigh(fit.rows[-1:])[0, places]))[:-1]
-    spikes = places[np.union1d(hints, np.maximum(hints - 1, 0))]
-    steps = places[np.union1d(hints[hints > 0], np.argmax(sums) + 1)]
+    # In σ, for the false-alarm probability over the whole series, with two shapes tried at each sample.
+    threshold = sure_threshold(len(observed), 2, FALSE_ALARM)
+    # `fit.rows` holds a basis of the regressors and, last, the residual, which is in units of `fit.held.unit`.
+    spikes, steps = _candidates(solver, fit.rows[-1:], observed, threshold)
     index = np.arange(len(problem.y))
-    whitened = solver.innovations(np.vstack([fit.rows, index == spikes[:, None], index >= steps[:, None]]))
-    basis, residual, shapes = np.split(whitened, [len(fit.rows) - 1, len(fit.rows)])
-    sizes = {place: size * fit.held.unit for place, size in _standing_out(basis, residual[0], shapes, threshold)}
-    return Findings(
-        leaps=tuple(Leap(at, at, at, size=sizes[n]) for n, at in enumerate(steps.tolist(), len(spikes)) if n in sizes),
-        glitches=tuple(Glitch(at, at + 1, sizes[n]) for n, at in enumerate(spikes.tolist()) if n in sizes),
-    )
+    whitened_rows = solver.innovations(np.vstack([fit.rows, index == spikes[:, None], index >= steps[:, None]]))
+    basis, residual, templates = np.split(whitened_rows, [len(fit.rows) - 1, len(fit.rows)])
+    selected = _select_forward(basis, residual[0], templates, threshold)
+    sizes = {row: size * fit.held.unit for row, size in selected}
+    found_outliers = [
+        Glitch(sample, sample + 1, sizes[row]) for row, sample in enumerate(spikes.tolist()) if row in sizes
+    ]
+    found_steps = [
+        Leap(sample, sample, sample, size=sizes[row])
+        for row, sample in enumerate(steps.tolist(), len(spikes))
+        if row in sizes
+    ]
+    return Findings(leaps=tuple(found_steps), glitches=tuple(found_outliers))
 
 
-def _standing_out(basis: Floats, residual: Floats, shapes: Floats, threshold: float) -> list[tuple[int, float]]:
-    """The shapes that pass, each beside the stronger ones, with their sizes. Of two that are alike, the first wins."""
-    found: list[tuple[int, float]] = []
-    whole = np.sum(shapes**2, axis=1)
-    frame = np.linalg.qr(basis.T)[0]
-    shapes = shapes - shapes @ frame @ frame.T
-    gram, overlaps = shapes @ shapes.T, shapes @ residual
+def _candidates(solver: KalmanSolver, residual: Floats, observed: Indices, threshold: float) -> tuple[Indices, Indices]:
+    """Return the samples at which to test for an outlier, and those at which to test for a step.
+
+    residual: shape (1, n), in the solver's units.
+    observed: the indices of the valid samples.
+    threshold: the detection threshold, in σ.
+    """
+    magnitudes = np.abs(solver.innovations(residual)[0])
+    count = int(np.clip(_MAX_CANDIDATE_SAMPLES / len(observed), _MIN_CANDIDATES, _MAX_CANDIDATES))
+    largest = np.argsort(-magnitudes)[:count]
+    largest = largest[magnitudes[largest] > _CANDIDATE_FRACTION * threshold]
+    # An outlier also spoils the prediction of the next sample, so the sample before a large innovation is tried too.
+    spikes = observed[np.union1d(largest, np.maximum(largest - 1, 0))]
+    # A step that is small beside the white noise shows only in the cumulative sum of C⁻¹ r, with C the noise's
+    # covariance and r the residual. The peak of that sum is always tried.
+    cumulative = np.abs(np.cumsum(solver.weigh(residual)[0, observed]))[:-1]
+    steps = observed[np.union1d(largest[largest > 0], np.argmax(cumulative) + 1)]
+    return spikes, steps
+
+
+def _select_forward(basis: Floats, residual: Floats, templates: Floats, threshold: float) -> list[tuple[int, float]]:
+    """Return the row number and the fitted size of each template that passes `threshold` σ, in order of selection.
+
+    Each template is fitted together with the regressors in the rows of `basis`, and with the templates that were
+    selected before it. All the arrays are whitened.
+    """
+    selected: list[tuple[int, float]] = []
+    full_energies = np.sum(templates**2, axis=1)
+    orthonormal = np.linalg.qr(basis.T)[0]
+    templates = templates - templates @ orthonormal @ orthonormal.T
+    gram = templates @ templates.T
+    correlations = templates @ residual
     while True:
-        left = np.where(np.diag(gram) > 1e-6 * whole, np.diag(gram), np.inf)
-        heights = (np.abs(overlaps) / np.sqrt(left)).round(6)
-        if heights[best := int(np.argmax(heights))] < threshold:
-            return found
-        found.append((best, float(overlaps[best] / left[best])))
-        overlaps, gram = overlaps - gram[best] * found[-1][1], gram - np.outer(gram[best], gram[best]) / left[best]
+        # A template that has been projected out almost entirely gets an infinite energy, and so no significance.
+        energies = np.where(np.diag(gram) > 1e-6 * full_energies, np.diag(gram), np.inf)
+        # Of two equivalent templates, the rounding makes the first win, whatever the floating-point errors.
+        z_scores = (np.abs(correlations) / np.sqrt(energies)).round(6)
+        best = int(np.argmax(z_scores))
+        if z_scores[best] < threshold:
+            return selected
+        size = float(correlations[best] / energies[best])
+        selected.append((best, size))
+        correlations = correlations - gram[best] * size
+        gram = gram - np.outer(gram[best], gram[best]) / energies[best]

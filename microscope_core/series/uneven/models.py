@@ -1,4 +1,11 @@
-"""The noise of uneven times, unless it is named: an average over the named models, each by its evidence."""
+"""Bayesian model averaging over noise models: the default estimator for a series whose times lie on no grid.
+
+The usual estimators need FFTs, and so an even grid. At uneven times, the series is instead fitted by generalised least
+squares (GLS) under each of a few parametric noise models in continuous time (`noise/named_model.py`). The fits are
+averaged with weights proportional to exp(−BIC/2), where BIC is the Bayesian information criterion (Schwarz 1978).
+
+A `Problem` is the regression y = design @ θ + noise. A `Fitter` is an estimator with an optional gap filler.
+"""
 
 from typing import ClassVar
 
@@ -7,9 +14,7 @@ from attrs import evolve, frozen
 from scipy import special
 
 from microscope_core.data.codes import Code
-from microscope_core.data.diagnostics import (
-    note,
-)
+from microscope_core.data.diagnostics import note
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.errors import AnalysisError, InputError
 from microscope_core.registry.methods import resolve
@@ -17,17 +22,22 @@ from microscope_core.series.methods import Fitter
 from microscope_core.series.noise.components import components_of
 from microscope_core.series.noise.named_model import NamedNoise
 
-# White noise alone is not among them. These contain it, and allow for the red noise that it could hide.
+# The models that are always fitted. White noise alone is not among them: both contain it as a special case, and they
+# also allow for any red noise that it could hide.
 _MODELS = ("powerlaw+white", "ar1+white")
-# It takes several times as long, so it is tried only if the better of those does not whiten the residual.
-_RICHER = "ar1+powerlaw+white"
-# As for a spectrum on a grid.
-_FEWEST_SPARE = 24
+# This model takes several times as long, so it is tried only if the better of the two above does not fit the noise.
+_FALLBACK_MODEL = "ar1+powerlaw+white"
+# The least number of valid samples beyond the number of parameters. Estimating a spectrum on a grid needs as many.
+_MIN_DOF = 24
 
 
 @frozen
 class AveragedNoise:
-    """The covariance includes the spread between the models. All else is the likeliest one's."""
+    """An `Estimator`: GLS averaged over noise models.
+
+    The values are the weighted mean, and the covariance includes the spread between the models. The rest of the result,
+    such as the spectrum, the weights and the residuals, is the likeliest model's.
+    """
 
     name: ClassVar = "GLS averaged over noise models"
     handles_gaps: ClassVar = True
@@ -35,49 +45,60 @@ class AveragedNoise:
     takes_errors: ClassVar = True
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
-        if (spare := int(np.count_nonzero(problem.valid)) - len(problem.names)) < _FEWEST_SPARE:
+        """Return the averaged fit, with a note that gives each model's probability."""
+        dof = int(np.count_nonzero(problem.valid)) - len(problem.names)
+        if dof < _MIN_DOF:
             raise AnalysisError(
-                f"The series is too short to choose a noise model: {spare} valid samples beyond the parameters, where "
-                f"{_FEWEST_SPARE} are needed. If the noise is white, give --noise white (noise= in Python)."
+                f"The series is too short to choose a noise model: {dof} valid samples beyond the parameters, where "
+                f"{_MIN_DOF} are needed. If the noise is white, give --noise white (noise= in Python)."
             )
-        fits = [_named(model).fit(problem, rng) for model in _MODELS]
+        fits = [_estimator_for(model).fit(problem, rng) for model in _MODELS]
         if fits[0].noise_model is None:  # the data have no noise
             return fits[0]
-        if min(fits, key=_bic).doubts:
-            fits.append(_named(_RICHER).fit(problem, rng))
+        if min(fits, key=_bic).doubts:  # the better model does not fit
+            fits.append(_estimator_for(_FALLBACK_MODEL).fit(problem, rng))
         fits.sort(key=_bic)
-        chances, estimates = special.softmax([-_bic(fit) / 2 for fit in fits]), np.array([fit.values for fit in fits])
-        best, values = fits[0], chances @ estimates
-        covariance = np.tensordot(chances, [fit.covariance for fit in fits], 1)
-        covariance += (estimates - values).T * chances @ (estimates - values)
-        shares = ", ".join(
-            f"{fit.noise_model.model} {p:.0%}" for fit, p in zip(fits, chances, strict=True) if fit.noise_model
+        best = fits[0]
+        probabilities = special.softmax([-_bic(fit) / 2 for fit in fits])
+        estimates = np.array([fit.values for fit in fits])
+        values = probabilities @ estimates
+        shifts = estimates - values
+        covariance = np.tensordot(probabilities, [fit.covariance for fit in fits], 1)
+        covariance += shifts.T * probabilities @ shifts
+        converged = bool(probabilities @ [fit.converged for fit in fits] > 0.5)
+        listed = ", ".join(
+            f"{fit.noise_model.model} {probability:.0%}"
+            for fit, probability in zip(fits, probabilities, strict=True)
+            if fit.noise_model
         )
-        message = f"The times are uneven, so the noise is an average over named models, by their evidence: {shares}."
-        converged = bool(chances @ [fit.converged for fit in fits] > 0.5)
+        message = f"The times are uneven, so the noise is an average over named models, by their evidence: {listed}."
         diagnostics = (note(Code.NOISE_MODEL, message), *best.diagnostics)
         return evolve(best, values=values, covariance=covariance, converged=converged, diagnostics=diagnostics)
 
 
 def without_grid(fitter: Fitter) -> Fitter:
-    """What stands for `fitter` where the times are uneven."""
+    """Return the substitute for `fitter` at uneven times. Raise InputError if the user's choice needs a grid.
+
+    A parametric noise model is kept, the default becomes `AveragedNoise`, and ols becomes GLS in white noise.
+    """
     if isinstance(fitter.estimator.instance, NamedNoise | AveragedNoise):
         return fitter
-    if fitter.by_default or fitter.label == "ols":
-        return Fitter(
-            resolve("estimator", AveragedNoise() if fitter.by_default else NamedNoise("white", components_of("white"))),
-            None,
-        )
+    if fitter.by_default:
+        return Fitter(resolve("estimator", AveragedNoise()), None)
+    if fitter.label == "ols":
+        return Fitter(resolve("estimator", NamedNoise("white", components_of("white"))), None)
     raise InputError(
         f"The times are uneven, and {fitter.label} needs an even grid. Choose no estimator, filler or option, or name "
         "the noise, as in --noise powerlaw+white (noise= in Python). If the rows are runs, give --run (runs=)."
     )
 
 
-def _named(model: str) -> NamedNoise:
+def _estimator_for(model: str) -> NamedNoise:
+    """Return the estimator for one noise model, with its covariance averaged over the model's own parameters."""
     return NamedNoise(model, components_of(model), marginal=True)
 
 
 def _bic(fit: Fit) -> float:
+    """Return the BIC of the fit's noise model. The lowest is the best."""
     assert fit.noise_model is not None and fit.noise_model.bic is not None
     return fit.noise_model.bic

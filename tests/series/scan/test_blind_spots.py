@@ -21,7 +21,7 @@ def running_mean(n, seed):
 
 @pytest.mark.parametrize("amplitude", [0.6, 100])
 @pytest.mark.parametrize("cycles", [0, 0.3, 1, 3])
-def test_a_line_beside_the_nyquist_frequency(cycles, amplitude):
+def test_a_line_beside_the_nyquist_frequency_is_found_and_covered_by_the_upper_limit(cycles, amplitude):
     n, frequency = 1000, 0.5 - cycles / 1000
     scan = mc.scan(amplitude * wave(n, frequency) + np.random.default_rng(0).standard_normal(n), fs=1.0)
     (peak,) = found(scan)
@@ -34,7 +34,7 @@ def test_a_line_beside_the_nyquist_frequency(cycles, amplitude):
 
 
 @pytest.mark.parametrize("rough", [False, True])
-def test_twenty_close_lines(rough):
+def test_twenty_close_lines_are_all_resolved(rough):
     rng, n = np.random.default_rng(100), 2000
     frequencies, amplitude = 0.2031 + 3 * np.arange(20) / n, 67 * np.sqrt(2 / n)
     y = amplitude * sum(wave(n, one, rng.uniform(0, 7)) for one in frequencies) + rng.standard_normal(n)
@@ -94,7 +94,7 @@ def test_a_strong_line_hides_no_outlier():
     "how",
     [{"noise": "white"}, {"noise": lambda f: 2 + 0 * f}, {"estimator": "adam"}, {"estimator": "ols"}, {"exact": True}],
 )
-def test_any_noise_or_estimator(how):
+def test_a_line_is_found_with_any_noise_model_or_estimator(how):
     rng, n = np.random.default_rng(3), 1000
     y = np.where(rng.random(n) < 0.1, np.nan, wave(n, 0.1234) + rng.standard_normal(n))
     scan = mc.scan(y, fs=1.0, **how)
@@ -122,7 +122,7 @@ def test_stated_errors_weight_the_samples(how):
 
 
 @pytest.mark.parametrize("fs", [None, 86400.0])
-def test_jitter(fs):
+def test_lines_keep_their_amplitude_and_phase_at_jittered_times(fs):
     rng, n, unit = np.random.default_rng(5), 1500, fs or 1.0
     t = 7 + np.arange(n) + rng.uniform(-0.2, 0.2, n)
     y = 50 * np.cos(2 * np.pi * 0.4 * (t - t[0]) - 1) + 0.3 * np.cos(2 * np.pi * 0.45 * (t - t[0]))
@@ -134,13 +134,13 @@ def test_jitter(fs):
     assert at_the_line == approx(50 * np.array([np.cos(1), np.sin(1)]), abs=0.3)
 
 
-def test_the_jittered_table(call, shared):
+def test_the_command_finds_the_line_in_a_table_with_jittered_times(call, shared):
     peaks = json.loads(call("scan", shared / "inputs" / "jitter.csv", "--y", "y", "--time", "t", "--json").out)["peaks"]
     (peak,) = (peak for peak in peaks if peak["false_alarm"] < 0.01)
     assert (peak["frequency"], peak["amplitude"]) == (approx(0.4, abs=1e-5), approx(1, abs=3 * peak["sigma"]))
 
 
-def test_the_command_takes_fits_flags_and_its_files_come_back(call, tmp_path):
+def test_the_command_takes_the_flags_of_fit_and_its_files_load_unless_damaged(call, tmp_path):
     y = 0.5 * wave(600, 0.21) + np.random.default_rng(6).standard_normal(600)
     y[77] += 200
     np.savetxt(file := tmp_path / "y.csv", np.column_stack([y, 1 + 0 * y]), delimiter=",", header="y,s", comments="")
@@ -160,7 +160,7 @@ def test_the_command_takes_fits_flags_and_its_files_come_back(call, tmp_path):
 
 
 @pytest.mark.slow
-def test_graces_peaks_are_on_its_orbits_multiples(shared):
+def test_peaks_in_grace_data_lie_at_multiples_of_the_orbital_frequency(shared):
     peaks = found(mc.scan(np.load(shared / "data" / "series" / "grace_fo_20200702.npy"), fs=0.5))
     multiples = np.array([peak.frequency for peak in peaks]) / 0.176304e-3
     assert len(peaks) >= 6

@@ -34,7 +34,7 @@ def test_complex_equations_give_real_least_squares(count):
 
 
 @pytest.mark.parametrize("nights", [False, True])
-def test_against_dense_gls_with_the_true_spectrum(nights):
+def test_the_scan_agrees_with_dense_gls_in_the_true_spectrum(nights):
     rng, n = np.random.default_rng(1), 1500
     valid = np.arange(n) % 30 > 9 if nights else gappy(n, rng)
     design = np.column_stack([np.ones(n), sinusoid(n)])
@@ -52,7 +52,7 @@ def test_against_dense_gls_with_the_true_spectrum(nights):
             assert scan.sigmas[index] == approx(sigmas, rel=0.25)
 
 
-def test_a_strong_line_hides_no_weak_one_and_its_images_are_marked():
+def test_a_strong_line_hides_no_weak_one_and_its_aliases_are_marked():
     rng, n = np.random.default_rng(2), 3000
     t, valid = np.arange(n), np.arange(n) % 24 > 7
     y = 1e4 * np.cos(2 * np.pi * 0.11113 * t - 1) + 0.4 * np.cos(2 * np.pi * 0.1132 * t) + rng.standard_normal(n)
@@ -70,7 +70,7 @@ def test_a_strong_line_hides_no_weak_one_and_its_images_are_marked():
     assert at_the_line == approx(1e4 * np.array([np.cos(1), np.sin(1)]), abs=0.4)
 
 
-def test_what_cannot_be_told_has_no_error_bar():
+def test_an_undetermined_amplitude_has_an_infinite_error():
     y = coloured(red_psd, 1000, np.random.default_rng(3))
     scan = mc.scan(y, np.column_stack([np.ones(1000), sinusoid(1000)]), FS, [0.21, FS / 2, 0.7])
     assert np.isinf(scan.sigmas).tolist() == [[True, True], [False, True], [False, False]]
@@ -87,19 +87,19 @@ def test_the_unit_and_the_seed_do_not_matter():
 
 
 @pytest.mark.parametrize("frequencies", [[0], [2.1], [np.nan], [], [[0.1]], "fast"])
-def test_bad_frequencies(frequencies):
+def test_invalid_frequencies_are_refused(frequencies):
     with pytest.raises(mc.InputError, match="frequencies"):
         mc.scan(np.random.default_rng(0).standard_normal(200), None, FS, frequencies)
 
 
 @pytest.mark.parametrize("dof", [2, 6])
-def test_limits_cover_and_one_trial_is_a_p_value(dof):
+def test_upper_limits_have_95_percent_coverage_and_one_trials_false_alarm_is_its_p_value(dof):
     chi2, degrees = stats.ncx2.rvs(dof, 3.0**2, size=20_000, random_state=0), np.full(20_000, dof)
     assert np.mean(upper_limits(chi2, degrees, np.full(20_000, 4.0)) > 1.5) == approx(0.95, abs=0.006)
     assert false_alarm(chi2, degrees, 1, 0.0) == approx(stats.chi2.sf(chi2, dof))
 
 
-def test_the_command(call, tmp_path):
+def test_the_command_finds_a_period_writes_its_files_and_obeys_the_frequency_flags(call, tmp_path):
     rng, days = np.random.default_rng(5), np.arange(600)
     level = np.where(days % 50 == 7, -9999, 5 + np.sin(2 * np.pi * days / 14.77) + rng.standard_normal(600))
     rows = (f"{np.datetime64('2001-01-01') + day},{value:.3f}" for day, value in zip(days, level, strict=True))
@@ -118,7 +118,7 @@ def test_the_command(call, tmp_path):
     assert "No frequency lies" in call("scan", file, *flags, "--lowest", "1", status=2).err
 
 
-def test_honolulu(shared):
+def test_the_main_tides_are_found_in_honolulu_sea_level(shared):
     folder = shared / "data" / "series"
     tides = np.genfromtxt(folder / "honolulu_2010_utide_fit.csv", delimiter=",", names=True, dtype=None)
     level = np.loadtxt(folder / "honolulu_2010_hourly.asc")[:, 1]
@@ -129,7 +129,7 @@ def test_honolulu(shared):
 
 
 @pytest.mark.slow
-def test_false_alarms_and_limits_over_200_series():
+def test_false_alarms_and_upper_limits_have_their_nominal_rates_over_200_series():
     alarms, blind, covered, n = [], [], [], 1000
     for seed in range(200):
         rng = np.random.default_rng(seed)
