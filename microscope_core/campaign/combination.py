@@ -1,4 +1,22 @@
-"""Stacking the sessions' weighted systems and solving them, with every error carried along."""
+"""Solving the segments' linear equations together, by block Gauss–Seidel iteration or in one least-squares fit.
+
+A campaign is a set of measurement sessions, and a segment is a session or a part of one. Each segment's fit has been
+reduced (`session/reduction.py`) to a few equations in all the P parameters θ:
+
+    target = matrix @ (θ − θ₀) + unit white noise,
+
+where θ₀ holds the values with which its data were corrected. Most segments calibrate a few of the instrument's
+parameters. The EP segments, also called science segments, measure the violation δ of the equivalence principle.
+
+Algorithm 1 of Bergé et al. (arXiv:2012.06484) solves each calibration in turn for its own parameters, with the others
+held at their latest values. One such sweep is a "pass". The alternative is a joint fit of everything at once.
+
+Errors are propagated linearly, with all their correlations: each estimate is carried as a linear function of
+independent standard normal variables, one for each prior and one for each equation.
+
+If the instrument ages, a parameter has a separate unknown for each of its calibrations (`campaign/epochs.py`). There
+are then E > P unknowns, and otherwise E = P. R is the number of equations of all the segments together.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -12,7 +30,8 @@ from microscope_core.numerics.combination import agreement_of, pseudo_inverse
 from microscope_core.session.analysis import Analysis
 from microscope_core.session.reduction import SegmentSystem
 
-_REFUSAL = (
+# The message for a singular system. The names of the undetermined parameters go in the braces.
+_SINGULAR_MESSAGE = (
     "The sessions cannot determine {}: these parameters are degenerate, or leave no signal. Add a session that "
     "separates them, or leave one out of `estimate`."
 )
@@ -20,38 +39,47 @@ _REFUSAL = (
 
 @frozen(eq=False)
 class Estimates:
-    """values = truth + errors @ ξ, with ξ independent unit normals: one for each prior, then each system's rows.
+    """Estimates with their correlated errors: values = truth + loadings @ ξ, for independent standard normals ξ.
 
-    An error shared by many sessions is one column of `errors`, so it cannot average down.
+    values: the estimates, shape (E,).
+    loadings: how much each source of error ξ adds to each estimate, shape (E, P + R). The sources are the P priors,
+        and then the noise of each equation. The covariance is loadings @ loadings.T. An error that many segments share
+        is a single column, so it cannot average down.
     """
 
     values: Floats
-    errors: Floats
+    loadings: Floats
 
     @property
     def sigmas(self) -> Floats:
-        sigmas: Floats = np.linalg.norm(self.errors, axis=1)
+        """Return the standard error of each estimate."""
+        sigmas: Floats = np.linalg.norm(self.loadings, axis=1)
         return sigmas
 
 
 @frozen(eq=False)
 class Step:
-    """New `estimates` of the `solved` parameters, and how they depend on the rest.
+    """The outcome of one least-squares solve for some of the unknowns, with the others held.
 
-    gain: ∂values/∂(the stacked targets), shape (P, rows). sensitivity: ∂values/∂(held parameters), shape (P, P).
+    estimates: the new estimates of the solved unknowns, and the unchanged ones of the held unknowns.
+    is_solved: which unknowns were solved for, shape (E,).
+    gain: the derivative of each new value with respect to each equation's target, shape (E, R).
+    sensitivity: the derivative of each new value with respect to each held value, shape (E, E).
     """
 
     estimates: Estimates
-    solved: Flags
+    is_solved: Flags
     gain: Floats
     sensitivity: Floats
 
 
 @frozen(eq=False)
 class CampaignSystem:
-    """Every session's system, in the order that numbers the sources of error.
+    """The equations of all the segments. In its methods, `index` is a segment's position in `systems`.
 
-    Its estimates are of the unknowns of `epochs`: the parameters, with a copy for each epoch of those that move.
+    systems: each segment's equations. They are stacked in this order, which also numbers the sources of error.
+    analysis: the run's settings, and the names and priors of the parameters.
+    epochs: which of the E unknowns each segment uses for each of the P parameters.
     """
 
     systems: Sequence[SegmentSystem]
@@ -59,101 +87,149 @@ class CampaignSystem:
     epochs: Epochs
 
     @property
-    def science(self) -> list[int]:
+    def science_indices(self) -> list[int]:
+        """Return the indices of the EP segments."""
         return [index for index, system in enumerate(self.systems) if system.summary.science]
 
     @property
-    def row_starts(self) -> list[int]:
-        return np.cumsum([0, *(len(system.target) for system in self.systems)]).tolist()  # type: ignore[no-any-return]
+    def equation_count(self) -> int:
+        """Return R, the number of stacked equations."""
+        return sum(len(system.target) for system in self.systems)
+
+    def rows_of(self, index: int) -> slice:
+        """Return the rows that one segment's equations take among the stacked ones."""
+        start = sum(len(system.target) for system in self.systems[:index])
+        return slice(start, start + len(self.systems[index].target))
 
     def priors(self) -> Estimates:
+        """Return the priors as estimates of the E unknowns."""
         values, sigmas = self.analysis.priors
-        errors = np.hstack([np.diag(sigmas), np.zeros((len(values), self.row_starts[-1]))])
-        return Estimates(values[self.epochs.owners], errors[self.epochs.owners])
+        loadings = np.hstack([np.diag(sigmas), np.zeros((len(values), self.equation_count))])
+        parameter_indices = self.epochs.parameter_indices
+        return Estimates(values[parameter_indices], loadings[parameter_indices])
 
-    def seen_by(self, index: int, estimates: Estimates) -> Estimates:
-        """The parameters as one segment takes them."""
-        unknowns = self.epochs.unknowns[index]
-        return Estimates(estimates.values[unknowns], estimates.errors[unknowns])
+    def estimates_for_segment(self, index: int, estimates: Estimates) -> Estimates:
+        """Return the estimates of the P parameters that apply to one segment, picked from those of the E unknowns."""
+        unknowns = self.epochs.unknown_indices[index]
+        return Estimates(estimates.values[unknowns], estimates.loadings[unknowns])
 
-    def overall(self, estimates: Estimates) -> Estimates:
-        """The parameters, each as its weighted mean over the epochs."""
-        if not self.epochs.moving:
+    def mean_over_epochs(self, estimates: Estimates) -> Estimates:
+        """Return estimates of the P parameters, each as the inverse-variance weighted mean of its unknowns."""
+        if not self.epochs.drifting:
             return estimates
-        averaging = self.epochs.averaging(estimates.sigmas)
-        return Estimates(averaging @ estimates.values, averaging @ estimates.errors)
+        averaging = self.epochs.averaging_matrix(estimates.sigmas)
+        return Estimates(averaging @ estimates.values, averaging @ estimates.loadings)
 
-    def meant_for(self, index: int) -> set[str]:
+    def parameters_solved_by(self, index: int) -> set[str]:
+        """Return the names that a pass solves one segment for: its own, and in an EP segment the user's signals too."""
         system = self.systems[index]
-        return {*system.own, *(self.analysis.equation.signals if system.summary.science else ())}
+        names = set(system.own_parameters)
+        if system.summary.science:
+            names.update(self.analysis.equation.signal_parameters)
+        return names
 
-    def solve(self, current: Estimates, active: dict[int, set[str]], apart: Collection[str] = ()) -> Step:
-        """Least squares over the systems in `active`, each for its own set of parameters with the others held.
+    def solve(self, current: Estimates, solve_for: dict[int, set[str]], per_segment: Collection[str] = ()) -> Step:
+        """Return the least-squares solution of some segments' equations, starting from the `current` estimates.
 
-        apart: parameters that take a value of their own in each system, and are not combined.
+        solve_for: for the index of each segment that takes part, the names of the parameters that its equations are
+            solved for. In its equations, the other parameters are held at their current values.
+        per_segment: parameters that have a separate value in each segment. They are marginalised, and not combined.
         """
-        names, starts = np.array(self.analysis.names), self.row_starts
-        count = len(self.epochs.owners)
-        design, held = np.zeros((2, starts[-1], count))
-        misfit, solved = np.zeros(starts[-1]), np.zeros(count, bool)
-        for index, wanted in active.items():
-            system, unknowns = self.systems[index], self.epochs.unknowns[index]
-            rows = slice(starts[index], starts[index + 1])
-            own, local = np.isin(names, list(wanted)), np.isin(names, list(wanted & set(apart)))
-            basis = np.linalg.qr(system.matrix[:, local])[0]
-            matrix = (system.matrix - basis @ (basis.T @ system.matrix)) * ~local
-            design[rows, unknowns], held[rows, unknowns] = matrix * own, matrix * ~own
-            misfit[rows] = system.target - system.matrix @ (current.values[unknowns] - system.start.values)
-            solved[unknowns] |= own & ~local
-        gain = np.zeros((count, starts[-1]))
-        if solved.any():
-            gain[solved] = pseudo_inverse(design[:, solved], list(names[self.epochs.owners][solved]), _REFUSAL.format)
-        sensitivity = -gain @ held
-        errors = np.hstack([np.zeros((count, len(names))), gain])
+        names = np.array(self.analysis.names)
+        unknown_count = len(self.epochs.parameter_indices)
+        solved_design, held_design = np.zeros((2, self.equation_count, unknown_count))
+        residuals = np.zeros(self.equation_count)
+        is_solved = np.zeros(unknown_count, bool)
+        for index, wanted in solve_for.items():
+            system = self.systems[index]
+            unknowns = self.epochs.unknown_indices[index]
+            rows = self.rows_of(index)
+            is_wanted = np.isin(names, list(wanted))
+            is_marginalised = np.isin(names, list(wanted & set(per_segment)))
+            # Marginalising a parameter is the same as projecting its column out of all the others.
+            basis = np.linalg.qr(system.matrix[:, is_marginalised])[0]
+            matrix = (system.matrix - basis @ (basis.T @ system.matrix)) * ~is_marginalised
+            solved_design[rows, unknowns] = matrix * is_wanted
+            held_design[rows, unknowns] = matrix * ~is_wanted
+            residuals[rows] = system.target - system.matrix @ (current.values[unknowns] - system.start.values)
+            is_solved[unknowns] |= is_wanted & ~is_marginalised
+
+        gain = np.zeros((unknown_count, self.equation_count))
+        if is_solved.any():
+            solved_names = list(names[self.epochs.parameter_indices][is_solved])
+            gain[is_solved] = pseudo_inverse(solved_design[:, is_solved], solved_names, _SINGULAR_MESSAGE.format)
+        sensitivity = -gain @ held_design
+
+        # A solved value's error is the noise of these equations, plus what it inherits from the held values.
+        loadings = np.hstack([np.zeros((unknown_count, len(names))), gain])
         if self.analysis.settings.propagate != "none":
-            errors += sensitivity @ current.errors
-        estimates = Estimates(current.values + gain @ misfit, np.where(solved[:, None], errors, current.errors))
-        return Step(estimates, solved, gain, sensitivity)
+            loadings += sensitivity @ current.loadings
+        estimates = Estimates(
+            values=current.values + gain @ residuals,
+            loadings=np.where(is_solved[:, None], loadings, current.loadings),
+        )
+        return Step(estimates, is_solved, gain, sensitivity)
 
-    def alone(self, index: int, final: Estimates) -> Step:
-        """One segment's own estimates, by parameter, with the rest at their final values."""
-        step, unknowns = self.solve(final, {index: set(self.systems[index].own)}), self.epochs.unknowns[index]
-        sensitivity = step.sensitivity[np.ix_(unknowns, unknowns)]
-        return Step(self.seen_by(index, step.estimates), step.solved[unknowns], step.gain[unknowns], sensitivity)
+    def solve_segment_alone(self, index: int, final: Estimates) -> Step:
+        """Return what one segment alone gives for its own parameters, with the others held at their `final` values.
 
-    def one_pass(self, current: Estimates) -> Estimates:
-        """A pass of the paper's Algorithm 1: each session in turn, corrected with the latest values of the rest.
-
-        Sessions that estimate the same parameter are solved together, at the first one's turn.
+        The step's arrays are indexed by the P parameters, not by the E unknowns.
         """
-        groups: list[dict[int, set[str]]] = []
-        for index in range(len(self.systems)):
-            wanted = self.meant_for(index)
-            linked = [group for group in groups if any(wanted & other for other in group.values())]
-            if not linked:
-                groups.append({index: wanted})
-                continue
-            for group in linked[1:]:
-                groups.remove(group)
-                linked[0] |= group
-            linked[0][index] = wanted
-        for group in groups:
+        step = self.solve(final, {index: set(self.systems[index].own_parameters)})
+        unknowns = self.epochs.unknown_indices[index]
+        return Step(
+            estimates=self.estimates_for_segment(index, step.estimates),
+            is_solved=step.is_solved[unknowns],
+            gain=step.gain[unknowns],
+            sensitivity=step.sensitivity[np.ix_(unknowns, unknowns)],
+        )
+
+    def solve_one_pass(self, current: Estimates) -> Estimates:
+        """Return the estimates after one pass, which solves each group of segments with the latest other values."""
+        for group in self._groups():
             current = self.solve(current, group).estimates
         return current
 
-    def jointly(self, current: Estimates) -> Estimates:
-        return self.solve(current, {index: set(self.analysis.free) for index in range(len(self.systems))}).estimates
+    def _groups(self) -> list[dict[int, set[str]]]:
+        """Return the blocks of a pass, each in the form of `solve_for`.
 
-    def science_step(self, calibrated: Estimates) -> Step:
-        active = {index: self.meant_for(index) for index in self.science}
-        return self.solve(calibrated, active, self.analysis.settings.per_session)
+        Segments that estimate a common parameter, directly or through a chain of others, form one group. The groups
+        are in the order of their first segments.
+        """
+        groups: list[dict[int, set[str]]] = []
+        for index in range(len(self.systems)):
+            wanted = self.parameters_solved_by(index)
+            linked = [group for group in groups if any(wanted & names for names in group.values())]
+            if not linked:
+                groups.append({index: wanted})
+                continue
+            earliest, *later = linked
+            for group in later:
+                groups.remove(group)
+                earliest |= group
+            earliest[index] = wanted
+        return groups
+
+    def solve_jointly(self, current: Estimates) -> Estimates:
+        """Return the least-squares solution of all the equations for all the free parameters at once."""
+        solve_for = {index: set(self.analysis.free) for index in range(len(self.systems))}
+        return self.solve(current, solve_for).estimates
+
+    def solve_science_segments(self, calibrated: Estimates) -> Step:
+        """Return the final step, which solves the EP segments together with the instrument held at `calibrated`."""
+        solve_for = {index: self.parameters_solved_by(index) for index in self.science_indices}
+        return self.solve(calibrated, solve_for, self.analysis.settings.per_session)
 
 
-def agreement(steps: Sequence[Step], place: int) -> Agreement | None:
-    """The χ² of several estimates of one parameter about their best common value, with their full covariance.
+def segment_agreement(steps: Sequence[Step], parameter_index: int) -> Agreement | None:
+    """Return the χ² of several segments' estimates of one parameter about their best common value.
 
-    A signal that was fitted to the same estimates takes its degrees of freedom; None if it leaves none.
+    The χ² uses their full covariance. A signal that was fitted to the same estimates takes degrees of freedom from it,
+    and None is returned if none is left.
+
+    steps: each segment's solution alone.
     """
-    values = np.array([step.estimates.values[place] for step in steps])
-    errors = np.array([step.estimates.errors[place] for step in steps])
-    return agreement_of(values, errors, min(float(np.linalg.norm(step.gain[place])) for step in steps))
+    values = np.array([step.estimates.values[parameter_index] for step in steps])
+    loadings = np.array([step.estimates.loadings[parameter_index] for step in steps])
+    smallest_noise_sigma = min(float(np.linalg.norm(step.gain[parameter_index])) for step in steps)
+    return agreement_of(values, loadings, smallest_noise_sigma)

@@ -1,4 +1,9 @@
-"""What `run`, `scan_campaign` and a study share: an open campaign, with its workers and its kept work."""
+"""The setting in which a campaign is analysed: its worker processes, its cache, and a watch on its input files.
+
+A campaign is a set of measurement sessions, and a segment is a session or a part of one that is fitted in one piece.
+`run`, `scan_campaign` and the Monte Carlo studies all call `Context.work_on`, with a function that opens the campaign
+and a function that does their own work on the resulting `OpenCampaign`.
+"""
 
 import logging
 from collections import Counter
@@ -15,8 +20,8 @@ from microscope_core.campaign.kept.inputs import FileReplaced, require_unchanged
 from microscope_core.campaign.kept.keeper import KEPT, Keeper
 from microscope_core.campaign.kept.remote import vouched
 from microscope_core.campaign.opening import PathLike
-from microscope_core.campaign.scheduling import suitable_workers
-from microscope_core.campaign.screening import Screening, screen
+from microscope_core.campaign.scheduling import choose_worker_count
+from microscope_core.campaign.screening import Screening, screen_segments
 from microscope_core.data.progress import Progress, silent
 from microscope_core.data.result import LeftOut
 from microscope_core.data.session import Session
@@ -29,39 +34,61 @@ from microscope_core.workers.mapping import Mapper, mapper
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
-# A sync writes a file and then sets its dates. One that changes more often than that is still being made.
-_MOST_CHANGES = 2
+# The work starts again at most this many times for any one file. A program that synchronises folders writes a file
+# and then sets its dates, which is two changes. A file that changes more often than that is still being made.
+_MAX_RESTARTS_PER_FILE = 2
 
+# Opens a campaign. It returns the run's methods and settings, the segments to fit, and the sessions that are left out.
 Opener = Callable[[], tuple[Analysis, list[Segment], list[LeftOut]]]
 
 
 @frozen(eq=False)
 class OpenCampaign:
-    """`map` gives a job's result only while the campaign's files are still those that were opened."""
+    """A campaign whose sessions are listed and whose workers are ready.
+
+    analysis: the methods and settings of the run.
+    segments: the segments that are planned. Their samples have not been read yet.
+    left_out: the sessions that are already known not to be fitted, each with the reason.
+    map: runs a function on many jobs in the workers. It raises FileReplaced once an input file has changed.
+    cache: the results of the jobs that earlier runs did.
+    progress: is called with a stage's name, the jobs done and their total.
+    """
 
     analysis: Analysis
     segments: Sequence[Segment]
     left_out: Sequence[LeftOut]
     map: Mapper
-    keeper: Keeper
+    cache: Keeper
     progress: Progress
 
     def solved(
         self, *, diagnose: bool = True, alter: Callable[[Session], Session] | None = None
     ) -> tuple[Screening, Driver, CampaignSolution, list[LeftOut]]:
-        """Screen the segments and solve the campaign. Also return the driver and the sessions that were left out.
+        """Check every segment, fit the usable ones, and solve for the parameters.
 
-        diagnose: make the tests and the curves of each segment. alter: what a study does to each screened session.
+        Return four things: what the checks found; the driver, which holds the segments that were fitted and can fit
+        them again; the solution; and all the sessions that were left out.
+
+        diagnose: whether to test each segment's fit and to compute its curves for the report.
+        alter: a function that changes each segment's data after the checks, as a study does to inject a signal.
         """
-        screening = screen(self.segments, self.analysis.settings, self.map, self.progress, self.keeper)
-        screening = evolve(screening, segments=tuple(evolve(one, alter=alter) for one in screening.segments))
-        driver = Driver(self.analysis, self.segments, self.map, self.progress, diagnose, self.keeper)
-        return screening, *_solve_screened(driver, screening, self.left_out)
+        screening = screen_segments(self.segments, self.analysis.settings, self.map, self.progress, self.cache)
+        screening = evolve(screening, segments=tuple(evolve(segment, alter=alter) for segment in screening.segments))
+        driver = Driver(self.analysis, self.segments, self.map, self.progress, diagnose, self.cache)
+        driver, solution, left_out = _solve_without_bad_sessions(driver, screening, self.left_out)
+        return screening, driver, solution, left_out
 
 
 @frozen(kw_only=True)
 class Context:
-    """Where a campaign's jobs run and where they are kept; `run` explains each field."""
+    """Where a campaign's jobs run, and where their results are cached.
+
+    out: the output folder, whose subfolder "kept" is the cache. With None, nothing is cached.
+    fresh: whether to ignore what the cache already holds.
+    workers: the number of local processes. None takes as many as the cores and the free memory allow.
+    scheduler: the address of a Dask cluster to use in place of local processes, if any.
+    progress: is called with a stage's name, the jobs done and their total.
+    """
 
     out: PathLike | None
     fresh: bool
@@ -70,56 +97,75 @@ class Context:
     progress: Progress = silent
 
     def work_on(self, opener: Opener, work: Callable[[OpenCampaign], T]) -> T:
-        """If a file is replaced meanwhile, start again: no answer mixes two versions of it, or names the wrong one."""
+        """Open the campaign, call `work` on it, and return what `work` returns.
+
+        If an input file is replaced meanwhile, start again. So no answer mixes two versions of a file, or records the
+        checksum of a version that it did not read.
+        """
         changes: Counter[str] = Counter()
         while True:
             try:
-                return self._attempt(opener, work)
+                return self._work_once(opener, work)
             except FileReplaced as replaced:
                 file = str(replaced)
             changes[file] += 1
-            if changes[file] > _MOST_CHANGES:
+            if changes[file] > _MAX_RESTARTS_PER_FILE:
                 raise InputError(f"{file} keeps changing during the run. Run again once nothing writes to it.")
             log.warning(f"{file} changed during the run. Nothing read since is kept, and the run starts again.")
 
-    def _attempt(self, opener: Opener, work: Callable[[OpenCampaign], T]) -> T:
+    def _work_once(self, opener: Opener, work: Callable[[OpenCampaign], T]) -> T:
+        """Open the campaign, start its workers, and return what `work` returns. A changed file raises FileReplaced."""
         analysis, segments, left_out = opener()
         if self.out is not None:
             require_writable(Path(self.out))
-        keeper = Keeper(None if self.out is None else Path(self.out) / KEPT, self.fresh)
-        with self._workers(analysis, segments, keeper) as map_:
-            answer = work(OpenCampaign(analysis, segments, left_out, map_, keeper, self.progress))
-        keeper.tell()
+        cache = Keeper(None if self.out is None else Path(self.out) / KEPT, self.fresh)
+        with self._start_workers(analysis, segments, cache) as map_:
+            answer = work(OpenCampaign(analysis, segments, left_out, map_, cache, self.progress))
+        cache.tell()  # logs what was reused, and what could not be cached
         return answer
 
     @contextmanager
-    def _workers(self, analysis: Analysis, segments: Sequence[Segment], keeper: Keeper) -> Iterator[Mapper]:
-        count = suitable_workers(analysis, segments) if self.workers is None else self.workers
+    def _start_workers(self, analysis: Analysis, segments: Sequence[Segment], cache: Keeper) -> Iterator[Mapper]:
+        """Yield a function that maps jobs over the workers, and that checks the input files after each job."""
+        count = choose_worker_count(analysis, segments) if self.workers is None else self.workers
         with mapper(count, self.scheduler) as map_:
             try:
-                yield watching(map_ if self.scheduler is None else vouched(map_, keeper), segments)
+                # A cluster's workers may run other code than this process. If they do, their results are not cached.
+                code_checked_map = map_ if self.scheduler is None else vouched(map_, cache)
+                yield watching(code_checked_map, segments)
             except MicroscopeError:
-                require_unchanged(segments)  # a file that was half written is the cause, whatever the symptom
+                # If a file has changed, it was probably read half written, and that is the cause of the error.
+                require_unchanged(segments)
                 raise
 
 
-def _solve_screened(
+def _solve_without_bad_sessions(
     driver: Driver, screening: Screening, left_out: Sequence[LeftOut]
 ) -> tuple[Driver, CampaignSolution, list[LeftOut]]:
-    """Without the bad sessions, if the settings allow it; those that fail in the fit join them."""
-    left_out, bad_input = [*left_out, *screening.left_out], True
-    had_science, driver = (
-        any(segment.science for segment in driver.segments),
-        evolve(driver, segments=screening.segments),
-    )
-    for session in (session for session in left_out if session.cause == "unsuitable"):
-        log.warning(f"{described(session)} It is left out.")
+    """Solve the campaign, and return the driver that succeeded, its solution, and all the sessions left out.
+
+    A session is bad if it fails its checks or its fit. With the setting `skip_bad`, the campaign is solved again
+    without it. Otherwise, or if nothing would be left to measure, one error lists all the bad sessions.
+
+    driver: holds all the planned segments. Only those that passed the `screening` are fitted.
+    left_out: the sessions that were left out before the screening.
+    """
+    left_out = [*left_out, *screening.left_out]
+    planned_science = any(segment.science for segment in driver.segments)
+    driver = evolve(driver, segments=screening.segments)
+    for session in left_out:
+        if session.cause == "unsuitable":
+            log.warning(f"{described(session)} It is left out.")
     if not (driver.segments or any(session.cause == "bad" for session in left_out)):
         raise InputError(" ".join(["No session can be fitted.", *map(described, left_out)]))
+
+    bad_input = True
     while True:
         bad = [session for session in left_out if session.cause == "bad"]
-        segments = [segment for segment in driver.segments if segment.name not in {session.name for session in bad}]
-        nothing_left = not any(segment.science or not had_science for segment in segments)
+        bad_names = {session.name for session in bad}
+        segments = [segment for segment in driver.segments if segment.name not in bad_names]
+        # A campaign that was to test the equivalence principle needs such a segment. Any other needs just one segment.
+        nothing_left = not any(segment.science for segment in segments) if planned_science else not segments
         if bad and (nothing_left or not driver.analysis.settings.skip_bad):
             raise refusal(bad, bad_input=bad_input, nothing_left=nothing_left)
         driver = evolve(driver, analysis=driver.analysis.for_segments(segments), segments=segments)

@@ -2,6 +2,19 @@
 
 Each convention is confirmed, contradicted, or only assumed. `session/known_signals.py` describes the measurements.
 Where no moving mass measures the scale, it is only tested for plausibility, and the user can settle that by stating it.
+
+A campaign is a set of measurement sessions, and a segment is a session or a part of one. The conventions are our
+assumptions about the files, in which AccDif holds half the difference of the accelerations of the sensors IS1 and IS2:
+
+- "scale", "difference" and "sign" are the unit of that difference, its factor of two, and its sign. They are tested by
+  the "gain": the Coriolis and Euler accelerations of a test mass that is moved, over those that mechanics predicts.
+- "axes" is the order of its components. It is tested by the "tide", which is the acceleration that the gravity gradient
+  causes through the offcentring (Δx, Δz) of the two masses. The x and the z axis must give the same offcentring.
+- "clock_offset" is the lag of the model channels (gravity and attitude) behind the accelerations. It is tested by the
+  phase of the acceleration while the satellite "rocks", which is to oscillate about an axis.
+- "gravity_sign" is the sign of g, which nothing can test.
+
+An EP segment is one that measures δ, the violation of the equivalence principle, at the frequency f_EP.
 """
 
 import itertools
@@ -35,8 +48,10 @@ _CLOCK_TOLERANCE = 0.1
 _CLOCK_PRECISION = 1.0
 # The names under which a result lists the conventions. They are the keys of the settings' `conventions` too.
 _ORDER = ("scale", "difference", "sign", "axes", "gravity_sign", "clock_offset")
+# The finding on the scale, the factor of two and the sign, if nothing measures them.
 _NO_MOVING_MASS = "No session with a moving mass and transverse accelerations measures it."
 
+# The verdicts on some of the conventions, by name.
 Checks = dict[str, ConventionCheck]
 
 
@@ -48,6 +63,8 @@ def check_conventions(
 ) -> Checks:
     """Return what the campaign says about each convention.
 
+    systems: the fitted segments, each with its measurements of the known signals.
+    parameters: the campaign's estimates, whose sizes are tested for plausibility.
     sensor_ratios: AccDif over half of IS1 − IS2, for each session that has both.
     """
     stated = analysis.settings.conventions
@@ -62,29 +79,28 @@ def check_conventions(
     else:
         checks |= _check_sensors(sensor_ratios)
         gains = {name: one.gain for name, one in signals.items() if one.gain}
-        checks |= {name: check for name, check in _check_gain(gains, stated).items() if _stands(checks, name)}
-        if checks["scale"].status == "assumed" and stated.scale is None and not any(map(_is_wrong, checks.values())):
+        for name, check in _check_gain(gains, stated).items():
+            if not _is_contradicted(checks[name]):  # one measurement cannot undo the contradiction by another
+                checks[name] = check
+        is_scale_open = checks["scale"].status == "assumed" and stated.scale is None
+        if is_scale_open and not any(map(_is_contradicted, checks.values())):
             checks |= _check_plausibility(systems, analysis, parameters)
     return {name: _with_statement(checks[name], getattr(stated, name)) for name in _ORDER}
 
 
 def convention_doubts(checks: Mapping[str, ConventionCheck]) -> Iterator[Diagnostic]:
-    """Yield a doubt for each contradicted convention."""
+    """Yield a doubt, which is a diagnostic that makes the result not trusted, for each contradicted convention."""
     for name, check in checks.items():
-        if _is_wrong(check):
+        if _is_contradicted(check):
             yield doubt(Code.CLOCK_OFFSET if name == "clock_offset" else Code.CONVENTION, check.finding)
 
 
-def _is_wrong(check: ConventionCheck) -> bool:
+def _is_contradicted(check: ConventionCheck) -> bool:
     return check.status == "contradicted"
 
 
-def _stands(checks: Checks, name: str) -> bool:
-    """Return whether nothing has contradicted this convention yet. One measurement cannot acquit it of another."""
-    return not _is_wrong(checks[name])
-
-
 def _with_statement(check: ConventionCheck, stated: object) -> ConventionCheck:
+    """Return the verdict, with a remark added if the convention is only assumed and the user has `stated` it."""
     if stated is None or check.status != "assumed":
         return check
     return ConventionCheck("assumed", f"You stated it. {check.finding}")
@@ -93,7 +109,9 @@ def _with_statement(check: ConventionCheck, stated: object) -> ConventionCheck:
 def _check_plausibility(
     systems: Sequence[SegmentSystem], analysis: Analysis, parameters: Mapping[str, Estimate]
 ) -> Checks:
-    if not (reasons := find_implausible_scale(systems, analysis.equation.parameters, parameters)):
+    """Return the verdict on the scale from the level of the noise and the sizes of the parameters."""
+    reasons = find_implausible_scale(systems, analysis.equation.parameters, parameters)
+    if not reasons:
         return {"scale": ConventionCheck("assumed", f"The noise and the parameters are plausible. {_NO_MOVING_MASS}")}
     finding = (
         f"The scale of the accelerations is not plausible: {'; '.join(reasons)}. Check their unit, and give the m/s² "
@@ -103,7 +121,10 @@ def _check_plausibility(
 
 
 def _check_sensors(ratios: Sequence[float]) -> Checks:
-    """Compare AccDif with the two sensors' own files. That fixes its factor of two and its sign, but not its unit."""
+    """Return the verdicts on the factor of two and the sign from the sensors' own files, or none without those files.
+
+    ratios: AccDif over half of IS1 − IS2 in each session. They cannot test the unit, which all the files share.
+    """
     if not ratios:
         return {}
     worst = max(ratios, key=lambda ratio: abs(ratio - 1))
@@ -116,17 +137,22 @@ def _check_sensors(ratios: Sequence[float]) -> Checks:
 
 
 def _check_gain(gains: Mapping[str, Measurement], stated: Conventions) -> Checks:
-    """Judge the scale, the factor of two and the sign from the accelerations of a moving mass."""
+    """Return the verdicts on the scale, the factor of two and the sign that the gains allow, which may be none.
+
+    gains: by segment, the measured accelerations of a moving mass over the predicted ones.
+    stated: the conventions that the user gave, which have already been applied to the data.
+    """
 
     def misses(gain: Measurement, expected: float) -> bool:
+        """Return whether the gain differs from `expected` by more than the tolerance and its errors allow."""
         return abs(gain.value - expected) > _GAIN_TOLERANCE * abs(expected) + _SIGMAS * gain.sigma
 
     wrong = {name: gain for name, gain in gains.items() if misses(gain, 1.0)}
     # A measurement confirms the conventions only if it would have shown a factor of two.
-    telling = {name: gain for name, gain in gains.items() if misses(gain, 0.5)}
-    if not (wrong or telling):
+    decisive = {name: gain for name, gain in gains.items() if misses(gain, 0.5)}
+    if not (wrong or decisive):
         return {}
-    name, gain = min((wrong or telling).items(), key=lambda item: item[1].sigma)
+    name, gain = min((wrong or decisive).items(), key=lambda item: item[1].sigma)
     measured = (
         f"The Coriolis and Euler accelerations of the moving mass in {name} are {gain.value:.4g} ± {gain.sigma:.1g} "
         "times what mechanics predicts."
@@ -143,9 +169,10 @@ def _check_gain(gains: Mapping[str, Measurement], stated: Conventions) -> Checks
     size = Measurement(abs(gain.value), gain.sigma)
     if not misses(size, 1.0):
         return checks
-    other, its_gain = ("half", 0.5) if stated.difference == "full" else ("full", 2.0)
+    other = "half" if stated.difference == "full" else "full"
+    gain_if_other = 0.5 if stated.difference == "full" else 2.0
     inseparable = ConventionCheck("assumed", "Only the product of the scale and the factor of two is measured.")
-    if not misses(size, its_gain):
+    if not misses(size, gain_if_other):
         advice = f'The files seem to hold the {other} difference: give conventions.difference = "{other}".'
         return checks | {"difference": ConventionCheck("contradicted", f"{measured} {advice}"), "scale": inseparable}
     scale = (stated.scale or 1) / size.value
@@ -154,6 +181,7 @@ def _check_gain(gains: Mapping[str, Measurement], stated: Conventions) -> Checks
 
 
 def _check_clock(lags: Sequence[Measurement], stated: Conventions) -> ConventionCheck:
+    """Return the verdict on the clock from the weighted mean of the segments' measured lags, in seconds."""
     if not lags:
         return ConventionCheck("assumed", "No session in which the satellite rocks measures it.")
     weights = np.array([lag.sigma**-2 for lag in lags])
@@ -174,12 +202,13 @@ def _check_clock(lags: Sequence[Measurement], stated: Conventions) -> Convention
 
 
 def _check_axes(signals: Mapping[str, KnownSignals], stated: Conventions) -> ConventionCheck:
-    """Judge the axes from whether the tide gives one offcentring on both x and z, in every EP segment."""
+    """Return the verdict on the axes. In every EP segment, the tide must give one offcentring on both x and z."""
     confirmed = []
     for name, one in signals.items():
         if not one.tide_as_x or not any(map(_is_seen, one.tide_as_z[1:])):  # no transverse axis has a tide to compare
             continue
-        on_x, on_z = one.tide_as_x[0], one.tide_as_z[2]
+        on_x = one.tide_as_x[0]
+        on_z = one.tide_as_z[2]
         measured = (
             f"In {name}, the tide gives the offcentring (Δx, Δz) = {_in_microns(on_x)} on the x axis and "
             f"{_in_microns(on_z)} on the z axis."
@@ -190,32 +219,38 @@ def _check_axes(signals: Mapping[str, KnownSignals], stated: Conventions) -> Con
             confirmed.append((on_z.sigma, measured))
     if not confirmed:
         return ConventionCheck("assumed", "No EP session shows the tide on a transverse axis of the difference.")
-    return ConventionCheck("confirmed", min(confirmed)[1])
+    _, most_precise_finding = min(confirmed)
+    return ConventionCheck("confirmed", most_precise_finding)
 
 
-def _size(offcentring: Offcentring) -> float:
+def _length(offcentring: Offcentring) -> float:
+    """Return the length of the offcentring in the x–z plane, in m."""
     return math.hypot(offcentring.x, offcentring.z)
 
 
 def _is_seen(offcentring: Offcentring) -> bool:
-    return _size(offcentring) > max(_LEAST_OFFCENTRING, _SIGMAS * offcentring.sigma)
+    """Return whether the offcentring is both large and significant enough for the tide to count as measured."""
+    return _length(offcentring) > max(_LEAST_OFFCENTRING, _SIGMAS * offcentring.sigma)
 
 
 def _differ(first: Offcentring, second: Offcentring) -> bool:
+    """Return whether two offcentrings differ by more than the tolerance and their errors allow."""
     distance = math.hypot(first.x - second.x, first.z - second.z)
-    allowed = _TIDE_TOLERANCE * max(_size(first), _size(second)) + _SIGMAS * math.hypot(first.sigma, second.sigma)
+    allowed = _TIDE_TOLERANCE * max(_length(first), _length(second)) + _SIGMAS * math.hypot(first.sigma, second.sigma)
     return distance > allowed
 
 
 def _in_microns(offcentring: Offcentring) -> str:
+    """Return the offcentring as the text "(x, z) ± σ µm"."""
     return f"({1e6 * offcentring.x:.3g}, {1e6 * offcentring.z:.3g}) ± {1e6 * offcentring.sigma:.1g} µm"
 
 
 def _advice_on_axes(signals: KnownSignals, stated: Conventions) -> str:
-    """Name the order of the stored components in which the two would agree, if there is one."""
-    current = ["-" * (sign < 0) + "xyz"[index] for index, sign in parse_axes(stated.axes or "xyz")]
+    """Return the advice on contradicted axes. It names an order of the components that agrees, if there is one."""
+    current = [("-" if sign < 0 else "") + "xyz"[index] for index, sign in parse_axes(stated.axes or "xyz")]
     for order in itertools.permutations(range(3)):
-        on_x, on_z = signals.tide_as_x[order[0]], signals.tide_as_z[order[2]]
+        on_x = signals.tide_as_x[order[0]]
+        on_z = signals.tide_as_z[order[2]]
         if _is_seen(on_x) and _is_seen(on_z) and not _differ(on_x, on_z):
             axes = "".join(current[index] for index in order)
             return f'The two would agree with conventions.axes = "{axes}". Check the order and signs of the axes.'

@@ -1,6 +1,11 @@
 """Finding samples that occur in two sessions, so that they are counted once.
 
 Only the samples themselves decide. Sessions that share dates but hold different samples are independent measurements.
+
+A session is one uninterrupted measurement, and a segment is the part of it that is fitted in one piece. Each segment
+has "anchors": hashes of short windows of its samples, at places that the values themselves choose
+(`session/content_anchors.py`). Two segments share a stretch if several of their anchors match at one shift in time.
+`campaign/screening.py` then masks that stretch in one of the two.
 """
 
 from collections import defaultdict
@@ -21,9 +26,10 @@ _REACH = 8 * SPACING
 
 @frozen
 class Duplicate:
-    """A stretch of one segment that the `original` segment holds too.
+    """A stretch of one segment that another segment holds too.
 
-    span: from and to, in seconds since the first sample of the segment's own session.
+    original: the name of that other segment, in which the stretch is fitted.
+    span: the stretch's start and end, in seconds since the first sample of the segment's own session.
     """
 
     original: str
@@ -34,11 +40,16 @@ def find_duplicates(segments: Sequence[Segment], anchors: Mapping[int, Anchors])
     """Return, by the index of a segment, its stretches that another segment holds and uses for the same parameters.
 
     The longer segment keeps a shared stretch. Of two equally long ones, the first keeps it.
+
+    anchors: the anchors of each segment that has any, by its index in `segments`.
     """
+    # For each hash, the segment and the sample number of every anchor so far that has it.
     holders: dict[int, list[tuple[int, int]]] = defaultdict(list)
     duplicates: dict[int, list[Duplicate]] = defaultdict(list)
-    for index in sorted(anchors, key=lambda index: anchors[index].first - anchors[index].stop):
+    by_decreasing_length = sorted(anchors, key=lambda index: -(anchors[index].stop - anchors[index].first))
+    for index in by_decreasing_length:
         own = anchors[index]
+        # For each other segment and shift in samples, this segment's anchors that match there.
         matches: dict[tuple[int, int], list[int]] = defaultdict(list)
         for digest, sample in zip(own.hashes, own.samples, strict=True):
             for other, other_sample in holders[digest]:
@@ -46,16 +57,23 @@ def find_duplicates(segments: Sequence[Segment], anchors: Mapping[int, Anchors])
             holders[digest].append((index, sample))
         for (other, shift), samples in matches.items():
             # One recording may serve two calibrations under two names, and then counts once for each parameter.
-            if len(samples) >= _FEWEST_MATCHES and set(segments[index].own) <= set(segments[other].own):
+            adds_no_parameter = set(segments[index].own_parameters) <= set(segments[other].own_parameters)
+            if len(samples) >= _FEWEST_MATCHES and adds_no_parameter:
                 span = _shared_span(own, anchors[other], shift, samples)
                 duplicates[index].append(Duplicate(segments[other].name, span))
     return dict(duplicates)
 
 
 def _shared_span(own: Anchors, other: Anchors, shift: int, matched: Sequence[int]) -> Band:
-    """Return the copied stretch in seconds. `shift` takes the other segment's sample numbers to this one's."""
-    overlap_first, overlap_stop = max(own.first, other.first + shift), min(own.stop, other.stop + shift)
-    first, stop = min(matched), max(matched) + WINDOW
+    """Return the start and the end of the copied stretch, in seconds since the first sample of `own`'s session.
+
+    shift: what is added to a sample number of `other` to give that of the same sample in `own`.
+    matched: the sample numbers in `own` of the anchors that match at this shift.
+    """
+    overlap_first = max(own.first, other.first + shift)
+    overlap_stop = min(own.stop, other.stop + shift)
+    first = min(matched)
+    stop = max(matched) + WINDOW
     if first - overlap_first < _REACH:
         first = overlap_first
     if overlap_stop - stop < _REACH:

@@ -1,4 +1,8 @@
-"""A fake violation, added to the raw data to see that it comes back."""
+"""An injection test: a fake violation of the equivalence principle is added to the raw data, to see that it comes back.
+
+A violation δ adds δ g_x to the difference of the two test masses' accelerations, where g_x is the Earth's gravity along
+the instrument's x axis. With the setting `inject`, `campaign/run.py` solves the campaign with and without the fake one.
+"""
 
 from collections.abc import Sequence
 
@@ -8,17 +12,23 @@ from microscope_core.campaign.driver import CampaignSolution
 from microscope_core.data.result import Injection
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
-from microscope_core.session.segments import Segment, headline_of
+from microscope_core.session.segments import Segment, delta_parameter_name
 
 
 def injected(session: Session, delta: float) -> Session:
+    """Return a copy of the session whose accelerations hold a further violation `delta`."""
     half_difference = session["half_difference"] + delta * session["gravity"][0] / 2
     return evolve(session, channels={**session.channels, "half_difference": half_difference})
 
 
-def recovered(added: float, plain: CampaignSolution, faked: CampaignSolution, segments: Sequence[Segment]) -> Injection:
-    if (headline := headline_of(segments)) is None:
+def measure_recovery(
+    added: float, without_fake: CampaignSolution, with_fake: CampaignSolution, segments: Sequence[Segment]
+) -> Injection:
+    """Return the δ that was `added`, the estimate without it, and the amount by which it changed the estimate."""
+    delta_name = delta_parameter_name(segments)
+    if delta_name is None:
         raise InputError("inject needs an EP session in which to find the fake violation. Add one.")
-    (place,) = plain.campaign.analysis.places([headline])
-    without = float(plain.final.values[place])
-    return Injection(added, without, float(faked.final.values[place]) - without)
+    delta_index = without_fake.campaign.analysis.names.index(delta_name)
+    delta_without = float(without_fake.final.values[delta_index])
+    delta_with = float(with_fake.final.values[delta_index])
+    return Injection(added=added, without=delta_without, recovered=delta_with - delta_without)

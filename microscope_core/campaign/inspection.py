@@ -1,4 +1,8 @@
-"""A first look at a campaign, without fitting anything."""
+"""The overview of a campaign that `microscope inspect` prints. Each session is read and checked, but none is fitted.
+
+A campaign is a set of sessions, and a session is one uninterrupted measurement. A session's channels are its recorded
+quantities, and its purposes are the calibrations, or the test of the equivalence principle, that it serves.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -19,7 +23,13 @@ from microscope_core.session.segments import Purpose, Segment, are_optional
 
 @frozen
 class ContainerOverview:
-    """A NetCDF or HDF5 file: its global attributes, and the shape and stated units of each variable."""
+    """What a container, which is a NetCDF or HDF5 file, holds.
+
+    path: where the file is.
+    attributes: its global attributes.
+    variables: the shape of each variable, by name.
+    units: the stated unit of each variable that has one.
+    """
 
     path: str
     attributes: Mapping[str, Attribute]
@@ -29,10 +39,23 @@ class ContainerOverview:
 
 @frozen
 class SessionOverview:
-    """`missing` is the share of the samples that the files flag or lack; `absent` lists channels with no files.
+    """What one session holds. The measured fields keep their defaults if it is excluded or cannot be read.
 
-    sources: the files of each channel. problems: why it cannot be fitted. notes: what else to know.
-    optional: a run can do without it.
+    name: the session's name.
+    purposes: the names of the calibrations that it serves.
+    unit: the instrument that it belongs to, SUEP or SUREF, if that is known.
+    excluded: whether the user lists it under `exclude`.
+    samples: its number of samples, the missing ones included.
+    orbits: its length in orbits.
+    frequencies: the measured frequencies of its orbit, its spin and its signals, in Hz by label.
+    gaps: the number of runs of missing samples.
+    missing: the fraction of the samples that the files flag or lack.
+    absent: the channels whose files are missing.
+    sources: the files of each channel.
+    containers: its NetCDF or HDF5 files.
+    problems: why it cannot be fitted, if it cannot.
+    notes: the warnings that do not prevent a fit.
+    optional: whether a run goes on without it if it cannot be fitted.
     """
 
     name: str
@@ -53,33 +76,38 @@ class SessionOverview:
 
     @property
     def is_bad(self) -> bool:
-        """Whether it would stop a run, which never opens a session that has no purpose."""
+        """Return whether the session would stop a run. One with no purpose cannot, since a run never opens it."""
         return bool(self.problems and self.purposes and not self.optional)
 
 
 def inspect_campaign(campaign: Campaign, progress: Progress) -> list[SessionOverview]:
-    """One that cannot be read is listed with its problem, and the rest go on."""
-    known, found = known_purposes(), []
-    excluded = named_among([*(s.name for s in campaign.sessions), *campaign.other_unit], campaign.settings.exclude)
-    for done, listed in enumerate(campaign.sessions):
-        progress("Reading", done, len(campaign.sessions))
+    """Return an overview of each session. One that cannot be read is listed with its problem, and raises no error."""
+    known = known_purposes()
+    all_names = [*(listed.name for listed in campaign.sessions), *campaign.other_unit]
+    excluded = named_among(all_names, campaign.settings.exclude)
+    overviews = []
+    for index, listed in enumerate(campaign.sessions):
+        progress("Reading", index, len(campaign.sessions))
         purposes = purposes_of(listed.name, listed.entry, known)
         overview = SessionOverview(
-            listed.name,
-            tuple(p.name for p in purposes),
-            listed.unit,
-            listed.name in excluded,
+            name=listed.name,
+            purposes=tuple(purpose.name for purpose in purposes),
+            unit=listed.unit,
+            excluded=listed.name in excluded,
             optional=are_optional(purposes),
         )
-        found.append(overview if overview.excluded else _read(overview, listed, purposes, campaign.settings))
-    return found
+        if not overview.excluded:
+            overview = _complete_overview(overview, listed, purposes, campaign.settings)
+        overviews.append(overview)
+    return overviews
 
 
-def _read(
+def _complete_overview(
     overview: SessionOverview, listed: ListedSession, purposes: Sequence[Purpose], settings: Settings
 ) -> SessionOverview:
+    """Read and check the session, and return `overview` with all that was learnt up to the first problem, if any."""
     try:
-        overview = evolve(overview, containers=_containers(listed))
+        overview = evolve(overview, containers=_container_overviews(listed))
         files = listed.open()
         overview = evolve(overview, absent=tuple(files.lacking()), sources=files.sources())
         reading = read_files(files, settings.conventions)
@@ -88,31 +116,37 @@ def _read(
     session = reading.session
     notes = tuple(diagnostic.message for diagnostic in reading.diagnostics)
     frequencies = measured_frequencies(session)
+    is_start_of_gap = np.diff(session.valid, prepend=True) & ~session.valid
     overview = evolve(
         overview,
         samples=len(session),
         orbits=len(session) / samples_per_orbit(session, frequencies),
         frequencies=frequencies,
-        gaps=int(np.count_nonzero(np.diff(session.valid, prepend=True) & ~session.valid)),
+        gaps=int(np.count_nonzero(is_start_of_gap)),
         missing=float(1 - session.valid.mean()),
         notes=notes,
     )
     try:
-        segment = Segment(session, tuple(purposes), ())
+        # These are the checks that a run makes before it fits the whole session.
+        segment = Segment(session, tuple(purposes), own_parameters=())
         loaded = evolve(segment.load(), diagnostics=reading.diagnostics)
-        plan, faults = check_session(segment, loaded, settings)
+        plan, tolerated_faults = check_session(segment, loaded, settings)
     except InputError as error:
-        # A channel that is absent is already in the table.
-        shown = any(f"no {channel} channel" in str(error) for channel in overview.absent)
-        return overview if shown else evolve(overview, problems=(str(error),))
-    return evolve(overview, frequencies={**frequencies, **plan.lines}, notes=(*notes, *faults))
+        is_listed_as_absent = any(f"no {channel} channel" in str(error) for channel in overview.absent)
+        return overview if is_listed_as_absent else evolve(overview, problems=(str(error),))
+    return evolve(overview, frequencies={**frequencies, **plan.lines}, notes=(*notes, *tolerated_faults))
 
 
-def _containers(listed: ListedSession) -> tuple[ContainerOverview, ...]:
-    found = []
+def _container_overviews(listed: ListedSession) -> tuple[ContainerOverview, ...]:
+    """Return an overview of each of the session's NetCDF or HDF5 files."""
+    overviews = []
     for path in listed.containers():
         contents = contents_of(path)
         shapes = {name: variable.shape for name, variable in contents.variables.items()}
-        units = {name: str(v.attributes["units"]) for name, v in contents.variables.items() if "units" in v.attributes}
-        found.append(ContainerOverview(str(path), contents.attributes, shapes, units))
-    return tuple(found)
+        units = {
+            name: str(variable.attributes["units"])
+            for name, variable in contents.variables.items()
+            if "units" in variable.attributes
+        }
+        overviews.append(ContainerOverview(str(path), contents.attributes, shapes, units))
+    return tuple(overviews)

@@ -1,11 +1,19 @@
-"""From what a user gives to the methods of a run and the segments that it will fit."""
+"""Opening a campaign: from the user's path and arguments to checked settings and a list of sessions.
+
+A campaign is a set of measurement sessions that are analysed together. The user gives it as a folder, as a campaign
+file, or as sessions in memory. This file merges the campaign's own settings with the user's changes, checks the
+sessions that those settings name, and drops the excluded ones. `campaign/planning.py` then loads the methods and
+divides the sessions into segments, which are the pieces that are fitted. No samples are read yet.
+
+The satellite has two instruments, SUEP and SUREF, which are never combined. `unit` chooses between them.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from microscope_core.campaign.planning import prepare
+from microscope_core.campaign.planning import plan_run
 from microscope_core.data.result import LeftOut
 from microscope_core.data.session import Session
 from microscope_core.data.settings import Settings
@@ -17,13 +25,17 @@ from microscope_core.session.analysis import Analysis
 from microscope_core.session.segments import Segment
 
 PathLike = str | os.PathLike[str]
+# A folder or a campaign file, a campaign that has been listed already, or sessions in memory.
 GivenCampaign = PathLike | Campaign | Sequence[Session]
 
 
 def given_methods(
     estimator: object, gapfill: object, drift: object, signals: object, calibrations: Sequence[object]
 ) -> dict[str, object]:
-    """The names or objects that replace the settings' methods, as `open_campaign` takes them."""
+    """Return those of the arguments that are not None, by name, as `open_campaign` takes them.
+
+    Each method is a plugin's name or the user's own object. A single signal is put in a list.
+    """
     if isinstance(signals, str) or not isinstance(signals, Sequence | None):
         signals = [signals]
     given = {
@@ -37,43 +49,50 @@ def given_methods(
 
 
 def open_campaign(
-    path: GivenCampaign, unit: str | None, changes: Mapping[str, Any], objects: Mapping[str, object]
+    path: GivenCampaign, unit: str | None, changes: Mapping[str, Any], methods: Mapping[str, object]
 ) -> tuple[Analysis, list[Segment], list[LeftOut]]:
-    """The methods, what is to be fitted, and the sessions that are already known to be left out."""
-    sessions, settings, others = _sessions_and_settings(path, unit)
-    if not isinstance(changes.get("noise"), str | None):  # a spectrum or a model, which no settings file can hold
-        changes, objects = {**changes, "noise": "given"}, {**objects, "noise": changes["noise"]}
+    """Return the run's methods and settings, the segments to fit, and the sessions that are already left out.
+
+    changes: the settings that override the campaign's own, by their keys in a campaign file.
+    methods: the methods that override those of the settings, as `given_methods` returns them.
+    """
+    sessions, settings, other_unit_names = _list_sessions(path, unit)
+    # Settings hold only text, so a noise that is given as a spectrum or a model travels with the methods.
+    if not isinstance(changes.get("noise"), str | None):
+        methods = {**methods, "noise": changes["noise"]}
+        changes = {**changes, "noise": "given"}
     settings = structure(merged(unstructure(settings), changes), Settings, "The settings")
-    excluded = named_among([*(session.name for session in sessions), *others], settings.exclude)
-    named_among(
-        [s.name for s in sessions], [span.session for span in (*settings.clean.add, *settings.clean.veto)], "clean"
-    )
-    named_among(
-        [*(s.name for s in sessions), *others],
-        [one for line in settings.systematics for one in line.sessions],
-        "systematics",
-    )
-    if len({line.name for line in settings.systematics if not line.sessions}) < sum(
-        not line.sessions for line in settings.systematics
-    ):
+
+    names = [session.name for session in sessions]
+    # One campaign file may serve both instruments, so it may name the other one's sessions too.
+    names_of_both_units = [*names, *other_unit_names]
+    excluded = named_among(names_of_both_units, settings.exclude)
+    # These two calls serve only to raise an error for a pattern that matches no session.
+    named_among(names, [span.session for span in (*settings.clean.add, *settings.clean.veto)], "clean")
+    named_among(names_of_both_units, [one for entry in settings.systematics for one in entry.sessions], "systematics")
+    campaign_wide_systematics = [entry.name for entry in settings.systematics if not entry.sessions]
+    if len(set(campaign_wide_systematics)) < len(campaign_wide_systematics):
         raise InputError("Two entries of systematics have the same name. Rename or join them.")
-    if not (wanted := [session for session in sessions if session.name not in excluded]):
+
+    included = [session for session in sessions if session.name not in excluded]
+    if not included:
         raise InputError("exclude leaves no session. Remove some of its entries.")
-    analysis, segments, left_out = prepare(wanted, settings, objects)
-    left_out += [LeftOut(s.name, "excluded", "It is listed under `exclude`.") for s in sessions if s.name in excluded]
+    analysis, segments, left_out = plan_run(included, settings, methods)
+    left_out += [LeftOut(name, "excluded", "It is listed under `exclude`.") for name in names if name in excluded]
     return analysis, segments, left_out
 
 
-def _sessions_and_settings(
+def _list_sessions(
     path: GivenCampaign, unit: str | None
 ) -> tuple[Sequence[ListedSession | Session], Settings, Sequence[str]]:
-    """Also the names of the other instrument's sessions."""
+    """Return the chosen instrument's sessions, the campaign's own settings, and the other one's sessions' names."""
     if isinstance(path, str | os.PathLike | Campaign):
         campaign = path if isinstance(path, Campaign) else read_campaign(Path(path).absolute(), unit)
         return campaign.sessions, campaign.settings, campaign.other_unit
     given = [session for session in path if isinstance(session, Session)] if isinstance(path, Sequence) else []
     if not given or len(given) < len(path):
         raise InputError("Give a folder, a campaign file, or a list of sessions such as simulate(...).sessions.")
+    # A session whose name mentions neither instrument is taken to belong to the chosen one.
     sessions = [session for session in given if unit is None or unit_of(session.name) in (None, unit.upper())]
     if len({unit_of(session.name) for session in sessions} - {None}) > 1:
         raise InputError("The sessions come from both SUEP and SUREF, which are never combined. Choose with unit=.")

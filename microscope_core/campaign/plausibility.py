@@ -2,6 +2,10 @@
 
 A wrong unit scales the noise and the fitted parameters. These tests catch a factor of about five or more. They cannot
 see a factor of two or a sign, and they prove nothing: an instrument may really be that quiet or that poorly centred.
+
+`campaign/conventions.py` falls back on them when no session measures the scale. The noise is that of the EP segments,
+which are the stretches of data that test the equivalence principle by a signal at the frequency f_EP. It is compared
+with two known PSDs: the one that the instrument was designed for, and the one that was seen in flight.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -27,11 +31,17 @@ _SAME_SHAPE = 0.35
 def find_implausible_scale(
     systems: Sequence[SegmentSystem], declared: Mapping[str, Parameter], estimates: Mapping[str, Estimate]
 ) -> list[str]:
-    """Return a clause for each thing that suggests another unit than m/s²."""
+    """Return a clause for each thing that suggests another unit than m/s².
+
+    systems: the fitted segments.
+    declared: the parameters as the measurement equation declares them, with their largest allowed values.
+    estimates: the campaign's estimate of each of them.
+    """
     return [*_find_quiet_noise(systems), *_find_large_parameters(declared, estimates)]
 
 
 def _find_large_parameters(declared: Mapping[str, Parameter], estimates: Mapping[str, Estimate]) -> Iterator[str]:
+    """Yield a clause for each estimated parameter that is far above its largest allowed value."""
     for name, parameter in declared.items():
         estimate = estimates[name]
         if parameter.largest is None or estimate.status != "estimated":
@@ -41,7 +51,7 @@ def _find_large_parameters(declared: Mapping[str, Parameter], estimates: Mapping
 
 
 def _find_quiet_noise(systems: Sequence[SegmentSystem]) -> Iterator[str]:
-    """Loud noise has many causes, so only noise that is too quiet counts against the unit."""
+    """Yield one clause if the noise is far too quiet. Loud noise has many causes, so it does not count."""
     science = [system for system in systems if system.summary.science and system.cycles >= FEWEST_CYCLES]
     if not science:
         return
@@ -49,14 +59,15 @@ def _find_quiet_noise(systems: Sequence[SegmentSystem]) -> Iterator[str]:
     for system in science:
         f_ep = np.array([system.summary.frequencies["f_EP"]])
         ratios.append(np.sqrt(system.noise(f_ep) / SPECTRA["design"](f_ep)))
-    if (ratio := float(np.median(ratios))) < 1 / _IMPLAUSIBLE_FACTOR:
+    ratio = float(np.median(ratios))
+    if ratio < 1 / _IMPLAUSIBLE_FACTOR:
         yield f"the noise at f_EP is {ratio:.2g} times the instrument's design level"
         return
     # The noise in flight is eight times the design's at f_EP, so a tenth of it passes the test above.
     # It then still has the flight spectrum's shape, and falls under the design level at high frequencies.
-    density = np.median([system.noise(_BAND) for system in science], axis=0)
-    log_ratios = np.log(density / SPECTRA["flight"](_BAND)) / 2
+    psd = np.median([system.noise(_BAND) for system in science], axis=0)
+    log_ratios = np.log(psd / SPECTRA["flight"](_BAND)) / 2
     ratio = float(np.exp(np.mean(log_ratios)))
-    over_design = float(np.sqrt(density / SPECTRA["design"](_BAND)).min())
+    over_design = float(np.sqrt(psd / SPECTRA["design"](_BAND)).min())
     if np.std(log_ratios) < _SAME_SHAPE and max(ratio, over_design) < 1 / _IMPLAUSIBLE_FACTOR:
         yield f"the noise has the spectrum seen in flight, but {ratio:.2g} times its amplitude"

@@ -1,4 +1,13 @@
-"""A whole campaign, from its files to a result."""
+"""The public functions `run` and `read_sessions`, which take a whole campaign from its files to a result.
+
+A campaign is a set of measurement sessions. Some calibrate the instrument, and the others measure δ, the violation of
+the equivalence principle. A run takes these steps:
+
+1. Open the campaign, load the plugins and check the settings (`campaign/opening.py`).
+2. Read and check every session (`campaign/screening.py`).
+3. Fit the sessions and solve for the parameters (`campaign/driver.py`).
+4. Build the result, with its error budgets, tests and warnings (`campaign/summary.py`), and save it if asked.
+"""
 
 import os
 import shutil
@@ -10,7 +19,7 @@ from typing import Any
 from attrs import evolve
 
 from microscope_core.campaign.context import Context, OpenCampaign
-from microscope_core.campaign.injection import injected, recovered
+from microscope_core.campaign.injection import injected, measure_recovery
 from microscope_core.campaign.opening import PathLike, given_methods, open_campaign
 from microscope_core.campaign.repeating import compare_with_earlier
 from microscope_core.campaign.summary import summarise
@@ -45,23 +54,31 @@ def run(
     fresh: bool = False,
     **settings: Any,
 ) -> Result:
-    """Calibrate the instrument and estimate δ.
+    """Calibrate the instrument, estimate the violation δ of the equivalence principle, and return the result.
 
     path: a folder or ZIP of sessions, a campaign .toml file, or sessions in memory. The result.json of an
         earlier run repeats that run, with any other arguments in place of its own settings.
-    estimator, gapfill, drift, signals: plugins' names or objects. calibrations: objects to add to those installed.
-    out: a folder for result.json; with `export`, for each session's calibrated data too. Each session's fit is kept
-        there, and a later run reuses those that nothing has changed, unless it is `fresh`.
-    unit: SUEP or SUREF, where the campaign has both.
-    workers, scheduler: fit the sessions in that many local processes, or on the Dask cluster at that address.
-        None takes as many as the cores and the free memory allow.
-    progress: called with a stage's name, the sessions done and their total.
+    estimator: the method that fits each session, as a plugin's name or as an object.
+    gapfill: the method that fills the gaps before that fit, as a name or an object.
+    out: a folder for result.json. Each session's fit is cached there, and a later run reuses those that nothing has
+        changed.
+    export: write each session's calibrated data under `out` too.
+    unit: the instrument, SUEP or SUREF, where the campaign has both.
+    signals: further terms to add to the model and to fit, as names or objects.
+    drift: the model of the bias's slow drift, as a name or an object.
+    calibrations: objects to add to the installed calibrations.
+    workers: the number of local processes that fit the sessions. None takes as many as the cores and the free memory
+        allow.
+    scheduler: the address of a Dask cluster to fit the sessions on instead.
+    progress: is called with a stage's name, the sessions done and their total.
+    fresh: fit every session again, whatever is cached.
     settings: any key of a campaign file, such as joint=True or priors={"k2c": {"value": 0, "sigma": 500}}.
         `noise` and `exact` are as in `fit`.
 
     Raises InputError on bad input, before any long work where it can, and AnalysisError if there is no answer.
 
     The model is Γ1x − Γ2x = δ_x g_x + δ_z g_z + the instrument's terms + drift + noise, in m/s² (docs/methods.md).
+    Γ1x and Γ2x are the two test masses' accelerations along x, and g is the Earth's gravity.
     Here one session calibrates the sensors' scale difference a_d11, and another measures δ:
 
     >>> import microscope_core as mc
@@ -81,8 +98,10 @@ def run(
     context = Context(out=out, fresh=fresh, workers=workers, scheduler=scheduler, progress=progress)
     if out is None:
         return analyse_campaign(campaign, unit, settings, methods, context)
+    # The files are written to a staging folder first, so that a failure leaves an earlier result whole.
     with staging_folder(Path(out)) as staging:
-        result = analyse_campaign(campaign, unit, settings, methods, context, staging / PRODUCTS if export else None)
+        products = staging / PRODUCTS if export else None
+        result = analyse_campaign(campaign, unit, settings, methods, context, products)
         save_result(result, staging, Path(out))
     return result
 
@@ -97,27 +116,33 @@ def analyse_campaign(
 ) -> Result:
     """Return the result of a campaign, without saving it.
 
-    changes: the settings that replace the campaign's own. methods: as `given_methods` returns them.
+    changes: the settings that replace the campaign's own.
+    methods: the names or objects that replace the settings' methods, as `given_methods` returns them.
+    context: where the jobs run and where their results are cached.
     products: the folder to export each session's calibrated data to, if any.
     """
-    if isinstance(noise := changes.get("noise"), str) and Path(noise).suffix:
+    noise = changes.get("noise")
+    if isinstance(noise, str) and Path(noise).suffix:  # it names a file, and not a model
         changes = {**changes, "noise": str(Path(noise).absolute())}  # so that the run can be repeated from elsewhere
     source = campaign.source if isinstance(campaign, Campaign) else Source()
-    source = evolve(source, own_methods=_own_methods({**methods, "noise": noise}))
+    source = evolve(source, own_methods=_arguments_with_objects({**methods, "noise": noise}))
+    # If the campaign was read from a result.json, this run repeats that earlier one.
     earlier = campaign.earlier if isinstance(campaign, Campaign) else None
     if earlier is not None:
         _require_own_methods(earlier, source)
-    result = context.work_on(partial(open_campaign, campaign, unit, changes, methods), partial(_result_of, products))
+    opener = partial(open_campaign, campaign, unit, changes, methods)
+    result = context.work_on(opener, partial(_solve_and_export, products))
     result = evolve(result, source=source, inputs={**result.inputs, **_hash_of_spectrum(result.settings.noise)})
     if earlier is not None and isinstance(campaign, Campaign):
         result = add_diagnostics(result, *compare_with_earlier(result, earlier, campaign.new_sessions))
     return result
 
 
-def _own_methods(methods: Mapping[str, object]) -> tuple[str, ...]:
-    """Return the arguments of `run` that hold an object of the user's, and not only names."""
+def _arguments_with_objects(methods: Mapping[str, object]) -> tuple[str, ...]:
+    """Return the names of the arguments of `run` that hold an object of the user's, and not only names."""
 
     def holds_object(given: object) -> bool:
+        """Return whether `given` is, or lists, anything other than a name or None."""
         if isinstance(given, list | tuple):
             return any(map(holds_object, given))
         return not isinstance(given, str | None)
@@ -126,8 +151,10 @@ def _own_methods(methods: Mapping[str, object]) -> tuple[str, ...]:
 
 
 def _require_own_methods(earlier: Result, source: Source) -> None:
+    """Raise InputError if the `earlier` run was given a method as an object, and this run's `source` records none."""
     assert earlier.source is not None
-    if lacking := [argument for argument in earlier.source.own_methods if argument not in source.own_methods]:
+    lacking = [argument for argument in earlier.source.own_methods if argument not in source.own_methods]
+    if lacking:
         raise InputError(
             f"That run was given Python objects as {', '.join(lacking)}, and no file can hold those. Repeat it from "
             "Python, and give them to `run` again."
@@ -135,28 +162,36 @@ def _require_own_methods(earlier: Result, source: Source) -> None:
 
 
 def _hash_of_spectrum(noise: str | None) -> dict[str, str]:
-    """Return the SHA-256 of the file that gave the noise spectrum, if one did."""
+    """Return the SHA-256 of the file that gave the noise spectrum, keyed "noise/<name>". It is empty if no file did."""
     if noise is None or not Path(noise).suffix:
         return {}
     return {f"noise/{Path(noise).name}": digest(Path(noise))}
 
 
-def _result_of(products: Path | None, campaign: OpenCampaign) -> Result:
-    screening, driver, plain, left_out = campaign.solved()
-    solution, injection = plain, None
-    if (added := campaign.analysis.settings.inject) is not None:
-        driver = evolve(driver, segments=[evolve(one, alter=partial(injected, delta=added)) for one in driver.segments])
+def _solve_and_export(products: Path | None, campaign: OpenCampaign) -> Result:
+    """Solve the campaign and return its result. If `products` is a folder, write the calibrated data there.
+
+    With the setting `inject`, the campaign is solved again with a fake violation, and the result is that second one.
+    """
+    screening, driver, solution, left_out = campaign.solved()
+    injection = None
+    fake_delta = campaign.analysis.settings.inject
+    if fake_delta is not None:
+        without_fake = solution
+        add_fake = partial(injected, delta=fake_delta)
+        driver = evolve(driver, segments=[evolve(segment, alter=add_fake) for segment in driver.segments])
         solution = driver.solve()
-        injection = recovered(added, plain, solution, driver.segments)
+        injection = measure_recovery(fake_delta, without_fake, solution, driver.segments)
     result = summarise(solution, driver.segments, screening, left_out, injection)
     if products is not None:
         shutil.rmtree(products, ignore_errors=True)  # an attempt that a changing file cut short may have written some
-        driver.export(solution, products, tuple(one.message for one in doubts_among(result.diagnostics)))
+        reasons_for_distrust = tuple(one.message for one in doubts_among(result.diagnostics))
+        driver.export(solution, products, reasons_for_distrust)
     return result
 
 
 def read_sessions(path: PathLike, unit: str | None = None) -> Iterator[Session]:
-    """The sessions of a folder or campaign file, read one at a time, whole and uncorrected.
+    """Return an iterator that reads the sessions of a folder or campaign file one at a time, whole and uncorrected.
 
     Any `conventions` that a campaign file states are applied, so the accelerations are in m/s².
 

@@ -1,4 +1,8 @@
-"""Sharing the segments among workers."""
+"""Sharing the fits of a campaign's segments (its sessions, or parts of them) among worker processes.
+
+The jobs are started in order of decreasing length, which is the longest-processing-time-first rule (Graham 1969). A
+long job that started last would leave the other workers idle.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -11,28 +15,40 @@ from microscope_core.workers.machine import workers_for
 from microscope_core.workers.mapping import Mapper
 from microscope_core.workers.parcel import Parcel
 
-# A worker's peak, in bytes. 120 calm orbits take 800 for each sample; the rest is room for leaps and lines.
-_MEMORY_AT_REST, _MEMORY_PER_SAMPLE = 250e6, 1100
+# In bytes, the memory that is allowed for a worker before it loads a session: the interpreter and its libraries.
+_IDLE_WORKER_MEMORY = 250e6
+# In bytes, what each sample adds to a worker's peak memory. A calm session of 120 orbits takes 800; the rest allows for
+# the further regressors that steps and lines need.
+_MEMORY_PER_SAMPLE = 1100
 
 
-def suitable_workers(analysis: Analysis, segments: Sequence[Segment]) -> int:
-    """One, if a method cannot be sent to another process."""
+def choose_worker_count(analysis: Analysis, segments: Sequence[Segment]) -> int:
+    """Return how many workers the cores and the free memory allow, or 1 if a method cannot be sent to a worker."""
+    methods = (analysis, [segment.purposes for segment in segments])
     try:
-        Parcel(len, (analysis, [segment.purposes for segment in segments])).packed()
+        Parcel(len, methods).packed()  # this only tests that they can be pickled; `len` is never called
     except InputError:
         return 1
-    longest = max(map(_whole_length, segments), default=0)
-    return workers_for(len(segments), _MEMORY_AT_REST + _MEMORY_PER_SAMPLE * longest)
+    longest = max(map(_session_length, segments), default=0)
+    return workers_for(len(segments), _IDLE_WORKER_MEMORY + _MEMORY_PER_SAMPLE * longest)
 
 
 def longest_first(
     map_: Mapper, function: Callable[[Any], Any], jobs: Mapping[int, Any], segments: Sequence[Segment]
 ) -> Iterator[tuple[int, Any]]:
-    """jobs: by the index of their segment, which comes back with each result. A long one last would idle the rest."""
-    order = sorted(jobs, key=lambda index: -_whole_length(segments[index]))
-    return ((order[place], result) for place, result in map_(function, [jobs[index] for index in order]))
+    """Run `function` on each job, the longest sessions first. Return an iterator of (the job's key, its result).
+
+    map_: runs a function on a list of jobs, and yields each result with its job's position in that list.
+    jobs: the argument of each call, keyed by the index in `segments` of the segment that it works on.
+    """
+    order = sorted(jobs, key=lambda index: -_session_length(segments[index]))
+    results = map_(function, [jobs[index] for index in order])
+    return ((order[position], result) for position, result in results)
 
 
-def _whole_length(segment: Segment) -> int:
+def _session_length(segment: Segment) -> int:
+    """Return the number of samples in the segment's whole session, all of which a worker reads."""
     source = segment.source
-    return len(source.binary[source.leading].values if isinstance(source, SessionFiles) else source)
+    if isinstance(source, SessionFiles):
+        return len(source.binary[source.leading].values)  # the leading file is the one that sets the time grid
+    return len(source)

@@ -1,4 +1,9 @@
-"""The EP segments of a solved campaign, as the null tests and the systematic budget need them."""
+"""The EP segments of a solved campaign, gathered for the null tests and the systematic error budget.
+
+An EP segment, or science segment, is a stretch of data that measures δ, the violation of the equivalence principle.
+The campaign's δ is a weighted mean of those segments' own estimates. A bias that is found in each segment therefore
+reaches δ with the same weights, and `ScienceSegments` holds them.
+"""
 
 from collections.abc import Sequence
 from typing import Self
@@ -16,46 +21,63 @@ from microscope_core.session.reduction import SegmentSystem
 
 @frozen(eq=False)
 class ScienceSegments:
-    """indices: theirs in the campaign. place: δ's among the parameters. alone: each one's own estimates.
+    """The EP segments of a campaign. The last four fields have one entry for each of them.
 
-    shares: how much of the combined δ is each one's; they add up to one.
+    solution: the solved campaign.
+    delta_index: δ's index among the parameters.
+    indices: each segment's index among all the campaign's segments.
+    separate_steps: what each segment alone gives for its parameters, with the others at their final values.
+    weights: each segment's weight in the campaign's δ. They add up to one.
+    checks: each segment's statistics for the null tests.
     """
 
     solution: CampaignSolution
+    delta_index: int
     indices: Sequence[int]
-    place: int
-    alone: Sequence[Step]
-    shares: Floats
+    separate_steps: Sequence[Step]
+    weights: Floats
     checks: Sequence[SegmentChecks]
 
     @classmethod
-    def of(cls, solution: CampaignSolution, headline: str | None, alone: Sequence[Step]) -> Self | None:
-        """None if δ was not measured, or the segments were not checked."""
+    def of(cls, solution: CampaignSolution, delta_name: str | None, separate_steps: Sequence[Step]) -> Self | None:
+        """Return the campaign's EP segments, or None if δ was not measured or their statistics were not computed.
+
+        separate_steps: the solution of each of the campaign's segments alone, whether it is an EP segment or not.
+        """
         campaign = solution.campaign
-        checks = {index: found for index in campaign.science if (found := campaign.systems[index].checks)}
-        if headline is None or not checks:
+        indices = []
+        checks = []
+        for index in campaign.science_indices:
+            if segment_checks := campaign.systems[index].checks:
+                indices.append(index)
+                checks.append(segment_checks)
+        if delta_name is None or not indices:
             return None
-        (place,), starts = campaign.analysis.places([headline]), campaign.row_starts
-        gains = (solution.science.gain[place, starts[index] : starts[index + 1]] for index in checks)
-        shares = np.array(
-            [gain @ campaign.systems[index].matrix[:, place] for index, gain in zip(checks, gains, strict=True)]
-        )
-        if headline in campaign.analysis.settings.per_session:  # the last step did not combine it
-            shares = np.array([np.sum(alone[index].gain[place] ** 2) ** -1.0 for index in checks])
-        return cls(
-            solution, [*checks], place, [alone[index] for index in checks], shares / shares.sum(), [*checks.values()]
-        )
+        delta_index = campaign.analysis.names.index(delta_name)
+        steps = [separate_steps[index] for index in indices]
+        if delta_name in campaign.analysis.settings.per_session:
+            # The last step did not combine δ, so take the inverse variances that the segments' own noise gives.
+            weights = np.array([np.sum(step.gain[delta_index] ** 2) ** -1.0 for step in steps])
+        else:
+            # A unit δ in one segment alone changes that segment's equations by δ's column of its matrix. The last
+            # step's gain takes that change to the combined δ.
+            gain = solution.science_step.gain[delta_index]
+            weights = np.array(
+                [gain[campaign.rows_of(index)] @ campaign.systems[index].matrix[:, delta_index] for index in indices]
+            )
+        return cls(solution, delta_index, indices, steps, weights / weights.sum(), checks)
 
     @property
     def systems(self) -> list[SegmentSystem]:
+        """Return each EP segment's linear equations, which come with its date and its summary."""
         return [self.solution.campaign.systems[index] for index in self.indices]
 
-    def combined(self, values: Sequence[float], errors: Sequence[float]) -> tuple[float, float]:
-        """Of quantities that enter δ as the segments' own δ do, with independent errors."""
-        return float(self.shares @ values), float(np.linalg.norm(self.shares * errors))
+    def weighted_mean(self, values: Sequence[float], errors: Sequence[float]) -> tuple[float, float]:
+        """Return the mean of one value from each segment, weighted as in δ, and its error for independent `errors`."""
+        return float(self.weights @ values), float(np.linalg.norm(self.weights * errors))
 
     @property
     def leftovers(self) -> list[Leftover]:
-        """A segment that is too short to have one adds nothing."""
-        nothing = (0.0,) * len(THRESHOLDS)
-        return [checks.leftover or Leftover(nothing, nothing, 0.0, 0.0) for checks in self.checks]
+        """Return what the unmasked glitches may do to each segment's δ. A segment too short to tell gets zeros."""
+        zeros = (0.0,) * len(THRESHOLDS)
+        return [checks.leftover or Leftover(zeros, zeros, 0.0, 0.0) for checks in self.checks]

@@ -1,34 +1,56 @@
-"""From the driver's solution to a Result."""
+"""Building the `Result` that the user sees from the solution of a campaign.
+
+A campaign is a set of measurement sessions, and a segment is a session or a part of one that is fitted in one piece.
+The solution holds arrays of estimates. This file names them, and adds what follows from them: each segment's own
+estimates and whether they agree, the derived quantities, the error budgets, the null tests and all the diagnostics.
+
+The "headline" parameter is δ, the violation of the equivalence principle. An estimate's error is carried as its
+"loadings" on independent standard normal sources, so a covariance is loadings @ loadings.T. A parameter that drifts
+has one value for each epoch (`campaign/epochs.py`), and the result gives their weighted mean.
+"""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from attrs import evolve
 
-from microscope_core.campaign.alerts import alerts
+from microscope_core.campaign.alerts import result_diagnostics
 from microscope_core.campaign.budget.statistical import statistical_budget
-from microscope_core.campaign.budget.systematic import systematic_budget, total
+from microscope_core.campaign.budget.systematic import systematic_budget, total_systematic_error
 from microscope_core.campaign.budget.uncalibrated import (
     bound_uncalibrated,
     uncalibrated_diagnostics,
     uncalibrated_lines,
 )
-from microscope_core.campaign.combination import CampaignSystem, Estimates, Step, agreement
+from microscope_core.campaign.combination import CampaignSystem, Estimates, Step, segment_agreement
 from microscope_core.campaign.conventions import check_conventions, convention_doubts
 from microscope_core.campaign.driver import CampaignSolution
-from microscope_core.campaign.null_tests import null_tests
+from microscope_core.campaign.epochs import segments_measuring
+from microscope_core.campaign.null_tests import run_null_tests
 from microscope_core.campaign.science import ScienceSegments
 from microscope_core.campaign.screening import Screening
 from microscope_core.campaign.short_segments import short_segment_diagnostics
 from microscope_core.data.diagnostics import add_diagnostics
-from microscope_core.data.result import Covariance, Estimate, Injection, LeftOut, Pass, Result
+from microscope_core.data.result import (
+    BudgetLine,
+    Covariance,
+    Estimate,
+    Injection,
+    LeftOut,
+    Pass,
+    Result,
+    SessionResult,
+)
 from microscope_core.data.runs import Agreement
 from microscope_core.registry.discovery import installed
 from microscope_core.registry.methods import Method
 from microscope_core.session.analysis import Analysis
-from microscope_core.session.segments import Segment, headline_of, parameters_of
+from microscope_core.session.segments import Segment, delta_parameter_name, parameters_of
+
+# The standard error that each parameter's calibration requires, or None if it states none.
+RequiredSigmas = Mapping[str, float | None]
 
 
 def summarise(
@@ -38,119 +60,177 @@ def summarise(
     left_out: Sequence[LeftOut] = (),
     injection: Injection | None = None,
 ) -> Result:
-    """Return the result of a solved campaign, with its budget, its tests and all its diagnostics."""
-    campaign, final = solution.campaign, solution.campaign.overall(solution.final)
+    """Return the result of a solved campaign, with its budget, its tests and all its diagnostics.
+
+    segments: those that were fitted, in the order of the solution's equations.
+    screening: what the first reading of the files found.
+    left_out: the sessions that were not fitted.
+    injection: the outcome of the test with a fake violation, if one was added to the data.
+    """
+    campaign = solution.campaign
     analysis = campaign.analysis
     purposes = [purpose for segment in segments for purpose in segment.purposes]
     required = parameters_of(purposes)
+    headline = delta_parameter_name(segments)
+    final = campaign.mean_over_epochs(solution.final)
+    parameters = _name_estimates(final, analysis.names, analysis, required)
+    drifting = tuple(analysis.names[index] for index in campaign.epochs.drifting)
 
-    def described(estimates: Estimates, names: Sequence[str]) -> dict[str, Estimate]:
-        found = {}
-        for name, place in zip(names, analysis.places(names), strict=True):
-            sigma, need = float(estimates.sigmas[place]), required.get(name)
-            found[name] = Estimate(
-                float(estimates.values[place]),
-                sigma,
-                analysis.equation.parameters[name].unit,
-                "estimated" if name in analysis.free else "prior",
-                need,
-                None if need is None else sigma <= need,
-            )
-        return found
+    # Monte Carlo propagation appends sources of error that the equations do not know, so those are dropped to solve.
+    source_count = solution.calibrated.loadings.shape[1]
+    held = Estimates(solution.final.values, solution.final.loadings[:, :source_count])
+    separate_steps = [campaign.solve_segment_alone(index, held) for index in range(len(segments))]
 
-    # Monte Carlo adds sources of error that the systems do not number.
-    settled = Estimates(solution.final.values, solution.final.errors[:, : solution.calibrated.errors.shape[1]])
-    alone = [campaign.alone(index, settled) for index in range(len(segments))]
-    headline = headline_of(segments)
-    moving = tuple(analysis.names[place] for place in campaign.epochs.moving)
-    parameters, science = described(final, analysis.names), ScienceSegments.of(solution, headline, alone)
-    bounds = bound_uncalibrated(campaign, headline) if science and headline else []
-    lines = (*systematic_budget(science), *uncalibrated_lines(bounds)) if science else ()
+    science = ScienceSegments.of(solution, headline, separate_steps)
+    uncalibrated_bounds = []
+    systematics: tuple[BudgetLine, ...] = ()
     if science and headline:
-        parameters[headline] = evolve(parameters[headline], systematic=total(lines))
-    fitted = [segment.name for segment in segments]
-    sensor_ratios = [screening.sensor_ratios[name] for name in fitted if name in screening.sensor_ratios]
+        uncalibrated_bounds = bound_uncalibrated(campaign, headline)
+        systematics = (*systematic_budget(science), *uncalibrated_lines(uncalibrated_bounds))
+        parameters[headline] = evolve(parameters[headline], systematic=total_systematic_error(systematics))
+
+    segment_names = [segment.name for segment in segments]
+    sensor_ratios = [screening.sensor_ratios[name] for name in segment_names if name in screening.sensor_ratios]
+    covariance = final.loadings @ final.loadings.T
     result = Result(
-        parameters=parameters | _derived(campaign, solution.final),
-        systematics=lines,
-        null_tests=null_tests(science) if science else (),
+        parameters=parameters | _derived_estimates(campaign, solution.final),
+        systematics=systematics,
+        null_tests=run_null_tests(science) if science else (),
         injection=injection,
         headline=headline,
-        covariance=Covariance(tuple(analysis.names), tuple(map(tuple, (final.errors @ final.errors.T).tolist()))),
+        covariance=Covariance(tuple(analysis.names), tuple(map(tuple, covariance.tolist()))),
         converged=solution.converged and all(system.summary.quality.converged for system in campaign.systems),
         budget=statistical_budget(solution, headline),
-        agreement=_agreements(solution, alone),
+        agreement=_agreements(campaign, separate_steps),
         passes=tuple(
-            Pass(described(campaign.overall(estimates), analysis.free), move) for estimates, move in solution.passes
+            Pass(_name_estimates(campaign.mean_over_epochs(estimates), analysis.free, analysis, required), move)
+            for estimates, move in solution.passes
         ),
         settings=analysis.settings,
         seed=analysis.settings.seed,
         plugins=versions([*analysis.fitter.methods, analysis.drift, *analysis.equation.terms, *purposes]),
-        inputs={path: digest for name in fitted for path, digest in screening.hashes.get(name, {}).items()},
+        inputs={path: digest for name in segment_names for path, digest in screening.hashes.get(name, {}).items()},
         conventions=check_conventions(campaign.systems, analysis, parameters, sensor_ratios),
-        moving=moving,
+        moving=drifting,
         left_out=tuple(left_out),
-        sessions=tuple(
-            evolve(
-                system.summary,
-                parameters=described(_marginal(step, campaign.seen_by(index, settled), analysis), system.own),
-                calibration=described(campaign.seen_by(index, settled), moving),
-            )
-            for index, (system, step) in enumerate(zip(campaign.systems, alone, strict=True))
-        ),
+        sessions=_segment_results(campaign, separate_steps, held, drifting, required),
     )
     # The causes come before the symptoms that they may explain.
-    diagnostics = [diagnostic for name in fitted for diagnostic in screening.diagnostics.get(name, ())]
+    diagnostics = [diagnostic for name in segment_names for diagnostic in screening.diagnostics.get(name, ())]
     diagnostics += convention_doubts(result.conventions)
     diagnostics += short_segment_diagnostics(result, campaign.systems)
     if headline is not None:
-        diagnostics += uncalibrated_diagnostics(bounds, parameters[headline], parameters.get("delta_z"))
-    return add_diagnostics(result, *diagnostics, *alerts(result, solution))
+        diagnostics += uncalibrated_diagnostics(uncalibrated_bounds, parameters[headline], parameters.get("delta_z"))
+    return add_diagnostics(result, *diagnostics, *result_diagnostics(result, solution))
 
 
-def _marginal(alone: Step, held: Estimates, analysis: Analysis) -> Estimates:
-    """Return a segment's own estimates with errors that allow for the uncertainty of any fitted signal.
+def _name_estimates(
+    estimates: Estimates, names: Sequence[str], analysis: Analysis, required: RequiredSigmas
+) -> dict[str, Estimate]:
+    """Return the named parameters' entries in a result, picked from the `estimates` of all the parameters."""
+    entries = {}
+    for name, index in zip(names, analysis.indices_of(names), strict=True):
+        sigma = float(estimates.sigmas[index])
+        required_sigma = required.get(name)
+        entries[name] = Estimate(
+            value=float(estimates.values[index]),
+            sigma=sigma,
+            unit=analysis.equation.parameters[name].unit,
+            status="estimated" if name in analysis.free else "prior",
+            required=required_sigma,
+            meets_required=None if required_sigma is None else sigma <= required_sigma,
+        )
+    return entries
+
+
+def _segment_results(
+    campaign: CampaignSystem,
+    separate_steps: Sequence[Step],
+    held: Estimates,
+    drifting: Sequence[str],
+    required: RequiredSigmas,
+) -> tuple[SessionResult, ...]:
+    """Return each segment's entry in the result, with its own estimates and its values of the `drifting` parameters.
+
+    separate_steps: the solution of each segment alone, with the other parameters at the `held` estimates.
+    """
+    analysis = campaign.analysis
+    results = []
+    for index, (system, step) in enumerate(zip(campaign.systems, separate_steps, strict=True)):
+        held_here = campaign.estimates_for_segment(index, held)
+        own_estimates = _with_independent_signal_errors(step, held_here, analysis)
+        parameters = _name_estimates(own_estimates, system.own_parameters, analysis, required)
+        calibration = _name_estimates(held_here, drifting, analysis, required)
+        results.append(evolve(system.summary, parameters=parameters, calibration=calibration))
+    return tuple(results)
+
+
+def _with_independent_signal_errors(step: Step, held: Estimates, analysis: Analysis) -> Estimates:
+    """Return a segment's own estimates, with errors that allow for the uncertainty of any signal that the user added.
 
     The signals were fitted to these same data and took up a part of their noise. A segment's estimate at the fitted
     signals therefore scatters less than a measurement would. The signals' errors are added as independent ones instead.
+
+    step: the segment's solution alone.
+    held: the estimates at which that step held the other parameters.
     """
-    signals = [place for place in analysis.places(analysis.equation.signals) if not alone.solved[place]]
+    signals = [index for index in analysis.indices_of(analysis.equation.signal_parameters) if not step.is_solved[index]]
     if not signals:
-        return alone.estimates
-    from_signals = alone.sensitivity[:, signals] @ held.errors[signals]
-    errors = alone.estimates.errors
-    if analysis.settings.propagate != "none":
-        errors = errors - from_signals
-    return Estimates(alone.estimates.values, np.hstack([errors, from_signals]))
+        return step.estimates
+    from_signals = step.sensitivity[:, signals] @ held.loadings[signals]
+    loadings = step.estimates.loadings
+    if analysis.settings.propagate != "none":  # the step has then included them already, with their correlation
+        loadings = loadings - from_signals
+    return Estimates(step.estimates.values, np.hstack([loadings, from_signals]))
 
 
-def _derived(campaign: CampaignSystem, final: Estimates) -> dict[str, Estimate]:
-    """Each is the mean over the segments that derive it."""
-    names, derived = campaign.analysis.names, {}
-    for name in dict.fromkeys(name for system in campaign.systems for name in system.derived if name not in names):
-        values, errors, own = [], [], []
-        for index, system in enumerate(campaign.systems):
-            if combination := system.derived.get(name):
-                seen, unit = campaign.seen_by(index, final), combination.unit
-                mix = np.array([combination.coefficients.get(known, 0.0) for known in names])
-                values.append(mix @ seen.values)
-                errors.append(mix @ seen.errors)
-                own.append(np.linalg.norm(seen.values * [combination.sigmas.get(known, 0.0) for known in names]))
-        sigma = np.hypot(np.linalg.norm(np.mean(errors, axis=0)), np.linalg.norm(own) / len(own))
-        derived[name] = Estimate(float(np.mean(values)), float(sigma), unit, "derived")
-    return derived
+def _derived_estimates(campaign: CampaignSystem, final: Estimates) -> dict[str, Estimate]:
+    """Return, by name, the linear combinations of parameters that the segments' calibrations ask to have reported."""
+    asked = dict.fromkeys(name for system in campaign.systems for name in system.derived)
+    return {name: _derived_estimate(campaign, final, name) for name in asked if name not in campaign.analysis.names}
 
 
-def _agreements(solution: CampaignSolution, alone: Sequence[Step]) -> dict[str, Agreement]:
-    campaign, found = solution.campaign, {}
-    for place, name in enumerate(campaign.analysis.names):
-        measuring = [step for step, system in zip(alone, campaign.systems, strict=True) if name in system.own]
-        if len(measuring) > 1 and (agreed := agreement(measuring, place)):
-            found[name] = agreed
-    return found
+def _derived_estimate(campaign: CampaignSystem, final: Estimates, derived_name: str) -> Estimate:
+    """Return one derived quantity, as the plain mean over the segments that define it.
+
+    Each segment has its own coefficients, which may be measured. Their errors are taken to be independent.
+    """
+    names = campaign.analysis.names
+    values = []
+    loadings = []
+    errors_from_coefficients = []
+    unit = ""
+    for index, system in enumerate(campaign.systems):
+        combination = system.derived.get(derived_name)
+        if not combination:
+            continue
+        unit = combination.unit
+        estimates = campaign.estimates_for_segment(index, final)
+        coefficients = np.array([combination.coefficients.get(name, 0.0) for name in names])
+        coefficient_sigmas = [combination.sigmas.get(name, 0.0) for name in names]
+        values.append(coefficients @ estimates.values)
+        loadings.append(coefficients @ estimates.loadings)
+        errors_from_coefficients.append(np.linalg.norm(estimates.values * coefficient_sigmas))
+    from_parameters = np.linalg.norm(np.mean(loadings, axis=0))
+    from_coefficients = np.linalg.norm(errors_from_coefficients) / len(values)
+    return Estimate(float(np.mean(values)), float(np.hypot(from_parameters, from_coefficients)), unit, "derived")
+
+
+def _agreements(campaign: CampaignSystem, separate_steps: Sequence[Step]) -> dict[str, Agreement]:
+    """Return, for each parameter that several segments estimate, the χ² test that their estimates agree."""
+    agreements = {}
+    for parameter_index, name in enumerate(campaign.analysis.names):
+        steps = [separate_steps[index] for index in segments_measuring(campaign.systems, name)]
+        if len(steps) > 1 and (agreement := segment_agreement(steps, parameter_index)):
+            agreements[name] = agreement
+    return agreements
 
 
 def versions(methods: Sequence[Method[Any]]) -> dict[str, str]:
+    """Return, by name, the versions of this package, of those that supply the `methods`, and of the platform.
+
+    A method that is the user's own object is listed as "own <kind> <name>".
+    """
     import scipy
 
     core = installed().entries[0]

@@ -1,4 +1,9 @@
-"""Everything that stays fixed through a run."""
+"""The inputs of a session's fit other than its data: the methods of the run, and the point that the fit starts from.
+
+A run is one analysis of a set of sessions. It fits each segment (a session, or a part of one) several times, at
+better and better values of the instrument's parameters. `Analysis` stays the same through all those fits, while
+`StartingPoint` changes from one to the next.
+"""
 
 import zlib
 from collections.abc import Iterable, Sequence
@@ -17,7 +22,14 @@ from microscope_core.session.segments import Segment
 
 @frozen(eq=False)
 class Analysis:
-    """The methods and settings of a run. Every vector of parameters follows the order of `names`."""
+    """The methods and settings of a run. Every vector of its P parameters follows the order of `names`.
+
+    settings: the user's settings.
+    fitter: the estimator, and the gap filler that runs before it, if any.
+    equation: the measurement equation, which declares the parameters.
+    drift: the model of the slow drift of the bias. Its coefficients are fitted anew in each segment.
+    free: the names of the parameters that the run estimates. The others stay at their priors.
+    """
 
     settings: Settings
     fitter: Fitter
@@ -27,40 +39,62 @@ class Analysis:
 
     @property
     def names(self) -> list[str]:
+        """Return the names of all P parameters, estimated or not."""
         return list(self.equation.parameters)
 
     @property
     def priors(self) -> tuple[Floats, Floats]:
-        """Values and sigmas."""
-        priors = [self.settings.priors.get(name, default) for name, default in self.equation.parameters.items()]
-        return np.array([prior.value for prior in priors], float), np.array([prior.sigma for prior in priors], float)
+        """Return the prior values and their standard errors, each of shape (P,).
 
-    def named(self, vector: Floats) -> dict[str, float]:
+        A prior in the settings replaces the default that the parameter itself declares.
+        """
+        priors = [self.settings.priors.get(name, default) for name, default in self.equation.parameters.items()]
+        values = np.array([prior.value for prior in priors], float)
+        sigmas = np.array([prior.sigma for prior in priors], float)
+        return values, sigmas
+
+    def values_by_name(self, vector: Floats) -> dict[str, float]:
+        """Return a vector of shape (P,) as a mapping from each parameter's name to its value."""
         return dict(zip(self.names, map(float, vector), strict=True))
 
-    def places(self, names: Iterable[str]) -> list[int]:
+    def indices_of(self, names: Iterable[str]) -> list[int]:
+        """Return the index of each named parameter in a vector of all the parameters."""
         return [self.names.index(name) for name in names]
 
-    def generator_for(self, segment: str) -> np.random.Generator:
-        """Each segment has its own draws, whatever the other segments and the workers."""
-        return np.random.default_rng([self.settings.seed, zlib.crc32(segment.encode(errors="replace"))])
+    def rng_for(self, segment_name: str) -> np.random.Generator:
+        """Return a new random generator that is seeded by the run's seed and the segment's name.
+
+        A segment's draws therefore depend neither on the other segments nor on the process that fits it.
+        """
+        name_hash = zlib.crc32(segment_name.encode(errors="replace"))
+        return np.random.default_rng([self.settings.seed, name_hash])
 
     def for_segments(self, segments: Sequence[Segment]) -> "Analysis":
-        """With `free` set to the parameters that these sessions measure."""
-        measured = {name for segment in segments for name in segment.own}
+        """Return a copy in which `free` lists the parameters that `segments` measure.
+
+        The copy's equation drops the optional parameters that are neither measured nor given a prior.
+        """
+        measured = {name for segment in segments for name in segment.own_parameters}
+        # Signals that the user adds to the equation are fitted in the sessions that test the equivalence principle.
         if any(segment.science for segment in segments):
-            measured |= set(self.equation.signals)
+            measured |= set(self.equation.signal_parameters)
+        # A joint fit solves for everything at once, so it can also free parameters that have no session of their own.
         if self.settings.joint:
             measured |= set(self.settings.estimate or ())
-        equation = self.equation.using({*measured, *self.settings.priors})
-        return evolve(self, equation=equation, free=tuple(name for name in equation.parameters if name in measured))
+        equation = self.equation.with_optional_parameters({*measured, *self.settings.priors})
+        free = tuple(name for name in equation.parameters if name in measured)
+        return evolve(self, equation=equation, free=free)
 
 
 @frozen(eq=False)
 class StartingPoint:
-    """What a fit starts from: the parameters' `values`; their `sigmas` and the session's `noise`, once known.
+    """What is already known when a segment's fit begins.
 
-    findings: what cleaning is to allow for; None to search for it.
+    values: the parameter values with which the data are corrected, shape (P,).
+    sigmas: their standard errors, shape (P,). A joint fit uses them to choose which further parameters the segment
+        should fit. With None, it makes no such choice.
+    noise: the noise PSD that the segment's previous fit estimated, or None if there was no previous fit.
+    findings: the glitches, steps and lines that the fit is to allow for. With None, the fit searches for them.
     """
 
     values: Floats
@@ -69,6 +103,9 @@ class StartingPoint:
     findings: Findings | None = None
 
     @property
-    def is_first_of_several(self) -> bool:
-        """At the priors, with no spectrum yet and the search put off. That fit need only come close."""
+    def is_preliminary(self) -> bool:
+        """Return whether this is the first of several fits, which only has to come near the solution.
+
+        That fit is made at the priors. It has no PSD yet, and it is given empty findings to put the search off.
+        """
         return self.noise is None and self.findings is not None

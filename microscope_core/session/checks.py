@@ -1,4 +1,22 @@
-"""What one EP segment gives the null tests and the systematic budget. Everything is in units of δ."""
+"""The statistics of one EP segment from which the null tests and the systematic error budget are computed.
+
+An EP segment is a stretch of data that tests the equivalence principle. Its fit gives δ, the coefficient of the
+gravity g_x, which is a sinusoid at the frequency f_EP = f_spin + f_orb (the satellite's spin and orbital frequencies).
+The statistics are all computed from that fit's residuals, without another fit:
+
+- δ at the frequencies beside f_EP, where there is no signal. It should scatter as δ's error bar says.
+- δ from each half of the segment. The two should agree.
+- The amplitude of the mirror sideband at f_spin − f_orb, which results call the "twin". A line at f_spin whose
+  amplitude follows the orbit has two equal sidebands, so this one reveals a false signal in the other, at f_EP.
+- The effect on δ of the glitches that are too faint to be masked.
+
+The first and the third use one identity of generalised least squares (GLS). If the gaps of the residuals are filled
+with their conditional mean, their Fourier transform is proportional to the GLS amplitude of a sinusoid, at every
+frequency at once. The factor is the fraction of the information that the gaps leave. It varies slowly with frequency,
+so it is taken from δ's own error.
+
+`campaign/null_tests.py` and `campaign/budget/systematic.py` combine these statistics over the segments.
+"""
 
 import math
 from collections.abc import Mapping
@@ -17,108 +35,183 @@ from microscope_core.session.cleaning.leftover import Leftover, leftover_glitche
 from microscope_core.session.equation import Equation
 from microscope_core.session.fit import SessionFit
 
-# δ is fitted at up to this many frequencies, between these multiples of f_EP.
-_NEIGHBOURS, _NEIGHBOURHOOD = 300, (0.5, 2.5)
-# In frequency bins: nearer than this to anything that was fitted, the residual has lost its noise.
-_FITTED_WIDTH = 1.5
-# One half gives way to the other over this share of the segment. A sharp cut would leak, as a gap does.
-_CROSSING = 0.05
-_END_TAPER = 0.015
+# δ is evaluated at up to this many frequencies beside f_EP. Their 600 pulls measure the scatter to 3 %.
+_MAX_NEIGHBOURS = 300
+# Those frequencies lie between these multiples of f_EP. A wider band has more of them, but its noise is less like δ's.
+_NEIGHBOUR_BAND = (0.5, 2.5)
+# In frequency bins. Nearer than this to a fitted line, the fit has absorbed a part of the residuals' noise.
+_FITTED_LINE_WIDTH = 1.5
+# One half fades into the other over this fraction of the segment. A sharp cut would leak power, as a gap does.
+_CROSSFADE_FRACTION = 0.05
+# The fraction of the samples that is tapered at each end before a transform. More would leak less, but lose data.
+_TAPER_FRACTION = 0.015
 
 
 @frozen
 class SegmentChecks:
-    """neighbours: the pulls of δ's two quadratures at frequencies beside f_EP; `independent` counts how many are so.
+    """The statistics of one EP segment. Amplitudes are given as the δ that they would mimic.
 
-    halves: δ from the first and from the second half, less δ from the whole; `halves_sigma` is their difference's.
-    missed: what was taken off δ for the glitches just under the threshold.
-    gravity: the amplitude of g_x, in m/s². systematics: the lines that the equation's terms bring.
-    twin: the amplitude at f_spin − f_orb, and the error of each of its two parts; None if that cannot be seen.
+    neighbour_pulls: δ over its quoted error at the frequencies beside f_EP, two quadratures for each frequency.
+    independent_pulls: the effective number of independent values among those pulls. Gaps reduce it.
+    halves: δ from the first half and δ from the second half, each minus δ from the whole segment.
+    halves_sigma: the standard error of the difference between the two halves.
+    leftover: what the glitches under the detection threshold may do to δ, or None if the segment is too short to tell.
+    glitch_correction: the amount that was subtracted from δ for the glitches just under that threshold.
+    gravity_amplitude: the amplitude of g_x, in m/s². An acceleration at f_EP is divided by it to give a δ.
+    systematics: the sources of systematic error that the terms of the measurement equation declare.
+    mirror_sideband: the amplitude at f_spin − f_orb, and the standard error of each of its two quadratures. It is
+        None if that frequency cannot be told from another line.
     """
 
-    neighbours: tuple[float, ...]
-    independent: float
+    neighbour_pulls: tuple[float, ...]
+    independent_pulls: float
     halves: tuple[float, float]
     halves_sigma: float
     leftover: Leftover | None
-    missed: float
-    gravity: float
+    glitch_correction: float
+    gravity_amplitude: float
     systematics: tuple[Systematic, ...]
-    twin: tuple[float, float] | None = None
+    mirror_sideband: tuple[float, float] | None = None
 
 
 def check_segment(
-    done: SessionFit, headline: str, f_ep: float, equation: Equation, values: Mapping[str, float]
+    fitted: SessionFit, delta_name: str, f_ep: float, equation: Equation, values: Mapping[str, float]
 ) -> SegmentChecks:
-    """headline: the parameter that is δ. The fit must have its weights and residuals."""
-    (problem, fit), column = done.clean.steady(), done.columns.index(headline)
-    assert fit.weights is not None and fit.residuals is not None
-    residuals, weights, regressor = fit.residuals, fit.weights[column], problem.design[:, column]
-    noise = Noise.of(fit, problem)
-    variance = noise.covariance_of(weights[None])[0, 0]
-    # The quoted error over the one that the estimator's weights and spectrum imply.
-    quoted = float(fit.sigmas[column] / np.sqrt(variance))
-    fitted = [f_ep, 2 * f_ep, *(line.frequency for line in done.clean.findings.lines)]
-    neighbours, kept = _neighbours(problem, fit, residuals, variance * np.var(regressor), fitted)
+    """Return the statistics of a fitted EP segment.
 
-    first = np.clip(0.5 + (0.5 - np.linspace(0, 1, len(weights))) / _CROSSING, 0, 1)
-    halves = [part / (part @ regressor) for part in (weights * first, weights * (1 - first))]
-    gravity = float(np.sqrt(2) * np.std(done.problem.design[:, column]))
-    twin = _twin(done, problem, fit, f_ep, float(fit.sigmas[column]) * gravity)
+    fitted: the segment's fit, which must include its weights (∂values/∂data) and its filled residuals.
+    delta_name: the name of the parameter that is δ.
+    f_ep: the frequency of the signal, in Hz.
+    values: the parameter values with which the data were corrected.
+    """
+    # If the noise changes its level, these two are divided by that level, so that their noise is stationary.
+    problem, fit = fitted.clean.steady()
+    assert fit.weights is not None and fit.residuals is not None
+    findings = fitted.clean.findings
+    column = fitted.parameter_names.index(delta_name)
+    residuals = fit.residuals
+    weights = fit.weights[column]
+    regressor = problem.design[:, column]
+
+    # The tests judge the error that the estimator quotes, which may differ from the one that its weights and PSD imply.
+    noise = Noise.of(fit, problem)
+    implied_variance = noise.covariance_of(weights[None])[0, 0]
+    quoted_over_implied = float(fit.sigmas[column] / np.sqrt(implied_variance))
+
+    fitted_lines = [f_ep, 2 * f_ep, *(line.frequency for line in findings.lines)]
+    signal_variance = implied_variance * np.var(regressor)
+    pulls, information_fraction = _neighbour_pulls(problem, fit, f_ep, signal_variance, fitted_lines)
+    # Cleaning removes a fraction of the noise along with the glitches and the steps.
+    pulls = pulls / (quoted_over_implied * findings.noise_left)
+
+    gravity_amplitude = float(np.sqrt(2) * np.std(fitted.problem.design[:, column]))
+    sideband = _measure_mirror_sideband(fitted, problem, fit, f_ep, float(fit.sigmas[column]) * gravity_amplitude)
+    if sideband is not None:
+        sideband = (sideband[0] / gravity_amplitude, sideband[1] / gravity_amplitude)
+
+    first_half, second_half = _weights_of_halves(weights, regressor)
+    halves_variance = float(noise.covariance_of((first_half - second_half)[None])[0, 0])
     return SegmentChecks(
-        tuple((neighbours / (quoted * done.clean.findings.noise_left)).round(3).tolist()),
-        len(neighbours) * kept,
-        (float(halves[0] @ residuals), float(halves[1] @ residuals)),
-        quoted * float(noise.covariance_of((halves[0] - halves[1])[None])[0, 0]) ** 0.5,
-        leftover_glitches(regressor, residuals, noise, weights, done.clean.findings, done.clean.noise_scale),
-        float(done.clean.missed[column]),
-        gravity,
-        tuple(equation.systematics(done.session, values)),
-        twin and (twin[0] / gravity, twin[1] / gravity),
+        neighbour_pulls=tuple(pulls.round(3).tolist()),
+        independent_pulls=len(pulls) * information_fraction,
+        halves=(float(first_half @ residuals), float(second_half @ residuals)),
+        halves_sigma=quoted_over_implied * halves_variance**0.5,
+        leftover=leftover_glitches(regressor, residuals, noise, weights, findings, fitted.clean.noise_scale),
+        glitch_correction=float(fitted.clean.missed[column]),
+        gravity_amplitude=gravity_amplitude,
+        systematics=tuple(equation.systematics(fitted.session, values)),
+        mirror_sideband=sideband,
     )
 
 
-def _twin(done: SessionFit, problem: Problem, fit: Fit, f_ep: float, error: float) -> tuple[float, float] | None:
-    """In m/s². A line at f_spin whose size follows the orbit is as large there as at f_EP. error: that at f_EP."""
-    assert fit.residuals is not None
-    samples, findings, spin = len(problem.y), done.clean.findings, done.frequencies.get("f_spin", 0.0)
-    frequency, reach = abs(2 * spin - f_ep), _FITTED_WIDTH * problem.fs / samples
-    if any(abs(frequency - other) < reach for other in (0.0, spin, f_ep, 2 * f_ep)):
-        return None
-    for line in findings.lines:
-        if abs(line.frequency - frequency) < reach:
-            places = [problem.names.index(name) for name in line.names[:2]]
-            own = float(np.linalg.norm(fit.values[places])), float(np.sqrt(np.mean(fit.sigmas[places] ** 2)))
-            # A stray that merely lies near takes the twin with it.
-            return own if abs(line.frequency - frequency) < reach / 6 else None
-    if findings.repeating and abs(math.remainder(frequency, findings.repeating.frequency)) < reach:
-        return None
-    taper = end_taper(samples, _END_TAPER)
-    mode = (fit.residuals * taper) @ np.exp(-2j * np.pi * frequency / problem.fs * np.arange(samples))
-    # The filled residual is the numerator of GLS, and the denominator follows from δ's own.
-    density, at_f_ep = fit.psd([frequency, f_ep])
-    kept = float(np.clip(problem.fs * at_f_ep / samples / error**2, problem.valid.mean() ** 3, 1.0))
-    return 2 * abs(mode) / (kept * taper.sum()), float(np.sqrt(problem.fs * density / (kept * samples)))
+def _weights_of_halves(weights: Floats, regressor: Floats) -> tuple[Floats, Floats]:
+    """Return the weights that estimate δ from the first half alone, and those for the second half, each of shape (n,).
 
-
-def _neighbours(
-    problem: Problem, fit: Fit, residuals: Floats, spread: float, fitted: list[float]
-) -> tuple[Floats, float]:
-    """Unit normals if the spectrum is right, and the share of the information that the gaps leave.
-
-    The transform of the filled residual is the numerator of GLS at every frequency at once. The denominator is
-    smooth, and follows from δ's own: `spread` is its variance times that of its regressor.
+    Each is the whole segment's `weights` times a window, scaled so that its response to δ's `regressor` is one.
     """
-    samples, f_ep = len(residuals), fitted[0]
-    size, taper = fft.next_fast_len(samples, real=True), end_taper(samples, _END_TAPER)
-    low, high = (min(round(f_ep * multiple * size / problem.fs), size // 2) for multiple in _NEIGHBOURHOOD)
-    bins = np.arange(max(low, 4), high)
-    frequencies = bins * problem.fs / size
-    clear = np.abs(frequencies[:, None] - fitted).min(axis=1) > _FITTED_WIDTH * problem.fs / samples
-    nearest = np.flatnonzero(clear)[np.argsort(np.abs(frequencies[clear] - f_ep))[:_NEIGHBOURS]]
-    complete = problem.fs * float(fit.psd(f_ep)) / (2 * samples)
-    # An estimator that is far from the best says little of the gaps; they cost between one and three times their share.
-    kept = float(np.clip(complete / spread, problem.valid.mean() ** 3, 1.0))
-    modes = rfft(residuals * taper, size)[bins[nearest]]
-    pulls = modes / np.sqrt(kept * (taper @ taper) * problem.fs * fit.psd(frequencies[nearest]) / 4)
-    return np.asarray(pulls, complex).view(float), kept
+    window = np.clip(0.5 + (0.5 - np.linspace(0, 1, len(weights))) / _CROSSFADE_FRACTION, 0, 1)
+    first = weights * window
+    second = weights * (1 - window)
+    return first / (first @ regressor), second / (second @ regressor)
+
+
+def _measure_mirror_sideband(
+    fitted: SessionFit, problem: Problem, fit: Fit, f_ep: float, sigma_at_f_ep: float
+) -> tuple[float, float] | None:
+    """Return the amplitude at f_spin − f_orb and the standard error of each of its quadratures, both in m/s².
+
+    Return None if another line is too near to that frequency, as f_EP itself is when the satellite does not spin.
+
+    problem, fit: those of `fitted`, divided by the level of the noise.
+    sigma_at_f_ep: the standard error of an amplitude at f_EP, in m/s².
+    """
+    assert fit.residuals is not None
+    samples = len(problem.y)
+    findings = fitted.clean.findings
+    f_spin = fitted.frequencies.get("f_spin", 0.0)
+    frequency = abs(2 * f_spin - f_ep)
+    resolution = _FITTED_LINE_WIDTH * problem.fs / samples
+    if any(abs(frequency - other) < resolution for other in (0.0, f_spin, f_ep, 2 * f_ep)):
+        return None
+
+    # Cleaning may have fitted a line here already. The residuals then no longer hold the sideband.
+    for line in findings.lines:
+        distance = abs(line.frequency - frequency)
+        if distance < resolution / 6:  # within a quarter of a bin, that line is the sideband itself
+            cosine_and_sine = [problem.names.index(name) for name in line.names[:2]]
+            amplitude = float(np.linalg.norm(fit.values[cosine_and_sine]))
+            return amplitude, float(np.sqrt(np.mean(fit.sigmas[cosine_and_sine] ** 2)))
+        if distance < resolution:  # an unrelated line has absorbed the sideband
+            return None
+    # Cleaning may also have subtracted a periodic disturbance, one of whose harmonics lies here.
+    if findings.repeating and abs(math.remainder(frequency, findings.repeating.frequency)) < resolution:
+        return None
+
+    taper = end_taper(samples, _TAPER_FRACTION)
+    transform = (fit.residuals * taper) @ np.exp(-2j * np.pi * frequency / problem.fs * np.arange(samples))
+    psd_at_sideband, psd_at_f_ep = fit.psd([frequency, f_ep])
+    gap_free_variance = problem.fs * psd_at_f_ep / samples
+    information_fraction = _clip_information_fraction(gap_free_variance / sigma_at_f_ep**2, problem)
+    amplitude = 2 * abs(transform) / (information_fraction * taper.sum())
+    sigma = float(np.sqrt(problem.fs * psd_at_sideband / (information_fraction * samples)))
+    return amplitude, sigma
+
+
+def _neighbour_pulls(
+    problem: Problem, fit: Fit, f_ep: float, signal_variance: float, fitted_lines: list[float]
+) -> tuple[Floats, float]:
+    """Return the pulls at the frequencies nearest to f_EP, and the fraction of the information that the gaps leave.
+
+    A pull is an amplitude over its standard error. Each frequency gives two, one for each quadrature. If the fit's
+    PSD is right, they are standard normal.
+
+    signal_variance: the variance of δ's estimate times the mean square of its regressor, in (m/s²)².
+    fitted_lines: the frequencies to stay clear of, in Hz.
+    """
+    assert fit.residuals is not None
+    samples = len(fit.residuals)
+    fft_size = fft.next_fast_len(samples, real=True)
+    taper = end_taper(samples, _TAPER_FRACTION)
+    low, high = (min(round(f_ep * multiple * fft_size / problem.fs), fft_size // 2) for multiple in _NEIGHBOUR_BAND)
+    bins = np.arange(max(low, 4), high)  # the fit of the drift has absorbed the lowest bins
+    frequencies = bins * problem.fs / fft_size
+    distance_to_lines = np.abs(frequencies[:, None] - fitted_lines).min(axis=1)
+    is_clear = distance_to_lines > _FITTED_LINE_WIDTH * problem.fs / samples
+    nearest_first = np.argsort(np.abs(frequencies[is_clear] - f_ep))
+    chosen = np.flatnonzero(is_clear)[nearest_first[:_MAX_NEIGHBOURS]]
+
+    gap_free_variance = problem.fs * float(fit.psd(f_ep)) / (2 * samples)
+    information_fraction = _clip_information_fraction(gap_free_variance / signal_variance, problem)
+    transform = rfft(fit.residuals * taper, fft_size)[bins[chosen]]
+    quadrature_variance = information_fraction * (taper @ taper) * problem.fs * fit.psd(frequencies[chosen]) / 4
+    pulls = transform / np.sqrt(quadrature_variance)
+    return np.asarray(pulls, complex).view(float), information_fraction
+
+
+def _clip_information_fraction(variance_ratio: float, problem: Problem) -> float:
+    """Return the fraction of the information that the gaps leave, given δ's gap-free variance over its actual one.
+
+    An estimator that is far from optimal has a large variance for other reasons than the gaps. Gaps cost at most
+    about three times their own fraction of the samples, so the ratio is kept above the cube of the valid fraction.
+    """
+    return float(np.clip(variance_ratio, problem.valid.mean() ** 3, 1.0))

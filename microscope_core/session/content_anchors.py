@@ -3,6 +3,9 @@
 This is the sampling of fingerprints that finds copied text (Manber 1994, "Finding similar files"). A sample is an
 anchor if a hash of its value is a multiple of a fixed number, so two copies of a stretch choose the same anchors
 wherever they begin. Each anchor is identified by a hash of the samples that follow it.
+
+A session is one uninterrupted measurement, and a segment is the part of it that is fitted in one piece.
+`campaign/duplicates.py` compares the anchors of all the segments, so that no sample is fitted twice.
 """
 
 import numpy as np
@@ -22,7 +25,11 @@ _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 class Anchors:
     """The anchors of a segment. All sample numbers count from the first sample of the whole session.
 
-    first, stop: the segment's extent. hashes, samples: each anchor's hash and its sample number.
+    fs: the sampling rate, in Hz.
+    first: the number of the segment's first sample.
+    stop: one more than the number of its last sample.
+    hashes: the hash of each anchor.
+    samples: the sample number of each anchor, in the order of `hashes`.
     """
 
     fs: float
@@ -33,21 +40,31 @@ class Anchors:
 
 
 def find_anchors(session: Session, offset: float) -> Anchors:
-    """Return the anchors of the difference along x, in a segment that begins `offset` seconds into its session."""
+    """Return the anchors of a segment's differential acceleration along x.
+
+    session: the segment's channels.
+    offset: the seconds from the whole session's first sample to the segment's.
+    """
     # Single precision lets a copy that was stored in it match its original.
     with np.errstate(over="ignore"):
         bits = session["half_difference"].astype(np.float32).view(np.uint32).astype(np.uint64)
+    # The high bits of a multiplicative hash are the well-mixed ones.
     is_anchor = (bits * _MULTIPLIER >> np.uint64(40)) % np.uint64(SPACING) == 0
     starts = np.flatnonzero(is_anchor[: max(len(bits) - WINDOW + 1, 0)])
     hashes = np.zeros(len(starts), np.uint64)
-    whole = np.ones(len(starts), bool)
+    is_gap_free = np.ones(len(starts), bool)
     for lag in range(WINDOW):
         hashes = (hashes + bits[starts + lag]) * _MULTIPLIER
-        whole &= session.valid[starts + lag]
+        is_gap_free &= session.valid[starts + lag]
     # A window that recurs within the segment, as frozen values do, identifies no place in it.
-    unique, places, counts = np.unique(hashes[whole], return_index=True, return_counts=True)
+    distinct, indices, counts = np.unique(hashes[is_gap_free], return_index=True, return_counts=True)
+    occurs_once = counts == 1
     first = round(offset * session.fs)
-    samples = first + starts[whole][places[counts == 1]]
+    samples = first + starts[is_gap_free][indices[occurs_once]]
     return Anchors(
-        session.fs, first, first + len(session), tuple(unique[counts == 1].tolist()), tuple(samples.tolist())
+        fs=session.fs,
+        first=first,
+        stop=first + len(session),
+        hashes=tuple(distinct[occurs_once].tolist()),
+        samples=tuple(samples.tolist()),
     )

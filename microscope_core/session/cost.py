@@ -1,4 +1,12 @@
-"""What a segment's error is beside the one that its quiet stretches would give, and where it is loud."""
+"""The noise PSD in the quiet stretches of a series, and the places of its loud stretches.
+
+`session/quality.py` uses them to tell the user how much precision a fit lost to disturbances, and where.
+
+The method is a spectrogram at one frequency. The residuals are cut into equal stretches, and each stretch's PSD is the
+mean of its Hann-windowed periodogram from 0.5 to 1.5 times that frequency. The quiet level is the lower quartile of
+those PSDs. In stationary noise they follow a gamma distribution, whose lower quartile lies under its mean by a known
+factor, so the quartile is divided by that factor.
+"""
 
 import numpy as np
 from scipy import fft, special
@@ -6,38 +14,53 @@ from scipy import fft, special
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.numerics.flags import run_edges
 
-# Each stretch holds this many cycles of the signal, and its noise is measured in as many bins round that.
-_CYCLES = 12
-_FEWEST_STRETCHES, _MOST_STRETCHES = 4, 32
-# This share of the stretches counts as quiet. One with fewer valid samples than the second does not count.
-_QUIET, _LEAST_VALID = 0.25, 0.6
-# Through a Hann taper, this share of the bins are independent.
-_INDEPENDENT = 0.55
-# In power over the quiet level; noise alone passes it in one stretch of some thousand.
-_LOUD = 4.0
+# Each stretch holds at least this many cycles of the frequency, and so as many bins lie in the averaged band. Longer
+# stretches would measure the PSD better, but place a disturbance less well.
+_CYCLES_PER_STRETCH = 12
+# A lower quartile needs at least this many usable stretches.
+_MIN_STRETCHES = 4
+# A long series is cut into no more than this many. Its stretches grow instead, which makes each PSD more precise.
+_MAX_STRETCHES = 32
+# The quantile of the stretches' PSDs that counts as quiet. It holds even if most of the series is loud.
+_QUIET_QUANTILE = 0.25
+# A stretch is usable if more than this fraction of its samples is valid. With fewer, its PSD would rest on the filling.
+_MIN_VALID_FRACTION = 0.6
+# The effective fraction of independent bins in a periodogram. The Hann window correlates neighbouring bins.
+_INDEPENDENT_BIN_FRACTION = 0.55
+# A stretch is loud if its PSD is this many times the quiet level. Noise alone does that in one stretch of thousands.
+_LOUD_RATIO = 4.0
 
 
-def quiet_noise(
+def measure_quiet_noise(
     residuals: Floats, valid: Flags, fs: float, frequency: float
 ) -> tuple[float, list[tuple[int, int]]] | None:
-    """The density at `frequency` (Hz) in the quiet stretches; and the samples that are far louder, or mostly masked.
+    """Return the quiet level of the PSD at `frequency`, and the spans that are far louder or largely masked.
 
-    None if the segment is too short to tell.
+    The level is one-sided, in the residuals' unit squared per Hz. A span is a pair (start, stop) of sample numbers.
+    Return None if the series has too few usable stretches to tell.
+
+    residuals: shape (n,), with their gaps filled.
+    valid: shape (n,), false in the gaps.
+    fs, frequency: the sampling rate and the frequency of interest, in Hz.
     """
-    count = min(int(frequency * len(residuals) / fs / _CYCLES), _MOST_STRETCHES)
-    if count < _FEWEST_STRETCHES:
+    count = min(int(frequency * len(residuals) / fs / _CYCLES_PER_STRETCH), _MAX_STRETCHES)
+    if count < _MIN_STRETCHES:
         return None
     length = len(residuals) // count
-    parts, shares = (values[: count * length].reshape(count, length) for values in (residuals, valid))
-    taper, centre = np.hanning(length), frequency * length / fs
-    band = np.abs(fft.rfft(parts * taper)[:, round(centre / 2) : round(1.5 * centre) + 1]) ** 2
-    shares = shares.mean(axis=1)
-    usable = shares > _LEAST_VALID
-    if np.count_nonzero(usable) < _FEWEST_STRETCHES:
+    stretches = residuals[: count * length].reshape(count, length)
+    valid_fractions = valid[: count * length].reshape(count, length).mean(axis=1)
+    is_usable = valid_fractions > _MIN_VALID_FRACTION
+    if np.count_nonzero(is_usable) < _MIN_STRETCHES:
         return None
-    levels = 2 * band.mean(axis=1) / (fs * (taper @ taper) * shares.clip(_LEAST_VALID))
-    # Even in steady noise the quietest are under the mean, by this factor.
-    dof = _INDEPENDENT * band.shape[1]
-    quiet = float(np.quantile(levels[usable], _QUIET) * dof / special.gammaincinv(dof, _QUIET))
-    loud = length * run_edges((levels > _LOUD * quiet) | ~usable)
-    return quiet, [(start, stop) for start, stop in loud.tolist()]
+
+    taper = np.hanning(length)
+    centre_bin = frequency * length / fs
+    band = slice(round(centre_bin / 2), round(1.5 * centre_bin) + 1)
+    power = np.abs(fft.rfft(stretches * taper)[:, band]) ** 2
+    psds = 2 * power.mean(axis=1) / (fs * (taper @ taper) * valid_fractions.clip(_MIN_VALID_FRACTION))
+
+    gamma_shape = _INDEPENDENT_BIN_FRACTION * power.shape[1]
+    quartile = np.quantile(psds[is_usable], _QUIET_QUANTILE)
+    quiet_psd = float(quartile * gamma_shape / special.gammaincinv(gamma_shape, _QUIET_QUANTILE))
+    loud_spans = length * run_edges((psds > _LOUD_RATIO * quiet_psd) | ~is_usable)
+    return quiet_psd, [(start, stop) for start, stop in loud_spans.tolist()]

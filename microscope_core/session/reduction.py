@@ -1,4 +1,21 @@
-"""A session's fit, reduced to a few weighted linear equations in the campaign's parameters."""
+"""Reducing a segment's fit to a few whitened linear equations in all the parameters of the campaign.
+
+A segment is a session (one uninterrupted measurement) or a part of one, and a campaign is the set of sessions that
+are analysed together. The segment's data are corrected with starting values θ₀ of all P parameters. Its fit then
+estimates corrections β to k of them, with the covariance L Lᵀ.
+
+The estimator is linear in the data. So its response R, shape (k, P), to the measurement equation's derivative with
+respect to each parameter tells how β depends on the true values θ of all of them:
+
+    L⁻¹β = L⁻¹R (θ − θ₀) + unit white noise.
+
+These k equations are the segment's `SegmentSystem`, in square-root information form. Its drift and its other nuisance
+terms are marginalised, because the covariance is that of the full fit. `campaign/driver.py` solves the equations of
+all the segments together, and so never needs their millions of samples.
+
+δ is the parameter that measures a violation of the equivalence principle. An EP segment is one that estimates it, from
+a signal at the frequency f_EP.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -19,45 +36,59 @@ from microscope_core.series.noise.weights import completed, normalised, weights_
 from microscope_core.session.analysis import Analysis, StartingPoint
 from microscope_core.session.checks import SegmentChecks, check_segment
 from microscope_core.session.cleaning.targets import listed_events, listed_lines
-from microscope_core.session.curves import diagnose
+from microscope_core.session.curves import compute_curves
 from microscope_core.session.fit import SessionFit, estimate_segment, fit_session
 from microscope_core.session.frequencies import count_cycles, samples_per_orbit
 from microscope_core.session.known_signals import KnownSignals, measure_known_signals
-from microscope_core.session.quality import quality_of
-from microscope_core.session.segments import Segment, headline_of
+from microscope_core.session.quality import assess_quality
+from microscope_core.session.segments import Segment, delta_parameter_name
 
 
 @frozen(eq=False)
 class SegmentSystem:
-    """target = matrix @ (parameters − start.values) + unit white noise, with the session's nuisance terms marginalised.
+    """The equations target = matrix @ (parameters − start.values) + unit white noise, and what else the fit found.
 
-    target: shape (k,). matrix: shape (k, P). own: the parameters that the session is meant to estimate.
-    middle: the date of its middle, in seconds.
-    cycles: how many of its slowest signal it holds. widened: the factor by which its errors have been enlarged.
-    shifts: on request, shape (draws, k): what each of the drawn parameter sets adds to the right-hand side.
+    target: the whitened estimates L⁻¹β, shape (k,).
+    matrix: the whitened response L⁻¹R, shape (k, P).
+    start: the point at which the segment was fitted, with the glitches, steps and lines that its cleaning found.
+    own_parameters: the names of the parameters that the segment is meant to estimate.
+    noise: the estimated noise PSD.
+    derived: the linear combinations of parameters that the segment's calibrations want reported, by name.
+    summary: the segment's entry in the result, as yet without its final estimates.
+    middle_date: the date of the segment's middle, in seconds.
+    cycles: how many cycles of its slowest signal the segment holds.
+    draw_shifts: if the request had D draws, what each adds to the equations' right-hand side, shape (D, k).
+    checks: the statistics for the null tests, if this is an EP segment and the request had `diagnose`.
+    known_signals: the measurements that test the files' conventions, if the request had `diagnose`.
+    error_inflation: the factor by which the errors were enlarged after the fit, as they may be in a short segment.
     """
 
     target: Floats
     matrix: Floats
     start: StartingPoint
-    own: tuple[str, ...]
+    own_parameters: tuple[str, ...]
     noise: Spectrum
     derived: Mapping[str, Combination]
     summary: SessionResult
-    middle: float
+    middle_date: float
     cycles: float
-    shifts: Floats | None = None
+    draw_shifts: Floats | None = None
     checks: SegmentChecks | None = None
     known_signals: KnownSignals | None = None
-    widened: float = 1.0
+    error_inflation: float = 1.0
 
 
 @frozen(eq=False)
 class FitRequest:
-    """A segment to fit, and what is wanted from the fit beside its SegmentSystem.
+    """One job for a worker: a segment to fit, and what is wanted from the fit beside its equations.
 
-    draws: deviations from the starting values, shape (D, P). export: the folder for its product.
-    doubts: those about the whole run, which its product must carry.
+    segment: the data to load.
+    analysis: the methods and settings of the run.
+    start: the parameter values at which to fit, and what earlier fits found.
+    diagnose: whether to test the fit and to compute the report's curves.
+    draws: for Monte Carlo propagation of errors, D random deviations from the starting values, shape (D, P).
+    export: the folder to write the segment's calibrated data to, if any.
+    doubts: the reasons, if any, why the whole run is not trusted. An exported file must carry them.
     """
 
     segment: Segment
@@ -70,148 +101,191 @@ class FitRequest:
 
 
 def reduce_session(request: FitRequest) -> SegmentSystem:
-    """The only place where a session is in memory."""
+    """Fit the requested segment and return its equations. Write its calibrated data too, if that is asked for.
+
+    The segment's samples are in memory only during this call.
+    """
     with one_thread():
-        done = fit_session(request.segment, request.analysis, request.start)
+        fitted = fit_session(request.segment, request.analysis, request.start)
         if request.diagnose or request.export is not None:
-            done = evolve(done, clean=evolve(done.clean, fit=completed(done.fit, done.problem)))
-        count = len(done.columns)
-        whiten = _whitener(done.fit.covariance[:count, :count], request.segment.name)
-        response = _Response.of(done)
-        matrix = whiten @ np.column_stack([response(signal)[:count] for signal in done.partials])
-        done = evolve(done, partials=np.empty(0))
-        shifts = None
+            # Both need the fit's weights and its filled residuals, which not every estimator gives.
+            fitted = evolve(fitted, clean=evolve(fitted.clean, fit=completed(fitted.fit, fitted.problem)))
+        count = len(fitted.parameter_names)
+        whitening = _whitening_matrix(fitted.fit.covariance[:count, :count], request.segment.name)
+        response = _EstimatorResponse.of(fitted)
+        matrix = whitening @ np.column_stack([response(derivative)[:count] for derivative in fitted.partials])
+        fitted = evolve(fitted, partials=np.empty(0))  # this frees P arrays of the segment's length
+        draw_shifts = None
         if request.draws is not None:
-            equation, named = request.analysis.equation, request.analysis.named
-            centre = equation.value(done.session, named(request.start.values))
-            drawn = request.start.values + request.draws
-            moved = [response(equation.value(done.session, named(draw)) - centre)[:count] for draw in drawn]
-            shifts = np.array(moved) @ whiten.T
+            draw_shifts = _responses_to_draws(fitted, request, response) @ whitening.T
         del response
         if request.export is not None:
-            write_product(_product(done, request), request.export)
+            write_product(_build_product(fitted, request), request.export)
         return SegmentSystem(
-            whiten @ done.fit.values[:count],
-            matrix,
-            evolve(request.start, findings=done.clean.findings),
-            request.segment.own,
-            done.fit.noise,
-            done.plan.derived,
-            _summary(done, request),
-            done.session.start + len(done.session) / done.session.fs / 2,
-            count_cycles(done.session, done.plan.lines),
-            shifts,
-            _checks(done, request),
-            _known_signals(done, request),
+            target=whitening @ fitted.fit.values[:count],
+            matrix=matrix,
+            start=evolve(request.start, findings=fitted.clean.findings),
+            own_parameters=request.segment.own_parameters,
+            noise=fitted.fit.noise,
+            derived=fitted.plan.derived,
+            summary=_summarise_segment(fitted, request),
+            middle_date=fitted.session.start + len(fitted.session) / fitted.session.fs / 2,
+            cycles=count_cycles(fitted.session, fitted.plan.lines),
+            draw_shifts=draw_shifts,
+            checks=_checks_if_requested(fitted, request),
+            known_signals=_known_signals_if_requested(fitted, request),
         )
 
 
 @frozen(eq=False)
-class _Response:
-    """What the estimator would make of a signal added to the valid samples."""
+class _EstimatorResponse:
+    """The estimator as a linear map, from a signal that is added to the data to the change of the fitted values.
+
+    Each array has shape (m, n), for the m columns of the design matrix and the n samples.
+
+    weights: the estimator's ∂values/∂data, zero in the gaps, and scaled to return each column with a gain of one.
+    ols_weights: the corresponding weights of ordinary least squares on the valid samples.
+    columns: the design matrix, transposed.
+    """
 
     weights: Floats
-    plain: Floats
+    ols_weights: Floats
     columns: Floats
 
     @classmethod
-    def of(cls, done: SessionFit) -> "_Response":
-        columns, valid = done.problem.design.T, done.problem.valid
-        weights = normalised(weights_of(done.fit, done.problem) * valid, columns)
-        return cls(weights, normalised(columns * valid, columns), columns)
+    def of(cls, fitted: SessionFit) -> "_EstimatorResponse":
+        """Return the response of the estimator that made this fit."""
+        columns = fitted.problem.design.T
+        valid = fitted.problem.valid
+        weights = normalised(weights_of(fitted.fit, fitted.problem) * valid, columns)
+        ols_weights = normalised(columns * valid, columns)
+        return cls(weights, ols_weights, columns)
 
     def __call__(self, signal: Floats) -> Floats:
-        # What the design itself can fit, a large offset above all, is taken exactly, not through the weights.
-        fitted = self.plain @ signal
-        return fitted + self.weights @ (signal - fitted @ self.columns)
+        """Return the change of each fitted value, shape (m,), if `signal`, shape (n,), is added to the data."""
+        # The part that the columns can fit, a large offset above all, is taken exactly by ordinary least squares. Only
+        # the remainder goes through the estimator's weights, whose small errors would otherwise be magnified.
+        coefficients = self.ols_weights @ signal
+        return coefficients + self.weights @ (signal - coefficients @ self.columns)
 
 
-def _checks(done: SessionFit, request: FitRequest) -> SegmentChecks | None:
+def _responses_to_draws(fitted: SessionFit, request: FitRequest, response: _EstimatorResponse) -> Floats:
+    """Return how the k estimates would change if the true parameters were each of the D draws, shape (D, k).
+
+    The measurement equation is evaluated in full at each draw, so this does not assume that it is linear.
+    """
+    assert request.draws is not None
+    analysis = request.analysis
+    count = len(fitted.parameter_names)
+    model_at_start = analysis.equation.value(fitted.session, analysis.values_by_name(request.start.values))
+    changes = []
+    for draw in request.start.values + request.draws:
+        values = analysis.values_by_name(draw)
+        changes.append(response(analysis.equation.value(fitted.session, values) - model_at_start)[:count])
+    return np.array(changes)
+
+
+def _checks_if_requested(fitted: SessionFit, request: FitRequest) -> SegmentChecks | None:
+    """Return the statistics for the null tests, or None unless this is an EP segment that is to be diagnosed."""
     if not (request.diagnose and request.segment.science):
         return None
-    analysis, headline = request.analysis, headline_of([request.segment])
-    assert headline is not None
-    values = analysis.named(request.start.values)
-    return check_segment(done, headline, done.plan.lines["f_EP"], analysis.equation, values)
+    delta_name = delta_parameter_name([request.segment])
+    assert delta_name is not None
+    values = request.analysis.values_by_name(request.start.values)
+    return check_segment(fitted, delta_name, fitted.plan.lines["f_EP"], request.analysis.equation, values)
 
 
-def _known_signals(done: SessionFit, request: FitRequest) -> KnownSignals | None:
+def _known_signals_if_requested(fitted: SessionFit, request: FitRequest) -> KnownSignals | None:
+    """Return the measurements that test the files' units, signs, axes and clock, or None without `diagnose`."""
     if not request.diagnose:
         return None
-    analysis, segment = request.analysis, request.segment
-    estimate = partial(estimate_segment, analysis, segment.name)
-    return measure_known_signals(done, analysis.named(request.start.values), estimate, science=segment.science)
+    estimate = partial(estimate_segment, request.analysis, request.segment.name)
+    values = request.analysis.values_by_name(request.start.values)
+    return measure_known_signals(fitted, values, estimate, science=request.segment.science)
 
 
-def _whitener(covariance: Floats, name: str) -> Floats:
+def _whitening_matrix(covariance: Floats, segment_name: str) -> Floats:
+    """Return L⁻¹, shape (k, k), where L is the lower Cholesky factor of `covariance`."""
     sigmas = np.sqrt(np.diag(covariance))
     try:
+        # The parameters' units differ by many orders of magnitude, so it is the correlation matrix that is factorised.
         with np.errstate(invalid="ignore"):
             lower = linalg.cholesky(covariance / np.outer(sigmas, sigmas), lower=True)
     except (linalg.LinAlgError, ValueError) as error:
-        raise AnalysisError(f"{name}: the fit's covariance is singular. Check that the data hold noise.") from error
-    whitener: Floats = linalg.solve_triangular(lower, np.diag(1 / sigmas), lower=True)
-    return whitener
+        message = f"{segment_name}: the fit's covariance is singular. Check that the data hold noise."
+        raise AnalysisError(message) from error
+    whitening: Floats = linalg.solve_triangular(lower, np.diag(1 / sigmas), lower=True)
+    return whitening
 
 
-def _summary(done: SessionFit, request: FitRequest) -> SessionResult:
-    frequencies = done.frequencies
-    lines = {**frequencies, **done.plan.lines}
-    if request.segment.science and "f_EP" in lines:
-        lines.setdefault("2 f_EP", 2 * lines["f_EP"])
-    residuals = done.fit.residuals if request.diagnose else None
-    quality, whitened = quality_of(done, residuals, lines["f_EP"] if request.segment.science else None)
-    diagnostics = None
+def _summarise_segment(fitted: SessionFit, request: FitRequest) -> SessionResult:
+    """Return the segment's entry in the result. Its estimates are added once the whole campaign is solved."""
+    segment = request.segment
+    findings = fitted.clean.findings
+    frequencies = {**fitted.frequencies, **fitted.plan.lines}
+    if segment.science and "f_EP" in frequencies:
+        frequencies.setdefault("2 f_EP", 2 * frequencies["f_EP"])
+    residuals = fitted.fit.residuals if request.diagnose else None
+    quality, whitened = assess_quality(fitted, residuals, frequencies["f_EP"] if segment.science else None)
+    curves = None
     if residuals is not None and whitened is not None:
-        terms = request.analysis.equation.each(done.session, request.analysis.named(request.start.values))
-        diagnostics = diagnose(done, residuals, whitened, terms)
+        values = request.analysis.values_by_name(request.start.values)
+        terms = request.analysis.equation.term_values(fitted.session, values)
+        curves = compute_curves(fitted, residuals, whitened, terms)
     return SessionResult(
-        name=request.segment.name,
-        purposes=tuple(purpose.name for purpose in request.segment.purposes),
-        science=request.segment.science,
-        samples=len(done.session),
-        orbits=len(done.session) / samples_per_orbit(done.session, frequencies),
-        masked=float(1 - done.problem.valid.mean()),
-        frequencies=lines,
+        name=segment.name,
+        purposes=tuple(purpose.name for purpose in segment.purposes),
+        science=segment.science,
+        samples=len(fitted.session),
+        orbits=len(fitted.session) / samples_per_orbit(fitted.session, fitted.frequencies),
+        masked=float(1 - fitted.problem.valid.mean()),
+        frequencies=frequencies,
         quality=quality,
-        start=done.session.start,
-        events=listed_events(done.clean.findings, done.stuck, done.session.fs, done.offset),
-        lines=listed_lines(done.clean.findings),
-        glitch_threshold=done.clean.findings.threshold,
-        diagnostics=diagnostics,
+        start=fitted.session.start,
+        events=listed_events(findings, fitted.stuck, fitted.session.fs, fitted.offset),
+        lines=listed_lines(findings),
+        glitch_threshold=findings.threshold,
+        diagnostics=curves,
     )
 
 
-def _product(done: SessionFit, request: FitRequest) -> Product:
-    """The calibrated acceleration keeps the signals that the session is there to measure, and its drift.
+def _build_product(fitted: SessionFit, request: FitRequest) -> Product:
+    """Return the contents of the segment's exported file, from which a user can repeat its fit.
 
-    What cleaning subtracted has no regressor, so it is taken off.
+    The calibrated acceleration in it is the measured difference minus the instrument's terms. It still holds the
+    signals that the segment is there to measure, and its drift.
     """
-    analysis, problem = request.analysis, done.problem
-    values = analysis.named(request.start.values)
-    restored = {*done.columns, *analysis.equation.signals}
-    subtracted = {name: 0.0 if name in restored else value for name, value in values.items()}
-    calibrated = 2 * done.session["half_difference"] - analysis.equation.value(done.session, subtracted)
-    residuals = done.fit.residuals
+    analysis = request.analysis
+    problem = fitted.problem
+    values = analysis.values_by_name(request.start.values)
+    left_in_data = {*fitted.parameter_names, *analysis.equation.signal_parameters}
+    subtracted = {name: 0.0 if name in left_in_data else value for name, value in values.items()}
+    calibrated = 2 * fitted.session["half_difference"] - analysis.equation.value(fitted.session, subtracted)
+    # The disturbances that cleaning subtracted have no column in the design matrix, so they are subtracted here too.
+    calibrated -= fitted.clean.findings.subtracted(len(calibrated), problem.fs)
+
+    # The fitted values are corrections. The gaps need the whole signal, so the starting values are added back.
+    start_values = np.array(
+        [values.get(name, 0.0) if name in fitted.parameter_names else 0.0 for name in problem.names]
+    )
+    residuals = fitted.fit.residuals
     assert residuals is not None
-    kept = np.array([values.get(name, 0.0) if name in done.columns else 0.0 for name in problem.names])
-    calibrated -= done.clean.findings.subtracted(len(calibrated), problem.fs)
-    filled = np.where(problem.valid, calibrated, residuals + problem.design @ (done.fit.values + kept))
+    filled = np.where(problem.valid, calibrated, residuals + problem.design @ (fitted.fit.values + start_values))
     units = {name: parameter.unit for name, parameter in analysis.equation.parameters.items()}
     return Product(
         name=request.segment.name,
         fs=problem.fs,
-        start=done.session.start,
-        calibrated=np.where(done.session.valid, calibrated, np.nan),
+        start=fitted.session.start,
+        calibrated=np.where(fitted.session.valid, calibrated, np.nan),
         valid=problem.valid,
         filled=filled,
         residuals=np.where(problem.valid, residuals, np.nan),
-        noise=done.fit.noise,
+        noise=fitted.fit.noise,
         design=problem.design,
         parameter_units={name: units.get(name, "nuisance") for name in problem.names},
         bands=problem.bands,
         subtracted=subtracted,
-        noise_scale=np.ones(len(residuals)) if done.clean.noise_scale is None else done.clean.noise_scale,
-        events=listed_events(done.clean.findings, done.stuck, problem.fs, done.offset),
+        noise_scale=np.ones(len(residuals)) if fitted.clean.noise_scale is None else fitted.clean.noise_scale,
+        events=listed_events(fitted.clean.findings, fitted.stuck, problem.fs, fitted.offset),
         doubts=request.doubts,
     )

@@ -1,4 +1,13 @@
-"""What is to be fitted: each session or segment, with its calibrations."""
+"""Segments: the pieces of data that are fitted, each with what it is fitted for.
+
+A session is one uninterrupted measurement of the satellite in one configuration. A segment is the part of a session
+that is fitted in one piece, and by default it is the whole session. A `Segment` only describes its data, so it is cheap
+to send to another process, which then loads the samples.
+
+A purpose is a calibration plugin, which names the parameters that a session estimates and says how to fit them. The
+purpose "ep" is the test of the equivalence principle itself. Its first parameter is the violation δ, and its segments
+are called EP segments, or science segments.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -19,9 +28,14 @@ from microscope_core.io.mission.stated_conventions import convert_session
 from microscope_core.registry.methods import Method
 from microscope_core.session.frequencies import measured_frequencies, samples_per_orbit
 
+# A loaded calibration plugin. The plugin's own object is its `instance`.
 Purpose = Method[Calibration]
 
-_FEWEST_SAMPLES = 64
+# A segment with fewer valid samples is refused at once. This is 16 s of the mission's data, far too little for any fit;
+# longer segments are judged later, by the cycles of their signal.
+_MIN_SAMPLES = 64
+# In orbits. A segment may be asked to end this far beyond its session's end, since users round a session's length.
+_END_TOLERANCE = 0.1
 
 
 class TooFewSamples(InputError):
@@ -30,7 +44,14 @@ class TooFewSamples(InputError):
 
 @frozen(eq=False)
 class LoadedSegment:
-    """offset: seconds from the whole session's first sample to this one's. The rest is as in the reader's `Reading`."""
+    """A segment's samples, in memory.
+
+    session: the channels, cut to the segment.
+    offset: the seconds from the whole session's first sample to the segment's.
+    diagnostics: the warnings from reading the session's files.
+    sensor_ratio: the stored half difference over half the difference of the two sensors' own accelerations, which
+        should be 1. It is None unless the files hold both.
+    """
 
     session: Session
     offset: float
@@ -42,63 +63,77 @@ class LoadedSegment:
 class Segment:
     """A session, or the part of it that is fitted in one piece.
 
-    orbits: from and to, since the session's first sample. `own` lists the parameters it estimates.
-
-    alter: what a study does to the session before the analysis sees it. most_samples: keep only so many valid ones.
-    conventions: those that the user states for the source.
-    omitted: stretches that another session holds too, from and to in seconds since the session's first sample.
+    source: the session's files, or the session itself if it is in memory.
+    purposes: the calibrations that the segment serves.
+    own_parameters: the names of the parameters that it estimates for those calibrations.
+    orbits: its start and end, in orbits since the session's first sample, or None for the whole session.
+    bands: the frequency bands (low, high) in Hz that the user wants fitted, in place of the default ones.
+    alter: a function that changes the loaded data before the analysis sees them, such as by injecting a signal.
+    max_samples: if given, the segment ends after this many valid samples.
+    conventions: the units, signs, axes and clock offset that the user states for the source.
+    duplicate_spans: the stretches to mask because another session holds them too. Each is (start, stop), in seconds
+        since the session's first sample.
     """
 
     source: SessionFiles | Session
     purposes: tuple[Purpose, ...]
-    own: tuple[str, ...]
+    own_parameters: tuple[str, ...]
     orbits: Band | None = None
     bands: tuple[Band, ...] = ()
     alter: Callable[[Session], Session] | None = None
-    most_samples: int | None = None
+    max_samples: int | None = None
     conventions: Conventions = field(factory=Conventions)
-    omitted: tuple[Band, ...] = ()
+    duplicate_spans: tuple[Band, ...] = ()
 
     @property
     def name(self) -> str:
-        return self.source.name + (f" orbits {self.orbits[0]:g}-{self.orbits[1]:g}" if self.orbits else "")
+        """Return the session's name, followed by the range of orbits if the segment has one."""
+        if not self.orbits:
+            return self.source.name
+        return f"{self.source.name} orbits {self.orbits[0]:g}-{self.orbits[1]:g}"
 
     @property
     def science(self) -> bool:
+        """Return whether this is an EP segment, which measures δ."""
         return any(purpose.name == SCIENCE for purpose in self.purposes)
 
     @property
-    def optional(self) -> bool:
+    def is_optional(self) -> bool:
+        """Return whether the run goes on without this segment if it cannot be fitted."""
         return are_optional(self.purposes)
 
     def load(self) -> LoadedSegment:
-        """The segment, from its first valid sample to its last."""
+        """Read the session, and return the segment from its first valid sample to its last."""
         reading = self._read()
-        session = _without_spans(reading.session, self.omitted)
-        origin = session.start
+        session = _mask_spans(reading.session, self.duplicate_spans)
+        session_start = session.start
         if self.orbits:
-            orbit = samples_per_orbit(session, measured_frequencies(session))
-            if self.orbits[1] > len(session) / orbit + 0.1:
-                raise InputError(
-                    f"{self.name}: the session has only {len(session) / orbit:.2f} orbits. Mend `segments`."
-                )
-            session = session.cut(*(round(end * orbit) for end in self.orbits))
-        observed = np.flatnonzero(session.valid)[: self.most_samples]
-        if len(observed) < _FEWEST_SAMPLES:
-            raise TooFewSamples(f"{self.name} has only {len(observed)} valid samples. Leave it out in a campaign file.")
-        session = evolve(session.cut(observed[0], observed[-1] + 1), name=self.name)
-        offset = float(session.start - origin)
-        return LoadedSegment(
-            self.alter(session) if self.alter else session, offset, reading.diagnostics, reading.sensor_ratio
-        )
+            orbit_samples = samples_per_orbit(session, measured_frequencies(session))
+            session_orbits = len(session) / orbit_samples
+            first_orbit, last_orbit = self.orbits
+            if last_orbit > session_orbits + _END_TOLERANCE:
+                raise InputError(f"{self.name}: the session has only {session_orbits:.2f} orbits. Mend `segments`.")
+            session = session.cut(round(first_orbit * orbit_samples), round(last_orbit * orbit_samples))
+        valid_indices = np.flatnonzero(session.valid)[: self.max_samples]
+        if len(valid_indices) < _MIN_SAMPLES:
+            raise TooFewSamples(
+                f"{self.name} has only {len(valid_indices)} valid samples. Leave it out in a campaign file."
+            )
+        session = evolve(session.cut(valid_indices[0], valid_indices[-1] + 1), name=self.name)
+        offset = float(session.start - session_start)
+        if self.alter:
+            session = self.alter(session)
+        return LoadedSegment(session, offset, reading.diagnostics, reading.sensor_ratio)
 
     def _read(self) -> Reading:
+        """Return the whole session, converted from the stated conventions to ours, with the reader's warnings."""
         if isinstance(self.source, Session):
             return Reading(convert_session(self.source, self.conventions))
         return read_files(self.source, self.conventions)
 
 
-def _without_spans(session: Session, spans: Sequence[Band]) -> Session:
+def _mask_spans(session: Session, spans: Sequence[Band]) -> Session:
+    """Return the session with each span (start, stop), in seconds since its first sample, marked as not valid."""
     if not spans:
         return session
     valid = session.valid.copy()
@@ -108,21 +143,24 @@ def _without_spans(session: Session, spans: Sequence[Band]) -> Session:
 
 
 def parameters_of(purposes: Iterable[Method[Any]]) -> dict[str, float | None]:
-    """What these calibrations estimate, with the required precision of each."""
+    """Return the parameters that the calibrations estimate. Each name maps to its required standard error, or None."""
     parameters: dict[str, float | None] = {}
     for purpose in purposes:
-        with purpose.guarded():
-            parameters |= {
-                name: None if need is None else float(need) for name, need in purpose.instance.parameters.items()
-            }
+        with purpose.guarded():  # an exception in here is reported as a fault of the plugin
+            for name, required in purpose.instance.parameters.items():
+                parameters[name] = None if required is None else float(required)
     return parameters
 
 
 def are_optional(purposes: Iterable[Purpose]) -> bool:
-    """Whether a session that cannot serve them is merely left out, as most technical sessions are."""
+    """Return whether all the calibrations are optional.
+
+    A session that cannot serve an optional calibration is left out, and does not stop the run. That suits the
+    mission's technical sessions, most of which lack the excitation that a calibration needs.
+    """
     return all(getattr(purpose.instance, "optional", False) for purpose in purposes)
 
 
-def headline_of(segments: Iterable[Segment]) -> str | None:
-    """The parameter that is δ; None without an EP session."""
-    return next((segment.own[0] for segment in segments if segment.science), None)
+def delta_parameter_name(segments: Iterable[Segment]) -> str | None:
+    """Return the name of the parameter that is δ, which a result calls its `headline`, or None with no EP segment."""
+    return next((segment.own_parameters[0] for segment in segments if segment.science), None)

@@ -29,7 +29,7 @@ def spoilt(campaign_folder, tmp_path):
     return folder
 
 
-def test_all_are_reported_together_before_any_fit(spoilt, call, tmp_path, monkeypatch):
+def test_all_bad_sessions_are_reported_together_before_any_fit(spoilt, call, tmp_path, monkeypatch):
     monkeypatch.setattr("microscope_core.campaign.driver.reduce_session", lambda visit: pytest.fail("it began"))
     for command in (("run", spoilt, "--out", tmp_path / "out"), ("inspect", spoilt)):
         told = call(*command, status=2).err
@@ -43,7 +43,7 @@ def test_all_are_reported_together_before_any_fit(spoilt, call, tmp_path, monkey
             assert part in told
 
 
-def test_skipping_them_is_the_same_as_excluding_them(spoilt, campaign, tmp_path):
+def test_skipping_bad_sessions_is_the_same_as_excluding_them(spoilt, campaign, tmp_path):
     skipped = mc.run(spoilt, **FAST, skip_bad=True, out=tmp_path / "out")
     excluded = mc.run(spoilt, **FAST, exclude=["4-6", "*_V2_*"])
     assert skipped.parameters == excluded.parameters
@@ -101,7 +101,7 @@ def write_timeline(shared, reference, root):
 
 
 @pytest.mark.slow
-def test_the_missions_timeline(shared, reference, tmp_path, call):
+def test_the_missions_timeline_runs_with_only_its_bad_sessions_left_out(shared, reference, tmp_path, call):
     truth, bad = write_timeline(shared, reference, tmp_path / "archive")
     listed = json.loads(call("inspect", tmp_path / "archive", "--json", "--write", tmp_path / "c.toml").out)["sessions"]
     assert len(listed) == 135

@@ -66,12 +66,12 @@ def test_declared_lines_add_in_quadrature_and_the_common_ones_do_not_average_dow
         ({"sessions": [7]}, "matches no"),
     ],
 )
-def test_a_mistaken_line_is_an_error(run, line, message):
+def test_an_invalid_declared_systematic_is_an_error(run, line, message):
     with pytest.raises(mc.InputError, match=message):
         run(systematics=[{"name": "x"} | line])
 
 
-def test_a_third_partys_term_brings_its_own_line(run):
+def test_a_third_partys_term_adds_its_own_line_to_the_budget(run):
     @frozen
     class Magnetism:
         role, parameters, channels = "instrument", (), ()
@@ -89,7 +89,7 @@ def test_a_third_partys_term_brings_its_own_line(run):
 
 
 @pytest.mark.parametrize("factor", [0.5, 2])
-def test_a_wrong_error_bar_fails_the_first_null_test(run, factor):
+def test_a_wrong_error_bar_fails_the_neighbours_test(run, factor):
     class Misquoting:
         handles_gaps = False
 
@@ -103,17 +103,17 @@ def test_a_wrong_error_bar_fails_the_first_null_test(run, factor):
     assert "null-test" in codes(result)
 
 
-def test_a_signal_that_stops_half_way_fails_the_halves(run):
+def test_a_signal_that_stops_half_way_fails_the_halves_test(run):
     assert failed(run(lambda s, _: 1.5e-14 * s["gravity"][0] * np.clip(5 - 10 * s.times / s.times[-1], -1, 1) / 2)) >= {
         "halves"
     }
 
 
-def test_a_delta_that_grows_with_the_date_fails_that_test(run):
+def test_a_delta_that_grows_with_the_date_fails_the_date_test(run):
     assert failed(run(lambda session, index: 6e-15 * index * session["gravity"][0])) == {"date"}
 
 
-def test_delta_against_the_masked_share_and_the_spin_rate(run):
+def test_a_delta_that_follows_the_masked_fraction_and_the_spin_rate_fails_both_trend_tests(run):
     sessions = mc.simulate(
         "demo",
         disturbances=QUIET,
@@ -176,7 +176,7 @@ def test_an_injected_violation_comes_back_and_is_flagged(campaign_folder, result
 
 
 @pytest.mark.slow
-def test_on_calm_data_the_null_tests_p_values_are_even():
+def test_on_calm_data_the_null_tests_p_values_are_uniform():
     from scipy.special import ndtri
 
     chances = []

@@ -131,7 +131,7 @@ def test_a_coarse_model_is_blamed_on_its_sampling(written):
     assert run(check_channels=False).diagnostics[0].code == "coarse-model"
 
 
-def test_a_model_that_is_sampled_finely_enough_gets_no_word(written):
+def test_a_model_that_is_sampled_finely_enough_gets_no_warning(written):
     unit, run = written
     rewrite(unit, [*MODEL, names.MODEL_DATES], lambda values: values[::40])
     assert codes(run()) == {"prior"}

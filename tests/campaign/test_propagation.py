@@ -34,7 +34,7 @@ def test_a_shared_error_does_not_average_down():
     assert four["a_d11"] == approx(one["a_d11"], rel=0.01)
 
 
-def test_the_modes_agree_where_they_should():
+def test_propagation_changes_only_the_error_and_monte_carlo_matches_analytic():
     simulation = small_campaign(purposes=())
     priors = poorly_known(simulation.truth, np.random.default_rng(1))
     none, analytic, redrawn = (
@@ -47,7 +47,7 @@ def test_the_modes_agree_where_they_should():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["priors", "sessions"])
-def test_pulls_with_a_poor_calibration(source, record_property):
+def test_a_poor_calibration_gives_unit_pulls_only_if_its_errors_are_propagated(source, record_property):
     found = {mode: [] for mode in MODES}
     for seed in range(60):
         if source == "priors":
@@ -69,7 +69,7 @@ def test_pulls_with_a_poor_calibration(source, record_property):
     assert redrawn == approx(analytic, rel=0.1)
 
 
-def test_moments_of_the_calibrated_acceleration(campaign, result):
+def test_the_moments_of_the_calibrated_acceleration_match_a_simulation(campaign, result):
     """With errors so large that their products show, which the variational method leaves out."""
     rng, noise = np.random.default_rng(0), (6e-5, 3e-5)
     session = campaign.sessions[0].cut(500, 503)

@@ -47,7 +47,7 @@ def test_the_equation_is_newtons_law(reference, tmp_path, index):
 
 
 @pytest.mark.slow
-def test_default_joint_and_negative_controls(written, tmp_path):
+def test_default_and_joint_runs_recover_the_truth_and_need_calibration_and_masking(written, tmp_path):
     truth = written()
     result = mc.run(tmp_path)
     assert len(pulls(result, truth)) == 11
@@ -68,7 +68,7 @@ def test_default_joint_and_negative_controls(written, tmp_path):
     ("flags", "methods"),
     [("--seed 1 --noise flight --glitches 90", ()), ("--seed 2 --glitches 0", ("adam",)), ("", ("adam", "inpainting"))],
 )
-def test_other_campaigns_and_methods(written, tmp_path, flags, methods):
+def test_other_noises_and_methods_recover_the_truth(written, tmp_path, flags, methods):
     truth = written(*flags.split())
     result = mc.run(tmp_path, *methods)
     assert result.converged

@@ -13,7 +13,7 @@ from support import FAST, PURPOSES, QUIET, approx, known, pulls, small_campaign,
 import microscope_core as mc
 
 
-def test_it_recovers_every_parameter(campaign, result):
+def test_a_run_recovers_every_parameter(campaign, result):
     assert len(pulls(result, campaign.truth)) == 11
     assert worst_pull(result, campaign.truth) < 4
     assert result.converged
@@ -56,7 +56,7 @@ def test_single_mass_sessions_give_k2c():
     [{"combine": "time"}, {"drift": "temperature"}, {"joint": True}, {"workers": 2}, {"options": {"degree": 4}}],
     ids=str,
 )
-def test_other_routes_agree(campaign, result, settings):
+def test_other_settings_recover_the_truth_with_the_same_error_bar(campaign, result, settings):
     other = mc.run(campaign.sessions, **FAST, **settings)
     assert worst_pull(other, campaign.truth) < 4
     assert (other.parameters == result.parameters) == ("workers" in settings)
@@ -64,7 +64,7 @@ def test_other_routes_agree(campaign, result, settings):
 
 
 @pytest.mark.parametrize("estimator", ["mecm", "karma"])
-def test_joint_fit_with_glitches(estimator):
+def test_a_joint_fit_with_glitches_is_as_precise_as_the_passes(estimator):
     simulation = small_campaign(purposes=["a_d12"], science=1, disturbances={"jitter": 0})
     settings = {"priors": known(simulation.truth, but=("a_d12", "delta_x", "offcentring_x"))}
     iterative, joint = (mc.run(simulation.sessions, estimator, joint=j, **settings) for j in (False, True))

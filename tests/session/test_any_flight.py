@@ -11,7 +11,7 @@ from support import FAST, approx, known, worst_pull
 import microscope_core as mc
 from microscope_core.campaign.opening import open_campaign
 from microscope_core.campaign.screening import check_session
-from microscope_core.session.consistency import inconsistencies
+from microscope_core.session.consistency import find_inconsistencies
 
 GM, F_ORB = 3.986004415e14, 1.6818e-4
 # In orbits, by purpose: two periods of the slowest excitation, since under 1.5 cannot be told from a drift.
@@ -64,8 +64,8 @@ def with_fault(session, channel, change):
 
 def assert_faults_trip(session, faults=FAULTS):
     for fault, (channel, change, message) in faults.items():
-        assert message in " ".join(inconsistencies(with_fault(session, channel, change))), fault
-    assert "f_orb = " in " ".join(inconsistencies(evolve(session, fs=session.fs / 2)))
+        assert message in " ".join(find_inconsistencies(with_fault(session, channel, change))), fault
+    assert "f_orb = " in " ".join(find_inconsistencies(evolve(session, fs=session.fs / 2)))
 
 
 def check_a_flight(preset, purpose, spin, stretch, seed):
@@ -79,12 +79,12 @@ def check_a_flight(preset, purpose, spin, stretch, seed):
         assert (plan.lines["f_EP"], plan.lines["2 f_EP"]) == approx((f_ep, 2 * f_ep), rel=0.02)
     assert_faults_trip(session)
     if spin:
-        assert "f_orb = " in inconsistencies(with_fault(session, "omega", np.degrees))[0]
+        assert "f_orb = " in find_inconsistencies(with_fault(session, "omega", np.degrees))[0]
     if purpose in ("offcentring_y", "a_c12", "a_c13"):
         for change in (np.degrees, np.negative, np.zeros_like):
-            assert "rate of change" in inconsistencies(with_fault(session, "omega_dot", change))[0]
+            assert "rate of change" in find_inconsistencies(with_fault(session, "omega_dot", change))[0]
     if "displacement" in session:
-        assert "metres" in inconsistencies(with_fault(session, "displacement", lambda x: 1e3 * x))[0]
+        assert "metres" in find_inconsistencies(with_fault(session, "displacement", lambda x: 1e3 * x))[0]
 
 
 FLIGHTS = PRESETS, st.just("ep") | st.sampled_from(sorted(SHORTEST)), SPINS, between(1, 4), st.integers(0, 999)
@@ -92,25 +92,27 @@ FLIGHTS = PRESETS, st.just("ep") | st.sampled_from(sorted(SHORTEST)), SPINS, bet
 
 @settings(max_examples=15, phases=[Phase.generate])
 @given(*FLIGHTS)
-def test_the_missions_manoeuvres_at_any_spin_and_length(preset, purpose, spin, stretch, seed):
+def test_the_missions_manoeuvres_pass_and_their_faults_are_caught_at_any_spin_and_length(
+    preset, purpose, spin, stretch, seed
+):
     check_a_flight(preset, purpose, spin, stretch, seed)
 
 
 @pytest.mark.slow
 @settings(max_examples=100, phases=[Phase.generate])
 @given(*FLIGHTS)
-def test_many_more_of_them(preset, purpose, spin, stretch, seed):
+def test_a_hundred_sound_flights_pass_and_their_faults_are_caught(preset, purpose, spin, stretch, seed):
     check_a_flight(preset, purpose, spin, stretch, seed)
 
 
 @settings(max_examples=25, phases=[Phase.generate])
 @given(PRESETS, SPINS, between(0.02, 0.3), oscillations(1e-8, 5e-6), oscillations(1e-4, 0.3), oscillations(1e-6, 1e-4))
-def test_a_manoeuvre_of_ones_own(preset, spin, orbits, push, rock, outer):
+def test_a_users_own_manoeuvre_passes_and_its_faults_are_caught(preset, spin, orbits, push, rock, outer):
     own = Own(mc.Manoeuvre("CAL_own", orbits, spin=spin, push=push, rock=rock, outer=outer))
     linear = {"k2d": 0, "k2c": 0}
     (session,) = mc.simulate(preset, calibrations=[own], sessions=[{"purpose": "own"}], instrument=linear)
     assume(session.valid.mean() > 0.5)
-    assert inconsistencies(session) == []
+    assert find_inconsistencies(session) == []
     assert_faults_trip(session)
 
 
@@ -133,15 +135,15 @@ def test_another_manoeuvre_than_the_purposes_is_refused(flown, claimed, spin):
 def test_a_rocking_whose_period_divides_the_span_is_checked():
     own = Own(mc.Manoeuvre("CAL_own", 0.2, rock=mc.Oscillation((0, 0, 1), 0.01, 0.01)))
     (session,) = mc.simulate("paper", calibrations=[own], sessions=[{"purpose": "own"}])
-    assert "rate of change" in inconsistencies(with_fault(session, "omega_dot", np.zeros_like))[0]
+    assert "rate of change" in find_inconsistencies(with_fault(session, "omega_dot", np.zeros_like))[0]
 
 
 @pytest.mark.parametrize(("period", "lost"), [(5, 1), (600, 200)])
-def test_what_lies_in_the_gaps_means_nothing(campaign, period, lost):
+def test_values_in_the_gaps_do_not_affect_the_checks(campaign, period, lost):
     rocking = campaign.sessions[3]
     valid = np.arange(len(rocking)) % period >= lost
     session = evolve(rocking, valid=valid, channels={k: np.where(valid, v, 1.0) for k, v in rocking.channels.items()})
-    assert inconsistencies(session) == []
+    assert find_inconsistencies(session) == []
     assert_faults_trip(session)
 
 
@@ -164,15 +166,15 @@ def write_orbit(path, height, eccentricity):
     ("height", "eccentricity", "spin", "orbits"),
     [(300e3, 0, 17.5, 1), (400e3, 0.01, 70, 0.03), (780e3, 0, 0, 1), (600e3, 0.2, 4.5, 1.5), (20_000e3, 0.02, 17.5, 1)],
 )
-def test_another_orbit_keeps_the_checks(tmp_path, height, eccentricity, spin, orbits):
+def test_a_session_on_another_orbit_passes_and_its_faults_are_caught(tmp_path, height, eccentricity, spin, orbits):
     write_orbit(tmp_path / "orbit", height, eccentricity)
     flown = [{"purpose": "ep", "orbits": orbits, "spin": spin}]
     (session,) = mc.simulate("demo", sessions=flown, orbit=str(tmp_path / "orbit"))
-    assert inconsistencies(session) == []
+    assert find_inconsistencies(session) == []
     assert_faults_trip(session)
 
 
-def test_a_successor_mission_gets_its_delta(tmp_path):
+def test_delta_and_the_orbital_frequency_are_recovered_on_a_higher_orbit(tmp_path):
     f_orb = write_orbit(tmp_path / "orbit", 1400e3, 0.005)
     flown = [{"purpose": "ep", "orbits": 1.5}]
     simulation = mc.simulate("paper", sessions=flown, orbit=str(tmp_path / "orbit"), instrument={"delta": 1e-13})

@@ -8,7 +8,7 @@ from support import FAST, codes, known, small_campaign
 
 import microscope_core as mc
 from microscope_core.io.mission.writer import write_session
-from microscope_core.session.consistency import inconsistencies
+from microscope_core.session.consistency import find_inconsistencies
 
 SCIENCE, ROCKING, MOVING = -1, 3, 4
 
@@ -51,8 +51,8 @@ def test_a_wrong_clock_is_refused(campaign, rate, message):
 def test_sound_sessions_pass_however_rough_and_the_attitudes_unit_is_checked_without_rocking():
     sessions = [{"purpose": name, "orbits": 0.5} for name in ("a_d11", "offcentring_y", "a_c12", "k2_inner", "ep")]
     simulation = mc.simulate("worst-case", sessions=[*sessions, {"purpose": "ep", "orbits": 0.5, "spin": 0}])
-    assert [inconsistencies(session) for session in simulation.sessions] == [[]] * 6
-    assert "degrees" in inconsistencies(changed(simulation.sessions[-2], omega_dot=np.degrees))[0]
+    assert [find_inconsistencies(session) for session in simulation.sessions] == [[]] * 6
+    assert "degrees" in find_inconsistencies(changed(simulation.sessions[-2], omega_dot=np.degrees))[0]
 
 
 def test_the_checks_can_be_made_warnings(campaign):

@@ -1,4 +1,20 @@
-"""The systematic error of δ: one line for each source, of what the statistical σ does not hold."""
+"""The systematic error budget of δ: one line for each source of error that its statistical σ does not include.
+
+δ measures a violation of the equivalence principle. It is the coefficient of the gravity g_x, which oscillates at
+f_EP = f_spin + f_orb, the sum of the satellite's spin and orbital frequencies. The campaign's δ is a weighted mean over
+the EP segments, which are the stretches of data that measure it. A "line" here is a row of the budget. It gives a 1σ
+size in δ, or None if that is unknown, and says whether the error is common to all segments or averages down.
+
+The lines are, in order:
+
+- Those that the terms of the measurement equation, or the user's settings, declare.
+- "glitches": the glitches that are just too faint to be masked.
+- "swarm": many still fainter glitches, which show only as a modulation of the noise's power.
+- "twin": a disturbance at f_spin whose amplitude follows the orbit, sized by its mirror sideband at f_spin − f_orb.
+- "calibration drift": the change of the instrument between its calibration and the EP segments.
+
+docs/budget.md describes them for users. `campaign/budget/uncalibrated.py` adds further lines.
+"""
 
 import math
 from collections import defaultdict
@@ -7,120 +23,209 @@ from itertools import pairwise
 
 import numpy as np
 
-from microscope_core.campaign.epochs import nearest
-from microscope_core.campaign.null_tests import further_shift, noise_power, twin
+from microscope_core.campaign.epochs import nearest_in_time, segments_measuring
+from microscope_core.campaign.null_tests import mirror_sideband_test, noise_power_test, shift_at_lower_threshold
 from microscope_core.campaign.science import ScienceSegments
 from microscope_core.data.result import BudgetLine, NullTest
 from microscope_core.data.systematic import Systematic
 from microscope_core.io.mission.campaign_file import names_session
 
-# The correction for missed glitches is trusted to this share of itself. On the reference glitches it is right to
-# that or better; sizes that run on far below the threshold would make it too small.
+# The correction for missed glitches is trusted to this fraction of itself. On the reference glitches it is right to
+# that or better. If the glitches' sizes ran on far below the threshold, the correction would be too small.
 _CORRECTION_ERROR = 1 / 3
-# What a null test sees is counted once it stands this high, in σ. Below that its noise, which is half of δ's own σ or
+# In σ. What a null test sees is counted once it stands this high. Below that its noise, which is half of δ's own σ or
 # more, would be quoted as a systematic error on data that have none.
-_DETECTED = 3.0
+_DETECTION_SIGMAS = 3.0
 
 
 def systematic_budget(science: ScienceSegments) -> tuple[BudgetLine, ...]:
-    return (*_brought(science), *_glitches(science), *_false_violations(science), *_drift(science))
+    """Return the lines of the budget for the campaign's EP segments."""
+    return (
+        *_declared_lines(science),
+        *_glitch_lines(science),
+        *_false_violation_lines(science),
+        *_calibration_drift_lines(science),
+    )
 
 
-def total(lines: Sequence[BudgetLine]) -> float:
-    """The sources are taken to be independent of one another."""
+def total_systematic_error(lines: Sequence[BudgetLine]) -> float:
+    """Return the quadrature sum of the lines whose size is known. The sources are taken to be independent."""
     return float(np.linalg.norm([line.size or 0.0 for line in lines]))
 
 
-def _brought(science: ScienceSegments) -> Iterator[BudgetLine]:
-    """The lines of the equation's terms and of the campaign file, each over the segments that have it."""
-    declared = science.solution.campaign.analysis.settings.systematics
-    found: dict[tuple[str, bool], list[tuple[int, Systematic]]] = defaultdict(list)
-    for index, (system, checks) in enumerate(zip(science.systems, science.checks, strict=True)):
-        session = system.summary.name.partition(" orbits ")[0]
-        own = [
-            line for line in declared if not line.sessions or any(names_session(one, session) for one in line.sessions)
+def _declared_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
+    """Yield a line for each source that a term or the user declares, combined over the segments that have it."""
+    from_settings = science.solution.campaign.analysis.settings.systematics
+    # The key is a source's name and whether its size is unknown. A source that is known in only some segments thus
+    # gives two lines. Each entry is a segment's position among the EP segments, and its declaration.
+    declarations: dict[tuple[str, bool], list[tuple[int, Systematic]]] = defaultdict(list)
+    for position, (system, checks) in enumerate(zip(science.systems, science.checks, strict=True)):
+        session_name = system.summary.name.partition(" orbits ")[0]  # a segment's name may end in its range of orbits
+        applicable = [source for source in from_settings if _applies_to(source, session_name)]
+        for source in (*checks.systematics, *applicable):
+            is_unknown = source.delta is None and source.acceleration is None
+            declarations[source.name, is_unknown].append((position, source))
+
+    # If a term declares a source in some segments only, the source's size in the others is unknown.
+    names_by_segment = [{source.name for source in checks.systematics} for checks in science.checks]
+    for name in dict.fromkeys(source.name for checks in science.checks for source in checks.systematics):
+        lacking = sum(name not in names for names in names_by_segment)
+        has_unknown_line = (name, True) in declarations
+        if lacking and not has_unknown_line:
+            yield BudgetLine(name, None, f"{lacking} of the segments cannot supply it", common=True)
+
+    for (_, is_unknown), entries in declarations.items():
+        yield _combine_declarations(science, entries, is_unknown)
+
+
+def _applies_to(source: Systematic, session_name: str) -> bool:
+    """Return whether a source in the user's settings holds for a session. One that lists no sessions holds for all."""
+    return not source.sessions or any(names_session(pattern, session_name) for pattern in source.sessions)
+
+
+def _combine_declarations(
+    science: ScienceSegments, entries: Sequence[tuple[int, Systematic]], is_unknown: bool
+) -> BudgetLine:
+    """Return the line of one declared source. Its common errors add linearly, and the others in quadrature.
+
+    entries: for each segment that has the source, its position among the EP segments and its declaration.
+    is_unknown: whether the declarations give no size.
+    """
+    sources = [source for _, source in entries]
+    weights = science.weights[[position for position, _ in entries]]
+    sizes = np.array(
+        [
+            source.delta or (source.acceleration or 0.0) / science.checks[position].gravity_amplitude
+            for position, source in entries
         ]
-        for line in (*checks.systematics, *own):
-            found[line.name, line.delta is None and line.acceleration is None].append((index, line))
-    brought = [{line.name for line in checks.systematics} for checks in science.checks]
-    for name in dict.fromkeys(line.name for checks in science.checks for line in checks.systematics):
-        if (lacking := sum(name not in names for names in brought)) and (name, True) not in found:
-            yield BudgetLine(name, None, f"{lacking} of the segments cannot supply it", True)
-    for (name, unknown), entries in found.items():
-        shares, (_, first) = science.shares[[index for index, _ in entries]], entries[0]
-        sizes = np.array([line.delta or (line.acceleration or 0.0) / science.checks[i].gravity for i, line in entries])
-        common = np.array([line.common for _, line in entries])
-        size = float(np.hypot((shares * sizes)[common].sum(), np.linalg.norm((shares * sizes)[~common])))
-        level = sigma = None
-        if first.level is not None:
-            shares = shares / shares.sum()
-            level = float(shares @ [line.level or 0.0 for _, line in entries])
-            sigma = float(np.linalg.norm(shares * [line.level_sigma for _, line in entries]))
-        method = first.method or "declared"
-        yield BudgetLine(name, None if unknown else size, method, bool(common.any()), level, sigma, first.level_unit)
-
-
-def _glitches(science: ScienceSegments) -> Iterator[BudgetLine]:
-    """They follow the orbit and the spin alike in every session, so nothing here averages down."""
-    left = science.leftovers
-    if lacking := sum(checks.leftover is None for checks in science.checks):
-        yield BudgetLine("glitches", None, f"{lacking} of the segments are too short to tell", True)
-    if lacking == len(left):
-        return
-    correction = float(science.shares @ [checks.missed for checks in science.checks])
-    seen = [science.combined([one.skew for one in left], [one.skew_error for one in left]), further_shift(science)]
-    detected = max((abs(shift) for shift, error in seen if abs(shift) > _DETECTED * error), default=0.0)
-    # What is seen under the threshold is what the correction was for.
-    beyond = max(detected - abs(correction), 0.0)
-    parts = (
-        [f"a third of the correction of {-correction:+.1e} for those just under the threshold"] if correction else []
     )
-    parts += ["what the null tests find left"] if beyond else []
-    method = ", and ".join(parts) or "the null tests find none left"
-    yield BudgetLine("glitches", float(np.hypot(_CORRECTION_ERROR * correction, beyond)), method, True)
+    contributions = weights * sizes
+    is_common = np.array([source.common for source in sources])
+    size = float(np.hypot(contributions[is_common].sum(), np.linalg.norm(contributions[~is_common])))
+
+    # The level is the measured disturbance itself, such as a temperature at f_EP. Its weighted mean is reported.
+    first = sources[0]
+    level = level_sigma = None
+    if first.level is not None:
+        weights = weights / weights.sum()
+        level = float(weights @ [source.level or 0.0 for source in sources])
+        level_sigma = float(np.linalg.norm(weights * [source.level_sigma for source in sources]))
+    return BudgetLine(
+        name=first.name,
+        size=None if is_unknown else size,
+        method=first.method or "declared",
+        common=bool(is_common.any()),
+        level=level,
+        level_sigma=level_sigma,
+        level_unit=first.level_unit,
+    )
 
 
-def _false_violations(science: ScienceSegments) -> Iterator[BudgetLine]:
-    """What the noise's power, or the twin, says may lie at f_EP. As for glitches, it counts before its test fails."""
-    if _is_detected(noise_power(science)):
-        size = abs(float(science.shares @ [one.power for one in science.leftovers]))
-        yield BudgetLine("swarm", size, "the noise's power, were each glitch 1σ high; fainter ones would be more", True)
-    if _is_detected(twin(science)):
-        sizes = [max(size**2 - 2 * error**2, 0) ** 0.5 for size, error in (c.twin or (0, 0) for c in science.checks)]
-        yield BudgetLine("twin", float(np.abs(science.shares) @ sizes) / 2**0.5, "as large at f_EP, at any phase", True)
+def _glitch_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
+    """Yield the line for the glitches under the detection threshold, after an unknown one if a segment cannot tell.
+
+    δ has been corrected for the glitches just under the threshold. The line is the uncertainty of that correction,
+    together with any further shift that the null tests detect. Glitches follow the orbit and the spin alike in every
+    session, so this error does not average down.
+    """
+    leftovers = science.leftovers
+    lacking = sum(checks.leftover is None for checks in science.checks)
+    if lacking:
+        yield BudgetLine("glitches", None, f"{lacking} of the segments are too short to tell", common=True)
+    if lacking == len(leftovers):
+        return
+    correction = float(science.weights @ [checks.glitch_correction for checks in science.checks])
+    shift_from_skewness = science.weighted_mean([one.skew for one in leftovers], [one.skew_error for one in leftovers])
+    shifts = [shift_from_skewness, shift_at_lower_threshold(science)]
+    detected = max((abs(shift) for shift, error in shifts if abs(shift) > _DETECTION_SIGMAS * error), default=0.0)
+    # The tests also see the glitches that the correction has already allowed for.
+    uncorrected = max(detected - abs(correction), 0.0)
+    reasons = []
+    if correction:
+        reasons.append(f"a third of the correction of {-correction:+.1e} for those just under the threshold")
+    if uncorrected:
+        reasons.append("what the null tests find left")
+    method = ", and ".join(reasons) or "the null tests find none left"
+    yield BudgetLine("glitches", float(np.hypot(_CORRECTION_ERROR * correction, uncorrected)), method, common=True)
+
+
+def _false_violation_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
+    """Yield the lines "swarm" and "twin", each only if its null test detects a disturbance that could mimic δ.
+
+    A detection is counted from a lower significance than that at which the test fails.
+    """
+    if _is_detected(noise_power_test(science)):
+        size = abs(float(science.weights @ [leftover.power for leftover in science.leftovers]))
+        method = "the noise's power, were each glitch 1σ high; fainter ones would be more"
+        yield BudgetLine("swarm", size, method, common=True)
+    if _is_detected(mirror_sideband_test(science)):
+        amplitudes = []
+        for checks in science.checks:
+            amplitude, error = checks.mirror_sideband or (0, 0)
+            # The noise of the two quadratures adds 2σ² to a squared amplitude, on average.
+            amplitudes.append(max(amplitude**2 - 2 * error**2, 0) ** 0.5)
+        # At an unknown phase, the rms of the part that is in step with g_x is the amplitude over √2.
+        size = float(np.abs(science.weights) @ amplitudes) / 2**0.5
+        yield BudgetLine("twin", size, "as large at f_EP, at any phase", common=True)
 
 
 def _is_detected(test: NullTest) -> bool:
-    return test.p_value < math.erfc(_DETECTED / 2**0.5)
+    """Return whether the test's p-value is under the two-sided one of `_DETECTION_SIGMAS`."""
+    return test.p_value < math.erfc(_DETECTION_SIGMAS / 2**0.5)
 
 
-def _drift(science: ScienceSegments) -> Iterator[BudgetLine]:
-    """A parameter that moves is taken to walk at random, at the rate that its calibrations show."""
-    campaign, calibrated = science.solution.campaign, science.solution.calibrated
-    systems, names, variance, untested = campaign.systems, campaign.analysis.names, 0.0, []
-    for place, name in enumerate(names):
-        measuring = sorted((i for i, one in enumerate(systems) if name in one.own), key=lambda i: systems[i].middle)
-        if not measuring or set(measuring) & set(science.indices):
+def _calibration_drift_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
+    """Yield the line for the calibrated parameters that drift, and an unknown one for those that were not tested.
+
+    A parameter's drift is not tested if it was calibrated only once, or if the settings do not allow for ageing.
+    """
+    campaign = science.solution.campaign
+    cleaning = campaign.analysis.settings.clean
+    variance = 0.0
+    untested = []
+    for parameter_index, name in enumerate(campaign.analysis.names):
+        calibrations = segments_measuring(campaign.systems, name)
+        # A parameter that the EP segments measure themselves has no time to drift.
+        if not calibrations or set(calibrations) & set(science.indices):
             continue
-        if place not in campaign.epochs.moving:
-            clean = campaign.analysis.settings.clean
-            untested += [name] if len(measuring) == 1 or not (clean.enabled and clean.ageing) else []
-            continue
-        unknowns = campaign.epochs.unknowns[measuring, place]
-        steps = [
-            (calibrated.values[b] - calibrated.values[a]) ** 2
-            - np.sum((calibrated.errors[b] - calibrated.errors[a]) ** 2)
-            for a, b in pairwise(unknowns)
-        ]
-        span = systems[measuring[-1]].middle - systems[measuring[0]].middle
-        # Segments that take the same calibration share its distance from the truth.
-        effects: dict[int, float] = defaultdict(float)
-        for index, share, step in zip(science.indices, science.shares, science.alone, strict=True):
-            taken = nearest(systems, index, measuring)[0]
-            elapsed = abs(systems[index].middle - systems[taken].middle) / span if span else 1 / len(steps)
-            effects[taken] += share * step.sensitivity[science.place, place] * np.sqrt(max(sum(steps), 0) * elapsed)
-        variance += sum(effect**2 for effect in effects.values())
+        if parameter_index in campaign.epochs.drifting:
+            variance += _random_walk_variance(science, parameter_index, calibrations)
+        elif len(calibrations) == 1 or not (cleaning.enabled and cleaning.ageing):
+            untested.append(name)
     method = "how far each parameter walks between a segment and its calibration" if variance else "none is seen"
-    yield BudgetLine("calibration drift", float(np.sqrt(variance)), method, False)
+    yield BudgetLine("calibration drift", float(np.sqrt(variance)), method, common=False)
     if untested:
-        yield BudgetLine(f"drift of {', '.join(untested)}", None, "it was not followed in time", True)
+        yield BudgetLine(f"drift of {', '.join(untested)}", None, "it was not followed in time", common=True)
+
+
+def _random_walk_variance(science: ScienceSegments, parameter_index: int, calibrations: Sequence[int]) -> float:
+    """Return the variance that one drifting parameter adds to δ, if the parameter makes a random walk.
+
+    The walk's variance grows in proportion to time, at the rate that the successive calibrations show. Each EP segment
+    uses the nearest calibration, and so is wrong by as far as the parameter has walked in between.
+
+    calibrations: the indices of the segments that calibrate the parameter. There are at least two.
+    """
+    campaign = science.solution.campaign
+    systems = campaign.systems
+    calibrated = science.solution.calibrated
+    calibrations = sorted(calibrations, key=lambda index: systems[index].middle_date)
+    # Each squared change between two calibrations is reduced by the part that their measurement errors explain.
+    squared_steps = []
+    for earlier, later in pairwise(campaign.epochs.unknown_indices[calibrations, parameter_index]):
+        change = calibrated.values[later] - calibrated.values[earlier]
+        measurement_variance = np.sum((calibrated.loadings[later] - calibrated.loadings[earlier]) ** 2)
+        squared_steps.append(change**2 - measurement_variance)
+    variance_over_span = max(sum(squared_steps), 0)
+    span = systems[calibrations[-1]].middle_date - systems[calibrations[0]].middle_date
+
+    # Segments that use the same calibration share its distance from the truth, so their effects add linearly.
+    effects: dict[int, float] = defaultdict(float)
+    for index, weight, step in zip(science.indices, science.weights, science.separate_steps, strict=True):
+        calibration = nearest_in_time(systems, index, calibrations)
+        elapsed = abs(systems[index].middle_date - systems[calibration].middle_date)
+        # If the calibrations all have one date, the segment is taken to lie one step of the walk away.
+        fraction_of_span = elapsed / span if span else 1 / len(squared_steps)
+        sensitivity = step.sensitivity[science.delta_index, parameter_index]  # ∂δ/∂parameter in this segment
+        effects[calibration] += weight * sensitivity * np.sqrt(variance_over_span * fraction_of_span)
+    return sum(effect**2 for effect in effects.values())

@@ -3,6 +3,10 @@
 Such a parameter is held at its default, usually zero. Its effect on δ is at most its largest allowed value times the
 sensitivity ∂δ/∂parameter. That sensitivity is taken through the whole calibration, because another session's estimate
 may absorb a part of the term. It rests on the size that the term really has at f_EP in these data.
+
+δ measures a violation of the equivalence principle, and is the coefficient of the gravity g_x, which oscillates at the
+frequency f_EP. The "control" is δ_z, the coefficient of g_z, which should be zero even if the principle is violated. A
+diagnostic that is a "doubt" makes the result not trusted. `campaign/summary.py` puts the bounds in the error budget.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,14 +29,19 @@ _CONTROL = "delta_z"
 
 @frozen
 class UncalibratedBound:
-    """The most that one parameter can move δ and δ_z. Both are None if it has no largest allowed value."""
+    """The most that one parameter can move δ and δ_z.
+
+    name: the parameter's name.
+    on_delta: the largest change of δ, or None if the parameter has no largest allowed value.
+    on_control: the largest change of δ_z, or None likewise.
+    """
 
     name: str
     on_delta: float | None = None
     on_control: float | None = None
 
 
-def bound_uncalibrated(campaign: CampaignSystem, headline: str) -> list[UncalibratedBound]:
+def bound_uncalibrated(campaign: CampaignSystem, delta_name: str) -> list[UncalibratedBound]:
     """Return a bound for each parameter that is neither measured, nor given a prior, nor meant to be assumed."""
     analysis = campaign.analysis
     if not analysis.settings.calibrate:  # the user states that the data need no calibration
@@ -44,7 +53,7 @@ def bound_uncalibrated(campaign: CampaignSystem, headline: str) -> list[Uncalibr
     ]
     # δ_z is no defect of the instrument: it is held only where the user chose not to estimate it.
     uncalibrated = [parameter for parameter in uncalibrated if parameter.name != _CONTROL]
-    places = analysis.places([headline, _CONTROL if _CONTROL in analysis.names else headline])
+    indices = analysis.indices_of([delta_name, _CONTROL if _CONTROL in analysis.names else delta_name])
     at_defaults: Floats | None = None
     bounds = []
     for parameter in uncalibrated:
@@ -54,48 +63,60 @@ def bound_uncalibrated(campaign: CampaignSystem, headline: str) -> list[Uncalibr
         if at_defaults is None:
             at_defaults = _solve_with_shift(campaign, parameter.name, 0.0)
         effects = np.abs(_solve_with_shift(campaign, parameter.name, parameter.largest) - at_defaults)
-        bounds.append(UncalibratedBound(parameter.name, *effects[places].tolist()))
+        bounds.append(UncalibratedBound(parameter.name, *effects[indices].tolist()))
     return bounds
 
 
 def _solve_with_shift(campaign: CampaignSystem, name: str, shift: float) -> Floats:
     """Return every parameter's estimate when the held parameter `name` is moved by `shift`."""
     priors = campaign.priors()
-    is_shifted = campaign.epochs.owners == campaign.analysis.names.index(name)
+    # A parameter that drifts has several unknowns, and all of them are shifted.
+    is_shifted = campaign.epochs.parameter_indices == campaign.analysis.names.index(name)
     start = evolve(priors, values=priors.values + shift * is_shifted)
-    solved = campaign.jointly(start) if campaign.analysis.settings.joint else iterate_passes(campaign, start)
-    return campaign.overall(campaign.science_step(solved).estimates).values
+    calibrated = campaign.solve_jointly(start) if campaign.analysis.settings.joint else iterate_passes(campaign, start)
+    final = campaign.solve_science_segments(calibrated).estimates
+    return campaign.mean_over_epochs(final).values
 
 
 def uncalibrated_lines(bounds: Sequence[UncalibratedBound]) -> Iterator[BudgetLine]:
-    """Yield the budget's lines. Every session shares a parameter's error, so it does not average down."""
+    """Yield a row of the error budget for each bound. All sessions share the error, so it does not average down."""
     for bound in bounds:
         if bound.on_delta is None:
             method = "no session or prior constrains it, and it has no largest allowed value"
         else:
             method = "its largest allowed value, times the size of its term in these data"
-        yield BudgetLine(f"uncalibrated {bound.name}", bound.on_delta, method, True)
+        yield BudgetLine(f"uncalibrated {bound.name}", bound.on_delta, method, common=True)
 
 
 def uncalibrated_diagnostics(
     bounds: Sequence[UncalibratedBound], delta: Estimate, control: Estimate | None
 ) -> Iterator[Diagnostic]:
-    """Yield a doubt if the bounds together exceed δ's statistical error, or a warning if they are not negligible."""
+    """Yield a doubt if the bounds together exceed δ's statistical error, or a warning if they are not negligible.
+
+    If they are negligible for δ, yield a warning only if they exceed the error of the `control`, δ_z.
+    """
     on_delta = {bound.name: bound.on_delta for bound in bounds if bound.on_delta}
     on_control = {bound.name: bound.on_control for bound in bounds if bound.on_control}
-    if (ratio := _total(on_delta) / delta.sigma) > _NOTABLE:
+    ratio = _quadrature_sum(on_delta) / delta.sigma
+    if ratio > _NOTABLE:
         severity = doubt if ratio > 1 else warning
-        yield severity(Code.UNCALIBRATED, _describe(on_delta, "δ", delta.sigma))
-    elif control is not None and control.sigma and _total(on_control) > control.sigma:
-        yield warning(Code.UNCALIBRATED, _describe(on_control, "δ_z", control.sigma))
+        yield severity(Code.UNCALIBRATED, _describe_effects(on_delta, "δ", delta.sigma))
+    elif control is not None and control.sigma and _quadrature_sum(on_control) > control.sigma:
+        yield warning(Code.UNCALIBRATED, _describe_effects(on_control, "δ_z", control.sigma))
 
 
-def _total(effects: dict[str, float]) -> float:
+def _quadrature_sum(effects: dict[str, float]) -> float:
+    """Return the root of the sum of the squared effects."""
     return float(np.linalg.norm([*effects.values()]))
 
 
-def _describe(effects: dict[str, float], moved: str, sigma: float) -> str:
-    total = _total(effects)
+def _describe_effects(effects: dict[str, float], symbol: str, sigma: float) -> str:
+    """Return the message that names the parameters with the largest effects, and says what to do.
+
+    effects: the bound from each parameter, by its name.
+    symbol, sigma: the name of the quantity that they could move, and its statistical error.
+    """
+    total = _quadrature_sum(effects)
     largest = max(effects.values())
     names = [
         name
@@ -103,7 +124,7 @@ def _describe(effects: dict[str, float], moved: str, sigma: float) -> str:
         if effects[name] > _NOTABLE * min(largest, sigma)
     ]
     return (
-        f"No session or prior constrains {', '.join(names)}. Within the allowed values, that could move {moved} by "
+        f"No session or prior constrains {', '.join(names)}. Within the allowed values, that could move {symbol} by "
         f"{total:.1e}, which is {total / sigma:.2g} times its statistical error. Add the calibration sessions, or give "
         "the values under `priors`. If the data are calibrated already, set calibrate = false."
     )
