@@ -1,12 +1,16 @@
-"""Open analysis pipeline for MICROSCOPE, and regression in coloured noise with gaps.
+"""An open analysis pipeline for the MICROSCOPE satellite, and least-squares fits in coloured noise with gaps.
 
-Names load on first use, so that the command line starts at once.
+For any series, use `fit`, `fill` and `scan`. For the mission's test of the equivalence principle, use `simulate`, `run`
+and `scan_campaign`. `compare` ranks methods by Monte Carlo.
+
+Each public name is imported from its module only when it is first used, so that the command line starts quickly.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-# First of all, so that what is imported from here on is known to be no older.
+# This import comes first because it starts the record of when each package is imported. The cache of finished jobs
+# uses that record to tell whether a file has changed since Python read it.
 import_module(f"{__name__}.registry.imports")
 
 if TYPE_CHECKING:
@@ -32,7 +36,8 @@ if TYPE_CHECKING:
     from microscope_core.studies.records import Study
     from microscope_core.studies.runner import compare
 
-_HOMES = {
+# The public names that each module provides. The imports above repeat this table for type checkers.
+_NAMES_BY_MODULE = {
     "data.calibration": ("Combination", "Manoeuvre", "Oscillation", "Parameter", "Plan"),
     "data.problem": ("Fit", "Problem", "Series"),
     "data.result": ("Result",),
@@ -98,13 +103,16 @@ __all__ = [
 
 
 def __dir__() -> list[str]:
+    """Return the public names, including those that have not been imported yet."""
     return list(__all__)
 
 
-if not TYPE_CHECKING:  # so that a type checker still catches a misspelt name
+# A type checker must not see `__getattr__`, or it would accept any misspelt name.
+if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        for module, names in _HOMES.items():
+        """Return a public object, importing its module if need be (PEP 562)."""
+        for module, names in _NAMES_BY_MODULE.items():
             if name in names:
                 return getattr(import_module(f"{__name__}.{module}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

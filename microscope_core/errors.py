@@ -1,8 +1,11 @@
-"""The errors that a user is meant to read."""
+"""The errors that the pipeline raises on purpose, whose messages are written for the user.
+
+The command line prints such an error as one line, without a traceback.
+"""
 
 
 class MicroscopeError(Exception):
-    """Base of every deliberate error. The message names the cause and the mend.
+    """The base class of every deliberate error. Its message names the cause, and says what to do.
 
     >>> import microscope_core as mc
     >>> try:
@@ -14,7 +17,7 @@ class MicroscopeError(Exception):
 
 
 class InputError(MicroscopeError, ValueError):
-    """Bad input or usage (exit status 2).
+    """The data, a setting or an argument is not valid. The command line exits with status 2.
 
     >>> import microscope_core as mc
     >>> mc.fill([1.0, 2.0, 3.0], method="magic")
@@ -24,7 +27,7 @@ class InputError(MicroscopeError, ValueError):
 
 
 class AnalysisError(MicroscopeError, RuntimeError):
-    """The input was read, but the analysis has no answer (exit status 1).
+    """The input was read, but the analysis could not give an answer. The command line exits with status 1.
 
     >>> import numpy as np
     >>> import microscope_core as mc

@@ -1,4 +1,15 @@
-"""The four contracts. A plugin is a frozen attrs class that meets one; its fields are its options."""
+"""The contracts of the four kinds of plugin.
+
+A plugin is a frozen attrs class that meets one of these contracts. The fields of the class are the plugin's options.
+
+Gap fillers and estimators work on any series. The other two kinds belong to the MICROSCOPE analysis, which fits a
+model, the measurement equation, to Γ1x − Γ2x: the difference of two test masses' accelerations along their sensitive
+axis x.
+
+- A violation of the equivalence principle (EP) would add δ g_x, where g is the Earth's gravity and δ is sought.
+- A session is one stretch of measurement. EP sessions measure δ, and the others calibrate the instrument.
+- A campaign is the set of sessions that `run` analyses together.
+"""
 
 from collections.abc import Mapping
 from typing import Literal, Protocol
@@ -10,11 +21,12 @@ from microscope_core.data.calibration import Manoeuvre, Parameter, Plan
 from microscope_core.data.problem import Fit, Problem, Series
 from microscope_core.data.session import Session
 
+# How a term of the measurement equation enters the analysis. `SystematicsModel.role` explains each value.
 Role = Literal["instrument", "signal", "drift"]
 
 
 class GapFiller(Protocol):
-    """Completes a series.
+    """A method that puts values into the gaps of a series.
 
     Any object with a `fill` method will do. This one puts the median in the gaps:
 
@@ -30,22 +42,28 @@ class GapFiller(Protocol):
     def fill(self, series: Series, rng: np.random.Generator) -> Floats:
         """Return a new finite array, shape (n,), equal to `series.values` wherever `series.valid`.
 
-        Leave the input unchanged, ignore the values under the mask, and take all randomness from `rng`.
+        Leave the input unchanged, ignore the values that are not valid, and take all randomness from `rng`.
         """
         ...
 
 
 class Estimator(Protocol):
-    """Solves a regression in coloured noise.
+    """A method that estimates θ in the linear regression y = design @ θ + coloured noise.
 
-    It may ignore the problem's `bands`, `drift` and `noise`. If its `Fit` has no `weights`, errors are checked and
-    propagated with those of GLS in its spectrum. It may set any of these attributes to True:
+    It may ignore the problem's `bands`, `drift` and `noise`, which are only hints. Its `Fit` may leave out the
+    `weights`, ∂θ/∂y. Those of generalised least squares in the fit's noise spectrum are then used to check and
+    propagate the errors.
 
-    extrapolates_spectrum: `fit` then averages its offsets and trends over noise models.
-    takes_errors: it is given the stated `errors`. Otherwise the data are weighted by them first.
-    knows_noise: its spectrum is given, not learnt, so `scan` keeps its peaks and level.
+    An estimator may also set any of these attributes to True:
 
-    Least squares for white noise of variance 1, whose one-sided spectrum is 2/fs:
+    extrapolates_spectrum: it estimates the noise spectrum from the data, and so has to extrapolate it to the lowest
+        frequencies. `fit` then takes offsets and trends from an average over noise models instead.
+    takes_errors: it uses the samples' measurement uncertainties itself, and is given them as the problem's `errors`.
+        Otherwise the data are weighted by them before the estimator sees them.
+    knows_noise: its spectrum is given, and not estimated from the data. `scan` then keeps that spectrum's peaks and
+        level.
+
+    This estimator does least squares for white noise of variance 1, whose one-sided spectrum is 2/fs:
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -64,20 +82,21 @@ class Estimator(Protocol):
 
     @property
     def handles_gaps(self) -> bool:
-        """Whether `fit` takes missing samples. If not, a filler runs first and `fit` sees complete data."""
+        """Whether `fit` accepts missing samples. If not, a gap filler runs first, and `fit` sees complete data."""
         ...
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
-        """Return an unbiased θ with a covariance that matches its scatter. Leave the input unchanged."""
+        """Return an unbiased estimate of θ, with a covariance that matches its scatter. Leave the input unchanged."""
         ...
 
 
 class SystematicsModel(Protocol):
-    """One term of the measurement equation for the full difference Γ1x − Γ2x.
+    """One term of the measurement equation, which models the full difference of accelerations Γ1x − Γ2x.
 
-    It may also have a method `systematics(session, values)`, which gives its `Systematic` lines for an EP session.
+    A term may also have a method `systematics(session, values)`. For an EP session, that gives the term's contributions
+    to the systematic error of δ, as `Systematic` objects.
 
-    A violation along the spin axis, δ_y g_y, which `run(..., signals=[AlongY()])` would estimate:
+    This term is a violation along the spin axis, δ_y g_y, which `run(..., signals=[AlongY()])` would estimate:
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -98,10 +117,12 @@ class SystematicsModel(Protocol):
 
     @property
     def role(self) -> Role:
-        """How the term enters a run.
+        """How the term enters the analysis.
 
-        instrument: always subtracted. signal: on request, estimated beside δ across the EP sessions.
-        drift: on request, fitted afresh in each session; its parameters are the keys of `partials`.
+        instrument: it is an effect of the instrument, and is always subtracted from the data.
+        signal: if the user asks for it, it is estimated together with δ, across all the EP sessions.
+        drift: if the user asks for it, it is fitted separately in each session. Its parameters are the keys that
+            `partials` returns.
         """
         ...
 
@@ -112,24 +133,28 @@ class SystematicsModel(Protocol):
 
     @property
     def channels(self) -> tuple[str, ...]:
-        """The session channels that it cannot do without."""
+        """The names of the session's channels that the term requires, such as "gravity". `Session` lists them."""
         ...
 
     def value(self, session: Session, values: Mapping[str, float]) -> Floats:
-        """The term in m/s², shape (n,), at these parameter values."""
+        """Return the term in m/s², shape (n,). `values` gives each parameter's value by its name."""
         ...
 
     def partials(self, session: Session, values: Mapping[str, float]) -> Mapping[str, Floats]:
-        """∂value/∂parameter by name, each of shape (n,). A parameter left out has a zero derivative."""
+        """Return ∂value/∂parameter by name, each of shape (n,). A parameter that is left out has a zero derivative."""
         ...
 
 
 class Calibration(Protocol):
-    """A purpose that a session can have. All the calibrations of one session are fitted together.
+    """A way to measure some parameters of the instrument, from a session in which the satellite excites their effect.
 
-    If it has the attribute `optional = True`, a session that cannot serve it is left out with a notice, and is not bad.
+    The calibrations that a session serves are called its purposes, and they are all fitted together.
 
-    A faster way to a_d12: push the satellite along y at 4 mHz. Give the object to `simulate` and to `run`.
+    A calibration may have the attribute `optional = True`. A session that turns out not to suit it is then left out
+    with a notice. Otherwise such a session counts as bad, and stops the analysis.
+
+    This is a faster way to measure a_d12, a misalignment that lets acceleration along y into the difference along x. It
+    pushes the satellite along y at 4 mHz. Give the object both to `simulate` and to `run`.
 
     >>> import microscope_core as mc
     >>> from microscope_core.numerics import strongest_line
@@ -153,18 +178,21 @@ class Calibration(Protocol):
 
     @property
     def parameters(self) -> Mapping[str, float | None]:
-        """The parameters that it estimates, each with its required precision in SI units, or None."""
+        """The names of the parameters that it estimates, each with its required precision in SI units, or None."""
         ...
 
     @property
     def manoeuvre(self) -> Manoeuvre:
-        """What the simulator must fly to give it a session."""
+        """The motion of the satellite with which the simulator makes a session for this calibration."""
         ...
 
     def recognises(self, name: str) -> bool:
-        """Whether a session of this name, such as Session_70_CAL_K1dxDFIS1_01_SUREF, serves it."""
+        """Return whether a session of this name, such as Session_70_CAL_K1dxDFIS1_01_SUREF, serves this calibration."""
         ...
 
     def plan(self, session: Session) -> Plan:
-        """Measure the excitation on the valid samples. Raise InputError if the session lacks it."""
+        """Measure the excitation on the session's valid samples, and return how the session is to be fitted.
+
+        Raise InputError if the session lacks the excitation.
+        """
         ...

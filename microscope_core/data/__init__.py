@@ -1,1 +1,1 @@
-"""Frozen data that every layer shares."""
+"""The data classes that every layer of the pipeline shares, and the rules for reading numbers and missing values."""

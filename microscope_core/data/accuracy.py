@@ -1,59 +1,92 @@
-"""How near to exact an answer must be, and how much work it may take."""
+"""The tolerances of a fit's iterative solvers, and the compute budget that they may spend on meeting them.
+
+Every `Problem` (a regression to be solved) carries an `Accuracy`. The solvers of generalised least squares (GLS) read
+it to choose their approximations, and charge what they compute to its budget.
+
+The cost is counted in passes, where one pass is the cost of filtering one sample. It is never measured as time, so that
+the same input gives the same answer on a fast machine and on a slow one.
+"""
 
 import math
 from typing import Self
 
 from attrs import define, evolve, field, frozen
 
-# Work is counted in passes of a filter over one sample, never in time, so that the same input gives the same answer.
-# Any series gets the first, some five seconds of one core. Each cell of data and design adds the second, which is
-# twenty times what a session's fit and cleaning take.
-_LEAST_WORK, _WORK_PER_CELL = 3e8, 2000
-_OUT_OF_WORK = "It took all the work that is allowed; --exact (exact=True in Python) lifts that limit."
+# The passes that any fit is allowed, however small it is. They take some five seconds on one core.
+_LEAST_WORK = 3e8
+# The further passes allowed for each cell of the data and of the design matrix. This is twenty times what it takes to
+# fit and clean one of the mission's sessions.
+_WORK_PER_CELL = 2000
+# Solves keep their usual number of iterations until this multiple of the budget is spent, so that the last can finish.
+_OVERDRAFT = 1.5
+# The iterations that a solve still gets after that, so that it returns some answer at almost no cost.
+_ITERATIONS_WHEN_OVERDRAWN = 2
+# A tolerance on the values below this many σ is taken as a request for no approximation. It lies far from both the
+# usual tolerance, 0.05σ, and the exact one, 1e-6σ.
+_EXACT_BELOW = 1e-3
 
 
 @define(eq=False)
 class Work:
-    """All the solves of one answer draw on it."""
+    """A compute budget, in passes. It is mutable, and all the solves that lead to one answer share it.
+
+    allowed: the size of the budget. Infinity means that there is no limit.
+    spent: what has been charged so far. It stays zero if there is no limit.
+    may_refine: whether a costlier, more accurate solver may still be tried.
+    """
 
     allowed: float = math.inf
     spent: float = 0.0
     may_refine: bool = True
 
     def spend(self, passes: float) -> None:
-        self.spent += passes if self.allowed < math.inf else 0.0
+        """Charge this many passes to the budget."""
+        if self.allowed < math.inf:
+            self.spent += passes
 
     def give_up_refining(self, spent: float) -> None:
-        """After a try at a finer answer has failed: back to what was `spent` before it, and no more such tries."""
-        self.spent, self.may_refine = spent, self.allowed == math.inf
+        """Refund a failed attempt at a more accurate solution, and forbid further ones unless there is no limit.
+
+        spent: what had been spent before that attempt.
+        """
+        self.spent = spent
+        self.may_refine = self.allowed == math.inf
 
     def allow_cells(self, cells: int) -> None:
-        """For a design that has grown by so many."""
+        """Raise the budget for a design matrix that has grown by this many cells."""
         self.allowed += _WORK_PER_CELL * cells
 
     @property
     def exhausted(self) -> bool:
-        """No further round is begun."""
+        """Whether the budget is used up. A caller may then finish its present iteration, but begins no other."""
         return self.spent > self.allowed
 
     def steps(self, usual: int) -> int:
-        """For one solve. The last may overdraw by half, to bring an answer to its end."""
-        return usual if self.spent < 1.5 * self.allowed else min(usual, 2)
+        """Return the most iterations that one solve may take: its `usual` limit, unless the budget is far overdrawn."""
+        if self.spent < _OVERDRAFT * self.allowed:
+            return usual
+        return min(usual, _ITERATIONS_WHEN_OVERDRAWN)
 
     @property
     def excuse(self) -> str:
-        """What to add to the news that something did not converge."""
-        return f" {_OUT_OF_WORK}" * self.exhausted
+        """A sentence to append to a message about non-convergence if the budget is used up, and otherwise ""."""
+        if not self.exhausted:
+            return ""
+        return " It took all the work that is allowed; --exact (exact=True in Python) lifts that limit."
 
 
 @frozen
 class Accuracy:
-    """A value may lie `value` σ from exact GLS in the same noise, and a variance may be off by the share `variance`.
+    """How far an answer may lie from that of exact GLS with the same noise model, and what it may cost.
 
-    spectrum: the share by which an error bar might still move if the spectrum were learnt for longer.
-    parameters: all this holds for so many. Any further ones have been added to stand for a trouble.
-    repeatable: the solver keeps to double precision. Processors round differently, and its steps magnify that: in
-        single precision, by enough to carry a peak across a threshold.
+    value: the tolerance on each parameter's value, in units of its σ.
+    variance: the tolerance on each parameter's variance, as a fraction.
+    spectrum: the estimation of the noise spectrum stops once more iterations would change no σ by over this fraction.
+    parameters: the number of leading parameters to which the tolerances apply. Any later ones are nuisance terms that
+        were added for a disturbance, such as a step.
+    work: the compute budget.
+    repeatable: solve in double precision only. Processors round differently, and the solver's iterations magnify the
+        difference. In single precision, that is enough to carry a peak across a detection threshold.
     """
 
     value: float = 0.05
@@ -65,14 +98,20 @@ class Accuracy:
 
     @classmethod
     def of(cls, shape: tuple[int, ...], *, exact: bool, rough: bool = False) -> Self:
-        """For one answer from a design of this shape, (n, k). rough: it is only a start for a better one."""
+        """Return the accuracy, with a new budget, for one fit whose design matrix has this shape, (samples, columns).
+
+        exact: allow no approximation, and set no limit on the cost.
+        rough: loosen the tolerances, because the answer is only the starting point of a better fit.
+        """
         if exact:
             return cls(value=1e-6, variance=1e-8, spectrum=0.003)
-        count = math.prod(shape[1:])
-        usual = cls(parameters=count, work=Work(_LEAST_WORK + _WORK_PER_CELL * shape[0] * (1 + count)))
+        samples = shape[0]
+        columns = math.prod(shape[1:])
+        allowed_passes = _LEAST_WORK + _WORK_PER_CELL * samples * (1 + columns)  # the data are one more column
+        usual = cls(parameters=columns, work=Work(allowed_passes))
         return evolve(usual, value=0.5, spectrum=0.1) if rough else usual
 
     @property
     def exact(self) -> bool:
-        """Whether no short cut could meet it."""
-        return self.value < 1e-3
+        """Whether the tolerance is so tight that the solvers must use no approximation."""
+        return self.value < _EXACT_BELOW

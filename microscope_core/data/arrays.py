@@ -1,4 +1,4 @@
-"""Array types and size limits."""
+"""Short names for the types of arrays, and the limits on size that stop bad input from exhausting the memory."""
 
 from typing import Any
 
@@ -9,17 +9,24 @@ from microscope_core.errors import InputError
 
 Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complexfloating[Any, Any]]
+# A boolean mask, such as that of the valid samples.
 Flags = NDArray[np.bool_]
+# Integers: positions in another array, or counts.
 Indices = NDArray[np.intp]
+# An interval (low, high), usually of frequencies in Hz.
 Band = tuple[float, float]
 
-# 4,200 orbits at 4 Hz; a 1,200-orbit session has 28.5 million samples.
+# The most samples in one series. That is 4,200 of the satellite's orbits at 4 Hz; 1,200 orbits have 28.5 million.
 MAX_SAMPLES = 100_000_000
+# The most cells (samples × columns) in one design matrix. They take 8 GB in double precision.
 MAX_DESIGN_CELLS = 1_000_000_000
 
 
 def check_size(samples: float, what: str, columns: int = 1) -> None:
-    """Refuse an array past the size limits, before it is allocated."""
+    """Raise InputError if an array of `samples` rows and `columns` columns would be too large to allocate.
+
+    what: the array's description, which becomes the subject of the message.
+    """
     if samples > MAX_SAMPLES:
         raise InputError(
             f"{what} would hold {samples:,.0f} samples; the limit is {MAX_SAMPLES:,}. "

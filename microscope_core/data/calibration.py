@@ -1,4 +1,10 @@
-"""What terms and calibrations declare."""
+"""The records with which plugins describe parameters, manoeuvres of the satellite, and how to fit a calibration.
+
+The measurement equation models the difference of two test masses' accelerations as a sum of terms. One of them is
+δ × gravity, where δ measures a violation of the equivalence principle. The others are defects of the instrument, and
+each declares its `Parameter`s. A calibration measures some of those in a session (one stretch of measurement) during
+which a `Manoeuvre` makes their effect large. It tells the pipeline how to fit that session by returning a `Plan`.
+"""
 
 from collections.abc import Mapping
 
@@ -9,10 +15,15 @@ from microscope_core.data.arrays import Floats
 
 @frozen
 class Parameter:
-    """A parameter of the measurement equation, with its SI `unit` and its default prior, `value` ± `sigma`.
+    """A parameter of the measurement equation, with its default prior.
 
-    assumed: no session is expected to measure it, so keeping the prior deserves no warning.
-    optional: it is in a run, and in the `values` that its term gets, only if a session measures it or it has a prior.
+    name: the name by which terms, priors and results refer to it.
+    unit: its SI unit, which is empty if it is dimensionless.
+    value: the mean of its default prior.
+    sigma: the standard deviation of that prior.
+    assumed: no session is expected to measure it, so there is no warning if it stays at its prior.
+    optional: it takes part in the analysis, and appears in the `values` that its term is given, only if a session
+        measures it or the user gives it a prior.
     largest: the largest size that the instrument's specification allows, in `unit`. It bounds the parameter's effect
         on δ when nothing measures it, and an estimate far above it casts doubt on the unit of the accelerations.
 
@@ -33,9 +44,13 @@ class Parameter:
 
 @frozen
 class Oscillation:
-    """amplitude × sin(2π frequency t) along or about a unit `axis` of the instrument frame; frequency in Hz.
+    """A sinusoidal motion, amplitude × sin(2π frequency t), along an axis or about it.
 
-    The amplitude's unit follows from its place in a `Manoeuvre`. Rocking by 0.05 rad about z:
+    axis: a unit vector in the instrument's frame.
+    amplitude: in m/s², rad or m, according to the field of the `Manoeuvre` that holds this oscillation.
+    frequency: in Hz.
+
+    This one rocks the satellite by 0.05 rad about z:
 
     >>> import microscope_core as mc
     >>> rock = mc.Oscillation(axis=(0, 0, 1), amplitude=0.05, frequency=1.3e-3)
@@ -50,16 +65,19 @@ class Oscillation:
 
 @frozen
 class Manoeuvre:
-    """What the satellite does during a session.
+    """What the satellite does during a session, as the simulator needs to know it.
 
-    session: the session's name without number or unit, such as CAL_K1dxDFIS1_01. Calibrations that give the
-        same name share one session.
-    spin: rotation about y, against the orbital motion, in units of f_orb.
-    push: acceleration of the satellite, m/s². rock: its rotation, rad.
-    inner, outer: displacement of that test mass, m.
-    heater: the period in s at which a heater beside the first probe is switched, or 0 for none.
+    session: the session's name without its number and its instrument, such as CAL_K1dxDFIS1_01. Calibrations that give
+        the same name share one session.
+    orbits: the session's length. An orbit takes 99 minutes.
+    spin: the rate of rotation about y, against the orbital motion, as a multiple of the orbital frequency f_orb.
+    push: an oscillating acceleration of the whole satellite, in m/s².
+    rock: an oscillating rotation of the whole satellite, in rad.
+    inner: an oscillating displacement of the inner test mass, in m.
+    outer: an oscillating displacement of the outer test mass, in m.
+    heater: the period, in seconds, at which a heater beside the first temperature probe is switched, or 0 for none.
 
-    Five orbits without spin, pushed to and fro along x:
+    Here the satellite is pushed to and fro along x for five orbits, without spin:
 
     >>> import microscope_core as mc
     >>> manoeuvre = mc.Manoeuvre("CAL_K1dxDFIS1_01", orbits=5, push=mc.Oscillation((1, 0, 0), 5e-8, 1.2e-3))
@@ -79,9 +97,14 @@ class Manoeuvre:
 
 @frozen
 class Combination:
-    """A derived quantity: Σ coefficient × parameter, in `unit`. `sigmas` are the coefficients' own errors.
+    """A derived quantity that is linear in the parameters: Σ coefficient × parameter.
 
-    Listed in a `Plan`, it is reported with its error. The inner mass's quadratic factor is k2c + k2d:
+    coefficients: by the parameter's name.
+    unit: the SI unit of the sum.
+    sigmas: the standard errors of any coefficients that were themselves measured, by the parameter's name.
+
+    A combination that is listed in a `Plan` is reported with its error. For example, the quadratic response of the
+    inner sensor is the sum of the common part, k2c, and the differential part, k2d:
 
     >>> import microscope_core as mc
     >>> inner = mc.Combination({"k2c": 1.0, "k2d": 1.0}, unit="s²/m")
@@ -97,14 +120,16 @@ class Combination:
 
 @frozen(eq=False)
 class Plan:
-    """How a calibration wants one session fitted.
+    """How one session is to be fitted for a calibration.
 
-    lines: the measured frequencies (Hz) that carry the signal, by label. The fit's bands surround them.
-    nuisance: extra regressors, each of shape (n,), fitted in this session alone.
+    lines: the measured frequencies (Hz) that carry the calibration's signal, each under a label. An estimator that fits
+        only in bands of frequency is given a band around each.
+    nuisance: further regressors by name, each of shape (n,). They are fitted in this session alone.
     derived: combinations of parameters to report, by name.
-    parameters: those of the calibration's that this session can measure, if that depends on its data; None for all.
+    parameters: those of the calibration's parameters that this session can measure, if that depends on its data. None
+        means all of them.
 
-    Fit round a line at 1.2 mHz, and leave free whatever lies at its third harmonic:
+    This plan fits a signal at 1.2 mHz, and lets a cosine and a sine absorb whatever lies at its third harmonic:
 
     >>> import numpy as np
     >>> import microscope_core as mc

@@ -1,6 +1,14 @@
 """The codes of all diagnostics. A code never changes its spelling, so programs may rely on it.
 
-docs/diagnostics.md tells a user what each one means and what to do about it.
+A diagnostic is a note, a warning or a doubt that is attached to an answer. docs/diagnostics.md tells a user what each
+code means and what to do about it. The comments below use these terms:
+
+- A run of a series is a separately recorded piece of it. `run` is also the command that analyses a campaign.
+- A campaign is a set of the satellite's sessions, or stretches of measurement. A segment is a part of one session that
+  is fitted on its own.
+- EP sessions measure δ, the violation of the equivalence principle. Its signal would be δ g_x, where g_x is the Earth's
+  gravity along the sensitive axis, and would lie at the frequency f_EP.
+- The model channels are the computed gravity, its gradient and the satellite's rotation.
 """
 
 from enum import StrEnum
@@ -96,15 +104,15 @@ class Code(StrEnum):
     NO_SCIENCE = "no-science"
     # The residuals of a session show something that the model lacks.
     POOR_FIT = "poor-fit"
-    # A session's error is much larger than its quiet stretches would give.
+    # A session's error is much larger than it would be if all of it were as quiet as its quiet stretches.
     COSTLY = "costly"
-    # The mask is modulated at f_EP.
+    # The fraction of samples that are masked is modulated at f_EP.
     MASK_LINE = "mask-line"
     # A quantity that must be zero is not.
     NULL_TEST = "null-test"
-    # The signal in quadrature with a violation is not zero.
+    # δ_z, the signal in quadrature with that of a violation, is not zero.
     DELTA_Z = "delta-z"
     # A disturbance follows g_x, and its coupling is unknown.
     UNKNOWN_SYSTEMATIC = "unknown-systematic"
-    # δ includes a fake violation.
+    # δ includes a fake violation, which the user added to test the analysis.
     INJECTED = "injected"

@@ -1,8 +1,9 @@
-"""What a fit, a scan or a run has to say about itself, and the verdict that follows from it.
+"""The notes, warnings and doubts that are attached to an answer, and the verdict `trusted` that follows from them.
 
-Every answer holds one tuple of `Diagnostic`s, and is trusted if none of them is a doubt. The attributes `notes` and
-`doubts` of a fit or a scan show the same diagnostics as plain sentences. They are also arguments of the constructors,
-and so of `attrs.evolve`, which is why `synchronise_sentences` has to work out which of the two forms a caller changed.
+An answer is a `Fit`, a `Scan` or a `Result`. It holds one tuple of `Diagnostic`s, and is trusted if none of them is a
+doubt. The attributes `notes` and `doubts` of a fit or a scan show the same diagnostics as plain sentences. They are
+also arguments of the constructors, and so of `attrs.evolve`, which is why `synchronise_sentences` has to work out which
+of the two forms a caller changed.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,6 +13,7 @@ from attrs import evolve, field, frozen, validators
 
 from microscope_core.data.codes import Code
 
+# How serious a diagnostic is. `Diagnostic` explains each value.
 Severity = Literal["note", "warning", "doubt"]
 # The key, in a field's metadata, that keeps the field out of stored files.
 NOT_STORED = "not_stored"
@@ -49,6 +51,8 @@ class Diagnostic:
 
 
 class _Answer(Protocol):
+    """Anything that carries diagnostics: a fit, a scan or a result."""
+
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]: ...
 
@@ -92,7 +96,7 @@ def doubts_first(diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
 
 
 def with_prefix(prefix: str, diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
-    """Return the diagnostics with the name of their session, or their run, in front of each message."""
+    """Return the diagnostics with `prefix`, such as the name of their data set, in front of each message."""
     return tuple(evolve(one, message=f"{prefix}: {one.message}") for one in diagnostics)
 
 
@@ -100,8 +104,8 @@ def add_diagnostics(answer: Answer, *diagnostics: Diagnostic) -> Answer:
     """Return a copy of a fit, a scan or a result that has these diagnostics too."""
     if not diagnostics:
         return answer
-    with_attrs: Any = answer
-    changed: Answer = evolve(with_attrs, diagnostics=doubts_first((*answer.diagnostics, *diagnostics)))
+    untyped_answer: Any = answer  # the type checker cannot know that every answer is an attrs class
+    changed: Answer = evolve(untyped_answer, diagnostics=doubts_first((*answer.diagnostics, *diagnostics)))
     return changed
 
 
@@ -114,16 +118,21 @@ def previous_diagnostics_field() -> Any:
 
 
 def synchronise_sentences(answer: Any) -> None:
-    """Make the `diagnostics`, `notes` and `doubts` of a newly built fit or scan agree with one another."""
+    """Make the `diagnostics`, `notes` and `doubts` of a newly built fit or scan agree with one another, in place.
+
+    The answer's field `_previous` holds the diagnostics of the object that it was copied from, and is otherwise empty.
+    """
     given = tuple(answer.diagnostics)
     if given == answer._previous:
         # The caller gave, or changed, the sentences alone. They stay exactly as they were given.
         diagnostics = _from_sentences(answer.notes, answer.doubts, known=given)
     else:
-        # The sentences are those of the earlier diagnostics, apart from any that the caller added as well.
-        accounted = {one.message for one in (*answer._previous, *given)}
-        sentences = _from_sentences(answer.notes, answer.doubts, known=())
-        diagnostics = doubts_first((*given, *(one for one in sentences if one.message not in accounted)))
+        # The caller gave, or changed, the diagnostics. The sentences are rebuilt from those, but any sentence that the
+        # caller added at the same time becomes a diagnostic too.
+        known_messages = {one.message for one in (*answer._previous, *given)}
+        from_sentences = _from_sentences(answer.notes, answer.doubts, known=())
+        added = [one for one in from_sentences if one.message not in known_messages]
+        diagnostics = doubts_first((*given, *added))
         object.__setattr__(answer, "notes", tuple(one.message for one in diagnostics))
         object.__setattr__(answer, "doubts", tuple(one.message for one in doubts_among(diagnostics)))
     object.__setattr__(answer, "diagnostics", diagnostics)
@@ -131,7 +140,11 @@ def synchronise_sentences(answer: Any) -> None:
 
 
 def _from_sentences(notes: Sequence[str], doubts: Sequence[str], known: Sequence[Diagnostic]) -> tuple[Diagnostic, ...]:
-    """Return a diagnostic for each sentence. A sentence that is among the `known` diagnostics keeps its code."""
+    """Return a diagnostic for each distinct sentence, with the doubts first.
+
+    A sentence that is the message of a `known` diagnostic keeps that one's code and severity, except that it is a doubt
+    if, and only if, it is among `doubts`.
+    """
     by_message = {one.message: one for one in known}
     diagnostics = []
     for message in dict.fromkeys((*doubts, *notes)):

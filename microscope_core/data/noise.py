@@ -1,4 +1,4 @@
-"""What a fit says of a series' noise: a model's parameters, and the events that do not belong to it."""
+"""The parts of a `Fit` that describe the noise: a fitted model, the tests of the error bars, and any disturbances."""
 
 from collections.abc import Mapping
 from typing import Literal
@@ -8,10 +8,14 @@ from attrs import field, frozen
 
 @frozen
 class NoiseEstimate:
-    """A noise model as fitted. `values` and `sigmas` are by the parameter's name.
+    """A parametric model of the noise, as it was fitted.
 
-    log_likelihood: the restricted one. bic: −2 log_likelihood + parameters × ln(samples − regressors). Among models
-    of the same data and regressors, the lowest is best. Both are None for a model of the user's own.
+    model: its name, such as "flicker+white".
+    values: its parameters' estimates, by name.
+    sigmas: their standard errors, by name.
+    log_likelihood: the logarithm of the restricted likelihood (REML), or None for a model that the user supplied.
+    bic: the Bayesian information criterion, −2 log_likelihood + parameters × ln(samples − regressors), or None
+        likewise. Among models of the same data and regressors, the one with the lowest is best.
     """
 
     model: str
@@ -23,10 +27,16 @@ class NoiseEstimate:
 
 @frozen
 class ErrorCheck:
-    """One parameter's error bar, against the same fit at nearby frequencies where there is no signal.
+    """An empirical test of one parameter's error bar.
 
-    pulls: those fits over the error bar that was first quoted. ratio: their rms. p_value: the chance of as high a one.
-    widened: the factor by which the error bar has been multiplied.
+    The same estimator is applied at nearby frequencies, where there is no signal. If the error bar is right, those
+    estimates scatter about zero by just that much.
+
+    name: the parameter's name.
+    ratio: the rms of those estimates, over the error bar that was first quoted.
+    p_value: the probability of so high a ratio if that error bar was right.
+    widened: the factor by which the error bar has been multiplied as a result. It is 1 if the error bar passed.
+    pulls: each of those estimates, over the error bar that was first quoted.
     """
 
     name: str
@@ -38,9 +48,14 @@ class ErrorCheck:
 
 @frozen
 class SeriesEvent:
-    """An event over the samples start ≤ i < stop, of which `sample` dates it best; `time` is that one's own.
+    """A disturbance that was detected in a series.
 
-    size: in the series' unit; for noise, its amplitude over the usual one. cleaned: the fit has allowed for it.
+    kind: an "outlier", a "step" in the series' level, or a stretch in which the "noise" has another amplitude.
+    sample: the index of the sample that dates the event best.
+    time: that sample's time, as text for the user.
+    start, stop: the event covers the samples start ≤ i < stop.
+    size: in the series' unit. For "noise", it is the noise's amplitude divided by its usual amplitude.
+    cleaned: whether the fit has allowed for the event, by a mask, a regressor or weights.
     """
 
     kind: Literal["outlier", "step", "noise"]

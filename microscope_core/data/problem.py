@@ -1,4 +1,4 @@
-"""What fillers and estimators take and return."""
+"""The input of a gap filler (`Series`), and the input and the output of an estimator (`Problem` and `Fit`)."""
 
 from collections.abc import Mapping
 
@@ -15,15 +15,19 @@ from microscope_core.data.runs import Agreement, RunEstimate
 from microscope_core.data.spectrum import Spectrum
 
 
-def _column_names(count: int) -> tuple[str, ...]:
+def _default_column_names(count: int) -> tuple[str, ...]:
+    """Return the names "column 0", "column 1" and so on, for parameters that the caller has not named."""
     return tuple(f"column {index}" for index in range(count))
 
 
 @frozen(eq=False)
 class Series:
-    """Evenly sampled `values`, shape (n,), at `fs` Hz. Where `valid` is false they mean nothing and may be NaN.
+    """An evenly sampled series with gaps, which is what a gap filler receives.
 
-    `values` and `valid` have the same shape. This is what a gap filler receives. `accuracy` is as in `Problem`.
+    values: shape (n,). Where `valid` is false they mean nothing, and may be NaN.
+    valid: shape (n,), true for each sample that was observed.
+    fs: the sampling rate, in Hz.
+    accuracy: the solvers' tolerances and compute budget, as in `Problem`.
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -41,20 +45,26 @@ class Series:
 
 @frozen(eq=False)
 class Problem:
-    """The regression y = design @ θ + stationary noise.
+    """The linear regression y = design @ θ + stationary noise, which is what an estimator receives.
 
-    y, valid: shape (n,), at `fs` Hz. Where `valid` is false, y means nothing and may be NaN.
-    design: shape (n, k), finite everywhere; `names` has one name for each column.
-    bands: (low, high) in Hz round the signals, for estimators that use bands; empty means every frequency.
-    drift: indices of the slow nuisance columns, which such an estimator fits outside the bands.
-    noise: a spectrum to start from, if an earlier fit of nearly the same data gave one.
-    errors: shape (n,), each sample's stated error. Only an estimator whose `takes_errors` is true is given any.
-    offset: shape (n,), what a constant in the data has become, if they have been weighted.
-    times: shape (n,), rising, in seconds, if the samples lie on no grid; `fs` is then their usual rate. Only the
-        named noise models are given such a problem.
-    accuracy: how near to exact the answer must be, and the work allowed. The solvers of `numerics` see to it.
+    y: the data, shape (n,). Where `valid` is false they mean nothing, and may be NaN.
+    design: the regressors, shape (n, k). They are finite everywhere, in the gaps too.
+    valid: shape (n,), true for each sample that is to be used.
+    fs: the sampling rate, in Hz.
+    bands: intervals (low, high) in Hz around the signals, for an estimator that fits only within bands of frequency. If
+        there are none, it uses every frequency.
+    drift: the indices of the columns that are slow nuisance terms. Such an estimator fits them outside the bands.
+    noise: a spectrum from which to start estimating the noise, if an earlier fit of nearly the same data gave one.
+    errors: each sample's measurement uncertainty, shape (n,). Only an estimator whose `takes_errors` is true is given
+        any.
+    offset: if the data have been weighted, the column into which that has turned a constant, shape (n,).
+    times: the samples' rising times in seconds, shape (n,), if they lie on no even grid. `fs` is then their typical
+        rate. Only the parametric noise models, such as "flicker+white", are given such a problem.
+    accuracy: how near to exact the answer must be, and the compute budget. The solvers in `numerics` obey it, so an
+        estimator only has to pass it on to them.
+    names: one name for each column of the design.
 
-    An offset and a line at 0.05 Hz, as an estimator would receive them:
+    Here are an offset and a sinusoid at 0.05 Hz, as an estimator would receive them:
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -77,28 +87,39 @@ class Problem:
     times: Floats | None = field(default=None, kw_only=True, repr=False)
     accuracy: Accuracy = field(default=Accuracy(), kw_only=True, repr=False)
     names: tuple[str, ...] = field(
-        default=Factory(lambda self: _column_names(self.design.shape[1]), takes_self=True), kw_only=True
+        default=Factory(lambda self: _default_column_names(self.design.shape[1]), takes_self=True), kw_only=True
     )
 
 
 @frozen(eq=False)
 class Fit:
-    """An estimate of θ: `values`, shape (k,), and `covariance`, shape (k, k), in the design's column order.
+    """An estimate of θ in the regression y = design @ θ + noise, with its covariance and its diagnostics.
 
-    noise: the spectrum that the covariance assumes.
-    chi2, dof: the sum of squared whitened residuals (in the bands, if there are any) and its expected value.
-        dof = 0 means that the method has no test of its fit.
+    values: the estimate, shape (k,), in the order of the design's columns.
+    covariance: its covariance, shape (k, k).
+    noise: the noise spectrum that the covariance assumes.
+    chi2: the sum of the squared whitened residuals, taken within the problem's bands if it has any.
+    dof: the expected value of `chi2`. Zero means that the method has no test of its fit.
+    converged: whether the method's iterations met their tolerance.
+    iterations: how many iterations the method took.
+    names: the name of each parameter.
+    weights: ∂values/∂y, shape (k, n), if the method gives it.
+    residuals: y − design @ values with the gaps filled, shape (n,), if the method gives them.
     diagnostics: what was seen and done, each with a `code`, a `severity` and a `message`. The doubts come first.
-    notes, doubts: the messages of all the diagnostics, and of those that make the fit not `trusted`. An estimator may
-        give these plain sentences instead of `diagnostics`.
-    checks: each error bar against the same fit at nearby frequencies, with its `ratio` and how far it was `widened`.
-    weights: optional, shape (k, n): ∂values/∂y.
-    residuals: optional, shape (n,): y − design @ values, with the gaps filled.
-    noise_model: if one was named, its parameters' `values` and `sigmas`, its `log_likelihood` and its `bic`.
-    events: the outliers, steps and changes of the noise that `fit` saw, each with its `kind`, `sample` and `size`.
-    refitted: the offsets, trends and steps that `fit` took from an average over noise models, not from the estimator.
-    runs: if there are several, each one's `name`, `values` and `sigmas`. agreement: by parameter, their `chi2`, `dof`
-        and `p_value`. `noise`, `noise_model` and `checks` are then those of the runs that hold most of the samples.
+    notes: the messages of all the diagnostics.
+    doubts: the messages of the diagnostics that make the fit not `trusted`. An estimator may give `notes` and `doubts`
+        as plain sentences, in place of `diagnostics`.
+    checks: a test of each error bar against the scatter of the same estimate at nearby frequencies. Each has the
+        `ratio` of that scatter to the error bar, and the factor by which the error bar was `widened`.
+    noise_model: if a parametric model of the noise was fitted, its parameters' `values` and `sigmas`, its
+        `log_likelihood` and its `bic`.
+    events: the outliers, steps and changes of the noise level that were detected, each with its `kind`, `sample` and
+        `size`.
+    refitted: the names of the offsets, trends and steps that were taken from an average over noise models, and not from
+        the estimator.
+    runs: if the series consists of several separately recorded runs, each one's `name`, `values` and `sigmas`. Then
+        `noise`, `noise_model` and `checks` describe the runs that hold most of the samples.
+    agreement: by parameter, the `chi2`, `dof` and `p_value` of the test that the runs agree.
 
     Each value is in the unit of y over that of its column. The mean of 400 samples of unit noise has σ = 0.05:
 
@@ -119,7 +140,7 @@ class Fit:
     iterations: int = field(default=1, kw_only=True)
     notes: tuple[str, ...] = field(default=(), kw_only=True)
     names: tuple[str, ...] = field(
-        default=Factory(lambda self: _column_names(len(self.values)), takes_self=True), kw_only=True
+        default=Factory(lambda self: _default_column_names(len(self.values)), takes_self=True), kw_only=True
     )
     weights: Floats | None = field(default=None, kw_only=True, repr=False)
     residuals: Floats | None = field(default=None, kw_only=True, repr=False)
@@ -143,16 +164,18 @@ class Fit:
 
     @property
     def sigmas(self) -> Floats:
-        """Standard errors, shape (k,)."""
+        """The standard errors of the values, shape (k,)."""
         sigmas: Floats = np.sqrt(np.diag(self.covariance))
         return sigmas
 
     def psd(self, frequencies: ArrayLike) -> Floats:
-        """The one-sided noise spectrum at `frequencies` (Hz), in (unit of y)²/Hz."""
+        """Return the noise's one-sided power spectral density at `frequencies` (Hz), in (unit of y)²/Hz."""
         return self.noise(frequencies)
 
     def _repr_html_(self) -> str:
+        """Return the table of values, with the notes under it, that a notebook displays."""
         rows = zip(self.names, self.values, self.sigmas, strict=True)
         cells = [(name, f"{value:.8g}", f"{sigma:.3g}") for name, value, sigma in rows]
-        notes = (*self.notes, *(agreed.described(name) for name, agreed in self.agreement.items()))
+        agreement_notes = [agreement.described(name) for name, agreement in self.agreement.items()]
+        notes = (*self.notes, *agreement_notes)
         return html_table(("parameter", "value", "σ"), cells, notes, trusted=self.trusted)

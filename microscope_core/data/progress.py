@@ -1,10 +1,10 @@
-"""Reports of progress."""
+"""The callback through which a long computation reports its progress."""
 
 from collections.abc import Callable
 
-# Called with a stage's name, the items done and their total.
+# It is called with the name of the present stage, the number of its items that are done, and their total.
 Progress = Callable[[str, int, int], None]
 
 
 def silent(stage: str, done: int, total: int) -> None:
-    """A Progress that shows nothing."""
+    """Ignore a report of progress. This is the default callback."""

@@ -1,4 +1,13 @@
-"""The result of a run, as result.json stores it."""
+"""The result of analysing a campaign, as `run` returns it and as result.json stores it.
+
+The fields' names are the keys of that file. These terms are used below:
+
+- A campaign is a set of sessions, or stretches of measurement. A segment is a part of one that is fitted on its own.
+- EP sessions measure δ, the violation of the equivalence principle, whose signal lies at the frequency f_EP. The other
+  sessions calibrate the instrument.
+- A pass solves each calibration in turn, with the latest values of the others. Passes are repeated until they converge.
+- An epoch is the time of one calibration, with the sessions nearest to it. An ageing parameter has a value in each.
+"""
 
 from collections.abc import Mapping
 from typing import Literal
@@ -18,18 +27,23 @@ from microscope_core.data.runs import Agreement
 from microscope_core.data.settings import Settings
 from microscope_core.data.source import Source
 
-HEADER = ("parameter", "value", "σ", "unit", "source", "required σ")
-TRUTH_HEADER = ("truth", "pull")
+# The message of the doubt that is added when a program builds a result with `trusted=False` and gives no reason.
 _SET_BY_CALLER = "The program that made this result marked it as not trusted."
+# The most decimals with which a value is shown in scientific notation. Double precision holds no more.
+_MAX_DECIMALS = 15
 
 
 @frozen
 class Estimate:
-    """A value and its standard error, in the SI `unit`.
+    """The estimate of one parameter.
 
-    status: estimated from sessions; left at its prior; or derived from other parameters.
-    required, meets_required: the precision that its calibration asks for, and whether sigma is within it.
-    systematic: δ's systematic error, 1σ. `sigma` is the statistical one, and the two share nothing.
+    value: in `unit`.
+    sigma: its statistical standard error.
+    unit: its SI unit, which is empty if it is dimensionless.
+    status: it was "estimated" from sessions, left at its "prior", or "derived" from other parameters.
+    required: the standard error that its calibration is required to reach, if there is one.
+    meets_required: whether `sigma` is within that requirement.
+    systematic: for δ alone, the 1σ systematic error. No source of error is counted both here and in `sigma`.
     """
 
     value: float
@@ -43,23 +57,39 @@ class Estimate:
 
 @frozen
 class Covariance:
+    """The covariance of all the parameters but the derived ones.
+
+    names: the parameters, in the order of the rows and the columns.
+    matrix: the rows of the matrix, in SI units.
+    """
+
     names: tuple[str, ...]
     matrix: tuple[tuple[float, ...], ...]
 
 
 @frozen
 class Curve:
+    """The points (x[i], y[i]) of one line in a figure."""
+
     x: tuple[float, ...]
     y: tuple[float, ...]
 
 
 @frozen
 class SessionCurves:
-    """A session's curves by label, reduced for plotting with their peaks kept. Times are seconds into the segment.
+    """The curves for the figures of one segment, thinned out in a way that keeps their peaks.
 
-    spectra, terms: amplitude spectra in m/s²/√Hz, of the data and of each term. mask: the mask's own, in 1/√Hz.
-    drift, glitch: accelerations in m/s². whitened: the envelope of the whitened residual. histogram: its density.
-    noise_level: its amplitude over the usual one, against seconds since the whole session's first sample.
+    A mapping holds several curves of one figure, by label. Spectra are against frequency in Hz. Times are in seconds
+    since the segment's start, except in `noise_level`.
+
+    spectra: the amplitude spectra of the data at each stage, and of the noise model, in m/s²/√Hz.
+    terms: the amplitude spectrum of each term of the model, in m/s²/√Hz.
+    mask: the amplitude spectrum of the mask, which is 1 at a sample that is used and 0 elsewhere, in 1/√Hz.
+    drift: the slow drift of the data, and its model, in m/s².
+    glitch: the largest transient that was masked, and the values that filled its gap, in m/s².
+    whitened: the lower and the upper envelope of the whitened residuals.
+    histogram: the probability density of the whitened residuals.
+    noise_level: the noise's amplitude over its usual one, against the seconds since the whole session's first sample.
     """
 
     spectra: Mapping[str, Curve]
@@ -74,12 +104,19 @@ class SessionCurves:
 
 @frozen(kw_only=True)
 class Quality:
-    """How well the model fits a session.
+    """How well the model fits one segment.
 
-    doubts: those of the notes after which the fit is not to be trusted.
-    outliers: whitened residuals beyond 6σ. unmodelled_line: the frequency (Hz) of a line left beside a signal.
-    mask_line: the amplitude of the mask's modulation at f_EP, as a share of the samples, if it is significant.
-    cost: δ's error over the one that the quiet stretches would give. loud: the others, from and to in seconds.
+    chi2: the sum of the squared whitened residuals.
+    dof: the expected value of `chi2`. Zero means that the estimator has no such test.
+    converged: whether the estimator's iterations met their tolerance.
+    notes: the messages of all the fit's diagnostics.
+    doubts: those of the messages that make the fit not trusted.
+    outliers: the number of whitened residuals beyond 6σ.
+    unmodelled_line: the frequency (Hz) of a spectral line that remains in the residuals beside a signal, if there is
+        one.
+    mask_line: the amplitude with which the masked fraction of the samples is modulated at f_EP, if that is significant.
+    cost: δ's error, divided by the error that it would have if the whole segment were as quiet as its quiet stretches.
+    loud: the stretches that are not quiet, each as (from, to) in seconds since the session's first sample.
     """
 
     chi2: float
@@ -96,12 +133,16 @@ class Quality:
 
 @frozen
 class Event:
-    """A leap, a glitch, a stretch of other noise or of frozen values, or a drift that dies away.
+    """A disturbance in a session, which the cleaning has allowed for.
 
-    time: in seconds since the session's first sample.
-    duration: in seconds, of the mask or the stretch; a drift's time constant.
-    size: in m/s²; for noise, its amplitude over the usual one.
-    significance: in σ. given: the user added it. relaxations: the time constants (s) fitted after a leap.
+    kind: a "leap" is a step in the bias, and a "glitch" is a short transient. "noise" is a stretch with another level
+        of noise, and "frozen" is one in which the value is stuck. A "drift" is an exponential decay, such as a warm-up.
+    time: its start, in seconds since the session's first sample.
+    duration: the length in seconds of its mask or its stretch. For a drift, it is the time constant.
+    size: in m/s². For "noise", it is the noise's amplitude divided by its usual amplitude.
+    significance: of its detection, in σ, or zero if it has none.
+    given: whether the user added it.
+    relaxations: the time constants, in seconds, of the decays that were fitted after a step.
     """
 
     kind: Literal["leap", "glitch", "noise", "frozen", "drift"]
@@ -115,7 +156,13 @@ class Event:
 
 @frozen
 class FittedLine:
-    """A line that no term explains, fitted as a nuisance: Hz, m/s², and σ."""
+    """A spectral line that no term of the model explains, and that was fitted as a nuisance.
+
+    label: a description, such as its combination of the orbital and spin frequencies.
+    frequency: in Hz.
+    amplitude: in m/s².
+    significance: of its detection, in σ.
+    """
 
     label: str
     frequency: float
@@ -125,13 +172,23 @@ class FittedLine:
 
 @frozen(kw_only=True)
 class SessionResult:
-    """One session or segment. `masked` is the share of its samples; `frequencies` are measured, in Hz.
+    """The outcome of fitting one session, or one segment of it.
 
-    parameters: its own estimates, with every other parameter at its final value.
+    name: the session's name, followed by the range of orbits if this is only a part of it.
+    purposes: the names of the calibrations that it was fitted for. The measurement of δ is "ep".
+    science: whether it is of an EP session.
+    samples: the number of its samples, masked ones included.
+    orbits: its length, in orbits.
+    masked: the fraction of its samples that were not used.
+    frequencies: the frequencies that were measured in it, such as f_EP, by name and in Hz.
+    quality: the tests of its fit.
+    parameters: its own estimates, with every other parameter held at its final value.
     start: the date of its first sample, in seconds on the files' clock.
-    events, lines: what the search found beyond the clipping; `glitch_threshold` is the lowest that it used, in σ.
-    calibration: the values that it took of the parameters that move between epochs.
-    diagnostics: the curves for its figures. Findings about the session are among the result's own `diagnostics`.
+    events: the disturbances that were allowed for, beyond the σ-clipping of outliers.
+    lines: the spectral lines that were fitted as nuisances.
+    glitch_threshold: the lowest threshold, in σ, that the search for glitches used.
+    calibration: the values that it took for the parameters which differ between epochs.
+    diagnostics: the curves for its figures. Warnings about the session are among the result's own `diagnostics`.
     """
 
     name: str
@@ -153,7 +210,11 @@ class SessionResult:
 
 @frozen
 class Pass:
-    """The estimates after one pass, and the largest step that led to them, in σ."""
+    """The state of the calibration after one pass.
+
+    parameters: the estimates, by name.
+    largest_move: the largest change of any parameter in this pass, in units of its σ.
+    """
 
     parameters: Mapping[str, Estimate]
     largest_move: float
@@ -161,7 +222,12 @@ class Pass:
 
 @frozen
 class Alert:
-    """A diagnostic as `Result.warnings` shows it. `doubt` is true if it makes the result not trusted."""
+    """A diagnostic, in the form in which `Result.warnings` shows it.
+
+    code: a stable word for programs, which docs/diagnostics.md explains.
+    message: the cause and the remedy, in plain sentences.
+    doubt: whether it makes the result not trusted.
+    """
 
     code: str
     message: str
@@ -170,9 +236,15 @@ class Alert:
 
 @frozen
 class BudgetLine:
-    """One source of δ's systematic error: its 1σ `size`, or None if the budget has to leave it out.
+    """One source in the budget of δ's systematic error.
 
-    method: how it was found. common: it does not average down. level: the disturbance itself, if it was measured.
+    name: the source's name.
+    size: its 1σ effect on δ, or None if that is unknown and the budget has to leave it out.
+    method: how the size was found, in words.
+    common: the error is the same in every session, and so does not average down.
+    level: the size of the disturbance itself, if that was measured, such as a temperature's amplitude at f_EP.
+    level_sigma: the standard error of `level`.
+    level_unit: the unit of `level`.
     """
 
     name: str
@@ -186,10 +258,16 @@ class BudgetLine:
 
 @frozen
 class NullTest:
-    """Something that should be nothing: what was found, in words, and the chance of as much if all is well.
+    """A test of a quantity that must be zero if the analysis is sound.
 
-    known: false if some segment could not make the test; it may still fail on the others.
-    label, x, y, errors: its figure. y is a change of δ, but for the density of `neighbours`.
+    name: the test's name, which docs/budget.md explains.
+    finding: what was measured, in words.
+    p_value: the probability of so large a deviation if the analysis is sound.
+    passed: whether that probability is high enough.
+    label: the label of the x axis in the test's figure.
+    x, y: the figure's points. y is a change of δ, except in the test "neighbours", where it is a probability density.
+    errors: the standard errors of y.
+    known: false if some segment did not allow the test. The test may still fail on the other segments.
     """
 
     name: str
@@ -205,7 +283,12 @@ class NullTest:
 
 @frozen
 class Injection:
-    """A fake δ that was `added` to the raw data; δ `without` it; and the difference that was `recovered`."""
+    """The outcome of adding a fake violation to the raw data, and analysing them with it and without it.
+
+    added: the δ that was added.
+    without: the estimate of δ without the fake violation.
+    recovered: the estimate with it, minus the estimate without it. This should equal `added`.
+    """
 
     added: float
     without: float
@@ -214,10 +297,17 @@ class Injection:
 
 @frozen
 class LeftOut:
-    """A session that was not fitted, and why.
+    """A session that was not fitted.
 
-    cause: it is "bad"; the user "excluded" it; it is "unrecognised" by any calibration; it is of a kind that only
-        sometimes serves one, and is "unsuitable"; it is too "short"; or it is a "duplicate" of another's samples.
+    name: the session's name.
+    cause: one of these words.
+        "bad": it could not be read or fitted.
+        "excluded": the user excluded it.
+        "unrecognised": no calibration recognises its name.
+        "unsuitable": it is of a kind that only sometimes serves a calibration, and this one does not.
+        "short": it holds too few cycles of its signal.
+        "duplicate": another session holds the same samples.
+    reason: the explanation, in plain sentences.
     """
 
     name: str
@@ -227,20 +317,35 @@ class LeftOut:
 
 @frozen(kw_only=True, repr=False)
 class Result:
-    """What a run found, and what it needs to be repeated; docs/formats.md describes each field.
+    """What the analysis of a campaign found, and what is needed to repeat it. docs/formats.md gives its stored form.
 
+    parameters: each parameter's `value`, `sigma`, `unit` and `status`, by name.
+    headline: the name of the parameter that is δ, or None if the campaign has no EP session.
+    covariance: the `names` and the `matrix` of all the parameters but the derived ones.
     diagnostics: the findings of every check, each with a `code`, a `severity` and a `message`. The doubts come first.
     warnings: the same findings, each with a `code`, a `message` and the flag `doubt`.
     trusted: false if any diagnostic is a doubt. The values may then be wrong by more than their errors say.
-    budget: the standard error of the `headline` parameter from noise, and from each parameter's uncertainty.
-    systematics: the lines of its systematic error. injection: with one, δ here includes the fake violation.
+    converged: whether the calibration's iterations met their tolerance.
+    budget: the parts of δ's statistical error that come from the noise, and from each parameter's uncertainty.
+    agreement: by parameter, the `chi2`, `dof` and `p_value` of the test that the segments agree.
+    passes: the estimates after each pass of the calibration.
+    settings: the settings of the analysis.
+    seed: the seed of its random numbers.
+    plugins: the versions of the software that it used, by name.
+    inputs: the SHA-256 of each input file, by name.
+    truth: for a simulation, the parameters' true values. They are attached after the analysis, and only for display.
+    sessions: the outcome of each segment's fit.
+    left_out: the sessions that were not fitted, each with the `reason`.
+    moving: the parameters whose values differ between epochs. `parameters` has their weighted means.
+    systematics: the sources of δ's systematic error, each with its `size`.
+    null_tests: the tests of quantities that must be zero.
+    injection: the outcome of adding a fake violation, if the user asked for one. δ here then includes that violation.
     conventions: for the scale, difference, sign, axes, gravity_sign and clock_offset of the files, a `status` of
         "confirmed", "contradicted" or "assumed", and the `finding` behind it.
-    source: where the sessions were, and their own settings. `run` repeats a result from it and from `settings`.
-    moving: the parameters that differ between epochs; `parameters` has their weighted means.
-    truth: a simulation's input, attached after the analysis.
+    source: where the sessions were, and their own settings. `run` repeats a result from this and from `settings`.
 
-    Values are in SI units; δ is dimensionless. One orbit, with the instrument's other defects given as priors:
+    Values are in SI units, and δ is dimensionless. Here one orbit is fitted, with the instrument's other defects given
+    as priors:
 
     >>> import microscope_core as mc
     >>> simulation = mc.simulate("paper", sessions=[{"purpose": "ep", "orbits": 1}])
@@ -278,90 +383,125 @@ class Result:
     _previous: tuple[Diagnostic, ...] = previous_diagnostics_field()
 
     def __attrs_post_init__(self) -> None:
-        diagnostics = _reconcile(self)
+        """Make `diagnostics`, `warnings` and `trusted` agree, whichever of them the caller gave or changed."""
+        diagnostics = _reconcile_diagnostics(self)
         object.__setattr__(self, "diagnostics", diagnostics)
         object.__setattr__(self, "_previous", diagnostics)
         object.__setattr__(self, "warnings", tuple(map(_as_alert, diagnostics)))
         object.__setattr__(self, "trusted", not has_doubt(diagnostics))
 
     def __repr__(self) -> str:
-        lines = [
-            f"{name} = {e.value:.6g} ± {e.sigma:.2g} {e.unit}".rstrip()
-            + (f" ± {e.systematic:.2g} syst" if e.systematic else "")
-            + (incomplete(self) if name == self.headline else "")
-            for name, e in self.parameters.items()
-        ]
-        return "\n".join(
-            [
-                "Result:" if self.trusted else f"Result, {NOT_TRUSTED}:",
-                *lines,
-                *(f"Warning: {alert.message}" for alert in self.warnings),
-            ]
-        )
+        """Return the verdict, a line for each parameter, and the warnings."""
+        lines = ["Result:" if self.trusted else f"Result, {NOT_TRUSTED}:"]
+        for name, estimate in self.parameters.items():
+            line = f"{name} = {estimate.value:.6g} ± {estimate.sigma:.2g} {estimate.unit}".rstrip()
+            if estimate.systematic:
+                line += f" ± {estimate.systematic:.2g} syst"
+            if name == self.headline:
+                line += incomplete(self)
+            lines.append(line)
+        lines += [f"Warning: {alert.message}" for alert in self.warnings]
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
+        """Return the table of parameters, with the warnings under it, that a notebook displays."""
+        header, rows = parameter_table(self)
         warnings = [f"Warning: {alert.message}" for alert in self.warnings]
-        return html_table(*parameter_table(self), warnings, trusted=self.trusted)
+        return html_table(header, rows, warnings, trusted=self.trusted)
 
 
 def incomplete(result: Result) -> str:
-    """What must follow δ's errors, if its systematic budget leaves anything out."""
+    """Return the text that must follow δ's errors if a source of systematic error has an unknown size, or else ""."""
     unknown = sum(line.size is None for line in result.systematics)
     return f", syst INCOMPLETE: {unknown} of {len(result.systematics)} lines unknown" if unknown else ""
 
 
 def _as_alert(diagnostic: Diagnostic) -> Alert:
+    """Return a diagnostic as `Result.warnings` shows it, in which form a note cannot be told from a warning."""
     return Alert(diagnostic.code, diagnostic.message, diagnostic.doubt)
 
 
 def _as_diagnostic(alert: Alert) -> Diagnostic:
+    """Return an alert as a diagnostic, which is either a doubt or a warning."""
     return Diagnostic(alert.code, "doubt" if alert.doubt else "warning", alert.message)
 
 
-def _reconcile(result: Result) -> tuple[Diagnostic, ...]:
-    """Return the diagnostics of a newly built result, whose caller may have changed `warnings` or `trusted` instead."""
+def _reconcile_diagnostics(result: Result) -> tuple[Diagnostic, ...]:
+    """Return the diagnostics of a newly built result, whose caller may have changed `warnings` or `trusted` instead.
+
+    `attrs.evolve` passes all three to the constructor. The field `_previous` holds the diagnostics of the result that
+    was copied, if any, and so tells which of the three were changed.
+    """
     diagnostics = tuple(result.diagnostics)
-    known = {_as_alert(one): one for one in (*result._previous, *diagnostics)}
+    diagnostic_of_alert = {_as_alert(one): one for one in (*result._previous, *diagnostics)}
     if diagnostics == result._previous:
-        diagnostics = tuple(known.get(alert) or _as_diagnostic(alert) for alert in result.warnings)
+        # The diagnostics were not changed, so the warnings decide. A known one keeps its exact severity.
+        diagnostics = tuple(diagnostic_of_alert.get(alert) or _as_diagnostic(alert) for alert in result.warnings)
     else:
-        diagnostics += tuple(_as_diagnostic(alert) for alert in result.warnings if alert not in known)
+        # The diagnostics were changed. Any warning that was added at the same time joins them.
+        diagnostics += tuple(_as_diagnostic(alert) for alert in result.warnings if alert not in diagnostic_of_alert)
     was_trusted = not has_doubt(result._previous)
     if result.trusted == was_trusted:
         return diagnostics
+    # The caller has set the verdict itself, so the diagnostics are made to imply it.
     if result.trusted:
         return tuple(evolve(one, severity="warning") if one.doubt else one for one in diagnostics)
-    return diagnostics if has_doubt(diagnostics) else (doubt(Code.METHOD, _SET_BY_CALLER), *diagnostics)
+    if has_doubt(diagnostics):
+        return diagnostics
+    return (doubt(Code.METHOD, _SET_BY_CALLER), *diagnostics)
 
 
 def parameter_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
-    """The header and rows that the terminal, the report and a notebook all show."""
-    rows, has_systematic = [], any(estimate.systematic is not None for estimate in result.parameters.values())
+    """Return the header and the rows, as text, of the table that the terminal, the report and a notebook all show.
+
+    There is a column for the systematic error if any parameter has one, and two for the truth if that is known.
+    """
+    has_systematic = any(estimate.systematic is not None for estimate in result.parameters.values())
+    header = ["parameter", "value", "σ"]
+    if has_systematic:
+        header.append("syst")
+    header += ["unit", "source", "required σ"]
+    if result.truth is not None:
+        header += ["truth", "pull"]
+    rows = []
     for name, estimate in result.parameters.items():
-        required = ""
-        if estimate.required is not None:
-            required = f"{estimate.required:.1e} ({'met' if estimate.meets_required else 'NOT met'})"
-        row: tuple[str, ...] = (
-            name,
-            shown(estimate.value, estimate.sigma),
-            f"{estimate.sigma:.1e}" if estimate.sigma else "0",
-            *[f"{estimate.systematic:.1e}" if estimate.systematic is not None else ""] * has_systematic,
-            estimate.unit,
-            estimate.status,
-            required,
-        )
+        row = [name, shown(estimate.value, estimate.sigma), f"{estimate.sigma:.1e}" if estimate.sigma else "0"]
+        if has_systematic:
+            row.append("" if estimate.systematic is None else f"{estimate.systematic:.1e}")
+        row += [estimate.unit, estimate.status, _requirement_cell(estimate)]
         if result.truth is not None:
-            truth = result.truth.get(name)
-            pull = f"{(estimate.value - truth) / estimate.sigma:+.2f}" if truth is not None and estimate.sigma else ""
-            row += ("" if truth is None else shown(truth, estimate.sigma), pull)
-        rows.append(row)
-    header = (*HEADER[:3], *["syst"] * has_systematic, *HEADER[3:])
-    return header + (() if result.truth is None else TRUTH_HEADER), rows
+            row += _truth_cells(estimate, result.truth.get(name))
+        rows.append(tuple(row))
+    return tuple(header), rows
+
+
+def _requirement_cell(estimate: Estimate) -> str:
+    """Return the required σ and whether it is met, as text, which is empty if there is no requirement."""
+    if estimate.required is None:
+        return ""
+    return f"{estimate.required:.1e} ({'met' if estimate.meets_required else 'NOT met'})"
+
+
+def _truth_cells(estimate: Estimate, truth: float | None) -> tuple[str, str]:
+    """Return the true value and the pull, (estimate − truth)/σ, as text. Each is empty if it does not exist."""
+    if truth is None:
+        return "", ""
+    pull = f"{(estimate.value - truth) / estimate.sigma:+.2f}" if estimate.sigma else ""
+    return shown(truth, estimate.sigma), pull
 
 
 def shown(value: float, sigma: float) -> str:
-    """The value down to the second digit of its error."""
+    """Return a value in scientific notation, down to the second significant digit of its error `sigma`.
+
+    At least one decimal is shown. If the value or the error is zero, the value is given to six significant digits.
+    """
     if not (value and sigma):
         return f"{value:.6g}"
-    value_exponent, sigma_exponent = (int(f"{number:e}".partition("e")[2]) for number in (value, sigma))
-    return f"{value:.{min(max(value_exponent - sigma_exponent + 1, 1), 15)}e}"
+    decimals = _decimal_exponent(value) - _decimal_exponent(sigma) + 1
+    decimals = min(max(decimals, 1), _MAX_DECIMALS)
+    return f"{value:.{decimals}e}"
+
+
+def _decimal_exponent(number: float) -> int:
+    """Return the power of ten that a number has in scientific notation."""
+    return int(f"{number:e}".partition("e")[2])

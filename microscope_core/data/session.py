@@ -1,4 +1,8 @@
-"""One measurement session, in memory."""
+"""One session of the MICROSCOPE satellite, held in memory.
+
+A session is one stretch of measurement in one configuration, from a few orbits to 120. The instrument has two
+accelerometers (sensors), each with one test mass, whose accelerations are Γ1 and Γ2. Their sensitive axis is x.
+"""
 
 from collections.abc import Mapping
 from typing import Self
@@ -12,26 +16,30 @@ from microscope_core.errors import InputError
 
 @frozen(eq=False)
 class Session:
-    """Channels on one even time grid, in SI units and the instrument frame. Time is the last axis.
+    """The recorded quantities (channels) of one session, on one even time grid, in SI units and the instrument's frame.
 
-    ============================= ======== ===========================================================
-    half_difference               (n,)     (Γ1x − Γ2x)/2, m/s²; sensor 1 is the inner mass
-    half_difference_yz            (2, n)   the same along y and z, which serve to check the conventions
-    common                        (3, n)   (Γ1 + Γ2)/2, m/s²
-    gravity                       (3, n)   g, m/s²
-    gradient                      (6, n)   T = ∂g/∂x as xx, xy, xz, yy, yz, zz, 1/s²
-    omega, omega_dot              (3, n)   Ω in rad/s and Ω̇ in rad/s²
-    displacement                  (3, n)   measured position of the outer mass less the inner's, m
+    name: the session's name, such as Session_2_EPR_V3DFIS1_01_SUEP.
+    fs: the sampling rate, in Hz.
+    start: the date of the first sample, in seconds on the clock of the session's files.
+    valid: shape (n,), true for each usable sample. Elsewhere the channels' values mean nothing, but are still finite.
+    channels: the arrays below, by name, with time along the last axis. Only `half_difference` must be present.
+    probes: the names of the rows of `temperatures`, such as 1, det1 or is2_3. If it is empty they are 1, 2, 3 and so
+        on.
+
+    ============================= ======== ===========================================================================
+    half_difference               (n,)     (Γ1x − Γ2x)/2, m/s², where Γ1 is the inner mass's acceleration
+    half_difference_yz            (2, n)   the half differences along y and z, which serve to check the conventions
+    common                        (3, n)   the common mode (Γ1 + Γ2)/2, m/s²
+    gravity                       (3, n)   the Earth's gravity g, m/s²
+    gradient                      (6, n)   the gravity gradient T = ∂g/∂x as xx, xy, xz, yy, yz, zz, 1/s²
+    omega, omega_dot              (3, n)   the satellite's angular velocity Ω, rad/s, and its derivative, rad/s²
+    displacement                  (3, n)   the measured position of the outer mass minus that of the inner, m
     displacement_rate             (3, n)   its first derivative, m/s
     displacement_acceleration     (3, n)   its second derivative, m/s²
-    inner_position                (3, n)   the inner mass alone, m (simulated sessions only)
-    attitude                      (4, n)   quaternions from the instrument to J2000 (simulated only)
-    temperatures                  (m, n)   K
-    ============================= ======== ===========================================================
-
-    Only `half_difference` must be present. Every value is finite, and means nothing where `valid`, shape (n,),
-    is false. `fs` is in Hz. `start` dates the first sample in seconds, on the clock of the session's files.
-    `probes` names the rows of `temperatures`, as 1, det1 or is2_3; if it is empty they are 1, 2, 3 and so on.
+    inner_position                (3, n)   the position of the inner mass alone, m (simulated sessions only)
+    attitude                      (4, n)   quaternions from the instrument's frame to J2000 (simulated sessions only)
+    temperatures                  (m, n)   the readings of m probes, K
+    ============================= ======== ===========================================================================
 
     >>> import microscope_core as mc
     >>> (session,) = mc.simulate("paper", sessions=[{"purpose": "ep", "orbits": 1}])
@@ -50,12 +58,15 @@ class Session:
     probes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __len__(self) -> int:
+        """Return the number of samples, valid or not."""
         return len(self.valid)
 
     def __contains__(self, channel: str) -> bool:
+        """Return whether the session has the channel of this name."""
         return channel in self.channels
 
     def __getitem__(self, channel: str) -> Floats:
+        """Return the channel of this name. Raise InputError if the session lacks it."""
         if channel not in self.channels:
             raise InputError(
                 f"{self.name} has no {channel} channel. Add its files, or give their paths in a campaign file; "
@@ -65,10 +76,10 @@ class Session:
 
     @property
     def times(self) -> Floats:
-        """Seconds since the first sample, shape (n,)."""
+        """Each sample's time in seconds since the first sample, shape (n,)."""
         return np.arange(len(self)) / self.fs
 
     def cut(self, first: int, stop: int) -> Self:
-        """The samples first ≤ i < stop, sharing memory with this session."""
+        """Return a session that holds only the samples first ≤ i < stop. It shares its memory with this one."""
         channels = {name: values[..., first:stop] for name, values in self.channels.items()}
         return evolve(self, start=self.start + first / self.fs, valid=self.valid[first:stop], channels=channels)

@@ -1,4 +1,11 @@
-"""Everything that a campaign file can set."""
+"""The settings of a campaign's analysis, as a campaign file (TOML) or the arguments of `run` give them.
+
+A campaign is a set of sessions, or stretches of measurement, and a segment is a part of a session that is fitted on its
+own. The EP sessions measure δ, the violation of the equivalence principle, and the others calibrate the instrument.
+The analysis goes in passes: each solves every calibration in turn, with the latest values of the others.
+
+The fields' names are the keys of the file. docs/campaign.md and docs/cleaning.md show them in use.
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,27 +18,34 @@ from microscope_core.data.conventions import Conventions
 from microscope_core.data.systematic import Systematic
 from microscope_core.errors import InputError
 
+# The value of a plugin's option, before it is converted to that option's own type.
 Option = bool | int | float | str
+# The choices for `Settings.propagate`.
 Propagation = Literal["none", "analytic", "monte-carlo"]
+# The choices for `Settings.combine`.
 Domain = Literal["frequency", "time"]
 
 
 def positive(_: object, attribute: "Attribute[Any]", value: float) -> None:
+    """Raise InputError unless the value is positive and finite. This is an attrs validator."""
     if not 0 < value < math.inf:
         raise InputError(f"{attribute.name} is {value}; give a positive number.")
 
 
 def not_negative(_: object, attribute: "Attribute[Any]", value: float) -> None:
+    """Raise InputError unless the value is finite and not negative. This is an attrs validator."""
     if not 0 <= value < math.inf:
         raise InputError(f"{attribute.name} is {value}; give zero or a positive number.")
 
 
 def finite(_: object, attribute: "Attribute[Any]", value: float) -> None:
+    """Raise InputError unless the value is finite. This is an attrs validator."""
     if not math.isfinite(value):
         raise InputError(f"{attribute.name} is {value}; give a finite number.")
 
 
-def _ranges(_: object, attribute: "Attribute[Any]", ranges: tuple[Band, ...]) -> None:
+def _check_intervals(_: object, attribute: "Attribute[Any]", ranges: tuple[Band, ...]) -> None:
+    """Raise InputError unless every interval (low, high) has 0 ≤ low < high < ∞. This is an attrs validator."""
     for low, high in ranges:
         if not 0 <= low < high < math.inf:
             raise InputError(f"{attribute.name} holds [{low}, {high}]; give [from, to] with 0 ≤ from < to.")
@@ -39,7 +53,11 @@ def _ranges(_: object, attribute: "Attribute[Any]", ranges: tuple[Band, ...]) ->
 
 @frozen(kw_only=True)
 class Prior:
-    """What is known of a parameter beforehand, in its SI unit."""
+    """What is known of a parameter beforehand, in its SI unit. For an estimated one, this is only a starting point.
+
+    value: the expected value.
+    sigma: its standard error.
+    """
 
     value: float = field(default=0.0, validator=finite)
     sigma: float = field(default=0.0, validator=not_negative)
@@ -47,7 +65,15 @@ class Prior:
 
 @frozen(kw_only=True)
 class MaskSettings:
-    """σ-clipping: thresholds in standard deviations; the window round an outlier and the moving average in seconds."""
+    """The settings of σ-clipping, which masks the samples around every outlier from a moving average.
+
+    enabled: false leaves only the flags that the files themselves carry.
+    differential_sigma: the threshold for the difference of the two masses' accelerations, in standard deviations.
+    common_sigma: the threshold for each axis of their mean (the common mode), in standard deviations.
+    before: the seconds that are masked before an outlier.
+    after: the seconds that are masked after it.
+    average: the length of the moving average, in seconds.
+    """
 
     enabled: bool = True
     differential_sigma: float = field(default=4.0, validator=positive)
@@ -59,7 +85,12 @@ class MaskSettings:
 
 @frozen(kw_only=True)
 class Span:
-    """A stretch of one `session` (its number, name or a pattern): seconds since its first sample, and how many."""
+    """A stretch of time in a session.
+
+    session: the session's number or name, or a pattern that matches its name.
+    time: the start, in seconds since the session's first sample.
+    duration: the length, in seconds.
+    """
 
     session: int | str
     time: float = field(validator=not_negative)
@@ -68,19 +99,33 @@ class Span:
 
 @frozen(kw_only=True)
 class AddedEvent(Span):
-    """An event that the user knows of. Its span is masked, and a leap also gets a step."""
+    """A disturbance that the user knows of. Its span is masked, whether or not the search would have found it.
+
+    kind: a "glitch" is a short transient. A "leap" is a lasting step in the bias, and also gets a step as a regressor.
+    """
 
     kind: Literal["leap", "glitch"]
 
 
-def _lasting(_: object, attribute: "Attribute[Any]", spans: tuple[Span, ...]) -> None:
+def _check_durations(_: object, attribute: "Attribute[Any]", spans: tuple[Span, ...]) -> None:
+    """Raise InputError if any span has no duration. This is an attrs validator."""
     if not all(span.duration for span in spans):
         raise InputError(f"Each {attribute.name} needs a duration, in seconds.")
 
 
 @frozen(kw_only=True)
 class CleanSettings:
-    """What is dealt with beyond the paper's clipping; docs/cleaning.md explains each field."""
+    """Which disturbances are searched for and allowed for, beyond the σ-clipping of `MaskSettings`.
+
+    enabled: false turns every search off, and leaves the σ-clipping alone.
+    leaps: find steps in the bias, and fit them.
+    glitches: find short transients that are too faint for the clipping, and mask them.
+    lines: find spectral lines that the model lacks, and fit them.
+    noise: find changes in the level of the noise, and weight the samples to match.
+    ageing: if repeated calibrations of a parameter disagree, let each segment take the one that is nearest in time.
+    add: disturbances that the user knows of. They apply even if the search is off.
+    veto: spans in which the search may find nothing.
+    """
 
     enabled: bool = True
     leaps: bool = True
@@ -89,12 +134,45 @@ class CleanSettings:
     noise: bool = True
     ageing: bool = True
     add: tuple[AddedEvent, ...] = ()
-    veto: tuple[Span, ...] = field(default=(), validator=_lasting)
+    veto: tuple[Span, ...] = field(default=(), validator=_check_durations)
 
 
 @frozen(kw_only=True)
 class Settings:
-    """How a campaign is analysed; docs/campaign.md explains each field."""
+    """How a campaign is analysed.
+
+    estimator: the name of the method that fits each segment. None chooses the default.
+    gapfill: the name of the method that fills the gaps, for an estimator that needs one. None chooses the default.
+    noise: a noise model's name, or the file of a known spectrum, to use in place of the estimator's own spectrum.
+    drift: the name of the model of the bias's slow drift, which is fitted in each segment.
+    signals: the names of further terms that are estimated together with δ.
+    options: the methods' options, each as "key" or as "method.key".
+    exclude: sessions to leave out, as numbers, ranges, names or patterns.
+    skip_bad: go on without any session that cannot be used. Otherwise such a session stops the analysis.
+    check_channels: a session whose channels fail the checks of plausibility cannot be used. If false, it is only
+        reported.
+    conventions: the units, signs, axes and clocks of the files.
+    calibrate: false keeps the instrument's parameters at their priors.
+    estimate: the parameters to estimate. None means all that have a session.
+    per_session: the parameters that take a value of their own in each EP segment.
+    priors: by the parameter's name.
+    mask: the σ-clipping of outliers.
+    clean: the search for further disturbances.
+    systematics: entries that the user adds to the budget of δ's systematic error.
+    inject: a fake δ to add to the raw data, as a test that the analysis recovers it.
+    band_bins: for an estimator that fits in bands around each signal, a band's half-width in Fourier bins.
+    min_passes: the fewest passes.
+    max_passes: the most passes.
+    tolerance: the passes end once no parameter moves by this many σ.
+    combine: "frequency" takes each segment's equations from the estimator's own fit. "time" takes them from generalised
+        least squares in the time domain, with the estimator's noise spectrum.
+    joint: solve for all the parameters at once, and not in passes.
+    exact: let the solvers use no approximation, and lift their compute budget.
+    propagate: how the calibrations' errors reach δ: "analytic" (linearly), "monte-carlo" (by drawing sets of
+        parameters), or "none".
+    draws: the number of those Monte Carlo draws.
+    seed: the seed of all the random numbers.
+    """
 
     estimator: str | None = None
     gapfill: str | None = None
@@ -128,20 +206,21 @@ class Settings:
 
 @frozen(kw_only=True)
 class SessionEntry:
-    """One session of a campaign.
+    """One entry in a campaign file's list of sessions.
 
-    purposes: names of calibrations; empty means those that recognise the session's name.
-    segments: [from, to] in orbits since the first sample; empty means the whole session.
-    bands: [low, high] in Hz; empty means round the measured lines.
-    level: the level folder to read, or the start of its name, where there are several.
-    channels: paths that replace the search, by the file's usual name.
-    epoch: the UTC date from which its dates count; 2000-01-01 unless the campaign gives another.
+    path: the session's folder, or a folder of several sessions.
+    purposes: the names of the calibrations that it serves. Empty means those that recognise the session's name.
+    segments: the parts to fit, each as [from, to] in orbits since the first sample. Empty means the whole session.
+    bands: the frequency bands to fit in, each as [low, high] in Hz. Empty means bands around the measured signals.
+    level: the folder of the processing level to read, or the start of its name (such as N2a), where there are several.
+    channels: paths to use in place of the files that would be found, each under the file's usual name.
+    epoch: the UTC date from which the session's dates count. It is 2000-01-01 unless the campaign file gives another.
     """
 
     path: str
     purposes: tuple[str, ...] = ()
-    segments: tuple[Band, ...] = field(default=(), validator=_ranges)
-    bands: tuple[Band, ...] = field(default=(), validator=_ranges)
+    segments: tuple[Band, ...] = field(default=(), validator=_check_intervals)
+    bands: tuple[Band, ...] = field(default=(), validator=_check_intervals)
     level: str | None = None
     channels: Mapping[str, str] = field(factory=dict)
     epoch: str | None = None

@@ -1,4 +1,7 @@
-"""Where a run's sessions came from. With the result's settings, that is all that is needed to repeat the run."""
+"""The record of where an analysis found its sessions, which are the satellite's stretches of measurement.
+
+It is stored in result.json. Together with the result's settings, it is all that `run` needs to repeat the analysis.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +11,11 @@ from attrs import field, frozen
 
 @frozen(kw_only=True)
 class SimulatedSource:
-    """A campaign that was simulated for one run and then deleted: the `scenario`, in a file's terms, and its `seed`."""
+    """The recipe of a set of sessions that was simulated for one analysis and then deleted.
+
+    scenario: what was simulated, with the keys that a scenario file has.
+    seed: the seed of the simulation's random numbers.
+    """
 
     scenario: Mapping[str, Any]
     seed: int
@@ -16,13 +23,15 @@ class SimulatedSource:
 
 @frozen(kw_only=True)
 class Source:
-    """The sessions of a run, and the settings that belong to each of them.
+    """The sessions of an analysis, and the settings that belong to each of them.
 
-    folder: the absolute path from which the sessions' paths count. None if they were in memory or were simulated.
-    relative_folder: the same folder as seen from the result's own, which still holds if both are moved together.
-    campaign: the keys of a campaign file that are not among the settings: unit, level, epoch, variables and sessions.
+    folder: the absolute path to which the sessions' paths are relative. None if they were in memory or were simulated.
+    relative_folder: the path of that folder from the result's own, which stays right if both are moved together.
+    campaign: the keys of the user's campaign file that say what to read, and so are not among the result's settings:
+        unit, level, epoch, variables and sessions.
     sessions: the names of all the sessions that were found, whether or not they were fitted.
-    own_methods: the methods that were given as Python objects, which no file can hold.
+    own_methods: the arguments of `run` that were given Python objects, which no file can hold.
+    simulated: how to simulate the sessions again, if they were simulated and then deleted.
     """
 
     folder: str | None = None

@@ -1,4 +1,4 @@
-"""A noise spectrum."""
+"""A noise spectrum, tabulated at some frequencies and interpolated between them on logarithmic axes."""
 
 import numpy as np
 from attrs import frozen
@@ -9,11 +9,13 @@ from microscope_core.data.arrays import Floats
 
 @frozen(eq=False)
 class Spectrum:
-    """One-sided power spectral density S(f), in unit²/Hz, with variance = ∫ S df from 0 to fs/2.
+    """A one-sided power spectral density S(f), whose integral up to the Nyquist frequency is the variance.
 
-    It is a power law between the rising, positive `frequencies` (Hz), and flat beyond them.
+    frequencies: positive and rising, in Hz, shape (m,).
+    density: S at those frequencies, in (the series' unit)²/Hz, shape (m,).
 
-    `frequencies` and `density` have shape (m,). Two points give a 1/f² spectrum with a floor:
+    S is a power law between neighbouring frequencies, and is constant beyond the first and the last. So two points give
+    a 1/f² spectrum with a floor:
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -26,12 +28,13 @@ class Spectrum:
     density: Floats
 
     def __call__(self, frequencies: ArrayLike) -> Floats:
-        """S at any frequencies (Hz), in their shape."""
-        wanted = np.log(np.maximum(np.abs(np.asarray(frequencies, float)), self.frequencies[0]))
-        floor = np.finfo(float).tiny
-        density: Floats = np.exp(np.interp(wanted, np.log(self.frequencies), np.log(np.maximum(self.density, floor))))
+        """Return S at any frequencies (Hz), in an array of their shape. S(−f) is S(f)."""
+        # The frequencies and the densities are both kept above zero, so that their logarithms are finite.
+        log_frequencies = np.log(np.maximum(np.abs(np.asarray(frequencies, float)), self.frequencies[0]))
+        tabulated_log_density = np.log(np.maximum(self.density, np.finfo(float).tiny))
+        density: Floats = np.exp(np.interp(log_frequencies, np.log(self.frequencies), tabulated_log_density))
         return density
 
     def times(self, factor: float) -> "Spectrum":
-        """With its density multiplied by `factor`."""
+        """Return a spectrum whose density is this one's multiplied by `factor`."""
         return Spectrum(self.frequencies, self.density * factor)

@@ -1,1 +1,1 @@
-"""Finding plugins, building them with their options, and calling them safely."""
+"""Find the installed plugins, build them with their options, and report their faults under their own names."""

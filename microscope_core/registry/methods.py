@@ -1,4 +1,8 @@
-"""From a name, or a user's own object, to a method that is ready to call."""
+"""Turn a plugin's name, or an object that the user passes in its place, into a `Method` that is ready to call.
+
+"Method" here means a method of analysis, of one of four kinds: a gap filler, an estimator, a term of the measurement
+equation ("systematic"), or a calibration. `interfaces.py` states the contract of each kind.
+"""
 
 import inspect
 import pkgutil
@@ -11,18 +15,19 @@ from attrs import frozen
 
 from microscope_core.errors import InputError, MicroscopeError, PluginError
 from microscope_core.registry.discovery import Entry, Kind, installed
-from microscope_core.registry.imports import note_imports
+from microscope_core.registry.imports import record_imports
 
 T = TypeVar("T", covariant=True)
 
+# The attributes that an object must have to serve as each kind of method.
 MEMBERS: Mapping[Kind, tuple[str, ...]] = {
     "gapfill": ("fill",),
     "estimator": ("fit", "handles_gaps"),
     "systematic": ("role", "parameters", "channels", "value", "partials"),
     "calibration": ("parameters", "manoeuvre", "recognises", "plan"),
 }
-# Only to tell a user where a name that is not installed comes from.
-_SHIPPED_IN = {
+# The folder under plugins/ that provides each of these methods. It is used only to tell a user how to install one.
+_PLUGIN_FOLDERS = {
     "mecm": "gapfill_mecm",
     "karma": "gapfill_karma",
     "inpainting": "gapfill_inpainting",
@@ -33,7 +38,14 @@ _SHIPPED_IN = {
 
 @frozen
 class Method(Generic[T]):
-    """A plugin's object with the name that results and errors give it."""
+    """A plugin's object, with the name and the origin by which results and error messages refer to it.
+
+    kind: which of the four contracts it meets.
+    name: its registered name. For a user's own object, this is its attribute `name`, or else the name of its class.
+    instance: the object that does the work.
+    distribution: the installed package that offers it. This is empty for a user's own object.
+    version: that package's version, likewise.
+    """
 
     kind: Kind
     name: str
@@ -43,11 +55,16 @@ class Method(Generic[T]):
 
     @property
     def summary(self) -> str:
-        return inspect.cleandoc(type(self.instance).__doc__ or "").split("\n")[0]
+        """The first line of the docstring of the object's class."""
+        docstring = inspect.cleandoc(type(self.instance).__doc__ or "")
+        return docstring.split("\n")[0]
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
-        """Report whatever goes wrong inside under the plugin's name."""
+        """Turn an unexpected exception in the `with` block into a PluginError that names this plugin.
+
+        The pipeline's own errors, which a plugin may raise on purpose, and MemoryError pass through unchanged.
+        """
         try:
             yield
         except (MicroscopeError, MemoryError):
@@ -56,43 +73,53 @@ class Method(Generic[T]):
             raise self.fault(f"raised {type(error).__name__}: {error}") from error
 
     def fault(self, what: str) -> PluginError:
+        """Return an error that blames this plugin. `what` says what it did, such as "returned a negative variance"."""
         origin = f" of {self.distribution}" if self.distribution else ""
         return PluginError(f"The {self.kind} {self.name}{origin} {what}. This is a fault of that plugin.")
 
 
 def resolve(kind: Kind, wanted: object) -> Method[Any]:
-    """The method registered under a name, or a wrapper round the user's own object."""
+    """Return the Method for `wanted`, which is a plugin's name, the user's own object, or already a Method.
+
+    Raise InputError if no plugin of this kind has the name, or if the object lacks an attribute that the kind requires.
+    """
     if isinstance(wanted, Method):
         return wanted
     if isinstance(wanted, str):
         entries = installed().of_kind(kind)
-        wanted = wanted if wanted in entries else wanted.strip().lower()
-        if wanted not in entries:
-            raise InputError(_unknown(kind, wanted, entries))
-        return load(entries[wanted])
+        name = wanted if wanted in entries else wanted.strip().lower()
+        if name not in entries:
+            raise InputError(_unknown_name_message(kind, name, entries))
+        return load(entries[name])
     if isinstance(wanted, type):
         raise InputError(f"{wanted.__name__} is a class; pass an instance, {wanted.__name__}().")
-    if lacking := _lacking(kind, wanted):
-        raise InputError(f"{type(wanted).__name__} cannot serve as {kind}: it lacks {lacking}. See docs/plugins.md.")
-    return Method(kind, str(getattr(wanted, "name", type(wanted).__name__)), wanted)
+    class_name = type(wanted).__name__
+    missing = _missing_attributes(kind, wanted)
+    if missing:
+        raise InputError(f"{class_name} cannot serve as {kind}: it lacks {', '.join(missing)}. See docs/plugins.md.")
+    return Method(kind, str(getattr(wanted, "name", class_name)), wanted)
 
 
 def load(entry: Entry) -> Method[Any]:
-    """Import a registered plugin and build it with its default options."""
-    target = entry.plugin.target
-    unbuilt = Method(entry.kind, entry.plugin.name, None, entry.distribution, entry.version)
+    """Import a registered plugin, build it with its default options, and return it. Raise PluginError if that fails."""
+    target = entry.plugin.target  # a class, or the text "module:Class"
+    # This stands in for the method until its object exists, so that a failure is reported under the plugin's name.
+    placeholder = Method(entry.kind, entry.plugin.name, None, entry.distribution, entry.version)
     if isinstance(target, str) and target.partition(":")[0] not in sys.modules:
-        note_imports()
-    with unbuilt.guarded():
-        instance = (pkgutil.resolve_name(target) if isinstance(target, str) else target)()
-    if lacking := _lacking(entry.kind, instance):
-        raise unbuilt.fault(f"lacks {lacking}")
+        record_imports()  # the cache of finished jobs needs to know that the module was not imported before this moment
+    with placeholder.guarded():
+        constructor = pkgutil.resolve_name(target) if isinstance(target, str) else target
+        instance = constructor()
+    missing = _missing_attributes(entry.kind, instance)
+    if missing:
+        raise placeholder.fault(f"lacks {', '.join(missing)}")
     return Method(entry.kind, entry.plugin.name, instance, entry.distribution, entry.version)
 
 
 def load_all(kind: Kind) -> tuple[list[Method[Any]], list[str]]:
-    """Every plugin of a kind that loads, and a sentence on each that does not."""
-    methods, problems = [], []
+    """Load every plugin of one kind. Return the methods that loaded, and an error message for each that did not."""
+    methods = []
+    problems = []
     for entry in installed().of_kind(kind).values():
         try:
             methods.append(load(entry))
@@ -101,15 +128,21 @@ def load_all(kind: Kind) -> tuple[list[Method[Any]], list[str]]:
     return methods, problems
 
 
-def _lacking(kind: Kind, instance: object) -> str:
-    return ", ".join(member for member in MEMBERS[kind] if inspect.getattr_static(instance, member, None) is None)
+def _missing_attributes(kind: Kind, instance: object) -> list[str]:
+    """Return the attributes that the kind requires, but that the object lacks or has as None. No property is called."""
+    return [name for name in MEMBERS[kind] if inspect.getattr_static(instance, name, None) is None]
 
 
-def _unknown(kind: Kind, name: str, entries: Mapping[str, Entry]) -> str:
+def _unknown_name_message(kind: Kind, name: str, entries: Mapping[str, Entry]) -> str:
+    """Return the error message for a name that is not among `entries`, the plugins of this kind.
+
+    The message lists the known names. It also says if the name is of another kind, is not installed, or failed to load.
+    """
     message = f"No {kind} is named {name!r}. Known: {', '.join(sorted(entries)) or 'none'}."
-    others = [entry.kind for entry in installed().entries if entry.plugin.name == name]
-    if others:
-        return f"{message} {name} is a {others[0]}."
-    if name in _SHIPPED_IN:
-        return f"{message} To get {name}, run `pip install ./plugins/{_SHIPPED_IN[name]}` in the project's folder."
-    return " ".join([message, *(problem for problem in installed().problems if f" {name} " in problem)])
+    other_kinds = [entry.kind for entry in installed().entries if entry.plugin.name == name]
+    if other_kinds:
+        return f"{message} {name} is a {other_kinds[0]}."
+    if name in _PLUGIN_FOLDERS:
+        return f"{message} To get {name}, run `pip install ./plugins/{_PLUGIN_FOLDERS[name]}` in the project's folder."
+    related_problems = [problem for problem in installed().problems if f" {name} " in problem]
+    return " ".join([message, *related_problems])

@@ -1,1 +1,1 @@
-"""Jobs in other processes, and the true cause when those fail."""
+"""Run independent jobs in other processes or on a Dask cluster, and report the real cause when those fail."""

@@ -1,4 +1,9 @@
-"""How many workers this machine has room for, inside a container too."""
+"""Choose the number of worker processes from the cores and the memory that this process may use.
+
+These can be far less than the machine has. Containers and batch systems set their limits through Linux's control groups
+(cgroups), which are folders of small text files. Both versions of that interface are read. On other systems the files
+do not exist, and impose no limit.
+"""
 
 import math
 import os
@@ -7,60 +12,98 @@ from pathlib import Path
 
 import psutil
 
-_CGROUP_ROOT, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-# For version 2 and for version 1 of Linux's control groups: the limit, the use, and the cache that would give way.
+# Where Linux mounts the control groups.
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+# The list of this process's control groups. Each line reads "number:controllers:path".
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+# Each row names the file with a group's memory limit, the file with its present use, and the keys in memory.stat of the
+# page cache. That cache counts as used, but the kernel gives it up on demand. All the values are in bytes.
 _MEMORY_FILES = (
+    # Version 2: the hard limit.
     ("memory.max", "memory.current", ("inactive_file", "active_file")),
-    ("memory.high", "memory.current", ("inactive_file", "active_file")),  # past it, the group is slowed to a crawl
+    # Version 2: the limit past which the group is severely throttled.
+    ("memory.high", "memory.current", ("inactive_file", "active_file")),
+    # Version 1.
     ("memory.limit_in_bytes", "memory.usage_in_bytes", ("total_inactive_file", "total_active_file")),
 )
-# The rest is left to the parent process and to other programs.
-_USABLE_SHARE = 0.85
+# The fraction of the free memory that the workers may take. The rest is a margin for the parent and other programs.
+_USABLE_MEMORY_FRACTION = 0.85
 
 
 def workers_for(jobs: int, bytes_each: float = 0.0) -> int:
-    """At least one, and no more than there are jobs, cores or memory for."""
-    room = _USABLE_SHARE * free_memory() / bytes_each if bytes_each else math.inf
-    return max(1, int(min(jobs, cores(), room)))
+    """Return how many workers to start: at least one, and no more than there are jobs, cores or memory for.
+
+    bytes_each: the peak memory of one worker. Zero means that memory sets no limit.
+    """
+    memory_limit = _USABLE_MEMORY_FRACTION * free_memory() / bytes_each if bytes_each else math.inf
+    return max(1, int(min(jobs, cores(), memory_limit)))
 
 
 def cores() -> int:
-    """Those that this process may use, which on a shared machine are fewer than it has."""
+    """Return the number of cores that this process may use, under its CPU affinity, Slurm's grant and any CPU quota."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    # Not every cluster binds a job to the cores that it was granted.
-    if (granted := os.environ.get("SLURM_CPUS_PER_TASK", "").strip()).isdecimal() and int(granted):
+    # Not every Slurm cluster sets a job's affinity to the cores that it was granted.
+    granted = os.environ.get("SLURM_CPUS_PER_TASK", "").strip()
+    if granted.isdecimal() and int(granted) > 0:
         count = min(count, int(granted))
     for group in _control_groups("cpu"):
-        words = _words(group / "cpu.max") or _words(group / "cpu.cfs_quota_us") + _words(group / "cpu.cfs_period_us")
-        if len(words) == 2 and all(word.isdigit() and int(word) for word in words):
-            count = min(count, max(1, round(int(words[0]) / int(words[1]))))
+        quota = _cpu_quota(group)
+        if quota is not None:
+            count = min(count, max(1, round(quota)))
     return count
 
 
+def _cpu_quota(group: Path) -> float | None:
+    """Return the CPU time that a control group may use, as a number of cores, or None if the group sets no limit."""
+    words = _read_words(group / "cpu.max")  # version 2 has the quota and its period in one file
+    if not words:
+        words = _read_words(group / "cpu.cfs_quota_us") + _read_words(group / "cpu.cfs_period_us")
+    # Without a limit, the quota reads "max" or "-1".
+    if len(words) != 2 or not all(word.isdigit() and int(word) > 0 for word in words):
+        return None
+    quota, period = map(int, words)
+    return quota / period
+
+
 def free_memory() -> int:
-    """In bytes."""
+    """Return the bytes of memory that are available to this process, under the limits of all its control groups."""
     free = int(psutil.virtual_memory().available)
     for group in _control_groups("memory"):
-        statistics = _words(group / "memory.stat")
-        counted = dict(zip(statistics[::2], statistics[1::2], strict=False))
-        for limit, use, caches in _MEMORY_FILES:
-            words = _words(group / limit) + _words(group / use)
-            if len(words) == 2 and all(map(str.isdigit, words)):
-                free = min(free, int(words[0]) - int(words[1]) + sum(int(counted.get(cache, 0)) for cache in caches))
+        keys_and_values = _read_words(group / "memory.stat")
+        statistics = dict(zip(keys_and_values[::2], keys_and_values[1::2], strict=False))
+        for limit_file, usage_file, page_cache_keys in _MEMORY_FILES:
+            words = _read_words(group / limit_file) + _read_words(group / usage_file)
+            if len(words) == 2 and all(word.isdigit() for word in words):
+                limit, usage = map(int, words)
+                page_cache = sum(int(statistics.get(key, 0)) for key in page_cache_keys)
+                free = min(free, limit - usage + page_cache)
     return max(free, 0)
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
-    """This process's own and all above it, since each may set a limit. A container sees its own as the root."""
-    yield from (_CGROUP_ROOT, _CGROUP_ROOT / controller)
-    for line in _words(_OWN_CGROUPS):
-        controllers, _, place = line.partition(":")[2].partition(":")
-        if not controllers or controller in controllers.split(","):
-            inside = Path(place.lstrip("/"))
-            yield from (_CGROUP_ROOT / (controller if controllers else "") / one for one in (inside, *inside.parents))
+    """Yield the folders of this process's control group and of all its ancestors, since each of them may set a limit.
+
+    controller: "cpu" or "memory". Some of the folders may not exist, and some may be yielded twice.
+    """
+    # A container sees its own group as the root. Version 2 has a single root, and version 1 has one per controller.
+    yield _CGROUP_ROOT
+    yield _CGROUP_ROOT / controller
+    for line in _read_words(_OWN_CGROUPS):
+        without_number = line.partition(":")[2]
+        controllers, _, path = without_number.partition(":")
+        if not controllers:  # version 2
+            root = _CGROUP_ROOT
+        elif controller in controllers.split(","):  # version 1
+            root = _CGROUP_ROOT / controller
+        else:
+            continue
+        own_group = Path(path.lstrip("/"))
+        for group in (own_group, *own_group.parents):
+            yield root / group
 
 
-def _words(path: Path) -> list[str]:
+def _read_words(path: Path) -> list[str]:
+    """Return a file's text split at white space, or an empty list if the file cannot be read."""
     try:
         return path.read_text(encoding="ascii", errors="replace").split()
     except OSError:

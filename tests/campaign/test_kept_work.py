@@ -52,14 +52,14 @@ def test_the_same_run_fits_nothing_and_says_so(written, again, caplog):
     assert again(fresh=True) == (written[2], ALL)
 
 
-def test_a_budget_line_or_one_session_fewer_fits_nothing(written, again):
+def test_adding_a_budget_line_or_excluding_a_session_refits_nothing(written, again):
     result, fitted = again(systematics=[{"name": "magnetic", "delta": 1e-15}], exclude=[10])
     assert fitted == set()
     assert result.parameters["delta_x"].systematic >= 1e-15
     assert farthest(result, mc.run(written[0], exclude=[10], **FAST)) < 0.05
 
 
-def test_one_session_more_fits_that_one(written, again, tmp_path):
+def test_adding_a_session_fits_only_that_session(written, again, tmp_path):
     shutil.rmtree(tmp_path / "out")
     again(exclude=[8])
     result, fitted = again()
@@ -67,7 +67,7 @@ def test_one_session_more_fits_that_one(written, again, tmp_path):
     assert farthest(result, written[2]) < 0.05
 
 
-def test_without_a_calibration_the_others_are_corrected_anew(written, again):
+def test_excluding_a_calibration_refits_all_the_other_sessions(written, again):
     result, fitted = again(exclude=[2])
     assert fitted == ALL - {2}
     assert farthest(result, mc.run(written[0], exclude=[2], **FAST)) < 0.05
@@ -77,7 +77,7 @@ def test_without_a_calibration_the_others_are_corrected_anew(written, again):
     "change", [{"band_bins": 9}, {"options": {"degree": 2}}, {"priors": {"k2c": {"value": 1}}}, {"estimator": "ols"}]
 )
 @pytest.mark.slow
-def test_a_changed_setting_is_fitted_again(again, change):
+def test_a_changed_setting_refits_every_session(again, change):
     assert again(**change)[1] == ALL
 
 
@@ -85,7 +85,7 @@ def test_an_event_in_one_session_refits_that_one(again):
     assert again(clean={"add": [{"session": 8, "kind": "glitch", "time": 100, "duration": 1}]})[1] == {8}
 
 
-def test_a_changed_channel_is_fitted_again(written, again, tmp_path):
+def test_a_changed_file_refits_its_session_even_with_the_same_size_and_date(written, again, tmp_path):
     campaign = shutil.copytree(written[0], tmp_path / "campaign")
     again(campaign)
     (channel,) = campaign.glob("Session_6_*/*/*/Acc_gravite3.bin")
@@ -111,7 +111,7 @@ def test_damaged_entries_are_computed_again(written, again, tmp_path):
     assert again() == (written[2], ALL)
 
 
-def test_a_method_of_ones_own_is_never_kept(again, caplog):
+def test_fits_by_a_users_own_object_are_never_cached(again, caplog):
     with caplog.at_level(logging.WARNING):
         assert again(estimator=Adam())[1] == again(estimator=Adam())[1] == ALL
     assert "your own estimator" in caplog.text
@@ -127,7 +127,7 @@ def test_each_file_is_hashed_once_however_many_segments_read_it(written, tmp_pat
     assert len(hashed) == len(set(hashed)) == len(result.inputs)
 
 
-def test_a_scan_reuses_the_fits_of_a_run_and_takes_its_objects(written, again, tmp_path, caplog):
+def test_a_scan_reuses_the_fits_of_a_run_and_accepts_methods_as_objects(written, again, tmp_path, caplog):
     band = {"lowest": 5e-3, "highest": 6e-3, "out": tmp_path / "out"}
     named = mc.scan_campaign(written[0], **band, **FAST)
     assert "Sessions fitted anew: none" in caplog.text

@@ -21,7 +21,7 @@ def scanned(kind, signals=(), sessions=YEAR, seed=0, troubles=None, **options):
     ("kind", "frequency", "coherence"),
     [("acceleration", 1.43e-3, 1e6), ("delta", 7.6e-4, 1e6), ("sky", 1.26e-3, 1e6), ("delta", 7.6e-4, 100)],
 )
-def test_ten_sigma_over_a_year(kind, frequency, coherence):
+def test_a_ten_sigma_signal_is_recovered_from_sessions_spread_over_a_year(kind, frequency, coherence):
     calm = scanned(kind)
     assert calm.false_alarm.min() > 0.01
     assert np.std(calm.values / calm.sigmas) == approx(1, abs=0.15)
@@ -39,7 +39,7 @@ def test_ten_sigma_over_a_year(kind, frequency, coherence):
 @pytest.mark.parametrize(
     ("kind", "frequency", "amplitude"), [("delta", 3e-7, 3e-13), ("sky", 3e-7, 3e-12), ("sky", 1.26e-3, 3e-12)]
 )
-def test_the_phase_and_the_direction_come_back(kind, frequency, amplitude):
+def test_the_phase_and_the_direction_of_a_signal_are_recovered(kind, frequency, amplitude):
     signal = {"kind": kind, "amplitude": amplitude, "frequency": frequency, "phase": 1.0}
     signal["direction"] = tuple(DIRECTION.tolist())
     found = scanned(kind, [signal], lowest=frequency, highest=frequency + 1e-13)
@@ -73,6 +73,6 @@ def test_the_sky_needs_the_attitude_which_the_simulator_writes(call, tmp_path):
 
 
 @pytest.mark.parametrize("wrong", [{"signal": "axion"}, {"lowest": 1.0}, {"coherence": 0}])
-def test_bad_choices(wrong):
+def test_an_invalid_signal_range_or_coherence_is_refused(wrong):
     with pytest.raises(mc.InputError, match=r"choose|give"):
         mc.scan_campaign([], **wrong)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from support import approx
 
-from microscope_core.campaign.scan.combination import Band
-from microscope_core.campaign.scan.trials import Trials
+from microscope_core.campaign.scan.combination import CoherenceBand
+from microscope_core.campaign.scan.trials import TrialsFactor
 
 
 @pytest.mark.parametrize("groups", [[[0]], [[0, 40]], [[0, 7.3, 31]], [[0, 20], [50]]])
-def test_trials_against_the_highest_peak_of_white_noise(groups):
+def test_the_false_alarm_probability_matches_the_highest_peaks_of_white_noise(groups):
     """Sessions of 32 samples, which start after so many of their own lengths."""
     rng, length, draws, size = np.random.default_rng(0), 32, 1000, 1 << 13
     chi2 = np.zeros((draws, size // 4))
@@ -18,6 +18,8 @@ def test_trials_against_the_highest_peak_of_white_noise(groups):
         waves = np.exp(-2j * np.pi * np.outer(times, np.arange(size // 8, 3 * size // 8)) / size)
         chi2 += 2 * np.abs(rng.standard_normal((draws, len(times))) @ waves) ** 2 / len(times)
     like = {"duration": length, "step": 0.1, "whole": np.ones(9), "sidebands": SimpleNamespace(mix=np.ones((1, 1)))}
-    band = Band(1 / 8, 3 / 8, [[SimpleNamespace(start=length * start, **like) for start in one] for one in groups])
-    chances = Trials.of([band], rng).false_alarm(chi2.max(axis=1), np.full(draws, 2 * len(groups)))
+    band = CoherenceBand(
+        1 / 8, 3 / 8, [[SimpleNamespace(start=length * start, **like) for start in one] for one in groups]
+    )
+    chances = TrialsFactor.estimate([band], rng).false_alarm(chi2.max(axis=1), np.full(draws, 2 * len(groups)))
     assert np.mean(chances < 0.1) == approx(0.1, abs=0.035)

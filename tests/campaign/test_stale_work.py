@@ -90,7 +90,7 @@ def desk(tmp_path):
     return Desk(tmp_path)
 
 
-def test_a_plugin_that_is_edited_while_it_is_loaded(desk):
+def test_a_plugin_edited_while_loaded_is_not_cached_until_python_restarts(desk):
     first, same, edited = desk.python("run(); run(); edit('kept_wobble.py', '1 * FACTOR', '10 * FACTOR'); run()")
     told = desk.told
     assert desk.python("run()") == [(True, approx(first[1] / 10, rel=0.01))]
@@ -107,13 +107,13 @@ def test_a_plugin_that_is_edited_while_it_is_loaded(desk):
     ],
     ids=["before the first run", "during it"],
 )
-def test_a_helper_that_is_edited_leaves_no_fit_kept(desk, script, cause):
+def test_editing_a_module_that_a_loaded_plugin_imports_leaves_no_fit_cached(desk, script, cause):
     assert not desk.python(script)[0][0]
     assert cause in desk.told
 
 
 @pytest.mark.slow
-def test_a_plugin_that_is_edited_between_commands(desk):
+def test_a_plugin_edited_between_commands_causes_a_refit(desk):
     ((_, sigma),) = desk.python("run()")
     assert desk.python("run()") == [(False, sigma)]
     assert "Sessions fitted anew: none" in desk.told
@@ -121,14 +121,14 @@ def test_a_plugin_that_is_edited_between_commands(desk):
 
 
 @pytest.mark.slow
-def test_a_core_that_is_installed_after_python_started_keeps_its_work(desk):
+def test_a_core_that_is_installed_after_python_started_caches_its_fits(desk):
     install = f"import shutil; shutil.copytree({mc.__path__[0]!r}, 'microscope_core')"
     ((kept, _),) = desk.python("assert pathlib.Path(mc.__path__[0]).samefile('microscope_core'); run()", install)
     assert kept
 
 
 @pytest.mark.slow
-def test_old_bytecode_is_not_taken_for_the_file(desk):
+def test_stale_bytecode_is_reported_and_its_fits_are_not_cached(desk):
     ((_, sigma),), helper = desk.python("run()", bytecode=True), desk.folder / "kept_helper.py"
     then = helper.stat()
     helper.write_text("FACTOR = 2")
@@ -139,7 +139,7 @@ def test_old_bytecode_is_not_taken_for_the_file(desk):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("imported", ["gauge", "front"], ids=["imported", "required by one that is"])
-def test_an_upgraded_library_whose_import_name_is_not_its_own(desk, imported):
+def test_an_upgraded_library_causes_a_refit_even_under_another_import_name(desk, imported):
     desk.interpreter = Environment(desk.folder, inherits=True).bin / "python"
     (site,) = desk.folder.glob("venv/lib/*/site-packages")
 
@@ -158,7 +158,7 @@ def test_an_upgraded_library_whose_import_name_is_not_its_own(desk, imported):
 
 
 @pytest.mark.slow
-def test_a_dask_worker_that_still_has_the_old_plugin(desk):
+def test_fits_from_a_dask_worker_with_an_old_plugin_are_not_cached(desk):
     script = """
 import subprocess
 from distributed import LocalCluster
@@ -194,7 +194,7 @@ def versions(tmp_path):
 
 
 @pytest.mark.parametrize(("stage", "workers"), [("Fitting at", 1), ("Fitting again", 2)])
-def test_files_that_are_replaced_during_a_run(versions, tmp_path, caplog, stage, workers):
+def test_replacing_files_during_a_run_restarts_it_and_caches_nothing_stale(versions, tmp_path, caplog, stage, workers):
     (campaign, sync), waiting = versions, [1]
     old = mc.run(campaign, **FAST)
 

@@ -24,7 +24,7 @@ def answer(request):
     return evolve(found, diagnostics=(NOTE,))
 
 
-def test_the_words_of_a_message_decide_nothing(answer, result):
+def test_the_words_of_a_message_do_not_affect_the_verdict(answer, result):
     assert answer.trusted
     assert evolve(result, diagnostics=(NOTE,)).trusted
 
@@ -53,7 +53,7 @@ def test_a_fit_that_copies_the_sentences_of_another_keeps_its_verdict():
     assert (copy.trusted, copy.doubts) == (False, fit.doubts)
 
 
-def test_a_results_warnings_and_verdict_are_still_arguments(result):
+def test_changing_a_results_warnings_or_verdict_changes_its_diagnostics(result):
     doubted = evolve(result, diagnostics=(DOUBT, *result.diagnostics))
     assert not doubted.trusted
     assert [(one.code, one.doubt) for one in doubted.warnings] == [("few-samples", True), ("prior", False)]

@@ -108,7 +108,7 @@ def test_an_estimators_fault_is_reported_under_its_name(returned, message):
         mc.fit(Y, sinusoid(200), FS, Mine())
 
 
-def test_faults_of_terms_and_calibrations(campaign):
+def test_faults_of_terms_and_calibrations_are_reported_under_their_names(campaign):
     class Term:
         role, parameters, channels = "signal", (mc.Parameter("p"),), ()
         value = partials = lambda self, session, values: np.zeros(3)

@@ -49,6 +49,6 @@ def test_an_output_that_is_out_of_date_is_caught(shown, right):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
+def test_every_relative_link_leads_to_a_file(page):
     for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
         assert (page.parent / target).exists(), target

@@ -26,7 +26,7 @@ def assert_demo_runs(environment):
     assert result.settings.estimator == "mecm"
 
 
-def test_wheels_and_then_without_mecm(tmp_path):
+def test_the_wheels_install_and_runs_fall_back_when_plugins_are_removed(tmp_path):
     environment = Environment(tmp_path, inherits=False)
     environment.shell(
         f"{CLONE}; cd clone; pip wheel -q --no-deps -w ../dist . ./plugins/*; pip install -q ../dist/*.whl"
@@ -49,13 +49,13 @@ def test_wheels_and_then_without_mecm(tmp_path):
     assert [mc.load_result(tmp_path / name).settings.gapfill for name in ("less", "bare")] == ["karma", "linear"]
 
 
-def test_git_url(tmp_path):
+def test_an_install_from_a_git_url_runs_the_demo(tmp_path):
     environment = Environment(tmp_path, inherits=False)
     environment.shell(f'{CLONE}; pip install -q "microscope-core[all] @ git+file://localhost$PWD/clone"')
     assert_demo_runs(environment)
 
 
-def test_the_wheel_holds_no_path_and_fetches_no_stranger(tmp_path):
+def test_the_wheel_holds_no_local_path_and_no_index_can_supply_its_plugins(tmp_path):
     environment = Environment(tmp_path, inherits=False)
     environment.shell(f"{CLONE}; pip wheel -q --no-deps -w dist ./clone")
     (path,) = tmp_path.glob("dist/*.whl")

@@ -69,7 +69,7 @@ def test_the_first_study_gives_its_draws(call, tmp_path):
             assert (now.value, now.sigma) == approx((then.value, then.sigma), abs=NEAR * then.sigma), name
 
 
-def test_the_second_campaign_gives_its_budget_scan_and_limits_beside_its_kept_work(simulated, call):
+def test_the_second_campaign_gives_its_budget_scan_and_limits_beside_its_cache(simulated, call):
     simulated(SECOND)
     shutil.copytree(SECOND / "kept", "results/kept")
     assert "kept" not in call("run", "campaign.toml", "--out", "results", "--workers", 1).err

@@ -110,7 +110,7 @@ def with_another_commit(folder):
     return {"env": {"PYTHONPATH": str(folder)}}
 
 
-def test_no_worker(dask):
+def test_a_cluster_without_workers_is_reported_with_the_command_to_start_one(dask):
     dask.scheduler()
     assert f"has no worker. Start one with `dask worker {dask.address}`" in error_of(dask.study(wait=1), 1)
 
@@ -133,7 +133,7 @@ def test_a_late_worker_is_waited_for_and_another_numpy_is_a_notice(dask, tmp_pat
         (with_another_commit, "from another commit"),
     ],
 )
-def test_a_worker_with_other_software(dask, tmp_path_factory, prepare, cause):
+def test_a_worker_with_other_software_is_refused_before_any_result_is_stored(dask, tmp_path_factory, prepare, cause):
     dask.scheduler()
     dask.worker(**prepare(tmp_path_factory.mktemp("site")))
     error = error_of(dask.study(), 2)
@@ -142,19 +142,19 @@ def test_a_worker_with_other_software(dask, tmp_path_factory, prepare, cause):
     assert not list(dask.folder.glob("study/**/*.json"))
 
 
-def test_a_scheduler_without_the_package(dask, tmp_path_factory):
+def test_a_scheduler_without_the_package_is_refused(dask, tmp_path_factory):
     dask.scheduler(**without_the_package(tmp_path_factory.mktemp("site")))
     assert f"The Dask scheduler at {dask.address} lacks microscope-core" in error_of(dask.study(), 2)
 
 
-def test_only_paused_workers(dask):
+def test_a_cluster_whose_workers_are_all_paused_is_reported(dask):
     dask.scheduler()
     dask.worker("--memory-limit", "10MB")
     dask.await_workers(1)
     assert "has only paused workers" in error_of(dask.study(seeds=500, wait=1), 1)
 
 
-def test_the_last_worker_dies(dask):
+def test_the_death_of_the_last_worker_is_reported(dask):
     dask.scheduler()
     worker = dask.worker()
     study = dask.long_study()
@@ -163,7 +163,7 @@ def test_the_last_worker_dies(dask):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
-def test_the_scheduler_dies(dask, number):
+def test_the_death_of_the_scheduler_is_reported(dask, number):
     scheduler = dask.scheduler()
     dask.worker()
     study = dask.long_study()
@@ -171,7 +171,7 @@ def test_the_scheduler_dies(dask, number):
     assert f"The Dask scheduler at {dask.address} stopped answering" in error_of(study, 1)
 
 
-def test_deaths_between_two_rounds_of_jobs(dask, monkeypatch):
+def test_jobs_survive_one_workers_death_but_not_the_last_workers_or_the_schedulers(dask, monkeypatch):
     monkeypatch.setenv("MICROSCOPE_WORKER_WAIT", "1")
     scheduler, first, second = dask.scheduler(), dask.worker(), dask.worker()
     dask.await_workers(2)
@@ -187,7 +187,7 @@ def test_deaths_between_two_rounds_of_jobs(dask, monkeypatch):
             list(map_(abs, [-6]))
 
 
-def test_a_scheduler_that_freezes(dask, monkeypatch):
+def test_a_frozen_scheduler_is_reported_after_the_timeout(dask, monkeypatch):
     scheduler, _ = dask.scheduler(), dask.worker()
     with pytest.raises(mc.AnalysisError, match="stopped answering"), mapper(None, dask.address) as map_:
         list(map_(abs, [-1]))
@@ -196,13 +196,13 @@ def test_a_scheduler_that_freezes(dask, monkeypatch):
         list(map_(abs, [-1]))
 
 
-def test_a_job_that_kills_its_workers(dask):
+def test_a_job_that_kills_its_workers_is_reported(dask):
     dask.scheduler(env={"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"})
     dask.worker()
     with pytest.raises(mc.AnalysisError, match="died while running the same job"), mapper(None, dask.address) as map_:
         list(map_(os._exit, [1]))
 
 
-def test_a_wait_that_is_no_number(dask):
+def test_a_worker_wait_that_is_not_a_number_is_refused(dask):
     dask.scheduler()
     assert "MICROSCOPE_WORKER_WAIT is 'long'" in error_of(dask.study(wait="long"), 2)

@@ -43,16 +43,16 @@ def container(tmp_path, monkeypatch):
         ({"memory.max": GB, "memory.current": 2 * GB}, 1),
     ],
 )
-def test_limits_of_a_container(container, files, workers):
+def test_the_number_of_workers_obeys_a_containers_cpu_and_memory_limits(container, files, workers):
     container(files)
     assert machine.workers_for(100, 3 * GB) == workers
 
 
-def test_no_more_workers_than_jobs(container):
+def test_there_is_at_least_one_worker_and_otherwise_no_more_than_jobs(container):
     assert [machine.workers_for(jobs) for jobs in (0, 1, 5)] == [1, 1, 5]
 
 
 @pytest.mark.parametrize(("granted", "workers"), [("4", 4), ("64", 16), ("", 16), ("0", 16), ("many", 16)])
-def test_the_cores_that_slurm_grants(container, monkeypatch, granted, workers):
+def test_the_number_of_workers_obeys_a_valid_grant_from_slurm(container, monkeypatch, granted, workers):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", granted)
     assert machine.workers_for(100) == workers

@@ -38,7 +38,7 @@ def script(folder, body):
 @pytest.mark.parametrize(
     ("number", "cause"), [(signal.SIGKILL, "killed .SIGKILL"), (signal.SIGTERM, "stopped from outside")]
 )
-def test_a_worker_killed_while_idle(number, cause):
+def test_a_worker_killed_while_idle_is_reported_with_its_signal(number, cause):
     others = set(multiprocessing.active_children())
     with pytest.raises(mc.AnalysisError, match=cause), mapper(2, None) as map_:
         assert dict(map_(abs, [-1])) == {0: 1}
@@ -57,12 +57,12 @@ def test_a_worker_killed_while_idle(number, cause):
         (os._exit, 3, r"abruptly \(exit status 3"),
     ],
 )
-def test_a_worker_that_dies_in_a_job(function, job, cause):
+def test_a_worker_that_dies_in_a_job_is_reported_with_its_cause(function, job, cause):
     with pytest.raises(mc.AnalysisError, match=cause), mapper(2, None) as map_:
         list(map_(function, [job]))
 
 
-def test_a_job_that_cannot_be_sent():
+def test_a_job_that_cannot_be_pickled_is_an_input_error():
     with pytest.raises(mc.InputError, match=r"cannot be sent.*lambda"), mapper(2, None) as map_:
         list(map_(lambda job: job, range(20)))
 
@@ -95,14 +95,14 @@ def test_a_spawned_worker_gives_its_cause_in_one_line(tmp_path, body, cause):
 
 
 @pytest.mark.slow
-def test_an_unguarded_script_that_cannot_run_twice(tmp_path):
+def test_a_script_that_fails_when_a_worker_imports_it_is_told_to_add_a_main_guard(tmp_path):
     last = script(tmp_path, "open('made', 'x').close(); work()").stderr.splitlines()[-1]
     assert "failed while it imported the script" in last
     assert "__main__" in last
 
 
 @pytest.mark.slow
-def test_an_answer_that_cannot_be_read(tmp_path):
+def test_an_answer_that_cannot_be_unpickled_is_reported_in_one_line(tmp_path):
     body = """
         class Odd(Exception):
             def __init__(self, first, second):

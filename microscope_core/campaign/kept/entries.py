@@ -1,4 +1,8 @@
-"""One kept result in a file: a line with the format and a checksum, then a line of JSON."""
+"""The file format of one entry in the cache of finished jobs.
+
+An entry has two lines of JSON. The first is a header with the format's version and a checksum. The second is the job's
+result, an attrs object, with its arrays written as lists. The file's name is the job's cache key.
+"""
 
 import hashlib
 import json
@@ -13,34 +17,47 @@ from microscope_core.io.files.atomic import write_text
 
 T = TypeVar("T")
 
+# The version of this file format. An entry with any other version is ignored, and its job is run again.
 FORMAT = 1
 
+# Converts attrs objects to and from what JSON can hold.
 _converter = cattrs.Converter(detailed_validation=False)
 _converter.register_unstructure_hook_func(lambda kind: kind in (Floats, np.ndarray), np.ndarray.tolist)
 _converter.register_structure_hook_func(lambda kind: kind == Floats, lambda values, _: np.array(values, float))
+# JSON already tells an integer from a string, so a field that may be either needs no conversion.
 _converter.register_structure_hook_func(lambda kind: kind == int | str, lambda value, _: value)
 
 
 def write_entry(path: Path, content: T) -> T:
-    """Returns the content as it will be read, so that a run which reuses it has the same digits."""
-    text = json.dumps(_converter.unstructure(content), default=_number)
-    write_text(path, f"{_heading(path, text)}\n{text}\n")
-    return _converter.structure(json.loads(text), type(content))
+    """Write `content` to `path`, and return it as `read_entry` will give it back.
+
+    The caller goes on with the returned copy, so that it gets the same digits as a later analysis that reads the entry.
+    """
+    body = json.dumps(_converter.unstructure(content), default=_to_python_scalar)
+    write_text(path, f"{_header(path, body)}\n{body}\n")
+    return _converter.structure(json.loads(body), type(content))
 
 
 def read_entry(path: Path, cls: type[T]) -> T | None:
-    """None if it is absent, damaged or of another format."""
+    """Return the object of class `cls` in the entry, or None if the file is absent, damaged or of another format."""
     try:
-        heading, text = path.read_text(encoding="utf-8").splitlines()
-        return _converter.structure(json.loads(text), cls) if heading == _heading(path, text) else None
+        header, body = path.read_text(encoding="utf-8").splitlines()
+        if header != _header(path, body):
+            return None
+        return _converter.structure(json.loads(body), cls)
     except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return None
 
 
-def _heading(path: Path, text: str) -> str:
-    """The name is the job's key, and is summed too: an entry copied over another is damage."""
-    return json.dumps({"format": FORMAT, "sha256": hashlib.sha256(f"{path.name}{text}".encode()).hexdigest()})
+def _header(path: Path, body: str) -> str:
+    """Return the first line of the entry whose second line is `body`.
+
+    The checksum covers the file's name too, so that an entry which was copied over another counts as damaged.
+    """
+    checksum = hashlib.sha256(f"{path.name}{body}".encode()).hexdigest()
+    return json.dumps({"format": FORMAT, "sha256": checksum})
 
 
-def _number(value: np.generic) -> Any:
+def _to_python_scalar(value: np.generic) -> Any:
+    """Return a NumPy scalar as the plain Python number or bool that `json` can write."""
     return value.item()

@@ -1,4 +1,14 @@
-"""A campaign's files: each is hashed once, and then watched, so that its hash stays that of what the jobs read."""
+"""Hash a campaign's input files, and detect any that is replaced while the analysis runs.
+
+The hashes go into the cache's keys and into the result. Each file is hashed only once, before the fits, which read it
+again later. So after every job, each file's stamp (the metadata that change when it is written) is compared with the
+one that it had when the campaign was opened. If they differ, the hash may not describe what the job read, and the
+caller starts the analysis again.
+
+A campaign is a set of sessions, and a session is one stretch of measurement, held in several files. A segment is the
+part of a session that is fitted in one piece. A `Mapper` runs a function on a list of jobs, perhaps in other processes,
+and yields (the job's index, its result) as each one finishes.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -14,59 +24,80 @@ from microscope_core.workers.mapping import Mapper
 
 
 class FileReplaced(Exception):
-    """The named file is no longer the one that was opened."""
+    """An input file has changed since the campaign was opened. The exception's argument is the file's path."""
 
 
 def hashed(segments: Sequence[Segment], map_: Mapper) -> tuple[dict[str, dict[str, str]], dict[str, str]]:
-    """By session: the SHA-256 of each of its files; and, for those with a file that cannot be read, why."""
-    used: dict[str, dict[str, Path]] = {}
-    jobs: dict[int, list[Path]] = {}
-    taken: set[Path] = set()
-    for index, source in enumerate(segment.source for segment in segments):
-        if isinstance(source, SessionFiles) and source.name not in used:
-            used[source.name] = source.in_use()
-            jobs[index] = [path for path in used[source.name].values() if path not in taken]
-            taken.update(jobs[index])
-    digests: dict[Path, str] = {}
-    faults: dict[Path, str] = {}
-    for _, (read, unread) in longest_first(map_, _digests, jobs, segments):
-        digests |= read
-        faults |= unread
-    bad = {name: faults[path] for name, files in used.items() for path in files.values() if path in faults}
-    return {
-        name: {k: digests[path] for k, path in files.items()} for name, files in used.items() if name not in bad
-    }, bad
+    """Hash the files of the segments' sessions, each file once, and return two dicts keyed by the session's name.
+
+    The first gives the SHA-256 of each of a session's files, by the file's name. The second gives the error message for
+    a session that has an unreadable file; such a session is not in the first. Sessions held in memory are in neither.
+    """
+    session_files: dict[str, dict[str, Path]] = {}
+    paths_by_segment: dict[int, list[Path]] = {}
+    assigned_paths: set[Path] = set()
+    for index, segment in enumerate(segments):
+        source = segment.source
+        if isinstance(source, SessionFiles) and source.name not in session_files:
+            session_files[source.name] = source.in_use()
+            # Sessions may share a file. The first of them hashes it.
+            new_paths = [path for path in session_files[source.name].values() if path not in assigned_paths]
+            paths_by_segment[index] = new_paths
+            assigned_paths.update(new_paths)
+
+    file_hashes: dict[Path, str] = {}
+    file_errors: dict[Path, str] = {}
+    for _, (hashes, errors) in longest_first(map_, _hash_files, paths_by_segment, segments):
+        file_hashes |= hashes
+        file_errors |= errors
+
+    session_hashes: dict[str, dict[str, str]] = {}
+    session_errors: dict[str, str] = {}
+    for session, files in session_files.items():
+        messages = [file_errors[path] for path in files.values() if path in file_errors]
+        if messages:
+            session_errors[session] = messages[-1]
+        else:
+            session_hashes[session] = {name: file_hashes[path] for name, path in files.items()}
+    return session_hashes, session_errors
 
 
-def _digests(paths: Sequence[Path]) -> tuple[dict[Path, str], dict[Path, str]]:
-    digests, faults = {}, {}
+def _hash_files(paths: Sequence[Path]) -> tuple[dict[Path, str], dict[Path, str]]:
+    """Return the SHA-256 of each file that can be read, and the error message for each that cannot."""
+    hashes = {}
+    errors = {}
     for path in paths:
         try:
-            digests[path] = selection.digest(path)
+            hashes[path] = selection.digest(path)
         except InputError as error:
-            faults[path] = str(error)
-    return digests, faults
+            errors[path] = str(error)
+    return hashes, errors
 
 
 def watching(map_: Mapper, segments: Sequence[Segment]) -> Mapper:
-    """`map_`, which raises FileReplaced in place of any result that came after one of the segments' files changed."""
+    """Return a Mapper like `map_` that, before it yields each result, raises FileReplaced if an input has changed."""
 
-    def watched(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[tuple[int, Any]]:
-        for answer in map_(function, jobs):
+    def map_and_check(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+        for index_and_result in map_(function, jobs):
             require_unchanged(segments)
-            yield answer
+            yield index_and_result
 
-    return watched
+    return map_and_check
 
 
 def require_unchanged(segments: Sequence[Segment]) -> None:
-    sources = (segment.source for segment in segments if isinstance(segment.source, SessionFiles))
-    for path, stamp in {path: stamp for source in sources for path, stamp in source.stamps.items()}.items():
-        if _stamp_now(path) != stamp:
+    """Raise FileReplaced if any of the segments' files has changed or gone since the campaign was opened."""
+    original_stamps: dict[Path, Stamp] = {}
+    for segment in segments:
+        if isinstance(segment.source, SessionFiles):
+            original_stamps.update(segment.source.stamps)
+    for path, original_stamp in original_stamps.items():
+        if _current_stamp(path) != original_stamp:
             raise FileReplaced(path)
 
 
-def _stamp_now(path: Path) -> Stamp | None:
+def _current_stamp(path: Path) -> Stamp | None:
+    """Return the file's stamp as it is now, or None if the file can no longer be reached."""
     try:
         return stamp_of(path)
     except InputError:

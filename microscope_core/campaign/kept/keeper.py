@@ -1,4 +1,14 @@
-"""Which of a run's jobs an earlier run has done."""
+"""The cache of finished jobs: which file holds a job's result, and when a cached fit may be reused.
+
+A campaign is a set of measurement sessions, and a segment is the part of a session that is fitted in one piece. Two
+kinds of job on a segment are cached: its screening (the check that it can be read and fitted) and its fit. An entry's
+file name is a hash of the segment, its data, the settings that affect it, the job's own arguments and the code.
+
+A fit linearises the measurement equation at some values of the campaign's parameters, its starting point. It returns a
+`SegmentSystem`: a few linear equations in those parameters, which also hold near that point. The starting point depends
+on the other sessions, so it moves a little whenever one is added or removed. It is therefore usually left out of the
+key, and a cached fit is accepted if its starting point is near enough to the one that is now requested.
+"""
 
 import logging
 from collections.abc import Mapping
@@ -8,7 +18,7 @@ from typing import TypeVar
 import numpy as np
 from attrs import asdict, define, evolve, field
 
-from microscope_core.campaign.kept.code import Unknowable
+from microscope_core.campaign.kept.code import Uncacheable
 from microscope_core.campaign.kept.entries import read_entry, write_entry
 from microscope_core.campaign.kept.fingerprint import Fingerprinter
 from microscope_core.data.session import Session
@@ -21,122 +31,181 @@ from microscope_core.session.segments import Segment
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 
+# The name of the cache's folder, under the output folder.
 KEPT = "kept"
-# These decide which sessions are fitted, or how their fits are combined. Every other setting is part of a fit's key.
-_BESIDE_THE_FITS = (
+# The hexadecimal digits of a key that name its file. Their 160 bits make a collision negligible.
+_KEY_DIGITS = 40
+# The settings that only choose which sessions are fitted, or how the fits are combined. All others are part of a key.
+_SETTINGS_NOT_IN_KEY = (
     "exclude", "skip_bad", "systematics", "inject", "per_session", "propagate", "draws", "min_passes", "max_passes",
 )  # fmt: skip
-# In σ. A fit serves if it was linearised this near to where it is now wanted; the driver itself accepts ten.
-_NEAR = 3.0
-# In a joint fit the errors choose the columns, so they must be within this share too.
-_SIMILAR_ERRORS = 0.2
+# A cached fit is reused if its starting point is within this many σ of the requested one, in every parameter. That is
+# well inside the 10σ over which the campaign's solver takes the instrument's equation to be linear.
+_MAX_START_DISTANCE = 3.0
+# In a joint fit (all parameters solved for at once), their errors decide which of them a segment fits. So the errors at
+# the two starting points must also agree, to this fraction. A smaller value would refit more often.
+_MAX_SIGMA_CHANGE = 0.2
 
 
 @define(eq=False)
 class Keeper:
-    """folder: None keeps nothing. fresh: write, but do not read. inputs: by session, its files' SHA-256."""
+    """The cache, as one run of the analysis uses it.
+
+    folder: where the entries are stored. None turns the cache off.
+    fresh: write entries, but read none, so that every job is run again.
+    inputs: by session, the SHA-256 of each of its files. The caller fills this in before it asks for an entry's path.
+    _fingerprint: hashes objects together with the code that defines them.
+    _source_digests: by session, the digest of its data.
+    _writing_stopped: whether jobs may have run other code than their keys describe, so that no result may be written.
+    _reused_segments: the segment's name for each fit that was found in the cache.
+    _fitted_segments: the segment's name for each fit that was not.
+    _deferred_writes: the path and the content of each entry that is to be written when the fits begin.
+    _reasons_not_cached: why some results were not cached, as clauses for the closing notice.
+    """
 
     folder: Path | None = None
     fresh: bool = False
     inputs: dict[str, Mapping[str, str]] = field(init=False, factory=dict)
     _fingerprint: Fingerprinter = field(init=False, factory=Fingerprinter)
-    _sources: dict[str, str] = field(init=False, factory=dict)
-    _other_code_ran: bool = field(init=False, default=False)
-    _reused: list[str] = field(init=False, factory=list)
-    _fitted: list[str] = field(init=False, factory=list)
-    _waiting: list[tuple[Path | None, object]] = field(init=False, factory=list)
-    _obstacles: set[str] = field(init=False, factory=set)
+    _source_digests: dict[str, str] = field(init=False, factory=dict)
+    _writing_stopped: bool = field(init=False, default=False)
+    _reused_segments: list[str] = field(init=False, factory=list)
+    _fitted_segments: list[str] = field(init=False, factory=list)
+    _deferred_writes: list[tuple[Path | None, object]] = field(init=False, factory=list)
+    _reasons_not_cached: set[str] = field(init=False, factory=set)
 
     def place(self, segment: Segment, settings: Settings, *job: object) -> Path | None:
-        """The file for that job on the segment; None if it cannot be kept."""
+        """Return the path of the entry for a job on a segment, or None if the job cannot be cached.
+
+        job: the job's name, and anything else that its result depends on.
+        """
         if self.folder is None:
             return None
         try:
-            part = asdict(segment, recurse=False) | {"source": self._digest_of(segment.source)}
-            key = self._fingerprint(part, _seen_by(segment, settings), job)
-        except Unknowable as obstacle:
-            self._obstacles.add(str(obstacle))
+            segment_fields = asdict(segment, recurse=False)
+            segment_fields["source"] = self._source_digest(segment.source)
+            key = self._fingerprint(segment_fields, _settings_affecting(segment, settings), job)
+        except Uncacheable as reason:
+            self._reasons_not_cached.add(str(reason))
             return None
-        return self.folder / f"{key[:40]}.jsonl"
+        return self.folder / f"{key[:_KEY_DIGITS]}.jsonl"
 
-    def _digest_of(self, source: SessionFiles | Session) -> str:
-        """Once for each session. A file that was only touched is the same file, so the stamps are no part of it."""
-        if source.name not in self._sources:
-            bare = evolve(source, stamps={}) if isinstance(source, SessionFiles) else source
-            self._sources[source.name] = self._fingerprint(bare, self.inputs.get(source.name))
-        return self._sources[source.name]
+    def _source_digest(self, source: SessionFiles | Session) -> str:
+        """Return the digest of a session's data, whether in files or in memory. It is computed only once."""
+        if source.name not in self._source_digests:
+            # The stamps hold the files' times. They are left out, since a file that was only touched has the same data.
+            without_stamps = evolve(source, stamps={}) if isinstance(source, SessionFiles) else source
+            self._source_digests[source.name] = self._fingerprint(without_stamps, self.inputs.get(source.name))
+        return self._source_digests[source.name]
 
     @property
-    def packages(self) -> dict[str, str]:
-        """The digest of each package that a key so far depends on."""
+    def package_digests(self) -> dict[str, str]:
+        """The digest of each package that the keys computed so far depend on, by the package's name."""
         return dict(self._fingerprint.code.digests)
 
-    def distrust(self, obstacle: str) -> None:
-        """Keep nothing more: the jobs may be run by other code than the keys describe."""
-        self._obstacles.add(obstacle)
-        self._other_code_ran = True
+    def stop_writing(self, reason: str) -> None:
+        """Write no more entries, because the jobs may be running other code than their keys describe."""
+        self._reasons_not_cached.add(reason)
+        self._writing_stopped = True
 
     def place_of_fit(self, request: FitRequest) -> Path | None:
-        if request.export is not None:
+        """Return the path of the entry for a segment's fit, or None if the fit cannot be cached."""
+        if request.export is not None:  # such a fit is run for the file that it writes
             return None
-        analysis, start = request.analysis, request.start
-        equation = analysis.equation.terms, analysis.equation.parameters
-        methods = analysis.fitter, analysis.drift, equation, analysis.free if analysis.settings.joint else ()
-        exact = start.values if start.sigmas is None or request.draws is not None else None
-        wanted = exact, start.noise, start.findings, request.diagnose, request.draws
-        return self.place(request.segment, analysis.settings, "fit", methods, wanted)
+        analysis = request.analysis
+        start = request.start
+        equation = (analysis.equation.terms, analysis.equation.parameters)
+        free_parameters = analysis.free if analysis.settings.joint else ()
+        methods = (analysis.fitter, analysis.drift, equation, free_parameters)
+        # Without errors, there is no scale on which to judge two starting points as near. Monte Carlo draws are
+        # deviations from the starting point. In both cases only the very same point will do, so it joins the key.
+        needs_same_start = start.sigmas is None or request.draws is not None
+        start_values = start.values if needs_same_start else None
+        arguments = (start_values, start.noise, start.findings, request.diagnose, request.draws)
+        return self.place(request.segment, analysis.settings, "fit", methods, arguments)
 
-    def read(self, place: Path | None, cls: type[T]) -> T | None:
-        return None if place is None or self.fresh else read_entry(place, cls)
+    def read(self, path: Path | None, cls: type[T]) -> T | None:
+        """Return the cached object of class `cls`, or None if the job has to be run."""
+        if path is None or self.fresh:
+            return None
+        return read_entry(path, cls)
 
-    def keep(self, place: Path | None, content: T) -> T:
-        if place is None:
+    def keep(self, path: Path | None, content: T) -> T:
+        """Write a job's result to its entry, if it can be cached, and return the result that the caller should use.
+
+        That is the result as it will be read back from the entry, or `content` itself if nothing was written.
+        """
+        if path is None or self._writing_stopped:
             return content
-        # A module may be imported only in the middle of a job, or by a worker that starts late.
-        if not self._other_code_ran and (changed := self._fingerprint.code.changed_file()):
-            self.distrust(f"{changed} changed during the run")
-        return content if self._other_code_ran else write_entry(place, content)
+        # The code is checked again after every job: a module may be imported only in the middle of a job, or by a
+        # worker process that starts late.
+        changed_file = self._fingerprint.code.find_changed_file()
+        if changed_file is not None:
+            self.stop_writing(f"{changed_file} changed during the run")
+            return content
+        return write_entry(path, content)
 
-    def keep_later(self, place: Path | None, content: object) -> None:
-        """Once the fits begin, so that a campaign which is refused leaves nothing behind."""
-        self._waiting.append((place, content))
+    def keep_later(self, path: Path | None, content: object) -> None:
+        """Write a result only when the first fit is looked up, so that a campaign which is refused leaves no files."""
+        self._deferred_writes.append((path, content))
 
-    def earlier_fit(self, place: Path | None, request: FitRequest) -> SegmentSystem | None:
-        while self._waiting:
-            self.keep(*self._waiting.pop())
-        system = self.read(place, SegmentSystem)
-        system = system if system is not None and _serves(system, request) else None
+    def earlier_fit(self, path: Path | None, request: FitRequest) -> SegmentSystem | None:
+        """Return the cached fit at `path` if it can stand in for the requested one, and otherwise None.
+
+        This also writes any deferred entries, and counts the hit or the miss for the closing notice.
+        """
+        while self._deferred_writes:
+            self.keep(*self._deferred_writes.pop())
+        system = self.read(path, SegmentSystem)
+        if system is not None and not _start_is_near_enough(system, request):
+            system = None
         if request.export is None:
-            (self._fitted if system is None else self._reused).append(request.segment.name)
+            if system is None:
+                self._fitted_segments.append(request.segment.name)
+            else:
+                self._reused_segments.append(request.segment.name)
         return system
 
     def tell(self) -> None:
-        if self._obstacles:
-            log.warning(f"Not all work is kept for the next run: {'; '.join(sorted(self._obstacles))}.")
-        if self._reused:
-            fitted = ", ".join(dict.fromkeys(self._fitted)) or "none"
+        """Log the closing notices: why any results were not cached, and how many fits were reused."""
+        if self._reasons_not_cached:
+            log.warning(f"Not all work is cached for the next run: {'; '.join(sorted(self._reasons_not_cached))}.")
+        if self._reused_segments:
+            reused = len(self._reused_segments)
+            total = reused + len(self._fitted_segments)
+            fitted_names = ", ".join(dict.fromkeys(self._fitted_segments)) or "none"
             log.warning(
-                f"Reused {len(self._reused)} of {len(self._reused) + len(self._fitted)} fits from {self.folder}. "
-                f"Sessions fitted anew: {fitted}. To fit them all again, give --fresh."
+                f"Reused {reused} of {total} fits from {self.folder}. "
+                f"Sessions fitted anew: {fitted_names}. To fit them all again, give --fresh."
             )
 
 
-def _seen_by(segment: Segment, settings: Settings) -> Settings:
-    clean, name = settings.clean, segment.source.name
-    added = tuple(event for event in clean.add if names_session(event.session, name))
-    vetoed = tuple(span for span in clean.veto if names_session(span.session, name))
-    defaults = {key: getattr(Settings(), key) for key in _BESIDE_THE_FITS}
-    return evolve(settings, clean=evolve(clean, add=added, veto=vetoed), **defaults)
+def _settings_affecting(segment: Segment, settings: Settings) -> Settings:
+    """Return the settings with all that cannot affect this segment's jobs reset, so that it does not alter their keys.
+
+    That includes the events which the user added to, or vetoed in, the cleaning of other sessions.
+    """
+    session = segment.source.name
+    added = tuple(event for event in settings.clean.add if names_session(event.session, session))
+    vetoed = tuple(span for span in settings.clean.veto if names_session(span.session, session))
+    clean = evolve(settings.clean, add=added, veto=vetoed)
+    defaults = {name: getattr(Settings(), name) for name in _SETTINGS_NOT_IN_KEY}
+    return evolve(settings, clean=clean, **defaults)
 
 
-def _serves(system: SegmentSystem, request: FitRequest) -> bool:
-    """A system says how its estimates change with the parameters, so it holds near its own starting point too."""
-    then, now = system.start, request.start
-    if then.sigmas is None or now.sigmas is None:
-        return bool(np.array_equal(then.values, now.values))
-    if request.analysis.settings.joint and not np.allclose(then.sigmas, now.sigmas, _SIMILAR_ERRORS, 0):
+def _start_is_near_enough(system: SegmentSystem, request: FitRequest) -> bool:
+    """Return whether a cached fit was linearised near enough to the requested starting point to be reused."""
+    cached = system.start
+    requested = request.start
+    if cached.sigmas is None or requested.sigmas is None:
+        return bool(np.array_equal(cached.values, requested.values))
+    is_joint = request.analysis.settings.joint
+    if is_joint and not np.allclose(cached.sigmas, requested.sigmas, rtol=_MAX_SIGMA_CHANGE, atol=0):
         return False
-    distances, sigmas = np.abs(now.values - then.values), np.maximum(then.sigmas, now.sigmas)
-    # A parameter with no session of its own, such as a signal, is measured by what it does to this one.
-    in_own_sigmas = distances * np.linalg.norm(system.matrix, axis=0)
-    return bool(np.all(np.where(np.isinf(sigmas), in_own_sigmas <= 1, distances <= _NEAR * sigmas)))
+    distances = np.abs(requested.values - cached.values)
+    sigmas = np.maximum(cached.sigmas, requested.sigmas)
+    # A parameter that has no session of its own, such as a user's signal, has σ = ∞ here. Its distance is judged by
+    # its effect on this segment's equations, which have unit noise.
+    effects = distances * np.linalg.norm(system.matrix, axis=0)
+    is_near = np.where(np.isinf(sigmas), effects <= 1, distances <= _MAX_START_DISTANCE * sigmas)
+    return bool(np.all(is_near))

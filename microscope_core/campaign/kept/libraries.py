@@ -1,4 +1,9 @@
-"""The installed distributions behind an import name, which need not be theirs: `erfa` comes from pyerfa."""
+"""Identify an installed library from its installer's metadata, without reading the library's files.
+
+The cache of finished jobs uses this to notice that a library has been upgraded. A distribution is what pip installs,
+and its name need not be the name under which it is imported: `erfa` comes from the distribution pyerfa. One such
+top-level name may also be shared by several distributions.
+"""
 
 import re
 import sys
@@ -9,61 +14,101 @@ from pathlib import Path
 
 from attrs import frozen
 
+# The folders into which installers put libraries. Debian's Python uses the second.
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
-_REQUIRED = re.compile(r"[\w.-]+")
-# What RECORD lists beside the code, and that differs from one installation to the next.
-_INCIDENTAL = re.compile(r"^\.\./|\.dist-info/|\.pyc,")
+# The distribution's name, at the start of a requirement such as "numpy>=1.26".
+_REQUIREMENT_NAME = re.compile(r"[\w.-]+")
+# A distribution's RECORD file lists each installed file with its hash. These lines of it are for scripts, metadata and
+# bytecode, which differ between two installations of the same code.
+_INSTALLATION_SPECIFIC = re.compile(r"^\.\./|\.dist-info/|\.pyc,")
 
 
 @frozen
 class Library:
-    """identity: its distributions' names and versions, and the hashes of their files as they were installed.
+    """What is installed under one top-level import name.
 
-    needs: the import names of the distributions that they require.
+    identity: a text with the names and versions of its distributions, and the hashes of their files as installed.
+    dependencies: the import names of the distributions that those require, apart from optional extras.
     """
 
     identity: str
-    needs: frozenset[str]
+    dependencies: frozenset[str]
 
 
 def in_library_folder(path: Path) -> bool:
+    """Return whether the path lies under site-packages or dist-packages."""
     return not _LIBRARY_FOLDERS.isdisjoint(path.parts)
 
 
 @frozen
-class Libraries:
-    """providers: the distributions of each import name. provided: the reverse."""
+class LibraryIndex:
+    """The correspondence between import names and installed distributions, whose names are normalised.
 
-    providers: dict[str, set[str]]
-    provided: dict[str, set[str]]
+    distributions: for each top-level import name, the distributions that provide it.
+    import_names: for each distribution, the top-level import names that it provides.
+    """
 
-    def behind(self, name: str) -> Library | None:
-        """None if no distribution owns that import name."""
-        identity, needs = [], set()
-        for provider in sorted(self.providers.get(name, ())):
-            for found in [*metadata.distributions(name=provider)][:1]:
-                record = (found.read_text("RECORD") or "").splitlines()
-                identity += [provider, found.version, *sorted(line for line in record if not _INCIDENTAL.search(line))]
-                for need in (need for need in found.requires or () if "extra" not in need.partition(";")[2]):
-                    needs |= self.provided.get(_normalised(_REQUIRED.findall(need)[0]), set())
-        return Library("\n".join(identity), frozenset(needs)) if identity else None
+    distributions: dict[str, set[str]]
+    import_names: dict[str, set[str]]
+
+    def find(self, import_name: str) -> Library | None:
+        """Return the library that has this import name, or None if no installed distribution provides it."""
+        identity_lines = []
+        dependencies: set[str] = set()
+        for name in sorted(self.distributions.get(import_name, ())):
+            # If several copies are installed, the first on the path is the one that Python imports.
+            distribution = next(iter(metadata.distributions(name=name)), None)
+            if distribution is None:
+                continue
+            identity_lines += [name, distribution.version, *_recorded_files(distribution)]
+            for required in _required_distributions(distribution):
+                dependencies |= self.import_names.get(required, set())
+        if not identity_lines:
+            return None
+        return Library("\n".join(identity_lines), frozenset(dependencies))
 
 
-def installed_libraries() -> Libraries:
-    """Listing them is slow, so it is done again only when a distribution has come or gone."""
-    return _listed(tuple(info for folder in sys.path for info in sorted(Path(folder).glob("*-info"))))
+def _recorded_files(distribution: metadata.Distribution) -> list[str]:
+    """Return the sorted lines of RECORD for the distribution's code and data. Each has a path, a hash and a size."""
+    lines = (distribution.read_text("RECORD") or "").splitlines()
+    return sorted(line for line in lines if not _INSTALLATION_SPECIFIC.search(line))
+
+
+def _required_distributions(distribution: metadata.Distribution) -> list[str]:
+    """Return the normalised names of the distributions that this one requires, apart from its optional extras."""
+    names = []
+    for requirement in distribution.requires or ():
+        condition = requirement.partition(";")[2]
+        if "extra" not in condition:
+            names.append(_normalise_name(_REQUIREMENT_NAME.findall(requirement)[0]))
+    return names
+
+
+def installed_libraries() -> LibraryIndex:
+    """Return the index of all that is installed. It is slow to build, so it is reused until a distribution changes."""
+    metadata_folders = tuple(info for folder in sys.path for info in sorted(Path(folder).glob("*-info")))
+    return _build_index(metadata_folders)
 
 
 @lru_cache(maxsize=1)
-def _listed(infos: tuple[Path, ...]) -> Libraries:
-    providers, provided = defaultdict(set), defaultdict(set)
-    for name, distributions in metadata.packages_distributions().items():
-        for distribution in map(_normalised, filter(None, distributions)):
-            if name.isidentifier() and name != "__pycache__":
-                providers[name].add(distribution)
-                provided[distribution].add(name)
-    return Libraries(dict(providers), dict(provided))
+def _build_index(metadata_folders: tuple[Path, ...]) -> LibraryIndex:
+    """Return a new index of the installed distributions.
+
+    metadata_folders: their .dist-info and .egg-info folders. This argument serves only as the key of `lru_cache`.
+    """
+    distributions = defaultdict(set)
+    import_names = defaultdict(set)
+    for import_name, providers in metadata.packages_distributions().items():
+        if not import_name.isidentifier() or import_name == "__pycache__":
+            continue
+        for provider in providers:
+            if provider:  # a distribution with broken metadata has no name
+                name = _normalise_name(provider)
+                distributions[import_name].add(name)
+                import_names[name].add(import_name)
+    return LibraryIndex(dict(distributions), dict(import_names))
 
 
-def _normalised(distribution: str) -> str:
+def _normalise_name(distribution: str) -> str:
+    """Return a distribution's name in the standard form of PEP 503: lower case, with "-" as the only separator."""
     return re.sub(r"[-_.]+", "-", distribution).lower()
