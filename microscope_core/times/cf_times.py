@@ -1,4 +1,9 @@
-"""Time axes as the CF conventions state them: in units such as "days since 2000-1-1", in a calendar."""
+"""Decode a time axis that follows the CF (Climate and Forecast) conventions for NetCDF files.
+
+Such an axis stores numbers, with a `units` attribute such as "days since 2000-1-1" and perhaps a `calendar` attribute.
+The date after "since" is the epoch. This module serves users' NetCDF and HDF5 files, the coordinates of xarray objects,
+and the reader of the mission's files.
+"""
 
 import re
 from collections.abc import Mapping
@@ -12,35 +17,48 @@ from microscope_core.errors import InputError
 from microscope_core.times import calendars
 from microscope_core.times.calendars import DAY
 from microscope_core.times.cf_calendars import DAYS_IN_A_MODEL_YEAR, GREGORIAN, calendar_named
-from microscope_core.times.own_clock import own_clock
+from microscope_core.times.own_clock import build_file_clock
 from microscope_core.times.time_axis import Times
-from microscope_core.times.written_dates import reading_of
+from microscope_core.times.written_dates import parse_one_date
 
-# The names that make a variable or a coordinate the time axis, even if its attributes do not say so.
+# Matches the names that make a variable or a coordinate the time axis, even if its attributes do not say so:
+# "time", "valid_time", "raw/t".
 TIME_NAME = re.compile(r"(.*/)?(t|times?|timestamps?|valid_time)", re.IGNORECASE)
-# cftime lacks nanoseconds and weeks, and makes an object of each date, so the units are multiplied out here.
+# The seconds in each unit of fixed length, keyed by a regular expression for its names. The conversion is not left to
+# cftime, which lacks nanoseconds and weeks, and makes an object of each date.
 _SECONDS_IN = {
-    r"ns|nsecs?|nanosec(ond)?s?": 1e-9,
-    r"[uµμ]s|usecs?|microsec(ond)?s?": 1e-6,
-    r"ms|msecs?|millisec(ond)?s?": 1e-3,
-    r"s|sec(ond)?s?": 1.0,
-    r"min(ute)?s?": 60.0,
-    r"h|hrs?|hours?": 3600.0,
-    r"d|days?": DAY,
-    r"weeks?": 7 * DAY,
-    r"common_years?": 365 * DAY,
+    r"ns|nsecs?|nanosec(ond)?s?": 1e-9,  # "ns", "nanoseconds"
+    r"[uµμ]s|usecs?|microsec(ond)?s?": 1e-6,  # "µs", "microsec"
+    r"ms|msecs?|millisec(ond)?s?": 1e-3,  # "msec", "milliseconds"
+    r"s|sec(ond)?s?": 1.0,  # "s", "seconds"
+    r"min(ute)?s?": 60.0,  # "min", "minutes"
+    r"h|hrs?|hours?": 3600.0,  # "hr", "hours"
+    r"d|days?": DAY,  # "d", "days"
+    r"weeks?": 7 * DAY,  # "weeks"
+    r"common_years?": 365 * DAY,  # "common_year"
 }
-_MONTHS_IN = {r"months?": 1, r"yrs?|years?": 12}
-_UNITS = re.compile(r"\s*(\S+)(?:\s+(?:since|after|from|ref|@)\s+(.*\S))?\s*", re.IGNORECASE)
-# 15 October 1582.
+# The months in each unit whose length follows the calendar, keyed likewise.
+_MONTHS_IN = {
+    r"months?": 1,  # "months"
+    r"yrs?|years?": 12,  # "yr", "years"
+}
+# Matches a `units` attribute, with or without an epoch: "days since 2000-1-1", "s".
+_UNITS = re.compile(r"\s*(?P<unit>\S+)(?:\s+(?:since|after|from|ref|@)\s+(?P<epoch>.*\S))?\s*", re.IGNORECASE)
+# The first day of the Gregorian calendar, 15 October 1582, in seconds since 1970.
 _GREGORIAN_REFORM = -141_427 * DAY
-# Dates are kept in 64 bits of microseconds, which span 292,000 years each way.
+# The furthest that a date may lie from 1970, in seconds. NumPy holds our dates as 64-bit counts of microseconds, which
+# span 292,000 years each way.
 _FURTHEST_DATE = 9e12
 
 
 @frozen
 class TimeUnits:
-    """One unit is `seconds` long, or else `months`."""
+    """A parsed `units` attribute. Exactly one of `seconds` and `months` is set.
+
+    seconds: the length of the unit in seconds, if that is fixed.
+    months: the length of the unit in calendar months: 1 for months, and 12 for years.
+    epoch: the date from which the values count, as it is written, or None if there is none.
+    """
 
     seconds: float | None
     months: int | None
@@ -48,87 +66,125 @@ class TimeUnits:
 
 
 def time_units(written: object) -> TimeUnits | None:
-    """None for units that are not of time."""
-    if not (found := _UNITS.fullmatch(str(written))):
+    """Parse a `units` attribute such as "days since 2000-1-1". Return None if its unit is not one of time."""
+    match = _UNITS.fullmatch(str(written))
+    if not match:
         return None
-    seconds = next((size for names, size in _SECONDS_IN.items() if re.fullmatch(names, found[1].lower())), None)
-    months = next((size for names, size in _MONTHS_IN.items() if re.fullmatch(names, found[1].lower())), None)
-    return TimeUnits(seconds, months, found[2]) if seconds or months else None
+    unit = match["unit"].lower()
+    seconds = next((size for names, size in _SECONDS_IN.items() if re.fullmatch(names, unit)), None)
+    months = next((size for names, size in _MONTHS_IN.items() if re.fullmatch(names, unit)), None)
+    return TimeUnits(seconds, months, match["epoch"]) if seconds or months else None
 
 
 def units_of(attributes: Mapping[str, Any]) -> str:
-    return _stated(attributes, "units") or _stated(attributes, "unit")
+    """Return a variable's `units` attribute, or else its `unit` attribute, or else ""."""
+    return _attribute(attributes, "units") or _attribute(attributes, "unit")
 
 
 def calendar_of(attributes: Mapping[str, Any]) -> str | None:
-    """None for one that is not known."""
-    return calendar_named(_stated(attributes, "calendar"))
+    """Return cftime's name for a variable's calendar: "standard" if it names none, and None if it is not known."""
+    return calendar_named(_attribute(attributes, "calendar"))
 
 
 def counts_from_a_date(attributes: Mapping[str, Any]) -> bool:
+    """Return whether a variable's units are a unit of time with an epoch, as in "days since 2000-1-1"."""
     units = time_units(units_of(attributes))
     return bool(units and units.epoch)
 
 
 def cf_times(values: Floats, attributes: Mapping[str, Any], name: str) -> Times | None:
-    """The times of the variable `name`. None if its units are not of time."""
-    if (units := time_units(written := units_of(attributes))) is None:
+    """Return the times that the variable `name` holds, or None if its units are not of time.
+
+    The times are dates if the calendar and the epoch can be read, and the dates lie within NumPy's range. Otherwise
+    they are the values in seconds, which still give the sampling rate and the gaps.
+    """
+    units_text = units_of(attributes)
+    units = time_units(units_text)
+    if units is None:
         return None
-    stated = _stated(attributes, "calendar")
-    calendar, how = calendar_named(stated) or GREGORIAN, f"{name}, in {written}"
-    how += f" of the {calendar} calendar" if calendar not in ("standard", GREGORIAN) else ""
-    year = calendars.year_length(calendar)
-    scale = units.seconds or (year if units.months == 12 else calendars.mean_month(calendar))
+    calendar_text = _attribute(attributes, "calendar")
+    calendar = calendar_named(calendar_text) or GREGORIAN
+    how = f"{name}, in {units_text}"
+    if calendar not in ("standard", GREGORIAN):
+        how += f" of the {calendar} calendar"
+    scale = _seconds_per_unit(units, calendar)
+
     undated = Times(values * scale, scale, how=how, calendar=calendar)
-    if calendar_named(stated) is None:
+    if calendar_named(calendar_text) is None:
         notice = (
-            f"The calendar of {name}, {stated!r}, is not known. Its times have no dates, and a year is 365.25 days."
+            f"The calendar of {name}, {calendar_text!r}, is not known. Its times have no dates, and a year is 365.25 "
+            "days."
         )
         return evolve(undated, notices=(notice,))
     if units.epoch is None:
         return undated
     try:
-        reading, offset = reading_of(units.epoch, calendar)
+        local_epoch, utc_offset = parse_one_date(units.epoch, calendar)
     except (ValueError, InputError) as error:
         notice = f"The epoch of {name}, {units.epoch!r}, cannot be read ({error}). Its times have no dates."
         return evolve(undated, notices=(notice,))
-    seconds = reading + undated.values
+
+    seconds = local_epoch + undated.values
     if np.any(np.abs(seconds) > _FURTHEST_DATE):
         return undated
+    # Months and whole years step by the calendar. Years with fractions keep the fixed length `scale`.
     if units.months == 1 or (units.months and not np.any(values % 1 > 0)):
-        seconds = _months_after(reading, values * units.months, calendar)
-    seconds = seconds - (offset or 0)
+        seconds = _months_after(local_epoch, values * units.months, calendar)
+    seconds = seconds - (utc_offset or 0)
     if calendar == "standard" and not np.any(seconds < _GREGORIAN_REFORM):
+        # The two calendars agree since the reform, and NumPy can handle this one.
         calendar = GREGORIAN
-    clock = own_clock(seconds, offset, zoned=True) if offset else None
-    return Times(seconds, 1.0, True, how, calendar=calendar, clock=clock, counted=(reading - (offset or 0), scale))
+    clock = build_file_clock(seconds, utc_offset, zoned=True) if utc_offset else None
+    utc_epoch = local_epoch - (utc_offset or 0)
+    return Times(seconds, 1.0, True, how, calendar=calendar, clock=clock, epoch_and_unit=(utc_epoch, scale))
 
 
 def epoch_of(epoch: str, attributes: Mapping[str, Any], what: str) -> float:
-    """In seconds since 1970, UTC, for an axis that must be in real time."""
-    stated = _stated(attributes, "calendar")
-    if (calendar := calendar_named(stated)) in (None, "julian", *DAYS_IN_A_MODEL_YEAR):
-        raise InputError(f"{what} is in the calendar {stated!r}, whose days are not ours. Map other `dates`.")
+    """Return the date `epoch` in seconds since 1970, UTC, for an axis of the mission's files.
+
+    Such an axis must be in real time, so a model's calendar, the Julian one and an unknown one are refused.
+
+    attributes: those of the time variable, which may name its calendar.
+    what: names the variable in error messages.
+    """
+    calendar_text = _attribute(attributes, "calendar")
+    calendar = calendar_named(calendar_text)
+    if calendar in (None, "julian", *DAYS_IN_A_MODEL_YEAR):
+        raise InputError(f"{what} is in the calendar {calendar_text!r}, whose days are not ours. Map other `dates`.")
     try:
-        reading, offset = reading_of(epoch, calendar or GREGORIAN)
+        local_epoch, utc_offset = parse_one_date(epoch, calendar or GREGORIAN)
     except (ValueError, InputError) as error:
         raise InputError(
             f"{what} counts from {epoch!r}, which cannot be read ({error}). Give `date_unit`, as in "
             '"s since 2016-10-27T00:00:00".'
         ) from None
-    return reading - (offset or 0)
+    return local_epoch - (utc_offset or 0)
 
 
-def _stated(attributes: Mapping[str, Any], key: str) -> str:
-    return str(attributes.get(key, next((value for own, value in attributes.items() if own.lower() == key), "")))
+def _attribute(attributes: Mapping[str, Any], key: str) -> str:
+    """Return the attribute `key` as text, or "" if it is absent. The file may write its name in any letter case."""
+    if key in attributes:
+        return str(attributes[key])
+    return str(next((value for name, value in attributes.items() if name.lower() == key), ""))
+
+
+def _seconds_per_unit(units: TimeUnits, calendar: str) -> float:
+    """Return the length of the unit in seconds. A month or a year has its mean length in the calendar."""
+    if units.seconds:
+        return units.seconds
+    return calendars.year_length(calendar) if units.months == 12 else calendars.mean_month(calendar)
 
 
 def _months_after(start: float, months: Floats, calendar: str) -> Floats:
-    """By the calendar, as the files' authors mean them, and not as twelfths of a year."""
-    first = np.floor(calendars.in_months(np.array([start]), calendar))
-    into_month = start - calendars.month_starts(first, calendar)[0]
-    whole = first + np.floor(np.nan_to_num(months))
-    starts, ends = calendars.month_starts(whole, calendar), calendars.month_starts(whole + 1, calendar)
-    return np.asarray(
-        starts + np.minimum(into_month, ends - starts - DAY + into_month % DAY) + months % 1 * (ends - starts)
-    )
+    """Return the dates that lie `months` calendar months after the date `start`, all in seconds since 1970.
+
+    CF defines a month as a twelfth of a year, but the authors of files mean the same day of a later month. A fraction
+    refers to the length of the month that the whole part reaches.
+    """
+    first_month = np.floor(calendars.fractional_months(np.array([start]), calendar))
+    into_month = start - calendars.month_starts(first_month, calendar)[0]
+    whole_months = first_month + np.floor(np.nan_to_num(months))
+    starts = calendars.month_starts(whole_months, calendar)
+    lengths = calendars.month_starts(whole_months + 1, calendar) - starts
+    # A month that is too short for the day of `start` gets its last day, at the same time of day.
+    return np.asarray(starts + np.minimum(into_month, lengths - DAY + into_month % DAY) + months % 1 * lengths)

@@ -1,4 +1,9 @@
-"""The clock that a file's times are written on, for a time that the user types without a zone."""
+"""Convert between a series' times and the local clock in which its file is written.
+
+A series' times are held on one steady scale: UTC if the file gives time zones, and otherwise the clock of its first
+row. The file's own clock may be offset from that scale, and the offset changes with summer time. A user who types a
+time with no zone, as in `--step 2021-06-08T12:00`, means the file's clock. All times here are in seconds since 1970.
+"""
 
 import numpy as np
 from attrs import frozen
@@ -6,52 +11,84 @@ from attrs import frozen
 from microscope_core.data.arrays import Floats
 from microscope_core.errors import InputError
 
-# How long after its last row a setting of the clock is still taken to hold: the length of the hour that comes twice.
-_HOUR = 3600.0
+# How long an offset is taken to hold after the last row that has it, in seconds. This is the length of the hour that
+# comes twice when summer time ends.
+_HOLD_AFTER_LAST_ROW = 3600.0
 
 
 @frozen
-class Setting:
-    """From the time `first` until just before `end`, the clock reads `offset` seconds more."""
+class OffsetPeriod:
+    """A period in which the file's clock has a constant offset from the series' time scale.
 
-    first: float
+    start: the time of the first row with this offset, on the series' scale.
+    end: the time just after the period, on the series' scale.
+    offset: the clock's reading minus the time, in seconds.
+    """
+
+    start: float
     end: float
     offset: float
 
 
 @frozen
-class OwnClock:
-    """zoned: the file says its zone, so that the times are in UTC. Otherwise they are on the first row's clock."""
+class FileClock:
+    """The local clock in which a file is written.
 
-    settings: tuple[Setting, ...]
+    periods: the periods of constant offset, in order of time. Where rows are absent, they need not touch.
+    zoned: whether the file gives its zone, so that the series' scale is UTC. If not, it is the first row's clock.
+    """
+
+    periods: tuple[OffsetPeriod, ...]
     zoned: bool
 
-    def time_at(self, reading: float, written: str) -> float:
-        times = [reading - setting.offset for setting in self.settings]
-        fitting = [time for time, one in zip(times, self.settings, strict=True) if one.first <= time < one.end]
-        if len(fitting) > 1:
-            mend = "Add its offset from UTC" if self.zoned else "Add Z, and give it on the clock of the first row"
-            raise InputError(f"{written!r} comes twice on the file's clock, which is put back in that night. {mend}.")
-        if fitting:
-            return fitting[0]
-        # It lies between two rows, and must stay there.
-        passed = sum(time >= setting.end for time, setting in zip(times, self.settings, strict=True))
-        if passed in (0, len(times)):
-            return times[max(passed - 1, 0)]
-        return min(times[passed - 1], float(np.nextafter(self.settings[passed].first, -np.inf)))
+    def time_at(self, reading: float, text: str) -> float:
+        """Return the time on the series' scale at which the clock shows `reading`.
 
-    def readings(self, times: Floats) -> Floats:
-        current = np.searchsorted([setting.first for setting in self.settings[1:]], times, "right")
-        return np.asarray(times + np.array([setting.offset for setting in self.settings])[current])
+        If the clock shows it twice, raise InputError and quote `text`, which is the time as the user typed it.
+        """
+        # Each period's offset gives one candidate, which is consistent if it falls within that period.
+        candidates = [reading - period.offset for period in self.periods]
+        pairs = list(zip(candidates, self.periods, strict=True))
+        consistent = [time for time, period in pairs if period.start <= time < period.end]
+        if len(consistent) > 1:
+            advice = "Add its offset from UTC" if self.zoned else "Add Z, and give it on the clock of the first row"
+            raise InputError(f"{text!r} comes twice on the file's clock, which is put back in that night. {advice}.")
+        if consistent:
+            return consistent[0]
+
+        periods_before = sum(time >= period.end for time, period in pairs)
+        if periods_before == 0:
+            return candidates[0]
+        if periods_before == len(self.periods):
+            return candidates[-1]
+        # The reading lies between the rows of two periods. Use the earlier offset, but stay before the later row.
+        just_before_next = float(np.nextafter(self.periods[periods_before].start, -np.inf))
+        return min(candidates[periods_before - 1], just_before_next)
+
+    def readings_at(self, times: Floats) -> Floats:
+        """Return what the clock shows at each of the `times`, which are on the series' scale."""
+        changes = [period.start for period in self.periods[1:]]
+        offsets = np.array([period.offset for period in self.periods])
+        return np.asarray(times + offsets[np.searchsorted(changes, times, "right")])
 
 
-def own_clock(times: Floats, offsets: Floats | float, *, zoned: bool) -> OwnClock | None:
-    """From what the clock reads more than each of the times. None if that is nothing."""
+def build_file_clock(times: Floats, offsets: Floats | float, *, zoned: bool) -> FileClock | None:
+    """Return the clock that reads `times + offsets`, or None if all the offsets are zero.
+
+    times: each row's time on the series' scale, in any order, with NaN where it is unknown.
+    offsets: in seconds, either one for each row or one for all.
+    zoned: whether the series' scale is UTC.
+    """
     known = np.isfinite(times)
     if not np.any((offsets != 0) & known):
         return None
     order = np.flatnonzero(known)[np.argsort(times[known], kind="stable")]
-    times, offsets = times[order], np.broadcast_to(offsets, len(known))[order]
-    starts = np.r_[0, np.flatnonzero(np.diff(offsets)) + 1]
-    ends = np.minimum(times[np.r_[starts[1:], 0] - 1] + _HOUR, np.r_[times[starts[1:]], np.inf])
-    return OwnClock(tuple(map(Setting, times[starts].tolist(), ends.tolist(), offsets[starts].tolist())), zoned)
+    times = times[order]
+    offsets = np.broadcast_to(offsets, len(known))[order]
+    first_rows = np.r_[0, np.flatnonzero(np.diff(offsets)) + 1]
+    last_rows = np.r_[first_rows[1:], len(times)] - 1
+    starts = times[first_rows]
+    next_starts = np.r_[starts[1:], np.inf]
+    ends = np.minimum(times[last_rows] + _HOLD_AFTER_LAST_ROW, next_starts)
+    periods = map(OffsetPeriod, starts.tolist(), ends.tolist(), offsets[first_rows].tolist())
+    return FileClock(tuple(periods), zoned)

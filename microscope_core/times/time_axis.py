@@ -1,4 +1,8 @@
-"""The time axis of a series, as plain numbers or as dates."""
+"""The times of a series, as plain numbers or as dates, and their conversion from and to text.
+
+Every reader of times returns a `Times`, with one value for each row. A timeline (`timeline.py`) holds one with a value
+for each grid point. A packed date is a number whose digits are the fields of a date, such as 20210608.
+"""
 
 import re
 from collections.abc import Sequence
@@ -13,129 +17,192 @@ from microscope_core.errors import InputError
 from microscope_core.times import cf_calendars, clocks
 from microscope_core.times.calendars import DAY, wrapping_field, year_length
 from microscope_core.times.cf_calendars import GREGORIAN
-from microscope_core.times.numeric_dates import stamps_of, unpacked
-from microscope_core.times.own_clock import OwnClock, own_clock
-from microscope_core.times.written_dates import Stamps, Where, reading_of
+from microscope_core.times.numeric_dates import fields_to_stamps, unpacked
+from microscope_core.times.own_clock import FileClock, build_file_clock
+from microscope_core.times.written_dates import Stamps, Where, parse_one_date
 from microscope_core.times.zones import UnclearTime
 
+# The seconds in each unit that --time-unit accepts. The year is the Julian year of 365.25 days.
 SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY, "yr": year_length()}
 
+# Matches a decimal number: "42", "-1.5", "2e3".
 _PLAIN_NUMBER = re.compile(r"\s*[-+]?\d+(\.\d*)?([eE][-+]?\d+)?\s*")
 
 
 @frozen(eq=False)
 class Times:
-    """values: one for each row, NaN where there is none.
+    """The times of a series, with all that is needed to show them as the file gave them.
 
-    scale: the seconds in one unit of the column, by which `values` have been multiplied; None if they are in the
-        column's own, unknown unit. dated: they are seconds since 1970, UTC, with the leap seconds before the
-        midnights `leaps`. how: the way in which they were read, in words. calendar: as cftime names it.
-    clock: the one that the file is written on, if it is not that of `values`.
-    counted: the epoch and the unit, in seconds, of dates that the file stores as numbers.
+    values: the times, with NaN where one is unknown. They are in seconds, unless `scale` is None.
+    scale: the seconds in one unit of the time column, by which `values` have already been multiplied. It is None if
+        the unit is unknown, and `values` are then the column's own numbers.
+    dated: whether `values` are dates, in seconds since 1970. These are in UTC if the file gives time zones, and
+        otherwise on the clock of its first row.
+    how: says for the user how the times were read, as in "dates written YYYYMM".
+    leap_midnights: the midnights that followed a leap second in the record, in seconds since 1970 without leap
+        seconds. `values` do count those leap seconds.
+    notices: warnings for the user about the times.
+    calendar: the calendar of the dates, as the cftime library names it.
+    clock: the local clock in which the file is written, or None if `values` are on that clock.
+    epoch_and_unit: if the file stores its dates as counts, as in "days since 2000-1-1", the epoch in seconds since
+        1970 and the unit in seconds.
     """
 
     values: Floats
     scale: float | None
     dated: bool = False
     how: str = ""
-    leaps: tuple[float, ...] = ()
+    leap_midnights: tuple[float, ...] = ()
     notices: tuple[str, ...] = ()
     calendar: str = GREGORIAN
-    clock: OwnClock | None = None
-    counted: tuple[float, float] | None = None
+    clock: FileClock | None = None
+    epoch_and_unit: tuple[float, float] | None = None
 
     @property
     def seconds_in(self) -> dict[str, float]:
-        """Each unit of time, with the calendar's own year."""
+        """Return the seconds in each unit of time, with "yr" as the year of these times' calendar."""
         return SECONDS_IN | {"yr": year_length(self.calendar)}
 
     def moment(self, written: str) -> float:
-        """One time that the user typed, on the same scale. With no zone, it is on the file's own clock."""
+        """Return a time that the user typed, such as that of --step, on the scale of `values`.
+
+        A date with no zone is on the file's own clock. Text that is not a time raises InputError.
+        """
         try:
             if not self.dated:
                 return float(written) * (self.scale or 1.0)
-            if not _PLAIN_NUMBER.fullmatch(written):
-                return self._at_date(written)
-            parts = unpacked(np.array([float(written)])) if written.isdigit() else None
-            if self.counted:
-                count = self.counted[0] + self.counted[1] * float(written)
-                if not parts or np.nanmin(self.values) <= count <= np.nanmax(self.values):
-                    return count
-            if parts:
-                return self._at_date(str(stamps_of(parts, str).seconds.astype("datetime64[s]")[0]))
-            if written.strip().isdigit():
-                raise ValueError("a bare number is no date")
-            return self._at_date(written)
+            if _PLAIN_NUMBER.fullmatch(written):
+                return self._parse_number_as_date(written)
+            return self._parse_date(written)
         except UnclearTime as error:
             raise InputError(f"In {written!r}, {error}. Write its offset instead, as in +05:30.") from None
         except InputError:
             raise
         except (ValueError, OverflowError):
             example = "a date such as 2021-06-08T12:00" if self.dated else "a number, as in the time column"
-            within = f" of the {self.calendar} calendar" if self.dated and self.calendar != GREGORIAN else ""
-            raise InputError(f"{written!r} is not a time{within}; give {example}.") from None
+            in_calendar = f" of the {self.calendar} calendar" if self.dated and self.calendar != GREGORIAN else ""
+            raise InputError(f"{written!r} is not a time{in_calendar}; give {example}.") from None
 
-    def _at_date(self, written: str) -> float:
-        reading, offset = reading_of(written, self.calendar)
-        seconds = self.clock.time_at(reading, written) if self.clock and offset is None else reading - (offset or 0)
-        return float(seconds + np.searchsorted(self.leaps, seconds, "right"))
+    def _parse_number_as_date(self, text: str) -> float:
+        """Return the date that a typed number means, on the scale of `values`, or raise ValueError.
+
+        The number may be a count on the file's own axis, a packed date, or a year and a month as in 2021.06. If it
+        could be a count or a packed date, it is a count only if that falls within the record.
+        """
+        packed = unpacked(np.array([float(text)])) if text.isdigit() else None
+        if self.epoch_and_unit:
+            epoch, unit = self.epoch_and_unit
+            time_as_count = epoch + unit * float(text)
+            if not packed or np.nanmin(self.values) <= time_as_count <= np.nanmax(self.values):
+                return time_as_count
+        if packed:
+            # Going through text puts the date in these times' calendar, and on the file's clock.
+            date = fields_to_stamps(packed, where=str).seconds.astype("datetime64[s]")[0]
+            return self._parse_date(str(date))
+        if text.strip().isdigit():
+            raise ValueError("a bare number is no date")
+        return self._parse_date(text)
+
+    def _parse_date(self, text: str) -> float:
+        """Return a typed date on the scale of `values`, allowing for its zone or the file's clock, and leap seconds."""
+        reading, utc_offset = parse_one_date(text, self.calendar)
+        if self.clock and utc_offset is None:
+            seconds = self.clock.time_at(reading, text)
+        else:
+            seconds = reading - (utc_offset or 0)
+        leap_seconds_before = np.searchsorted(self.leap_midnights, seconds, "right")
+        return float(seconds + leap_seconds_before)
+
+    def _leap_second_starts(self) -> Floats:
+        """Return the time at which each leap second starts, on the scale of `values`, which counts the earlier ones."""
+        return np.asarray(np.add(self.leap_midnights, np.arange(len(self.leap_midnights))))
 
     def axis(self) -> Floats | NDArray[np.datetime64]:
-        """As dates, or in the column's own unit. NumPy has dates in one calendar only: the others give years."""
+        """Return the times for a figure's axis: as NumPy dates, or as numbers in the unit of the time column.
+
+        NumPy has only the Gregorian calendar, so dates in another are given as decimal years. NumPy has no leap
+        seconds either, so 23:59:60 is given as 23:59:59.
+        """
         if not self.dated:
             return self.values / (self.scale or 1.0)
         if self.calendar != GREGORIAN:
             return 1970 + self.values / year_length(self.calendar)
-        leaps = np.add(self.leaps, np.arange(len(self.leaps)))
-        return np.rint((self.values - np.searchsorted(leaps, self.values, "right")) * 1e6).astype("datetime64[us]")
+        leap_starts = self._leap_second_starts()
+        microseconds = np.rint((self.values - np.searchsorted(leap_starts, self.values, "right")) * 1e6)
+        return microseconds.astype("datetime64[us]")
 
     def written(self, rows: Sequence[int] | slice = slice(None)) -> list[str]:
-        """For messages, in a form that `moment` reads back."""
+        """Return the times at the indices `rows` as text for messages, in a form that the user can type back.
+
+        If the file has local times with their zones, the text is in UTC and ends in Z. Otherwise it is on the file's
+        own clock.
+        """
         values = self.values[rows]
         if self.clock and not self.clock.zoned:
-            values = self.clock.readings(values)
-        mark = "Z" if self.clock and self.clock.zoned else ""
-        return [stamp + mark for stamp in evolve(self, values=values).on_one_clock()]
+            values = self.clock.readings_at(values)
+        suffix = "Z" if self.clock and self.clock.zoned else ""
+        return [text + suffix for text in evolve(self, values=values).format_for_table()]
 
-    def on_one_clock(self) -> list[str]:
-        """For tables: in UTC if the file gave zones, and else on the clock of its first row."""
+    def format_for_table(self) -> list[str]:
+        """Return all the times as text on one steady clock: UTC if the file gives zones, and else its first row's."""
         if not self.dated:
             return [f"{time:.15g}" for time in self.axis()]
         if self.calendar != GREGORIAN:
-            return cf_calendars.written(self.values, self.calendar)
+            return cf_calendars.format_dates(self.values, self.calendar)
         dates = self.axis().astype("datetime64[us]")
-        stamps = np.datetime_as_string(dates, "us" if np.any(self.values % 1) else "s").tolist()
-        for row in np.flatnonzero(np.isin(np.floor(self.values), np.add(self.leaps, np.arange(len(self.leaps))))):
-            stamps[row] = stamps[row].replace(":59:59", ":59:60")
-        return list(stamps)
+        texts = np.datetime_as_string(dates, "us" if np.any(self.values % 1) else "s").tolist()
+        rows_in_leap_seconds = np.flatnonzero(np.isin(np.floor(self.values), self._leap_second_starts()))
+        for row in rows_in_leap_seconds:
+            texts[row] = texts[row].replace(":59:59", ":59:60")
+        return list(texts)
 
 
 def from_numbers(values: Floats, unit: str | None, where: Where) -> Times:
-    """Packed dates, unless there is a unit; else plain numbers."""
-    known = without_markers(values, Markers(), "")[0] if np.any(np.diff(values) < 0) else values
-    if unit is None and (parts := unpacked(known)):
-        return dated(stamps_of(parts, where), parts.how)
-    times = plain_times(known, unit)
-    if not (counted := wrapping_field(known)):
+    """Return the times in one column of numbers: dates if they are packed dates and have no `unit`, else plain numbers.
+
+    Numbers that skip like packed dates of an unknown layout raise InputError, or get a notice if they have a unit.
+
+    unit: a key of `SECONDS_IN`, or None.
+    where: names a row in error messages.
+    """
+    if np.any(np.diff(values) < 0):
+        # A time that goes backwards may be a marker of a missing value, such as -99999.
+        values, _ = without_markers(values, Markers(), "")
+    if unit is None and (packed := unpacked(values)):
+        return dated(fields_to_stamps(packed, where), packed.how)
+    times = plain_times(values, unit)
+    field_name = wrapping_field(values)
+    if not field_name:
         return times
-    sign = f"The times skip as if their last digits counted {counted}, which would invent gaps"
+    symptom = f"The times skip as if their last digits counted {field_name}, which would invent gaps"
     if unit is None:
         raise InputError(
-            f"{where(0)}: {sign}. Give --time-format: a pattern such as '%y%m%d' or '%H%M', or 'number' if they are "
+            f"{where(0)}: {symptom}. Give --time-format: a pattern such as '%y%m%d' or '%H%M', or 'number' if they are "
             "plain numbers."
         )
-    return evolve(times, notices=(f"{sign}. If they are dates, give --time-format in place of --time-unit.",))
+    return evolve(times, notices=(f"{symptom}. If they are dates, give --time-format in place of --time-unit.",))
 
 
 def dated(stamps: Stamps, how: str) -> Times:
-    seconds, leaps = clocks.with_leap_seconds(stamps)
-    mended, notices = (seconds, ()) if stamps.zoned else clocks.without_summer_time(seconds)
-    clock = own_clock(mended, stamps.offsets + np.rint(seconds - mended), zoned=stamps.zoned)
-    how += ", with a leap second" * bool(leaps) + f", with {stamps.zones}" * bool(stamps.zones)
-    return Times(mended, 1.0, True, how, leaps, notices, clock=clock)
+    """Return parsed dates as steadily counted times, with leap seconds included and changes of summer time undone.
+
+    how: says for the user how the dates were read. Any leap second and the meaning of any zones are appended.
+    """
+    seconds, leap_midnights = clocks.with_leap_seconds(stamps)
+    steady_seconds = seconds
+    notices: tuple[str, ...] = ()
+    if not stamps.zoned:
+        steady_seconds, notices = clocks.without_summer_time(seconds)
+    clock = build_file_clock(steady_seconds, stamps.offsets + np.rint(seconds - steady_seconds), zoned=stamps.zoned)
+    if leap_midnights:
+        how += ", with a leap second"
+    if stamps.zone_meanings:
+        how += f", with {stamps.zone_meanings}"
+    return Times(steady_seconds, 1.0, True, how, leap_midnights, notices, clock=clock)
 
 
 def plain_times(values: Floats, unit: str | None) -> Times:
+    """Return numbers as times that are not dates. With a `unit` from `SECONDS_IN`, they are converted to seconds."""
     if unit is None:
         return Times(values, None, how="plain numbers")
     return Times(values * SECONDS_IN[unit], SECONDS_IN[unit], how=f"plain numbers in {unit}")

@@ -1,4 +1,10 @@
-"""Dated rows on an even grid, in which absent rows are gaps."""
+"""The timeline of a series: which row of the user's table belongs to which point of a grid.
+
+The fits work on arrays with one value for each grid point, in which an absent row is a gap (NaN). This module defines
+`Timeline`, and builds it for times on one even grid, including calendar months and daily decimal years. `runs.py`
+builds the other kinds: a drifting clock, uneven times, and several runs. A run is a stretch of data that has its own
+grid, and that gets its own offset and noise level in a fit.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,17 +19,27 @@ from microscope_core.times import calendars
 from microscope_core.times.grid import Grid, even_grid
 from microscope_core.times.time_axis import SECONDS_IN, Times
 
-# Where more of the grid than this is absent, the times may have been misread.
-_MOSTLY_ABSENT = 0.5
+# If more than this fraction of the grid is absent, the user is warned that the times may have been misread. A lower
+# value would warn of more records whose gaps are real.
+_MAX_ABSENT_FRACTION = 0.5
 
 
-# drifting: the rows are ticks of a clock whose step wanders. uneven: they only follow one another, at a usual step.
+# How the times of a series or of a run are spaced.
+# "even": they lie on an even grid.
+# "drifting": they are the ticks of a clock whose step changes slowly. The grid has one point for each tick.
+# "uneven": they follow no clock. The grid has one point for each row, and its step is only a typical one.
 Spacing = Literal["even", "drifting", "uneven"]
 
 
 @frozen
 class Run:
-    """`points` are its own among those of a timeline."""
+    """One run of a timeline.
+
+    name: the run's label.
+    points: the part of the timeline's grid that belongs to the run.
+    step: the step of the run's own grid, in the timeline's unit of time.
+    spacing: how the run's times are spaced.
+    """
 
     name: str
     points: slice
@@ -33,10 +49,14 @@ class Run:
 
 @frozen(eq=False)
 class Timeline:
-    """`rows` lists the dated rows in order of time, and `times` has one value for each point of the grid.
+    """The rows of a table, placed on a grid: row `rows[k]` belongs to the grid point `grid.places[k]`.
 
-    timed: the rows came with their times, and were not just taken in turn.
-    runs: if there are several, the grid is theirs one after another, and its step is the shortest.
+    grid: the grid. With several runs, it is their grids end to end, and its step is the shortest of theirs.
+    rows: the indices of the rows that have a time, in order of time within each run.
+    times: the true time of each grid point, gaps included.
+    timed: whether the rows came with times. If not, they were taken to follow one another at a constant step.
+    spacing: how the times are spaced. With several runs, see the spacing of each.
+    runs: the runs in the order of their starts, or () if the rows are one series.
     """
 
     grid: Grid
@@ -48,104 +68,131 @@ class Timeline:
 
     @property
     def on_one_grid(self) -> bool:
+        """Return whether the rows are one series on an even or a drifting grid."""
         return not self.runs and self.spacing != "uneven"
 
     @property
     def highest_frequency(self) -> float:
-        """That of Nyquist. Uneven times have none."""
-        return math.inf if any(one.spacing == "uneven" for one in self.runs or [self]) else self.fs / 2
+        """Return the Nyquist frequency of the fastest run, or infinity if any times are uneven, which have none."""
+        spacings = [run.spacing for run in self.runs] or [self.spacing]
+        return math.inf if "uneven" in spacings else self.fs / 2
 
     @property
     def fs(self) -> float:
+        """Return the sampling rate: in Hz, or in samples per unit of the time column if that unit is unknown."""
         return 1 / self.grid.step
 
     @property
     def time_unit(self) -> str:
+        """Return the unit of time for labels: "s", or "[time]" if the unit is unknown."""
         return "s" if self.times.scale else "[time]"
 
     def spread(self, values: Floats) -> Floats:
-        """From one value, or one row of values, for each row to one for each point of the grid."""
-        spread = np.full((self.grid.size, *values.shape[1:]), np.nan)
-        spread[self.grid.places] = values[self.rows]
-        return spread
+        """Return `values`, of shape (table's rows, ...), as an array of shape (grid points, ...) with NaN in gaps."""
+        on_grid = np.full((self.grid.size, *values.shape[1:]), np.nan)
+        on_grid[self.grid.places] = values[self.rows]
+        return on_grid
 
     def described(self) -> str:
+        """Return a phrase for the user that says how the times were read, and gives their range and their step."""
+        # Runs may overlap, so the last grid point need not be the latest.
         first, last = self.times.written([0, int(np.argmax(self.times.values))])
-        steps = f"in steps of {self._step_in_words()}"
+        step = self._step_in_words()
         if self.runs:
-            steps = f"in {len(self.runs)} runs with steps from {self._step_in_words()}"
-        elif self.spacing != "even":
-            steps = f"in {self.spacing} steps of about {self._step_in_words()}"
+            steps = f"in {len(self.runs)} runs with steps from {step}"
+        elif self.spacing == "even":
+            steps = f"in steps of {step}"
+        else:
+            steps = f"in {self.spacing} steps of about {step}"
         return f"{self.times.how}, from {first} to {last}, {steps}"
 
     def _step_in_words(self) -> str:
-        step, scale = self.grid.step, self.times.scale
-        if scale is None:
+        """Return the grid's step in the largest unit that fits in it, as "3 months" or "1.5 h", or as a bare number."""
+        step = self.grid.step
+        if self.times.scale is None:
             return f"{step:.6g}"
         months = step / calendars.mean_month(self.times.calendar)
         if self.times.dated and math.isclose(months, round(months), rel_tol=1e-12):
-            return f"{months:.0f} month" + "s" * (months > 1)
-        sizes = self.times.seconds_in
-        unit = max((u for u, size in sizes.items() if size <= step * 1.001), key=sizes.__getitem__, default="s")
-        return f"{step / sizes[unit]:.6g} {unit}"
+            return f"{months:.0f} months" if months > 1 else f"{months:.0f} month"
+        seconds_in = self.times.seconds_in
+        # The margin lets a fitted step of just under an hour be shown in hours.
+        fitting_units = [unit for unit, seconds in seconds_in.items() if seconds <= step * 1.001]
+        unit = max(fitting_units, key=lambda unit: seconds_in[unit], default="s")
+        return f"{step / seconds_in[unit]:.6g} {unit}"
 
 
 def in_turn(count: int, fs: float | None) -> Timeline:
-    """Rows that follow one another at `fs` Hz, or at one in each unit of time."""
+    """Return the timeline of `count` rows that have no times: sampled at `fs` Hz, or else one unknown unit apart."""
     grid = Grid(0.0, 1 / (fs or 1.0), np.arange(count))
-    return Timeline(grid, grid.places, Times(grid.times, None if fs is None else 1.0, how="the rows in turn"), False)
+    scale = None if fs is None else 1.0
+    return Timeline(grid, grid.places, Times(grid.times, scale, how="the rows in turn"), timed=False)
 
 
 def timeline_of(times: Times, source: str, row: Callable[[int], str]) -> Timeline:
-    """Rows that have no time are left out. `row` names one in messages."""
-    rows = in_order(times)
-    known = times.values[rows]
-    grid, values, how = _grid_for(times, known, source, lambda index: row(rows[index]))
-    values[grid.places] = known
+    """Return the timeline of rows on one even grid, or raise InputError if none fits. Rows with no time are omitted.
+
+    source: names the file or the array in error messages.
+    row: names a row in error messages, given its index.
+    """
+    rows = rows_in_time_order(times)
+    sorted_values = times.values[rows]
+    grid, values, how = _fit_grid(times, sorted_values, source, lambda index: row(rows[index]))
+    # The rows keep their true times, jitter included. Only the gaps take theirs from the grid.
+    values[grid.places] = sorted_values
     notices = (*times.notices, *order_notices(rows), *_absence_notices(grid))
     return Timeline(grid, rows, evolve(times, values=values, how=how, notices=notices))
 
 
-def in_order(times: Times) -> Indices:
-    """The rows that have a time."""
-    dated_rows = np.flatnonzero(np.isfinite(times.values))
-    return dated_rows[np.argsort(times.values[dated_rows], kind="stable")]
+def rows_in_time_order(times: Times) -> Indices:
+    """Return the indices of the rows that have a time, sorted by that time."""
+    rows = np.flatnonzero(np.isfinite(times.values))
+    return rows[np.argsort(times.values[rows], kind="stable")]
 
 
-def _grid_for(times: Times, known: Floats, source: str, row: Callable[[int], str]) -> tuple[Grid, Floats, str]:
-    """The grid, the time of each of its points, and how the times were read."""
-    if times.dated and (months := calendars.month_numbers(known, times.calendar)) is not None:
-        grid = even_grid(months, source, row)
-        by_month = Grid(float(known[0]), round(grid.step) * calendars.mean_month(times.calendar), grid.places)
-        return by_month, calendars.months_later(known, np.rint(grid.times), times.calendar), times.how
+def _fit_grid(times: Times, sorted_values: Floats, source: str, row: Callable[[int], str]) -> tuple[Grid, Floats, str]:
+    """Return the even grid of the sorted times, the time of each of its points, and how the times were read, in words.
+
+    The grid may be even in calendar months, in the times themselves, or in the dates that decimal years stand for.
+    """
+    months = calendars.month_numbers(sorted_values, times.calendar) if times.dated else None
+    if months is not None:
+        grid_in_months = even_grid(months, source, row)
+        step = round(grid_in_months.step) * calendars.mean_month(times.calendar)
+        grid = Grid(float(sorted_values[0]), step, grid_in_months.places)
+        dates = calendars.monthly_dates(sorted_values, np.rint(grid_in_months.times), times.calendar)
+        return grid, dates, times.how
     try:
-        grid = even_grid(known, source, row)
+        grid = even_grid(sorted_values, source, row)
     except InputError as refusal:
-        if found := _by_days_of_the_year(times, known):
-            return found
+        if as_decimal_years := _fit_decimal_year_grid(times, sorted_values):
+            return as_decimal_years
         raise InputError(f"{refusal} The times were read as {times.how}; --time-format can say otherwise.") from None
     return grid, grid.times, times.how
 
 
-def _by_days_of_the_year(times: Times, known: Floats) -> tuple[Grid, Floats, str] | None:
-    """Daily decimal years are not evenly spaced, since a day is a smaller part of a leap year."""
+def _fit_decimal_year_grid(times: Times, sorted_values: Floats) -> tuple[Grid, Floats, str] | None:
+    """Return what `_fit_grid` returns if the times are decimal years whose dates lie on an even grid, and else None.
+
+    Daily decimal years are not evenly spaced as numbers, because a day is a smaller fraction of a leap year.
+    """
     scale = times.scale or 1.0
-    years = known / scale
+    years = sorted_values / scale
     if times.dated or times.scale not in (None, SECONDS_IN["yr"]) or not len(years):
         return None
-    if years[0] < calendars.YEARS[0] or years[-1] > calendars.YEARS[1]:
+    if years[0] < calendars.PLAUSIBLE_YEARS[0] or years[-1] > calendars.PLAUSIBLE_YEARS[1]:
         return None
     try:
-        grid = even_grid(calendars.from_decimal_years(years), "", str)
+        grid_of_dates = even_grid(calendars.from_decimal_years(years), source="", row=str)
     except InputError:
         return None
-    in_years = Grid(float(known[0]), grid.step / SECONDS_IN["yr"] * scale, grid.places)
-    return in_years, calendars.to_decimal_years(grid.times) * scale, "decimal years"
+    grid = Grid(float(sorted_values[0]), grid_of_dates.step / SECONDS_IN["yr"] * scale, grid_of_dates.places)
+    return grid, calendars.to_decimal_years(grid_of_dates.times) * scale, "decimal years"
 
 
 def order_notices(rows: Indices) -> Iterator[str]:
-    order = np.diff(rows)
-    if np.any(order < 0) and np.any(order > 0):
+    """Yield a notice if the table was in neither rising nor falling order of time. `rows` are sorted by time."""
+    moves = np.diff(rows)
+    if np.any(moves < 0) and np.any(moves > 0):
         yield (
             "The rows were not in order of time, and were sorted. If the time starts again, as a clock does at "
             "midnight, give the date too."
@@ -153,7 +200,8 @@ def order_notices(rows: Indices) -> Iterator[str]:
 
 
 def _absence_notices(grid: Grid) -> Iterator[str]:
-    if len(grid.places) < (1 - _MOSTLY_ABSENT) * grid.size:
+    """Yield a notice if so much of the grid is absent that the times may have been misread."""
+    if len(grid.places) < (1 - _MAX_ABSENT_FRACTION) * grid.size:
         yield (
             f"The times leave {1 - len(grid.places) / grid.size:.0%} of the samples absent. If the record has no such "
             "gaps, they were misread: see --time-format."

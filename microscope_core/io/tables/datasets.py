@@ -1,7 +1,15 @@
-"""The series in an HDF5 or NetCDF file, and the times that the file states for them."""
+"""Present an HDF5 or NetCDF file as a table, and find the times that the file states for its series.
+
+The table's first column is the series: the dataset that --y names, or else the likeliest one. The other columns are the
+datasets that have the series' length, after --select has fixed any further axes. The times come from the column that
+most looks like the series' time axis, or else from an attribute that gives the step or the sampling rate.
+
+"Dataset" is HDF5's word for NetCDF's "variable". A `Variable` has the names of its axes in `axes`, the coordinate
+variables that label those in `dimensions`, and its other names in `links`. Names include their group, as in "raw/h",
+and `short` removes the group. CF stands for the Climate and Forecast conventions for the attributes of NetCDF files.
+"""
 
 import math
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,149 +20,223 @@ from microscope_core.data.arrays import check_size
 from microscope_core.errors import InputError
 from microscope_core.io.files.containers import contents_of, read_variable
 from microscope_core.io.files.contents import Attribute, Contents, group_of, short
-from microscope_core.io.tables.choosing import choose
+from microscope_core.io.tables.choosing import select_series
 from microscope_core.io.tables.table import Datasets, Table
 from microscope_core.times.cf_calendars import GREGORIAN
 from microscope_core.times.cf_times import TIME_NAME, calendar_of, cf_times, counts_from_a_date, time_units, units_of
 from microscope_core.times.time_axis import Times, from_numbers
 
-# As GWOSC, GWpy, PyCBC, ObsPy and others name them; compared in lower case, without underscores or spaces.
-_STEPS = ("xspacing", "dx", "dt", "deltat", "delta", "sampleinterval", "samplinginterval", "samplingperiod", "timestep")
-_RATES = ("fs", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency", "sampleratehz", "rate")
-_STEP_UNITS = ("xunits", "xunit", "timeunits", "timeunit")
-# The attributes by which CF names the variables that only describe another.
-_DESCRIBING = ("coordinates", "bounds", "climatology")
+# The attributes that give the time between samples, as GWOSC, GWpy, PyCBC, ObsPy and others name them. These names, and
+# those of the next two constants, are in the form that `_normalise_key` returns.
+_STEP_KEYS = (
+    "xspacing",
+    "dx",
+    "dt",
+    "deltat",
+    "delta",
+    "sampleinterval",
+    "samplinginterval",
+    "samplingperiod",
+    "timestep",
+)
+# The attributes that give the sampling rate, in Hz.
+_RATE_KEYS = ("fs", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency", "sampleratehz", "rate")
+# The attributes that give the unit of the time between samples. Without one, the unit is the second.
+_STEP_UNIT_KEYS = ("xunits", "xunit", "timeunits", "timeunit")
+# The CF attributes that list auxiliary variables, which only describe another variable and are not measurements.
+_AUXILIARY_KEYS = ("coordinates", "bounds", "climatology")
 
 
 def read_datasets(path: Path, wanted: str | None, select: Sequence[str] = ()) -> Table:
-    """The dataset that is `wanted`, or the file's only long one, and then all others of its length."""
+    """Return the file as a table whose first column is the series. Values are read only when a column is asked for.
+
+    wanted: the name of the series' dataset, or None to take the likeliest.
+    select: the values of --select, which choose a station, a level or a cell.
+    """
     contents = contents_of(path)
-    name = _named(path, contents, wanted, selecting=bool(select))
-    variable, timed = contents.variables[name], _time_axes(contents)
+    name = _find_series(path, contents, wanted, has_selection=bool(select))
+    variable = contents.variables[name]
     check_size(max(variable.shape, default=1), f"{path}, {name}")
-    choice = choose(path, name, select, timed)
-    lengths = {other: [*choice.free_axes(found).values()] for other, found in contents.variables.items()}
-    if not any(lengths[name]):
-        shape = variable.shape
-        raise InputError(f"{path}: {name} has shape {shape}, which leaves no series. Check --y and --select.")
-    names = [name, *(other for other in lengths if other != name and lengths[other] == lengths[name])]
-    forms = ([one, *contents.variables[one].links] for one in names)
-    aliases = tuple("\n".join(f"{form}\n/{form}\n{short(form)}" for form in own) for own in forms)
-    cuts = tuple(choice.cut(contents.variables[one]) for one in names)
-    length = lengths[name][0] if choice.rows is None else len(choice.rows)
-    return Table(path, aliases, Datasets(tuple(names), length, cuts, choice.rows, choice.described))
+    selection = select_series(path, name, select, _time_axes(contents))
+    shapes = {other: selection.remaining_shape(array) for other, array in contents.variables.items()}
+    if not any(shapes[name]):
+        raise InputError(f"{path}: {name} has shape {variable.shape}, which leaves no series. Check --y and --select.")
+    names = (name, *(other for other in shapes if other != name and shapes[other] == shapes[name]))
+    column_names = tuple(_column_name(contents, column) for column in names)
+    indices = tuple(selection.index_for(contents.variables[column]) for column in names)
+    length = shapes[name][0] if selection.rows is None else len(selection.rows)
+    return Table(path, column_names, Datasets(names, length, indices, selection.rows, selection.description))
+
+
+def _column_name(contents: Contents, name: str) -> str:
+    """Return all of a dataset's names, one on each line: "raw/h", "/raw/h", "h", and likewise for each link."""
+    paths = (name, *contents.variables[name].links)
+    return "\n".join(f"{path}\n/{path}\n{short(path)}" for path in paths)
 
 
 def stated_times(table: Table, column: int | None = None) -> Times | None:
-    """From that column's units; or else from the first dataset's time axis, or its rate. None if there are none."""
+    """Return the times that an HDF5 or NetCDF file states, or None if it states none.
+
+    With `column`, they are that column's values, provided that its attributes give a unit of time. Without, they come
+    from the series' time variable, or else from a stated step or sampling rate.
+    """
     assert isinstance(table.content, Datasets)
-    contents, names = contents_of(table.path), table.content.names
-    if (name := _time_variable(contents, names) if column is None else names[column]) is None:
-        return _from_rate(table.path, contents, names[0], table.content.length)
+    contents = contents_of(table.path)
+    names = table.content.names
+    name = _time_variable(contents, names) if column is None else names[column]
+    if name is None:
+        return _times_from_rate(table.path, contents, names[0], table.content.length)
     values = table.numbers(names.index(name))
-    if (times := cf_times(values, contents.variables[name].attributes, name)) or column is not None:
+    times = cf_times(values, contents.variables[name].attributes, name)
+    if times is not None or column is not None:
         return times
+    # The time variable has no unit of time, so it holds packed dates, such as 20210608, or plain numbers.
     times = from_numbers(values, None, lambda _: f"{table.path}, {name}")
     return evolve(times, how=f"{name}, as {times.how}")
 
 
 def stated_calendar(table: Table, column: int) -> str:
+    """Return the calendar that a column's attributes give, as cftime names it. An unknown one counts as Gregorian."""
     assert isinstance(table.content, Datasets)
-    return calendar_of(contents_of(table.path).variables[table.content.names[column]].attributes) or GREGORIAN
+    variable = contents_of(table.path).variables[table.content.names[column]]
+    return calendar_of(variable.attributes) or GREGORIAN
 
 
-def _named(path: Path, contents: Contents, wanted: str | None, *, selecting: bool) -> str:
-    arrays = {name: found for name, found in contents.variables.items() if math.prod(found.shape) > 1}
+def _find_series(path: Path, contents: Contents, wanted: str | None, *, has_selection: bool) -> str:
+    """Return the full name of the dataset `wanted`, or of the likeliest series if `wanted` is None.
+
+    Raise InputError if no dataset fits, or if several do.
+    """
+    arrays = [name for name, variable in contents.variables.items() if math.prod(variable.shape) > 1]
     if wanted is None:
-        chosen = _measured(contents, list(arrays), selecting=selecting)
-    elif found := contents.find(wanted):
-        chosen = [found]
+        candidates = _likeliest_series(contents, arrays, has_selection=has_selection)
+    elif full_name := contents.find(wanted):
+        candidates = [full_name]
     else:
-        bare = wanted.strip().lower()
-        chosen = [n for n, one in contents.variables.items() if bare in (short(f).lower() for f in (n, *one.links))]
-    if len(chosen) != 1:
+        # The user may have left out the group.
+        candidates = []
+        for name, variable in contents.variables.items():
+            short_names = [short(alias).lower() for alias in (name, *variable.links)]
+            if wanted.strip().lower() in short_names:
+                candidates.append(name)
+    if len(candidates) != 1:
         fault = "say which series to use with --y" if wanted is None else f"it has no single dataset named {wanted!r}"
         raise InputError(f"{path}: {fault}. Its numeric series: {', '.join(arrays) or 'none'}.{contents.why_unread()}")
-    return chosen[0]
+    return candidates[0]
 
 
-def _measured(contents: Contents, names: Sequence[str], *, selecting: bool) -> list[str]:
-    """The likeliest: along a time axis, then with other axes only if there is a selection, then the longest."""
-    variables, timed = contents.variables, _time_axes(contents)
-    labels = {label for found in variables.values() for label in found.dimensions}
-    described = {
-        word for one in variables.values() for key in _DESCRIBING for word in str(one.attributes.get(key, "")).split()
-    }
+def _likeliest_series(contents: Contents, names: Sequence[str], *, has_selection: bool) -> list[str]:
+    """Return those of `names` that tie as the likeliest measured series. Coordinates and times are never returned."""
+    time_axes = _time_axes(contents)
+    coordinates = {name for variable in contents.variables.values() for name in variable.dimensions}
+    auxiliaries = _names_listed_in(contents, _AUXILIARY_KEYS)
 
-    def likelihood(name: str) -> tuple[bool, bool, bool, int]:
-        found = variables[name]
-        is_series = math.prod(found.shape) == max(found.shape)
-        lies_apart = all(found.axes) and not timed & set(found.axes)
-        return short(name) not in described, not lies_apart, is_series != selecting, max(found.shape)
+    def rank(name: str) -> tuple[bool, bool, bool, int]:
+        """Return the dataset's merits as the series, the weightiest first."""
+        variable = contents.variables[name]
+        is_measurement = short(name) not in auxiliaries
+        # An axis with no name may be a time axis.
+        may_vary_in_time = not all(variable.axes) or bool(time_axes & set(variable.axes))
+        # With --select the user expects further axes, and without it a single one.
+        has_further_axes = math.prod(variable.shape) != max(variable.shape)
+        return is_measurement, may_vary_in_time, has_further_axes == has_selection, max(variable.shape)
 
-    ranks = {name: likelihood(name) for name in names if name not in labels and not _is_time(contents, name)}
+    ranks = {name: rank(name) for name in names if name not in coordinates and not _is_time(contents, name)}
     best = max(ranks.values(), default=None)
-    return [name for name, rank in ranks.items() if rank == best]
+    return [name for name in ranks if ranks[name] == best]
+
+
+def _names_listed_in(contents: Contents, keys: Sequence[str]) -> set[str]:
+    """Return the names that any variable of the file lists, between spaces, in any of the attributes `keys`."""
+    names = set()
+    for variable in contents.variables.values():
+        for key in keys:
+            names.update(str(variable.attributes.get(key, "")).split())
+    return names
 
 
 def _is_time(contents: Contents, name: str) -> bool:
-    """By its name or its role. Units alone do not tell: the date of each day's maximum has them too."""
-    found = contents.variables[name]
-    by_role = found.attributes.get("standard_name") == "time" or found.attributes.get("axis") == "T"
-    if by_role or any(map(TIME_NAME.fullmatch, (name, *found.links))):
+    """Return whether a variable is a time axis, by its name, by CF's attributes, or as a coordinate that holds dates.
+
+    Units such as "days since 2000-1-1" do not suffice: a measurement, such as the time of each day's maximum, has them
+    too.
+    """
+    variable = contents.variables[name]
+    is_marked = variable.attributes.get("standard_name") == "time" or variable.attributes.get("axis") == "T"
+    if is_marked or any(map(TIME_NAME.fullmatch, (name, *variable.links))):
         return True
-    listed = (word for one in contents.variables.values() for word in str(one.attributes.get("coordinates")).split())
-    return counts_from_a_date(found.attributes) and (name in found.dimensions or short(name) in listed)
+    if not counts_from_a_date(variable.attributes):
+        return False
+    return name in variable.dimensions or short(name) in _names_listed_in(contents, ["coordinates"])
 
 
 def _time_axes(contents: Contents) -> set[str]:
-    named = {axis for found in contents.variables.values() for axis in found.axes if TIME_NAME.fullmatch(axis)}
-    times = (found for name, found in contents.variables.items() if found.axes and _is_time(contents, name))
-    return (named | {found.axes[-1] for found in times}) - {""}
+    """Return the names of the file's time axes: those that are named like one, and the last of each time variable."""
+    axes: set[str] = set()
+    for name, variable in contents.variables.items():
+        axes.update(filter(TIME_NAME.fullmatch, variable.axes))
+        if variable.axes and _is_time(contents, name):
+            axes.add(variable.axes[-1])
+    return axes - {""}
 
 
 def _time_variable(contents: Contents, names: Sequence[str]) -> str | None:
-    """Of the datasets as long as the first, the one that dates it."""
+    """Return the one of the table's columns `names` that gives the times of the first, or None if none may."""
     series = contents.variables[names[0]]
-    groups = {group_of(name) for name in (names[0], *series.links)}
+    series_groups = {group_of(name) for name in (names[0], *series.links)}
 
-    def likelihood(name: str) -> tuple[bool, ...]:
-        found = contents.variables[name]
-        is_coordinate, is_time = name in series.dimensions, _is_time(contents, name)
-        along = not (all(found.axes) and all(series.axes)) or bool(set(found.axes) & set(series.axes))
-        in_time_units = time_units(units_of(found.attributes)) is not None
-        only_dated = along and all(found.axes) and counts_from_a_date(found.attributes)
+    def rank(name: str) -> tuple[bool, ...]:
+        """Return whether the variable may give the series' times at all, and then its merits, the weightiest first."""
+        variable = contents.variables[name]
+        is_coordinate = name in series.dimensions
+        is_time = _is_time(contents, name)
+        has_unnamed_axis = not (all(variable.axes) and all(series.axes))
+        may_share_an_axis = has_unnamed_axis or bool(set(variable.axes) & set(series.axes))
+        has_time_units = time_units(units_of(variable.attributes)) is not None
+        has_dates_along_series = may_share_an_axis and all(variable.axes) and counts_from_a_date(variable.attributes)
+        in_series_group = any(group_of(alias) in series_groups for alias in (name, *variable.links))
         return (
-            is_coordinate or is_time or only_dated,
-            is_coordinate and (is_time or in_time_units),
-            along and is_time,
-            only_dated,
+            is_coordinate or is_time or has_dates_along_series,
+            is_coordinate and (is_time or has_time_units),
+            may_share_an_axis and is_time,
+            has_dates_along_series,
             is_coordinate,
-            any(group_of(own) in groups for own in (name, *found.links)),
+            in_series_group,
             bool(TIME_NAME.fullmatch(name)),
         )
 
-    best = max(names[1:], key=likelihood, default=None)
-    return best if best and likelihood(best)[0] else None
+    best = max(names[1:], key=rank, default=None)
+    return best if best and rank(best)[0] else None
 
 
-def _from_rate(path: Path, contents: Contents, name: str, length: int) -> Times | None:
+def _times_from_rate(path: Path, contents: Contents, name: str, length: int) -> Times | None:
+    """Return `length` times in seconds from 0, at the step or the rate stated for the dataset `name`, or else None.
+
+    The search goes through the attributes of the dataset, of the groups that hold it and of the file. Last come the
+    datasets of a single number, in the dataset's group or at the file's root.
+    """
     variable = contents.variables[name]
+    keys = (*_STEP_KEYS, *_RATE_KEYS)
     groups = {"", *map(group_of, (name, *variable.links))}
-    scalars: dict[str, Attribute] = {
-        short(other): float(read_variable(path, other).item())
-        for other, found in contents.variables.items()
-        if math.prod(found.shape) == 1 and group_of(other) in groups and _folded(short(other)) in (*_STEPS, *_RATES)
-    }
-    for stated in (variable.attributes, *variable.around, contents.attributes, scalars):
-        plain = {_folded(key): (key, value) for key, value in stated.items()}
-        unit = time_units(next((plain[key][1] for key in _STEP_UNITS if key in plain), "s"))
-        for key, value in (plain[key] for key in (*_STEPS, *_RATES) if key in plain):
-            if isinstance(value, float) and 0 < value < math.inf and unit and unit.seconds:
-                step = value * unit.seconds if _folded(key) in _STEPS else 1 / value
-                return Times(step * np.arange(length), 1.0, how=f"seconds, by the file's {key} of {value:.9g}")
+    scalars: dict[str, Attribute] = {}
+    for other, array in contents.variables.items():
+        if math.prod(array.shape) == 1 and group_of(other) in groups and _normalise_key(short(other)) in keys:
+            scalars[short(other)] = float(read_variable(path, other).item())
+
+    for attributes in (variable.attributes, *variable.around, contents.attributes, scalars):
+        spellings = {_normalise_key(spelling): spelling for spelling in attributes}
+        unit = time_units(next((attributes[spellings[key]] for key in _STEP_UNIT_KEYS if key in spellings), "s"))
+        if not (unit and unit.seconds):
+            continue
+        for key in keys:
+            value = attributes[spellings[key]] if key in spellings else None
+            if isinstance(value, float) and 0 < value < math.inf:
+                step = value * unit.seconds if key in _STEP_KEYS else 1 / value
+                how = f"seconds, by the file's {spellings[key]} of {value:.9g}"
+                return Times(step * np.arange(length), 1.0, how=how)
     return None
 
 
-def _folded(key: str) -> str:
-    return re.sub("[_ ]", "", key).lower()
+def _normalise_key(key: str) -> str:
+    """Return an attribute's name in lower case and without underscores or spaces, as "samplerate" for "Sample_Rate"."""
+    return key.replace("_", "").replace(" ", "").lower()

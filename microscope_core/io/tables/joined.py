@@ -1,4 +1,9 @@
-"""Several files as one table, each of them a run."""
+"""Join the tables of several files into one series, when `fit`, `scan` or `fill` is given more than one file.
+
+By default each file is a run: a stretch of data that has its own grid, and that gets its own offset and noise level in
+a fit. A timeline says which row belongs to which point of the grid. Each table comes with its own timeline, and the
+joined one is built anew from the times of all their rows.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Self
@@ -15,89 +20,133 @@ from microscope_core.times.timeline import Timeline
 
 @frozen(eq=False)
 class JoinedTables:
-    """The `timeline`'s rows are those of the tables, one table after another."""
+    """Several tables on one timeline. The commands use it as they use a single `SampledTable`.
+
+    tables: the tables, in the order in which the user gave the files.
+    timeline: the joined timeline. Its row indices count through the tables, one after another, and within each table
+        through the rows that have a time, in the order of that table's grid.
+    """
 
     tables: Sequence[SampledTable]
     timeline: Timeline
 
     @classmethod
     def of(cls, tables: Sequence[SampledTable], *, as_runs: bool) -> Self:
-        first, paths = tables[0].timeline, [sampled.table.path for sampled in tables]
-        for number, sampled in enumerate(tables[1:], 1):
-            if any(paths[number].samefile(other) for other in paths[:number]):
-                raise InputError(f"{paths[number]} is given twice, and would count twice. Remove one.")
-            if _kind(sampled.timeline) != _kind(first):
-                raise InputError(
-                    f"{paths[0]} has {first.times.how}, but {paths[number]} has {sampled.timeline.times.how}, so they "
-                    "share no clock. Write their times alike, or say how with --time-format."
-                )
-        times = [sampled.timeline.times.values[sampled.timeline.grid.places] for sampled in tables]
-        if not first.timed:  # one after another, for want of a clock
-            starts = np.cumsum([0, *(own[-1] + first.grid.step for own in times)])
-            times = [own + start for own, start in zip(times, starts, strict=False)]
-        starts = np.cumsum([0, *map(len, times)])
+        """Return the tables joined: each as a run if `as_runs`, and otherwise all as one series."""
+        _check_compatible(tables)
+        first = tables[0].timeline
+        times_by_table = _times_on_one_clock(tables)
+        first_rows = np.cumsum([0, *map(len, times_by_table)])
 
-        def row(index: int) -> str:
-            number = int(np.searchsorted(starts, index, "right")) - 1
-            return f"{paths[number]}, {tables[number].table.row(tables[number].timeline.rows[index - starts[number]])}"
+        def row_name(index: int) -> str:
+            """Return the file and the line of a joined row, for messages."""
+            number = int(np.searchsorted(first_rows, index, "right")) - 1
+            sampled = tables[number]
+            row_in_file = sampled.timeline.rows[index - first_rows[number]]
+            return f"{sampled.table.path}, {sampled.table.row_name(row_in_file)}"
 
-        names = [path.name for path in paths] if len({path.name for path in paths}) == len(paths) else map(str, paths)
-        labels = [label for name, one in zip(names, tables, strict=True) for label in _labels(name, one.timeline)]
-        joined = evolve(first.times, values=np.concatenate(times), notices=())
-        timeline = any_timeline(joined, _source(tables), row, labels if as_runs else False)
-        notices = (
-            *_notices(tables, [one.timeline.times.notices for one in tables]),
-            *timeline.times.notices * (not as_runs),
-        )
-        if first.timed and len({own[0] for own in times}) == 1:
+        times = evolve(first.times, values=np.concatenate(times_by_table), notices=())
+        timeline = any_timeline(times, _name_files(tables), row_name, _run_labels(tables) if as_runs else False)
+
+        notices = _merge_notices(tables, [sampled.timeline.times.notices for sampled in tables])
+        if not as_runs:
+            # For runs, the joined timeline's notices would only repeat those of the tables.
+            notices += timeline.times.notices
+        start_times = {table_times[0] for table_times in times_by_table}
+        if first.timed and len(start_times) == 1:
             notices += ("Every file starts at the same time. Unless they were taken together, they share no clock.",)
         return cls(tables, evolve(timeline, times=evolve(timeline.times, notices=notices), timed=first.timed))
 
     @property
     def source(self) -> str:
-        return _source(self.tables)
+        """Return a name for the files in messages, such as "a.csv and 2 more"."""
+        return _name_files(self.tables)
 
     def require_clock(self, what: str) -> None:
+        """Raise InputError if the files have no times. `what` names the thing that needs them, such as "a scan"."""
         if not self.timeline.timed:
             raise InputError(f"{self.source} have no times, and {what} needs them on one clock. Give --time.")
 
     def column(self, wanted: str) -> Column:
-        return self._joined(lambda sampled: sampled.column(wanted))
+        """Return the column with this name or number from all the tables, on the joined grid."""
+        return self._join_column(lambda sampled: sampled.column(wanted))
 
     def measured(self, wanted: str | None) -> Column:
-        return self._joined(lambda sampled: sampled.measured(wanted))
+        """Return the measured series, which --y names as `wanted`, from all the tables, on the joined grid."""
+        return self._join_column(lambda sampled: sampled.measured(wanted))
 
-    def _joined(self, of: Callable[[SampledTable], Column]) -> Column:
-        columns = list(map(of, self.tables))
-        rows: list[Floats] = [
-            one.values[own.timeline.grid.places] for one, own in zip(columns, self.tables, strict=True)
+    def _join_column(self, read_column: Callable[[SampledTable], Column]) -> Column:
+        """Return what `read_column` reads from each table as one column on the joined grid, named as in the first."""
+        columns = list(map(read_column, self.tables))
+        values_by_table: list[Floats] = [
+            column.values[sampled.timeline.grid.places] for column, sampled in zip(columns, self.tables, strict=True)
         ]
-        notices = _notices(self.tables, [column.notices for column in columns])
-        if other := next((column for column in columns if column.name != columns[0].name), None):
-            notices += (f"The files' columns differ: {columns[0].name} in the first, but {other.name} in another.",)
-        return evolve(columns[0], values=self.timeline.spread(np.concatenate(rows)), notices=notices)
+        notices = _merge_notices(self.tables, [column.notices for column in columns])
+        first = columns[0]
+        other_names = [column.name for column in columns if column.name != first.name]
+        if other_names:
+            notices += (f"The files' columns differ: {first.name} in the first, but {other_names[0]} in another.",)
+        return evolve(first, values=self.timeline.spread(np.concatenate(values_by_table)), notices=notices)
 
 
-def _kind(timeline: Timeline) -> tuple[object, ...]:
+def _check_compatible(tables: Sequence[SampledTable]) -> None:
+    """Raise InputError if a file is given twice, or if its times cannot be compared with those of the first file."""
+    paths = [sampled.table.path for sampled in tables]
+    first = tables[0].timeline
+    for number, sampled in enumerate(tables[1:], 1):
+        if any(paths[number].samefile(earlier) for earlier in paths[:number]):
+            raise InputError(f"{paths[number]} is given twice, and would count twice. Remove one.")
+        if _kind_of_times(sampled.timeline) != _kind_of_times(first):
+            raise InputError(
+                f"{paths[0]} has {first.times.how}, but {paths[number]} has {sampled.timeline.times.how}, so they "
+                "share no clock. Write their times alike, or say how with --time-format."
+            )
+
+
+def _kind_of_times(timeline: Timeline) -> tuple[object, ...]:
+    """Return whether there are times, whether they are dates, whether their unit is unknown, and their calendar."""
     return timeline.timed, timeline.times.dated, timeline.times.scale is None, timeline.times.calendar
 
 
-def _source(tables: Sequence[SampledTable]) -> str:
+def _times_on_one_clock(tables: Sequence[SampledTable]) -> list[Floats]:
+    """Return the times of each table's rows, in the order of its grid. Tables without times are put end to end."""
+    times_by_table = [sampled.timeline.times.values[sampled.timeline.grid.places] for sampled in tables]
+    first = tables[0].timeline
+    if first.timed:
+        return times_by_table
+    durations = [times[-1] + first.grid.step for times in times_by_table]
+    starts = np.cumsum([0, *durations])[:-1]
+    return [times + start for times, start in zip(times_by_table, starts, strict=True)]
+
+
+def _name_files(tables: Sequence[SampledTable]) -> str:
+    """Return the first file's path and the number of the others, as in "a.csv and 2 more"."""
     return f"{tables[0].source} and {len(tables) - 1} more"
 
 
-def _labels(name: str, timeline: Timeline) -> list[str]:
-    if not timeline.runs:
-        return [name] * len(timeline.rows)
-    numbers = np.searchsorted([run.points.stop for run in timeline.runs], timeline.grid.places, "right")
-    return [f"{name}:{timeline.runs[number].name}" for number in numbers]
+def _run_labels(tables: Sequence[SampledTable]) -> list[str]:
+    """Return the label of each joined row's run: its file's name, or "file:run" if the file has runs of its own."""
+    file_names = [sampled.table.path.name for sampled in tables]
+    if len(set(file_names)) < len(tables):
+        # Files of one name in different folders need their whole paths.
+        file_names = [str(sampled.table.path) for sampled in tables]
+    labels = []
+    for file_name, sampled in zip(file_names, tables, strict=True):
+        timeline = sampled.timeline
+        if timeline.runs:
+            run_ends = [run.points.stop for run in timeline.runs]
+            run_of_row = np.searchsorted(run_ends, timeline.grid.places, "right")
+            labels += [f"{file_name}:{timeline.runs[number].name}" for number in run_of_row]
+        else:
+            labels += [file_name] * len(timeline.rows)
+    return labels
 
 
-def _notices(tables: Sequence[SampledTable], notices: Sequence[Sequence[str]]) -> tuple[str, ...]:
-    """With the file's name, unless all the files have it."""
-    named = (
-        notice if all(notice in other for other in notices) else f"{sampled.source}: {notice}"
-        for sampled, own in zip(tables, notices, strict=True)
-        for notice in own
-    )
-    return tuple(dict.fromkeys(named))
+def _merge_notices(tables: Sequence[SampledTable], notices_by_table: Sequence[Sequence[str]]) -> tuple[str, ...]:
+    """Return all the tables' notices without repeats. Each starts with its file's path, unless every file has it."""
+    merged = []
+    for sampled, notices in zip(tables, notices_by_table, strict=True):
+        for notice in notices:
+            is_common = all(notice in others for others in notices_by_table)
+            merged.append(notice if is_common else f"{sampled.source}: {notice}")
+    return tuple(dict.fromkeys(merged))

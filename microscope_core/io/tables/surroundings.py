@@ -1,4 +1,8 @@
-"""The lines among and below a table's rows that are none of them: its header again, and a footer."""
+"""Recognise the lines among and below a text table's rows that are not data: repeats of the header, and a footer.
+
+`layout.py` leaves such lines out, with a notice. The tests are cautious, because a damaged row must be reported as an
+error and not be dropped.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -6,40 +10,71 @@ from collections.abc import Callable, Sequence
 from microscope_core.data.written_numbers import MONTH_NAME
 from microscope_core.io.tables.header import COMMENT
 
-_STARTS_AS_A_NUMBER = re.compile(r"\s*\"?[-+−]?[.,]?\d")
-_WORD = re.compile(r"[^\W\d_]{3}")
+# Matches the start of a number, perhaps after a quote: the "9" of "9x", or the "-.5" of "-.52".
+_NUMBER_START = re.compile(r"\s*\"?[-+−]?[.,]?\d")
+# Matches a letter of any alphabet: "t", "é".
+_LETTER = re.compile(r"[^\W\d_]")
+# Matches three letters in a row, which is taken as the sign of a word: the "Tot" of "Total".
+_THREE_LETTERS = re.compile(r"[^\W\d_]{3}")
+# Matches a digit: "7".
+_DIGIT = re.compile(r"\d")
+# Matches an English month's name, whole or abbreviated: "June", "Sept.".
+_MONTH_NAME = re.compile(MONTH_NAME, re.IGNORECASE)
+# Matches a line that is drawn across the table: "=======", "---+---".
 _RULER = re.compile(r"[-=_*~+|\s]{3,}")
 
 
-def repeated_headers(lines: Sequence[str], numbers: Sequence[int]) -> set[int]:
-    """Those of the lines `numbers` that say the same as one above them all, as where files were joined."""
-    above = {
-        _plain(line[comment.end() :] if (comment := COMMENT.match(line)) else line)
-        for line in lines[: numbers[0]]
-        if re.search(r"[^\W\d_]", line)
-    }
-    above.discard(_plain(lines[numbers[0]]))
-    worded = (number for number in numbers if not _STARTS_AS_A_NUMBER.match(lines[number])) if above else ()
-    return {number for number in worded if _plain(lines[number]) in above}
+def repeated_headers(lines: Sequence[str], row_indices: Sequence[int]) -> set[int]:
+    """Return those of the line indices `row_indices` whose lines repeat a line of text from above the first of them.
+
+    Such repeats arise where files were concatenated, or where each page has a header. Letter case, quotes and spacing
+    are ignored, and so is a comment mark on the line above.
+    """
+    first_row = row_indices[0]
+    header_lines = set()
+    for line in lines[:first_row]:
+        if _LETTER.search(line):
+            comment = COMMENT.match(line)
+            header_lines.add(_normalise_line(line[comment.end() :] if comment else line))
+    # The first row is data, even if a comment above it has the same text.
+    header_lines.discard(_normalise_line(lines[first_row]))
+    if not header_lines:
+        return set()
+    text_rows = (index for index in row_indices if not _NUMBER_START.match(lines[index]))
+    return {index for index in text_rows if _normalise_line(lines[index]) in header_lines}
 
 
-def is_footer(line: str, cells: Sequence[str], valued: Sequence[bool], is_value: Callable[[str], bool]) -> bool:
-    """Whether a line at the end is prose or a summary, and not a damaged row. valued: the columns that hold values."""
+def is_footer(line: str, cells: Sequence[str], holds_values: Sequence[bool], is_value: Callable[[str], bool]) -> bool:
+    """Return whether a line at the end of a table is prose, a ruler or a summary, and not a row or a damaged row.
+
+    cells: the line's cells.
+    holds_values: for each of the table's columns, whether it holds numbers or dates, and not labels.
+    is_value: says whether a cell is a number, a date or a mark of a missing value.
+    """
 
     def is_word(cell: str) -> bool:
-        dated = re.search(MONTH_NAME, cell, re.IGNORECASE) and re.search(r"\d", cell)
-        return bool(_WORD.search(cell)) and not (is_value(cell) or dated or _STARTS_AS_A_NUMBER.match(cell))
+        """Return whether a cell is text that is neither a value nor a mistyped number or date."""
+        may_be_date = _MONTH_NAME.search(cell) and _DIGIT.search(cell)
+        return bool(_THREE_LETTERS.search(cell)) and not (is_value(cell) or may_be_date or _NUMBER_START.match(cell))
 
-    expected = [cell for cell, holds_values in zip(cells, valued, strict=False) if holds_values]
-    if len(cells) == len(valued):  # it has a label for its first value, or words for most
-        return any(map(is_word, expected[:1])) or 2 * sum(map(is_word, expected)) > len(expected) > 1
-    if _RULER.fullmatch(line) or (
-        expected and not is_value(expected[0]) and not _STARTS_AS_A_NUMBER.match(expected[0])
-    ):
+    # In a row of data, these cells would be values.
+    value_cells = [cell for cell, expects_value in zip(cells, holds_values, strict=False) if expects_value]
+    if len(cells) == len(holds_values):
+        # A line as wide as a row is a footer if a word such as "Total" replaces its first value, or words replace most.
+        starts_with_word = bool(value_cells) and is_word(value_cells[0])
+        is_mostly_words = len(value_cells) > 1 and 2 * sum(map(is_word, value_cells)) > len(value_cells)
+        return starts_with_word or is_mostly_words
+    if _RULER.fullmatch(line):
         return True
-    words = [cell for cell in cells if _WORD.search(cell) and not is_value(cell)]
-    return len(words) == len(cells) or (2 * len(words) >= len(cells) and len(words) > valued.count(False))
+    if value_cells and not is_value(value_cells[0]) and not _NUMBER_START.match(value_cells[0]):
+        return True
+    # The line starts as a row does, as "9 rows selected" may. It is a footer if it is all words, or if it is at least
+    # half words and has more of them than the table has columns of labels.
+    word_count = sum(1 for cell in cells if _THREE_LETTERS.search(cell) and not is_value(cell))
+    label_columns = holds_values.count(False)
+    return word_count == len(cells) or (2 * word_count >= len(cells) and word_count > label_columns)
 
 
-def _plain(line: str) -> str:
+def _normalise_line(line: str) -> str:
+    """Return a line in lower case, without double quotes, and with single spaces between its words."""
     return " ".join(line.replace('"', "").lower().split())

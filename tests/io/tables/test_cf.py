@@ -51,7 +51,7 @@ def random_variable(rng, form, size):
 @pytest.mark.filterwarnings("ignore::cftime.CFWarning", "ignore:overflow")
 @pytest.mark.parametrize("calendar", CALENDARS)
 @pytest.mark.parametrize("form", FORMS)
-def test_values_mask_and_times_are_the_librarys(netcdf, form, calendar, monkeypatch):
+def test_values_masks_and_times_agree_with_netcdf4_and_cftime(netcdf, form, calendar, monkeypatch):
     monkeypatch.setattr(cf_values, "_BLOCK", 25)
     rng = np.random.default_rng([FORMS.index(form), CALENDARS.index(calendar)])
     for _ in range(int(os.environ.get("CASES", 3))):
@@ -64,7 +64,7 @@ def test_values_mask_and_times_are_the_librarys(netcdf, form, calendar, monkeypa
         np.testing.assert_array_equal(read_variable(path, "y"), values.astype(float).filled(np.nan))
         times = stated_times(read_table(path))
         assert times.values == approx(cftime.date2num(dates, "seconds since 1970-01-01", calendar), abs=1e-4)
-        assert [stamp[:19] for stamp in times.on_one_clock()] == [date.isoformat()[:19] for date in dates]
+        assert [stamp[:19] for stamp in times.format_for_table()] == [date.isoformat()[:19] for date in dates]
         assert times.moment(times.written([7])[0]) == approx(times.values[7], abs=1e-4)
 
 
@@ -84,14 +84,14 @@ def test_values_mask_and_times_are_the_librarys(netcdf, form, calendar, monkeypa
     ],
     ids=["double marker", "double limit", "text", "wider range", "whole scale", "unpacked range"],
 )
-def test_attributes_in_another_type_than_cf_asks_for(netcdf, tmp_path, stored, attributes, values):
+def test_attributes_apply_even_in_another_type_than_cf_asks_for(netcdf, tmp_path, stored, attributes, values):
     with h5py.File(tmp_path / "plain.h5", "w") as file:
         file.create_dataset("y", data=stored.astype(stored.dtype.newbyteorder(">"))).attrs.update(attributes)
     for path in (netcdf(y=("n", stored, attributes)), tmp_path / "plain.h5"):
         np.testing.assert_allclose(read_variable(path, "y"), values)
 
 
-def test_an_instruments_counts_have_no_default_fill(tmp_path):
+def test_plain_hdf5_is_not_masked_by_netcdfs_default_fill_value(tmp_path):
     with h5py.File(tmp_path / "t.h5", "w") as file:
         file["y"], file["half"] = np.int16([1, -32767]), np.float16([1, 2])
     assert [read_variable(tmp_path / "t.h5", name).tolist() for name in ("y", "half")] == [[1, -32767], [1, 2]]
@@ -112,7 +112,7 @@ def test_an_instruments_counts_have_no_default_fill(tmp_path):
         ("years since 2000-01-01", "2001-01-01T00:00:00"),
     ],
 )
-def test_units_that_cftime_lacks_or_misreads(netcdf, units, second):
+def test_units_that_cftime_lacks_or_misreads_give_the_right_dates(netcdf, units, second):
     path = netcdf(time=("time", np.arange(5), {"units": units}), y=("time", np.ones(5)))
     assert stated_times(read_table(path)).written([1]) == [second]
 
@@ -125,7 +125,7 @@ def test_times_that_cannot_be_dated_keep_their_steps_and_say_so(netcdf, stated):
 
 
 @pytest.mark.parametrize("calendar", ["360_day", "noleap", "all_leap", "julian"])
-def test_a_year_and_a_step_are_the_calendars_own(netcdf, fit, call, calendar, tmp_path):
+def test_the_year_and_the_date_of_a_step_follow_the_files_calendar(netcdf, fit, call, calendar, tmp_path):
     units, months = "days since 1900-01-01", np.delete(np.arange(720), [50, 51])
     dates = [cftime.datetime(1900 + month // 12, month % 12 + 1, 15, calendar=calendar) for month in months]
     days = cftime.date2num(dates, units, calendar).astype(float)
@@ -142,7 +142,7 @@ def test_a_year_and_a_step_are_the_calendars_own(netcdf, fit, call, calendar, tm
     assert "\n1904-03-15T00:00:00," in call("fill", path, "--method", "linear").out
 
 
-def test_a_day_that_only_the_models_calendar_has(netcdf):
+def test_a_typed_date_is_accepted_only_if_the_files_calendar_has_it(netcdf):
     def times(calendar):
         return stated_times(read_table(netcdf(time=(*DAYS[:2], DAYS[2] | {"calendar": calendar}), y=DAYS[:2])))
 
@@ -164,6 +164,6 @@ def test_a_file_that_is_cut_short_is_not_padded_with_zeros(netcdf, tmp_path, for
 
 
 @pytest.mark.parametrize("name", ["a#mode=zarr b.nc", "données.nc", os.fsdecode(b"donn\xe9es.nc"), "no suffix"])
-def test_any_name_is_a_local_file(netcdf, tmp_path, name):
+def test_a_netcdf_file_with_an_unusual_name_is_read_as_a_local_file(netcdf, tmp_path, name):
     path = netcdf("NETCDF3_CLASSIC", y=DAYS[:2]).rename(tmp_path / name)
     assert read_table(path).numbers(0)[-1] == 39

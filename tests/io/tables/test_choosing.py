@@ -37,7 +37,7 @@ def stations(netcdf, request):
     )
 
 
-def test_by_label_or_by_position(stations):
+def test_a_series_is_selected_by_label_or_by_position(stations):
     for station in ("station=1", "station=#3", "Station = sète", "name=Sète", "lat=43.4"):
         assert series(stations, station, "depth=0.1") == (3, 2, 3600)
     assert series(stations, "station=Le Havre,depth=#2") == (12, 2, 3600)
@@ -72,14 +72,14 @@ def test_each_command_takes_the_selection(netcdf, fit, call, tmp_path):
     assert "is for NetCDF" in call("fill", tmp_path / "t.csv", "--select", "s=1", status=2).err
 
 
-def test_times_that_are_not_the_axis_own_labels(netcdf):
+def test_times_are_found_in_auxiliary_and_per_station_coordinates(netcdf):
     y = ("obs", np.ones(30), {"coordinates": "when"})
     assert series(netcdf(obs=("obs", np.arange(30)), when=("obs", HOURS, SINCE), y=y)) == (1, 2, 3600)
     each_its_own = netcdf(time=("station obs", [HOURS, 2 * HOURS], SINCE), y=("station obs", np.ones((2, 30))))
     assert series(each_its_own, "station=#2") == (1, 2, 7200)
 
 
-def test_ragged_arrays(netcdf):
+def test_a_station_is_selected_from_both_forms_of_ragged_array(netcdf):
     common = {"time": ("obs", np.r_[HOURS, 100 + np.arange(10)], SINCE), "y": ("obs", np.repeat([1.0, 2], [30, 10]))}
     common["name"] = ("station", NAMES[:2])
     for path in (
@@ -91,7 +91,7 @@ def test_ragged_arrays(netcdf):
             series(path, y="y")
 
 
-def test_axes_without_names(tmp_path):
+def test_an_unnamed_axis_is_selected_by_its_number(tmp_path):
     with h5py.File(tmp_path / "t.h5", "w") as file:
         file["y"], file["time"] = np.ones((2, 30)) * [[1], [2]], HOURS
     assert series(tmp_path / "t.h5", "axis1=#2") == (2, 2, 1)
@@ -136,7 +136,7 @@ def test_no_link_leads_out_of_the_files_folder(linked, name):
         series(linked / "main.h5", y=name)
 
 
-def test_nor_does_one_in_a_netcdf_file_or_a_virtual_dataset(linked, netcdf):
+def test_outside_links_and_virtual_datasets_in_a_netcdf_file_are_not_read(linked, netcdf):
     path = netcdf(time=("time", HOURS, SINCE), y=("time", np.ones(30))).rename(linked / "t.nc")
     with h5py.File(path, "a") as file:
         file["above"] = h5py.ExternalLink("../outside.h5", "/raw/h")

@@ -23,7 +23,7 @@ def test_a_header_may_name_the_date_and_the_clock(sampled, header):
         assert sampled(header + DATED, time).measured("A").values[0] == 0.5
 
 
-def test_numbers_count_as_in_the_first_release_and_say_so(sampled):
+def test_a_date_and_its_clock_time_count_as_one_column_and_messages_say_so(sampled):
     column = sampled("DATE TIME A B\n" + DATED).measured("3")
     assert (column.name, column.values[0]) == ("column_3", 500.5)
     assert "(B; field 4 of each line" in column.described
@@ -32,7 +32,7 @@ def test_numbers_count_as_in_the_first_release_and_say_so(sampled):
         sampled(DATED).measured("4")
 
 
-def test_two_numbers_for_date_and_clock_count_the_fields(sampled):
+def test_numbering_both_date_and_clock_time_makes_them_two_columns(sampled):
     column = sampled("DATE TIME A B\n" + DATED, "1,2").measured("3")
     assert (column.name, column.values[0]) == ("A", 0.5)
 
@@ -57,7 +57,7 @@ def test_a_sentence_is_no_header(sampled, above, names):
     assert [table.name(column) for column in range(len(table.names))] == names
 
 
-def test_packed_files(fit, call, tmp_path):
+def test_compressed_files_are_read_and_a_truncated_one_is_refused(fit, call, tmp_path):
     text = b"t y z\n" + THREE.encode()
     (tmp_path / "t.txt.gz").write_bytes(gzip.compress(text))
     (tmp_path / "t.bz2").write_bytes(bz2.compress(text))
@@ -72,7 +72,7 @@ def test_packed_files(fit, call, tmp_path):
 
 @pytest.mark.parametrize("owner", ["data/h", "data", "/"])
 @pytest.mark.parametrize("stated", [{"Xspacing": 0.125}, {"sample_rate": 8}, {"dx": 125.0, "xunit": "ms"}])
-def test_hdf5_with_a_stated_rate(fit, call, tmp_path, owner, stated):
+def test_the_sampling_rate_is_taken_from_hdf5_attributes(fit, call, tmp_path, owner, stated):
     path = tmp_path / "t.h5"
     with h5py.File(path, "w") as file:
         file["data/h"], file["flags"] = 3 * np.arange(80) / 8, np.zeros(10)
@@ -93,7 +93,7 @@ def test_hdf5_with_a_stated_rate(fit, call, tmp_path, owner, stated):
         ("months since 1960-01-01", "standard", 2629746, "1960-01-01"),
     ],
 )
-def test_netcdf_with_a_time_axis(fit, call, tmp_path, units, calendar, step, first):
+def test_a_netcdf_time_axis_gives_the_dates_the_step_and_the_gaps(fit, call, tmp_path, units, calendar, step, first):
     path, times = tmp_path / "t.nc", np.delete(np.arange(60.0), [20, 21])
     with netcdf_file(path, "w") as file:
         for name, size in (("time", 58), ("station", 1), ("depth", 3)):
@@ -110,7 +110,7 @@ def test_netcdf_with_a_time_axis(fit, call, tmp_path, units, calendar, step, fir
     assert "not one series" in call("fit", path, "--y", "profile", "--trend", 1, status=2).err
 
 
-def test_a_padded_title_above_a_column_of_labels(sampled):
+def test_a_padded_title_is_not_taken_for_a_labelled_row(sampled):
     text = "A report,,\n,,\nrun,t,y\n" + "".join(f"Monday,{t},1.5\n" for t in range(30))
     assert sampled(text, "t").timeline.grid.size == 30
 
@@ -124,7 +124,7 @@ def test_worded_dates_tell_the_data_from_a_title(sampled):
         sampled("date,y\n1 Jan 2021,about 1\n" + rows, "date").measured("y")
 
 
-def test_any_level_of_bzip2_and_a_packed_array(fit, tmp_path):
+def test_any_level_of_bzip2_and_compressed_npy_files_are_read(fit, tmp_path):
     np.save(array := io.BytesIO(), np.asfortranarray(np.loadtxt(THREE.splitlines())))
     packed = {f"{level}.txt.bz2": bz2.compress(THREE.encode(), level) for level in (1, 5)}
     packed |= {"t.npy.gz": gzip.compress(array.getvalue()), "array.bz2": bz2.compress(array.getvalue())}
@@ -158,7 +158,7 @@ def test_a_damaged_row_is_no_footer(sampled, last):
         sampled(f"t a b\n{THREE}{last}\n").measured("a")
 
 
-def test_a_header_on_every_page(sampled):
+def test_a_header_repeated_on_every_page_is_left_out_unless_it_differs(sampled):
     pages = [
         "Station 7\nt,a\n(s),(m)\n" + "".join(f"{7 * page + row},1.5\n" for row in range(7)) for page in range(200)
     ]
@@ -172,5 +172,5 @@ def test_a_header_on_every_page(sampled):
     ("header", "names"),
     [("t #obs b", "t #obs b"), ("# t a #b", "t a #b"), ("t # b", "t # b"), ("t a b # in metres", "t a b")],
 )
-def test_a_hash_inside_the_header(sampled, header, names):
+def test_a_hash_in_the_header_is_part_of_a_name_if_the_columns_need_it(sampled, header, names):
     assert sampled(f"{header}\n{THREE}").table.names == tuple(names.split())

@@ -32,7 +32,7 @@ def refusal(call, tmp_path):
     return message
 
 
-def test_a_small_file_that_declares_too_much(refusal, tmp_path):
+def test_a_small_file_that_declares_too_many_samples_is_refused(refusal, tmp_path):
     with h5py.File(tmp_path / "t.h5", "w") as file:
         file.attrs["dt"] = 0.25
         for name, shape in {"long": (110_000_000,), "wide": (110_000_000, 3), "shorter": (50_000_000,)}.items():
@@ -53,7 +53,7 @@ def test_one_series_of_a_vast_grid_is_read_alone(fit, tmp_path):
 
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lambda content: lzma.compress(content, preset=0)])
-def test_packed_bytes_are_counted_and_not_kept(refusal, tmp_path, monkeypatch, pack):
+def test_an_oversized_compressed_file_is_refused_without_being_held_in_memory(refusal, tmp_path, monkeypatch, pack):
     monkeypatch.setattr(archives, "MAX_MEMBER_BYTES", 40_000_000)
     monkeypatch.setattr(compression, "_HELD_UNMEASURED", 1_000_000)
     (tmp_path / "t.gz").write_bytes(pack(b"1" * 1_000_000) * 41)
@@ -63,7 +63,9 @@ def test_packed_bytes_are_counted_and_not_kept(refusal, tmp_path, monkeypatch, p
 
 
 @pytest.mark.parametrize("pack", [gzip.compress, lambda content: lzma.compress(content, preset=0)])
-def test_a_stated_size_saves_the_counting(refusal, tmp_path, monkeypatch, pack):
+def test_a_compressed_file_that_states_too_large_a_size_is_refused_without_counting(
+    refusal, tmp_path, monkeypatch, pack
+):
     monkeypatch.setattr(compression, "_HELD_UNMEASURED", 1000)
     (tmp_path / "t.gz").write_bytes(pack(b"1" * 3_000_000))
     monkeypatch.setattr(archives, "MAX_MEMBER_BYTES", 3_000_000)

@@ -61,12 +61,12 @@ def test_a_true_reading_is_kept(values):
 
 
 @pytest.mark.parametrize("cell", ["***", "*****.**", "---", "////", "?", ".", "-nan(ind)", "1.#QNAN", "missing"])
-def test_cells_that_say_missing(sampled, cell):
+def test_usual_words_and_signs_for_a_missing_value_are_gaps(sampled, cell):
     values = sampled(f"t y\n0 {cell}\n1 2.5\n2 {cell}\n3 1.5\n4 1.0\n").measured("y").values
     np.testing.assert_array_equal(values, [np.nan, 2.5, np.nan, 1.5, 1.0])
 
 
-def test_the_missing_flag(call, tmp_path):
+def test_the_missing_flag_adds_markers_or_turns_the_usual_ones_off(call, tmp_path):
     cells = [f"{5 + value:.2f}" for value in NOISE]
     cells[10:13] = "-1", "M", "-9999"
     (tmp_path / "t.csv").write_text("y\n" + "\n".join(cells))
@@ -78,7 +78,7 @@ def test_the_missing_flag(call, tmp_path):
     assert json.loads(call(*flags, "--missing", "M", "--missing", "none").out)["missing"] == 1
 
 
-def test_the_python_functions_do_the_same():
+def test_fit_and_fill_in_python_treat_markers_as_gaps():
     y, design = 5 + NOISE, np.c_[np.ones(600), np.arange(600) > 300, NOISE[::-1]]
     y[PLACES], design[7, 2] = -9999, 9.96921e36
     found = mc.fit(y, design, estimator="ols")

@@ -33,7 +33,7 @@ def thinned(times):
         (np.random.default_rng(1).uniform(0.7, 1.3, 4000).cumsum(), "uneven"),
     ],
 )
-def test_each_kind_is_told_and_keeps_its_true_times(times, kind):
+def test_each_kind_of_timeline_is_recognised_and_keeps_its_true_times(times, kind):
     found = timeline(times := thinned(times))
     assert (len(found.runs) or found.spacing) == kind
     assert bool(found.times.notices) == (kind != "even")

@@ -53,18 +53,18 @@ def load(tmp_path):
 
 
 @pytest.mark.parametrize("form", SAVED)
-def test_saved_forms(load, form):
+def test_every_saved_form_of_a_table_gives_the_same_values_and_rate(load, form):
     values, fs = load(SAVED[form])
     np.testing.assert_array_equal(values, VALUES)
     assert fs == 2
 
 
-def test_columns_by_number(load):
+def test_columns_are_found_by_number_with_or_without_a_header(load):
     for text in (PLAIN, PLAIN.partition("\n")[2], EUROPEAN.partition("\n")[2]):
         np.testing.assert_array_equal(load(text, "2", ("1",))[0], VALUES)
 
 
-def test_one_column_with_decimal_commas(load):
+def test_one_column_with_decimal_commas_is_not_split_in_two(load):
     np.testing.assert_array_equal(load("y\n1,5\n2,25\n0,5\n", "y", (), fs=4)[0], [1.5, 2.25, 0.5])
 
 
@@ -92,7 +92,7 @@ def test_a_missing_first_value_is_a_sample_and_not_a_header(load):
         ("{days},43200", "1,2", None),
     ],
 )
-def test_times(load, pattern, columns, unit):
+def test_each_form_of_time_gives_the_same_rate_and_gap(load, pattern, columns, unit):
     days = (0, 1, 2, 4, 5)
     moments = (datetime(2020, 2, 27, 13) + timedelta(day) for day in days)
     stamps = [m.strftime(pattern).format(days=58906 + d, seconds=86400 * d) for m, d in zip(moments, days, strict=True)]
@@ -102,7 +102,7 @@ def test_times(load, pattern, columns, unit):
     assert fs == approx(1 / 86400)
 
 
-def test_jitter_and_a_long_gap(load):
+def test_jittered_times_find_their_grid_points_across_a_long_gap(load):
     places = np.r_[0:300, 2000:2300]
     times = 0.25 * (places + np.random.default_rng(0).uniform(-0.05, 0.05, len(places)))
     values, fs = load("".join(f"{t},{p}\n" for t, p in zip(times, places, strict=True)), "2", ("1",))
@@ -145,7 +145,7 @@ def test_flags_settle_what_is_ambiguous(load):
         load("y\n1.0\n\n2.0\n", "y", (), fs=4)
 
 
-def test_npy_forms_and_pickles(tmp_path):
+def test_npy_arrays_of_each_form_are_read_and_pickles_are_refused(tmp_path):
     path, table = tmp_path / "t.npy", np.c_[np.arange(4.0), [1, 2, np.nan, 4]]
     for array, y in (
         (table, "2"),
@@ -160,7 +160,7 @@ def test_npy_forms_and_pickles(tmp_path):
         read_table(path)
 
 
-def test_fit_and_fill_commands(call, tmp_path):
+def test_the_fit_and_fill_commands_take_a_table_to_results_and_plots(call, tmp_path):
     rng, path = np.random.default_rng(0), tmp_path / "t.csv"
     times, x = np.delete(np.arange(600) / 4, np.s_[100:130]), rng.standard_normal(570)
     y = 3 * x + np.sin(2 * np.pi * 0.3 * times) + 0.01 * rng.standard_normal(570)
@@ -185,7 +185,7 @@ def test_fit_and_fill_commands(call, tmp_path):
     assert "=y$^$" in (tmp_path / "fill.svg").read_text()
 
 
-def test_answers_as_people_quote_them(call, tmp_path):
+def test_amplitude_phase_and_yearly_trend_scatter_as_their_errors_say(call, tmp_path):
     """Amplitude and phase scatter over seeds as their errors say."""
     days, found = np.arange(200), []
     for seed in range(40):

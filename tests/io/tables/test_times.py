@@ -54,7 +54,7 @@ def check(table, moments, columns):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_forms_that_need_no_flag(sampled, moments, pattern):
+def test_unambiguous_forms_of_time_are_read_without_a_format(sampled, moments, pattern):
     columns = 1 if pattern.startswith('"') else pattern.count(",") + 1
     check(sampled(rows(written(moments, pattern)), f"1-{columns}"), moments, columns)
 
@@ -100,7 +100,7 @@ def test_what_is_ambiguous_is_refused_until_its_format_is_given(sampled, moments
     ],
     ids=["counter", "long counter", "unix", "unix hours", "julian", "hundredths", "years", "nights", "bursts"],
 )
-def test_plain_numbers_that_resemble_dates(sampled, times):
+def test_plain_numbers_that_resemble_dates_stay_plain_numbers(sampled, times):
     found = sampled(rows(map(repr, times.tolist()))).timeline
     assert found.times.scale is None
     assert found.grid.step == approx(times[1] - times[0])
@@ -116,7 +116,7 @@ def test_packed_dates_do_not_pass_for_uneven_times(sampled, pattern):
     assert sampled(rows(f"{one:.0f}" for one in seconds)).timeline.spacing == "uneven"
 
 
-def test_gaps_like_a_calendars_can_be_declared_true(sampled):
+def test_numbers_that_skip_like_clock_times_are_refused_until_a_flag_explains_them(sampled):
     text = rows(100 * hour + minute for hour in range(5) for minute in range(60))
     with pytest.raises(mc.InputError, match="counted minutes or seconds"):
         sampled(text)
@@ -125,7 +125,7 @@ def test_gaps_like_a_calendars_can_be_declared_true(sampled):
     assert sampled(text, pattern="%H%M").timeline.grid.size == 300
 
 
-def test_two_columns_of_unknown_units(sampled):
+def test_two_time_columns_of_unknown_units_need_a_header_or_a_format(sampled):
     text = rows(f"{hour},{minute}" for hour in range(5, 9) for minute in range(60))
     with pytest.raises(mc.InputError, match="--time-format"):
         sampled(text, "1,2")
@@ -156,7 +156,7 @@ def test_absent_rows_are_dated_by_the_calendar(sampled, moments):
 
 
 @pytest.mark.parametrize(("per_day", "digits"), [(1, 4), (1, 3), (24, 6)])
-def test_decimal_years_through_leap_years(sampled, per_day, digits):
+def test_daily_decimal_years_stay_on_their_grid_through_leap_years(sampled, per_day, digits):
     def decimal(moment):
         start = datetime(moment.year, 1, 1)
         return moment.year + (moment - start) / (start.replace(year=moment.year + 1) - start)
@@ -167,13 +167,13 @@ def test_decimal_years_through_leap_years(sampled, per_day, digits):
 
 
 @pytest.mark.parametrize(("pattern", "given"), [("%F {}:00", None), ("%Y%m%d{}", None), ("%y%m%d{}", "%y%m%d%H")])
-def test_hour_24(sampled, pattern, given):
+def test_hour_24_is_midnight_of_the_next_day(sampled, pattern, given):
     stamps = [(m - timedelta(hours=1)).strftime(pattern).format(f"{m.hour or 24:02}") for m in HOURS]
     check(sampled(rows(stamps), pattern=given), HOURS, 1)
 
 
 @pytest.mark.parametrize("pattern", ["%FT%H:%M:{}Z", "%Y,%m,%d,%H,%M,{}", "%F,%H:%M:{}", "%Y%m%d%H%M{}"])
-def test_a_leap_second_is_a_second(sampled, pattern):
+def test_a_leap_second_counts_as_one_more_second(sampled, pattern):
     moments = [datetime(2015, 6, 30, 23, 59) + timedelta(seconds=second) for second in range(120)]
     stamps = [moment.strftime(pattern).format(f"{moment.second:02}") for moment in moments]
     stamps.insert(60, moments[59].strftime(pattern).format(60))
@@ -194,7 +194,7 @@ def test_clock_times_run_on_past_midnight(sampled):
     assert "not in order" in sampled(rows(minute % 1440 for minute in range(1300, 1600))).timeline.times.notices[0]
 
 
-def test_summer_time(sampled):
+def test_changes_of_summer_time_are_undone_or_warned_of(sampled):
     def local(start, hours, *, offsets=False):
         moments = [start.replace(tzinfo=UTC) + timedelta(hours=step / 2) for step in range(2 * hours)]
         summer = [datetime(2021, 3, 28, 1, tzinfo=UTC) <= m < datetime(2021, 10, 31, 1, tzinfo=UTC) for m in moments]
@@ -209,7 +209,7 @@ def test_summer_time(sampled):
     assert not sampled(rows(written(HOURS, "%F %H:%M"))).timeline.times.notices  # an absent hour in December
 
 
-def test_rows_whose_time_is_lost(sampled):
+def test_rows_with_a_missing_time_are_left_out_with_a_notice(sampled):
     table = sampled("t,y\n0,1.5\nnan,nan\n2,2.5\nNaN,7.5\n4,3.5\n5,4.5\n-99999,-99999\n7,1\n8,2\n")
     column = table.measured("y")
     np.testing.assert_array_equal(column.values, [1.5, np.nan, 2.5, np.nan, 3.5, 4.5, np.nan, 1, 2])

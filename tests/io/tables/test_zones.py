@@ -37,7 +37,7 @@ def assert_dated(found, moments):
         ("Asia/Tokyo", "2021-01-01"),
     ],
 )
-def test_names_of_zones(sampled, place, start):
+def test_abbreviations_and_places_give_utc_across_changes_of_the_clock(sampled, place, start):
     for pattern in ("%F %H:%M %Z", "%a %b %d %H:%M:%S %Z %Y", f"%F %T {place}"):
         assert_dated(sampled(table(hours(start), pattern, place)), hours(start))
 
@@ -64,19 +64,19 @@ def test_names_of_zones(sampled, place, start):
         ("%d/%m/%y %H:%M %Z", "1", "%d/%m/%y %H:%M %Z"),
     ],
 )
-def test_ways_to_write_a_zone(sampled, pattern, time, given):
+def test_each_way_to_write_a_zone_gives_utc(sampled, pattern, time, given):
     moments = hours("2021-10-25")
     assert_dated(sampled(table(moments, pattern, "Europe/Paris"), time, pattern=given), moments)
 
 
-def test_a_zone_between_spaces(sampled):
+def test_a_zone_is_read_from_its_own_space_separated_column(sampled):
     moments = hours("2021-10-25")
     assert_dated(sampled(table(moments, "%F %H:%M %Z", "Europe/Athens").replace(",", " "), "1-3"), moments)
 
 
 @pytest.mark.parametrize(("zone", "message"), [("IST", r"IST may be \+01:00 or"), ("XYZT", "XYZT is not known")])
 @pytest.mark.parametrize("pattern", ["%F %H:%M", "%d %b %Y %H:%M"])
-def test_what_is_unclear_is_refused_by_name(sampled, zone, message, pattern):
+def test_an_ambiguous_or_unknown_zone_is_refused_until_the_format_spells_it_out(sampled, zone, message, pattern):
     moments = hours("2021-07-01")
     text = table(moments, f"{pattern} {zone}")
     with pytest.raises(mc.InputError, match=message):
@@ -108,18 +108,18 @@ def days(start, count, step=1):
     "pattern", ["%y%b%d", "%d%b%y", "%y-%b-%d", "%d %B %y 00:00", "%y %b %d 00:00", "%d,%b,%y", "%d,%m,%y"]
 )
 @pytest.mark.parametrize("moments", [days("2003-01-01", 300, 7), days("1998-11-01", 600), days("2007-06-06", 90)])
-def test_the_reading_that_puts_the_rows_in_order(sampled, pattern, moments):
+def test_day_and_year_are_told_apart_by_the_order_of_the_rows(sampled, pattern, moments):
     for rows in (moments, moments[::-1], [*moments[1:], moments[0]] if len(moments) > 90 else moments):
         assert_dated(sampled(table(rows, pattern).upper(), f"1-{pattern.count(',') + 1}"), moments)
 
 
-def test_day_and_month_by_the_order_of_the_rows(sampled):
+def test_day_and_month_are_told_apart_by_the_order_of_the_rows(sampled):
     moments = days("2020-01-01", 12) + days("2020-02-01", 12)
     for pattern in ("%d/%m/%Y", "%m/%d/%Y"):
         assert sampled(table(moments, pattern)).timeline.times.written([-1]) == ["2020-02-12T00:00:00"]
 
 
-def test_both_in_order_or_neither_is_refused(sampled):
+def test_dates_are_refused_if_both_field_orders_sort_the_rows_or_neither_does(sampled):
     shuffled = list(np.random.default_rng(0).permutation(days("2007-01-01", 300)))
     for moments in (days("2007-06-01", 20), shuffled):
         with pytest.raises(mc.InputError, match="day and year could be either way round"):
@@ -127,12 +127,12 @@ def test_both_in_order_or_neither_is_refused(sampled):
         assert_dated(sampled(table(moments, "%y%b%d"), pattern="%y%b%d"), sorted(moments))
 
 
-def test_one_impossible_date_does_not_turn_the_reading(sampled):
+def test_one_impossible_date_is_reported_and_does_not_swap_day_and_year(sampled):
     with pytest.raises(mc.InputError, match="cannot read '07Feb30'"):
         sampled(table(days("2007-01-01", 300), "%y%b%d").replace("07Feb28", "07Feb30"))
 
 
 @pytest.mark.parametrize("typed", ["2021.06", "2021.06.01", "202106", "2021-06-01T0000", "2021-152", "1 June 2021"])
-def test_ways_to_type_a_time(sampled, typed):
+def test_each_way_to_type_a_date_gives_the_same_time(sampled, typed):
     times = sampled(table(days("2021-06-01", 9), "%F")).timeline.times
     assert times.moment(typed) == times.values[0]
