@@ -1,4 +1,9 @@
-"""The noise spectra of the full difference Γ1x − Γ2x, as designed and as flown. They are one-sided, in (m/s²)²/Hz."""
+"""The power spectral density (PSD) of the instrument's noise, as it was designed and as it was seen in flight.
+
+The noise is that of Γ1x − Γ2x, the full difference of the two test masses' accelerations along the sensitive axis.
+The PSDs are one-sided, in (m/s²)²/Hz. The simulator draws its noise from them, and the analysis compares a measured
+noise with them to see whether the files' unit is plausible.
+"""
 
 from collections.abc import Callable, Mapping
 
@@ -7,23 +12,36 @@ import numpy as np
 from microscope_core.data.arrays import Floats
 from microscope_core.data.spectrum import Spectrum
 
+# A function that returns the PSD at frequencies in Hz.
 Density = Callable[[Floats], Floats]
+
+# The design PSD's three parameters are recalled from the literature, and have not been checked against a source.
+# In m/s²/√Hz, the amplitude of its white floor.
+_WHITE_FLOOR = 2.8e-13
+# In Hz, where the 1/f noise equals the floor. It comes from the damping of the wire that is attached to each mass.
+_DAMPING_CORNER = 0.081
+# In Hz, where the f⁴ noise of the position sensing equals the floor.
+_SENSING_CORNER = 0.013
+# In Hz, the frequency below which the design PSD is held constant, so that it is finite at zero.
+_LOWEST_FREQUENCY = 1e-6
 
 
 def design_noise(frequencies: Floats) -> Floats:
-    """Before flight: a floor of 2.8e-13 m/s²/√Hz, the wire's damping as 1/f, position sensing as f⁴, a 1 Hz filter."""
-    f = frequencies.clip(1e-6)
-    density: Floats = 2.8e-13**2 * (1 + 0.081 / f + (f / 0.013) ** 4) / (1 + f**8)
+    """Return the PSD that was expected before flight: white, 1/f and f⁴ noise, through a low-pass filter at 1 Hz."""
+    f = frequencies.clip(_LOWEST_FREQUENCY)
+    density: Floats = _WHITE_FLOOR**2 * (1 + _DAMPING_CORNER / f + (f / _SENSING_CORNER) ** 4) / (1 + f**8)
     return density
 
 
-# Hz and pm/s²/√Hz, read from a plot of flight session 380; assumed above 0.4 Hz.
-_FLIGHT = {
+# The noise's amplitude in flight, in pm/s²/√Hz, by frequency in Hz. It was read from a plot of the mission's session
+# 380. The values above 0.4 Hz are assumed.
+_FLIGHT_AMPLITUDES = {
     1e-6: 570, 1e-4: 57, 1e-3: 18, 3.11e-3: 11.5, 0.014: 8.5, 0.02: 9.5,
     0.05: 40, 0.1: 65, 0.2: 310, 0.4: 420, 1.0: 400, 2.0: 100,
 }  # fmt: skip
 
+# The PSDs, by the names that users give them. The flight PSD is a power law between the points of its table.
 SPECTRA: Mapping[str, Density] = {
     "design": design_noise,
-    "flight": Spectrum(np.array([*_FLIGHT]), (1e-12 * np.array([*_FLIGHT.values()])) ** 2),
+    "flight": Spectrum(np.array([*_FLIGHT_AMPLITUDES]), (1e-12 * np.array([*_FLIGHT_AMPLITUDES.values()])) ** 2),
 }

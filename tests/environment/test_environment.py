@@ -20,14 +20,14 @@ def orbit_file(shared):
     return lambda pattern: next((shared / "data" / "orbit").glob(pattern))
 
 
-def test_the_real_orbit_turns_into_its_earth_fixed_twin(orbit_file):
+def test_a_real_j2000_orbit_rotates_onto_its_earth_fixed_version(orbit_file):
     celestial, fixed = read_orbit(orbit_file("*J2000")), read_orbit(orbit_file("*WGS84"))
     turned = np.einsum("nij,nj->ni", celestial_to_terrestrial(celestial.times), celestial.positions)
     assert np.linalg.norm(turned - fixed.positions, axis=1).max() < 200
     assert np.abs(fixed.position(celestial.times[:50]) - celestial.positions[:50]).max() < 200
 
 
-def test_jgm3_gives_icgems_grid(orbit_file):
+def test_the_jgm3_model_reproduces_the_gravity_grid_from_icgem(orbit_file):
     import erfa
 
     grid = np.loadtxt(orbit_file("*.gdf").read_text().partition("end_of_head")[2].splitlines()[1:])

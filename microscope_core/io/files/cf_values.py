@@ -1,7 +1,15 @@
-"""From stored numbers to values, by the attributes of the CF conventions.
+"""Decoding the stored numbers of a NetCDF or HDF5 variable by the Climate and Forecast (CF) metadata conventions.
 
-netCDF4 does the decoding, on a copy in memory. That way it serves plain HDF5 too, and an attribute that was written in
-another type than its variable's can be mended first: the library would pass over it, and take the gaps for data.
+A variable's attributes say how to decode it:
+
+- `scale_factor` and `add_offset` unpack it: value = stored × scale_factor + add_offset.
+- `_FillValue` and `missing_value` are markers, which are stored in place of a missing sample.
+- `valid_range`, or `valid_min` and `valid_max`, are limits. A stored number outside them is missing too.
+- `_Unsigned = "true"` says that integers of a signed type are to be read as unsigned.
+
+The netCDF4 library does the decoding, on a copy of the variable in memory. That way it serves plain HDF5 too, and an
+attribute that was written in another type than its variable's can be converted first. The library would ignore such an
+attribute, and take the gaps for data. `containers.py` calls this for every numeric variable that it reads.
 """
 
 from collections.abc import Mapping
@@ -15,56 +23,81 @@ from microscope_core.errors import InputError
 from microscope_core.io.files import netcdf
 from microscope_core.io.files.contents import as_text
 
-_PACKING = ("scale_factor", "add_offset")
-_MARKERS = ("_FillValue", "missing_value")
-_ATTRIBUTES = (*_PACKING, *_MARKERS, "valid_range", "valid_min", "valid_max", "_Unsigned")
+# The attributes that turn a stored number into a physical value.
+_PACKING_KEYS = ("scale_factor", "add_offset")
+# The attributes that give the markers of a missing sample.
+_MARKER_KEYS = ("_FillValue", "missing_value")
+# All the attributes that affect the decoding.
+_CF_KEYS = (*_PACKING_KEYS, *_MARKER_KEYS, "valid_range", "valid_min", "valid_max", "_Unsigned")
+# The number of samples that are decoded at a time. It bounds the memory of the library's copy and of its masks.
 _BLOCK = 1 << 20
 
 
-def decoded(stored: NDArray[Any], attributes: Mapping[str, Any], what: str, *, is_netcdf: bool) -> Floats:
-    """Unpacked, and NaN where missing, never written or out of range. `what` names the variable in messages."""
-    stated = {key: np.ravel(attributes[key]) for key in _ATTRIBUTES if key in attributes}
-    # NetCDF's default fill is an ordinary count in an instrument's own file.
-    if stored.dtype.kind == "b" or not stored.size or not (is_netcdf or stated or stored.dtype.kind == "f"):
+def decode_values(stored: NDArray[Any], attributes: Mapping[str, Any], what: str, *, is_netcdf: bool) -> Floats:
+    """Return the unpacked values in the shape of `stored`, with NaN where missing, never written or out of range.
+
+    attributes: all the variable's attributes.
+    what: the variable's name in messages.
+    is_netcdf: whether the variable comes from a NetCDF file, and not from plain HDF5.
+    """
+    cf_attributes = {key: np.ravel(attributes[key]) for key in _CF_KEYS if key in attributes}
+    kind = stored.dtype.kind
+    width = stored.dtype.itemsize
+    # The library takes NetCDF's default fill value for "never written". But among the integers of a plain HDF5 file
+    # with no CF attribute, such as an instrument's counts, that number is an ordinary value.
+    follows_cf = is_netcdf or bool(cf_attributes) or kind == "f"
+    if kind == "b" or not stored.size or not follows_cf:
         return stored.astype(float)
-    packing = _packing(stated, what, is_netcdf)
-    kind, width = stored.dtype.kind, stored.dtype.itemsize
-    flat = stored.ravel().astype(f"{kind}{min(max(width, 4), 8) if kind == 'f' else width}", copy=False)
-    unsigned = kind == "i" and any(as_text(word).lower() == "true" for word in stated.get("_Unsigned", ()))
-    meant = flat.view(f"u{width}") if unsigned else flat
-    mended: dict[str, Any] = {}
-    # netCDF4 before 1.7.6 fails to mask such values, so it gets them as unsigned, with the fill of their stored type.
-    if unsigned and width > 1:
-        mended["_FillValue"] = np.array([netcdf.default_fill(flat.dtype)], flat.dtype).view(meant.dtype)
-    for key in _MARKERS:
-        if len(markers := _in_type(_numbers(stated.get(key, ())), stored.dtype, meant.dtype)):
-            mended[key] = markers
-    limits = _limits(stated)
-    if _are_unpacked(limits, packing, meant):
-        limits = _packed(limits, packing)
+    packing = _read_packing(cf_attributes, what, is_netcdf)
+    # The library needs the machine's byte order, and has floats of 4 and 8 bytes only.
+    library_width = min(max(width, 4), 8) if kind == "f" else width
+    flat = stored.ravel().astype(f"{kind}{library_width}", copy=False)
+    is_unsigned = kind == "i" and any(as_text(word).lower() == "true" for word in cf_attributes.get("_Unsigned", ()))
+    numbers = flat.view(f"u{width}") if is_unsigned else flat
+    converted: dict[str, Any] = {}
+    # netCDF4 before 1.7.6 fails to mask values that have `_Unsigned`. So it is given them in a truly unsigned type,
+    # together with the default fill value of the signed type in which they were stored.
+    if is_unsigned and width > 1:
+        converted["_FillValue"] = np.array([netcdf.default_fill(flat.dtype)], flat.dtype).view(numbers.dtype)
+    for key in _MARKER_KEYS:
+        markers = _convert_markers(_parse_numbers(cf_attributes.get(key, ())), stored.dtype, numbers.dtype)
+        if len(markers):
+            converted[key] = markers
+    limits = _read_limits(cf_attributes)
+    if _limits_are_unpacked(limits, packing, numbers):
+        limits = _pack_limits(limits, packing)
     for key, limit in limits.items():
-        mended[key] = _nearest_inside(limit, key, flat.dtype, meant.dtype)
-    return _by_library(meant, mended | packing).reshape(stored.shape)
+        converted[key] = _convert_limit(limit, key, flat.dtype, numbers.dtype)
+    return _decode_with_library(numbers, converted | packing).reshape(stored.shape)
 
 
-def _by_library(flat: NDArray[Any], attributes: dict[str, Any]) -> Floats:
-    values, size = np.empty(len(flat)), min(len(flat), _BLOCK)
-    fill = attributes.pop("_FillValue", [False])[0]
-    with netcdf.dataset("in-memory", "w", memory=0, format="NETCDF3_64BIT_DATA") as scratch:
-        scratch.createDimension("sample", size)
-        variable = scratch.createVariable("values", flat.dtype, ("sample",), fill_value=fill)
+def _decode_with_library(flat: NDArray[Any], attributes: dict[str, Any]) -> Floats:
+    """Return the decoded values of a 1-D array, with NaN where the library masks them.
+
+    Each block is written unchanged to a NetCDF variable in memory that has `attributes`, and is read back decoded.
+    """
+    values = np.empty(len(flat))
+    block_size = min(len(flat), _BLOCK)
+    # The fill value can only be set when the variable is created. False tells the library that there is none.
+    fill_value = attributes.pop("_FillValue", [False])[0]
+    with netcdf.locked_dataset("in-memory", "w", memory=0, format="NETCDF3_64BIT_DATA") as scratch:
+        scratch.createDimension("sample", block_size)
+        variable = scratch.createVariable("values", flat.dtype, ("sample",), fill_value=fill_value)
         variable.setncatts(attributes)
-        for start in range(0, len(flat), size):
-            block = flat[start : start + size]
+        for start in range(0, len(flat), block_size):
+            block = flat[start : start + block_size]
             variable.set_auto_maskandscale(False)
             variable[: len(block)] = block
             variable.set_auto_maskandscale(True)
-            values[start : start + size] = np.ma.filled(variable[: len(block)].astype(float), np.nan)
+            values[start : start + block_size] = np.ma.filled(variable[: len(block)].astype(float), np.nan)
     return values
 
 
-def _numbers(attribute: Any) -> NDArray[Any]:
-    """Some programs write their numbers as text."""
+def _parse_numbers(attribute: Any) -> NDArray[Any]:
+    """Return an attribute's numbers as a 1-D array, which is empty if it holds anything else.
+
+    Some programs write their numbers as text, which is parsed.
+    """
     values = np.ravel(attribute)
     if values.dtype.kind in "iuf":
         return values.astype(values.dtype.newbyteorder("="))
@@ -74,49 +107,87 @@ def _numbers(attribute: Any) -> NDArray[Any]:
         return np.empty(0)
 
 
-def _packing(stated: Mapping[str, Any], what: str, is_netcdf: bool) -> dict[str, Any]:
-    """NetCDF unpacks to the precision of these attributes. Whole numbers would overflow."""
-    packing = {key: _numbers(stated[key]) for key in _PACKING if key in stated}
-    if any(value.size != 1 or not np.isfinite(value[0]) for value in packing.values()):
-        raise InputError(f"{what}: its scale_factor or add_offset is not a number. Export the file again.")
-    return {key: value[0] if is_netcdf and value.dtype == "f4" else float(value[0]) for key, value in packing.items()}
+def _read_packing(cf_attributes: Mapping[str, Any], what: str, is_netcdf: bool) -> dict[str, Any]:
+    """Return whichever of `scale_factor` and `add_offset` the variable has, each as one floating-point number.
+
+    NetCDF unpacks to the precision of these attributes, so single precision is kept for a NetCDF file. Every other type
+    becomes double precision, because unpacking with integers would overflow.
+    """
+    packing = {}
+    for key in _PACKING_KEYS:
+        if key not in cf_attributes:
+            continue
+        value = _parse_numbers(cf_attributes[key])
+        if value.size != 1 or not np.isfinite(value[0]):
+            raise InputError(f"{what}: its scale_factor or add_offset is not a number. Export the file again.")
+        packing[key] = value[0] if is_netcdf and value.dtype == "f4" else float(value[0])
+    return packing
 
 
-def _in_type(markers: NDArray[Any], stored: np.dtype[Any], meant: np.dtype[Any]) -> NDArray[Any]:
-    """Those that a value can equal: 1e20 in double precision marks the nearest number in single."""
+def _convert_markers(markers: NDArray[Any], stored_type: np.dtype[Any], target_type: np.dtype[Any]) -> NDArray[Any]:
+    """Return the markers of missing samples in `target_type`, without those that no stored number can equal.
+
+    A float is first rounded to `stored_type`: 1e20 in double precision marks the nearest number in single precision.
+    An integer is kept if either type can hold it, so both −1 and 255 mark the byte 0xFF of an `_Unsigned` variable.
+    """
     with np.errstate(all="ignore"):
-        if meant.kind == "f":
-            return markers.astype(stored).astype(meant)
-        fitting = (markers.astype(stored) == markers) | (markers.astype(meant) == markers)
-        return np.array([int(marker) % 256**meant.itemsize for marker in markers[fitting]], np.uint64).astype(meant)
+        if target_type.kind == "f":
+            return markers.astype(stored_type).astype(target_type)
+        is_representable = (markers.astype(stored_type) == markers) | (markers.astype(target_type) == markers)
+        bit_patterns = [int(marker) % 256**target_type.itemsize for marker in markers[is_representable]]
+        return np.array(bit_patterns, np.uint64).astype(target_type)
 
 
-def _limits(stated: Mapping[str, Any]) -> dict[str, Any]:
-    keys, both = ("valid_min", "valid_max"), _numbers(stated.get("valid_range", ()))
-    ends = [both[:1], both[1:]] if len(both) == 2 else [_numbers(stated.get(key, ())) for key in keys]
+def _read_limits(cf_attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return whichever of `valid_min` and `valid_max` are given as finite numbers. A `valid_range` overrides both."""
+    keys = ("valid_min", "valid_max")
+    valid_range = _parse_numbers(cf_attributes.get("valid_range", ()))
+    if len(valid_range) == 2:
+        ends = [valid_range[:1], valid_range[1:]]
+    else:
+        ends = [_parse_numbers(cf_attributes.get(key, ())) for key in keys]
     return {key: end[0] for key, end in zip(keys, ends, strict=True) if len(end) == 1 and np.isfinite(end[0])}
 
 
-def _are_unpacked(limits: Mapping[str, Any], packing: Mapping[str, Any], stored: NDArray[Any]) -> bool:
-    """CF wants them packed, but some reanalyses give them as floats in the unit of the values."""
+def _limits_are_unpacked(limits: Mapping[str, Any], packing: Mapping[str, Any], stored: NDArray[Any]) -> bool:
+    """Return whether the limits of a packed integer variable seem to apply to its physical values.
+
+    By CF they apply to the stored numbers, but some weather reanalyses give them as floats in the physical unit. We
+    assume so if a limit has a fractional part, or if that reading leaves more than twice as many samples valid.
+    """
     if not (packing and stored.dtype.kind in "iu" and any(limit.dtype.kind == "f" for limit in limits.values())):
         return False
+    if any(limit % 1 for limit in limits.values()):
+        return True
 
-    def inside(ends: Mapping[str, Any]) -> int:
+    def count_within(ends: Mapping[str, Any]) -> int:
         return int(np.sum((stored >= ends.get("valid_min", -np.inf)) & (stored <= ends.get("valid_max", np.inf))))
 
-    return any(limit % 1 for limit in limits.values()) or 2 * inside(limits) < inside(_packed(limits, packing))
+    return 2 * count_within(limits) < count_within(_pack_limits(limits, packing))
 
 
-def _packed(limits: Mapping[str, Any], packing: Mapping[str, Any]) -> dict[str, Any]:
-    scale, offset = float(packing.get("scale_factor", 1)) or 1.0, float(packing.get("add_offset", 0))
-    turned = {"valid_min": "valid_max", "valid_max": "valid_min"} if scale < 0 else {}
-    return {turned.get(key, key): np.rint((float(limit) - offset) / scale) for key, limit in limits.items()}
+def _pack_limits(limits: Mapping[str, Any], packing: Mapping[str, Any]) -> dict[str, Any]:
+    """Return limits on the physical values as limits on the stored integers. A negative scale exchanges the two."""
+    scale = float(packing.get("scale_factor", 1)) or 1.0
+    offset = float(packing.get("add_offset", 0))
+    new_keys = {"valid_min": "valid_max", "valid_max": "valid_min"} if scale < 0 else {}
+    return {new_keys.get(key, key): np.rint((float(limit) - offset) / scale) for key, limit in limits.items()}
 
 
-def _nearest_inside(limit: Any, key: str, stored: np.dtype[Any], meant: np.dtype[Any]) -> NDArray[Any]:
+def _convert_limit(limit: Any, key: str, stored_type: np.dtype[Any], target_type: np.dtype[Any]) -> NDArray[Any]:
+    """Return the limit `key` as an array of one number of `target_type`.
+
+    For an integer type, a limit of another type is rounded towards the valid range and clipped to the type's range.
+    """
     with np.errstate(all="ignore"):
-        if meant.kind == "f" or limit.dtype == stored:  # in the variable's own type, _Unsigned applies to it too
-            return np.array([limit]).astype(meant)
-    whole = int(limit) if limit.dtype.kind in "iu" else int(np.ceil(limit) if key == "valid_min" else np.floor(limit))
-    return np.array([min(max(whole, np.iinfo(meant).min), np.iinfo(meant).max)], meant)
+        # A limit in the variable's own type is only cast, because `_Unsigned` applies to that limit too.
+        if target_type.kind == "f" or limit.dtype == stored_type:
+            return np.array([limit]).astype(target_type)
+    if limit.dtype.kind in "iu":
+        integer = int(limit)
+    elif key == "valid_min":
+        integer = int(np.ceil(limit))
+    else:
+        integer = int(np.floor(limit))
+    type_range = np.iinfo(target_type)
+    return np.array([min(max(integer, type_range.min), type_range.max)], target_type)

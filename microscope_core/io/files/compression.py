@@ -1,4 +1,8 @@
-"""Single files packed by gzip, bzip2 or xz."""
+"""Reading a single file that may be compressed with gzip, bzip2 or xz.
+
+The readers of text, .npy, NetCDF and HDF5 files use this, so each accepts a compressed file as it would a plain one.
+The unpacked size has the same limit as a member of a ZIP, so that a small file cannot exhaust the memory.
+"""
 
 import bz2
 import gzip
@@ -14,30 +18,40 @@ from typing import IO, Any
 from microscope_core.errors import InputError
 from microscope_core.io.files import archives
 
+# The function that opens each format, by a regular expression for the format's first bytes.
 _OPENERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,  # its level, then the mark of a block or of the end
+    # Text could start with "BZh" too, so the block size and the mark of a first block, or of the end, must follow.
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
+# The bytes that are needed to match any of those expressions. bzip2's is the longest.
 _LONGEST_SIGNATURE = 10
-_CHUNK = 1 << 20
-# A file that unpacks to more is first measured and then read again, so that refusing it costs no more memory than this.
+# The bytes that are read at a time.
+_CHUNK_BYTES = 1 << 20
+# The most bytes that are held in memory before a file's unpacked size is known. A larger file is read twice, first only
+# to measure it. So refusing a file costs no more memory than this, and an ordinary file is read once.
 _HELD_UNMEASURED = 1 << 28
+# The length of the footer of an xz file, in bytes.
+_XZ_FOOTER_BYTES = 12
 
-Check = Callable[[Iterable[bytes]], Iterable[bytes]]
+# A function that passes on the chunks of a file as they are read, and may raise InputError to refuse the file.
+ChunkCheck = Callable[[Iterable[bytes]], Iterable[bytes]]
 
 
 def plain_name(path: Path) -> Path:
+    """Return `path` without a final .gz, .bz2 or .xz."""
     return path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2", ".xz") else path
 
 
 def is_compressed(path: Path) -> bool:
-    """By its first bytes: a browser may unpack a download and leave its name."""
+    """Return whether a file is compressed. Its first bytes decide: a browser may unpack a file and keep its name."""
     return _opener_of(path) is not None
 
 
 @contextmanager
 def open_unpacked(path: Path) -> Iterator[IO[bytes]]:
+    """Yield a stream of a file's content, which is decompressed if need be."""
     opener = _opener_of(path)
     with archives.open_binary(path) as file:
         if opener is None:
@@ -51,59 +65,89 @@ def open_unpacked(path: Path) -> Iterator[IO[bytes]]:
 
 
 def first_bytes(path: Path, count: int) -> bytes:
+    """Return the first `count` bytes of a file's decompressed content."""
     with open_unpacked(path) as file:
         return file.read(count)
 
 
-def read_unpacked(path: Path, check: Check = iter) -> bytes:
-    """`check` passes the chunks on as they are read, and may refuse the file before it is held whole."""
-    held, size = io.BytesIO(), 0
-    for chunk in check(_chunks(path)):
-        if (size := size + len(chunk)) <= _HELD_UNMEASURED:
-            held.write(chunk)
-        elif size - len(chunk) <= _HELD_UNMEASURED and _stated_size(path) > archives.MAX_MEMBER_BYTES:
-            raise InputError(f"{too_large(path)} Its last bytes say so, unless it is cut short.")
+def read_unpacked(path: Path, check: ChunkCheck = iter) -> bytes:
+    """Return a file's whole decompressed content.
+
+    check: sees the chunks as they are read, and so can refuse the file before all of it is in memory.
+    """
+    content = io.BytesIO()
+    size = 0
+    for chunk in check(_read_chunks(path)):
+        previous_size = size
+        size += len(chunk)
+        if size <= _HELD_UNMEASURED:
+            content.write(chunk)
+        elif previous_size <= _HELD_UNMEASURED and _declared_size(path) > archives.MAX_MEMBER_BYTES:
+            # The file has just proved large. Its own declaration saves us from unpacking it up to the limit.
+            raise InputError(f"{too_large_error(path)} Its last bytes say so, unless it is cut short.")
     if size > _HELD_UNMEASURED:
-        held = io.BytesIO()
-        held.writelines(_chunks(path))
-    return held.getvalue()
+        content = io.BytesIO()
+        content.writelines(_read_chunks(path))
+    return content.getvalue()
 
 
-def too_large(path: Path) -> InputError:
+def too_large_error(path: Path) -> InputError:
+    """Return the error for a file that unpacks to more than the limit."""
     return InputError(
         f"{path} unpacks to over {archives.MAX_MEMBER_BYTES:,} bytes, which is the limit. If it is sound, unpack it "
         "yourself."
     )
 
 
-def _chunks(path: Path) -> Iterator[bytes]:
-    packed, size = is_compressed(path), 0
+def _read_chunks(path: Path) -> Iterator[bytes]:
+    """Yield a file's decompressed content in chunks. Raises InputError once a compressed file passes the size limit."""
+    is_limited = is_compressed(path)
+    size = 0
     with open_unpacked(path) as file:
-        while chunk := file.read(_CHUNK):
-            if packed and (size := size + len(chunk)) > archives.MAX_MEMBER_BYTES:
-                raise too_large(path)
+        while chunk := file.read(_CHUNK_BYTES):
+            size += len(chunk)
+            if is_limited and size > archives.MAX_MEMBER_BYTES:
+                raise too_large_error(path)
             yield chunk
 
 
-def _stated_size(path: Path) -> int:
-    """A lower bound on the unpacked size, from the end of a gzip or xz file. bzip2 states none."""
-    if (opener := _opener_of(path)) not in (gzip.open, lzma.open) or archives.in_archive(path):
+def _declared_size(path: Path) -> int:
+    """Return a lower bound on the unpacked size in bytes, from the end of a gzip or xz file.
+
+    Returns 0 for bzip2, which declares no size, for a plain file, and for a member of a ZIP.
+    """
+    opener = _opener_of(path)
+    if opener not in (gzip.open, lzma.open) or archives.in_archive(path):
         return 0
     with archives.open_binary(path) as file:
-        file.seek(max(archives.size_of(path) - _CHUNK, 0))
+        file.seek(max(archives.size_of(path) - _CHUNK_BYTES, 0))
         ending = file.read()
     if opener is gzip.open:
+        # The last four bytes hold the size modulo 2³².
         return int.from_bytes(ending[-4:], "little")
-    # The footer of 12 bytes gives the length of the index before it. After a zero and the count of blocks, that has
-    # each block's packed and unpacked size, in groups of seven bits.
-    length = 4 * (int.from_bytes(ending[-8:-4], "little") + 1)
-    if not ending.endswith(b"YZ") or length + 12 > len(ending):
+    return _size_in_xz_index(ending)
+
+
+def _size_in_xz_index(ending: bytes) -> int:
+    """Return the unpacked size that the last bytes of an xz file declare, or 0 if they do not hold its whole index.
+
+    The footer gives the length of the index, which comes just before it. The index holds a zero, the count of blocks,
+    each block's packed and unpacked size, and a checksum of four bytes. Each number takes seven bits from each of its
+    bytes, the lowest first; the eighth bit says that another byte follows.
+    """
+    index_length = 4 * (int.from_bytes(ending[-8:-4], "little") + 1)
+    if not ending.endswith(b"YZ") or index_length + _XZ_FOOTER_BYTES > len(ending):
         return 0
-    numbers = re.findall(rb"[\x80-\xff]{0,8}[\x00-\x7f]", ending[-12 - length : -16])
-    return sum((byte & 0x7F) << 7 * place for number in numbers[3::2] for place, byte in enumerate(number))
+    index = ending[-_XZ_FOOTER_BYTES - index_length : -_XZ_FOOTER_BYTES - 4]
+    numbers = re.findall(rb"[\x80-\xff]{0,8}[\x00-\x7f]", index)
+    size = 0
+    for unpacked_size in numbers[3::2]:
+        size += sum((byte & 0x7F) << (7 * position) for position, byte in enumerate(unpacked_size))
+    return size
 
 
 def _opener_of(path: Path) -> Callable[[IO[bytes]], Any] | None:
+    """Return the function that decompresses a file, chosen by its first bytes, or None if it is not compressed."""
     with archives.open_binary(path) as file:
         start = file.read(_LONGEST_SIGNATURE)
     return next((opener for signature, opener in _OPENERS.items() if re.match(signature, start)), None)

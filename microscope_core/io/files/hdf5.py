@@ -1,7 +1,11 @@
-"""HDF5 files, with their links.
+"""Listing and reading the datasets of an HDF5 file with h5py, for `containers.py`.
 
-Left to itself, the library follows a link to any file of the machine. So each is followed here, one step at a time,
-and only to a file in the folder of the one that was named.
+An HDF5 file is a graph of groups and datasets, which are joined by three kinds of link. A hard link is an ordinary
+entry of a group, a soft link holds a path in the same file, and an external link holds a path in another file.
+
+Left to itself, the library would follow an external link to any file on the machine. So this module resolves each link
+itself, one step at a time, and opens only files in or below the folder of the file that the user named. It lists the
+graph by a breadth-first search, which visits each object once, even if the links form a loop.
 """
 
 from collections import deque
@@ -21,163 +25,235 @@ from microscope_core.io.files.contents import (
     Cut,
     Source,
     Variable,
-    in_order_of_names,
-    joined,
-    plain_attributes,
+    group_of,
+    join_name,
+    scalar_attributes,
     short,
+    sort_by_name,
 )
 
-# HDF5's own limit on a chain of links, which also ends a loop.
+# The most soft or external links that are followed to reach one object. It is HDF5's own limit, and also ends a loop.
 _LONGEST_CHAIN = 16
-_NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid")
+# Attributes that the NetCDF library writes for its own use, and that so identify a NetCDF 4 file.
+_NETCDF_ATTRIBUTES = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid")
 
 
 def is_plain_netcdf(file: Any) -> bool:
-    """Whether it is NetCDF 4, with nothing that would lead that library round a loop or into another file."""
-    marked, seen, groups = any(mark in file.attrs for mark in _NETCDF_MARKS), {file["/"]}, [file["/"]]
+    """Return whether an open HDF5 file is NetCDF 4, with nothing to lead that library into a loop or another file."""
+    is_netcdf = _has_netcdf_attribute(file)
+    seen = {file["/"]}
+    groups = [file["/"]]
     while groups:
         group = groups.pop()
         for name in group:
-            if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            if not _is_hard_link(group, name):
                 return False
-            if (found := group[name]) in seen or _is_stored_elsewhere(found):
+            item = group[name]
+            if item in seen or _is_stored_elsewhere(item):
                 return False
-            seen.add(found)
-            marked = marked or any(mark in found.attrs for mark in _NETCDF_MARKS)
-            groups += [found] if isinstance(found, h5py.Group) else []
-    return marked
+            seen.add(item)
+            is_netcdf = is_netcdf or _has_netcdf_attribute(item)
+            if isinstance(item, h5py.Group):
+                groups.append(item)
+    return is_netcdf
 
 
-def contents(path: Path, opened: Callable[[Path], Any]) -> Contents:
-    """`opened` gives the open file of a path, the same each time."""
-    walk = _Walk(path, opened)
-    walk.everywhere()
-    numbers, texts = {}, {}
-    for place in walk.datasets:  # it grows by the scales that only a linked file names
-        if place.found.dtype.kind in "biuf":
-            numbers[walk.names[place.found]] = walk.variable(place)
-        elif h5py.check_string_dtype(place.found.dtype):
-            texts[walk.names[place.found]] = walk.variable(place)
-    labelled = {
-        name: evolve(variable, dimensions=tuple(label if label in numbers else "" for label in variable.dimensions))
-        for name, variable in numbers.items()
-    }
-    return Contents(plain_attributes(opened(path).attrs), in_order_of_names(labelled), texts, walk.links, walk.unread)
+def list_contents(path: Path, open_file: Callable[[Path], Any]) -> Contents:
+    """Return the attributes, variables and links of the HDF5 file `path`.
+
+    open_file: returns the open `h5py.File` of a path. It must return the same object each time for the same path.
+    """
+    search = _GraphSearch(path, open_file)
+    search.visit_all()
+    numeric = {}
+    texts = {}
+    # This list can grow during the loop, when a dataset in a linked file refers to a dimension scale of that file.
+    for node in search.datasets:
+        name = search.names[node.item]
+        if node.item.dtype.kind in "biuf":
+            numeric[name] = search.describe(node)
+        elif h5py.check_string_dtype(node.item.dtype):
+            texts[name] = search.describe(node)
+    # Only a numeric variable can serve as the coordinate of an axis.
+    variables = {}
+    for name, variable in numeric.items():
+        coordinates = tuple(scale if scale in numeric else "" for scale in variable.dimensions)
+        variables[name] = evolve(variable, dimensions=coordinates)
+    attributes = scalar_attributes(open_file(path).attrs)
+    return Contents(attributes, sort_by_name(variables), texts, search.links, search.unread)
 
 
 def stored_values(file: Any, name: str, cut: Cut) -> tuple[NDArray[Any], Any]:
-    """As they are stored, with the attributes that say what they mean."""
+    """Return the part `cut` of a dataset as it is stored, and the dataset's attributes, which say how to decode it."""
     return np.asarray(file[name][cut]), file[name].attrs
 
 
 @frozen
-class _Place:
-    """A group or a dataset. `inside` leads to it in its file by hard links alone."""
+class _Node:
+    """A group or a dataset, and where it is stored.
+
+    path: the file that holds it.
+    inner_path: a path to it inside that file that uses only hard links.
+    item: its h5py object.
+    """
 
     path: Path
-    inside: str
-    found: Any
+    inner_path: str
+    item: Any
 
 
 @define
-class _Walk:
-    """Each group and dataset gets one name, from a hard link if it has one. Its other names are `links`."""
+class _GraphSearch:
+    """A search through one file and the files that it links to, which gives each group and dataset one name.
+
+    An object is named after a hard link if it has one. Its other names are recorded as links.
+
+    path: the file that the user named.
+    open_file: returns the open `h5py.File` of a path.
+    names: the name of each h5py object that has been reached.
+    datasets: the datasets whose values can be read.
+    links: for each further name of an object, the name that the object was given.
+    unread: for each name that cannot be read, the reason.
+    _references: for each h5py object, every name that leads to it, with the group that holds that name.
+    """
 
     path: Path
-    opened: Callable[[Path], Any]
+    open_file: Callable[[Path], Any]
     names: dict[Any, str] = field(factory=dict)
-    datasets: list[_Place] = field(factory=list)
+    datasets: list[_Node] = field(factory=list)
     links: dict[str, str] = field(factory=dict)
     unread: dict[str, str] = field(factory=dict)
-    _holders: dict[Any, list[tuple[str, _Place]]] = field(factory=dict)
+    _references: dict[Any, list[tuple[str, _Node]]] = field(factory=dict)
 
-    def everywhere(self) -> None:
-        hard: deque[tuple[_Place, str]] = deque()
-        soft: deque[tuple[_Place, str]] = deque()
+    def visit_all(self) -> None:
+        """Fill in the fields by visiting every entry of every group. Hard links are taken before any other link."""
+        hard_links: deque[tuple[_Node, str]] = deque()
+        other_links: deque[tuple[_Node, str]] = deque()
 
-        def enter(group: _Place) -> None:
-            for own in (own for own in group.found if isinstance(own, str)):
-                (hard if isinstance(group.found.get(own, getlink=True), h5py.HardLink) else soft).append((group, own))
+        def queue_entries(group: _Node) -> None:
+            for entry in group.item:
+                if isinstance(entry, str):  # h5py gives bytes for a name that it cannot decode.
+                    queue = hard_links if _is_hard_link(group.item, entry) else other_links
+                    queue.append((group, entry))
 
-        self.names[(root := self._root(self.path)).found] = ""
-        enter(root)
-        while hard or soft:
-            group, own = (hard or soft).popleft()
-            name = joined(self.names[group.found], own)
+        root = self._root(self.path)
+        self.names[root.item] = ""
+        queue_entries(root)
+        while hard_links or other_links:
+            group, entry = (hard_links or other_links).popleft()
+            name = join_name(self.names[group.item], entry)
             try:
-                place = self._followed(group, own, [])
+                node = self._resolve(group, entry, [])
             except InputError as error:
                 self.unread[name] = str(error)
                 continue
-            self._holders.setdefault(place.found, []).append((name, group))
-            if place.found in self.names:
-                self.links[name] = self.names[place.found]
-            elif isinstance(place.found, h5py.Group):
-                self.names[place.found] = name
-                enter(place)
+            self._references.setdefault(node.item, []).append((name, group))
+            if node.item in self.names:
+                self.links[name] = self.names[node.item]
+            elif isinstance(node.item, h5py.Group):
+                self.names[node.item] = name
+                queue_entries(node)
             else:
-                self._add(place, name)
+                self._add_dataset(node, name)
 
-    def variable(self, place: _Place) -> Variable:
-        found, holders = place.found, self._holders.get(place.found, [])
-        scales = [self._scale_name(place, axis) for axis in found.dims]
-        if found.ndim == 1 and found.is_scale:
-            scales = [self.names[found]]
-        axes = tuple(scale or axis.label for scale, axis in zip(scales, found.dims, strict=True))
-        groups = [group.found for _, group in holders]
-        groups += [self.opened(place.path)["/" + place.inside.rpartition("/")[0]], self.opened(place.path)["/"]]
-        around = tuple(plain_attributes(group.attrs) for group in dict.fromkeys(groups))
-        source, links = Source(place.path, place.inside, False), tuple(name for name, _ in holders[1:])
-        return Variable(tuple(found.shape), axes, tuple(scales), plain_attributes(found.attrs), source, around, links)
+    def describe(self, node: _Node) -> Variable:
+        """Return the description of a dataset that the search has reached."""
+        dataset = node.item
+        references = self._references.get(dataset, [])
+        scales = [self._scale_name(node, axis) for axis in dataset.dims]
+        if dataset.ndim == 1 and dataset.is_scale:
+            scales = [self.names[dataset]]
+        axes = tuple(scale or axis.label for scale, axis in zip(scales, dataset.dims, strict=True))
+        # The groups that refer to the dataset come first, then the one that stores it, then the root of its file.
+        file = self.open_file(node.path)
+        groups = [group.item for _, group in references]
+        groups += [file["/" + group_of(node.inner_path)], file["/"]]
+        group_attributes = tuple(scalar_attributes(group.attrs) for group in dict.fromkeys(groups))
+        source = Source(node.path, node.inner_path, is_netcdf=False)
+        other_names = tuple(name for name, _ in references[1:])
+        attributes = scalar_attributes(dataset.attrs)
+        return Variable(tuple(dataset.shape), axes, tuple(scales), attributes, source, group_attributes, other_names)
 
-    def _add(self, place: _Place, name: str) -> None:
-        found = place.found
-        self.names[found] = name
-        if _is_stored_elsewhere(found):
+    def _add_dataset(self, node: _Node, name: str) -> None:
+        """Name an object that is not a group, and add it to `datasets` if it has values that can be read."""
+        item = node.item
+        self.names[item] = name
+        if _is_stored_elsewhere(item):
             self.unread[name] = "it is virtual, or kept in raw files. Save its values in the file itself"
-        elif isinstance(found, h5py.Dataset) and found.shape is not None and not _is_bare_dimension(found):
-            self.datasets.append(place)
+        elif isinstance(item, h5py.Dataset) and item.shape is not None and not _is_dimension_placeholder(item):
+            self.datasets.append(node)
 
-    def _scale_name(self, place: _Place, axis: Any) -> str:
+    def _scale_name(self, node: _Node, axis: Any) -> str:
+        """Return the name of the dimension scale (the coordinate dataset) of an axis of `node`, or "" if it has none.
+
+        A scale that no link has led to is added, under a name that starts with its file's.
+        """
         if not len(axis):
             return ""
-        if (scale := axis[0]) not in self.names:
-            self._add(_Place(place.path, scale.name.strip("/"), scale), f"{place.path.name}{scale.name}")
+        scale = axis[0]
+        if scale not in self.names:
+            self._add_dataset(_Node(node.path, scale.name.strip("/"), scale), f"{node.path.name}{scale.name}")
         return self.names[scale]
 
-    def _root(self, path: Path) -> _Place:
-        return _Place(path, "", self.opened(path)["/"])
+    def _root(self, path: Path) -> _Node:
+        """Return the root group of a file."""
+        return _Node(path, "", self.open_file(path)["/"])
 
-    def _followed(self, start: _Place, way: str, chain: list[str]) -> _Place:
-        place = self._root(start.path) if way.startswith("/") else start
-        for part in (part for part in way.split("/") if part not in ("", ".")):
-            link = place.found.get(part, getlink=True) if isinstance(place.found, h5py.Group) else None
+    def _resolve(self, start: _Node, target: str, chain: list[str]) -> _Node:
+        """Return the object at the HDF5 path `target`, counted from the group `start` unless it is absolute.
+
+        chain: the soft and external links that have been followed so far. This call appends to it.
+
+        Raises InputError if a link leads nowhere, or to a file that may not be opened.
+        """
+        node = self._root(start.path) if target.startswith("/") else start
+        for part in target.split("/"):
+            if part in ("", "."):
+                continue
+            link = node.item.get(part, getlink=True) if isinstance(node.item, h5py.Group) else None
             if link is None or len(chain) > _LONGEST_CHAIN:
-                raise InputError(f"it links to {way} in {place.path.name}, where there is nothing")
+                raise InputError(f"it links to {target} in {node.path.name}, where there is nothing")
             if isinstance(link, h5py.HardLink):
-                place = _Place(place.path, joined(place.inside, part), place.found[part])
+                node = _Node(node.path, join_name(node.inner_path, part), node.item[part])
                 continue
             chain.append(part)
             if isinstance(link, h5py.ExternalLink):
-                place = self._root(self._beside(place.path, link.filename))
-            place = self._followed(place, link.path, chain)
-        return place
+                node = self._root(self._find_linked_file(node.path, link.filename))
+            node = self._resolve(node, link.path, chain)
+        return node
 
-    def _beside(self, linking: Path, written: str) -> Path:
-        """As the library does, it tries the bare name too: the link may date from before the files were moved."""
-        folder, written = self.path.parent.resolve(), written.replace("\\", "/")
-        for candidate in (written, short(written)):
-            if not candidate.startswith("//"):  # on Windows, that names another machine
-                target = (linking.parent / candidate).resolve()
-                if target.is_relative_to(folder) and archives.is_file(target):
-                    return self.path if target == self.path.resolve() else target
-        raise InputError(f"it links to {written}, which is not beside {self.path.name}. Put that file there")
+    def _find_linked_file(self, linking_file: Path, filename: str) -> Path:
+        """Return the file that an external link in `linking_file` names, if it is in or below the user's file's folder.
+
+        As the library does, this also tries `filename` without its folders, since the files may have been moved after
+        the link was made. Raises InputError if neither is there.
+        """
+        allowed_folder = self.path.parent.resolve()
+        filename = filename.replace("\\", "/")
+        for candidate in (filename, short(filename)):
+            if candidate.startswith("//"):  # On Windows, that names another machine.
+                continue
+            target = (linking_file.parent / candidate).resolve()
+            if target.is_relative_to(allowed_folder) and archives.is_file(target):
+                return self.path if target == self.path.resolve() else target
+        raise InputError(f"it links to {filename}, which is not beside {self.path.name}. Put that file there")
 
 
-def _is_stored_elsewhere(found: Any) -> bool:
-    return isinstance(found, h5py.Dataset) and bool(found.is_virtual or found.external)
+def _is_hard_link(group: Any, name: str) -> bool:
+    """Return whether the entry `name` of an h5py group is a hard link, without following it."""
+    return isinstance(group.get(name, getlink=True), h5py.HardLink)
 
 
-def _is_bare_dimension(found: Any) -> bool:
-    """NetCDF 4 stores one as a dataset that was never written."""
-    return "not a netCDF variable" in str(found.attrs.get("NAME", ""))
+def _has_netcdf_attribute(item: Any) -> bool:
+    """Return whether an h5py object has an attribute that only the NetCDF library writes."""
+    return any(key in item.attrs for key in _NETCDF_ATTRIBUTES)
+
+
+def _is_stored_elsewhere(item: Any) -> bool:
+    """Return whether an h5py object is a dataset whose values are in other files: a virtual or an external dataset."""
+    return isinstance(item, h5py.Dataset) and bool(item.is_virtual or item.external)
+
+
+def _is_dimension_placeholder(dataset: Any) -> bool:
+    """Return whether a dataset is the unwritten one that NetCDF 4 stores for a dimension that has no coordinates."""
+    return "not a netCDF variable" in str(dataset.attrs.get("NAME", ""))

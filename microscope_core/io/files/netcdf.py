@@ -1,4 +1,8 @@
-"""Files that the netCDF library reads: its three classic formats, and NetCDF 4."""
+"""Listing and reading variables with the netCDF4 library, for `containers.py`.
+
+The library reads the three classic NetCDF formats, and NetCDF 4, which is built on HDF5. Values are returned as they
+are stored; `cf_values.py` scales them and marks the missing ones.
+"""
 
 import os
 import threading
@@ -17,22 +21,25 @@ from microscope_core.io.files.contents import (
     Cut,
     Source,
     Variable,
-    in_order_of_names,
-    joined,
-    plain_attributes,
+    join_name,
+    scalar_attributes,
     short,
+    sort_by_name,
 )
 
-# The library is not safe in two threads at once, and Dask's workers may be threads.
-_ONE_AT_A_TIME = threading.RLock()
-# It reads a classic header in blocks, and in memory refuses one that runs past the end of a short file.
-_READ_AHEAD = 1 << 16
+# The library is not thread-safe, and Dask's workers may be threads, so every use of it holds this lock.
+_LIBRARY_LOCK = threading.RLock()
+# The bytes that are appended to a file in memory if the library refuses it. The library reads a classic header in
+# blocks, and fails if a block runs past the end of a short file. This must be at least the size of a block.
+_PADDING_BYTES = 1 << 16
 
 
 @contextmanager
-def dataset(name: str, mode: str = "r", **options: Any) -> Iterator[Any]:
-    with _ONE_AT_A_TIME, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of the types that it skips, none of which is a series
+def locked_dataset(name: str, mode: str = "r", **options: Any) -> Iterator[Any]:
+    """Yield `netCDF4.Dataset(name, mode, **options)`, while no other thread can use the library."""
+    with _LIBRARY_LOCK, warnings.catch_warnings():
+        # The library warns of variables whose types it skips. None of those types can hold a series of numbers.
+        warnings.simplefilter("ignore")
         import netCDF4
 
         with netCDF4.Dataset(name, mode, **options) as file:  # type: ignore[arg-type]
@@ -40,39 +47,50 @@ def dataset(name: str, mode: str = "r", **options: Any) -> Iterator[Any]:
 
 
 @contextmanager
-def opened(stored: Any, padding: bytes = b"\0") -> Iterator[Any]:
-    """`stored` is a Path, or a file's bytes."""
+def open_raw(stored: Any, padding: bytes = b"\0") -> Iterator[Any]:
+    """Yield a `netCDF4.Dataset` that is open for reading, with the library's own decoding of values turned off.
+
+    stored: a Path, or the bytes of a file.
+    padding: the byte with which a file in memory is extended, if the library tries to read past its end.
+    """
     options: dict[str, Any]
     if isinstance(stored, Path):
-        # The library would fetch a name that reads as a URL, which a resolved path never does. Latin-1 passes its
-        # bytes on unchanged, in whatever encoding they are; Windows takes UTF-8.
+        # The library would download a name that looks like a URL, which a resolved path never does. Latin-1 passes
+        # the path's bytes on unchanged, whatever their encoding. Windows takes UTF-8.
         encoding = "latin-1" if os.name == "posix" else "utf-8"
         options = {"name": os.fsencode(stored.resolve()).decode(encoding), "encoding": encoding}
     else:
         options = {"name": "in-memory", "memory": stored}
         try:
-            with dataset(**options):
+            with locked_dataset(**options):
                 pass
-        except PermissionError:
-            options["memory"] = bytes(stored) + padding * _READ_AHEAD
-    with dataset(**options) as file:
+        except PermissionError:  # This is how the library reports a read past the end.
+            options["memory"] = bytes(stored) + padding * _PADDING_BYTES
+    with locked_dataset(**options) as file:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
         yield file
 
 
-def default_fill(kind: np.dtype[Any]) -> Any:
+def default_fill(dtype: np.dtype[Any]) -> Any:
+    """Return the number that NetCDF stores in the unwritten samples of a variable of this type."""
     import netCDF4
 
-    return netCDF4.default_fillvals[kind.str[1:]]
+    return netCDF4.default_fillvals[dtype.str[1:]]
 
 
-def is_cut_short(content: Any) -> bool:
-    """From the bytes of a classic file. On disk, the library would give zeros for whatever is lost."""
+def is_truncated(content: Any) -> bool:
+    """Return whether the bytes of a classic NetCDF file end before the last value of some variable.
+
+    From a file on disk, the library would silently give zeros for whatever is lost. In memory, reading a lost value
+    either fails or returns our padding, which we detect by trying two different paddings.
+    """
 
     def last_values(padding: bytes) -> list[bytes]:
-        with opened(content, padding) as file:
-            return [np.array(one[(-1,) * one.ndim]).tobytes() for one in file.variables.values() if all(one.shape)]
+        """Return the bytes of the last value of each variable that is not empty."""
+        with open_raw(content, padding) as file:
+            variables = (variable for variable in file.variables.values() if all(variable.shape))
+            return [np.array(variable[(-1,) * variable.ndim]).tobytes() for variable in variables]
 
     try:
         return last_values(b"\0") != last_values(b"\xff")
@@ -80,55 +98,70 @@ def is_cut_short(content: Any) -> bool:
         return True
 
 
-def contents(file: Any, path: Path) -> Contents:
-    numbers: dict[str, Variable] = {}
+def list_contents(file: Any, path: Path) -> Contents:
+    """Return the attributes and variables of `file`, which is the open dataset of `path`."""
+    numeric: dict[str, Variable] = {}
     texts: dict[str, Variable] = {}
-    for group in _groups(file):
-        around = (plain_attributes(_attributes(group)),)
-        for own, found in group.variables.items():
-            name = joined(group.path, own)
-            axes = tuple(joined(axis.group().path, axis.name) for axis in found.get_dims())
-            stated = plain_attributes(_attributes(found))
-            variable = Variable(tuple(found.shape), axes, (), stated, Source(path, name, True), around)
-            if found.dtype is str:
+    for group in _all_groups(file):
+        group_attributes = (scalar_attributes(_read_attributes(group)),)
+        for local_name, stored in group.variables.items():
+            name = join_name(group.path, local_name)
+            axes = tuple(join_name(axis.group().path, axis.name) for axis in stored.get_dims())
+            attributes = scalar_attributes(_read_attributes(stored))
+            source = Source(path, name, is_netcdf=True)
+            variable = Variable(tuple(stored.shape), axes, (), attributes, source, group_attributes)
+            if stored.dtype is str:
                 texts[name] = variable
-            elif found.dtype.kind == "S":  # its last axis counts the letters
+            elif stored.dtype.kind == "S":  # In an array of characters, the last axis runs along each string.
                 texts[name] = evolve(variable, shape=variable.shape[:-1], axes=axes[:-1])
-            elif found.dtype.kind in "iuf" and type(found.datatype).__name__ != "VLType":
-                numbers[name] = variable
-    labelled = {
-        name: evolve(variable, dimensions=tuple(_coordinate(axis, name, numbers) for axis in variable.axes))
-        for name, variable in numbers.items()
-    }
-    ordered = in_order_of_names(labelled) if file.disk_format == "HDF5" else labelled
-    return Contents(plain_attributes(_attributes(file)), ordered, texts)
+            elif stored.dtype.kind in "iuf" and type(stored.datatype).__name__ != "VLType":  # VLType is a ragged array.
+                numeric[name] = variable
+    variables = {}
+    for name, variable in numeric.items():
+        coordinates = tuple(_find_coordinate(axis, name, numeric) for axis in variable.axes)
+        variables[name] = evolve(variable, dimensions=coordinates)
+    if file.disk_format == "HDF5":
+        variables = sort_by_name(variables)
+    return Contents(scalar_attributes(_read_attributes(file)), variables, texts)
 
 
 def stored_values(file: Any, name: str, cut: Cut) -> tuple[NDArray[Any], dict[str, Any]]:
-    """As they are stored, with the attributes that say what they mean."""
+    """Return the part `cut` of a variable as it is stored, and the variable's attributes, which say how to decode it.
+
+    An array of characters is returned as strings, without its last axis.
+    """
     variable = file[name]
     values = np.asarray(variable[cut or ...])
     if values.dtype == "S1" and values.ndim:
         values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
-    return values, _attributes(variable)
+    return values, _read_attributes(variable)
 
 
-def _groups(group: Any) -> Iterator[Any]:
+def _all_groups(group: Any) -> Iterator[Any]:
+    """Yield `group`, and then every group below it."""
     yield group
     for inner in group.groups.values():
-        yield from _groups(inner)
+        yield from _all_groups(inner)
 
 
-def _attributes(owner: Any) -> dict[str, Any]:
+def _read_attributes(owner: Any) -> dict[str, Any]:
+    """Return the attributes of a group or variable, without those of a type that the library cannot read."""
     attributes = {}
     for key in owner.ncattrs():
-        with suppress(KeyError):  # of a type that the library does not read
+        with suppress(KeyError):
             attributes[key] = owner.getncattr(key)
     return attributes
 
 
-def _coordinate(axis: str, name: str, variables: dict[str, Variable]) -> str:
-    """The variable that is named after an axis, in the group of `name` or the nearest above it."""
+def _find_coordinate(axis: str, name: str, variables: dict[str, Variable]) -> str:
+    """Return the name of the coordinate variable for one axis of the variable `name`, or "" if there is none.
+
+    A coordinate variable is named after the axis and runs along it. It is sought in the group of `name` first, and
+    then in each group above.
+    """
     groups = name.split("/")[:-1]
-    nearest_first = (joined("/".join(groups[:depth]), short(axis)) for depth in range(len(groups), -1, -1))
-    return next((found for found in nearest_first if found in variables and axis in variables[found].axes), "")
+    for depth in range(len(groups), -1, -1):
+        candidate = join_name("/".join(groups[:depth]), short(axis))
+        if candidate in variables and axis in variables[candidate].axes:
+            return candidate
+    return ""

@@ -1,4 +1,14 @@
-"""A campaign: a bare folder of sessions, a TOML file that lists them and sets the analysis, or an earlier result."""
+"""Reading a campaign: the list of the sessions that are analysed together, and the settings of that analysis.
+
+A session is one stretch of measurement in one configuration of the satellite. A campaign can be given in three ways:
+
+- As a folder. Every session in it is used, with the default settings.
+- As a campaign file in TOML, which names the folder, and may list sessions and change settings (docs/campaign.md).
+- As the result.json of an earlier run, which is then repeated with the same sessions and settings.
+
+The satellite carried two instruments, SUEP and SUREF, which the mission calls sensor units. So `unit` here always means
+an instrument. The data of the two are never combined.
+"""
 
 import os
 import re
@@ -17,19 +27,32 @@ from microscope_core.io.files import archives
 from microscope_core.io.files.containers import is_container
 from microscope_core.io.files.text import typed_path
 from microscope_core.io.mission import names
-from microscope_core.io.mission.discovery import SessionPlaces, find_sessions, one_session, session_number
+from microscope_core.io.mission.discovery import SessionLocation, find_sessions, folder_as_session, session_number
 from microscope_core.io.mission.files import SessionFiles, open_files
-from microscope_core.io.mission.selection import of_unit
+from microscope_core.io.mission.selection import files_of_unit
 from microscope_core.io.mission.variables import VariableMap
 from microscope_core.io.stored.documents import read_toml, structure, unstructure
 from microscope_core.io.stored.results import load_result
 
+# The UTC date from which the files' dates count, unless the campaign file gives another. It is our guess.
+_DEFAULT_EPOCH = "2000-01-01"
+# The keys of a campaign file that say which files are read and how each session is used. They are not among the
+# `Settings`, so a result records them separately.
+_SESSION_KEYS = ("unit", "level", "epoch", "variables", "sessions")
+
 
 @frozen
 class ListedSession:
-    """A session that the campaign names; none of its channels has been opened yet."""
+    """A session of a campaign. Its folders have been found, but none of its data files has been opened yet.
 
-    where: SessionPlaces
+    where: its name, and the folders, ZIPs or NetCDF files that hold it.
+    entry: what the campaign file says of it, with the campaign's `level` and `epoch` as defaults.
+    unit: the instrument whose files are to be read, or None if that is not known.
+    overrides: the files that the user gave for particular channels, by each channel's usual file name, as AccDifXsca.
+    variables: which channels are stored as variables of NetCDF or HDF5 files.
+    """
+
+    where: SessionLocation
     entry: SessionEntry
     unit: str | None
     overrides: dict[str, Path]
@@ -40,20 +63,25 @@ class ListedSession:
         return self.where.name
 
     def open(self) -> SessionFiles:
+        """Return the files that the session is to be read from, with their headers checked."""
         epoch = seconds_since_2000(self.entry.epoch or _DEFAULT_EPOCH)
         return open_files(self.where, self.unit, self.entry.level, self.overrides, self.variables, epoch)
 
     def containers(self) -> list[Path]:
-        return of_unit([path for path in self.where.files() if is_container(path)], self.unit)
+        """Return the session's NetCDF and HDF5 files, without those of the other instrument."""
+        return files_of_unit([path for path in self.where.files() if is_container(path)], self.unit)
 
 
 @frozen
 class Campaign:
-    """The sessions to analyse, and how.
+    """The sessions to analyse, and how to analyse them.
 
+    sessions: the sessions, including any that the settings exclude.
+    settings: the settings of the analysis.
     source: the record from which a later run can find the same sessions again.
-    other_unit: the names of the sessions that were passed over as the other instrument's.
-    earlier: the result that is being repeated, if any. new_sessions: those that have appeared since, and are left out.
+    other_unit: the names of the sessions that were left out because they are the other instrument's.
+    earlier: the result that is being repeated, if any.
+    new_sessions: the names of the sessions that have appeared since that result was made. They are left out.
     """
 
     sessions: tuple[ListedSession, ...]
@@ -64,13 +92,18 @@ class Campaign:
     new_sessions: tuple[str, ...] = ()
 
 
-_DEFAULT_EPOCH = "2000-01-01"
-# The keys of a campaign file that say which files are read and how each session is used.
-_OF_SESSIONS = ("unit", "level", "epoch", "variables", "sessions")
-
-
 @frozen(kw_only=True)
 class _CampaignFile(Settings):
+    """The keys of a campaign file: the settings of the analysis, and these further ones.
+
+    folder: the folder from which the sessions' paths count. It counts from the campaign file's own folder.
+    unit: the instrument to analyse.
+    level: the processing level to read, such as N2a, for each session that does not give its own.
+    epoch: the UTC date from which the files' dates count, for each session that does not give its own.
+    variables: which channels are stored as variables of NetCDF or HDF5 files.
+    sessions: the sessions, or folders of sessions, to use. If there are none, all those in `folder` are used.
+    """
+
     folder: str = "."
     unit: str | None = None
     level: str | None = None
@@ -80,46 +113,59 @@ class _CampaignFile(Settings):
 
 
 def read_campaign(path: Path, unit: str | None = None, *, both_units: bool = False) -> Campaign:
-    """`unit` overrides the file's. Unless `both_units`, a campaign must keep to one instrument."""
+    """Return the campaign that `path` gives: a folder or ZIP of sessions, a campaign file, or an earlier result.
+
+    unit: the instrument to analyse. It overrides the one in the file.
+    both_units: whether to accept sessions of both instruments when none is chosen. Otherwise that is an error.
+    """
     if archives.is_folder(path):
-        file, root = _CampaignFile(), path
+        file = _CampaignFile()
+        root = path
     elif is_result_file(path):
         earlier = load_result(path)
-        return repeat_campaign(earlier, _find_folder(earlier, path), path, unit)
+        return repeat_campaign(earlier, _find_sessions_folder(earlier, path), path, unit)
     elif path.exists():
         file = structure(read_toml(path), _CampaignFile, path)
         root = typed_path(file.folder, path)
     else:
         raise InputError(f"{path} does not exist. Give a folder of sessions, or a campaign .toml file.")
-    return _campaign_of(file, root, path, unit, both_units=both_units)
+    return _build_campaign(file, root, path, unit, both_units=both_units)
 
 
 def is_result_file(path: Path) -> bool:
-    """Return whether a path stands for the result of an earlier run, which is to be repeated."""
+    """Return whether `path` is a JSON file, and so stands for the result of an earlier run that is to be repeated."""
     return path.suffix.lower() == ".json" and path.is_file()
 
 
 def repeat_campaign(earlier: Result, root: Path, path: Path, unit: str | None = None) -> Campaign:
-    """Return the campaign of the result that was read from `path`, whose sessions are now under `root`."""
+    """Return the campaign of the result `earlier`, which was read from `path`. Its sessions are now under `root`.
+
+    If `unit` is another instrument than the result records, the campaign has the result's settings, but is no repeat.
+    """
     assert earlier.source is not None
     file = structure({**unstructure(earlier.settings), **earlier.source.campaign}, _CampaignFile, path)
-    campaign = _campaign_of(file, root, path, unit, both_units=False)
-    if unit is not None and unit.strip().upper() != file.unit:  # the other instrument repeats nothing
+    campaign = _build_campaign(file, root, path, unit, both_units=False)
+    if unit is not None and unit.strip().upper() != file.unit:
         return campaign
-    known = [session for session in campaign.sessions if session.name in earlier.source.sessions]
-    if not known:
+    earlier_names = earlier.source.sessions
+    repeated = tuple(session for session in campaign.sessions if session.name in earlier_names)
+    if not repeated:
         raise InputError(f"{root} holds none of the sessions of {path}. Put them back, or run that folder afresh.")
     return evolve(
         campaign,
-        sessions=tuple(known),
-        source=evolve(campaign.source, sessions=tuple(session.name for session in known)),
+        sessions=repeated,
+        source=evolve(campaign.source, sessions=tuple(session.name for session in repeated)),
         earlier=earlier,
-        new_sessions=tuple(one.name for one in campaign.sessions if one.name not in earlier.source.sessions),
+        new_sessions=tuple(session.name for session in campaign.sessions if session.name not in earlier_names),
     )
 
 
-def _find_folder(earlier: Result, path: Path) -> Path:
-    """Return the folder of a result's sessions. One that was moved along with the result comes first."""
+def _find_sessions_folder(earlier: Result, path: Path) -> Path:
+    """Return the folder that holds the sessions of the result `earlier`, which was read from `path`.
+
+    A result records that folder both by a relative and by an absolute path. The relative one is preferred, since it
+    still holds if the sessions were moved along with the result.
+    """
     source = earlier.source
     if source is None:
         raise InputError(
@@ -132,17 +178,20 @@ def _find_folder(earlier: Result, path: Path) -> Path:
         raise InputError(
             f"The sessions of {path} were in memory, not in files. Repeat it with the program that made it."
         )
-    places = [Path(source.folder)]
+    candidates = [Path(source.folder)]
     if source.relative_folder is not None:
-        places.insert(0, Path(os.path.normpath(path.resolve().parent / source.relative_folder)))
-    holding = [place for place in places if archives.is_folder(place)]
-    if not holding:
+        candidates.insert(0, Path(os.path.normpath(path.resolve().parent / source.relative_folder)))
+    existing = [folder for folder in candidates if archives.is_folder(folder)]
+    if not existing:
         raise InputError(f"The sessions of {path} were in {source.folder}, which is gone. Put them back there.")
-    # A path such as ".." leads somewhere wherever the result is copied to, so the sessions themselves must decide.
-    return next((place for place in holding[:-1] if _holds_sessions(place, earlier, path)), holding[-1])
+    # A relative path such as ".." exists wherever the result is copied to, so it must also hold the sessions.
+    if len(existing) > 1 and _holds_sessions(existing[0], earlier, path):
+        return existing[0]
+    return existing[-1]
 
 
 def _holds_sessions(root: Path, earlier: Result, path: Path) -> bool:
+    """Return whether the result `earlier`, read from `path`, can be repeated with sessions in the folder `root`."""
     try:
         repeat_campaign(earlier, root, path)
     except InputError:
@@ -150,82 +199,120 @@ def _holds_sessions(root: Path, earlier: Result, path: Path) -> bool:
     return True
 
 
-def _campaign_of(file: _CampaignFile, root: Path, path: Path, unit: str | None, *, both_units: bool) -> Campaign:
+def _build_campaign(file: _CampaignFile, root: Path, path: Path, unit: str | None, *, both_units: bool) -> Campaign:
+    """Return the campaign that `file` describes, with its sessions found under `root`.
+
+    path: the file or folder that the user gave. Messages name it, and the path of a noise file counts from it.
+    unit, both_units: as for `read_campaign`.
+    """
     unit = (unit or file.unit or "").strip().upper() or None
     if unit not in (None, *names.UNITS):
         raise InputError(f"The unit is {unit!r}; choose {' or '.join(names.UNITS)}.")
     try:
-        file.variables.for_unit(unit)
+        file.variables.for_unit(unit)  # This is called only to refuse an unknown channel's name early.
         entries = file.sessions or [SessionEntry(path=".")]
-        listed = [session for entry in entries for session in _listed(entry, file, root)]
+        listed = [session for entry in entries for session in _sessions_of_entry(entry, file, root)]
     except InputError as error:
         raise InputError(str(error) if root == path else f"{path}: {error}") from error
-    chosen, others = _of_unit(_each_once(listed, path), unit, path, both_units)
+    sessions, other_unit = _split_by_unit(_merge_by_name(listed, path), unit, path, both_units)
     settings = Settings(**{name: getattr(file, name) for name in Settings.__annotations__})
+    # `noise` is either the name of a built-in spectrum or, if it has a suffix, the path of a file.
     if settings.noise and Path(settings.noise).suffix:
         settings = evolve(settings, noise=str(typed_path(settings.noise, path)))
-    beside_settings = {key: value for key, value in unstructure(evolve(file, unit=unit)).items() if key in _OF_SESSIONS}
-    source = Source(folder=str(root.absolute()), campaign=beside_settings, sessions=tuple(one.name for one in chosen))
-    return Campaign(tuple(chosen), settings, source, others)
+    document = unstructure(evolve(file, unit=unit))
+    source = Source(
+        folder=str(root.absolute()),
+        campaign={key: value for key, value in document.items() if key in _SESSION_KEYS},
+        sessions=tuple(session.name for session in sessions),
+    )
+    return Campaign(tuple(sessions), settings, source, other_unit)
 
 
 def names_session(written: int | str, name: str) -> bool:
-    """Whether a number, a range such as "332-340", or a name with * as a wildcard, stands for this session."""
+    """Return whether what a user has `written` stands for the session `name`, such as Session_332_PLC_01_SUEP.
+
+    It may be a number, a range such as "332-340", or a pattern with * and ? as wildcards. In any letter case, the
+    pattern must match the whole name, the part before one of its underscores, or its end, as "PLC_*" does.
+    """
     text = str(written).strip().lower()
-    if numbers := re.fullmatch(r"(\d+)(?:\s*[-–]\s*(\d+))?", text):
-        return (number := session_number(name)) is not None and int(numbers[1]) <= number <= int(
-            numbers[2] or numbers[1]
-        )
-    pattern = text.replace("[", "[[]")
+    number_range = re.fullmatch(r"(\d+)(?:\s*[-–]\s*(\d+))?", text)
+    if number_range:
+        first = int(number_range[1])
+        last = int(number_range[2] or number_range[1])
+        number = session_number(name)
+        return number is not None and first <= number <= last
+    pattern = text.replace("[", "[[]")  # A bracket stands for itself, and does not open a set of characters.
     return any(fnmatchcase(name.lower(), form) for form in (pattern, f"{pattern}_*", f"session_*_{pattern}"))
 
 
 def named_among(sessions: Sequence[str], entries: Sequence[int | str], key: str = "exclude") -> set[str]:
-    """The sessions that the entries of a campaign file's `key` stand for. Each must stand for one at least."""
-    named = set()
-    for written in entries:
-        if not (matching := {name for name in sessions if names_session(written, name)}):
-            raise InputError(f"{key} holds {written!r}, which matches no session. Mend or remove it.")
-        named |= matching
-    return named
+    """Return the names among `sessions` that any of `entries` stands for, as `names_session` decides.
+
+    Raises InputError if an entry matches no session. `key` is the campaign file's key that holds the entries.
+    """
+    selected = set()
+    for entry in entries:
+        matching = {name for name in sessions if names_session(entry, name)}
+        if not matching:
+            raise InputError(f"{key} holds {entry!r}, which matches no session. Mend or remove it.")
+        selected |= matching
+    return selected
 
 
-def _listed(entry: SessionEntry, file: _CampaignFile, root: Path) -> list[ListedSession]:
-    beside = root / "campaign"
-    folder = typed_path(entry.path, beside)
+def _sessions_of_entry(entry: SessionEntry, file: _CampaignFile, root: Path) -> list[ListedSession]:
+    """Return the sessions in the folder that one entry of the campaign file names. Their `unit` is not yet set."""
+    # `typed_path` counts from the folder of a file, so we name an imaginary file in `root`.
+    file_in_root = root / "campaign"
+    folder = typed_path(entry.path, file_in_root)
     if not archives.is_folder(folder):
         raise InputError(f"The session folder {folder} does not exist. Paths count from {root}.")
-    overrides = {names.typed_name(name): typed_path(written, beside) for name, written in entry.channels.items()}
+    overrides = {names.parse_usual_name(name): typed_path(text, file_in_root) for name, text in entry.channels.items()}
     entry = evolve(entry, level=entry.level or file.level, epoch=entry.epoch or file.epoch)
-    found = [one_session(folder)] if overrides else find_sessions(folder)
-    return [ListedSession(where, entry, None, overrides, file.variables) for where in found]
+    # An entry that gives channel files describes exactly one session, so its folder is not searched for others.
+    locations = [folder_as_session(folder)] if overrides else find_sessions(folder)
+    return [ListedSession(location, entry, None, overrides, file.variables) for location in locations]
 
 
-def _each_once(listed: Sequence[ListedSession], path: Path) -> list[ListedSession]:
-    """Entries that name different trees of one session, and say the same of it, are joined."""
+def _merge_by_name(listed: Sequence[ListedSession], path: Path) -> list[ListedSession]:
+    """Return each session once, with the folders of all the entries that list it.
+
+    Raises InputError if two entries for one session give the same folder, or differ in anything but their paths.
+    """
     by_name: dict[str, ListedSession] = {}
     for session in listed:
-        if (earlier := by_name.setdefault(session.name, session)) is session:
+        previous = by_name.get(session.name)
+        if previous is None:
+            by_name[session.name] = session
             continue
-        places = (*earlier.where.places, *session.where.places)
-        if len(set(places)) < len(places) or evolve(session.entry, path="") != evolve(earlier.entry, path=""):
+        paths = (*previous.where.paths, *session.where.paths)
+        if len(set(paths)) < len(paths) or evolve(session.entry, path="") != evolve(previous.entry, path=""):
             raise InputError(f"{path} lists {session.name} more than once, and would count its data twice. Keep one.")
-        by_name[session.name] = evolve(earlier, where=SessionPlaces(session.name, places))
+        by_name[session.name] = evolve(previous, where=SessionLocation(session.name, paths))
     return list(by_name.values())
 
 
-def _of_unit(
+def _split_by_unit(
     listed: Sequence[ListedSession], unit: str | None, path: Path, both_units: bool
 ) -> tuple[list[ListedSession], tuple[str, ...]]:
-    units = {session.name: session.where.units() for session in listed}
-    present = set().union(*units.values())
+    """Return the sessions of the instrument `unit`, each with its own `unit` set, and the names of the other sessions.
+
+    A session whose instrument cannot be told is kept. If `unit` is None, every session is kept.
+    """
+    units_by_session = {session.name: session.where.units() for session in listed}
+    present = set().union(*units_by_session.values())
     if unit is None and len(present) > 1 and not both_units:
         raise InputError(
             f"{path} holds both SUEP and SUREF sessions. They are two instruments and are never combined: "
             "choose one with --unit SUEP or --unit SUREF."
         )
-    others = tuple(name for name, own in units.items() if unit is not None and own and unit not in own)
-    if len(others) == len(listed):
+    chosen = []
+    other_names = []
+    for session in listed:
+        own_units = units_by_session[session.name]
+        if unit is not None and own_units and unit not in own_units:
+            other_names.append(session.name)
+        else:
+            chosen.append(evolve(session, unit=unit or min(own_units, default=None)))
+    if not chosen:
         raise InputError(f"{path} holds no {unit} session, only {', '.join(present)}. Change --unit.")
-    chosen = (session for session in listed if session.name not in others)
-    return [evolve(session, unit=unit or min(units[session.name], default=None)) for session in chosen], others
+    return chosen, tuple(other_names)

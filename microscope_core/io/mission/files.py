@@ -1,4 +1,16 @@
-"""A session's files, checked but not yet read."""
+"""Opening a session: choosing the file for each of its channels and checking its header, without reading the values.
+
+A session is one stretch of measurement by one instrument (or `unit`), which has an inner and an outer accelerometer,
+the sensors IS1 and IS2. A channel is one recorded quantity, with a file for each of its components. Files are known by
+their usual names, such as AccDifXsca, which `names.py` lists. Some channels have more than one possible source:
+
+- The accelerations come from the files of the sensors' half difference and mean, or else from each sensor's own.
+- The model channels are gravity g, its gradient T, the angular velocity Ω and its derivative. They come from binary
+  files, or else from text files. Failing both, g and T are computed from the orbit and the attitude.
+
+A session's folders may hold several processing levels (N0c, N2a and so on), among which `selection.py` chooses. Every
+session is opened before any is fitted, so that a damaged file is refused at once. `reader.py` then reads the values.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -13,40 +25,58 @@ from microscope_core.errors import InputError
 from microscope_core.io.files import archives
 from microscope_core.io.files.containers import is_container
 from microscope_core.io.mission import names, selection
-from microscope_core.io.mission.attributes import check_stated
+from microscope_core.io.mission.attributes import check_same_session
 from microscope_core.io.mission.channels import Channel, open_channel
-from microscope_core.io.mission.companions import companion
-from microscope_core.io.mission.discovery import SessionPlaces, session_number
+from microscope_core.io.mission.companions import find_dates_or_mask
+from microscope_core.io.mission.discovery import SessionLocation, session_number
 from microscope_core.io.mission.variables import VariableChannel, VariableMap, open_variable
 
 
 @frozen
 class DatedChannel:
+    """The three stored series that make one component of a channel. Each is a .bin file, or a NetCDF or HDF5 variable.
+
+    values: the samples.
+    dates: the date of each sample.
+    mask: 1 for each valid sample, or None if the channel has no mask.
+    """
+
     values: Channel | VariableChannel
     dates: Channel | VariableChannel
     mask: Channel | VariableChannel | None
 
     def read(self) -> tuple[Floats, Flags]:
-        """The values, and which are good."""
+        """Return the values, and whether each is finite and passed by the mask. Both have shape (n,)."""
         values = self.values.read().astype(float, copy=False)
-        return values, np.isfinite(values) if self.mask is None else np.isfinite(values) & (self.mask.read() == 1)
+        valid = np.isfinite(values)
+        if self.mask is not None:
+            valid &= self.mask.read() == 1
+        return values, valid
 
     def read_dates(self) -> Floats:
-        """In the file's own unit."""
-        if not np.isfinite(dates := self.dates.read().astype(float)).all():
+        """Return the dates, shape (n,). They are in ms, except that a model channel's file may have them in s."""
+        dates = self.dates.read().astype(float)
+        if not np.isfinite(dates).all():
             raise InputError(f"{self.dates.path} holds dates that are not finite. Copy or export it again.")
         return dates
 
 
 @frozen
 class SessionFiles:
-    """The binary channels and the text files of one session, by their usual names.
+    """The files that one session is read from.
 
-    folder: the one that holds all its places. orbits: the orbit files, only if g and T must be computed.
-    attitude: the quaternion files, if it has them. They are opened only if they are needed.
-    sensors: each one's own x, if the session has those beside the difference, which is checked against them.
-    transverse: the difference along y and z, if the session has both. They serve to check the conventions.
-    stamps: of all those files, as their headers were opened.
+    name: the session's name.
+    folder: the innermost folder that holds all the session's folders and ZIPs.
+    binary: the .bin files and the NetCDF or HDF5 variables, by usual name.
+    text: the text files of model channels, by usual name.
+    epoch: the date from which the files' dates count, in s since 2000-01-01.
+    orbits: the orbit files, only if g and T must be computed from them.
+    attitude: the four quaternion files, if the session has them. They are opened only if they are needed.
+    stamps: each file's size and times of change when the session was opened, by which a later change is noticed.
+    sensors: each sensor's acceleration along x, if the session has those as well as their half difference. They serve
+        only to check that half difference.
+    transverse: the half difference along y and z, if the session has both files. They serve to check the assumed axes,
+        signs and units.
     """
 
     name: str
@@ -61,149 +91,199 @@ class SessionFiles:
     transverse: tuple[DatedChannel, ...] = ()
 
     def has(self, *files: str) -> bool:
+        """Return whether each of these usual names is among the binary or the text files."""
         return all(name in self.binary or name in self.text for name in files)
 
     @property
-    def by_sensor(self) -> bool:
+    def reads_each_sensor(self) -> bool:
+        """Whether the accelerations come from each sensor's own files, and not from their half difference and mean."""
         return not self.has(names.HALF_DIFFERENCE[0])
 
     @property
     def leading(self) -> str:
-        """The x acceleration, whose dates are the session's."""
-        return names.ACCELERATION["IS1"][0] if self.by_sensor else names.HALF_DIFFERENCE[0]
+        """The usual name of the x acceleration, whose dates become those of the whole session."""
+        return names.ACCELERATION["IS1"][0] if self.reads_each_sensor else names.HALF_DIFFERENCE[0]
 
-    def needs(self) -> dict[str, tuple[str, ...]]:
-        """The files that each channel is made from, present or not."""
-        sensors = names.ACCELERATION.values()
-        needs: dict[str, tuple[str, ...]] = {
-            "half_difference": tuple(files[0] for files in sensors) if self.by_sensor else names.HALF_DIFFERENCE[:1],
-            "common": sum(sensors, ()) if self.by_sensor else names.COMMON,
-            **names.MODEL,
-        }
-        for text, channels in names.MODEL_TEXT.items():
-            for channel in (channel for channel in channels if not self.has(*needs[channel])):
-                if self.has(text):
-                    needs[channel] = (text,)
+    def required_files(self) -> dict[str, tuple[str, ...]]:
+        """Return, for each channel, the usual names of the files that it is made from, whether or not they exist."""
+        required: dict[str, tuple[str, ...]] = {}
+        if self.reads_each_sensor:
+            inner, outer = names.ACCELERATION.values()
+            required["half_difference"] = (inner[0], outer[0])
+            required["common"] = (*inner, *outer)
+        else:
+            required["half_difference"] = names.HALF_DIFFERENCE[:1]
+            required["common"] = names.COMMON
+        required |= names.MODEL
+        for text_name, channels in names.MODEL_TEXT.items():
+            for channel in channels:
+                if self.has(*names.MODEL[channel]):
+                    continue
+                if self.has(text_name):
+                    required[channel] = (text_name,)
                 elif self.orbits and "gravity" in channels:
-                    needs[channel] = names.QUATERNION
+                    required[channel] = names.QUATERNION
+        # Any one file of positions or of temperatures will do. If there is none, a pattern stands in for messages.
         positions = tuple(name for name in self.binary if "/Position" in name)
         probes = tuple(name for name in self.binary if names.TEMPERATURE in name)
-        needs["displacement"] = positions or ("IS1/ or IS2/Position{X,Y,Z}M",)
-        needs["temperatures"] = probes or (f"{names.TEMPERATURE}<n>",)
-        return needs
+        required["displacement"] = positions or ("IS1/ or IS2/Position{X,Y,Z}M",)
+        required["temperatures"] = probes or (f"{names.TEMPERATURE}<n>",)
+        return required
 
     def lacking(self) -> dict[str, list[str]]:
-        """The channels that cannot be made, each with the files that it lacks."""
-        lacking = {c: [f"{name}.bin" for name in files if not self.has(name)] for c, files in self.needs().items()}
-        return {channel: files for channel, files in lacking.items() if files}
+        """Return, for each channel that cannot be made, the names of the files that it lacks."""
+        missing_by_channel = {}
+        for channel, files in self.required_files().items():
+            missing = [f"{name}.bin" for name in files if not self.has(name)]
+            if missing:
+                missing_by_channel[channel] = missing
+        return missing_by_channel
 
     def sources(self) -> dict[str, tuple[str, ...]]:
-        """The files of each channel that can be made, by their paths from the session's folder."""
-
-        def source(name: str) -> str:
-            if name in self.text:
-                return self._inside(self.text[name])
-            values = self.binary[name].values
-            return self._inside(values.path) + (f":{values.name}" if isinstance(values, VariableChannel) else "")
-
+        """Return, for each channel that can be made, the paths of its files from the session's folder."""
         return {
-            channel: tuple(dict.fromkeys(map(source, files)))
-            for channel, files in self.needs().items()
+            channel: tuple(dict.fromkeys(map(self._describe_source, files)))
+            for channel, files in self.required_files().items()
             if self.has(*files)
         }
 
     def in_use(self) -> dict[str, Path]:
-        """Every file that a fit reads, by the session's name and its path from the session's folder."""
+        """Return every file that a fit reads, under the key "<session's name>/<path from the session's folder>"."""
         paths = {*self.text.values(), *self.orbits}
-        for dated in (*self.binary.values(), *self.sensors, *self.transverse):
-            paths |= {channel.path for channel in (dated.values, dated.dates, dated.mask) if channel}
-        inside = {self._inside(path): path for path in paths}
-        return {f"{self.name}/{name}": inside[name] for name in sorted(inside)}
+        for channel in (*self.binary.values(), *self.sensors, *self.transverse):
+            paths |= {series.path for series in (channel.values, channel.dates, channel.mask) if series}
+        by_relative_path = {self._relative_path(path): path for path in paths}
+        return {f"{self.name}/{relative}": by_relative_path[relative] for relative in sorted(by_relative_path)}
 
-    def _inside(self, path: Path) -> str:
-        for absolute in (os.path.abspath, os.path.realpath):
-            if (whole := Path(absolute(path))).is_relative_to(absolute(self.folder)):
-                return whole.relative_to(absolute(self.folder)).as_posix()
-        return Path("..", *whole.parts[-2:]).as_posix()
+    def _describe_source(self, name: str) -> str:
+        """Return the relative path of the file with this usual name. For a variable, ":" and its name are appended."""
+        if name in self.text:
+            return self._relative_path(self.text[name])
+        values = self.binary[name].values
+        path = self._relative_path(values.path)
+        return f"{path}:{values.name}" if isinstance(values, VariableChannel) else path
+
+    def _relative_path(self, path: Path) -> str:
+        """Return a file's path from the session's folder, or "../<its folder>/<its name>" if it lies outside."""
+        # Symbolic links are resolved only if the path is not inside the folder as it is written.
+        for make_absolute in (os.path.abspath, os.path.realpath):
+            absolute_path = Path(make_absolute(path))
+            folder = make_absolute(self.folder)
+            if absolute_path.is_relative_to(folder):
+                return absolute_path.relative_to(folder).as_posix()
+        return Path("..", *absolute_path.parts[-2:]).as_posix()
 
 
 def open_files(
-    session: SessionPlaces,
+    session: SessionLocation,
     unit: str | None,
     level: str | None,
-    given: Mapping[str, Path],
+    overrides: Mapping[str, Path],
     variables: VariableMap,
     epoch: float,
 ) -> SessionFiles:
-    """Choose the files and open every header, so that a damaged one is refused before any long work."""
-    present = session.files()
-    found = selection.candidates_among(present, unit)
-    containers = selection.of_unit([path for path in present if is_container(path)], unit)
-    mapped = variables.for_unit(unit)
-    found |= {name: paths for name, channel in mapped.items() if (paths := variables.holders(channel, containers))}
-    given = dict(given)
-    orbits = found.pop(names.ORBIT, [])
-    orbits = [given.pop(names.ORBIT)] if names.ORBIT in given else orbits
-    transverse_found = {name: found.pop(name, []) for name in names.HALF_DIFFERENCE[1:]}
-    transverse_given = {name: given.pop(name) for name in transverse_found if name in given}
-    chosen = selection.choose_files(session.name, found, level, given)
-    check_stated(session.name, session_number(session.name), _describing(containers, chosen))
+    """Return a session's chosen files, with their headers checked. Raises InputError if one is damaged or ambiguous.
 
-    def opened(usual: str, path: Path) -> DatedChannel:
-        if usual in mapped and is_container(path):
-            return DatedChannel(*open_variable(path, mapped[usual], variables.date_unit, epoch))
-        return dated_channel(path, usual, unit)
+    unit: the instrument whose files are wanted, SUEP or SUREF, or None if that is not known.
+    level: the processing level to read, or None for the latest that is not yet corrected.
+    overrides: the files that the user gave, by usual name. They replace the search.
+    variables: which channels are stored as variables of NetCDF or HDF5 files.
+    epoch: the date from which the files' dates count, in s since 2000-01-01.
+    """
+    all_files = session.files()
+    candidates = selection.candidates_among(all_files, unit)
+    containers = selection.files_of_unit([path for path in all_files if is_container(path)], unit)
+    mapped_channels = variables.for_unit(unit)
+    for name, channel in mapped_channels.items():
+        if paths := variables.files_holding(channel, containers):
+            candidates[name] = paths
 
-    binary, text = {}, {}
-    for usual, path in _in_use(chosen).items():
-        if usual in names.MODEL_TEXT:
+    # The orbit files and the transverse axes follow rules of their own, so they are set aside before the choice.
+    overrides = dict(overrides)
+    orbits = candidates.pop(names.ORBIT, [])
+    if names.ORBIT in overrides:
+        orbits = [overrides.pop(names.ORBIT)]
+    transverse_candidates = {name: candidates.pop(name, []) for name in names.HALF_DIFFERENCE[1:]}
+    transverse_overrides = {name: overrides.pop(name) for name in transverse_candidates if name in overrides}
+    chosen = selection.choose_files(session.name, candidates, level, overrides)
+    check_same_session(session.name, session_number(session.name), _in_chosen_levels(containers, chosen))
+
+    def open_file_or_variable(name: str, path: Path) -> DatedChannel:
+        if name in mapped_channels and is_container(path):
+            return DatedChannel(*open_variable(path, mapped_channels[name], variables.date_unit, epoch))
+        return open_dated_channel(path, name, unit)
+
+    binary = {}
+    text = {}
+    for name, path in _without_unneeded_fallbacks(chosen).items():
+        if name in names.MODEL_TEXT:
             if archives.size_of(path) == 0:
                 raise InputError(f"{path} is empty. Copy or export the file again.")
-            text[usual] = path
+            text[name] = path
         else:
-            binary[usual] = opened(usual, path)
-    homes = [place if archives.is_folder(place) else place.parent for place in session.places]
-    files = SessionFiles(
-        session.name, Path(os.path.commonpath([home.absolute() for home in homes])), binary, text, epoch
-    )
+            binary[name] = open_file_or_variable(name, path)
+    files = SessionFiles(session.name, _common_folder(session), binary, text, epoch)
     if all(name in chosen for name in names.QUATERNION):
         files = evolve(files, attitude=tuple(chosen[name] for name in names.QUATERNION))
-    if absent := files.lacking().get("half_difference"):
-        raise InputError(f"{session.name} lacks {', '.join(absent)}. Add it, or give its path in a campaign file.")
-    if not files.by_sensor:
-        with suppress(InputError):  # a level that is not read need not be whole
-            pair = zip(selection.sensor_files(found), (axes[0] for axes in names.ACCELERATION.values()), strict=False)
-            files = evolve(files, sensors=tuple(dated_channel(path, usual, unit) for path, usual in pair))
-        with suppress(InputError):  # the fit does not need them, so they must not stop it
-            transverse = [
-                opened(usual, transverse_given.get(usual) or selection.file_beside(paths, chosen[files.leading], usual))
-                for usual, paths in transverse_found.items()
-            ]
+    if missing := files.lacking().get("half_difference"):
+        raise InputError(f"{session.name} lacks {', '.join(missing)}. Add it, or give its path in a campaign file.")
+
+    if not files.reads_each_sensor:
+        files = evolve(files, sensors=_open_sensors_for_check(candidates, unit))
+        with suppress(InputError):  # The fit does not need the transverse axes, so their faults must not stop it.
+            transverse = []
+            for name, paths in transverse_candidates.items():
+                path = transverse_overrides.get(name) or selection.file_beside(paths, chosen[files.leading], name)
+                transverse.append(open_file_or_variable(name, path))
             files = evolve(files, transverse=tuple(transverse))
-    files = evolve(files, orbits=tuple(orbits)) if files.has(*names.QUATERNION) else files
-    return evolve(files, stamps={path: archives.stamp_of(path) for path in (*files.in_use().values(), *files.attitude)})
+    # The quaternions were opened only if g and T have no other source, and only then is the orbit needed.
+    if files.has(*names.QUATERNION):
+        files = evolve(files, orbits=tuple(orbits))
+    stamps = {path: archives.stamp_of(path) for path in (*files.in_use().values(), *files.attitude)}
+    return evolve(files, stamps=stamps)
 
 
-def _in_use(chosen: Mapping[str, Path]) -> dict[str, Path]:
-    """Without the text files and the attitude, where g, T and Ω have a better source."""
-    unused: set[str] = set()
-    for text, channels in names.MODEL_TEXT.items():
-        complete = all(name in chosen for channel in channels for name in names.MODEL[channel])
-        if complete:
-            unused.add(text)
-        if "gravity" in channels and (complete or text in chosen):
-            unused |= set(names.QUATERNION)
-    return {name: path for name, path in chosen.items() if name not in unused}
+def _common_folder(session: SessionLocation) -> Path:
+    """Return the absolute path of the innermost folder that holds all the parts of a session."""
+    folders = [path if archives.is_folder(path) else path.parent for path in session.paths]
+    return Path(os.path.commonpath([folder.absolute() for folder in folders]))
 
 
-def _describing(containers: Sequence[Path], chosen: Mapping[str, Path]) -> list[Path]:
-    """The NetCDF files of the levels in use."""
+def _open_sensors_for_check(candidates: Mapping[str, Sequence[Path]], unit: str | None) -> tuple[DatedChannel, ...]:
+    """Return the inner and the outer sensor's x acceleration, or nothing if either is absent or damaged.
+
+    They come from a level that the fit does not read, so that level need not be complete.
+    """
+    x_names = [axes[0] for axes in names.ACCELERATION.values()]
+    try:
+        paths = selection.sensor_files(candidates)
+        return tuple(open_dated_channel(path, name, unit) for path, name in zip(paths, x_names, strict=False))
+    except InputError:
+        return ()
+
+
+def _without_unneeded_fallbacks(chosen: Mapping[str, Path]) -> dict[str, Path]:
+    """Return the chosen files, without the text files and the quaternions where g, T or Ω have a better source."""
+    unneeded: set[str] = set()
+    for text_name, channels in names.MODEL_TEXT.items():
+        has_binary_files = all(name in chosen for channel in channels for name in names.MODEL[channel])
+        if has_binary_files:
+            unneeded.add(text_name)
+        if "gravity" in channels and (has_binary_files or text_name in chosen):
+            unneeded |= set(names.QUATERNION)
+    return {name: path for name, path in chosen.items() if name not in unneeded}
+
+
+def _in_chosen_levels(paths: Sequence[Path], chosen: Mapping[str, Path]) -> list[Path]:
+    """Return those of `paths` that lie in the same processing level as one of the `chosen` files."""
     levels = {names.level_of(path) for path in chosen.values()}
-    return [path for path in containers if names.level_of(path) in levels]
+    return [path for path in paths if names.level_of(path) in levels]
 
 
-def dated_channel(path: Path, usual: str, unit: str | None) -> DatedChannel:
+def open_dated_channel(path: Path, name: str, unit: str | None) -> DatedChannel:
+    """Return a .bin file together with its dates and any mask. `name` is its usual name, and `unit` its instrument."""
     values = open_channel(path)
-    is_model = usual in names.QUATERNION or any(usual in files for files in names.MODEL.values())
-    dates = companion(values, "datation", unit, is_model=is_model)
-    return DatedChannel(values, dates, companion(values, "mask", unit, is_model=is_model) if values.mask else None)
+    is_model = name in names.QUATERNION or any(name in files for files in names.MODEL.values())
+    dates = find_dates_or_mask(values, "datation", unit, is_model=is_model)
+    mask = find_dates_or_mask(values, "mask", unit, is_model=is_model) if values.mask else None
+    return DatedChannel(values, dates, mask)

@@ -1,7 +1,22 @@
-"""From a session's files to a Session."""
+"""Reading the values in a session's files into a `Session`, with every channel on one even time grid and in SI units.
+
+A session is one stretch of measurement, and a channel is one recorded quantity. `files.py` has already chosen the
+files. The steps are:
+
+1. Take the time grid from the dates of the x acceleration.
+2. Resample the other channels onto it. These are the accelerations of the inner and the outer sensor (IS1 and IS2), as
+   their half difference and their mean; the model channels, which were computed on the ground (gravity g, its gradient
+   T, the angular velocity Ω and its derivative); the test masses' displacement; and the temperatures.
+3. Mark a sample as valid only where all the channels that the fit needs are valid. An acceleration or a gradient of
+   exactly zero counts as missing.
+4. Convert the values from any units, signs and axes that the user has stated to ours.
+
+Anything suspicious about the files is returned as a diagnostic, which the analysis passes on to its result.
+"""
 
 import logging
 import re
+from collections.abc import Sequence
 
 import numpy as np
 from attrs import define, evolve, field, frozen
@@ -19,11 +34,11 @@ from microscope_core.data.diagnostics import (
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.io.mission import names
-from microscope_core.io.mission.alignment import Track, model_times, resampled
-from microscope_core.io.mission.attitude import continuous
+from microscope_core.io.mission.alignment import DatedSeries, model_times, resample
+from microscope_core.io.mission.attitude import make_continuous
 from microscope_core.io.mission.files import DatedChannel, SessionFiles
 from microscope_core.io.mission.model_sampling import check_model_step
-from microscope_core.io.mission.model_text import text_tracks
+from microscope_core.io.mission.model_text import read_model_text
 from microscope_core.io.mission.selection import is_corrected
 from microscope_core.io.mission.sensor_check import compare_with_sensors
 from microscope_core.io.mission.stated_conventions import convert_values
@@ -31,12 +46,13 @@ from microscope_core.numerics.interpolation import bridged
 from microscope_core.times.grid import Grid, even_grid
 
 log = logging.getLogger(__name__)
-# Losing more than this share of the accelerations to another channel deserves a warning. The ends of the slower
-# channels cost some ten samples.
+
+# Losing more than this fraction of the valid accelerations to gaps in other channels gives a warning. A sound session
+# loses only some ten samples, at the ends of the channels that are sampled more slowly.
 _NOTABLE_LOSS = 0.02
 # A mask that rejects more than this fraction of the samples would keep more of them if it were read the other way.
 _MOST_REJECTED = 0.5
-# The sensors work near 20 °C, so a value above this is in kelvin already.
+# A temperature whose mean is below this is in °C, and any other is in K. The sensors work near 20 °C, or 293 K.
 _WARMEST_CELSIUS = 150.0
 
 
@@ -44,7 +60,10 @@ _WARMEST_CELSIUS = 150.0
 class Reading:
     """A session as it was read, with what the user should know about its files.
 
-    sensor_ratio: AccDif over half of IS1 − IS2, if the session has both and they can be compared.
+    session: the channels on one time grid.
+    diagnostics: the notes, warnings and doubts about the files.
+    sensor_ratio: the stored half difference (AccDif) over half of IS1 − IS2 from the sensors' own files. It is None
+        unless the session has both, and they can be compared.
     """
 
     session: Session
@@ -53,7 +72,7 @@ class Reading:
 
 
 def read_session(files: SessionFiles, conventions: Conventions) -> Session:
-    """Return the session of `read_files`, and log its diagnostics."""
+    """Return the session that `read_files` reads, and log its diagnostics as warnings."""
     reading = read_files(files, conventions)
     for diagnostic in reading.diagnostics:
         log.warning(f"{files.name}: {diagnostic.message}")
@@ -61,212 +80,312 @@ def read_session(files: SessionFiles, conventions: Conventions) -> Session:
 
 
 def read_files(files: SessionFiles, conventions: Conventions) -> Reading:
-    """Align every channel on the dates of the x acceleration, and convert it from the stated conventions to ours.
+    """Return the session in these files, with its diagnostics. Raises InputError if no sample is valid.
 
-    A sample is valid where all the channels that the fit needs are valid.
+    conventions: the units, signs, axes and clock offset that the user has stated for the files.
     """
-    if files.by_sensor:  # we take the half ourselves
+    if files.reads_each_sensor:
+        # We compute the half difference ourselves, so it does not matter whether AccDif would be the half or the full.
         conventions = evolve(conventions, difference=None)
     reader = _Reader(files, conventions)
-    channels = {**reader.accelerations(), **reader.model(), **reader.displacement(), **reader.temperatures()}
-    sensor_ratio = reader.compare_with_sensors(channels["half_difference"])
+    channels = {
+        **reader.read_accelerations(),
+        **reader.read_model_channels(),
+        **reader.read_displacement(),
+        **reader.read_temperatures(),
+    }
+    sensor_ratio = reader.measure_sensor_ratio(channels["half_difference"])
     if not reader.valid.any():
         raise InputError(f"{files.name}: no sample is valid in all its channels at once. Check their masks and dates.")
     fs = 1 / reader.grid.step
     session = Session(files.name, fs, reader.grid.start, reader.valid, channels, probes=tuple(reader.probes))
-    diagnostics = (*reader.notes(), *check_model_step(session, reader.model_step))
+    diagnostics = (*reader.diagnostics(), *check_model_step(session, reader.model_step))
     return Reading(convert_values(session, conventions), diagnostics, sensor_ratio)
 
 
 @define
 class _Reader:
+    """The state of reading one session. Each `read_` method returns channels by name, with time as their last axis.
+
+    files: the session's files.
+    conventions: what the user has stated about the files.
+    grid: the session's n evenly spaced times.
+    valid: where all the required channels that were read so far are valid, shape (n,).
+    probes: the names of the temperature probes that were read.
+    model_step: the time between the gradient's samples in its file, in s, or zero if it has no file.
+    _times_cache: the times in s from each file of dates, by that file and by whether it dated a model channel.
+    _x_times: the dates of the x acceleration, in s.
+    _x_valid: where the x acceleration is valid, shape (n,).
+    _diagnostics: the diagnostics so far.
+    _lost_samples: for each resampled file, the number of valid x accelerations at which it has no value.
+    """
+
     files: SessionFiles
     conventions: Conventions
     grid: Grid = field(init=False)
     valid: Flags = field(init=False)
     probes: list[str] = field(init=False, factory=list)
     model_step: float = field(init=False, default=0.0)
-    _times: dict[object, Floats] = field(init=False, factory=dict)
-    _own_times: Floats = field(init=False)
-    _notes: list[Diagnostic] = field(init=False, factory=list)
-    _measured_valid: Flags = field(init=False)
-    _losses: dict[str, int] = field(init=False, factory=dict)
+    _times_cache: dict[object, Floats] = field(init=False, factory=dict)
+    _x_times: Floats = field(init=False)
+    _x_valid: Flags = field(init=False)
+    _diagnostics: list[Diagnostic] = field(init=False, factory=list)
+    _lost_samples: dict[str, int] = field(init=False, factory=dict)
 
     def __attrs_post_init__(self) -> None:
-        source, leading = str(self.files.binary[self.files.leading].dates.path), self._measured(self.files.leading)
-        self.grid = even_grid(leading.times, source, lambda index: f"date {index + 1}")
-        self._own_times = leading.times
+        """Take the grid and the first validity mask from the x acceleration."""
+        dates_file = str(self.files.binary[self.files.leading].dates.path)
+        x_acceleration = self._measured_series(self.files.leading)
+        self.grid = even_grid(x_acceleration.times, dates_file, lambda index: f"date {index + 1}")
+        self._x_times = x_acceleration.times
+        # The file may skip some dates altogether, and the grid's points at those dates stay invalid.
         self.valid = np.zeros(self.grid.size, bool)
-        self.valid[self.grid.places] = leading.good & (leading.values != 0)
-        self._measured_valid = self.valid.copy()
-        self._check_mask(leading)
+        self.valid[self.grid.places] = _mask_zeros(x_acceleration).valid
+        self._x_valid = self.valid.copy()
+        self._check_mask(x_acceleration)
 
-    def _check_mask(self, leading: Track) -> None:
-        """Doubt a mask that rejects most of the samples that hold a value, as it would if 1 meant a bad sample."""
-        holds_value = np.isfinite(leading.values) & (leading.values != 0)
-        rejected = np.count_nonzero(holds_value & ~leading.good) / max(int(np.count_nonzero(holds_value)), 1)
+    def _check_mask(self, series: DatedSeries) -> None:
+        """Add a doubt if the mask rejects most of the samples that hold a value, as it would if 1 meant a bad one."""
+        holds_value = np.isfinite(series.values) & (series.values != 0)
+        rejected = np.count_nonzero(holds_value & ~series.valid) / max(int(np.count_nonzero(holds_value)), 1)
         if rejected > _MOST_REJECTED:
             message = (
                 f"Its mask discards {rejected:.0%} of the samples that hold a value. We read 1 as a good sample and 0 "
                 "as a bad one. If this mask is inverted, only the bad samples were fitted: write it the other way."
             )
-            self._notes.append(doubt(Code.MASKED, message))
+            self._diagnostics.append(doubt(Code.MASKED, message))
 
-    def notes(self) -> tuple[Diagnostic, ...]:
-        notes = list(self._notes)
-        if is_corrected(level := names.level_of(self.files.binary[self.files.leading].values.path)):
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """Return all the diagnostics, once every channel has been read.
+
+        This adds a warning if the mission has already corrected the accelerations, and one if many of them were lost.
+        """
+        diagnostics = list(self._diagnostics)
+        level = names.level_of(self.files.binary[self.files.leading].values.path)
+        if is_corrected(level):
             message = (
                 f"Its accelerations are of level {level}, which the mission has already corrected. A calibration "
                 "from sessions of a raw level would correct them twice: use N2a throughout, or N2b throughout."
             )
-            notes.append(warning(Code.INPUT, message))
-        lost = 1 - np.count_nonzero(self.valid) / np.count_nonzero(self._measured_valid)
+            diagnostics.append(warning(Code.INPUT, message))
+        lost = 1 - np.count_nonzero(self.valid) / np.count_nonzero(self._x_valid)
         if lost > _NOTABLE_LOSS:
-            worst = max(self._losses, key=self._losses.__getitem__)
+            worst_file = max(self._lost_samples, key=lambda source: self._lost_samples[source])
             message = (
                 f"{lost:.0%} of its valid accelerations are lost in aligning the channels, most of them because "
-                f"{worst} has no value there. Check that file's dates and mask."
+                f"{worst_file} has no value there. Check that file's dates and mask."
             )
-            notes.append(warning(Code.INPUT, message))
-        return tuple(notes)
+            diagnostics.append(warning(Code.INPUT, message))
+        return tuple(diagnostics)
 
-    def accelerations(self) -> dict[str, Floats]:
-        complete = "common" not in self.files.lacking()
-        if not self.files.by_sensor:
-            channels = {"half_difference": self._acceleration(names.HALF_DIFFERENCE[0]), **self._transverse()}
-            return channels | ({"common": np.array([*map(self._acceleration, names.COMMON)])} if complete else {})
-        inner, outer = (
-            np.array([*map(self._acceleration, files[: 3 if complete else 1])]) for files in names.ACCELERATION.values()
-        )
+    def read_accelerations(self) -> dict[str, Floats]:
+        """Return `half_difference` along x and, if they have files, `half_difference_yz` and the mean, `common`."""
+        has_common = "common" not in self.files.lacking()
+        if not self.files.reads_each_sensor:
+            channels = {"half_difference": self._acceleration(names.HALF_DIFFERENCE[0]), **self._read_transverse()}
+            if has_common:
+                channels["common"] = self._stack_accelerations(names.COMMON)
+            return channels
+        axis_count = 3 if has_common else 1
+        inner = self._stack_accelerations(names.ACCELERATION["IS1"][:axis_count])
+        outer = self._stack_accelerations(names.ACCELERATION["IS2"][:axis_count])
         channels = {"half_difference": (inner[0] - outer[0]) / 2}
-        if complete:
-            channels |= {"half_difference_yz": (inner[1:] - outer[1:]) / 2, "common": (inner + outer) / 2}
+        if has_common:
+            channels["half_difference_yz"] = (inner[1:] - outer[1:]) / 2
+            channels["common"] = (inner + outer) / 2
         return channels
 
-    def _transverse(self) -> dict[str, Floats]:
-        """Read the difference along y and z. Unless one of them holds the true x, their faults cost no sample."""
-        required = self.conventions.x_is_stored_elsewhere
+    def _read_transverse(self) -> dict[str, Floats]:
+        """Return `half_difference_yz`, shape (2, n), from its own files, or nothing if they are absent or unusable.
+
+        It normally serves only for checks, so its gaps invalidate no sample. But if the user has stated that one of
+        these files holds the true x axis, both are required like any other acceleration.
+        """
+        is_required = self.conventions.x_is_stored_elsewhere
         rows = []
         try:
-            for dated in self.files.transverse:
-                track = self._track_of(dated, is_model=False)
-                track = evolve(track, good=track.good & (track.values != 0))
-                rows.append(self._on_grid(track)[0] if required else resampled(track, self.grid, degree=1)[0][0])
+            for channel in self.files.transverse:
+                series = _mask_zeros(self._read_series(channel, is_model=False))
+                if is_required:
+                    (values,) = self._resample_required(series)
+                else:
+                    (values,), _ = resample(series, self.grid, degree=1)
+                rows.append(values)
         except InputError:
-            if required:
+            if is_required:
                 raise
             return {}
         return {"half_difference_yz": np.array(rows)} if rows else {}
 
-    def compare_with_sensors(self, stored: Floats) -> float | None:
-        """Return the stored difference along X, read by the stated conventions, over half of IS1 − IS2."""
-        sides, valid = [], self.valid.copy()
+    def measure_sensor_ratio(self, stored: Floats) -> float | None:
+        """Return the ratio of `stored`, the x difference in the AccDif file, to half of IS1 − IS2 from the sensors.
+
+        The stated conventions are applied to `stored` first, and a disagreement adds a diagnostic. Returns None if the
+        sensors' own files are absent, or cannot be compared.
+        """
+        accelerations = []
+        valid = self.valid.copy()
         try:
-            for dated in self.files.sensors:
-                values, good = dated.read()
-                track = Track(dated.read_dates() / 1000, values, good & (values != 0), str(dated.values.path))
-                (side,), known = resampled(track, self.grid, degree=1)
-                sides.append(side)
-                valid &= known
-        except InputError:  # a level that is not read need not be whole
+            for channel in self.files.sensors:
+                values, sensor_valid = channel.read()
+                series = DatedSeries(channel.read_dates() / 1000, values, sensor_valid, str(channel.values.path))
+                (on_grid,), covered = resample(_mask_zeros(series), self.grid, degree=1)
+                accelerations.append(on_grid)
+                valid &= covered
+        except InputError:  # The fit does not use these files, so their faults must not stop it.
             return None
-        if not sides:
+        if not accelerations:
             return None
+        inner, outer = accelerations
         level = names.level_of(self.files.sensors[0].values.path)
         half_difference = stored * self.conventions.to_half_difference
-        ratio, diagnostics = compare_with_sensors(half_difference, (sides[0] - sides[1]) / 2, valid, level)
-        self._notes += diagnostics
+        ratio, diagnostics = compare_with_sensors(half_difference, (inner - outer) / 2, valid, level)
+        self._diagnostics += diagnostics
         return ratio
 
-    def model(self) -> dict[str, Floats]:
+    def read_model_channels(self) -> dict[str, Floats]:
+        """Return whichever of `gravity`, `gradient`, `omega` and `omega_dot` the session can supply.
+
+        Binary files are preferred to text files, and both are preferred to computing g and T from the orbit.
+        """
         channels: dict[str, Floats] = {}
-        for text, group in names.MODEL_TEXT.items():
-            tracks = {c: [*map(self._model_track, names.MODEL[c])] for c in group if self.files.has(*names.MODEL[c])}
-            if len(tracks) < len(group) and self.files.has(text):
-                tracks = text_tracks(self.files.text[text], group, self.grid, self._late_by) | tracks
-            if "gradient" in tracks:
-                tracks = _without_dropouts(tracks)
-                self.model_step = tracks["gradient"][0].usual_step
-            channels |= {channel: np.array([self._on_grid(t)[0] for t in parts]) for channel, parts in tracks.items()}
-        if not {"gravity", "gradient"} <= channels.keys() and self.files.orbits:
-            channels = self._computed_field() | channels
+        for text_name, group in names.MODEL_TEXT.items():
+            components = {
+                channel: [self._model_series(name) for name in names.MODEL[channel]]
+                for channel in group
+                if self.files.has(*names.MODEL[channel])
+            }
+            if len(components) < len(group) and self.files.has(text_name):
+                components = read_model_text(self.files.text[text_name], group, self.grid, self._late_by) | components
+            if "gradient" in components:
+                components = _mask_zero_gradient(components)
+                self.model_step = components["gradient"][0].median_step
+            for channel in components:
+                channels[channel] = np.array([self._resample_required(series)[0] for series in components[channel]])
+        if self.files.orbits and not ("gravity" in channels and "gradient" in channels):
+            channels = self._compute_gravity_from_orbit() | channels
         return channels
 
-    def displacement(self) -> dict[str, Floats]:
-        """Outer less inner; a mass or an axis without a file is held still."""
+    def read_displacement(self) -> dict[str, Floats]:
+        """Return the outer mass's position minus the inner's and its two time derivatives, each of shape (3, n).
+
+        A mass is taken to be still along any axis that has no file. If there is no file at all, nothing is returned.
+        """
         if "displacement" in self.files.lacking():
             return {}
+        # The indices are the order of the derivative, the axis and the sample.
         motion = np.zeros((3, 3, self.grid.size))
-        for sign, files in zip((-1, 1), names.POSITION.values(), strict=True):
-            for axis, name in enumerate(files):
-                if self.files.has(name) and (track := self._measured(name)).values.any():
-                    motion[:, axis] += sign * np.array(self._on_grid(track, derivatives=2))
+        for sign, sensor_files in zip((-1, 1), names.POSITION.values(), strict=True):
+            for axis, name in enumerate(sensor_files):
+                if not self.files.has(name):
+                    continue
+                position = self._measured_series(name)
+                if position.values.any():
+                    motion[:, axis] += sign * np.array(self._resample_required(position, derivatives=2))
         return dict(zip(("displacement", "displacement_rate", "displacement_acceleration"), motion, strict=True))
 
-    def temperatures(self) -> dict[str, Floats]:
-        """Temperatures are slow, so their own holes are bridged and mask nothing."""
-        probes = [name for name in self.files.binary if names.TEMPERATURE in name]
-        probes.sort(key=lambda name: ("DET" in name, [int(number) for number in re.findall(r"\d+", name)]))
+    def read_temperatures(self) -> dict[str, Floats]:
+        """Return `temperatures` in K, with a row for each usable probe, or nothing if there is none.
+
+        Temperatures change slowly, so their gaps are interpolated linearly and invalidate no sample.
+        """
+        probe_files = sorted((name for name in self.files.binary if names.TEMPERATURE in name), key=_probe_order)
         rows = []
-        for name in probes:
+        for name in probe_files:
             try:
-                values = resampled(self._measured(name), self.grid, degree=1)[0][0]
-            except InputError as error:  # a dead probe need not cost the session
-                self._notes.append(warning(Code.INPUT, f"The probe {name} is left out: {error}"))
-            else:
-                self.probes.append(name.replace(names.TEMPERATURE, "").replace("/", "_").lower())
-                rows.append(values + zero_Celsius * (values.mean() < _WARMEST_CELSIUS))
+                (values,), _ = resample(self._measured_series(name), self.grid, degree=1)
+            except InputError as error:  # The session can be fitted without a dead probe.
+                self._diagnostics.append(warning(Code.INPUT, f"The probe {name} is left out: {error}"))
+                continue
+            # For example, the file IS2/Temperature3 gives the probe's name is2_3.
+            self.probes.append(name.replace(names.TEMPERATURE, "").replace("/", "_").lower())
+            to_kelvin = zero_Celsius if values.mean() < _WARMEST_CELSIUS else 0.0
+            rows.append(values + to_kelvin)
         return {"temperatures": np.array(rows)} if rows else {}
 
     @property
     def _late_by(self) -> float:
+        """The seconds by which the user has stated that the model channels' dates are late."""
         return self.conventions.clock_offset or 0.0
 
-    def _measured(self, name: str) -> Track:
-        return self._track_of(self.files.binary[name], is_model=False)
+    def _measured_series(self, name: str) -> DatedSeries:
+        """Return the series in the file `name`, which was measured on board and dated by the accelerations' clock."""
+        return self._read_series(self.files.binary[name], is_model=False)
 
-    def _model_track(self, name: str) -> Track:
-        return self._track_of(self.files.binary[name], is_model=True)
+    def _model_series(self, name: str) -> DatedSeries:
+        """Return the series in the file `name`, which belongs to a model channel or to the attitude."""
+        return self._read_series(self.files.binary[name], is_model=True)
 
-    def _track_of(self, dated: DatedChannel, *, is_model: bool) -> Track:
-        if (dated.dates, is_model) not in self._times:
-            dates = dated.read_dates()
-            seconds = model_times(dates, self.grid, str(dated.values.path), self._late_by) if is_model else dates / 1000
-            self._times[dated.dates, is_model] = seconds
-        return Track(self._times[dated.dates, is_model], *dated.read(), str(dated.values.path))
+    def _read_series(self, channel: DatedChannel, *, is_model: bool) -> DatedSeries:
+        """Return a file's values at their own dates, in s on the accelerations' clock. Shared dates are read once."""
+        source = str(channel.values.path)
+        key = (channel.dates, is_model)
+        if key not in self._times_cache:
+            dates = channel.read_dates()
+            self._times_cache[key] = model_times(dates, self.grid, source, self._late_by) if is_model else dates / 1000
+        values, valid = channel.read()
+        return DatedSeries(self._times_cache[key], values, valid, source)
 
-    def _on_grid(self, track: Track, derivatives: int = 0) -> list[Floats]:
-        whole = len(track.times) == self.grid.size and not derivatives and track.good.all()
-        if whole and np.array_equal(track.times, self._own_times):  # the usual case
-            return [track.values]
-        values, valid = resampled(track, self.grid, derivatives=derivatives)
-        self._losses[track.source] = int(np.count_nonzero(self._measured_valid & ~valid))
+    def _resample_required(self, series: DatedSeries, derivatives: int = 0) -> list[Floats]:
+        """Return a series on the grid and its first `derivatives` derivatives, and add its gaps to the session's."""
+        is_complete = len(series.times) == self.grid.size and series.valid.all()
+        if is_complete and not derivatives and np.array_equal(series.times, self._x_times):
+            return [series.values]  # This is the usual case, which needs no resampling.
+        values, valid = resample(series, self.grid, derivatives=derivatives)
+        self._lost_samples[series.source] = int(np.count_nonzero(self._x_valid & ~valid))
         self.valid &= valid
         return values
 
     def _acceleration(self, name: str) -> Floats:
-        track = self._measured(name)
-        return self._on_grid(evolve(track, good=track.good & (track.values != 0)))[0]
+        """Return the acceleration in the file `name` on the grid, shape (n,), and add its gaps to the session's."""
+        (values,) = self._resample_required(_mask_zeros(self._measured_series(name)))
+        return values
 
-    def _computed_field(self) -> dict[str, Floats]:
+    def _stack_accelerations(self, file_names: Sequence[str]) -> Floats:
+        """Return the accelerations in these files on the grid, with one row for each file."""
+        return np.array([self._acceleration(name) for name in file_names])
+
+    def _compute_gravity_from_orbit(self) -> dict[str, Floats]:
+        """Return `gravity`, shape (3, n), and `gradient`, shape (6, n), from the orbit files and the attitude."""
         from microscope_core.environment.gravity import instrument_field
         from microscope_core.io.mission.orbit_files import best_orbit
 
-        smooth = [self._on_grid(track)[0] for track in continuous([*map(self._model_track, names.QUATERNION)])]
+        quaternions = [
+            self._resample_required(component)[0]
+            for component in make_continuous([self._model_series(name) for name in names.QUATERNION])
+        ]
         times = self.files.epoch + self.grid.times + self._late_by
-        orbit, passed_over = best_orbit(self.files.orbits, times[0], times[-1])
-        self._notes += [note(Code.INPUT, f"g and T come from {orbit.source}, since {reason}") for reason in passed_over]
-        field_ = instrument_field(orbit, times, np.array(smooth).T)
-        return {name: bridged(values, self.valid) for name, values in zip(("gravity", "gradient"), field_, strict=True)}
+        orbit, rejections = best_orbit(self.files.orbits, times[0], times[-1])
+        for reason in rejections:
+            self._diagnostics.append(note(Code.INPUT, f"g and T come from {orbit.source}, since {reason}"))
+        gravity, gradient = instrument_field(orbit, times, np.array(quaternions).T)
+        # As in the channels that are read from files, straight lines replace the values at the invalid samples.
+        return {"gravity": bridged(gravity, self.valid), "gradient": bridged(gradient, self.valid)}
 
 
-def _without_dropouts(tracks: dict[str, list[Track]]) -> dict[str, list[Track]]:
-    """A gradient of exactly zero marks a date at which the field was not computed."""
-    gradient = tracks["gradient"]
-    if len({len(track.values) for track in gradient}) > 1:
-        return tracks
-    computed = np.any([track.values != 0 for track in gradient], axis=0)
-    return {
-        channel: [evolve(t, good=t.good & computed) if len(t.good) == len(computed) else t for t in parts]
-        for channel, parts in tracks.items()
-    }
+def _probe_order(name: str) -> tuple[bool, list[int]]:
+    """Return the key that sorts the temperature files by their numbers, with those named TemperatureDET last."""
+    return "DET" in name, [int(number) for number in re.findall(r"\d+", name)]
+
+
+def _mask_zeros(series: DatedSeries) -> DatedSeries:
+    """Return an acceleration with its samples of exactly zero marked as invalid, since zero stands for missing."""
+    return evolve(series, valid=series.valid & (series.values != 0))
+
+
+def _mask_zero_gradient(components: dict[str, list[DatedSeries]]) -> dict[str, list[DatedSeries]]:
+    """Return the components of g and T, marked as invalid wherever all the components of T are exactly zero.
+
+    The field was not computed at such a date. A component that has another length than T is left as it is.
+    """
+    gradient = components["gradient"]
+    if len({len(series.values) for series in gradient}) > 1:
+        return components
+    was_computed = np.any([series.values != 0 for series in gradient], axis=0)
+
+    def apply_mask(series: DatedSeries) -> DatedSeries:
+        if len(series.valid) != len(was_computed):
+            return series
+        return evolve(series, valid=series.valid & was_computed)
+
+    return {channel: [apply_mask(series) for series in components[channel]] for channel in components}

@@ -1,4 +1,9 @@
-"""Converting a session from the conventions that the user states to ours: m/s², inner minus outer, and one clock."""
+"""Converting a measurement session from the units, signs, axes and clock that the user states to ours.
+
+Ours are these. Accelerations are in m/s², along the instrument's x, y and z. The difference is half of the inner test
+mass's acceleration minus the outer's. The model channels, which were computed on the ground (gravity, its gradient, and
+the satellite's rotation), are dated by the accelerations' clock. docs/conventions.md explains each statement.
+"""
 
 import numpy as np
 from attrs import evolve
@@ -8,14 +13,18 @@ from microscope_core.data.conventions import Conventions, parse_axes
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.io.mission import names
-from microscope_core.io.mission.alignment import Track, resampled
+from microscope_core.io.mission.alignment import DatedSeries, resample
 from microscope_core.times.grid import Grid
 
+# The channels to which a stated clock offset applies.
 _ON_THE_MODEL_CLOCK = (*names.MODEL, "attitude")
 
 
 def convert_values(session: Session, conventions: Conventions) -> Session:
-    """Return the session with the stated scale, difference, signs and axes applied. Its dates are not changed."""
+    """Return the session with every stated convention applied, except for the clock offset.
+
+    The reader of files applies that offset itself, while it resamples the model channels.
+    """
     channels = dict(session.channels)
     if conventions.axes is not None:
         channels |= _reorder_difference(session, conventions.axes)
@@ -45,10 +54,12 @@ def convert_session(session: Session, conventions: Conventions) -> Session:
 
 
 def _reorder(components: Floats, axes: str) -> Floats:
+    """Return the stored `components`, shape (3, n), as x, y and z. `axes` says where each is stored, as in "x -z y"."""
     return np.array([sign * components[index] for index, sign in parse_axes(axes)])
 
 
 def _reorder_difference(session: Session, axes: str) -> dict[str, Floats]:
+    """Return the channels of the half difference with `axes` applied. Raises InputError if the true x is not stored."""
     if "half_difference_yz" in session:
         components = _reorder(np.vstack([session["half_difference"], session["half_difference_yz"]]), axes)
         return {"half_difference": components[0], "half_difference_yz": components[1:]}
@@ -62,15 +73,21 @@ def _reorder_difference(session: Session, axes: str) -> dict[str, Floats]:
 
 
 def _shift_model_channels(session: Session, late_by: float) -> Session:
+    """Return the session with its model channels moved `late_by` seconds earlier.
+
+    The samples that the moved channels no longer cover, at an end or beside a gap, become invalid.
+    """
     grid = Grid(0.0, 1 / session.fs, np.arange(len(session)))
     channels = dict(session.channels)
     valid = session.valid.copy()
-    for name in (name for name in _ON_THE_MODEL_CLOCK if name in session):
+    for name in _ON_THE_MODEL_CLOCK:
+        if name not in session:
+            continue
         rows = []
         for values in session[name]:
-            track = Track(grid.times - late_by, values, session.valid, f"{name} of {session.name}")
-            (shifted,), known = resampled(track, grid)
+            series = DatedSeries(grid.times - late_by, values, session.valid, f"{name} of {session.name}")
+            (shifted,), covered = resample(series, grid)
             rows.append(shifted)
-            valid &= known
+            valid &= covered
         channels[name] = np.array(rows)
     return evolve(session, valid=valid, channels=channels)

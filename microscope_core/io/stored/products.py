@@ -1,4 +1,8 @@
-"""A session's calibrated (N2b) data, in HDF5."""
+"""Writing a product: the HDF5 file of one session's calibrated accelerations, with the fit that was made to them.
+
+A session is one stretch of measurement in one configuration of the satellite. `microscope run --export` writes a
+product for each session. It corresponds to the mission's processing level N2b. docs/formats.md lists its datasets.
+"""
 
 import io
 import re
@@ -17,9 +21,24 @@ from microscope_core.io.stored.documents import FORMAT
 
 @frozen(eq=False, kw_only=True)
 class Product:
-    """Series of shape (n,) in m/s², and the fit's `design`, shape (n, k), with a unit for each column's parameter.
+    """What is exported for one session of n samples, to which k parameters were fitted.
 
-    doubts: the messages of those diagnostics that make the whole run not trusted.
+    name: the session's name.
+    fs: the sampling rate, in Hz.
+    start: the date of the first sample, in s, on the clock of the session's files.
+    calibrated: the difference of the two test masses' accelerations along x, less the instrument's modelled terms, in
+        m/s², shape (n,). It is NaN where there was no valid measurement.
+    valid: whether the fit used each sample, shape (n,).
+    filled: `calibrated`, with the fitted model plus the gap-filled residual in the gaps, in m/s², shape (n,).
+    residuals: the residuals of the fit, in m/s², shape (n,). They are NaN where a sample was not used.
+    noise: the one-sided power spectral density of the noise.
+    design: the fit's design matrix, shape (n, k).
+    parameter_units: the unit of each column's parameter, by the parameter's name, in the order of the columns.
+    bands: the lowest and highest frequency, in Hz, of each band that the frequency-domain estimator `adam` fits in.
+    subtracted: the parameter values with which the instrument's terms were computed, by name, in SI units.
+    noise_scale: the noise's amplitude at each sample, relative to `noise`, shape (n,).
+    events: the glitches, steps and other disturbances that were found.
+    doubts: the messages of the diagnostics that make the whole analysis not trusted.
     """
 
     name: str
@@ -40,12 +59,16 @@ class Product:
 
 
 def file_name(session: str) -> str:
-    """A name that is safe on every file system, and different for different sessions."""
-    return re.sub(r"[^\w-]", lambda found: f"%{ord(found[0]):02X}", session.replace(" ", "_")) + ".h5"
+    """Return the file name of a session's product, which is safe on every file system.
+
+    A space becomes an underscore. Other unsafe characters become % and their code, so that different names stay apart.
+    """
+    stem = re.sub(r"[^\w-]", lambda match: f"%{ord(match[0]):02X}", session.replace(" ", "_"))
+    return f"{stem}.h5"
 
 
 def is_product(path: Path) -> bool:
-    """Return whether a run wrote this file, under this name."""
+    """Return whether `path` is a product that still has the name under which `write_product` wrote it."""
     import h5py
 
     try:
@@ -56,8 +79,10 @@ def is_product(path: Path) -> bool:
 
 
 def write_product(product: Product, folder: Path) -> None:
+    """Write a product to its file in `folder`, atomically."""
     import h5py
 
+    # Each dataset's name maps to its values and their unit.
     datasets = {
         "dates": (product.start + np.arange(len(product.valid)) / product.fs, "s"),
         "calibrated": (product.calibrated, "m s-2"),
@@ -75,16 +100,17 @@ def write_product(product: Product, folder: Path) -> None:
         "bands": (np.reshape(product.bands, (-1, 2)), "Hz"),
         "subtracted": (np.array([*product.subtracted.values()]), "SI"),
     }
-    # Built in memory: after a full disk, the HDF5 library can neither close its file nor exit cleanly.
-    image = io.BytesIO()
-    with h5py.File(image, "w") as file:
+    # The file is built in memory, because on a full disk the HDF5 library can neither close it nor exit cleanly.
+    content = io.BytesIO()
+    with h5py.File(content, "w") as file:
         file.attrs.update(format=FORMAT, session=product.name, fs=product.fs)
         file.attrs.update(trusted=not product.doubts, doubts="\n".join(product.doubts))
         for name, (values, unit) in datasets.items():
-            file.create_dataset(name, data=values).attrs["unit"] = unit
+            dataset = file.create_dataset(name, data=values)
+            dataset.attrs["unit"] = unit
         file["design"].attrs.update(
             names=[*product.parameter_units], parameter_units=[*product.parameter_units.values()]
         )
         file["subtracted"].attrs["names"] = [*product.subtracted]
     with replacing(folder / file_name(product.name)) as scratch:
-        scratch.write_bytes(image.getbuffer())
+        scratch.write_bytes(content.getbuffer())

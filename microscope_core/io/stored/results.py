@@ -1,4 +1,8 @@
-"""result.json, and the truth that a simulation leaves beside its campaign."""
+"""Saving and loading result.json, which holds the numbers from one analysis by `microscope run`.
+
+Results of earlier releases are upgraded as they are loaded. This module also reads truth.json, in which the simulator
+leaves the true parameter values beside its data. docs/formats.md lists the keys of both files.
+"""
 
 import json
 import logging
@@ -14,16 +18,23 @@ from microscope_core.errors import InputError
 from microscope_core.io.files.text import read_text
 from microscope_core.io.stored.documents import read_json, write_json
 
-RESULT, TRUTH = "result.json", "truth.json"
+# The name of the result's file in the output folder.
+RESULT = "result.json"
+# The name of the file of true parameter values, in a folder of simulated data.
+TRUTH = "truth.json"
 
-# In a result that stores no `doubt` with its warnings, these codes made it not trusted.
+# A warning's `doubt` flag says that it makes the result not trusted. The first release stored no such flag, and treated
+# the warnings with these codes as doubts.
 _FIRST_DOUBT_CODES = ("no-convergence", "poor-fit", "null-test", "delta-z", "disagreement", "unknown-systematic")
 
 log = logging.getLogger(__name__)
 
 
 def save_result(result: Result, folder: Path, final_folder: Path | None = None) -> None:
-    """Write result.json to `folder`. `final_folder` is where the file will be moved to, if it is not to stay."""
+    """Write result.json to `folder`. It records the path from there to the analysed data, so both can move together.
+
+    final_folder: where the file will be moved to, if `folder` is temporary. The recorded path then counts from there.
+    """
     if result.source is not None and result.source.folder is not None:
         relative = _relative_path(result.source.folder, final_folder or folder)
         result = evolve(result, source=evolve(result.source, relative_folder=relative))
@@ -31,14 +42,15 @@ def save_result(result: Result, folder: Path, final_folder: Path | None = None) 
 
 
 def _relative_path(path: str, start: Path) -> str | None:
+    """Return `path` as seen from the folder `start`, with forward slashes, or None if no relative path leads there."""
     try:
         return Path(os.path.relpath(os.path.realpath(path), os.path.realpath(start))).as_posix()
-    except ValueError:  # they are on different drives of Windows
+    except ValueError:  # The two are on different drives of Windows.
         return None
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
-    """The result that a run saved, from its folder or from its result.json.
+    """Return the result that a run saved. `path` is the run's output folder, or the result.json in it.
 
     >>> import tempfile
     >>> import microscope_core as mc
@@ -51,29 +63,37 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     True
     """
     path = Path(path)
-    return read_json(path / RESULT if path.is_dir() else path, Result, _upgraded)
+    return read_json(path / RESULT if path.is_dir() else path, Result, _upgrade_document)
 
 
-def _upgraded(document: dict[str, Any]) -> dict[str, Any]:
-    """Return the document of an earlier release with the keys whose absence does not mean today's default."""
+def _upgrade_document(document: dict[str, Any]) -> dict[str, Any]:
+    """Return a result's JSON content, adding each key whose absence in an old file does not mean today's default."""
     document = dict(document)
-    if isinstance(settings := document.get("settings"), dict):
-        # A result whose settings do not mention cleaning was made with the paper's clipping alone.
+    settings = document.get("settings")
+    if isinstance(settings, dict):
+        # A result whose settings lack `clean` was made with σ-clipping alone, and no search for glitches or steps.
         document["settings"] = {"clean": {"enabled": False}} | settings
-    if isinstance(warnings := document.get("warnings"), list):
-        document["warnings"] = [_with_doubt_flag(one) if isinstance(one, dict) else one for one in warnings]
+    warnings = document.get("warnings")
+    if isinstance(warnings, list):
+        document["warnings"] = [_with_doubt_flag(entry) if isinstance(entry, dict) else entry for entry in warnings]
     return document
 
 
 def _with_doubt_flag(warning: dict[str, Any]) -> dict[str, Any]:
-    """The first release stored no verdict. It follows from a warning's code, or from a phrase in its message."""
+    """Return a stored warning with a `doubt` flag. If it has none, its code or a phrase in its message decides."""
     is_doubt = warning.get("code") in _FIRST_DOUBT_CODES or "not to be trusted" in str(warning.get("message"))
     return {"doubt": is_doubt} | warning
 
 
 def read_truth(campaign: Path) -> dict[str, float] | None:
-    """For display beside a finished result. No analysis may call this."""
-    path = (campaign if campaign.is_dir() else campaign.parent) / TRUTH
+    """Return the true parameter values of simulated data by name, or None if there is no readable truth.json.
+
+    campaign: the folder of the data, or a file in that folder.
+
+    The values are only for display beside a finished result. No analysis may call this.
+    """
+    folder = campaign if campaign.is_dir() else campaign.parent
+    path = folder / TRUTH
     if not path.is_file():
         return None
     try:

@@ -34,7 +34,9 @@ k2c = {{ value = 10, sigma = 500.0 }}
         lambda t: t.replace("max_passes", "Max-Passes").replace("[mask", "[ MASK"),
     ],
 )
-def test_saved_forms(campaign_folder, tmp_path, encoding, retype):
+def test_a_campaign_file_is_read_in_any_encoding_line_ending_or_key_spelling(
+    campaign_folder, tmp_path, encoding, retype
+):
     (tmp_path / "c.toml").write_bytes(retype(TEXT).format(folder=campaign_folder).encode(encoding))
     campaign = read_campaign(tmp_path / "c.toml")
     settings = campaign.settings
@@ -65,13 +67,13 @@ def test_saved_forms(campaign_folder, tmp_path, encoding, retype):
         ("[mask]", "[[sessions]]\npath = '.'\n[[sessions]]\npath = '.'\n[mask]", "count its data twice"),
     ],
 )
-def test_mistakes(campaign_folder, tmp_path, old, new, message):
+def test_a_mistake_in_a_campaign_file_is_refused_with_its_cause(campaign_folder, tmp_path, old, new, message):
     (tmp_path / "c.toml").write_text(TEXT.replace(old, new).format(folder=campaign_folder), encoding="utf-8")
     with pytest.raises(mc.InputError, match=message):
         mc.run(tmp_path / "c.toml")
 
 
-def test_result_round_trip(result, tmp_path):
+def test_a_saved_result_loads_unchanged(result, tmp_path):
     save_result(result, tmp_path)
     assert mc.load_result(tmp_path) == result
 
@@ -109,7 +111,7 @@ def test_a_full_disk_leaves_the_earlier_result_whole(campaign_folder, result, tm
     assert [path.name for path in tmp_path.rglob("*") if path.is_file() and path.suffix != ".jsonl"] == ["result.json"]
 
 
-def test_past_the_size_limits_it_refuses_at_once(tmp_path, cli):
+def test_input_past_the_size_limits_is_refused_before_it_is_allocated(tmp_path, cli):
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (1500 << 20, 1500 << 20))
         resource.setrlimit(resource.RLIMIT_CPU, (20, 20))

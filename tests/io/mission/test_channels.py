@@ -26,14 +26,14 @@ def intact(path):
 @given(
     arrays(st.sampled_from(["<f8", ">f8", "<f4", "<i8", "i1", "?"]), st.integers(1, 30)), st.sampled_from([None, "m"])
 )
-def test_round_trip(path, values, mask):
+def test_a_written_channel_reads_back_unchanged(path, values, mask):
     write_channel(path, values, "..\\dates", mask)
     channel = open_channel(path)
     np.testing.assert_array_equal(channel.read(), values)
     assert (channel.dates, channel.mask) == ("..\\dates", mask)
 
 
-def test_every_cut_is_refused(path):
+def test_a_truncated_or_lengthened_channel_file_is_refused(path):
     whole = intact(path)
     for content in (*(whole[:length] for length in range(len(whole))), whole + b"\0"):
         path.write_bytes(content)
@@ -43,7 +43,7 @@ def test_every_cut_is_refused(path):
 
 @settings(max_examples=600)
 @given(st.lists(st.tuples(st.integers(0, 200), st.binary(min_size=1, max_size=4)), min_size=1, max_size=3))
-def test_damage_is_refused_or_harmless(path, damage):
+def test_a_corrupted_channel_file_is_refused_or_keeps_its_length(path, damage):
     content = bytearray(intact(path))
     for place, junk in damage:
         content[place : place + len(junk)] = junk
@@ -54,7 +54,7 @@ def test_damage_is_refused_or_harmless(path, damage):
         assert path.name in str(error)
 
 
-def test_impossible_lengths_and_pickles(path):
+def test_impossible_lengths_and_pickles_are_refused(path):
     whole = intact(path)
     header = whole[: whole.index(b"\x93NUMPY")]
     np.save(path.with_suffix(".npy"), np.array([{}] * 20), allow_pickle=True)

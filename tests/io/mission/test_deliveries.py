@@ -125,7 +125,7 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_each_layout_gives_the_plain_delta(session, assert_as_plain, layout):
+def test_each_layout_gives_the_same_delta_as_a_plain_folder(session, assert_as_plain, layout):
     LAYOUTS[layout](session)
     before = sorted(session.parents[1].rglob("*"))
     assert_as_plain(session.parent)
@@ -134,12 +134,14 @@ def test_each_layout_gives_the_plain_delta(session, assert_as_plain, layout):
     assert sorted(session.parents[1].rglob("*")) == before
 
 
-def test_a_whole_archive_in_one_zip(session, assert_as_plain):
+def test_a_whole_archive_in_one_zip_gives_the_same_delta(session, assert_as_plain):
     assert_as_plain(whole_archive(session))
 
 
 @pytest.mark.parametrize("version", [3, 4])
-def test_channels_mapped_to_variables(session, assert_as_plain, call, version):
+def test_channels_mapped_to_netcdf_variables_give_the_same_delta_and_bad_maps_are_refused(
+    session, assert_as_plain, call, version
+):
     root = session.parent
     campaign = deliveries.as_variables(deliveries.two_trees(session), version).rename(root / "campaign.toml")
     assert_as_plain(campaign)
@@ -183,7 +185,7 @@ def test_a_corrected_level_is_read_with_a_warning(session, plain):
     assert "already corrected" in mc.run(session, **FAST, priors=plain[1]).warnings[0].message
 
 
-def test_a_dead_probe_costs_only_itself(session, caplog):
+def test_a_dead_temperature_probe_is_left_out_and_the_others_are_read(session, caplog):
     rewrite(unit_folder(session), ["Temperature2"], lambda values: np.nan * values)
     assert len(next(mc.read_sessions(session))["temperatures"]) == 1
     assert "Temperature2 is left out" in caplog.text
@@ -211,21 +213,21 @@ def test_a_damaged_zip_is_not_replaced_by_an_earlier_level(session, damage):
 
 
 @pytest.mark.parametrize("limit", ["MAX_MEMBER_BYTES", "MAX_MEMBERS", "MAX_NESTING"])
-def test_zip_limits(session, monkeypatch, limit):
+def test_a_zip_past_a_limit_on_size_members_or_nesting_is_refused(session, monkeypatch, limit):
     archive = whole_archive(session)
     monkeypatch.setattr(archives, limit, 1)
     with pytest.raises(mc.InputError, match=r"[Uu]npack"):
         mc.run(archive)
 
 
-def test_members_that_point_outside_are_ignored(session, assert_as_plain):
+def test_zip_members_that_point_outside_the_archive_are_ignored(session, assert_as_plain):
     archive = deliveries.zipped_level(session)
     with zipfile.ZipFile(archive, "a") as opened:
         opened.writestr("../SUEP/AccDifXsca.bin", b"junk")
     assert_as_plain(session)
 
 
-def test_the_packet_in_the_header_decides_between_equal_lengths(session, assert_as_plain):
+def test_the_packet_in_the_header_decides_between_masks_of_equal_length(session, assert_as_plain):
     unit = unit_folder(session)
     write_channel(unit / "mask400.bin", 1 - deliveries.values(unit, "mask412"))
     (unit / "mask412.bin").rename(unit / "mask500.bin")
@@ -234,7 +236,7 @@ def test_the_packet_in_the_header_decides_between_equal_lengths(session, assert_
     assert_as_plain(session)
 
 
-def test_a_starting_file_keeps_names_as_text(session, call, tmp_path):
+def test_inspect_escapes_session_names_in_the_campaign_file_that_it_writes(session, call, tmp_path):
     odd = session.parent / 'Session_2_EPR_"]\njoint = true # [x]_SUEP'
     odd.mkdir()
     call("inspect", session.parent, "--write", tmp_path / "c.toml")
@@ -244,7 +246,7 @@ def test_a_starting_file_keeps_names_as_text(session, call, tmp_path):
     assert "never overwritten" in call("inspect", session.parent, "--write", tmp_path / "c.toml", status=2).err
 
 
-def test_a_starting_file_for_names_in_latin_1(session, call, tmp_path):
+def test_inspect_writes_a_usable_campaign_file_for_names_in_latin_1_or_refuses(session, call, tmp_path):
     (session.parent / os.fsdecode(b"Session_2_EPR_\xe9t\xe9_SUEP")).mkdir()
     call("inspect", session.parent, "--write", tmp_path / "c.toml")
     assert [found.name for found in mc.read_sessions(tmp_path / "c.toml")] == [NAME]

@@ -41,7 +41,7 @@ def assert_same(found, session, valid=None):
 
 
 @pytest.mark.parametrize("level", ["N2a", "N1a"])
-def test_round_trip(session, tmp_path, level):
+def test_a_written_session_reads_back_unchanged(session, tmp_path, level):
     folder = write_session(tmp_path / "deep" / "down", session, level)
     for path in (tmp_path, folder, next(folder.glob("*/SUEP"))):
         (found,) = mc.read_sessions(path)
@@ -50,7 +50,7 @@ def test_round_trip(session, tmp_path, level):
     assert not session.valid.all()
 
 
-def test_science_chain_name_and_positions_at_another_level(session, tmp_path):
+def test_scaa_accelerations_and_positions_at_another_level_are_found(session, tmp_path):
     unit = next(write_session(tmp_path, session, "N1a").glob("*/SUEP"))
     shutil.copytree(unit, unit.parents[1] / "N0_01" / "SUEP")
     for sensor in names.SENSORS:
@@ -61,20 +61,20 @@ def test_science_chain_name_and_positions_at_another_level(session, tmp_path):
 
 
 @pytest.mark.parametrize("dates", ["datation412", "..\\SUEP\\datation412.bin", "D:\\gone\\dates.bin", ""])
-def test_header_paths(session, unit, dates):
+def test_dates_are_found_whatever_path_the_header_gives(session, unit, dates):
     rewrite(unit, MEASURED, dates=dates)
     assert_same(read(unit), session)
 
 
 @pytest.mark.parametrize("place", ["..", "../../..", "DatesAndMasks_01", "../../DatesAndMasks_01"])
-def test_dates_and_mask_nearby(session, unit, place):
+def test_dates_and_mask_are_found_in_nearby_folders(session, unit, place):
     (unit / place).mkdir(exist_ok=True)
     for name in ("datation412.bin", "mask412.bin"):
         (unit / name).rename(unit / place / name)
     assert_same(read(unit), session)
 
 
-def test_any_letter_case(session, unit):
+def test_file_names_are_recognised_in_any_letter_case(session, unit):
     for path in list(unit.glob("*.bin")):
         path.rename(path.with_name(path.name.upper()))
     assert_same(read(unit), session)
@@ -87,7 +87,7 @@ def test_zero_is_missing_whatever_the_mask_says(session, unit):
     assert_same(read(unit), session, session.valid & ~dropped)
 
 
-def test_absent_rows_and_channels_that_start_end_and_are_sampled_differently(session, unit):
+def test_channels_with_absent_rows_or_other_spans_and_rates_are_aligned(session, unit):
     index = np.arange(len(session))
     rewrite(unit, [*MEASURED, "mask412", "datation412"], lambda values: values[index // 100 != 30])
     rewrite(unit, [*MODEL, "datation_actens"], lambda values: values[40:8001:8])
@@ -96,7 +96,7 @@ def test_absent_rows_and_channels_that_start_end_and_are_sampled_differently(ses
 
 
 @pytest.mark.parametrize("epoch_days", [0, 18262])
-def test_model_channels_as_text(session, unit, epoch_days):
+def test_model_channels_as_text_give_the_same_session(session, unit, epoch_days):
     days, seconds = np.divmod(session.start + session.times, 86400)
     for text, channels in names.MODEL_TEXT.items():
         np.savetxt(
@@ -145,7 +145,9 @@ def test_two_units_and_two_levels_ask_for_a_choice(session, unit, tmp_path, call
         next(mc.read_sessions(folder))
 
 
-def test_inspect(campaign_folder, session, unit, call):
+def test_inspect_reports_purposes_frequencies_missing_channels_and_masked_fraction(
+    campaign_folder, session, unit, call
+):
     listed = json.loads(call("inspect", campaign_folder, "--json").out)["sessions"]
     assert listed[0]["purposes"] == ["a_d11", "k2d"]
     assert listed[0]["frequencies"]["f_linear"] == approx(1.22847554e-3, rel=1e-3)

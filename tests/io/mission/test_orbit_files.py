@@ -73,7 +73,7 @@ def test_daily_files_are_joined(mission, session, overlap):
     assert error_of_g(mission, session) < 1e-7
 
 
-def test_a_hole_is_not_bridged(mission, session, caplog):
+def test_an_orbit_with_a_gap_is_replaced_by_a_less_accurate_one_or_refused(mission, session, caplog):
     write_orbit(mission / "MIC_CECT_DETERMINATED_ORBIT_20161231", -100, -5)
     write_orbit(mission / "MIC_CECT_DETERMINATED_ORBIT_20170101", 15, 100)
     assert error_of_g(mission, session) > 5e-3
