@@ -1,4 +1,21 @@
-"""ADAM, the paper's weighted least squares in the frequency domain."""
+"""Iterated weighted least squares in the frequency domain: the estimator `adam`.
+
+ADAM (Accelerometric Data Analysis for MICROSCOPE) is the method of Bergé et al., arXiv:2012.06484. It fits y = A θ +
+noise to a series without gaps. The Fourier coefficients of stationary noise are nearly independent, so generalised
+least squares becomes a fit in which each frequency bin has the weight 1/S(f), where S is the noise's PSD.
+
+A column of A is either a signal or a part of the drift. If the problem has frequency bands, the signals are fitted
+inside them and the drift outside. The steps are:
+
+1. Taper the ends of the data and of the columns, pad them with zeros, and take their FFTs, Ŷ and Â.
+2. Estimate S by smoothing the periodogram of the residual.
+3. Solve Re Σ_f w_j(f) Â_j*(f) [Ŷ(f) − Â(f) θ] = 0 for θ. There is one equation for each column j, and w_j is 1/S in
+   the bins where that column is fitted and zero elsewhere.
+4. Repeat steps 2 and 3 until θ hardly moves. These iterations raise the weights near narrow peaks of S, and a last
+   solve uses 1/S itself.
+5. Write the estimate as a linear function of the samples, θ = W y. Its covariance is W C Wᵀ, where C is the noise
+   covariance that S implies.
+"""
 
 from typing import ClassVar, Self
 
@@ -17,53 +34,67 @@ from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.smoothing import smooth_spectrum
 
-# A signal's remains spread over some tens of bins of a long series, and over one of a short one.
-_NEARBY_BINS, _SAMPLES_PER_NEARBY_BIN = 32, 2000
-# A step that takes less than this out of the residual's χ² moves its spectrum by a per cent.
+# While iterating, a bin takes the largest weight within at most this many bins on either side. In a long series, the
+# part of a signal that is not yet fitted spreads over some tens of bins.
+_MOST_NEARBY_BINS = 32
+# In a short series that part spreads over one bin only. So the range is one bin for each this many points of the FFT.
+_SAMPLES_PER_NEARBY_BIN = 2000
+# The iteration stops at a step that lowers the residual's χ² by less than this. Such a step moves the PSD by about 1 %.
 _NEGLIGIBLE_CHI2 = 8
-# The covariance may have this relative error, which lets it be taken in single precision.
+# The relative error that is allowed in the covariance. It is loose enough that single precision can often be used.
 _COVARIANCE_ERROR = 1e-5
+# Above this condition number the equations count as singular, since double precision would leave only three digits.
+_LARGEST_CONDITION_NUMBER = 1e13
 
 
 @frozen
 class Adam:
     """Weighted least squares in the frequency domain, on complete or filled data.
 
-    Each signal is fitted in the bands, and the drift outside them, with weights 1/S(f) from the smoothed spectrum
-    of the residual. The paper corrects the data with all the estimates and fits again; that loop is linear, so its
-    end point is solved for at once: Σ_f w_j(f) Â_j*(f) [Ŷ(f) − Â(f) θ] = 0 for each column j.
+    Each signal is fitted in the problem's bands, and the drift outside them, with weights 1/S(f) from the smoothed
+    spectrum of the residual. The published method alternates between those two fits, each time subtracting all the
+    estimates from the data. That loop is linear, so its fixed point is solved for directly here.
 
-    taper: the share of the series tapered at each end, so that the ends do not leak.
+    taper: the fraction of the series that is tapered at each end, to limit spectral leakage from the ends.
+    max_iterations: the greatest number of times that the noise spectrum is estimated.
     """
 
     taper: float = field(default=0.015, validator=[validators.ge(0), validators.le(0.5)])
     max_iterations: int = field(default=8, validator=validators.ge(1))
 
+    # A gap filler must complete the series first.
     handles_gaps: ClassVar = False
+    # The errors of offsets and trends rest on an extrapolation of the PSD to low frequencies, so the caller may refit
+    # those parameters with parametric noise models.
     extrapolates_spectrum: ClassVar = True
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
+        """Return the estimates, their covariance and the noise PSD for a problem without gaps. `rng` is not used."""
         if not problem.valid.all():
             raise InputError("adam needs complete data: fill the gaps first, or call it through microscope_core.fit.")
+        # The work is done on the residual of ordinary least squares, in an orthonormal basis of the design's columns.
         regression = Regression.of(problem, free_offset=True)
         if regression.noise_free:
             return regression.white_fit()
         regression.require_spectrum()
-        equations, residual = _FourierEquations.of(problem, regression, self.taper)
-        coefficients, iterations, converged = np.zeros(len(regression.basis)), 0, False
+        equations, residual_fft = _FourierEquations.build(problem, regression, self.taper)
+
+        coefficients = np.zeros(len(regression.basis))
+        iterations = 0
+        converged = False
         while iterations < self.max_iterations and not converged:
             iterations += 1
-            spectrum = equations.spectrum_of(residual)
-            precision = Circulant.of(spectrum, problem.fs, equations.size)
-            step, converged = equations.cautious_step(precision.weight, residual)
+            spectrum = equations.estimate_psd(residual_fft)
+            precision = Circulant.of(spectrum, problem.fs, equations.fft_length)
+            step, converged = equations.step_ignoring_peaks(precision.weight, residual_fft)
             coefficients += step
-            residual -= equations.model(step)
+            residual_fft -= equations.model_fft(step)
 
-        step, inverse, probes = equations.solve(precision.weight, residual)
+        step, inverse, weighted_columns = equations.solve(precision.weight, residual_fft)
         coefficients += step
-        residual -= equations.model(step)
-        weights, covariance = equations.weights_and_covariance(inverse @ probes.view(float), precision)
-        chi2, dof = equations.goodness_of_fit(precision.weight, residual)
+        residual_fft -= equations.model_fft(step)
+        weights, covariance = equations.weights_and_covariance(inverse @ weighted_columns.view(float), precision)
+        chi2, dof = equations.goodness_of_fit(precision.weight, residual_fft)
         fit = Fit(
             coefficients,
             covariance,
@@ -80,114 +111,164 @@ class Adam:
 
 @frozen(eq=False)
 class _FourierEquations:
-    """The regression in the frequency domain: `modes` are the tapered basis, padded to `size` and transformed.
+    """A regression of n samples on k basis vectors, transformed to the m bins of a real FFT.
 
-    exposure: the share of the noise that each bin keeps, after the taper and the fit.
+    In the methods, `residual_fft` is the FFT of the tapered residual, and `bin_weights` is 2/(fs S(f)), the inverse of
+    the noise's variance in each bin. Both have shape (m,). `.view(float)` reads complex numbers as interleaved real and
+    imaginary parts, so that real matrix products can be used.
+
+    problem: the problem as it was given.
+    regression: the problem in its orthonormal basis.
+    taper: the window that multiplies the samples, shape (n,).
+    fft_length: the length to which each series is padded with zeros.
+    basis_fft: the FFT of each tapered basis vector, shape (k, m).
+    signal_bins: True for the bins in which the signals are fitted, shape (m,).
+    noise_fraction: the fraction of the noise's power that each bin of the residual retains after the taper, the padding
+        and the fit, shape (m,).
     """
 
     problem: Problem
     regression: Regression
     taper: Floats
-    size: int
-    modes: Complexes
+    fft_length: int
+    basis_fft: Complexes
     signal_bins: Flags
-    exposure: Floats
+    noise_fraction: Floats
 
     @classmethod
-    def of(cls, problem: Problem, regression: Regression, share: float) -> tuple[Self, Complexes]:
-        """With the transformed residual."""
-        size, taper = regression.padded_size(), end_taper(len(problem.y), share)
-        modes = _tapered_modes(regression.basis, taper, size)
-        (residual,) = _tapered_modes(regression.residual[None], taper, size)
-        signal_bins = in_bands(fft.rfftfreq(size, 1 / problem.fs), problem.bands or [(0, problem.fs)])
-        signal_bins[0] = not problem.bands
-        squares = np.einsum("kf,kf->f", modes.view(float), modes.view(float))
-        leverage = (squares[::2] + squares[1::2]) / size
-        exposure = np.maximum(float(taper @ taper) / size - leverage, LEAST_EXPOSURE)
-        return cls(problem, regression, taper, size, modes, signal_bins, exposure), residual
+    def build(cls, problem: Problem, regression: Regression, taper_fraction: float) -> tuple[Self, Complexes]:
+        """Return the transformed regression, and the FFT of its tapered residual."""
+        fft_length = regression.padded_size()
+        taper = end_taper(len(problem.y), taper_fraction)
+        basis_fft = _tapered_fft(regression.basis, taper, fft_length)
+        (residual_fft,) = _tapered_fft(regression.residual[None], taper, fft_length)
+        signal_bins = in_bands(fft.rfftfreq(fft_length, 1 / problem.fs), problem.bands or [(0, problem.fs)])
+        signal_bins[0] = not problem.bands  # with bands, zero frequency always belongs to the drift
+        # A bin's leverage, Σ_k |basis_fft|² / fft_length, is the fraction of its noise that the fit absorbs.
+        squares = np.einsum("kf,kf->f", basis_fft.view(float), basis_fft.view(float))
+        leverage = (squares[::2] + squares[1::2]) / fft_length
+        # The floor keeps the PSD estimate from dividing by nearly zero.
+        noise_fraction = np.maximum(float(taper @ taper) / fft_length - leverage, LEAST_EXPOSURE)
+        return cls(problem, regression, taper, fft_length, basis_fft, signal_bins, noise_fraction), residual_fft
 
-    def model(self, coefficients: Floats) -> Complexes:
-        modes: Complexes = (coefficients @ self.modes.view(float)).view(complex)
-        return modes
+    def model_fft(self, coefficients: Floats) -> Complexes:
+        """Return the FFT, shape (m,), of the tapered model that has these k coefficients."""
+        transformed: Complexes = (coefficients @ self.basis_fft.view(float)).view(complex)
+        return transformed
 
-    def spectrum_of(self, residual: Complexes) -> Spectrum:
-        power = 2 / (self.problem.fs * self.size) * (residual.real**2 + residual.imag**2)
-        return smooth_spectrum(power, self.exposure, self.problem.fs / self.size)
+    def estimate_psd(self, residual_fft: Complexes) -> Spectrum:
+        """Return the one-sided PSD of the noise: the smoothed periodogram, corrected for `noise_fraction`."""
+        periodogram = 2 / (self.problem.fs * self.fft_length) * (residual_fft.real**2 + residual_fft.imag**2)
+        return smooth_spectrum(periodogram, self.noise_fraction, self.problem.fs / self.fft_length)
 
-    def solve(self, weight: Floats, residual: Complexes) -> tuple[Floats, Floats, Complexes]:
-        """The step in the coefficients; and the matrix and probes that give it from the residual."""
-        probes = _probes(self.modes, weight, self.signal_bins, self.regression, bool(self.problem.bands))
-        inverse = _inverse(_inner(probes, self.modes, self.size), self.problem)
-        return inverse @ _inner(probes, residual[None], self.size)[:, 0], inverse, probes
+    def solve(self, bin_weights: Floats, residual_fft: Complexes) -> tuple[Floats, Floats, Complexes]:
+        """Solve the weighted equations for the residual, and return (step, inverse, weighted_columns).
 
-    def cautious_step(self, weight: Floats, residual: Complexes) -> tuple[Floats, bool]:
-        """A step with each bin weighted as the quietest one near it, and whether it is negligible.
-
-        The spectrum takes what is left of a signal for a line of noise, and would hide it from the fit for good.
+        step: the change of the coefficients, shape (k,).
+        inverse: the inverse of the equations' matrix, shape (k, k).
+        weighted_columns: the w_j(f) Â_j(f) of the equations, shape (k, m). The step is `inverse` times their inner
+            products with the residual.
         """
-        reach = int(np.clip(self.size // _SAMPLES_PER_NEARBY_BIN, 1, _NEARBY_BINS))
-        quietest = ndimage.maximum_filter1d(weight, 2 * reach + 1)
-        step = self.solve(quietest, residual)[0]
-        moved = self.model(step)[None]
-        return step, bool(_inner(moved * quietest, moved, self.size)[0, 0] < _NEGLIGIBLE_CHI2)
+        weighted_columns = self._weighted_columns(bin_weights)
+        matrix = _inner_products(weighted_columns, self.basis_fft, self.fft_length)
+        inverse = _invert(matrix, self.problem)
+        right_side = _inner_products(weighted_columns, residual_fft[None], self.fft_length)[:, 0]
+        return inverse @ right_side, inverse, weighted_columns
 
-    def weights_and_covariance(self, estimating: Floats, precision: Circulant) -> tuple[Floats, Floats]:
-        """The taper makes the bins share noise, so the covariance is taken from the weights on the samples."""
-        dtype, samples = precision.enough_for(_COVARIANCE_ERROR), len(self.taper)
-        weights = irfft(estimating.astype(dtype, copy=False).view(np.result_type(dtype, 1j)), self.size)
-        weights[:, :samples] *= self.taper.astype(dtype)
+    def step_ignoring_peaks(self, bin_weights: Floats, residual_fft: Complexes) -> tuple[Floats, bool]:
+        """Return a step of the coefficients that ignores narrow peaks of the PSD, and whether the step is negligible.
+
+        The part of a signal that is not yet fitted looks like a narrow peak of noise. Weighting by 1/S would suppress
+        those very bins, and the fit would never recover that part. So each bin gets the largest weight near it.
+        """
+        half_width = int(np.clip(self.fft_length // _SAMPLES_PER_NEARBY_BIN, 1, _MOST_NEARBY_BINS))
+        raised_weights = ndimage.maximum_filter1d(bin_weights, 2 * half_width + 1)
+        step = self.solve(raised_weights, residual_fft)[0]
+        model_change = self.model_fft(step)[None]
+        chi2_of_step = _inner_products(model_change * raised_weights, model_change, self.fft_length)[0, 0]
+        return step, bool(chi2_of_step < _NEGLIGIBLE_CHI2)
+
+    def weights_and_covariance(self, estimator_fft: Floats, precision: Circulant) -> tuple[Floats, Floats]:
+        """Return W, shape (k, fft_length), for which the coefficients are W y; and their covariance W C Wᵀ, (k, k).
+
+        The taper correlates neighbouring bins, so the inverse of the equations' matrix would not be the covariance.
+
+        estimator_fft: the FFT of the rows of W before the taper, as interleaved real and imaginary parts, (k, 2m).
+        precision: C⁻¹, the inverse of the noise's covariance.
+        """
+        real_type = precision.enough_for(_COVARIANCE_ERROR)  # single precision, if that is accurate enough
+        complex_type = np.result_type(real_type, 1j)
+        samples = len(self.taper)
+        weights = irfft(estimator_fft.astype(real_type, copy=False).view(complex_type), self.fft_length)
+        weights[:, :samples] *= self.taper.astype(real_type)
         weights[:, samples:] = 0
-        response = rfft(weights, self.size)
-        response *= np.sqrt(1 / precision.weight).astype(dtype)
+        # C is diagonal in frequency, so this is the FFT of W C^½.
+        response = rfft(weights, self.fft_length)
+        response *= np.sqrt(1 / precision.weight).astype(real_type)
         response = response.astype(complex, copy=False)
-        covariance = _inner(response, response, self.size)
+        covariance = _inner_products(response, response, self.fft_length)
         return weights, (covariance + covariance.T) / 2
 
-    def goodness_of_fit(self, weight: Floats, residual: Complexes) -> tuple[float, float]:
-        """χ² in the bands, and its expected value."""
+    def goodness_of_fit(self, bin_weights: Floats, residual_fft: Complexes) -> tuple[float, float]:
+        """Return the residual's χ² over the signal bins above zero frequency, and the expected value of that χ²."""
         tested = np.flatnonzero(self.signal_bins[1:]) + 1 if self.problem.bands else slice(1, None)
-        chi2 = 2 * float(np.abs(residual[tested]) ** 2 @ weight[tested]) / self.size
-        return chi2, 2 * float(self.exposure[tested].sum())
+        chi2 = 2 * float(np.abs(residual_fft[tested]) ** 2 @ bin_weights[tested]) / self.fft_length
+        expected_chi2 = 2 * float(self.noise_fraction[tested].sum())
+        return chi2, expected_chi2
+
+    def _weighted_columns(self, bin_weights: Floats) -> Complexes:
+        """Return the weighted, band-limited columns to which the residual must be orthogonal, shape (k, m)."""
+        if not self.problem.bands:
+            return self.basis_fft * bin_weights
+        # Each basis vector is a mixture of the design's columns, but it is a column that is a signal or drift. So find
+        # `to_columns`, whose rows give the columns in the basis. If the regression added an offset to the design, that
+        # extra basis vector counts as drift.
+        count = len(self.basis_fft)
+        signals = self.regression.signals
+        extra_rows = np.eye(count)[len(self.regression.to_values) :]
+        to_columns = np.linalg.inv(np.vstack([self.regression.to_values, extra_rows])).T
+        # Project the drift out of each signal. A signal's mean can be far larger than its oscillation, and the tapered
+        # ends of that mean would then fill the band.
+        drift_indices = [index for index in range(count) if index not in signals]
+        if drift_indices:
+            drift_basis = np.linalg.qr(to_columns[drift_indices].T)[0]
+            to_columns[signals] -= to_columns[signals] @ drift_basis @ drift_basis.T
+        normalised = to_columns / np.linalg.norm(to_columns, axis=1, keepdims=True)
+        columns: Complexes = normalised @ self.basis_fft
+        for index, column in enumerate(columns):
+            fitted_bins = self.signal_bins if index in signals else ~self.signal_bins
+            column *= bin_weights * fitted_bins
+        return columns
 
 
-def _tapered_modes(rows: Floats, taper: Floats, size: int) -> Complexes:
-    padded = np.zeros((len(rows), size))
+def _tapered_fft(rows: Floats, taper: Floats, fft_length: int) -> Complexes:
+    """Return the real FFT of each row, after multiplying it by `taper` and padding it with zeros to `fft_length`."""
+    padded = np.zeros((len(rows), fft_length))
     np.multiply(rows, taper, out=padded[:, : len(taper)])
-    return rfft(padded, size)
+    return rfft(padded, fft_length)
 
 
-def _inner(first: Complexes, second: Complexes, size: int) -> Floats:
-    """The products over time of two sets of real series, from their real FFTs."""
+def _inner_products(first: Complexes, second: Complexes, fft_length: int) -> Floats:
+    """Return the matrix Σ_t a_i(t) b_j(t) of two sets of real series, from their real FFTs, by Parseval's theorem.
+
+    The rows of `first` are the FFTs of the a_i, and the rows of `second` are those of the b_j.
+    """
+    # Each bin also stands for its negative frequency, except zero frequency and the Nyquist frequency.
     total = 2 * (first.view(float) @ second.view(float).T)
-    for end in (0, -1) if size % 2 == 0 else (0,):
-        total -= np.outer(first[:, end].real, second[:, end].real)
-    products: Floats = total / size
+    unpaired_bins = (0, -1) if fft_length % 2 == 0 else (0,)
+    for index in unpaired_bins:
+        total -= np.outer(first[:, index].real, second[:, index].real)
+    products: Floats = total / fft_length
     return products
 
 
-def _probes(modes: Complexes, weight: Floats, signal_bins: Flags, regression: Regression, banded: bool) -> Complexes:
-    """The weighted, band-limited columns that the residual must be orthogonal to."""
-    if not banded:
-        return modes * weight
-    # The basis mixes the design's columns; bands belong to the columns themselves. An added offset is drift.
-    to_values = np.vstack([regression.to_values, np.eye(len(modes))[len(regression.to_values) :]])
-    mixing = np.linalg.inv(to_values).T
-    # A signal's own mean can be far larger than its line, and its tapered ends would then fill the band.
-    if slow := [index for index in range(len(modes)) if index not in regression.signals]:
-        drift = np.linalg.qr(mixing[slow].T)[0]
-        mixing[regression.signals] -= mixing[regression.signals] @ drift @ drift.T
-    columns: Complexes = mixing / np.linalg.norm(mixing, axis=1, keepdims=True) @ modes
-    for index, column in enumerate(columns):
-        column *= weight * (signal_bins if index in regression.signals else ~signal_bins)
-    return columns
-
-
-def _inverse(matrix: Floats, problem: Problem) -> Floats:
-    norms = np.abs(matrix).max(axis=1, keepdims=True)
-    if np.any(norms == 0) or np.linalg.cond(matrix / norms) > 1e13:
+def _invert(matrix: Floats, problem: Problem) -> Floats:
+    """Return the inverse of the equations' matrix. Raise AnalysisError if it is singular once its rows are scaled."""
+    row_scales = np.abs(matrix).max(axis=1, keepdims=True)
+    if np.any(row_scales == 0) or np.linalg.cond(matrix / row_scales) > _LARGEST_CONDITION_NUMBER:
         raise AnalysisError(
             f"The bands do not determine all of {', '.join(problem.names)}. "
             "Widen them, so that each holds a signal and several frequency bins."
         )
-    inverse: Floats = np.linalg.inv(matrix / norms) / norms.T
+    inverse: Floats = np.linalg.inv(matrix / row_scales) / row_scales.T
     return inverse

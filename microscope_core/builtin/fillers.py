@@ -1,4 +1,7 @@
-"""Baseline fillers, against which better ones are measured."""
+"""The two simplest ways to fill the gaps of a series, as baselines against which better methods are measured.
+
+Both ignore the noise's spectrum, so they leak power from its loud frequencies into its quiet ones.
+"""
 
 import numpy as np
 from attrs import frozen
@@ -13,6 +16,7 @@ class Zero:
     """Zeros in the gaps (a baseline: it leaks noise)."""
 
     def fill(self, series: Series, rng: np.random.Generator) -> Floats:
+        """Return the series' values, shape (n,), with zero in place of each missing sample."""
         return np.where(series.valid, series.values, 0.0)
 
 
@@ -21,4 +25,5 @@ class Linear:
     """Straight lines across the gaps (a baseline: it leaks noise)."""
 
     def fill(self, series: Series, rng: np.random.Generator) -> Floats:
+        """Return the series' values, shape (n,), with the missing samples linearly interpolated."""
         return bridged(series.values, series.valid)

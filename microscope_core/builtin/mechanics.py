@@ -1,4 +1,18 @@
-"""The terms of the form a_c · (relative acceleration of the two masses), with a_c = (1, a_c12, a_c13)."""
+"""The terms of the measurement equation that come from the two test masses not being at the same place.
+
+The measurement equation models Γ1x − Γ2x, the difference of the two accelerometers along their sensitive axis x, as a
+sum of terms (Bergé et al., arXiv:2012.06484, Eq. 1). The analysis subtracts each term's `value` from the data of a
+session (one uninterrupted measurement), and uses its `partials` as regressors. The terms in this module add up to
+
+    a_c · [T Δ − Ω̇×Δ − Ω×(Ω×Δ) − 2 Ω×Δ̇ − Δ̈]
+
+T is the Earth's gravity gradient, and Ω the satellite's angular velocity. a_c = (1, a_c12, a_c13) is the true direction
+of the sensitive axis, which is slightly misaligned. Δ is the vector from the inner mass to the outer:
+
+    Δ = (Δ′x, Δ′y − a_c12 Δ′x, Δ′z − a_c13 Δ′x) + the measured displacement of the masses
+
+The constant Δ′ is the offcentring. Throughout, `values` holds the parameters' values by name, in SI units.
+"""
 
 from collections.abc import Mapping
 from typing import ClassVar
@@ -11,69 +25,84 @@ from microscope_core.data.calibration import Parameter
 from microscope_core.data.session import Session
 from microscope_core.interfaces import Role
 
-# The largest values are those that the paper's table of calibrations allows before calibration.
+# The misalignment of the sensitive axis. `largest` is what the table of calibrations in Bergé et al. allows before
+# calibration.
 _ALIGNMENT = (Parameter("a_c12", "rad", largest=2.6e-3), Parameter("a_c13", "rad", largest=2.6e-3))
+# The components of Δ′. Their `largest` value comes from that table too.
 _OFFCENTRING = tuple(Parameter(f"offcentring_{axis}", "m", largest=20e-6) for axis in "xyz")
-_SYMMETRIC = ((0, 1, 2), (1, 3, 4), (2, 4, 5))
+# A session stores the symmetric T as the six series xx, xy, xz, yy, yz, zz. Entry [i][j] is the index of T_ij there.
+_GRADIENT_INDICES = ((0, 1, 2), (1, 3, 4), (2, 4, 5))
 
 
 def _sensitive_axis(values: Mapping[str, float]) -> Floats:
+    """Return the vector a_c, shape (3,)."""
     return np.array([1.0, values["a_c12"], values["a_c13"]])
 
 
 def _cross_matrix(vector: Floats) -> Floats:
-    """The matrix that takes u to vector × u."""
+    """Return the 3 × 3 matrix that takes any u to the cross product `vector` × u."""
     x, y, z = vector
     return np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
 
 
 def _dot(first: Floats, second: Floats) -> Floats:
+    """Return the scalar product at each sample, shape (n,), of two series of vectors of shape (3, n)."""
     product: Floats = np.einsum("in,in->n", first, second)
     return product
 
 
 class _TensorTerm:
-    """a_c · M(t) Δ, with Δ = (Δ′x, Δ′y − a_c12 Δ′x, Δ′z − a_c13 Δ′x) + the measured displacement."""
+    """The base of the terms a_c · M(t) Δ, where M is a 3 × 3 tensor that a subclass defines."""
 
     role: ClassVar[Role] = "instrument"
     parameters: ClassVar = _OFFCENTRING + _ALIGNMENT
 
-    def _row(self, session: Session, axis: Floats) -> Floats:
-        """axis · M, shape (3, n)."""
+    def _project_tensor(self, session: Session, axis: Floats) -> Floats:
+        """Return the row vector axis · M at each sample, in 1/s², shape (3, n). `axis` has shape (3,)."""
         raise NotImplementedError
 
-    def _on_separation(self, row: Floats, session: Session, values: Mapping[str, float]) -> Floats:
+    def _dot_with_separation(self, row: Floats, session: Session, values: Mapping[str, float]) -> Floats:
+        """Return row · Δ at each sample, shape (n,), for a series of vectors `row` of shape (3, n)."""
         x, y, z = (values[parameter.name] for parameter in _OFFCENTRING)
-        fixed: Floats = np.array([x, y - values["a_c12"] * x, z - values["a_c13"] * x]) @ row
-        return fixed + _dot(row, session["displacement"]) if "displacement" in session else fixed
+        separation_at_rest = np.array([x, y - values["a_c12"] * x, z - values["a_c13"] * x])
+        at_rest: Floats = separation_at_rest @ row
+        if "displacement" not in session:
+            return at_rest
+        return at_rest + _dot(row, session["displacement"])
 
     def value(self, session: Session, values: Mapping[str, float]) -> Floats:
-        return self._on_separation(self._row(session, _sensitive_axis(values)), session, values)
+        """Return the term in m/s², shape (n,)."""
+        row = self._project_tensor(session, _sensitive_axis(values))
+        return self._dot_with_separation(row, session, values)
 
     def partials(self, session: Session, values: Mapping[str, float]) -> Mapping[str, Floats]:
-        row = self._row(session, _sensitive_axis(values))
+        """Return the term's derivatives by the offcentring and the misalignment, by name, each of shape (n,)."""
+        row = self._project_tensor(session, _sensitive_axis(values))
         partials = {
             "offcentring_x": row[0] - values["a_c12"] * row[1] - values["a_c13"] * row[2],
             "offcentring_y": row[1],
             "offcentring_z": row[2],
         }
+        # a_c12 and a_c13 each enter twice: as a component of a_c, and in Δ, where they multiply −Δ′x.
         for index, parameter in enumerate(_ALIGNMENT, start=1):
-            turned = self._on_separation(self._row(session, np.eye(3)[index]), session, values)
-            partials[parameter.name] = turned - values["offcentring_x"] * row[index]
+            unit_vector = np.eye(3)[index]
+            through_axis = self._dot_with_separation(self._project_tensor(session, unit_vector), session, values)
+            partials[parameter.name] = through_axis - values["offcentring_x"] * row[index]
         return partials
 
 
 @frozen
 class GravityGradient(_TensorTerm):
-    """The Earth's tide between the two masses: a_c · T Δ."""
+    """The Earth's tidal acceleration between the two masses: a_c · T Δ."""
 
     channels: ClassVar = ("gradient",)
 
-    def _row(self, session: Session, axis: Floats) -> Floats:
-        mixing = np.zeros((3, 6))
-        for row, components in enumerate(_SYMMETRIC):
-            mixing[row, list(components)] = axis
-        return mixing @ session["gradient"]
+    def _project_tensor(self, session: Session, axis: Floats) -> Floats:
+        """Return axis · T, shape (3, n)."""
+        coefficients = np.zeros((3, 6))
+        for row, indices in enumerate(_GRADIENT_INDICES):
+            coefficients[row, list(indices)] = axis
+        return coefficients @ session["gradient"]
 
 
 @frozen
@@ -82,7 +111,8 @@ class Inertia(_TensorTerm):
 
     channels: ClassVar = ("omega", "omega_dot")
 
-    def _row(self, session: Session, axis: Floats) -> Floats:
+    def _project_tensor(self, session: Session, axis: Floats) -> Floats:
+        """Return −axis × Ω̇ − (axis · Ω) Ω + |Ω|² axis, shape (3, n), whose scalar product with Δ is the term."""
         omega = session["omega"]
         row: Floats = -_cross_matrix(axis) @ session["omega_dot"]
         row -= (axis @ omega) * omega
@@ -94,7 +124,7 @@ class Inertia(_TensorTerm):
 class MassMotion:
     """The Coriolis and direct accelerations of a moving mass: −a_c · [2 Ω×Δ̇ + Δ̈].
 
-    Zero in a session without positions, where the masses are held still.
+    The term is zero in a session that records no displacement, since the masses are then held still.
     """
 
     role: ClassVar[Role] = "instrument"
@@ -102,15 +132,19 @@ class MassMotion:
     channels: ClassVar = ("omega",)
 
     def _acceleration(self, session: Session) -> Floats:
+        """Return the vector −(2 Ω×Δ̇ + Δ̈), in m/s², shape (3, n)."""
         coriolis = 2 * np.cross(session["omega"], session["displacement_rate"], axis=0)
         return -(coriolis + session["displacement_acceleration"])
 
     def value(self, session: Session, values: Mapping[str, float]) -> Floats:
+        """Return the term in m/s², shape (n,)."""
         if "displacement" not in session:
             return np.zeros(len(session))
         return _sensitive_axis(values) @ self._acceleration(session)
 
     def partials(self, session: Session, values: Mapping[str, float]) -> Mapping[str, Floats]:
+        """Return the term's derivatives by a_c12 and a_c13, each of shape (n,). Return none if no mass moves."""
         if "displacement" not in session:
             return {}
-        return {p.name: signal for p, signal in zip(_ALIGNMENT, self._acceleration(session)[1:], strict=True)}
+        acceleration = self._acceleration(session)
+        return {"a_c12": acceleration[1], "a_c13": acceleration[2]}

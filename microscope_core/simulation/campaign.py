@@ -1,4 +1,8 @@
-"""Simulating a campaign, in memory or to files."""
+"""The simulator's public interface: `simulate`, and the `Simulation` that it returns.
+
+A session is one uninterrupted measurement, and a campaign is a set of sessions of one instrument that are analysed
+together. A simulated campaign can be used in memory, or written to files in the mission's format.
+"""
 
 import json
 import os
@@ -23,6 +27,7 @@ from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.presets import scenario_of
 from microscope_core.simulation.scenario import Scenario
 
+# The file in which a written campaign records how it was made.
 MANIFEST = "simulation.json"
 
 
@@ -33,13 +38,14 @@ def simulate(
     calibrations: Sequence[Calibration] = (),
     **changes: Any,
 ) -> "Simulation":
-    """A campaign with a known truth.
+    """Return a simulated campaign, whose true parameter values are known.
 
     scenario: a preset (demo, paper, worst-case, flight, rough) or a scenario .toml file.
-    calibrations: objects of the user's own, which the scenario's sessions can then name as their purpose.
+    seed: selects the noise and the other random disturbances. The orbit and the attitude are the same for every seed.
+    calibrations: your own `Calibration` objects. A session of the scenario can then give one's name as its `purpose`.
     changes: any key of a scenario file, such as instrument={"delta": 0} or sessions=[{"purpose": "ep"}].
 
-    Sessions are made only when they are asked for, so this is immediate:
+    Sessions are made only when they are asked for, so the call returns at once:
 
     >>> import microscope_core as mc
     >>> simulation = mc.simulate("demo", seed=1, instrument={"delta": 3e-14})
@@ -48,11 +54,20 @@ def simulate(
     """
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed is {seed!r}; give a whole number from 0 up.")
-    return Simulation(Mission.of(scenario_of(scenario, changes), calibrations), int(seed))
+    mission = Mission.of(scenario_of(scenario, changes), calibrations)
+    return Simulation(mission, int(seed))
 
 
 @frozen
 class _Manifest:
+    """The content of simulation.json.
+
+    scenario: what was simulated.
+    seed: the seed of the random disturbances.
+    truth: the true parameter values, by name.
+    version: the version of microscope-core that made the files.
+    """
+
     scenario: Scenario
     seed: int
     truth: Mapping[str, float]
@@ -61,9 +76,11 @@ class _Manifest:
 
 @frozen(eq=False, slots=False)
 class Simulation:
-    """A simulated campaign. Iterating makes its sessions one at a time; `sessions` makes and keeps them all.
+    """A simulated campaign, as `simulate` returns it.
 
-    `simulate` makes one.
+    Iterating over it makes its sessions one at a time, which saves memory. `sessions` makes and caches them all.
+
+    seed: the seed of the noise and the other random disturbances.
 
     >>> import microscope_core as mc
     >>> simulation = mc.simulate("paper", sessions=[{"purpose": "a_d11", "orbits": 1}, {"purpose": "ep", "orbits": 1}])
@@ -78,7 +95,11 @@ class Simulation:
 
     @property
     def truth(self) -> dict[str, float]:
-        """The measurable combinations of the instrument's defects, by parameter name, in SI units."""
+        """Return the values that a perfect analysis would find, by parameter name, in SI units.
+
+        They are the combinations of the instrument's defects that can be measured, so some differ slightly from the
+        scenario's inputs.
+        """
         return self._mission.truth
 
     def __len__(self) -> int:
@@ -89,6 +110,7 @@ class Simulation:
 
     @cached_property
     def sessions(self) -> list[Session]:
+        """Return all the sessions. They are simulated on first use, and then stay in memory."""
         return list(self)
 
     def write(self, folder: str | os.PathLike[str], progress: Progress = silent) -> None:
@@ -99,6 +121,5 @@ class Simulation:
                 progress("Simulating", index, len(self))
                 write_session(scratch, self._mission.session(index, self.seed), scenario.level)
             (scratch / TRUTH).write_text(json.dumps(self.truth, indent=2) + "\n")
-            write_json(
-                scratch / MANIFEST, _Manifest(scenario, self.seed, self.truth, metadata.version("microscope-core"))
-            )
+            manifest = _Manifest(scenario, self.seed, self.truth, metadata.version("microscope-core"))
+            write_json(scratch / MANIFEST, manifest)

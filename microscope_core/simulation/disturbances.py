@@ -1,4 +1,12 @@
-"""The random part of a session: drag, heat, glitches and telemetry losses."""
+"""The simulator's ordinary disturbances: residual drag, temperature changes, glitches and telemetry losses.
+
+`Mission.session` draws them afresh for each seed, and adds them to a session (one uninterrupted measurement). A glitch
+is a short, loud kick to the satellite. The models of the glitches and of the temperatures, with their constants, are
+this project's own choices and not measurements.
+
+f_orb is the orbital frequency, and f_spin the satellite's spin frequency. The argument `spin` is f_spin / f_orb. The
+Earth's gravity turns in the instrument at f_EP = f_orb + f_spin, and g_x is its component along the sensitive axis x.
+"""
 
 import numpy as np
 from attrs import frozen
@@ -11,22 +19,45 @@ from microscope_core.simulation.flight import FS
 from microscope_core.simulation.noise import NoiseSource
 from microscope_core.simulation.scenario import Disturbances
 
-# Each sensor's servo loop: decay time (s) and frequency (Hz) of its ring-down.
-_LOOPS = ((0.70, 0.45), (0.66, 0.47))
-_RING_SAMPLES = 56
+# The bandwidth of the drag-free control, in Hz. The residual drag's spectrum is flat below it and falls as f⁻⁴ above.
+_DRAG_FREE_BANDWIDTH = 0.04
+# After a kick, a sensor's servo loop rings as a damped cosine. These are its (decay time in s, frequency in Hz), for
+# the inner sensor and then the outer. They differ, so a kick to both sensors does not cancel in their difference.
+_SERVO_RINGING = ((0.70, 0.45), (0.66, 0.47))
+# The ringing is computed for this many samples: 14 s, or 20 decay times.
+_RINGING_SAMPLES = 56
+# A glitch that saturates the electronics is flagged for this many samples (1.5 s).
 _SATURATED_SAMPLES = 6
+# A telemetry loss is shorter than this many samples (one minute).
 _LONGEST_LOSS = 240
-# The heater: the kelvins that it would add if left on, the share of each period that it is on, and the lag in s.
-_HEATER_WARMING, _HEATER_DUTY, _THERMAL_LAG = 0.8, 0.3, 500.0
-# m/s² per kelvin of each probe (columns), for each sensor (rows).
+# The fraction of the glitches that push towards +x.
+_POSITIVE_FRACTION = 0.8
+# A glitch's peak along y or z is at most this fraction of its peak along x.
+_TRANSVERSE_FRACTION = 0.8
+# The temperatures of the two probes at the start of a session, in K, as a column.
+_INITIAL_TEMPERATURES = np.array([[288.0], [295.0]])
+# The temperature rise, in K, that the heater would cause if it were left on.
+_HEATER_WARMING = 0.8
+# The fraction of each period for which the heater is on.
+_HEATER_DUTY_CYCLE = 0.3
+# The time constant, in s, with which the probe's temperature follows the heater.
+_THERMAL_LAG = 500.0
+# The change of each sensor's bias along x (rows) with each probe's temperature (columns), in m/s²/K.
 THERMAL_SENSITIVITY = np.array([[4e-9, 1e-9], [-2e-9, 3e-9]])
 
 
-def drag_free_residual(samples: int, spin: float, settings: Disturbances, rng: np.random.Generator) -> Floats:
-    """What the thrusters leave of the drag, shape (3, n): noise within their bandwidth, and a line at f_EP."""
+def draw_residual_drag(samples: int, spin: float, settings: Disturbances, rng: np.random.Generator) -> Floats:
+    """Return the part of the drag that the thrusters fail to cancel, in m/s², shape (3, samples).
+
+    Each axis gets independent low-pass noise, and a sinusoid at f_EP with a random phase.
+    """
+
+    def psd(frequencies: Floats) -> Floats:
+        return np.asarray(settings.drag_free_noise**2 / (1 + (frequencies / _DRAG_FREE_BANDWIDTH) ** 4))
+
     residual = np.zeros((3, samples))
     if settings.drag_free_noise:
-        source = NoiseSource(lambda f: settings.drag_free_noise**2 / (1 + (f / 0.04) ** 4), samples, FS)
+        source = NoiseSource(psd, samples, FS)
         for axis in residual:
             axis += source.draw(rng)
     if settings.drag_free_line:
@@ -36,43 +67,68 @@ def drag_free_residual(samples: int, spin: float, settings: Disturbances, rng: n
     return residual
 
 
-def thermal_drift(samples: int, size: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Two probes' temperatures (K), settling after the session's set-up, and each sensor's drift; shapes (2, n)."""
-    time = np.linspace(0, 1, samples)
-    change = size * rng.standard_normal((2, 3)) @ np.array([np.expm1(-time / 2), time**2 / 2, time**3 / 4])
-    return change + np.array([[288.0], [295.0]]), THERMAL_SENSITIVITY @ change
+def draw_thermal_drift(samples: int, size: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Return the two probes' temperatures in K, and the drift that they cause in each sensor's bias in m/s².
+
+    Both have shape (2, samples). The temperatures settle slowly after the session's set-up: each is a sum of an
+    exponential, a square and a cube of time, with Gaussian coefficients of standard deviation `size`, in K.
+    """
+    progress = np.linspace(0, 1, samples)
+    coefficients = size * rng.standard_normal((2, 3))
+    change = coefficients @ np.array([np.expm1(-progress / 2), progress**2 / 2, progress**3 / 4])
+    return change + _INITIAL_TEMPERATURES, THERMAL_SENSITIVITY @ change
 
 
-def warming(gravity_x: Floats, heater: float, line: float) -> Floats:
-    """The first probe's further change in K: from a heater with this period (s), and a `line` in step with g_x."""
-    change: Floats = line * gravity_x / np.abs(gravity_x).max()
-    if heater:
-        power = _HEATER_WARMING * (np.arange(len(gravity_x)) / FS % heater < _HEATER_DUTY * heater)
-        cooling = np.exp(-1 / (FS * _THERMAL_LAG))
-        change += signal.lfilter([1 - cooling], [1, -cooling], power)
+def periodic_warming(gravity_x: Floats, heater_period: float, line_amplitude: float) -> Floats:
+    """Return the periodic part of the first probe's temperature, in K, in the shape of `gravity_x`.
+
+    It is a term proportional to g_x, with a peak of `line_amplitude` K, plus the response to a heater that is switched
+    on every `heater_period` seconds. A period of 0 means that there is no heater.
+    """
+    change: Floats = line_amplitude * gravity_x / np.abs(gravity_x).max()
+    if heater_period:
+        is_on = np.arange(len(gravity_x)) / FS % heater_period < _HEATER_DUTY_CYCLE * heater_period
+        # The probe follows the heater through a first-order low-pass filter.
+        decay_per_sample = np.exp(-1 / (FS * _THERMAL_LAG))
+        change += signal.lfilter([1 - decay_per_sample], [1, -decay_per_sample], _HEATER_WARMING * is_on)
     return change
 
 
 def random_onsets(
     samples: int, per_orbit: float, spin: float, modulation: tuple[float, float, float], rng: np.random.Generator
 ) -> Indices:
-    """A Poisson process whose rate follows the orbit, the spin, and their sum f_EP, to these depths."""
-    peak = 1 + sum(map(abs, modulation))
-    candidates = np.sort(rng.integers(0, samples, rng.poisson(peak * per_orbit * ORBITAL_FREQUENCY * samples / FS)))
-    multiples = np.array([1, spin, 1 + spin])
-    phases = 2 * np.pi * (np.outer(candidates, multiples * ORBITAL_FREQUENCY / FS) + rng.random(3))
-    rate = 1 + np.cos(phases) @ (np.array(modulation) * (multiples > 0))
-    return np.asarray(candidates[peak * rng.random(len(candidates)) < rate], np.intp)
+    """Return the sorted sample indices of the events of a Poisson process whose rate is modulated.
+
+    The rate is `per_orbit` × (1 + Σ depth × cos(2π f t + a random phase)), where `modulation` holds the depths at
+    f = f_orb, f_spin and f_EP. The events are drawn by thinning (Lewis and Shedler 1979): draw candidates at the peak
+    rate, and accept each with the probability rate / peak rate.
+    """
+    peak_rate = 1 + sum(map(abs, modulation))  # relative to the mean rate, as is `rate` below
+    candidate_count = rng.poisson(peak_rate * per_orbit * ORBITAL_FREQUENCY * samples / FS)
+    candidates = np.sort(rng.integers(0, samples, candidate_count))
+    multiples_of_f_orb = np.array([1, spin, 1 + spin])
+    phases = 2 * np.pi * (np.outer(candidates, multiples_of_f_orb * ORBITAL_FREQUENCY / FS) + rng.random(3))
+    # Without spin, a modulation at f_spin would be a constant, and would change the mean rate.
+    depths = np.where(multiples_of_f_orb > 0, modulation, 0.0)
+    rate = 1 + np.cos(phases) @ depths
+    accepted = peak_rate * rng.random(len(candidates)) < rate
+    return np.asarray(candidates[accepted], np.intp)
 
 
-def telemetry_losses(samples: int, per_orbit: float, rng: np.random.Generator) -> Flags:
+def draw_telemetry_losses(samples: int, per_orbit: float, rng: np.random.Generator) -> Flags:
+    """Return a mask, shape (samples,), that is True where telemetry is lost. `per_orbit` is the rate of losses."""
     onsets = random_onsets(samples, per_orbit, 0.0, (0.0, 0.0, 0.0), rng)
-    return runs(samples, onsets, rng.integers(1, _LONGEST_LOSS, len(onsets), np.intp))
+    lengths = rng.integers(1, _LONGEST_LOSS, len(onsets), np.intp)
+    return runs(samples, onsets, lengths)
 
 
 @frozen(eq=False)
 class Glitches:
-    """Kicks to the satellite: the sample of each, and its peak acceleration, shape (3, count)."""
+    """The glitches of one session. Both sensors feel the same kicks.
+
+    onsets: the sample index at which each glitch starts, shape (count,).
+    kicks: each glitch's peak acceleration along x, y and z, in m/s², shape (3, count).
+    """
 
     onsets: Indices
     kicks: Floats
@@ -81,20 +137,29 @@ class Glitches:
     def draw(
         cls, samples: int, per_orbit: float, spin: float, settings: Disturbances, rng: np.random.Generator
     ) -> "Glitches":
+        """Return random glitches at a mean rate of `per_orbit`, with the sizes and modulation in `settings`."""
         onsets = random_onsets(samples, per_orbit, spin, settings.glitch_modulation, rng)
-        least, most = settings.glitch_size
-        # Cracks of the insulation on one wall: mostly small, and mostly one way along x.
-        sizes = least * (most / least) ** rng.beta(1, 2.5, len(onsets)) * np.where(rng.random(len(onsets)) < 0.8, 1, -1)
-        return cls(onsets, sizes * np.vstack([np.ones(len(onsets)), rng.uniform(-0.8, 0.8, (2, len(onsets)))]))
+        count = len(onsets)
+        smallest, largest = settings.glitch_size
+        # They stand for the crackling of the insulation on one wall, so most are small and push the same way along x.
+        sizes = smallest * (largest / smallest) ** rng.beta(1, 2.5, count)
+        signs = np.where(rng.random(count) < _POSITIVE_FRACTION, 1, -1)
+        transverse = rng.uniform(-_TRANSVERSE_FRACTION, _TRANSVERSE_FRACTION, (2, count))
+        directions = np.vstack([np.ones(count), transverse])
+        return cls(onsets, sizes * signs * directions)
 
     def add_to(self, acceleration: Floats, sensor: int) -> None:
-        """Add them, in place, as the servo loop of sensor 0 or 1 rings them down."""
-        decay, frequency = _LOOPS[sensor]
-        for lag in range(_RING_SAMPLES):
+        """Add the glitches in place to `acceleration`, shape (3, n), with the ringing of one sensor's servo loop.
+
+        sensor: 0 for the inner sensor, and 1 for the outer.
+        """
+        decay_time, frequency = _SERVO_RINGING[sensor]
+        for lag in range(_RINGING_SAMPLES):
             inside = self.onsets + lag < acceleration.shape[1]
-            response = np.exp(-lag / FS / decay) * np.cos(2 * np.pi * frequency * lag / FS)
+            response = np.exp(-lag / FS / decay_time) * np.cos(2 * np.pi * frequency * lag / FS)
             np.add.at(acceleration.T, self.onsets[inside] + lag, response * self.kicks.T[inside])
 
-    def saturated(self, samples: int, limit: float) -> Flags:
-        """Where the electronics would raise their flag."""
-        return runs(samples, self.onsets[np.abs(self.kicks).max(axis=0, initial=0) > limit], _SATURATED_SAMPLES)
+    def saturation_flags(self, samples: int, limit: float) -> Flags:
+        """Return a mask, shape (samples,), that is True at the start of each glitch whose peak exceeds `limit` m/s²."""
+        peaks = np.abs(self.kicks).max(axis=0, initial=0)
+        return runs(samples, self.onsets[peaks > limit], _SATURATED_SAMPLES)

@@ -1,4 +1,15 @@
-"""A scenario's sessions, made one at a time."""
+"""Assembles the simulated sessions of a scenario, one at a time. `Simulation` and the Monte Carlo studies call it.
+
+A session is one uninterrupted measurement, and a scenario lists the sessions and describes the instrument. The inner
+sensor reads the acceleration Γ1 and the outer reads Γ2, with x the sensitive axis. A session is made in four steps:
+
+1. Compute its dynamics: the attitude, the gravity, and the acceleration that holds each test mass in place.
+2. Add the residual drag and the glitches (short kicks to the satellite), which both masses feel.
+3. Read each mass through its imperfect sensor, with a bias that varies in time, and add the sensor's noise.
+4. Form the half difference (Γ1 − Γ2)/2 and the common mode (Γ1 + Γ2)/2, and flag the lost and saturated samples.
+
+An EP session is one that tests the equivalence principle. Every other session calibrates the instrument.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,107 +18,129 @@ from typing import Any
 import numpy as np
 from attrs import evolve, frozen
 
+from microscope_core.data.arrays import Floats
 from microscope_core.data.calibration import Manoeuvre
 from microscope_core.data.session import Session
 from microscope_core.environment.frames import DAY, seconds_since_2000
+from microscope_core.environment.instrument_noise import Density
 from microscope_core.environment.orbit import Orbit, SunSynchronous
 from microscope_core.io.mission.orbit_files import read_orbit
 from microscope_core.registry.methods import resolve
 from microscope_core.simulation.disturbances import (
     THERMAL_SENSITIVITY,
     Glitches,
-    drag_free_residual,
-    telemetry_losses,
-    thermal_drift,
-    warming,
+    draw_residual_drag,
+    draw_telemetry_losses,
+    draw_thermal_drift,
+    periodic_warming,
 )
-from microscope_core.simulation.flight import FS, Flight, fly, sample_count
-from microscope_core.simulation.noise import NoiseSource, noise_density
+from microscope_core.simulation.flight import FS, Dynamics, compute_dynamics, sample_count
+from microscope_core.simulation.noise import NoiseSource, load_noise_psd
 from microscope_core.simulation.scenario import Flown, Scenario
 from microscope_core.simulation.sensors import Sensor, build_sensors, measurable_truth
 from microscope_core.simulation.signals import differential_signal
-from microscope_core.simulation.slow_troubles import freeze
-from microscope_core.simulation.troubles import trouble_signal
+from microscope_core.simulation.slow_troubles import freeze_telemetry
+from microscope_core.simulation.troubles import draw_troubles
 
-_BETWEEN_SESSIONS = 600.0
+# The pause after each session, in s, before any further wait that the scenario asks for. The value is arbitrary.
+_PAUSE_BETWEEN_SESSIONS = 600.0
+# How the name of an EP session begins, by its spin rate in turns per orbit: inertial, or rotating at one of the
+# mission's two rates, V2 and V3.
+_EP_PREFIXES = {0.0: "EPI_0", 4.5: "EPR_V2", 17.5: "EPR_V3"}
 
 
 @frozen(eq=False)
 class Mission:
-    """A checked scenario. With `flights`, it keeps there what no seed changes, so that a study computes it once."""
+    """A checked scenario, with its sessions placed in time.
+
+    scenario: what to simulate.
+    manoeuvres: for each session, its length and how the satellite and the test masses move.
+    starts: for each session, the date of its first sample, in seconds since 2000.
+    orbit: the satellite's orbit.
+    dynamics_cache: if it is a dict, each session's dynamics are stored there by the session's index. They are the same
+        for every seed, so a Monte Carlo study then computes them only once.
+    """
 
     scenario: Scenario
     manoeuvres: tuple[Manoeuvre, ...]
     starts: tuple[float, ...]
     orbit: Orbit
-    flights: dict[int, Flight] | None = None
+    dynamics_cache: dict[int, Dynamics] | None = None
 
     @classmethod
     def of(cls, scenario: Scenario, calibrations: Sequence[object] = ()) -> "Mission":
-        own = {method.name: method for method in (resolve("calibration", given) for given in calibrations)}
-        manoeuvres = tuple(_manoeuvre(flown, own) for flown in scenario.sessions)
-        spans = [sample_count(manoeuvre) / FS + _BETWEEN_SESSIONS for manoeuvre in manoeuvres]
-        edges = seconds_since_2000(scenario.start) + np.cumsum([0, *spans])
-        waits = DAY * np.cumsum([flown.wait for flown in scenario.sessions])
+        """Return the mission of a scenario. Raise InputError if the scenario cannot be simulated.
+
+        calibrations: the user's own `Calibration` objects, which a session may name as its purpose.
+        """
+        methods = [resolve("calibration", given) for given in calibrations]
+        user_calibrations = {method.name: method for method in methods}
+        manoeuvres = tuple(_manoeuvre_for(spec, user_calibrations) for spec in scenario.sessions)
+        durations = [sample_count(manoeuvre) / FS + _PAUSE_BETWEEN_SESSIONS for manoeuvre in manoeuvres]
+        # These are the start of each session, and then the end of the last session's pause.
+        edges = seconds_since_2000(scenario.start) + np.cumsum([0, *durations])
+        waits = DAY * np.cumsum([spec.wait for spec in scenario.sessions])
         edges += np.r_[waits, waits[-1]]
         orbit: Orbit = read_orbit(Path(scenario.orbit)) if scenario.orbit else SunSynchronous()
-        # Both raise now what would otherwise stop the simulation half way.
-        orbit.position(np.array([edges[0], edges[-1] - _BETWEEN_SESSIONS]))
-        noise_density(scenario.disturbances.noise)
+        # These two calls raise now if the orbit does not cover the dates, or if the noise table is bad. Otherwise
+        # such a fault would stop the simulation half way.
+        orbit.position(np.array([edges[0], edges[-1] - _PAUSE_BETWEEN_SESSIONS]))
+        load_noise_psd(scenario.disturbances.noise)
         return cls(scenario, manoeuvres, tuple(edges[:-1].tolist()), orbit)
 
     @property
     def truth(self) -> dict[str, float]:
-        """Of the parameters that keep one value; of the first probe's coupling too, if a session heats it."""
+        """Return the true value of each parameter that the analysis can estimate, by name, in SI units.
+
+        Parameters that change with the instrument's ageing are left out. The coupling to the first temperature probe is
+        included only if some session heats that probe.
+        """
         truth = measurable_truth(*build_sensors(self.scenario.instrument))
         if any(manoeuvre.heater for manoeuvre in self.manoeuvres):
-            # What a sensor adds along x is in the common mode too, and a_d11 takes part of it out again.
-            shares = np.array([1 - truth["a_d11"], -1 - truth["a_d11"]])
-            truth["thermal_coupling_1"] = float(shares @ THERMAL_SENSITIVITY[:, 0])
-        return {name: value for name, value in truth.items() if name not in self.scenario.ageing.moving}
+            # What a sensor adds along x is in the common mode too. The analysis subtracts 2 a_d11 times the common
+            # mode from Γ1x − Γ2x, so the two sensors' additions remain with these weights.
+            weights = np.array([1 - truth["a_d11"], -1 - truth["a_d11"]])
+            truth["thermal_coupling_1"] = float(weights @ THERMAL_SENSITIVITY[:, 0])
+        changing = self.scenario.ageing.changing_parameters
+        return {name: value for name, value in truth.items() if name not in changing}
 
     def session(self, index: int, seed: int) -> Session:
-        settings, manoeuvre = self.scenario.disturbances, self.manoeuvres[index]
-        flight, samples = self._flight(index), sample_count(manoeuvre)
-        # A stream for each disturbance, so that turning one off leaves the others as they were.
-        drag, heat, cracks, losses, noise, rough, probes, freezes = np.random.default_rng([seed, index]).spawn(8)
-        shared = drag_free_residual(samples, manoeuvre.spin, settings, drag)
-        temperatures, drifts = thermal_drift(samples, settings.thermal_drift, heat)
-        rate = self.scenario.sessions[index].glitches
-        glitches = Glitches.draw(samples, settings.glitches if rate is None else rate, manoeuvre.spin, settings, cracks)
-        density = noise_density(settings.noise)
-        source = None if density is None else NoiseSource(lambda f: density(f) / 2, samples, FS)
-        lost = telemetry_losses(samples, settings.losses, losses)
-        troubles, own_leaps = self.scenario.troubles, self.scenario.sessions[index].leaps
-        troubles = troubles if own_leaps is None else evolve(troubles, leaps=own_leaps)
-        # They are all put in the inner sensor.
-        drifts[0] += trouble_signal(flight.channels["gravity"][0], manoeuvre.spin, troubles, density, rough)
-        if manoeuvre.heater or troubles.thermal_line:
-            warmer = warming(
-                flight.channels["gravity"][0], manoeuvre.heater, troubles.thermal_line * (manoeuvre.spin > 0)
-            )
-            temperatures[0] += warmer
-            drifts += THERMAL_SENSITIVITY[:, :1] * warmer
-        if signals := self.scenario.signals:
-            times = self.starts[index] - self._first_ep_sample + np.arange(samples) / FS
-            drifts += np.array([[0.5], [-0.5]]) * differential_signal(signals, flight.channels, times)
-        if troubles.probe_noise:  # each reading is held for a second
-            readings_noise = probes.standard_normal((len(temperatures), samples // int(FS) + 1))
-            temperatures += troubles.probe_noise * np.repeat(readings_noise, int(FS), axis=1)[:, :samples]
+        """Simulate and return the session at `index` in the scenario, with the random disturbances of `seed`."""
+        settings = self.scenario.disturbances
+        troubles = self.scenario.troubles
+        spec = self.scenario.sessions[index]
+        manoeuvre = self.manoeuvres[index]
+        dynamics = self._dynamics(index)
+        samples = sample_count(manoeuvre)
+        # Each disturbance has its own random stream, so that turning one off leaves the others as they were.
+        streams = np.random.default_rng([seed, index]).spawn(8)
+        drag_rng, thermal_rng, glitch_rng, loss_rng, noise_rng, trouble_rng, probe_rng, freeze_rng = streams
+
+        drag = draw_residual_drag(samples, manoeuvre.spin, settings, drag_rng)
+        glitch_rate = settings.glitches if spec.glitches is None else spec.glitches
+        glitches = Glitches.draw(samples, glitch_rate, manoeuvre.spin, settings, glitch_rng)
+        lost = draw_telemetry_losses(samples, settings.losses, loss_rng)
+        psd = load_noise_psd(settings.noise)
+        # The PSD is that of the difference Γ1 − Γ2, to which each sensor contributes half.
+        noise_source = None if psd is None else NoiseSource(lambda f: psd(f) / 2, samples, FS)
+        temperatures, biases = self._draw_temperatures_and_biases(index, dynamics, psd, thermal_rng, trouble_rng)
+        if troubles.probe_noise:
+            _add_probe_noise(temperatures, troubles.probe_noise, probe_rng)
 
         readings = []
         for number, sensor in enumerate(self._sensors(index)):
-            applied = flight.applied[number] + shared
+            applied = dynamics.applied[number] + drag
             glitches.add_to(applied, number)
-            reading = sensor.read(applied, flight.channels["omega_dot"], drifts[number])
-            if source:
+            reading = sensor.read(applied, dynamics.channels["omega_dot"], biases[number])
+            if noise_source:
                 for axis in reading:
-                    axis += source.draw(noise)
+                    axis += noise_source.draw(noise_rng)
             reading[:, lost] = 0
             readings.append(reading)
+
         half_difference = (readings[0] - readings[1]) / 2
         common = readings[1] + half_difference
-        freeze(half_difference[0], troubles.freezes, freezes)
+        freeze_telemetry(half_difference[0], troubles.freezes, freeze_rng)
         measured = {
             "half_difference": half_difference[0],
             "half_difference_yz": half_difference[1:],
@@ -115,39 +148,104 @@ class Mission:
             "temperatures": temperatures,
         }
         name = f"Session_{2 * index + 2}_{manoeuvre.session}_{self.scenario.unit}"
-        valid = ~(lost | glitches.saturated(samples, settings.saturation))
-        return Session(name, FS, self.starts[index], valid, flight.channels | measured)
+        valid = ~(lost | glitches.saturation_flags(samples, settings.saturation))
+        return Session(name, FS, self.starts[index], valid, dynamics.channels | measured)
+
+    def _draw_temperatures_and_biases(
+        self,
+        index: int,
+        dynamics: Dynamics,
+        psd: Density | None,
+        thermal_rng: np.random.Generator,
+        trouble_rng: np.random.Generator,
+    ) -> tuple[Floats, Floats]:
+        """Return the two probes' true temperatures in K, and the varying part of each sensor's bias along x in m/s².
+
+        Both have shape (2, n). Beside the response to temperature, the biases carry the scenario's `Troubles` (steps,
+        faint glitches, lines and so on) and its injected signals. `psd` is that of the noise of Γ1x − Γ2x, if any.
+        """
+        manoeuvre = self.manoeuvres[index]
+        gravity_x = dynamics.channels["gravity"][0]
+        samples = len(gravity_x)
+        troubles = self.scenario.troubles
+        step_rate = self.scenario.sessions[index].leaps
+        if step_rate is not None:
+            troubles = evolve(troubles, leaps=step_rate)
+
+        temperatures, biases = draw_thermal_drift(samples, self.scenario.disturbances.thermal_drift, thermal_rng)
+        # The troubles are defined by their effect on Γ1x − Γ2x, and all of it is put in the inner sensor.
+        biases[0] += draw_troubles(gravity_x, manoeuvre.spin, troubles, psd, trouble_rng)
+        if manoeuvre.heater or troubles.thermal_line:
+            line_amplitude = troubles.thermal_line if manoeuvre.spin > 0 else 0.0
+            warming = periodic_warming(gravity_x, manoeuvre.heater, line_amplitude)
+            temperatures[0] += warming
+            biases += THERMAL_SENSITIVITY[:, :1] * warming
+        if self.scenario.signals:
+            times = self.starts[index] - self._signal_time_origin + np.arange(samples) / FS
+            # Each sensor gets half of the signal, with opposite signs, so that none of it is in the common mode.
+            biases += np.array([[0.5], [-0.5]]) * differential_signal(self.scenario.signals, dynamics.channels, times)
+        return temperatures, biases
 
     @property
-    def _first_ep_sample(self) -> float:
-        dated = zip(self.starts, self.manoeuvres, strict=True)
-        return next((start for start, manoeuvre in dated if manoeuvre.session.startswith("EP")), self.starts[0])
+    def _signal_time_origin(self) -> float:
+        """Return the date from which the injected signals' phases count, in seconds since 2000.
+
+        It is the start of the first EP session, or of the first session if none is an EP session.
+        """
+        for start, manoeuvre in zip(self.starts, self.manoeuvres, strict=True):
+            if manoeuvre.session.startswith("EP"):
+                return start
+        return self.starts[0]
 
     def _sensors(self, index: int) -> tuple[Sensor, Sensor]:
+        """Return the inner and the outer sensor, aged to the start of the session at `index`."""
         years = (self.starts[index] - self.starts[0]) / (365.25 * DAY)
-        return build_sensors(self.scenario.ageing.applied(self.scenario.instrument, years))
+        return build_sensors(self.scenario.ageing.apply(self.scenario.instrument, years))
 
-    def _flight(self, index: int) -> Flight:
-        if self.flights is not None and index in self.flights:
-            return self.flights[index]
-        sensors, rng = self._sensors(index), np.random.default_rng(index)
-        scenario, start = self.scenario, self.starts[index]
-        flight = fly(
-            self.manoeuvres[index], self.orbit, start, sensors, scenario.disturbances, rng, scenario.with_attitude
+    def _dynamics(self, index: int) -> Dynamics:
+        """Return the dynamics of the session at `index`, from the cache if they are there."""
+        if self.dynamics_cache is not None and index in self.dynamics_cache:
+            return self.dynamics_cache[index]
+        # The attitude jitter is seeded by the index alone, so that the dynamics are the same for every seed.
+        jitter_rng = np.random.default_rng(index)
+        dynamics = compute_dynamics(
+            self.manoeuvres[index],
+            self.orbit,
+            self.starts[index],
+            self._sensors(index),
+            self.scenario.disturbances,
+            jitter_rng,
+            self.scenario.with_attitude,
         )
-        if self.flights is not None:
-            self.flights[index] = flight
-        return flight
+        if self.dynamics_cache is not None:
+            self.dynamics_cache[index] = dynamics
+        return dynamics
 
 
-def _manoeuvre(flown: Flown, own: Mapping[str, Any]) -> Manoeuvre:
-    calibration = own.get(flown.purpose) or resolve("calibration", flown.purpose.strip())
-    with calibration.guarded():
+def _add_probe_noise(temperatures: Floats, rms: float, rng: np.random.Generator) -> None:
+    """Add white noise of this `rms`, in K, to `temperatures`, shape (probes, n), in place.
+
+    A probe is read once a second, so each value of the noise is held for a second.
+    """
+    probes, samples = temperatures.shape
+    samples_per_reading = int(FS)
+    noise = rng.standard_normal((probes, samples // samples_per_reading + 1))
+    temperatures += rms * np.repeat(noise, samples_per_reading, axis=1)[:, :samples]
+
+
+def _manoeuvre_for(spec: Flown, user_calibrations: Mapping[str, Any]) -> Manoeuvre:
+    """Return the manoeuvre of the calibration that `spec.purpose` names, with any length and spin that `spec` gives.
+
+    The name is sought first among `user_calibrations`, and then among the installed plugins.
+    """
+    calibration = user_calibrations.get(spec.purpose) or resolve("calibration", spec.purpose.strip())
+    with calibration.guarded():  # an exception in a plugin is reported under the plugin's name
         manoeuvre = calibration.instance.manoeuvre
+    # The session's name becomes a folder's name, so it must not hold a path separator.
     if not isinstance(manoeuvre, Manoeuvre) or set(manoeuvre.session) & set("/\\"):
         raise calibration.fault("has a manoeuvre that is not a Manoeuvre with a plain session name")
-    if flown.spin is not None and manoeuvre.session.startswith("EPR_V3"):
-        mode = {0.0: "EPI_0", 4.5: "EPR_V2", 17.5: "EPR_V3"}.get(flown.spin, "EPR_V")
-        manoeuvre = evolve(manoeuvre, session=manoeuvre.session.replace("EPR_V3", mode))
-    spin = manoeuvre.spin if flown.spin is None else flown.spin
-    return evolve(manoeuvre, orbits=flown.orbits or manoeuvre.orbits, spin=spin)
+    if spec.spin is not None and manoeuvre.session.startswith("EPR_V3"):
+        prefix = _EP_PREFIXES.get(spec.spin, "EPR_V")
+        manoeuvre = evolve(manoeuvre, session=manoeuvre.session.replace("EPR_V3", prefix))
+    spin = manoeuvre.spin if spec.spin is None else spec.spin
+    return evolve(manoeuvre, orbits=spec.orbits or manoeuvre.orbits, spin=spin)

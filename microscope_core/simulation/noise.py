@@ -1,4 +1,9 @@
-"""The noise spectrum that a scenario names, and Gaussian noise drawn from a spectrum."""
+"""Spectral synthesis of stationary Gaussian noise with a given power spectral density (Timmer and König 1995).
+
+Each Fourier coefficient is an independent complex Gaussian whose variance follows the one-sided PSD, and an inverse FFT
+gives the series. The simulator draws its sensor noise, residual drag and attitude jitter in this way. This module also
+finds the PSD that a scenario names.
+"""
 
 from pathlib import Path
 
@@ -12,39 +17,57 @@ from microscope_core.errors import InputError
 from microscope_core.io.tables.reader import read_table
 
 
-def noise_density(name: str) -> Density | None:
-    """A built-in spectrum, None for "none", or a table of frequency (Hz) and amplitude (m/s²/√Hz)."""
-    if name == "none" or name in SPECTRA:
-        return SPECTRA.get(name)
+def load_noise_psd(name: str) -> Density | None:
+    """Return the named PSD, as a function from Hz to (m/s²)²/Hz. Return None if the name is "none".
+
+    name: a built-in spectrum, or the path of a table of frequencies (Hz) and amplitude spectral densities (m/s²/√Hz).
+    """
+    if name == "none":
+        return None
+    if name in SPECTRA:
+        return SPECTRA[name]
     if not Path(name).is_file():
         raise InputError(f"The noise {name!r} is neither a file nor one of {', '.join(SPECTRA)}, none.")
     table = read_table(Path(name))
-    points = np.array([table.numbers(column) for column in range(table.width)])
-    if table.width != 2 or not np.all(points > 0) or len(set(points[0])) < len(points[0]):
+    columns = np.array([table.numbers(column) for column in range(table.width)])
+    if table.width != 2 or not np.all(columns > 0) or len(set(columns[0])) < len(columns[0]):
         raise InputError(f"{name} needs two columns of positive numbers: distinct frequencies in Hz, and m/s²/√Hz.")
-    frequencies, amplitudes = points[:, np.argsort(points[0])]
+    frequencies, amplitudes = columns[:, np.argsort(columns[0])]
     return Spectrum(frequencies, amplitudes**2)
 
 
 class NoiseSource:
-    """Draws series of `samples` with a one-sided `density`, cut from longer ones so that their ends do not join."""
+    """A generator of noise series of `samples` points at `fs` Hz, whose one-sided PSD is the function `density`.
+
+    An inverse FFT is periodic. Each series is therefore cut from one at least twice as long, so that its two ends do
+    not join.
+    """
 
     def __init__(self, density: Density, samples: int, fs: float) -> None:
-        self._samples, self._size = samples, fft.next_fast_len(2 * samples, real=True)
-        self._frequencies = fft.rfftfreq(self._size, 1 / fs)
-        self._amplitude = np.sqrt(density(self._frequencies) * fs * self._size / 4)
+        self._samples = samples
+        self._fft_length = fft.next_fast_len(2 * samples, real=True)
+        self._frequencies = fft.rfftfreq(self._fft_length, 1 / fs)
+        # This is the standard deviation of each Fourier coefficient's real part, and of its imaginary part.
+        self._amplitude = np.sqrt(density(self._frequencies) * fs * self._fft_length / 4)
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        return self._series(self._modes(rng))
+        """Return one series, shape (samples,)."""
+        return self._to_series(self._draw_coefficients(rng))
 
     def draw_with_derivatives(self, rng: np.random.Generator) -> Floats:
-        """One series and its first two time derivatives, shape (3, samples)."""
-        modes = self._modes(rng)
-        return np.array([self._series(modes * (2j * np.pi * self._frequencies) ** order) for order in range(3)])
+        """Return one series and its first two time derivatives, shape (3, samples)."""
+        coefficients = self._draw_coefficients(rng)
+        # Each time derivative multiplies the Fourier coefficients by 2πif.
+        return np.array(
+            [self._to_series(coefficients * (2j * np.pi * self._frequencies) ** order) for order in range(3)]
+        )
 
-    def _modes(self, rng: np.random.Generator) -> Complexes:
-        modes: Complexes = self._amplitude * rng.standard_normal(2 * len(self._amplitude)).view(complex)
-        return modes
+    def _draw_coefficients(self, rng: np.random.Generator) -> Complexes:
+        """Return random Fourier coefficients, one for each frequency of the real FFT."""
+        # The view pairs consecutive real draws into complex numbers, without a copy.
+        coefficients: Complexes = self._amplitude * rng.standard_normal(2 * len(self._amplitude)).view(complex)
+        return coefficients
 
-    def _series(self, modes: Complexes) -> Floats:
-        return fft.irfft(modes, self._size)[: self._samples]
+    def _to_series(self, coefficients: Complexes) -> Floats:
+        """Return the first `samples` points of the inverse FFT of `coefficients`."""
+        return fft.irfft(coefficients, self._fft_length)[: self._samples]

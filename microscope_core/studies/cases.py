@@ -1,4 +1,10 @@
-"""Regression cases: one EP session of a perfect instrument, whose best possible error bar is known."""
+"""The standard regression cases of the Monte Carlo studies, for which the best possible error bar is known.
+
+A case is one series from an idealised test of the equivalence principle, with no instrument to calibrate. It has four
+regressors. Two are the cosine and sine of the Earth's gravity, which turns in the instrument at f_EP, the sum of the
+orbital frequency f_orb and the spin frequency f_spin. The other two are those of the gravity gradient, at 2 f_EP. The
+noise is Gaussian with a known spectrum, and the cases differ mainly in their gaps.
+"""
 
 from collections.abc import Mapping
 
@@ -6,6 +12,7 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy import fft
 
+from microscope_core.data.arrays import Flags
 from microscope_core.data.calibration import Manoeuvre
 from microscope_core.data.problem import Problem
 from microscope_core.data.spectrum import Spectrum
@@ -20,13 +27,28 @@ from microscope_core.simulation.flight import FS, sample_count
 from microscope_core.simulation.noise import NoiseSource
 from microscope_core.simulation.presets import V2, V3
 
+# The true coefficients of the four regressors: the Eötvös parameter, its counterpart in quadrature, and two components
+# of the distance between the test masses' centres, in m.
 TRUTH = {"delta_x": 1e-14, "delta_z": 0.0, "offcentring_x": 1e-7, "offcentring_z": -1.5e-7}
-_GRAVITY, _TIDE = 7.93, 1.68e-6
+# The Earth's gravity GM/r² at the mission's orbit, in m/s².
+_GRAVITY = 7.93
+# The amplitude 3GM/2r³ of the part of the gravity gradient that turns at 2 f_EP, in 1/s².
+_GRAVITY_GRADIENT = 1.68e-6
+# A case with an outage also loses this many samples (30 s) at each end.
+_LOST_AT_ENDS = 120
 
 
 @frozen
 class Case:
-    """`gaps` in each orbit, of `length` samples. outage: also lose 3 % of the session in one piece, and both ends."""
+    """The recipe of one case.
+
+    noise: the name of the noise spectrum: "design", as expected before launch, or "flight".
+    spin: f_spin / f_orb. V2 and V3 are the mission's slower and faster rates.
+    gaps: the mean number of gaps per orbit.
+    length: the length of each gap, in samples.
+    modulation: the depths to which the rate of the gaps is modulated at f_orb, f_spin and f_EP.
+    outage: whether 3 % of the series is also lost in one piece, along with both ends.
+    """
 
     noise: str = "design"
     spin: float = V2
@@ -36,33 +58,51 @@ class Case:
     outage: bool = False
 
     def draw(self, orbits: float, seed: int) -> Problem:
-        rng, samples = np.random.default_rng(seed), sample_count(Manoeuvre("", orbits))
-        turn = np.exp(2j * np.pi * (1 + self.spin) * ORBITAL_FREQUENCY / FS * np.arange(samples))
-        gravity, tide = _GRAVITY * turn, _TIDE * turn**2
-        design = np.array([gravity.real, gravity.imag, tide.real, tide.imag]).T
-        y = design @ [*TRUTH.values()] + NoiseSource(SPECTRA[self.noise], samples, FS).draw(rng)
-        lost = runs(samples, random_onsets(samples, self.gaps, self.spin, self.modulation, rng), self.length)
-        if self.outage:
-            lost |= runs(
-                samples, np.array([0, 0.4 * samples, samples - 120], np.intp), np.array([120, samples // 33, 120])
-            )
+        """Return a random regression problem that is `orbits` long. Its data are in m/s², with NaN in the gaps."""
+        rng = np.random.default_rng(seed)
+        samples = sample_count(Manoeuvre("", orbits))
+        phasor = np.exp(2j * np.pi * (1 + self.spin) * ORBITAL_FREQUENCY / FS * np.arange(samples))
+        gravity = _GRAVITY * phasor
+        gradient = _GRAVITY_GRADIENT * phasor**2
+        design = np.array([gravity.real, gravity.imag, gradient.real, gradient.imag]).T
+        y = design @ list(TRUTH.values()) + NoiseSource(SPECTRA[self.noise], samples, FS).draw(rng)
+        lost = self._draw_gaps(samples, rng)
         return Problem(np.where(lost, np.nan, y), design, ~lost, FS, names=tuple(TRUTH))
 
-    def bounds(self, problem: Problem) -> dict[str, float]:
-        """The errors of generalised least squares with the true spectrum, which no unbiased method can beat."""
-        size = Regression.of(problem).padded_size()
-        frequencies = fft.rfftfreq(size, 1 / FS).clip(FS / size / 4)
-        noise = Spectrum(frequencies, SPECTRA[self.noise](frequencies))
-        solver = GapSolver(Circulant.of(noise, FS, size), problem.valid)
+    def _draw_gaps(self, samples: int, rng: np.random.Generator) -> Flags:
+        """Return a mask, shape (samples,), that is True for the missing samples."""
+        onsets = random_onsets(samples, self.gaps, self.spin, self.modulation, rng)
+        lost = runs(samples, onsets, self.length)
+        if self.outage:
+            outage_onsets = np.array([0, 0.4 * samples, samples - _LOST_AT_ENDS], np.intp)
+            outage_lengths = np.array([_LOST_AT_ENDS, samples // 33, _LOST_AT_ENDS])
+            lost |= runs(samples, outage_onsets, outage_lengths)
+        return lost
+
+    def cramer_rao_bounds(self, problem: Problem) -> dict[str, float]:
+        """Return, by parameter, the smallest standard error that an unbiased method can reach on a drawn problem.
+
+        It is the error of generalised least squares on the observed samples, with the true noise spectrum.
+        """
+        fft_length = Regression.of(problem).padded_size()
+        # The spectrum rises steeply towards zero frequency, so the first bin takes its value at a quarter of a bin.
+        frequencies = fft.rfftfreq(fft_length, 1 / FS).clip(FS / fft_length / 4)
+        psd = Spectrum(frequencies, SPECTRA[self.noise](frequencies))
+        solver = GapSolver(Circulant.of(psd, FS, fft_length), problem.valid)
+        # The covariance does not depend on the data, so zeros stand in for them.
         solution = solver.regress(solver.pad(problem.design.T, np.zeros(len(problem.y))))
-        return dict(zip(problem.names, np.sqrt(np.diag(solution.covariance)).tolist(), strict=True))
+        sigmas = np.sqrt(np.diag(solution.covariance))
+        return dict(zip(problem.names, sigmas.tolist(), strict=True))
 
 
+# Crackles are small, frequent glitches. Each costs half a second, and together they cost 2 % of the samples.
 _CRACKLES = Case(gaps=260, length=2)
 CASES: Mapping[str, Case] = {
     "complete": Case(),
     "crackles": _CRACKLES,
+    # Losses of telemetry, each a minute long.
     "telemetry": Case(gaps=2, length=240),
     "outage": evolve(_CRACKLES, outage=True),
+    # Masks of 16 s around loud glitches, which remove about a fifth of the samples, as they did in flight.
     "glitches": Case("flight", V3, gaps=90, length=64, modulation=(0.0, 0.5, 0.4)),
 }

@@ -1,4 +1,10 @@
-"""The data that a study's methods meet: a case, a simulated campaign, or a real one."""
+"""The four kinds of data on which a Monte Carlo study compares its methods.
+
+`CaseDataset` and `RandomSeries` give one series for each seed, which a method fits directly. `SimulatedCampaign` and
+`RealCampaign` give a campaign: a set of MICROSCOPE sessions (uninterrupted measurements), which goes through the whole
+pipeline of calibration and estimates the Eötvös parameter δ. The pipeline repeats its calibrations in rounds, which are
+called passes. `compare` uses all four kinds through the protocol `Dataset`.
+"""
 
 import hashlib
 import zlib
@@ -30,58 +36,82 @@ from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.scenario import Scenario
 from microscope_core.studies.cases import TRUTH, Case
 from microscope_core.studies.methods import ComparedMethod
-from microscope_core.studies.random_series import random_series
+from microscope_core.studies.random_series import draw_random_series
 from microscope_core.studies.records import PASS_LABEL, Measure
 
-# Gives a compared's measures on one seed's data, by the suffix of the label to record them under.
-Trial = Callable[[ComparedMethod], Mapping[str, Mapping[str, Measure]]]
+# A method's estimates on one seed's data, indexed as [stage][parameter]. The stage is a suffix for the method's label:
+# "" for the final estimates, and for example ", pass 2" for those after a campaign's second pass.
+StagedMeasures = dict[str, dict[str, Measure]]
+# A function that runs a method on one seed's data and returns its estimates.
+Trial = Callable[[ComparedMethod], StagedMeasures]
 
+# The name, in a study's list of scenarios, of the random series.
 RANDOM = "random"
-_MOST_KEPT_SAMPLES = 4_000_000
+# A simulated campaign's dynamics are cached only if it has fewer samples than this. That trades memory, at about 170
+# bytes a sample or more, against the time to compute them again for each seed.
+_MOST_CACHED_SAMPLES = 4_000_000
 # A study compares the methods themselves, so it takes none of the steps that would mend their answers.
 _ESTIMATOR_ALONE = Steps(detect=False, refit=False, check=False)
 
 
 class Dataset(Protocol):
-    @property
-    def name(self) -> str: ...
+    """A source of data for a study."""
 
     @property
-    def identity(self) -> str:
-        """Changes when the data would."""
+    def name(self) -> str:
+        """Return the name that the study's table shows as the scenario."""
         ...
 
-    def trial(self, seed: int) -> Trial:
-        """Make the seed's data once, for every compared."""
+    @property
+    def cache_key(self) -> str:
+        """Return a text that changes whenever the data would, so that stale cached results are not reused."""
+        ...
+
+    def prepare_trial(self, seed: int) -> Trial:
+        """Make the data of `seed` once, and return a function that runs any method on those data."""
         ...
 
 
 @frozen
 class CaseDataset:
+    """A `Dataset` of one standard regression case, whose best possible error bars are known.
+
+    name: the case's name.
+    case: the recipe for its noise and gaps.
+    orbits: the length of each series, in orbits.
+    """
+
     name: str
     case: Case
     orbits: float
 
     @property
-    def identity(self) -> str:
+    def cache_key(self) -> str:
         return repr(self)
 
-    def trial(self, seed: int) -> Trial:
+    def prepare_trial(self, seed: int) -> Trial:
+        """Draw the seed's series, and return a function that fits it and records the truth and the best errors."""
         with one_thread():
             problem = self.case.draw(self.orbits, seed)
-            bounds = self.case.bounds(problem)
+            bounds = self.case.cramer_rao_bounds(problem)
 
-        def measure(compared: ComparedMethod) -> dict[str, dict[str, Measure]]:
-            fit = _converged_fit(problem, compared, seed)
-            found = zip(fit.names, fit.values.tolist(), fit.sigmas.tolist(), strict=True)
-            return {"": {name: Measure(value, sigma, TRUTH[name], bounds[name]) for name, value, sigma in found}}
+        def trial(method: ComparedMethod) -> StagedMeasures:
+            fit = _fit_series(problem, method, seed)
+            estimates = zip(fit.names, fit.values.tolist(), fit.sigmas.tolist(), strict=True)
+            return {"": {name: Measure(value, sigma, TRUTH[name], bounds[name]) for name, value, sigma in estimates}}
 
-        return measure
+        return trial
 
 
 @frozen
 class RandomSeries:
-    """The estimator's own fit, before any check. Values are in units of plain least squares' error."""
+    """A `Dataset` of random series in which every true coefficient is zero.
+
+    Each series is divided by the error that ordinary least squares quotes for its first coefficient, so that the
+    estimates from different seeds have comparable sizes.
+
+    trait: the property that all the series share, such as "red" for red noise. Their other properties are random.
+    """
 
     trait: str
 
@@ -90,25 +120,32 @@ class RandomSeries:
         return f"{RANDOM}:{self.trait}"
 
     @property
-    def identity(self) -> str:
+    def cache_key(self) -> str:
         return repr(self)
 
-    def trial(self, seed: int) -> Trial:
-        problem = random_series(self.trait, np.random.default_rng([seed, zlib.crc32(self.trait.encode())]))
-        problem = evolve(problem, y=problem.y / Regression.of(problem).white_fit().sigmas[0])
+    def prepare_trial(self, seed: int) -> Trial:
+        """Draw the seed's series, and return a function that gives a method's own fit of it, before any check."""
+        # The checksum gives each trait its own random stream.
+        rng = np.random.default_rng([seed, zlib.crc32(self.trait.encode())])
+        problem = draw_random_series(self.trait, rng)
+        ols_sigma = Regression.of(problem).white_fit().sigmas[0]
+        problem = evolve(problem, y=problem.y / ols_sigma)
 
-        def measure(compared: ComparedMethod) -> dict[str, dict[str, Measure]]:
-            fit = _converged_fit(problem, compared, seed)
-            found = zip(fit.names, fit.values.tolist(), fit.sigmas.tolist(), strict=True)
-            return {"": {name: Measure(value, sigma, 0.0) for name, value, sigma in found}}
+        def trial(method: ComparedMethod) -> StagedMeasures:
+            fit = _fit_series(problem, method, seed)
+            estimates = zip(fit.names, fit.values.tolist(), fit.sigmas.tolist(), strict=True)
+            return {"": {name: Measure(value, sigma, truth=0.0) for name, value, sigma in estimates}}
 
-        return measure
+        return trial
 
 
-def _converged_fit(problem: Problem, compared: ComparedMethod, seed: int) -> Fit:
+def _fit_series(problem: Problem, method: ComparedMethod, seed: int) -> Fit:
+    """Return the method's fit of one series. Raise AnalysisError if the fit does not converge."""
+    # The method gets the tolerances and the compute budget that it would have in a user's fit.
     problem = evolve(problem, accuracy=Accuracy.of(problem.design.shape, exact=False))
-    # The seed's own stream made the noise; a method that drew from it would draw that very noise.
-    fit = fit_regression(problem, compared.fitter, _ESTIMATOR_ALONE, np.random.default_rng([seed, 1])).fit
+    # The stream of `seed` itself made the noise. A method that drew from it would draw that very noise again.
+    rng = np.random.default_rng([seed, 1])
+    fit = fit_regression(problem, method.fitter, _ESTIMATOR_ALONE, rng).fit
     if not fit.converged:
         raise AnalysisError(fit.notes[0])
     return fit
@@ -116,40 +153,65 @@ def _converged_fit(problem: Problem, compared: ComparedMethod, seed: int) -> Fit
 
 @frozen
 class SimulatedCampaign:
+    """A `Dataset` of simulated campaigns.
+
+    name: the name of the simulator's preset, or of the scenario file.
+    scenario: what to simulate.
+    """
+
     name: str
     scenario: Scenario
 
     @property
-    def identity(self) -> str:
-        files = [Path(name) for name in (self.scenario.orbit, self.scenario.disturbances.noise) if name]
-        return repr([self, *(hashlib.sha256(path.read_bytes()).hexdigest() for path in files if path.is_file())])
+    def cache_key(self) -> str:
+        """Return the scenario as text, with the checksums of any orbit file and noise table that it names."""
+        paths = [Path(name) for name in (self.scenario.orbit, self.scenario.disturbances.noise) if name]
+        checksums = [hashlib.sha256(path.read_bytes()).hexdigest() for path in paths if path.is_file()]
+        return repr([self, *checksums])
 
-    def trial(self, seed: int) -> Trial:
-        mission = _mission(self.scenario)
+    def prepare_trial(self, seed: int) -> Trial:
+        """Simulate the seed's sessions, and return a function that analyses them with a method."""
+        mission = _cached_mission(self.scenario)
         count = len(self.scenario.sessions)
         with one_thread():
             sessions = [mission.session(index, seed) for index in range(count)]
 
-        def measure(compared: ComparedMethod) -> dict[str, dict[str, Measure]]:
-            preprocess = None if compared.preprocess is None else partial(compared.preprocess, fitter=compared.fitter)
-            result = _run_campaign(sessions, None, compared, seed, preprocess)
-            passes = {f"{PASS_LABEL}{n}": one.parameters for n, one in enumerate(result.passes, start=1)}
-            return _measures({**(passes if compared.passes else {}), "": _final(result)}, mission.truth)
+        def trial(method: ComparedMethod) -> StagedMeasures:
+            preprocess = None if method.preprocess is None else partial(method.preprocess, fitter=method.fitter)
+            result = _run_campaign(sessions, None, method, seed, preprocess)
+            truth = mission.truth
+            stages: StagedMeasures = {}
+            if method.record_passes:
+                for number, one_pass in enumerate(result.passes, start=1):
+                    stages[f"{PASS_LABEL}{number}"] = _to_measures(one_pass.parameters, truth)
+            stages[""] = _to_measures(_final_estimates(result), truth)
+            return stages
 
-        return measure
+        return trial
 
 
 @lru_cache(maxsize=1)
-def _mission(scenario: Scenario) -> Mission:
-    """Each worker flies the scenario once, and then only draws its noise."""
+def _cached_mission(scenario: Scenario) -> Mission:
+    """Return the simulator of a scenario, which each worker process builds only once.
+
+    Unless the campaign is long, the simulator also caches its dynamics (attitude, gravity and forces), which are the
+    same for every seed. A further seed then only draws its noise.
+    """
     mission = Mission.of(scenario)
     samples = sum(manoeuvre.orbits for manoeuvre in mission.manoeuvres) / ORBITAL_FREQUENCY * FS
-    return evolve(mission, flights={}) if samples < _MOST_KEPT_SAMPLES else mission
+    return evolve(mission, dynamics_cache={}) if samples < _MOST_CACHED_SAMPLES else mission
 
 
 @frozen
 class RealCampaign:
-    """A campaign on disk. With `inject`, the measure is the change in δ when that much is added to the data."""
+    """A `Dataset` of one campaign on disk, whose truth is not known.
+
+    name: the name of its folder or file.
+    path: the folder, or a campaign file.
+    unit: which of the two instruments to analyse (SUEP or SUREF), if one must be chosen.
+    inject: a fake violation δ, or None. If it is given, each method runs a second time with that δ added to the data.
+        The change of the estimate is recorded as one more parameter, whose truth is `inject`.
+    """
 
     name: str
     path: Path
@@ -157,59 +219,68 @@ class RealCampaign:
     inject: float | None
 
     @property
-    def identity(self) -> str:
+    def cache_key(self) -> str:
+        """Return the campaign's description as text, with a stamp of each data file that changes when the file does."""
         campaign = read_campaign(self.path, self.unit)
-        files = [path for listed in campaign.sessions for path in listed.where.files()]
-        return repr([self, campaign, [*map(stamp_of, files)]])
+        stamps = [stamp_of(path) for session in campaign.sessions for path in session.where.files()]
+        return repr([self, campaign, stamps])
 
-    def trial(self, seed: int) -> Trial:
-        def measure(compared: ComparedMethod) -> dict[str, dict[str, Measure]]:
-            result = _run_campaign(self.path, self.unit, compared, seed)
-            measures = _measures({"": _final(result)}, {})
-            if self.inject is not None and (name := result.headline):
-                inject = partial(injected, delta=self.inject)
-                after = _final(_run_campaign(self.path, self.unit, compared, seed, inject))[name]
+    def prepare_trial(self, seed: int) -> Trial:
+        """Return a function that analyses the campaign with a method. The seed serves only the method's own draws."""
+
+        def trial(method: ComparedMethod) -> StagedMeasures:
+            result = _run_campaign(self.path, self.unit, method, seed)
+            measures = _to_measures(_final_estimates(result), truth={})
+            name = result.headline  # the name of δ among the parameters, or None if no session measures it
+            if self.inject is not None and name:
+                add_violation = partial(injected, delta=self.inject)
+                with_violation = _run_campaign(self.path, self.unit, method, seed, add_violation)
+                after = _final_estimates(with_violation)[name]
                 change = after.value - result.parameters[name].value
-                measures[""][f"injected {name}"] = Measure(change, after.sigma, self.inject)
-            return measures
+                measures[f"injected {name}"] = Measure(change, after.sigma, self.inject)
+            return {"": measures}
 
-        return measure
+        return trial
 
 
 def _run_campaign(
     data: Path | list[Session],
     unit: str | None,
-    compared: ComparedMethod,
+    method: ComparedMethod,
     seed: int,
     alter: Callable[[Session], Session] | None = None,
 ) -> Result:
-    """Analyse a campaign as `run` does, but without the tests and curves of each segment, which no study reads."""
+    """Return the result that `microscope run` would give, less the diagnostic tests and curves, which no study reads.
+
+    data: the campaign's path, or its sessions in memory.
+    alter: a function that changes each session before it is fitted.
+    """
 
     def solve(campaign: OpenCampaign) -> Result:
         screening, driver, solution, left_out = campaign.solved(diagnose=False, alter=alter)
         return summarise(solution, driver.segments, screening, left_out)
 
-    methods = {"estimator": compared.fitter.estimator, "gapfill": compared.fitter.filler}
-    opener = partial(open_campaign, data, unit, {"seed": seed, **compared.settings}, methods)
-    return Context(out=None, fresh=False, workers=1, scheduler=None).work_on(opener, solve)
+    plugins = {"estimator": method.fitter.estimator, "gapfill": method.fitter.filler}
+    opener = partial(open_campaign, data, unit, {"seed": seed, **method.settings}, plugins)
+    # The study already spreads its jobs over the workers, so the campaign runs in this process and writes no files.
+    context = Context(out=None, fresh=False, workers=1, scheduler=None)
+    return context.work_on(opener, solve)
 
 
-def _final(result: Result) -> Mapping[str, Estimate]:
-    # A study may stop after one pass on purpose.
-    stopped = result.settings.max_passes == 1 and all(session.quality.converged for session in result.sessions)
-    if not (result.converged or stopped):
+def _final_estimates(result: Result) -> Mapping[str, Estimate]:
+    """Return the result's estimates by parameter. Raise AnalysisError if the analysis did not converge."""
+    # A study may stop after one pass on purpose. It is then enough that each session's own fit converged.
+    is_single_pass = result.settings.max_passes == 1
+    sessions_converged = all(session.quality.converged for session in result.sessions)
+    if not (result.converged or (is_single_pass and sessions_converged)):
         raise AnalysisError("The run did not converge.")
     return result.parameters
 
 
-def _measures(
-    groups: Mapping[str, Mapping[str, Estimate]], truth: Mapping[str, float]
-) -> dict[str, dict[str, Measure]]:
+def _to_measures(estimates: Mapping[str, Estimate], truth: Mapping[str, float]) -> dict[str, Measure]:
+    """Return a `Measure` for each parameter that was estimated from the data, with its true value if `truth` has it."""
     return {
-        suffix: {
-            name: Measure(e.value, e.sigma, truth.get(name), required=e.required)
-            for name, e in estimates.items()
-            if e.status == "estimated"
-        }
-        for suffix, estimates in groups.items()
+        name: Measure(estimate.value, estimate.sigma, truth.get(name), required=estimate.required)
+        for name, estimate in estimates.items()
+        if estimate.status == "estimated"
     }

@@ -1,4 +1,14 @@
-"""From a study's file, preset or flags to its datasets and methods."""
+"""Turns a user's description of a Monte Carlo study into its datasets and methods, and checks it before any work.
+
+`compare` calls `define_study`. The description is a TOML file, the name of a preset study, or flags. A study runs each
+method on each dataset, for many seeds. The user names the datasets as `scenarios`, each of which is one of these:
+
+- a standard regression case, such as "crackles";
+- "random:TRAIT", for random series that share one trait, or "random" for every trait in turn;
+- a preset or a scenario file of the simulator, for a whole simulated campaign (a set of MICROSCOPE sessions).
+
+Instead of scenarios, a study may take one real campaign from disk.
+"""
 
 import math
 import os
@@ -18,103 +28,152 @@ from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.presets import PRESETS, scenario_of
 from microscope_core.studies.cases import CASES
 from microscope_core.studies.datasets import RANDOM, CaseDataset, Dataset, RandomSeries, RealCampaign, SimulatedCampaign
-from microscope_core.studies.methods import ComparedMethod, compared_method, distinct, every_method
+from microscope_core.studies.methods import ComparedMethod, installed_methods, resolve_method, with_unique_labels
 from microscope_core.studies.paper import STUDIES
 from microscope_core.studies.random_series import TRAITS
 from microscope_core.studies.records import Definition
 
-_SEEDS = 30
-_USUAL_PARAMETERS: Mapping[type, tuple[str, ...]] = {CaseDataset: ("delta_x",), RandomSeries: ("slow_cos", "fast_cos")}
+# The number of seeds if the user gives none. It measures a scatter to 1/√(2 × 29) = 13 %.
+_DEFAULT_SEEDS = 30
+# The scenarios if the user gives none.
+_DEFAULT_SCENARIOS = ("crackles",)
+# The parameters that are reported if the user names none, by the kind of dataset. A campaign reports all of its own.
+_DEFAULT_PARAMETERS: Mapping[type, tuple[str, ...]] = {
+    CaseDataset: ("delta_x",),
+    RandomSeries: ("slow_cos", "fast_cos"),
+}
 
 
-def define(
+def define_study(
     study: str | os.PathLike[str] | None, changes: Mapping[str, Any], methods: Sequence[object]
 ) -> tuple[Definition, list[Dataset], list[ComparedMethod]]:
-    """Everything is checked here, before the first draw."""
-    definition = structure(merged(unstructure(_base(study)), changes), Definition, "The study")
-    if (definition.seeds is not None and definition.seeds < 1) or definition.first_seed < 0:
-        raise InputError("A study needs at least one seed, and its first seed cannot be negative.")
-    structure(definition.settings, Settings, "The study's settings")
-    if owned := {"estimator", "gapfill", "options"} & definition.settings.keys():
-        raise InputError(f"The study's settings hold {', '.join(owned)}; give methods and their options under methods.")
+    """Return the study's definition with its defaults filled in, its datasets, and its methods.
+
+    Raise InputError if anything in the description is wrong.
+
+    study: a study file, the name of a preset study, or None to start from the defaults.
+    changes: values that replace those of `study`, with the keys of a study file.
+    methods: names or objects. If there are any, they replace the methods that `study` lists.
+    """
+    document = merged(unstructure(_load_definition(study)), changes)
+    definition = structure(document, Definition, "The study")
+    _check_seeds_and_settings(definition)
     wanted = methods or definition.methods
     if definition.preset is not None:
-        return _preset(definition, bool(wanted))
-    compared = distinct([*map(compared_method, wanted)] if wanted else every_method())
-    compared = [evolve(one, settings=definition.settings) for one in compared]
+        return _define_preset(definition, has_methods=bool(wanted))
+
+    compared = [resolve_method(one) for one in wanted] if wanted else installed_methods()
+    compared = [evolve(method, settings=definition.settings) for method in with_unique_labels(compared)]
     if definition.campaign is None:
-        if definition.inject is not None:
-            raise InputError("inject adds a δ to a real campaign; give the campaign too.")
-        names = dict.fromkeys(one for name in definition.scenarios or ("crackles",) for one in _expanded(name))
-        datasets = [_dataset(name, definition.orbits) for name in names]
-        usual = [_USUAL_PARAMETERS.get(type(dataset)) for dataset in datasets]
-        shown = () if None in usual else tuple(dict.fromkeys(name for own in usual for name in own or ()))
-        definition = evolve(
-            definition,
-            seeds=definition.seeds or _SEEDS,
-            parameters=definition.parameters or shown,
-        )
+        datasets = _simulated_datasets(definition)
+        seeds = definition.seeds or _DEFAULT_SEEDS
+        parameters = definition.parameters or _default_parameters(datasets)
     else:
-        if definition.scenarios or (definition.seeds or 1) > 1:
-            raise InputError("A real campaign is one set of data: give it without scenarios or seeds.")
-        if not math.isfinite(definition.inject or 0):
-            raise InputError(f"inject is {definition.inject}; give a finite δ, such as 3e-14.")
-        path = Path(definition.campaign).absolute()
-        datasets, definition = (
-            [RealCampaign(path.name, path, definition.unit, definition.inject)],
-            evolve(definition, seeds=1),
-        )
-    return evolve(definition, methods=tuple(one.label for one in compared)), datasets, compared
+        datasets = [_real_dataset(definition, definition.campaign)]
+        seeds = 1
+        parameters = definition.parameters
+    labels = tuple(method.label for method in compared)
+    return evolve(definition, seeds=seeds, parameters=parameters, methods=labels), datasets, compared
 
 
-def _base(study: str | os.PathLike[str] | None) -> Definition:
-    if study is None or study in STUDIES:
-        return Definition(preset=None if study is None else str(study))
+def _load_definition(study: str | os.PathLike[str] | None) -> Definition:
+    """Return the definition that a file or a preset's name gives. Paths in a file are taken relative to that file."""
+    if study is None:
+        return Definition()
+    if study in STUDIES:
+        return Definition(preset=str(study))
     path = Path(study)
     if not path.is_file():
         raise InputError(f"{study} is neither a study file nor a preset. The presets: {', '.join(STUDIES)}.")
-    found = structure(read_toml(path), Definition, path)
-    scenarios = (
-        name if name in (*CASES, *PRESETS) or _is_random(name) else str(typed_path(name, path))
-        for name in found.scenarios
-    )
-    return evolve(found, scenarios=tuple(scenarios), campaign=found.campaign and str(typed_path(found.campaign, path)))
+    definition = structure(read_toml(path), Definition, path)
+    scenarios = []
+    for name in definition.scenarios:
+        is_built_in = name in CASES or name in PRESETS or _names_random_series(name)
+        scenarios.append(name if is_built_in else str(typed_path(name, path)))
+    if definition.campaign:
+        definition = evolve(definition, campaign=str(typed_path(definition.campaign, path)))
+    return evolve(definition, scenarios=tuple(scenarios))
 
 
-def _preset(definition: Definition, has_methods: bool) -> tuple[Definition, list[Dataset], list[ComparedMethod]]:
+def _check_seeds_and_settings(definition: Definition) -> None:
+    """Raise InputError if the seeds are out of range, or if the settings for analysing a campaign are not valid."""
+    if (definition.seeds is not None and definition.seeds < 1) or definition.first_seed < 0:
+        raise InputError("A study needs at least one seed, and its first seed cannot be negative.")
+    structure(definition.settings, Settings, "The study's settings")  # raises on an unknown key or a wrong type
+    misplaced = {"estimator", "gapfill", "options"} & definition.settings.keys()
+    if misplaced:
+        raise InputError(
+            f"The study's settings hold {', '.join(misplaced)}; give methods and their options under methods."
+        )
+
+
+def _define_preset(definition: Definition, has_methods: bool) -> tuple[Definition, list[Dataset], list[ComparedMethod]]:
+    """Return the completed definition, the datasets and the methods of the preset study that `definition` names.
+
+    has_methods: whether the user gave methods too, which is an error.
+    """
     if definition.preset is None or definition.preset not in STUDIES:
         raise InputError(f"No study is named {definition.preset!r}. The presets: {', '.join(STUDIES)}.")
     if has_methods or definition.scenarios or definition.campaign or definition.settings:
         raise InputError(f"{definition.preset} has its own methods, scenario and settings. Only its seeds can change.")
     preset = STUDIES[definition.preset]()
+    seeds = definition.seeds or preset.seeds
     parameters = definition.parameters or preset.parameters
-    return (
-        evolve(definition, seeds=definition.seeds or preset.seeds, parameters=parameters),
-        [preset.dataset],
-        preset.methods,
-    )
+    return evolve(definition, seeds=seeds, parameters=parameters), [preset.dataset], preset.methods
 
 
-def _is_random(name: str) -> bool:
+def _real_dataset(definition: Definition, campaign: str) -> RealCampaign:
+    """Return the dataset of the real campaign at the path `campaign`."""
+    if definition.scenarios or (definition.seeds or 1) > 1:
+        raise InputError("A real campaign is one set of data: give it without scenarios or seeds.")
+    if not math.isfinite(definition.inject or 0):
+        raise InputError(f"inject is {definition.inject}; give a finite δ, such as 3e-14.")
+    path = Path(campaign).absolute()
+    return RealCampaign(path.name, path, definition.unit, definition.inject)
+
+
+def _simulated_datasets(definition: Definition) -> list[Dataset]:
+    """Return a dataset for each distinct scenario of the study, in order. A bare "random" gives one for each trait."""
+    if definition.inject is not None:
+        raise InputError("inject adds a δ to a real campaign; give the campaign too.")
+    names = []
+    for name in definition.scenarios or _DEFAULT_SCENARIOS:
+        if name == RANDOM and _names_random_series(name):
+            names += [f"{RANDOM}:{trait}" for trait in TRAITS]
+        else:
+            names.append(name)
+    return [_named_dataset(name, definition.orbits) for name in dict.fromkeys(names)]
+
+
+def _default_parameters(datasets: Sequence[Dataset]) -> tuple[str, ...]:
+    """Return the parameters to report if the user names none. An empty tuple means all of them."""
+    names: list[str] = []
+    for dataset in datasets:
+        if type(dataset) not in _DEFAULT_PARAMETERS:
+            return ()
+        names += _DEFAULT_PARAMETERS[type(dataset)]
+    return tuple(dict.fromkeys(names))
+
+
+def _names_random_series(name: str) -> bool:
+    """Return whether a scenario's name is "random" or "random:TRAIT". An existing file of that name comes first."""
     return name.partition(":")[0] == RANDOM and not Path(name).is_file()
 
 
-def _expanded(name: str) -> list[str]:
-    return [f"{RANDOM}:{trait}" for trait in TRAITS] if name == RANDOM and _is_random(name) else [name]
-
-
-def _dataset(name: str, orbits: float) -> Dataset:
-    if _is_random(name):
-        if (trait := name.partition(":")[2]) not in TRAITS:
+def _named_dataset(name: str, orbits: float) -> Dataset:
+    """Return the dataset of one scenario. `orbits` is the length of a regression case, and applies to no other kind."""
+    if _names_random_series(name):
+        trait = name.partition(":")[2]
+        if trait not in TRAITS:
             raise InputError(f"No random series has the trait {trait!r}. Choose from {', '.join(TRAITS)}.")
         return RandomSeries(trait)
     if name in CASES:
-        sample_count(Manoeuvre(name, orbits if math.isfinite(orbits) else 0))
+        sample_count(Manoeuvre(name, orbits if math.isfinite(orbits) else 0))  # raises if the length is not usable
         return CaseDataset(name, CASES[name], orbits)
     if name not in PRESETS and not Path(name).is_file():
         raise InputError(
             f"No scenario is named {name!r}. Give a file, or one of {', '.join([*CASES, RANDOM, *PRESETS])}."
         )
     scenario = scenario_of(name)
-    Mission.of(scenario)
+    Mission.of(scenario)  # raises if the scenario cannot be simulated
     return SimulatedCampaign(name if name in PRESETS else Path(name).stem, scenario)

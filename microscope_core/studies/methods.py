@@ -1,7 +1,12 @@
-"""The methods that a study compares."""
+"""The methods that a Monte Carlo study compares, and the notation in which users name them.
+
+A method is an estimator, which fits the regression, and optionally a gap filler that completes the series first. Both
+are plugins. For example, "adam+inpainting:rule=hard" is the estimator adam after the filler inpainting with one option.
+"""
 
 import hashlib
 import inspect
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, Protocol
@@ -17,80 +22,117 @@ from microscope_core.series.methods import Fitter, choose
 
 
 class Preprocessing(Protocol):
+    """A function that returns a changed session, such as one with its gaps filled by the filler in `fitter`."""
+
     def __call__(self, session: Session, fitter: Fitter) -> Session: ...
 
 
 @frozen(eq=False)
 class ComparedMethod:
-    """A method under a `label`. The rest applies to campaigns only.
+    """One method in a study. The last three fields apply only to a campaign (a set of MICROSCOPE sessions).
 
-    settings: as in a campaign file. preprocess: what to do to each session first. passes: also record each pass.
+    label: the method's name in the study's table.
+    fitter: the estimator, and the gap filler if there is one.
+    settings: the settings of the campaign's analysis, with the keys of a campaign file.
+    preprocess: a function that changes each simulated session before it is fitted, or None.
+    record_passes: whether to record the estimates after each pass (round of calibrations), beside the final ones.
     """
 
     label: str
     fitter: Fitter
     settings: Mapping[str, Any] = field(factory=dict)
     preprocess: Preprocessing | None = None
-    passes: bool = False
+    record_passes: bool = False
 
     @property
-    def identity(self) -> str:
-        """Changes with the method's options, version or source file, so that stale draws are not reused."""
+    def cache_key(self) -> str:
+        """Return a hash of the label, settings, options, versions and source code, so that no stale result is used."""
         parts: list[object] = [self.label, self.settings]
-        for method in self.fitter.methods:
-            parts += [method.name, method.version, options_of(method) or getattr(method.instance, "__dict__", None)]
-            cls = type(method.instance)
-            try:
-                parts.append(inspect.getsource(inspect.getmodule(cls) or cls))
-            except (OSError, TypeError):  # defined in a notebook
-                for function in filter(inspect.isfunction, vars(cls).values()):
-                    with suppress(OSError):
-                        parts.append(inspect.getsource(function))
+        for plugin in self.fitter.methods:
+            # A user's own object may declare no options, and then its attributes stand for them.
+            options = options_of(plugin) or getattr(plugin.instance, "__dict__", None)
+            parts += [plugin.name, plugin.version, options]
+            parts += _source_code(type(plugin.instance))
         return hashlib.sha256(repr(parts).encode(errors="replace")).hexdigest()
 
 
-def compared_method(wanted: object) -> ComparedMethod:
-    """From "estimator+filler:key=value,…", a filler's name (run before adam), an object, or a pair of these."""
+def _source_code(cls: type) -> list[str]:
+    """Return the source of the module that defines `cls`, or failing that, of each method whose source can be read."""
+    try:
+        return [inspect.getsource(inspect.getmodule(cls) or cls)]
+    except (OSError, TypeError):  # the class was defined in a notebook
+        sources = []
+        for function in filter(inspect.isfunction, vars(cls).values()):
+            with suppress(OSError):
+                sources.append(inspect.getsource(function))
+        return sources
+
+
+def resolve_method(wanted: object) -> ComparedMethod:
+    """Return the method that the user asks for.
+
+    wanted: a text "ESTIMATOR+FILLER:KEY=VALUE,…", in which the filler and the options may be left out; an estimator or
+        filler object; or a pair (estimator, filler) of names or objects. A filler alone runs before the estimator adam.
+    """
     options: dict[str, str] = {}
+    parts: list[object]
     if isinstance(wanted, str):
-        names, _, written = wanted.partition(":")
-        for item in filter(None, written.split(",")):
-            key, equals, value = item.partition("=")
-            if not equals:
-                raise InputError(f"In the method {wanted!r}, write each option as KEY=VALUE.")
-            options[key.strip()] = value
-        parts: list[object] = [name.strip() for name in names.split("+", 1)]
+        options = _parse_options(wanted)
+        names = wanted.partition(":")[0]
+        parts = [name.strip() for name in names.split("+", 1)]
+    elif isinstance(wanted, tuple | list):
+        parts = list(wanted)
     else:
-        parts = list(wanted) if isinstance(wanted, tuple | list) else [wanted]
+        parts = [wanted]
     if len(parts) == 1:
-        parts = ["adam", parts[0]] if _only_fills(parts[0]) else [parts[0], None]
-    fitter = choose(parts[0], parts[1], options)[0]
-    return ComparedMethod(fitter.label + "".join(f" {key}={value}" for key, value in options.items()), fitter)
+        parts = ["adam", parts[0]] if _is_only_a_filler(parts[0]) else [parts[0], None]
+    fitter, _ = choose(estimator=parts[0], gapfill=parts[1], options=options)
+    label = fitter.label + "".join(f" {key}={value}" for key, value in options.items())
+    return ComparedMethod(label, fitter)
 
 
-def every_method() -> list[ComparedMethod]:
-    """Each estimator that takes gaps itself, and each of the others after each filler."""
-    fillers = load_all("gapfill")[0]
-    pairs = [
-        (estimator, filler)
-        for estimator in load_all("estimator")[0]
-        for filler in ([None] if estimator.instance.handles_gaps else fillers)
-    ]
-    return [*map(compared_method, pairs)]
+def _parse_options(method: str) -> dict[str, str]:
+    """Return the KEY=VALUE pairs that follow the colon in a method's text, with the values still as text."""
+    options = {}
+    for item in method.partition(":")[2].split(","):
+        if not item:
+            continue
+        key, equals, value = item.partition("=")
+        if not equals:
+            raise InputError(f"In the method {method!r}, write each option as KEY=VALUE.")
+        options[key.strip()] = value
+    return options
 
 
-def distinct(methods: list[ComparedMethod]) -> list[ComparedMethod]:
-    """Number the labels that repeat, as two objects of one class do."""
-    labels = [one.label for one in methods]
-    return [
-        evolve(one, label=f"{one.label} ({labels[: index + 1].count(one.label)})")
-        if labels.count(one.label) > 1
-        else one
-        for index, one in enumerate(methods)
-    ]
+def installed_methods() -> list[ComparedMethod]:
+    """Return every installed estimator: alone if it handles gaps itself, and otherwise once with each filler."""
+    fillers, _ = load_all("gapfill")
+    estimators, _ = load_all("estimator")
+    methods = []
+    for estimator in estimators:
+        if estimator.instance.handles_gaps:
+            methods.append(resolve_method((estimator, None)))
+        else:
+            methods += [resolve_method((estimator, filler)) for filler in fillers]
+    return methods
 
 
-def _only_fills(wanted: object) -> bool:
+def with_unique_labels(methods: list[ComparedMethod]) -> list[ComparedMethod]:
+    """Return the methods with " (1)", " (2)" and so on after any repeated label, as two objects of one class have."""
+    totals = Counter(method.label for method in methods)
+    seen: Counter[str] = Counter()
+    relabelled = []
+    for method in methods:
+        seen[method.label] += 1
+        if totals[method.label] > 1:
+            relabelled.append(evolve(method, label=f"{method.label} ({seen[method.label]})"))
+        else:
+            relabelled.append(method)
+    return relabelled
+
+
+def _is_only_a_filler(wanted: object) -> bool:
+    """Return whether a name or an object is a gap filler and not an estimator too."""
     if isinstance(wanted, str):
         return wanted in installed().of_kind("gapfill") and wanted not in installed().of_kind("estimator")
     return hasattr(wanted, "fill") and not hasattr(wanted, "fit")

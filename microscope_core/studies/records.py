@@ -1,4 +1,9 @@
-"""What a study keeps, as study.json stores it."""
+"""The records of a Monte Carlo study, as study.json stores them, and the table in which they are shown.
+
+A study runs several methods (estimators, with or without a gap filler) on the same data, for many seeds. A scenario is
+one kind of data: a single series, or a campaign, which is a whole set of MICROSCOPE sessions. The analysis of a
+campaign repeats its calibrations in rounds, which are called passes.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,12 +13,20 @@ from attrs import field, frozen
 from microscope_core.data.markup import html_table
 from microscope_core.data.result import shown
 
+# This and a pass's number follow the method's label in the records of that pass, as in "propagated, pass 2".
 PASS_LABEL = ", pass "
 
 
 @frozen
 class Measure:
-    """One estimate. `truth` is known in a simulation; `bound`, the best possible σ, in a case."""
+    """One method's estimate of one parameter, from the data of one seed. All the fields are in the parameter's unit.
+
+    value: the estimate.
+    sigma: the standard error that the method quotes.
+    truth: the true value, if it is known, as it is in a simulation.
+    bound: the best possible standard error (the Cramér–Rao bound), if it is known, as in the standard regression cases.
+    required: the precision that the mission requires of the parameter, if there is one.
+    """
 
     value: float
     sigma: float
@@ -24,7 +37,15 @@ class Measure:
 
 @frozen
 class Draw:
-    """One method on the data of one seed. If it failed, `error` says why and there are no `measures`."""
+    """The outcome of one method on the data of one seed.
+
+    scenario: the name of the kind of data.
+    method: the method's label.
+    seed: the seed of the data.
+    seconds: the wall-clock time that the method took.
+    measures: the estimates, by parameter name. There are none if the method failed.
+    error: the message with which the method failed, or None.
+    """
 
     scenario: str
     method: str
@@ -36,7 +57,11 @@ class Draw:
 
 @frozen
 class Statistic:
-    """A figure over the seeds, and its Monte Carlo standard error; None where one draw cannot give it."""
+    """A statistic over the seeds.
+
+    value: the statistic.
+    error: its Monte Carlo standard error, or None where a single draw cannot give one.
+    """
 
     value: float
     error: float | None
@@ -44,9 +69,25 @@ class Statistic:
 
 @frozen(kw_only=True)
 class Row:
-    """One parameter of one method in one scenario, over the `draws` that did not fail.
+    """The statistics of one parameter, for one method in one scenario, over the draws that did not fail.
 
-    coverage: the share of the draws within 1σ of the truth; 0.683 is right. over_bound: scatter/bound.
+    A statistic is None if it cannot be computed, as a bias cannot without the truth.
+
+    scenario: the name of the kind of data.
+    method: the method's label.
+    parameter: the parameter's name, or "" if the method has no estimate to report.
+    draws: the number of draws that succeeded.
+    failed: the number of draws that failed.
+    seconds: the median time of a draw.
+    truth: the parameter's true value.
+    required: the precision that the mission requires of the parameter.
+    mean: the mean of the estimates.
+    bias: that mean less the truth.
+    scatter: the standard deviation of the estimates.
+    sigma: the mean of the errors that the method quotes.
+    pull_rms: the rms of (estimate − truth)/σ. It is 1 if the quoted errors are right.
+    coverage: the fraction of the estimates within 1σ of the truth. It is 0.683 if the quoted errors are right.
+    over_bound: the scatter divided by the best possible standard error.
     """
 
     scenario: str
@@ -67,13 +108,26 @@ class Row:
 
     @property
     def is_final(self) -> bool:
-        """False for the rows that follow a calibration pass by pass."""
+        """Return whether the row holds final estimates, and not those of one pass of a campaign."""
         return PASS_LABEL not in self.method
 
 
 @frozen(kw_only=True)
 class Definition:
-    """A study, as its file or flags give it; docs/studies.md explains each field."""
+    """A study as the user describes it. The fields are the keys of a study file, and docs/studies.md is their guide.
+
+    preset: the name of a ready-made study, which brings its own methods, scenario and settings.
+    methods: the methods to compare, such as "mecm" or "adam+inpainting:rule=hard". By default, all that are installed.
+    scenarios: the kinds of data: regression cases, random series, or presets or files of the simulator.
+    seeds: the number of seeds, or None for the default.
+    first_seed: the first of those consecutive seeds.
+    orbits: the length of a regression case's series, in orbits.
+    parameters: the parameters to report. If it is empty, they follow from the scenarios.
+    campaign: the path of a real campaign, to be used in place of `scenarios`.
+    unit: which instrument of that campaign to analyse, SUEP or SUREF.
+    inject: a fake violation of the equivalence principle, δ, to add to that campaign and then recover.
+    settings: the settings with which every method analyses a campaign, with the keys of a campaign file.
+    """
 
     preset: str | None = None
     methods: tuple[str, ...] = ()
@@ -90,9 +144,13 @@ class Definition:
 
 @frozen(kw_only=True, repr=False)
 class Study:
-    """A finished study: a summary in `rows`, a sentence on each kind of failure, and every draw.
+    """A finished Monte Carlo study, as `compare` returns it.
 
-    `compare` makes one. Each row is one parameter of one method in one scenario, in SI units.
+    definition: what was asked for, with the defaults filled in.
+    versions: the version of each package that was used, by name.
+    rows: the statistics over the seeds, in SI units. Each row is one parameter of one method in one scenario.
+    failures: one sentence for each kind of failure that occurred.
+    draws: the outcome of every method on the data of every seed.
 
     >>> import microscope_core as mc
     >>> study = mc.compare(methods=["ols"], scenarios=["complete"], orbits=0.5, seeds=3, workers=1)
@@ -113,36 +171,48 @@ class Study:
         return "\n".join(" | ".join(cells) for cells in (header, *rows))
 
     def _repr_html_(self) -> str:
+        """Return the table and the failures as HTML, for a notebook."""
         return html_table(*study_table(self), self.failures)
 
 
 def study_table(study: Study) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
-    """The header and rows that the terminal, the report and a notebook show. Columns with nothing are left out."""
+    """Return the header and the rows of text that the terminal, the report and a notebook show.
 
-    def sized(figure: Statistic | None) -> str:
-        if figure is None or not figure.error:
-            return "" if figure is None else f"{figure.value:.3e}"
-        return f"{shown(figure.value, 10 * figure.error)} ± {figure.error:.0e}"
-
-    def ratio(figure: Statistic | None) -> str:
-        return (
-            "" if figure is None else f"{figure.value:.2f}" + ("" if figure.error is None else f" ± {figure.error:.2f}")
-        )
-
+    A column that is empty in every row is left out. The mean value is shown only where the bias is not known.
+    """
     columns = {
         "scenario": [row.scenario for row in study.rows],
         "method": [row.method for row in study.rows],
         "parameter": [row.parameter for row in study.rows],
         "draws": [str(row.draws) for row in study.rows],
         "failed": [str(row.failed) for row in study.rows],
-        "value": [sized(row.mean) if row.bias is None else "" for row in study.rows],
-        "bias": [sized(row.bias) for row in study.rows],
-        "scatter": [sized(row.scatter) for row in study.rows],
-        "mean σ": [sized(row.sigma) for row in study.rows],
-        "pull rms": [ratio(row.pull_rms) for row in study.rows],
-        "coverage": [ratio(row.coverage) for row in study.rows],
-        "scatter/bound": [ratio(row.over_bound) for row in study.rows],
+        "value": [_format_quantity(row.mean) if row.bias is None else "" for row in study.rows],
+        "bias": [_format_quantity(row.bias) for row in study.rows],
+        "scatter": [_format_quantity(row.scatter) for row in study.rows],
+        "mean σ": [_format_quantity(row.sigma) for row in study.rows],
+        "pull rms": [_format_ratio(row.pull_rms) for row in study.rows],
+        "coverage": [_format_ratio(row.coverage) for row in study.rows],
+        "scatter/bound": [_format_ratio(row.over_bound) for row in study.rows],
         "time (s)": [f"{row.seconds:.2f}" for row in study.rows],
     }
-    kept = {name: cells for name, cells in columns.items() if any(cells)}
-    return tuple(kept), list(zip(*kept.values(), strict=True))
+    filled = {name: cells for name, cells in columns.items() if any(cells)}
+    return tuple(filled), list(zip(*filled.values(), strict=True))
+
+
+def _format_quantity(statistic: Statistic | None) -> str:
+    """Return a statistic in scientific notation, as in "3.8e-15 ± 1e-15", or "" for None."""
+    if statistic is None:
+        return ""
+    if not statistic.error:
+        return f"{statistic.value:.3e}"
+    # `shown` rounds a value to the second digit of an error. Ten times the error makes that the first digit.
+    return f"{shown(statistic.value, 10 * statistic.error)} ± {statistic.error:.0e}"
+
+
+def _format_ratio(statistic: Statistic | None) -> str:
+    """Return a statistic with two decimals, as in "0.90 ± 0.26", or "" for None."""
+    if statistic is None:
+        return ""
+    if statistic.error is None:
+        return f"{statistic.value:.2f}"
+    return f"{statistic.value:.2f} ± {statistic.error:.2f}"

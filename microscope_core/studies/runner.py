@@ -1,9 +1,14 @@
-"""Running a study: methods × scenarios × seeds."""
+"""Runs a Monte Carlo study: every method, on every dataset (a scenario, to the user), for every seed.
+
+A draw is the outcome of one method on the data of one seed. The draws are computed in parallel, and cached in the
+study's folder under a key that depends on the data, the method and the seed. So a study that was interrupted or
+extended computes only the draws that it lacks.
+"""
 
 import hashlib
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +20,21 @@ from microscope_core.errors import InputError, MicroscopeError
 from microscope_core.io.files.atomic import require_writable
 from microscope_core.studies import store
 from microscope_core.studies.datasets import Dataset
-from microscope_core.studies.definition import define
+from microscope_core.studies.definition import define_study
 from microscope_core.studies.methods import ComparedMethod
 from microscope_core.studies.records import Draw, Study
-from microscope_core.studies.summary import failures, summarise
+from microscope_core.studies.summary import describe_failures, summarise
 from microscope_core.workers.mapping import mapper
 
 
 @frozen(eq=False)
 class _Job:
-    """The methods that still lack one seed of one dataset, by the key that their draws are kept under."""
+    """One task for a worker: make the data of one seed, and run some methods on them.
+
+    dataset: the source of the data.
+    seed: the seed of the data.
+    methods: the methods to run, each under the key by which its draws are cached.
+    """
 
     dataset: Dataset
     seed: int
@@ -41,12 +51,13 @@ def compare(
     progress: Progress = silent,
     **changes: Any,
 ) -> Study:
-    """Run every method on the same data, for each scenario and seed.
+    """Run every method on the same data, for each scenario and seed, and return the `Study` with their statistics.
 
     study: a study .toml file, or a preset (paper-bias, paper-table, paper-order).
     methods: such as "mecm", "adam+inpainting:rule=hard", an estimator or filler object, or a pair of them.
-    out: a folder for study.json and study.csv. Finished draws are kept there, so that a study can resume or grow.
+    out: a folder for study.json and study.csv. Finished draws are cached there, so that a study can resume or grow.
     workers, scheduler: local processes (one for each core by default), or a Dask address. Neither changes the numbers.
+    progress: a function that is called with a label, the number of jobs done, and their total.
     changes: any key of a study file, such as scenarios=["crackles"] or seeds=30.
 
     Zeros in the gaps leak loud noise onto the signal's frequency, which M-ECM avoids:
@@ -57,57 +68,95 @@ def compare(
     >>> sigma["adam+zero"] > 3 * sigma["mecm"]
     True
     """
-    definition, datasets, ranked = define(study, changes, [methods] if isinstance(methods, str) else methods)
+    definition, datasets, compared = define_study(study, changes, [methods] if isinstance(methods, str) else methods)
     folder = None if out is None else Path(out)
     if folder is not None:
         require_writable(folder)
-    used = versions([method for compared in ranked for method in compared.fitter.methods])
-    identities = [compared.identity for compared in ranked]
+    package_versions = versions([plugin for method in compared for plugin in method.fitter.methods])
     seeds = range(definition.first_seed, definition.first_seed + (definition.seeds or 1))
-    finished: dict[str, list[Draw] | None] = {}
+    method_keys = [method.cache_key for method in compared]
+
+    # Every key is entered before any job runs, so that the draws' order does not depend on which job ends first.
+    draws_by_key: dict[str, list[Draw] | None] = {}
     jobs = []
     for dataset in datasets:
-        data = f"{used['microscope-core']}{dataset.identity}"
-        keys = [
-            hashlib.sha256(f"{data}{identity}".encode(errors="replace")).hexdigest()[:16] for identity in identities
-        ]
-        finished |= {f"{key}-{s}": store.kept_draws(folder, f"{key}-{s}") for key in keys for s in seeds}
+        data_key = package_versions["microscope-core"] + dataset.cache_key
+        prefixes = [_short_hash(data_key + method_key) for method_key in method_keys]
+        for prefix in prefixes:
+            for seed in seeds:
+                draws_by_key[f"{prefix}-{seed}"] = store.kept_draws(folder, f"{prefix}-{seed}")
         for seed in seeds:
-            lacking = {f"{key}-{seed}": one for key, one in zip(keys, ranked, strict=True)}
-            if lacking := {key: one for key, one in lacking.items() if not finished[key]}:
-                # A real campaign costs nothing to share, so its methods can run side by side.
-                parts = [{key: one} for key, one in lacking.items()] if definition.campaign else [lacking]
-                jobs += [_Job(dataset, seed, part) for part in parts]
-    with mapper(workers, scheduler) as map_:
+            methods_by_key = {f"{prefix}-{seed}": method for prefix, method in zip(prefixes, compared, strict=True)}
+            pending = {key: method for key, method in methods_by_key.items() if not draws_by_key[key]}
+            if definition.campaign:
+                # A real campaign's data need not be made first, so its methods can run side by side.
+                jobs += [_Job(dataset, seed, {key: method}) for key, method in pending.items()]
+            elif pending:
+                jobs.append(_Job(dataset, seed, pending))
+    draws_by_key |= _run_jobs(jobs, folder, workers, scheduler, progress)
+
+    draws = [draw for group in draws_by_key.values() for draw in group or ()]
+    _check_parameters_were_measured(definition.parameters, draws)
+    finished = Study(
+        definition=definition,
+        versions=package_versions,
+        rows=summarise(draws, definition.parameters),
+        failures=describe_failures(draws),
+        draws=tuple(draws),
+    )
+    if folder is not None:
+        store.save_study(finished, folder)
+    return finished
+
+
+def _short_hash(text: str) -> str:
+    """Return 16 hexadecimal digits that identify `text`, for use in a file's name."""
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
+
+
+def _run_jobs(
+    jobs: Sequence[_Job], folder: Path | None, workers: int | None, scheduler: str | None, progress: Progress
+) -> Mapping[str, list[Draw]]:
+    """Run the jobs in parallel, and return their draws by cache key. Each job's are cached in `folder` when it ends."""
+    draws_by_key: dict[str, list[Draw]] = {}
+    with mapper(workers, scheduler) as parallel_map:
         progress("Drawing", 0, len(jobs))
-        for count, (_, results) in enumerate(map_(_run, jobs), start=1):
-            finished |= results
+        for count, (_, results) in enumerate(parallel_map(_run_job, jobs), start=1):
+            draws_by_key |= results
             if folder is not None:
                 for key, draws in results.items():
-                    store.keep_draws(folder, key, draws)
+                    store.cache_draws(folder, key, draws)
             progress("Drawing", count, len(jobs))
-    draws = [draw for group in finished.values() for draw in group or ()]
-    measured = {name for draw in draws for name in draw.measures}
-    if measured and (strangers := set(definition.parameters) - measured):
-        raise InputError(f"The study does not measure {', '.join(strangers)}; it has {', '.join(sorted(measured))}.")
-    rows = summarise(draws, definition.parameters)
-    done = Study(definition=definition, versions=used, rows=rows, failures=failures(draws), draws=tuple(draws))
-    if folder is not None:
-        store.save_study(done, folder)
-    return done
+    return draws_by_key
 
 
-def _run(job: _Job) -> dict[str, list[Draw]]:
-    trial, results = job.dataset.trial(job.seed), {}
-    for key, compared in job.methods.items():
-        began, error = time.perf_counter(), None
+def _run_job(job: _Job) -> dict[str, list[Draw]]:
+    """Run the job's methods, and return each one's draws by its cache key.
+
+    A method usually gives one draw. One that records a campaign's intermediate estimates gives a further draw for each
+    round of calibrations. A method that fails gives one draw, which holds the error's message.
+    """
+    trial = job.dataset.prepare_trial(job.seed)
+    results = {}
+    for key, method in job.methods.items():
+        error = None
+        began = time.perf_counter()
         try:
-            groups = trial(compared)
+            stages = trial(method)
         except MicroscopeError as failure:
-            groups, error = {"": {}}, str(failure)
+            stages = {"": {}}  # the final stage alone, with no estimates
+            error = str(failure)
         seconds = time.perf_counter() - began
         results[key] = [
-            Draw(job.dataset.name, compared.label + suffix, job.seed, seconds, measures, error)
-            for suffix, measures in groups.items()
+            Draw(job.dataset.name, method.label + suffix, job.seed, seconds, measures, error)
+            for suffix, measures in stages.items()
         ]
     return results
+
+
+def _check_parameters_were_measured(parameters: Sequence[str], draws: Sequence[Draw]) -> None:
+    """Raise InputError if the user asked for a parameter that no draw has, unless no draw has any estimate at all."""
+    measured = {name for draw in draws for name in draw.measures}
+    unknown = set(parameters) - measured
+    if measured and unknown:
+        raise InputError(f"The study does not measure {', '.join(unknown)}; it has {', '.join(sorted(measured))}.")

@@ -15,7 +15,7 @@ def problem(y):
     return mc.Problem(y + design @ [1, 2, 30, 20, 10], design, np.ones(N, bool), FS, bands=(BAND,), drift=(2, 3, 4))
 
 
-def test_it_is_the_end_of_the_correct_and_refit_loop():
+def test_adam_gives_the_fixed_point_of_the_correct_and_refit_loop():
     from microscope_core.numerics import Regression
     from microscope_core.numerics.bands import end_taper
 

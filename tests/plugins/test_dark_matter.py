@@ -34,7 +34,7 @@ def scan_of(chi2, strengths, spread=0.0, **changes):
     return mc.Scan(frequencies=0.01 * ones, values=six, sigmas=six, **arrays, peaks=(), sky=evolve(sky, **changes))
 
 
-def test_the_limit_against_the_formula():
+def test_the_limit_matches_the_formula_and_scales_with_density_charge_and_phase_spread():
     scan = scan_of([9.0], [1e28] * 4)
     (mass,), (limit,) = dark_matter_limits(scan)
     assert mass == approx(4.1357e-17, rel=1e-4)
@@ -46,13 +46,13 @@ def test_the_limit_against_the_formula():
 
 @pytest.mark.parametrize("strengths", [[1] * 2, [1] * 4, [1, 1, 1, 1, 0.2, 0.2], [1] * 8 + [0.1] * 24])
 @pytest.mark.parametrize("size", [10, 1e4])
-def test_random_fields_are_covered(strengths, size):
+def test_the_limit_covers_a_random_field_at_its_confidence(strengths, size):
     squares = np.random.default_rng(0).standard_normal((20_000, len(strengths))) ** 2
     chi2 = squares @ (1 + size * np.array(strengths))
     assert 0.945 < np.mean(dark_matter_limits(scan_of(chi2, strengths))[1] > np.sqrt(6 * size) / PULL) < 0.985
 
 
-def test_what_limits_nothing():
+def test_unusable_scans_and_options_give_an_infinite_limit_or_an_error():
     scan = scan_of([9.0], [1e28] * 4)
     assert np.isinf(dark_matter_limits(scan_of([0.0], [1.0], dof=np.zeros(1, int)))[1]).all()
     with pytest.raises(mc.AnalysisError, match=r"not trusted.*A cause"):
@@ -64,7 +64,7 @@ def test_what_limits_nothing():
             dark_matter_limits(scan, **wrong)
 
 
-def test_the_command(call, tmp_path):
+def test_the_command_reports_and_plots_a_sky_scan_and_refuses_bad_input(call, tmp_path):
     def save(scan):
         write_scan_table(scan, tmp_path / "scan.csv")
         (tmp_path / "scan.json").write_text(json.dumps(scan_document(scan, {})))
@@ -90,7 +90,7 @@ def test_the_command(call, tmp_path):
     assert "not trusted" in call("limits", tmp_path, status=1).err
 
 
-def test_a_released_scan_opens_but_is_of_no_force_on_the_sky(call):
+def test_a_released_scan_of_another_signal_opens_but_gives_no_limits(call):
     folder = Path(__file__).parents[1] / "release" / "samples" / "4cbaa16"
     scan = mc.load_scan(folder)
     assert scan.trusted and scan.values.shape == (90, 2)

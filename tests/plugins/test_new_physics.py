@@ -11,39 +11,39 @@ from microscope_core.io.stored.results import save_result
 from microscope_core.testing import checks
 from microscope_new_physics.annual import Annual
 from microscope_new_physics.bounds import one_sided_bounds
-from microscope_new_physics.earth import RADIUS, effective_charge, shells
+from microscope_new_physics.earth import RADIUS, effective_charge, quadrature_shells
 from microscope_new_physics.forces import coupling_limits
 from microscope_new_physics.matter import CORE, MANTLE, specific_charge
 
 PUBLISHED = (-1.5e-15, 2.75e-15)
 
 
-def test_fayets_figures():
+def test_the_bounds_and_couplings_match_fayets_published_values():
     assert [f"{bound:.1e}" for bound in one_sided_bounds(*PUBLISHED)] == ["4.5e-15", "6.5e-15"]
     assert [f"{coupling_limits(*PUBLISHED, spin=spin):.1e}" for spin in (1, 0)] == ["1.1e-25", "1.3e-25"]
     limits = coupling_limits(*PUBLISHED, [0, 1e-13, 1e-12])
     assert limits[1:] / limits[0] == approx([1.9, 34], rel=0.03)
 
 
-def test_b_has_the_other_sign_and_a_smaller_contrast():
+def test_baryon_number_has_a_smaller_charge_difference_of_the_opposite_sign():
     vector, scalar = (coupling_limits(*PUBLISHED, charge="b", spin=spin) for spin in (1, 0))
     assert vector / scalar == approx(np.sqrt(6.47 / 4.49), rel=2e-3)
     assert scalar / coupling_limits(*PUBLISHED) == approx(np.sqrt(0.05624 * 0.513 / 0.000799), rel=0.01)
 
 
 @pytest.mark.parametrize("delta", [-50.0, -1.0, 0.0, 3.0])
-def test_the_bound_holds_95_per_cent_of_the_cut_gaussian(delta):
+def test_the_bound_holds_95_per_cent_of_the_truncated_gaussian(delta):
     assert stats.truncnorm(-delta, np.inf, delta).cdf(one_sided_bounds(delta, 1.0)[0]) == approx(0.95)
 
 
-def test_the_earth_has_its_mass_and_its_moment_of_inertia():
-    radii, masses = shells()
+def test_the_earth_model_has_the_known_mass_and_moment_of_inertia():
+    radii, masses = quadrature_shells()
     assert masses.sum() == approx(5.972e24, rel=1e-3)
     assert 2 / 3 * masses @ radii**2 / (masses.sum() * RADIUS**2) == approx(0.3307, rel=1e-3)
 
 
-def test_the_form_factor_against_a_sum_over_the_shells_points():
-    (radii, masses), k, r = shells(), 1e-6, 7.081e6
+def test_the_form_factor_matches_a_direct_integral_over_the_shells():
+    (radii, masses), k, r = quadrature_shells(), 1e-6, 7.081e6
     charges = np.where(radii < 3480e3, specific_charge(CORE, "B-L"), specific_charge(MANTLE, "B-L"))
 
     def pull(cosine):
@@ -53,7 +53,7 @@ def test_the_form_factor_against_a_sum_over_the_shells_points():
     assert effective_charge("B-L", k, r) == approx(r**2 * integrate.quad(pull, -1, 1)[0] / masses.sum())
 
 
-def test_the_command(call, result, tmp_path):
+def test_the_command_gives_limits_from_figures_or_a_run_and_refuses_bad_input(call, result, tmp_path):
     typed = json.loads(
         call("limits", "--delta", "-1.5e-15", "--sigma", "2.3e-15", "--systematic", "1.5e-15", "--json").out
     )
@@ -83,6 +83,6 @@ def test_the_reference_unit_limits_nothing():
         coupling_limits(*PUBLISHED, unit="SUREF")
 
 
-def test_annual_is_installed_and_conforms(call):
+def test_the_annual_signal_is_installed_and_passes_the_plugin_checks(call):
     assert {check.verdict()[0] for check in checks(Annual())} == {"passed"}
     assert "annual" in call("plugins").out

@@ -51,7 +51,7 @@ def test_noisy_probes_neither_bias_the_sensitivity_nor_swamp_the_data():
     assert rms([(delta.value - 1e-14) / delta.sigma for delta in deltas]) > 10
 
 
-def test_of_probes_that_warm_alike_the_first_stands_for_all():
+def test_only_the_first_of_two_proportional_probes_gets_a_coupling():
     (heated,), truth, priors = flown(science=0, probe_noise=2e-4)
     first = heated["temperatures"][0]
     twin = 1.2 * first + 2e-4 * np.random.default_rng(0).standard_normal(len(first))

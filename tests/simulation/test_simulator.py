@@ -27,7 +27,7 @@ def corrected(session, values):
     [*({"purpose": p} for p in (*PURPOSES, "k2_inner", "k2_outer", "ep")), {"purpose": "ep", "spin": 0}],
     ids=str,
 )
-def test_without_noise_its_own_truth_leaves_nothing(flown):
+def test_the_equation_at_the_true_values_cancels_a_noise_free_session(flown):
     simulation = mc.simulate(
         "worst-case",
         sessions=[flown | {"orbits": 0.5}],
@@ -45,7 +45,7 @@ def test_truth_is_the_measurable_combination():
 
 
 @pytest.mark.parametrize("noise", ["design", "flight", "table"])
-def test_noise_has_its_spectrum(noise, tmp_path):
+def test_the_noise_has_the_spectrum_that_the_scenario_names(noise, tmp_path):
     expected = SPECTRA.get(noise, lambda f: (1e-11 * f / 0.01) ** 2)
     (tmp_path / "asd.csv").write_text("Hz;m/s2/rtHz\n0,001;1e-12\n10;1e-8\n")
     (tmp_path / "s.toml").write_text(
@@ -57,7 +57,7 @@ def test_noise_has_its_spectrum(noise, tmp_path):
         assert np.mean(power[band] / expected(frequencies[band])) == approx(1, abs=0.1)
 
 
-def test_jitter_has_its_bump():
+def test_jitter_makes_the_angular_acceleration_peak_between_10_and_100_millihertz():
     (session,) = small_campaign(purposes=(), science=1, disturbances=QUIET | {"jitter": 1e-5})
     frequencies, power = signal.welch(session["omega_dot"][0], 4, nperseg=2048)
     assert 0.01 < frequencies[np.argmax(power)] < 0.1
@@ -70,7 +70,7 @@ def test_the_glitch_rate_follows_the_spin():
     assert len(onsets) == approx(200 * 2_000_000 / 4 * 1.6818e-4, rel=0.03)
 
 
-def test_flight_preset_has_the_missions_lengths_and_masked_shares(shared):
+def test_flight_preset_has_the_missions_lengths_and_masked_fractions(shared):
     table = np.genfromtxt(shared / "data" / "mission" / "suep_segments.csv", delimiter=",", names=True)
     segments = [flown for flown in PRESETS["flight"].sessions if flown.purpose == "ep"]
     assert [flown.orbits for flown in segments] == table["orbits"].tolist()
@@ -83,7 +83,7 @@ def test_flight_preset_has_the_missions_lengths_and_masked_shares(shared):
         assert 100 * (1 - kept.mean()) == approx(table["masked_percent"][index], abs=2.5)
 
 
-def test_flags_losses_and_seeds():
+def test_lost_and_saturated_samples_are_flagged_and_the_seed_fixes_the_data():
     def session(seed):
         return small_campaign(seed, (), 1, disturbances={"losses": 5, "saturation": 3e-8}).sessions[0]
 

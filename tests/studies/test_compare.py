@@ -32,7 +32,7 @@ def local():
     return mc.compare(**SMALL, workers=1)
 
 
-def test_statistics_and_their_errors_against_repeated_studies():
+def test_statistics_and_their_errors_agree_with_repeated_studies():
     rng = np.random.default_rng(0)
 
     def row():
@@ -46,7 +46,7 @@ def test_statistics_and_their_errors_against_repeated_studies():
         assert values.std() == approx(errors.mean(), rel=0.15)
 
 
-def test_it_ranks_methods_against_the_bound(local):
+def test_mecm_is_near_the_best_possible_scatter_and_zero_filling_is_far_above_it(local):
     mecm, zero = local.rows
     assert (mecm.method, zero.method) == ("mecm", "adam+zero")
     assert mecm.over_bound.value < 1.7
@@ -74,7 +74,7 @@ def test_a_failing_method_is_counted_and_its_name_stays_text(tmp_path):
     assert load_study(tmp_path) == study
 
 
-def test_kept_draws_are_reused_only_for_the_same_study(tmp_path):
+def test_cached_draws_are_reused_only_for_the_same_study(tmp_path):
     first = mc.compare(methods=["zero"], orbits=0.3, seeds=2, workers=1, out=tmp_path)
     grown = mc.compare(methods=["zero"], orbits=0.3, seeds=3, workers=1, out=tmp_path)
     assert grown.draws[:2] == first.draws  # even their times
@@ -82,7 +82,7 @@ def test_kept_draws_are_reused_only_for_the_same_study(tmp_path):
     assert numbers(other) == numbers(mc.compare(methods=["zero"], orbits=0.4, seeds=2, workers=1))
 
 
-def test_a_study_file_on_a_real_campaign_with_an_injection(campaign_folder, tmp_path, call):
+def test_a_study_file_recovers_a_delta_injected_into_a_campaign_on_disk(campaign_folder, tmp_path, call):
     (tmp_path / "s.toml").write_text(
         f"campaign = '{campaign_folder}'\ninject = 3e-13\nmethods = ['adam+linear']\nsettings.mask.enabled = false"
     )

@@ -8,14 +8,14 @@ import microscope_core as mc
 pytestmark = pytest.mark.slow
 
 
-def test_the_bias_and_its_removal():
+def test_correcting_the_other_parameters_removes_the_bias_of_the_offcentring():
     uncorrected, corrected = mc.compare("paper-bias", seeds=200, workers=1).rows
     assert abs(uncorrected.bias.value) > 20 * uncorrected.bias.error
     assert abs(corrected.bias.value) < 3 * corrected.bias.error
     assert 0.8 < corrected.pull_rms.value < 1.2
 
 
-def test_table_1():
+def test_the_table_1_study_is_unbiased_and_meets_the_required_precisions():
     study = mc.compare("paper-table", seeds=12, workers=1)
     final = [row for row in study.rows if row.method == "propagated"]
     assert not study.failures
@@ -28,7 +28,7 @@ def test_table_1():
     assert any(row.method == "not propagated, pass 5" for row in study.rows)
 
 
-def test_the_order_of_the_steps():
+def test_correcting_before_filling_gives_a_smaller_error_than_filling_first():
     sigmas = {row.method: row.sigma.value for row in mc.compare("paper-order", seeds=2, workers=1).rows}
     assert len(sigmas) == 8
     assert sigmas["correct, mask, fill"] < sigmas["mask and fill at N1a, correct"]

@@ -1,12 +1,19 @@
-"""The charges of the test masses and of the Earth's materials, for each atomic mass unit."""
+"""The charges that a new force may couple to, for MICROSCOPE's test masses and for the Earth's materials.
+
+The charge is the baryon number B, or the baryon less the lepton number, B − L. A material's specific charge q is its
+charge per atomic mass unit. The limits on new forces and on dark matter use these values. The compositions and
+abundances below are recalled from standard tables.
+"""
 
 from collections.abc import Mapping
 
 from microscope_core import InputError
 
+# The names of the charges, as users give them.
 CHARGES = ("B-L", "B")
 
-# Protons; the standard atomic weight; and each isotope's abundance by its mass number (IUPAC).
+# For each element: its number of protons, its standard atomic weight, and each isotope's abundance by mass number
+# (IUPAC).
 _ELEMENTS: Mapping[str, tuple[int, float, Mapping[int, float]]] = {
     "O": (8, 15.9994, {16: 0.99757, 17: 0.00038, 18: 0.00205}),
     "Mg": (12, 24.3051, {24: 0.7899, 25: 0.1000, 26: 0.1101}),
@@ -21,21 +28,27 @@ _ELEMENTS: Mapping[str, tuple[int, float, Mapping[int, float]]] = {
     "Pt": (78, 195.0844, {190: 0.00012, 192: 0.00782, 194: 0.32864, 195: 0.33775, 196: 0.25211, 198: 0.07356}),
 }
 
-# Shares by mass.
+# A material is the fraction by mass of each of its elements.
 Material = Mapping[str, float]
+# The platinum–rhodium alloy of the test masses.
 PLATINUM_ALLOY: Material = {"Pt": 0.90, "Rh": 0.10}
+# The titanium–aluminium–vanadium alloy of the test masses.
 TITANIUM_ALLOY: Material = {"Ti": 0.90, "Al": 0.06, "V": 0.04}
-# The main elements of the usual models. The core's light ones count as silicon, which has as many neutrons.
+# The Earth's core, as in the usual models. Its light elements are all counted as silicon, which has about as many
+# neutrons per unit mass as they do.
 CORE: Material = {"Fe": 0.855, "Ni": 0.052, "Si": 0.093}
+# The main elements of the Earth's mantle, as in the usual models.
 MANTLE: Material = {"O": 0.44, "Mg": 0.228, "Si": 0.21, "Fe": 0.0626, "Ca": 0.0253, "Al": 0.0235}
-# The inner mass, and the outer.
+# The materials of the inner and the outer test mass in each of the satellite's two instruments. SUEP tests the
+# equivalence principle, and SUREF is the reference.
 TEST_MASSES: Mapping[str, tuple[Material, Material]] = {
     "SUEP": (PLATINUM_ALLOY, TITANIUM_ALLOY),
     "SUREF": (PLATINUM_ALLOY, PLATINUM_ALLOY),
 }
 
 
-def charge_named(written: str) -> str:
+def parse_charge(written: str) -> str:
+    """Return "B-L" or "B" for a name as a user wrote it, with any case, spaces or dash. Raise InputError otherwise."""
     name = written.strip().upper().replace("−", "-").replace("–", "-").replace(" ", "")
     if name not in CHARGES:
         raise InputError(f"The charge is {written!r}; choose {' or '.join(CHARGES)}.")
@@ -43,24 +56,33 @@ def charge_named(written: str) -> str:
 
 
 def specific_charge(material: Material, charge: str) -> float:
-    """B counts nucleons. In neutral matter B − L counts neutrons.
+    """Return the material's charge per atomic mass unit.
+
+    B counts nucleons, and B − L counts neutrons, since in neutral matter the electrons cancel the protons.
 
     >>> round(specific_charge(PLATINUM_ALLOY, "B-L"), 4)
     0.5967
     """
+    counts_only_neutrons = parse_charge(charge) == "B-L"
     total = 0.0
-    for element, share in material.items():
-        protons, weight, isotopes = _ELEMENTS[element]
+    for element, mass_fraction in material.items():
+        protons, atomic_weight, isotopes = _ELEMENTS[element]
         nucleons = sum(number * abundance for number, abundance in isotopes.items()) / sum(isotopes.values())
-        total += share * (nucleons - protons * (charge_named(charge) == "B-L")) / weight
+        charge_per_atom = nucleons - protons if counts_only_neutrons else nucleons
+        total += mass_fraction * charge_per_atom / atomic_weight
     return total / sum(material.values())
 
 
-def charge_contrast(unit: str, charge: str) -> float:
-    """Δq: the outer mass's charge less the inner's, in the instrument `unit`."""
-    if unit.strip().upper() not in TEST_MASSES:
+def charge_difference(unit: str, charge: str) -> float:
+    """Return Δq, the outer test mass's specific charge less the inner's, in the instrument that `unit` names.
+
+    Raise InputError if Δq is zero, since such an instrument can limit no force.
+    """
+    name = unit.strip().upper()
+    if name not in TEST_MASSES:
         raise InputError(f"The unit is {unit!r}; choose {' or '.join(TEST_MASSES)}.")
-    inner, outer = TEST_MASSES[unit.strip().upper()]
-    if not (contrast := specific_charge(outer, charge) - specific_charge(inner, charge)):
+    inner, outer = TEST_MASSES[name]
+    difference = specific_charge(outer, charge) - specific_charge(inner, charge)
+    if not difference:
         raise InputError(f"Both masses of {unit} are of one material, so it limits no force. Use SUEP.")
-    return contrast
+    return difference
