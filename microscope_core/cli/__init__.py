@@ -1,4 +1,9 @@
-"""The `microscope` command. Each command's module imports heavy libraries only when it runs."""
+"""The `microscope` command: the Typer application and its entry point, `main`.
+
+Each subcommand has a module of its own name, which defines the function `command` and an `EXAMPLE` for the end of its
+help. The docstring of `command` is the help text. Heavy libraries are imported inside `command`, so that `--help`
+answers at once. Other installed packages can add subcommands through entry points.
+"""
 
 import logging
 import sys
@@ -8,11 +13,12 @@ from typing import Annotated
 import typer
 
 from microscope_core.cli import compare, demo, fill, fit, inspect, plugins, report, run, scan, simulate
-from microscope_core.cli.spelling import readable
-from microscope_core.cli.terminal import tell
+from microscope_core.cli.spelling import with_spelling
+from microscope_core.cli.terminal import print_status
 from microscope_core.errors import InputError, MicroscopeError
 
-_COMMANDS = "microscope.commands"
+# The group of entry points through which other packages add subcommands.
+_ENTRY_POINT_GROUP = "microscope.commands"
 
 app = typer.Typer(
     help="Analyse MICROSCOPE sessions, or any series with coloured noise and gaps.",
@@ -25,13 +31,15 @@ app = typer.Typer(
 
 
 def _print_version(wanted: bool) -> None:
+    """Print the installed version and exit, if --version was given."""
     if wanted:
         typer.echo(f"microscope {metadata.version('microscope-core')}")
         raise typer.Exit
 
 
+# This callback only declares the options that come before a subcommand.
 @app.callback()
-def _options(
+def _global_options(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
     ] = False,
@@ -40,49 +48,67 @@ def _options(
 
 
 for _module in (demo, run, inspect, fit, fill, scan, simulate, compare, report):
-    app.command(_module.__name__.rpartition(".")[2], epilog=f"\b\nExample:\n  {_module.EXAMPLE}")(_module.command)
+    _name = _module.__name__.rpartition(".")[2]
+    # A line that holds only \b tells click not to re-wrap the paragraph after it.
+    app.command(_name, epilog=f"\b\nExample:\n  {_module.EXAMPLE}")(_module.command)
 app.add_typer(plugins.app, name="plugins")
 
 
-class _Notices(logging.Handler):
-    """Each once, though a session is read several times."""
+class _NoticeHandler(logging.Handler):
+    """A logging handler that prints each distinct message of the library once, on standard error.
+
+    An analysis reads each data file several times, and would otherwise repeat every notice about that file.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self._told: set[str] = set()
+        self._printed: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (message := record.getMessage()) not in self._told:
-            self._told.add(message)
-            tell(f"Notice: {message}")
+        """Print the record's message, unless the same message was printed before."""
+        message = record.getMessage()
+        if message not in self._printed:
+            self._printed.add(message)
+            print_status(f"Notice: {message}")
 
 
 def _add_installed_commands() -> None:
-    """Each entry point names a function for Typer. A broken one, or one whose name is taken, is left out."""
+    """Add the subcommands that other installed packages offer.
+
+    Each entry point names a function for Typer. An entry point is skipped silently if its name is taken or its object
+    is not callable, and with a notice if it fails to load.
+    """
     taken = {command.name for command in app.registered_commands} | {"plugins"}
-    for point in metadata.entry_points(group=_COMMANDS):
+    for entry_point in metadata.entry_points(group=_ENTRY_POINT_GROUP):
+        if entry_point.name in taken:
+            continue
         try:
-            if point.name not in taken and callable(command := point.load()):
-                (trial := typer.Typer()).command()(command)
-                typer.main.get_command(trial)  # a signature that Typer cannot take would stop every command
-                app.command(point.name)(command)
-                taken.add(point.name)
+            command = entry_point.load()
+            if not callable(command):
+                continue
+            # A signature that Typer cannot take would stop every command, so try it in a scratch application first.
+            trial_app = typer.Typer()
+            trial_app.command()(command)
+            typer.main.get_command(trial_app)
+            app.command(entry_point.name)(command)
+            taken.add(entry_point.name)
         except (Exception, SystemExit) as error:
-            tell(f"Notice: The command {point.name} failed to load ({error!r}). Mend or uninstall it.")
+            print_status(f"Notice: The command {entry_point.name} failed to load ({error!r}). Mend or uninstall it.")
 
 
 _add_installed_commands()
 
 
 def main() -> None:
-    """Exit with 0 when done, 1 when the analysis failed, and 2 on bad input or usage."""
-    logging.getLogger("microscope_core").addHandler(_Notices())
-    sys.stdout, sys.stderr = readable(sys.stdout), readable(sys.stderr)
+    """Run the command line. Exit with 0 when done, 1 when the analysis failed, and 2 on bad input or usage."""
+    logging.getLogger("microscope_core").addHandler(_NoticeHandler())
+    sys.stdout = with_spelling(sys.stdout)
+    sys.stderr = with_spelling(sys.stderr)
     try:
         app(prog_name="microscope")
     except MicroscopeError as error:
-        tell(f"Error: {error}")
+        print_status(f"Error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)
     except MemoryError:
-        tell("Error: out of memory. Cut the data into shorter segments, or use fewer workers.")
+        print_status("Error: out of memory. Cut the data into shorter segments, or use fewer workers.")
         sys.exit(1)

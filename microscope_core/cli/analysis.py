@@ -1,4 +1,9 @@
-"""What `microscope run` and `microscope demo` share: finding the campaign, analysing it, and writing the results."""
+"""What `microscope run` and `microscope demo` share: finding the campaign, analysing it, and writing the results.
+
+A campaign is a set of sessions (the satellite's continuous recordings) with the settings for their analysis. The
+truth of a simulated campaign is the parameter values that went into the simulation. The analysis never sees the
+truth, which is attached to the finished result only so that the tables and figures can show it.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,7 +16,7 @@ from attrs import evolve
 from microscope_core.campaign.context import Context
 from microscope_core.campaign.run import analyse_campaign
 from microscope_core.cli import terminal
-from microscope_core.cli.results import print_delta, print_result
+from microscope_core.cli.results import print_headline, print_result
 from microscope_core.data.result import Result
 from microscope_core.data.source import SimulatedSource
 from microscope_core.io.mission.campaign_file import Campaign, is_result_file, read_campaign, repeat_campaign
@@ -19,30 +24,40 @@ from microscope_core.io.stored.result_folder import PRODUCTS, REPORT, staging_fo
 from microscope_core.io.stored.results import RESULT, load_result, read_truth, save_result
 from microscope_core.report.pages import write_run_report
 
+# The true value of each parameter by name, or None if the campaign is not known to be simulated.
 Truth = Mapping[str, float] | None
 
 
 @contextmanager
-def located_campaign(path: Path, unit: str | None) -> Iterator[tuple[Campaign, Truth]]:
-    """Yield the campaign at `path` and, for display only, the truth of a simulated one."""
+def load_campaign(path: Path, unit: str | None) -> Iterator[tuple[Campaign, Truth]]:
+    """Yield the campaign at `path`, and its truth.
+
+    path: a folder or ZIP of sessions, a campaign file, or the result.json of a run that is to be repeated. If that run
+        analysed a temporary simulation, as `demo` does, the simulation is made again and lasts until the block ends.
+    unit: the instrument to analyse, SUEP or SUREF, if the campaign holds both.
+    """
     earlier = load_result(path) if is_result_file(path) else None
     if earlier is not None and earlier.source is not None and earlier.source.simulated is not None:
-        with simulated_campaign(earlier.source.simulated, (earlier, path)) as found:
-            yield found
+        with simulate_campaign(earlier.source.simulated, (earlier, path)) as campaign_and_truth:
+            yield campaign_and_truth
         return
     campaign = read_campaign(path.absolute(), unit)
     if earlier is None:
         yield campaign, read_truth(path)
+    elif earlier.truth:
+        # The truth is stored beside the sessions, not beside the result that is being repeated.
+        yield campaign, read_truth(Path(campaign.source.folder or ""))
     else:
-        yield campaign, earlier.truth and read_truth(Path(campaign.source.folder or ""))
+        yield campaign, earlier.truth
 
 
 @contextmanager
-def simulated_campaign(
+def simulate_campaign(
     simulated: SimulatedSource, repeated: tuple[Result, Path] | None = None
 ) -> Iterator[tuple[Campaign, Truth]]:
-    """Yield a campaign that is simulated into a temporary folder, and its truth.
+    """Simulate a campaign into a temporary folder, and yield the campaign and its truth.
 
+    simulated: the scenario and the seed of the simulation.
     repeated: the result that an earlier simulation of the same campaign gave, and the file that it was read from.
     """
     from microscope_core.simulation.campaign import simulate
@@ -51,12 +66,17 @@ def simulated_campaign(
         folder = Path(scratch)
         with terminal.progress_bar() as progress:
             simulate("demo", simulated.seed, **simulated.scenario).write(folder, progress)
-        campaign = read_campaign(folder) if repeated is None else repeat_campaign(repeated[0], folder, repeated[1])
+        if repeated is None:
+            campaign = read_campaign(folder)
+        else:
+            earlier, result_file = repeated
+            campaign = repeat_campaign(earlier, folder, result_file)
+        # The folder will be deleted, so the result records how to simulate the data, and not where they were.
         source = evolve(campaign.source, folder=None, simulated=simulated)
         yield evolve(campaign, source=source), read_truth(folder)
 
 
-def analyse(
+def analyse_and_report(
     campaign: Campaign,
     truth: Truth,
     out: Path,
@@ -66,7 +86,14 @@ def analyse(
     *,
     export: bool = False,
 ) -> bool:
-    """Analyse the campaign, print the result, and write its files to `out`. Return whether it is trusted."""
+    """Analyse the campaign, print the result, and write its files to `out`. Return whether it is trusted.
+
+    context: where the session fits are cached, and which processes or cluster run them.
+    changes: the settings that override the campaign's own.
+    methods: the plugins that override the campaign's own, under keys such as "estimator" and "gapfill".
+    export: also write each session's calibrated data to HDF5.
+    """
+    # The files replace those in `out` only when all of them have been written.
     with staging_folder(out) as staging:
         with terminal.progress_bar() as progress:
             products = staging / PRODUCTS if export else None
@@ -75,12 +102,13 @@ def analyse(
         save_result(result, staging, out)
         print_result(result)
         write_run_report(result, staging, context.workers)
-    terminal.tell(f"Wrote {out / RESULT} and {out / REPORT}.")
-    print_delta(result)
+    terminal.print_status(f"Wrote {out / RESULT} and {out / REPORT}.")
+    print_headline(result)
     return result.trusted
 
 
 def _with_truth(result: Result, truth: Truth) -> Result:
+    """Return the result with the truth attached. A fake signal from --inject is added to the signal's true value."""
     if truth is None:
         return result
     truth = dict(truth)

@@ -1,4 +1,8 @@
-"""`microscope compare`."""
+"""`microscope compare`: run a study, print its summary, and write its report.
+
+A study is a Monte Carlo comparison of methods. Each method fits the same data sets (draws), one for each scenario and
+seed. `microscope_core.studies` does the work.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -56,11 +60,13 @@ def command(
         "inject": inject,
         "unit": unit,
     }
+    # Only the flags that the user gave may override the study file.
     given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
     with terminal.progress_bar() as progress:
-        done = compare(study, out=out, workers=workers, scheduler=scheduler, progress=progress, **given)
-    terminal.print_table(*study_table(done))
-    terminal.warn(done.failures)
-    terminal.tell(f"Wrote study.json, study.csv and {write_study_report(done, out)}.")
-    if all(draw.error for draw in done.draws):
+        finished_study = compare(study, out=out, workers=workers, scheduler=scheduler, progress=progress, **given)
+    terminal.print_table(*study_table(finished_study))
+    terminal.warn(finished_study.failures)
+    page = write_study_report(finished_study, out)
+    terminal.print_status(f"Wrote study.json, study.csv and {page}.")
+    if all(draw.error for draw in finished_study.draws):
         raise AnalysisError("Every draw failed; the warnings above say why.")

@@ -1,4 +1,7 @@
-"""`microscope fill`."""
+"""`microscope fill`: read one series from a table, fill its gaps, and write the completed series.
+
+The output is a CSV table that marks the filled samples, or a .npy array of the values alone.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -47,7 +50,7 @@ def command(
     check_figure_path(plot)
     if out is not None and out.resolve() == file.resolve():
         raise InputError(f"--out is the input, {file}, whose gaps would be lost. Choose another name.")
-    sampled, series = flags.TableFlags(
+    table_flags = flags.TableFlags(
         y=y,
         time=time,
         fs=fs,
@@ -58,11 +61,14 @@ def command(
         decimal=decimal,
         select=select,
         run=run,
-    ).read([file])
-    name, values, timeline = series.name, series.values, sampled.timeline
-    observations = observations_from(sampled, series, terms=())
+    )
+    table, series = table_flags.read([file])
+    name = series.name
+    values = series.values
+    timeline = table.timeline
+    observations = observations_from(table, series, terms=())
     terminal.warn(observations.notices)
-    with terminal.naming(file):
+    with terminal.prefix_errors(file):
         filled = fill_observations(observations, method, seed, terminal.parse_options(option), exact)
     if out is None:
         terminal.print_data(filled_csv(timeline, terminal.printable(name), values, filled))
@@ -73,4 +79,4 @@ def command(
         write_text(out, filled_csv(timeline, name, values, filled))
     if plot is not None:
         save_fill_figure(plot, observations, filled, name)
-    terminal.tell(f"Filled {np.isnan(values).sum()} of {len(values)} samples.")
+    terminal.print_status(f"Filled {np.isnan(values).sum()} of {len(values)} samples.")

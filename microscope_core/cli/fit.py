@@ -1,4 +1,9 @@
-"""`microscope fit`."""
+"""`microscope fit`: generalised least squares on a series from the user's own tables.
+
+The command reads the tables, builds the design matrix from the flags, fits it with `microscope_core.series`, and
+prints the answer with `fit_output`. Several files, or the labels in the column --run, divide the series into runs:
+separate recordings, each with its own time grid, offset and noise.
+"""
 
 import json
 from typing import Annotated
@@ -59,8 +64,10 @@ def command(
     from microscope_core.series.uneven.models import without_grid
 
     check_figure_path(plot)
+    # The fitter is the estimator, together with a gap filler if the estimator needs complete data.
     fitter = choose(estimator, gapfill, terminal.parse_options(option), noise=noise)[0]
-    sampled, series = flags.TableFlags(
+
+    table_flags = flags.TableFlags(
         y=y,
         time=time,
         fs=fs,
@@ -71,32 +78,39 @@ def command(
         decimal=decimal,
         select=select,
         run=run,
-    ).read(file, flags.term_count(regressor, frequency, trend, step))
-    terms = regressors(sampled, series.name, regressor or (), frequency or (), trend, step or ())
+    )
+    table, series = table_flags.read(file, flags.count_regressors(regressor, frequency, trend, step))
+    terms = regressors(table, series.name, regressor or (), frequency or (), trend, step or ())
     if not terms:
         raise InputError("There is nothing to fit. Give --regressor, --frequency, --trend or --step.")
-    for column in (term.column for term in terms if term.column):
-        terminal.tell(f"Regressor: {column.described}.")
-    if stated := sampled.column(sigma) if sigma is not None else None:
-        terminal.tell(f"Stated errors: {stated.described}.")
-    observations = observations_from(sampled, series, terms, stated)
+    for term in terms:
+        if term.column:
+            terminal.print_status(f"Regressor: {term.column.described}.")
+    uncertainties = flags.read_uncertainties(table, sigma)
+    observations = observations_from(table, series, terms, uncertainties)
     terminal.warn(observations.notices)
-    with terminal.naming(sampled.source):
-        uneven = all(one.spacing == "uneven" for one in sampled.timeline.runs or [sampled.timeline])
-        fitter = without_grid(fitter) if uneven else fitter
+
+    with terminal.prefix_errors(table.source):
+        runs = table.timeline.runs or [table.timeline]
+        if all(one_run.spacing == "uneven" for one_run in runs):
+            # The usual estimators need an even grid, so change to one that takes any times.
+            fitter = without_grid(fitter)
         steps = Steps(clean=clean, refit=not no_refit, exact=exact)
         result = fit_observations(observations, fitter, steps, generator_of(seed))
+
     document = fit_document(result, terms, observations, series, fitter.label, seed)
     if as_json:
         typer.echo(json.dumps(document, indent=2))
     else:
         terminal.print_doubts(result.doubts)
         print_fit(document)
-    terminal.warn(note for note in result.notes if note not in (*observations.notices, *result.doubts))
+    already_printed = (*observations.notices, *result.doubts)
+    terminal.warn(note for note in result.notes if note not in already_printed)
     if plot is not None:
         save_fit_figure(plot, observations, result, series.name)
     if not result.converged:
         raise AnalysisError(
-            f"{sampled.source}: the fit did not converge. Raise --option max_iterations, or model more signals."
+            f"{table.source}: the fit did not converge. Raise --option max_iterations, or model more signals."
         )
-    terminal.require_trust(result.trusted or not strict, sampled.source)
+    if strict:
+        terminal.require_trust(result.trusted, table.source)

@@ -1,4 +1,9 @@
-"""`microscope inspect`."""
+"""`microscope inspect`: list what a campaign holds, without fitting anything.
+
+A campaign is a set of sessions, the satellite's continuous recordings. A session's purposes are what it can measure:
+the equivalence principle, or some calibrations. Its channels are its recorded quantities, such as accelerations and
+temperatures. A bad session is one with a problem that would stop `microscope run`.
+"""
 
 import json
 import os
@@ -29,7 +34,7 @@ def command(
     """Show a campaign's sessions: their purposes, frequencies, gaps, and where each channel comes from."""
     from microscope_core.campaign.bad_sessions import described, refusal
     from microscope_core.campaign.inspection import inspect_campaign
-    from microscope_core.cli.starting_file import path_from, starting_file
+    from microscope_core.cli.starting_file import campaign_file_text, relative_folder
     from microscope_core.data.result import LeftOut
     from microscope_core.io.files.archives import is_folder
     from microscope_core.io.files.atomic import require_writable, write_text
@@ -39,81 +44,118 @@ def command(
     campaign = read_campaign(path, unit, both_units=True)
     if write is not None:
         if not is_folder(path):
-            raise InputError(f"--write starts a campaign file from a folder, and {path} is one already. Edit it.")
+            raise InputError(f"--write needs a folder of sessions, but {path} is already a campaign file. Edit it.")
         if os.path.lexists(write):
             raise InputError(f"{write} exists, and is never overwritten. Choose another name, or remove it.")
         require_writable(write.parent)
-        path_from(write, path)  # refused now, if at all, and not after the work
+        # This raises if the campaign file cannot name the folder. Find that out before reading every session.
+        relative_folder(write, path)
     with terminal.progress_bar() as progress:
         sessions = inspect_campaign(campaign, progress)
     if as_json:
-        document = {"format": FORMAT, "sessions": [*map(unstructure, sessions)]}
-        typer.echo(json.dumps(json.loads(json.dumps(document), parse_constant=str), indent=2))  # JSON has no NaN
+        document = {"format": FORMAT, "sessions": [unstructure(session) for session in sessions]}
+        # JSON has no NaN or infinity. A round trip through text turns them into strings.
+        valid_document = json.loads(json.dumps(document), parse_constant=str)
+        typer.echo(json.dumps(valid_document, indent=2))
     else:
         _print_sessions(sessions)
         _print_containers(sessions)
     terminal.warn(f"{session.name}: {note}" for session in sessions for note in session.notes)
-    faults = {s.name: LeftOut(s.name, "bad", " ".join(s.problems)) for s in sessions if s.problems}
+    faults = {
+        session.name: LeftOut(session.name, "bad", " ".join(session.problems))
+        for session in sessions
+        if session.problems
+    }
+    # Bad sessions end the command with an error, unless --write excludes them. Any other fault is only a warning.
     bad = [] if write else [faults.pop(session.name) for session in sessions if session.is_bad]
-    terminal.warn(map(described, faults.values()))
+    terminal.warn(described(fault) for fault in faults.values())
     if write is not None:
-        write_text(write, starting_file(path, write, sessions))
-        terminal.tell(f"Wrote {write}.")
+        write_text(write, campaign_file_text(path, write, sessions))
+        terminal.print_status(f"Wrote {write}.")
     if bad:
         raise refusal(bad)
 
 
 def _print_sessions(sessions: Sequence["SessionOverview"]) -> None:
+    """Print a table with one row for each session."""
     header = ("session", "purposes", "orbits", "frequencies (mHz)", "gaps", "missing", "channels absent", "read from")
-    rows = []
-    for session in sessions:
-        measured = (
-            f"{session.orbits:.2f}",
-            ", ".join(f"{label} {1e3 * frequency:.5f}" for label, frequency in session.frequencies.items()),
-            str(session.gaps),
-            f"{session.missing:.2%}",
+    rows = [
+        (
+            session.name,
+            _describe_purposes(session),
+            *_measurement_cells(session),
+            ", ".join(session.absent),
+            _describe_origins(session),
         )
-        state = (
-            " (excluded)"
-            if session.excluded
-            else " (bad)"
-            if session.is_bad
-            else " (unused)"
-            if session.problems
-            else ""
-        )
-        named = (session.name, (", ".join(session.purposes) or "none") + state)
-        rows.append(
-            (*named, *(measured if session.samples else [""] * 4), ", ".join(session.absent), _origins(session))
-        )
+        for session in sessions
+    ]
     terminal.print_table(header, rows)
 
 
-def _origins(session: "SessionOverview") -> str:
-    """The level or folder of the accelerations, then that of each channel that comes from elsewhere."""
+def _describe_purposes(session: "SessionOverview") -> str:
+    """Return the session's purposes, followed by a mark if the session is excluded or has a problem."""
+    purposes = ", ".join(session.purposes) or "none"
+    if session.excluded:
+        return f"{purposes} (excluded)"
+    if session.is_bad:
+        return f"{purposes} (bad)"
+    if session.problems:
+        return f"{purposes} (unused)"
+    return purposes
+
+
+def _measurement_cells(session: "SessionOverview") -> tuple[str, str, str, str]:
+    """Return the cells for the length in orbits, the frequencies in mHz, the number of gaps and the fraction missing.
+
+    All four are empty if no sample was read.
+    """
+    if not session.samples:
+        return "", "", "", ""
+    frequencies = ", ".join(f"{label} {1e3 * frequency:.5f}" for label, frequency in session.frequencies.items())
+    return f"{session.orbits:.2f}", frequencies, str(session.gaps), f"{session.missing:.2%}"
+
+
+def _describe_origins(session: "SessionOverview") -> str:
+    """Return where the session's channels are read from, as in "N0c_01; gravity, gradient: N0b_S_01".
+
+    A file's origin is its processing level in the mission's archive, such as N0c_01, or else its folder. The origin
+    of the accelerations comes first, with no names. Each other origin follows the names of its channels.
+    """
     from microscope_core.io.mission.names import level_of
 
-    channels = defaultdict(list)
+    channels_by_origin = defaultdict(list)
     for channel, files in session.sources.items():
-        places = (level_of(Path(file)) or str(PurePosixPath(file.partition(":")[0]).parent) for file in files)
-        channels[" and ".join(dict.fromkeys(places))].append(channel)
-    return "; ".join(
-        f"{', '.join(names)}: {place}" if index else place for index, (place, names) in enumerate(channels.items())
-    )
+        origins = []
+        for file in files:
+            path = PurePosixPath(file.partition(":")[0])  # a variable's name may follow the colon
+            origins.append(level_of(Path(file)) or str(path.parent))
+        channels_by_origin[" and ".join(dict.fromkeys(origins))].append(channel)
+    parts = [
+        origin if index == 0 else f"{', '.join(channels)}: {origin}"
+        for index, (origin, channels) in enumerate(channels_by_origin.items())
+    ]
+    return "; ".join(parts)
 
 
 def _print_containers(sessions: Sequence["SessionOverview"]) -> None:
-    """Each set of variables once, since an archive's files repeat theirs."""
-    alike = defaultdict(list)
-    for container in (container for session in sessions for container in session.containers):
-        alike[tuple(container.variables)].append(container)
-    for first, *others in alike.values():
-        typer.echo(terminal.printable(first.path + (f" (and {len(others)} more with its variables)" if others else "")))
-        stated = (
+    """Print the attributes and variables of the sessions' NetCDF and HDF5 files.
+
+    An archive has many files with the same variables, so only the first file with each set of names is shown.
+    """
+    files_by_variables = defaultdict(list)
+    for session in sessions:
+        for container in session.containers:
+            files_by_variables[tuple(container.variables)].append(container)
+    for first, *others in files_by_variables.values():
+        title = first.path
+        if others:
+            title += f" (and {len(others)} more with its variables)"
+        typer.echo(terminal.printable(title))
+        attributes = (
             f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {value}"
             for key, value in first.attributes.items()
         )
-        typer.echo(terminal.printable(f"Attributes: {', '.join(stated) or 'none'}"))
+        typer.echo(terminal.printable(f"Attributes: {', '.join(attributes) or 'none'}"))
         rows = [
             (name, " × ".join(map(str, shape)), first.units.get(name, "")) for name, shape in first.variables.items()
         ]

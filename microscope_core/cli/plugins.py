@@ -1,4 +1,9 @@
-"""`microscope plugins`, with `check` and `new`."""
+"""`microscope plugins` and its subcommands `check` and `new`.
+
+A plugin is an installed method of one of four kinds: a gap filler, an estimator, a term of the measurement equation
+(a systematic), or a calibration. The bare command lists the plugins. `check` tests whether one keeps the contract of
+its kind, and `new` writes a package to start from. `microscope_core.testing` does the work of both.
+"""
 
 import json
 from pathlib import Path
@@ -9,14 +14,16 @@ import typer
 from microscope_core.cli import terminal
 from microscope_core.errors import AnalysisError
 
+# The values of --kind, as the help shows them.
 KINDS = "gapfill|estimator|systematic|calibration"
 
 app = typer.Typer(rich_markup_mode=None)
 
 
 @app.callback(invoke_without_command=True, epilog="Example: microscope plugins --json")
-def listing(context: typer.Context, as_json: terminal.AsJson = False) -> None:
+def list_plugins(context: typer.Context, as_json: terminal.AsJson = False) -> None:
     """List the installed methods and their options; check one; or start a new one."""
+    # Typer also calls this function before `check` and `new`.
     if context.invoked_subcommand:
         return
     from microscope_core.hookspecs import PLUGIN_API
@@ -24,21 +31,26 @@ def listing(context: typer.Context, as_json: terminal.AsJson = False) -> None:
     from microscope_core.registry.methods import load_all
     from microscope_core.registry.options import options_of
 
-    loaded = [load_all(kind) for kind in HOOKS]
-    methods = [method for found, _ in loaded for method in found]
-    problems = [problem for _, found in loaded for problem in found]
+    methods = []
+    problems = []  # a sentence about each plugin that fails to load
+    for kind in HOOKS:
+        methods_of_kind, problems_of_kind = load_all(kind)
+        methods += methods_of_kind
+        problems += problems_of_kind
     header = ("name", "kind", "distribution", "version", "summary")
     rows = [(method.name, method.kind, method.distribution, method.version, method.summary) for method in methods]
-    options = [options_of(method) for method in methods]
+    all_options = [options_of(method) for method in methods]
     if as_json:
         plugins = [
-            {**dict(zip(header, row, strict=True)), "options": own} for row, own in zip(rows, options, strict=True)
+            {**dict(zip(header, row, strict=True)), "options": options}
+            for row, options in zip(rows, all_options, strict=True)
         ]
         document = {"format": 1, "api": PLUGIN_API, "plugins": plugins, "problems": [*installed().problems, *problems]}
         typer.echo(json.dumps(document, indent=2, default=str))
     else:
-        written = (" ".join(f"{key}={value}" for key, value in own.items()) for own in options)
-        terminal.print_table((*header, "options"), [(*row, text) for row, text in zip(rows, written, strict=True)])
+        option_cells = (" ".join(f"{key}={value}" for key, value in options.items()) for options in all_options)
+        full_rows = [(*row, cell) for row, cell in zip(rows, option_cells, strict=True)]
+        terminal.print_table((*header, "options"), full_rows)
     terminal.warn(problems)
 
 
@@ -51,15 +63,18 @@ def check(
     """Run the conformance checks on a plugin."""
     from microscope_core.testing.runner import checks
 
-    wanted = checks(name, kind, options=terminal.parse_options(option))
+    plugin_checks = checks(name, kind, options=terminal.parse_options(option))
+    rows = []
+    failed = []
     with terminal.progress_bar() as progress:
-        verdicts: list[tuple[str, str]] = []
-        for one in wanted:
-            progress(str(one), len(verdicts), len(wanted))
-            verdicts.append(one.verdict())
-    rows = [(one.kind, one.name, *verdict) for one, verdict in zip(wanted, verdicts, strict=True)]
+        for index, plugin_check in enumerate(plugin_checks):
+            progress(str(plugin_check), index, len(plugin_checks))
+            outcome, detail = plugin_check.verdict()
+            rows.append((plugin_check.kind, plugin_check.name, outcome, detail))
+            if outcome == "FAILED":
+                failed.append(plugin_check.name)
     terminal.print_table(("kind", "check", "result", "detail"), rows)
-    if failed := [one.name for one, (result, _) in zip(wanted, verdicts, strict=True) if result == "FAILED"]:
+    if failed:
         raise AnalysisError(f"{name} fails {', '.join(failed)}.")
 
 
@@ -74,7 +89,7 @@ def new(
 
     from microscope_core.testing.scaffold import write_package
 
-    package = write_package(name, kind, out)
+    method_file = write_package(name, kind, out)
     folder = shlex.quote(str(out.absolute()))
-    terminal.tell(f"Wrote {out}; the method is in {package}. Next:\n  pip install -e {folder}")
-    terminal.tell(f"  microscope plugins check {name}")
+    terminal.print_status(f"Wrote {out}; the method is in {method_file}. Next:\n  pip install -e {folder}")
+    terminal.print_status(f"  microscope plugins check {name}")

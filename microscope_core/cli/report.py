@@ -1,4 +1,4 @@
-"""`microscope report`."""
+"""`microscope report`: write report.html again from the saved output of `run` or `compare`, with no new fit."""
 
 from pathlib import Path
 from typing import Annotated
@@ -17,11 +17,12 @@ def command(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The fold
     from microscope_core.report.pages import write_run_report, write_study_report
     from microscope_core.studies.store import STUDY, load_study
 
-    folder = folder.parent if folder.name in (RESULT, STUDY) else folder
+    if folder.name in (RESULT, STUDY):  # the user named the JSON file, and not its folder
+        folder = folder.parent
     if (folder / RESULT).is_file():
         page = write_run_report(load_result(folder), folder, workers=None)
     elif (folder / STUDY).is_file():
         page = write_study_report(load_study(folder), folder)
     else:
         raise InputError(f"{folder} holds neither {RESULT} nor {STUDY}. Give the --out folder of a run or a study.")
-    terminal.tell(f"Wrote {page}.")
+    terminal.print_status(f"Wrote {page}.")

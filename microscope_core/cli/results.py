@@ -1,4 +1,8 @@
-"""A run's result on the terminal."""
+"""Printing the result of `microscope run` or `microscope demo` on the terminal.
+
+The output has two parts, so that the headline, the measured Eötvös parameter δ, can stay last on the screen, below
+the message that names the files written. The sentences and tables come from `report.wording`.
+"""
 
 import typer
 
@@ -8,22 +12,26 @@ from microscope_core.report import wording
 
 
 def print_result(result: Result) -> None:
-    """All but the last lines, which `print_delta` gives."""
+    """Print any reasons to distrust the result, then its tables, its summary and its warnings."""
     terminal.print_doubts(alert.message for alert in result.warnings if alert.doubt)
     header, rows = parameter_table(result)
-    shown = [place for place, name in enumerate(header) if name != "syst"]  # the last line has it, and room is short
-    terminal.print_table([header[place] for place in shown], [[row[place] for place in shown] for row in rows])
+    # Leave out the column of systematic errors: the table is wide already, and the headline gives δ's.
+    columns = [index for index, name in enumerate(header) if name != "syst"]
+    narrow_header = [header[index] for index in columns]
+    narrow_rows = [[row[index] for index in columns] for row in rows]
+    terminal.print_table(narrow_header, narrow_rows)
     if any(session.science for session in result.sessions):
         terminal.print_table(*wording.segment_table(result))
     if result.systematics:
         terminal.print_table(*wording.systematics_table(result), prose=True)
     if result.conventions:
         terminal.print_table(*wording.convention_table(result), prose=True)
-    for line in wording.summary(result):
+    for line in wording.summary_lines(result):
         terminal.print_paragraph(line)
     terminal.warn(alert.message for alert in result.warnings)
 
 
-def print_delta(result: Result) -> None:
-    typer.echo(terminal.printable(wording.trust(result)))
+def print_headline(result: Result) -> None:
+    """Print the last two lines: whether the result is trusted, and δ with its errors."""
+    typer.echo(terminal.printable(wording.trust_sentence(result)))
     typer.echo(terminal.printable(wording.headline(result)))

@@ -1,4 +1,8 @@
-"""`microscope run`."""
+"""`microscope run`: analyse a campaign, a set of the satellite's recordings, for the Eötvös parameter δ.
+
+δ measures a violation of the equivalence principle (EP). This module only turns the flags into settings.
+`cli.analysis` finds the campaign, runs the analysis and writes the results.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -59,8 +63,9 @@ def command(
     """Calibrate the instrument and estimate the Eötvös parameter. Flags override a campaign file."""
     from microscope_core.campaign.context import Context
     from microscope_core.campaign.opening import given_methods
-    from microscope_core.cli.analysis import analyse, located_campaign
+    from microscope_core.cli.analysis import analyse_and_report, load_campaign
 
+    # The keys are settings. None stands for a flag that was not given, and leaves the campaign file's value in force.
     flags = {
         "options": terminal.parse_options(option),
         "skip_bad": skip_bad or None,
@@ -79,6 +84,7 @@ def command(
     given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
     methods = given_methods(estimator, gapfill, drift, signal or None, ())
     context = Context(out=out, fresh=fresh, workers=workers, scheduler=scheduler)
-    with located_campaign(path, unit) as (campaign, truth):
-        trusted = analyse(campaign, truth, out, context, given, methods, export=export)
-    terminal.require_trust(trusted or not strict, path)
+    with load_campaign(path, unit) as (campaign, truth):
+        trusted = analyse_and_report(campaign, truth, out, context, given, methods, export=export)
+    if strict:
+        terminal.require_trust(trusted, path)

@@ -1,4 +1,9 @@
-"""`microscope scan`."""
+"""`microscope scan`: search for a sinusoid of unknown frequency, with a generalised-least-squares periodogram.
+
+The input is either the user's own tables, read as `microscope fit` reads them, or one campaign (a set of the
+satellite's recordings). Some flags suit only one kind of input, and are refused with the other. `series.scan` and
+`campaign.scan` do the search; this module chooses between them, and prints and writes the answer.
+"""
 
 import json
 from pathlib import Path
@@ -18,8 +23,10 @@ if TYPE_CHECKING:
 
 EXAMPLE = "microscope scan tides.csv --y level --time date --out found\n  microscope scan campaign/ --signal delta"
 
-_FREQUENCY = "in Hz, or per unit of plain times; or as 1/12.42h"
-_SHOWN = 20
+# How a frequency may be written, for the help of the flags that take one.
+_FREQUENCY_HELP = "in Hz, or per unit of plain times; or as 1/12.42h"
+# The most peaks that the printed table lists, so that it fits on a screen. The JSON holds them all.
+_MAX_PRINTED_PEAKS = 20
 
 
 def command(
@@ -40,9 +47,9 @@ def command(
     ] = None,
     step: Annotated[list[str] | None, typer.Option(metavar="TIME", help="A jump just after this time.")] = None,
     frequency: Annotated[
-        list[str] | None, typer.Option(metavar="F", help=f"Search a table at these only: {_FREQUENCY}.")
+        list[str] | None, typer.Option(metavar="F", help=f"Search a table at these only: {_FREQUENCY_HELP}.")
     ] = None,
-    lowest: Annotated[str | None, typer.Option(metavar="F", help=f"Where to start: {_FREQUENCY}.")] = None,
+    lowest: Annotated[str | None, typer.Option(metavar="F", help=f"Where to start: {_FREQUENCY_HELP}.")] = None,
     highest: Annotated[
         str | None, typer.Option(metavar="F", help="Where to stop; for a campaign, 0.02 Hz by default.")
     ] = None,
@@ -82,48 +89,103 @@ def command(
     check_figure_path(plot)
     if out is not None:
         require_writable(out)
-    reading = {"y": y, "time": time, "fs": fs, "time_unit": time_unit, "time_format": time_format, "missing": missing}
-    reading |= {"delimiter": delimiter, "decimal": decimal, "select": select, "run": run}
-    terms = {"regressor": regressor, "trend": trend, "step": step, "frequency": frequency, "sigma": sigma}
     options = terminal.parse_options(option)
-    choices = {"signal": signal, "coherence": coherence, "unit": unit, "workers": workers}
-    choices |= {"skip_bad": skip_bad or None, "fresh": fresh or None}
-    campaigns = [
-        one for one in path if one.is_dir() or one.suffix.lower() in (".toml", *[".zip"] * (not _given(reading)))
-    ]
-    first = (*campaigns, *path)[0]
+
+    # The flags that suit only one kind of input. None stands for a flag that was not given.
+    reading_flags: dict[str, Any] = {
+        "y": y,
+        "time": time,
+        "fs": fs,
+        "time_unit": time_unit,
+        "time_format": time_format,
+        "missing": missing,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "select": select,
+        "run": run,
+    }
+    model_flags: dict[str, Any] = {
+        "regressor": regressor,
+        "trend": trend,
+        "step": step,
+        "frequency": frequency,
+        "sigma": sigma,
+    }
+    campaign_flags = {
+        "signal": signal,
+        "coherence": coherence,
+        "unit": unit,
+        "workers": workers,
+        "skip_bad": skip_bad or None,
+        "fresh": fresh or None,
+    }
+
+    has_reading_flags = bool(_drop_unset(reading_flags))
+    campaigns = [one_path for one_path in path if _is_campaign(one_path, has_reading_flags)]
+    source = campaigns[0] if campaigns else path[0]
     if campaigns and len(path) > 1:
-        raise InputError(f"{first} is a campaign, which is scanned alone. Give only that, or only tables.")
+        raise InputError(f"{source} is a campaign, which is scanned alone. Give only that, or only tables.")
     if campaigns:
-        _refuse(_given(reading | terms | {"clean": clean or None}), f"{first} is a campaign", "a table")
-        methods = {"estimator": estimator, "gapfill": gapfill, "options": options or None, "exact": exact or None}
-        scan, about = _of_campaign(
-            first, (lowest, highest), out, _given(choices | methods | {"seed": seed, "noise": noise})
-        )
+        _refuse_flags(reading_flags | model_flags | {"clean": clean or None}, f"{source} is a campaign", "a table")
+        method_flags = {
+            "estimator": estimator,
+            "gapfill": gapfill,
+            "options": options or None,
+            "exact": exact or None,
+            "seed": seed,
+            "noise": noise,
+        }
+        scan, description = _scan_campaign(source, lowest, highest, out, _drop_unset(campaign_flags | method_flags))
     else:
-        _refuse(_given(choices) if first.exists() else {}, f"{first} is a table", "a campaign")
-        how = choose(estimator, gapfill, options, noise=noise)[0], Steps(clean=clean, exact=exact)
-        scan, about = _of_table(path, flags.TableFlags(**reading), (lowest, highest), how, seed or 0, **terms)  # type: ignore[arg-type]
-    _report(scan, about, out, plot, as_json)
-    if any(one.code == Code.NO_CONVERGENCE for one in scan.diagnostics):
-        raise AnalysisError(f"{first}: the scan did not converge. Clean the series, or fit its strong signals as well.")
-    terminal.require_trust(scan.trusted or not strict, first)
+        if source.exists():  # a missing path may be a mistyped campaign, and the reader will say that it is missing
+            _refuse_flags(campaign_flags, f"{source} is a table", "a campaign")
+        fitter = choose(estimator, gapfill, options, noise=noise)[0]
+        steps = Steps(clean=clean, exact=exact)
+        table_flags = flags.TableFlags(**reading_flags)
+        scan, description = _scan_tables(path, table_flags, lowest, highest, fitter, steps, seed or 0, **model_flags)
+
+    _print_and_save(scan, description, out, plot, as_json)
+    if any(diagnostic.code == Code.NO_CONVERGENCE for diagnostic in scan.diagnostics):
+        raise AnalysisError(
+            f"{source}: the scan did not converge. Clean the series, or fit its strong signals as well."
+        )
+    if strict:
+        terminal.require_trust(scan.trusted, source)
 
 
-def _given(options: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in options.items() if value is not None}
+def _is_campaign(path: Path, has_reading_flags: bool) -> bool:
+    """Return whether `path` names a campaign, and not a table.
+
+    A folder or a .toml file is a campaign. So is a ZIP, unless the user gave a flag for reading a table, such as --y.
+    """
+    suffix = path.suffix.lower()
+    return path.is_dir() or suffix == ".toml" or (suffix == ".zip" and not has_reading_flags)
 
 
-def _refuse(options: dict[str, Any], what: str, other: str) -> None:
-    if options:
-        raise InputError(f"{what}, and --{next(iter(options)).replace('_', '-')} is for {other}. Leave it out.")
+def _drop_unset(flag_values: dict[str, Any]) -> dict[str, Any]:
+    """Return the flags that the user gave, which are those whose value is not None."""
+    return {name: value for name, value in flag_values.items() if value is not None}
 
 
-def _of_table(
+def _refuse_flags(flag_values: dict[str, Any], reason: str, meant_for: str) -> None:
+    """Raise InputError, naming the first such flag, if the user gave any of `flag_values`.
+
+    reason: what the input is, as in "data.csv is a table".
+    meant_for: the kind of input that the flags suit, as in "a campaign".
+    """
+    given = list(_drop_unset(flag_values))
+    if given:
+        flag = "--" + given[0].replace("_", "-")
+        raise InputError(f"{reason}, and {flag} is for {meant_for}. Leave it out.")
+
+
+def _scan_tables(
     paths: list[Path],
-    reading: flags.TableFlags,
-    ends: tuple[str | None, str | None],
-    how: tuple["Fitter", "Steps"],
+    table_flags: flags.TableFlags,
+    lowest: str | None,
+    highest: str | None,
+    fitter: "Fitter",
+    steps: "Steps",
     seed: int,
     regressor: list[str] | None,
     trend: int | None,
@@ -131,64 +193,99 @@ def _of_table(
     frequency: list[str] | None,
     sigma: str | None,
 ) -> tuple["Scan", dict[str, Any]]:
+    """Scan a series from the user's tables. Return the scan, and a description of the series, its times and units.
+
+    fitter: the estimator that supplies the noise spectrum, with its gap filler if it needs one.
+    steps: which stages of the fit to take, such as the cleaning. It is unrelated to `step`, the flag --step.
+    The other arguments are the command's flags, as typed. An offset is fitted even without --trend.
+    """
     from microscope_core.series.fit_and_fill import generator_of
     from microscope_core.series.regressors import frequency_of, observations_from, regressors, written_frequency
     from microscope_core.series.scan.sinusoids import scan_observations
 
-    if frequency and any(ends):
+    if frequency and (lowest or highest):
         raise InputError("Give either --frequency, or --lowest and --highest.")
-    sampled, series = reading.read(paths, flags.term_count(regressor, None, trend or 0, step))
-    sampled.require_clock("a scan")
-    terms, dated = regressors(sampled, series.name, regressor or (), (), trend or 0, step or ()), sampled.timeline.times
-    wanted = [frequency_of(written, sampled) for written in frequency] if frequency else None
-    low, high = (
-        written_frequency(written, flag, bool(dated.scale), dated.seconds_in) if written else usual
-        for written, flag, usual in zip(ends, ("--lowest", "--highest"), (0.0, float("inf")), strict=True)
-    )
-    if stated := sampled.column(sigma) if sigma is not None else None:
-        terminal.tell(f"Stated errors: {stated.described}.")
-    observations = observations_from(sampled, series, terms, stated)
-    with terminal.naming(sampled.source), terminal.progress_bar() as progress:
-        scan = scan_observations(observations, wanted, *how, generator_of(seed), (low, high), progress)
-    units = {"unit": f"[{series.name}]", "frequency_unit": "Hz" if dated.scale else "1/[time]"}
-    return scan, {"series": series.described, "times": sampled.timeline.described(), **units}
+    degree = trend or 0
+    table, series = table_flags.read(paths, flags.count_regressors(regressor, None, degree, step))
+    table.require_clock("a scan")
+    terms = regressors(table, series.name, regressor or (), (), degree, step or ())
+
+    times = table.timeline.times
+    in_seconds = bool(times.scale)  # otherwise the times' unit is unknown
+    frequencies = [frequency_of(text, table) for text in frequency] if frequency else None
+    low = written_frequency(lowest, "--lowest", in_seconds, times.seconds_in) if lowest else 0.0
+    high = written_frequency(highest, "--highest", in_seconds, times.seconds_in) if highest else float("inf")
+
+    uncertainties = flags.read_uncertainties(table, sigma)
+    observations = observations_from(table, series, terms, uncertainties)
+    with terminal.prefix_errors(table.source), terminal.progress_bar() as progress:
+        scan = scan_observations(observations, frequencies, fitter, steps, generator_of(seed), (low, high), progress)
+    description = {
+        "series": series.described,
+        "times": table.timeline.described(),
+        "unit": f"[{series.name}]",
+        "frequency_unit": "Hz" if in_seconds else "1/[time]",
+    }
+    return scan, description
 
 
-def _of_campaign(
-    path: Path, ends: tuple[str | None, str | None], out: Path | None, choices: dict[str, Any]
+def _scan_campaign(
+    path: Path, lowest: str | None, highest: str | None, out: Path | None, settings: dict[str, Any]
 ) -> tuple["Scan", dict[str, Any]]:
+    """Scan a campaign. Return the scan, and a description of the signal that was sought and of the units.
+
+    lowest, highest: the ends of the frequency range, as typed.
+    settings: the other flags that the user gave, as keyword arguments of `scan_campaign`. It is changed in place.
+    """
     from microscope_core.campaign.scan.run import scan_campaign
     from microscope_core.series.regressors import written_frequency
 
-    for key, written in zip(("lowest", "highest"), ends, strict=True):
-        if written:
-            choices[key] = written_frequency(written, f"--{key}", timed=True)
+    if lowest:
+        settings["lowest"] = written_frequency(lowest, "--lowest", timed=True)
+    if highest:
+        settings["highest"] = written_frequency(highest, "--highest", timed=True)
+    workers = settings.pop("workers", None)
     with terminal.progress_bar() as progress:
-        scan = scan_campaign(path, out=out, workers=choices.pop("workers", None), progress=progress, **choices)
-    signal = choices.get("signal", "acceleration").strip().lower()
-    return scan, {"signal": signal, "unit": "" if signal == "delta" else "m/s²", "frequency_unit": "Hz"}
+        scan = scan_campaign(path, out=out, workers=workers, progress=progress, **settings)
+    signal = settings.get("signal", "acceleration").strip().lower()
+    unit = "" if signal == "delta" else "m/s²"  # delta, the Eötvös parameter, is dimensionless
+    return scan, {"signal": signal, "unit": unit, "frequency_unit": "Hz"}
 
 
-def _report(scan: "Scan", about: dict[str, Any], out: Path | None, plot: Path | None, as_json: bool) -> None:
-    from microscope_core.data.scan import peak_table
+def _print_and_save(
+    scan: "Scan", description: dict[str, Any], out: Path | None, plot: Path | None, as_json: bool
+) -> None:
+    """Print the scan as JSON or as a table of its peaks, and write the files that --plot and --out ask for."""
     from microscope_core.io.files.atomic import write_text
     from microscope_core.io.stored.scans import scan_document, write_scan_table
     from microscope_core.report.files import save_scan_figure
 
-    document, in_hertz = json.dumps(scan_document(scan, about), indent=2), about["frequency_unit"] == "Hz"
+    unit = description["unit"]
+    frequency_unit = description["frequency_unit"]
+    json_text = json.dumps(scan_document(scan, description), indent=2)
     if as_json:
-        typer.echo(document)
+        typer.echo(json_text)
     else:
-        terminal.print_doubts(scan.doubts)
-        header, rows = peak_table(scan, in_hertz)
-        terminal.print_table(header, rows[:_SHOWN])
-        more = f" {len(rows) - _SHOWN} more peaks are in the JSON." * (len(rows) > _SHOWN)
-        ends = f"{scan.frequencies.min():.4g} to {scan.frequencies.max():.4g} {about['frequency_unit']}"
-        typer.echo(f"Searched {len(scan.frequencies)} frequencies, from {ends}.{more}")
+        _print_peaks(scan, frequency_unit)
     terminal.warn(note for note in scan.notes if note not in scan.doubts)
-    for figure in filter(None, (plot, out and out / "scan.png")):
-        save_scan_figure(figure, scan, about["unit"], about["frequency_unit"])
+    if plot is not None:
+        save_scan_figure(plot, scan, unit, frequency_unit)
     if out is not None:
+        save_scan_figure(out / "scan.png", scan, unit, frequency_unit)
         write_scan_table(scan, out / "scan.csv")
-        write_text(out / "scan.json", document + "\n")
-        terminal.tell(f"Wrote scan.csv, scan.json and scan.png to {out}.")
+        write_text(out / "scan.json", json_text + "\n")
+        terminal.print_status(f"Wrote scan.csv, scan.json and scan.png to {out}.")
+
+
+def _print_peaks(scan: "Scan", frequency_unit: str) -> None:
+    """Print any reasons to distrust the scan, a table of its strongest peaks, and the range that was searched."""
+    from microscope_core.data.scan import peak_table
+
+    terminal.print_doubts(scan.doubts)
+    header, rows = peak_table(scan, in_hertz=frequency_unit == "Hz")
+    terminal.print_table(header, rows[:_MAX_PRINTED_PEAKS])
+    frequency_range = f"{scan.frequencies.min():.4g} to {scan.frequencies.max():.4g} {frequency_unit}"
+    summary = f"Searched {len(scan.frequencies)} frequencies, from {frequency_range}."
+    if len(rows) > _MAX_PRINTED_PEAKS:
+        summary += f" {len(rows) - _MAX_PRINTED_PEAKS} more peaks are in the JSON."
+    typer.echo(summary)

@@ -1,4 +1,7 @@
-"""`microscope simulate`."""
+"""`microscope simulate`: write simulated recordings of the satellite (sessions) in the mission's file format.
+
+The parameter values that went into the simulation are written beside them, in truth.json.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -23,4 +26,4 @@ def command(
     simulation = simulate(scenario, seed)
     with terminal.progress_bar() as progress:
         simulation.write(out, progress)
-    terminal.tell(f"Wrote {len(simulation)} sessions and truth.json to {out}.")
+    terminal.print_status(f"Wrote {len(simulation)} sessions and truth.json to {out}.")

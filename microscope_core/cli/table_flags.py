@@ -1,4 +1,8 @@
-"""The flags with which `fit` and `fill` read a table."""
+"""The flags with which `fit`, `fill` and `scan` read the user's tables, and the reading itself.
+
+Each type alias below declares one Typer argument or option, with its help text. A run is one of several separate
+recordings of a series, with its own time grid, offset and noise.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -63,14 +67,43 @@ Decimal = Annotated[str | None, typer.Option("--decimal", metavar=".|,", help="I
 Plot = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Save a figure: .png, .svg or .pdf.")]
 
 
-def term_count(
+def count_regressors(
     regressor: list[str] | None, frequency: list[str] | None, trend: int | None, step: list[str] | None
 ) -> int:
-    return len(regressor or ()) + 2 * len(frequency or ()) + (0 if trend is None else trend + 1) + len(step or ())
+    """Return how many columns of the design matrix the flags --regressor, --frequency, --trend and --step ask for."""
+    sinusoid_columns = 2 * len(frequency or ())  # a cosine and a sine
+    polynomial_columns = 0 if trend is None else trend + 1
+    return len(regressor or ()) + sinusoid_columns + polynomial_columns + len(step or ())
+
+
+def read_uncertainties(table: "Sampled", sigma: str | None) -> "Column | None":
+    """Return the column of measurement uncertainties that --sigma names, or None without that flag.
+
+    The column that was taken is reported on standard error.
+    """
+    if sigma is None:
+        return None
+    column = table.column(sigma)
+    terminal.print_status(f"Stated errors: {column.described}.")
+    return column
 
 
 @frozen(kw_only=True)
 class TableFlags:
+    """The values of the flags that say how to read a table. None stands for a flag that was not given.
+
+    y: the column of the series, by name or by number from 1.
+    time: the column or columns of the times.
+    fs: the sampling rate in Hz, for a table without times.
+    time_unit: the unit of times that are plain numbers.
+    time_format: how the times are written, such as a pattern for strptime.
+    missing: the values that mark a gap.
+    delimiter: the character between the columns of a text table.
+    decimal: the decimal mark, a point or a comma.
+    select: choices of the form AXIS=LABEL, which pick one series out of a NetCDF or HDF5 variable.
+    run: the column that labels each row's run, or "none" to treat all rows as one run.
+    """
+
     y: str | None
     time: list[str] | None
     fs: float | None
@@ -82,10 +115,12 @@ class TableFlags:
     select: list[str] | None = None
     run: str | None = None
 
-    def read(self, files: Sequence[Path], terms: int = 0) -> tuple["Sampled", "Column"]:
-        """The tables as one, and its series. It says which column it took, and how it read the times.
+    def read(self, files: Sequence[Path], regressor_count: int = 0) -> tuple["Sampled", "Column"]:
+        """Read the files. Return them joined into one table with its time axis, and that table's column of the series.
 
-        terms: how many regressors will be built, so that too large a design is refused before anything is loaded.
+        The column that was taken, and the way in which the times were read, are reported on standard error.
+
+        regressor_count: how many regressors will be built, so that too large a design matrix is refused early.
         """
         from microscope_core.data.arrays import check_size
         from microscope_core.data.missing_markers import markers_from
@@ -93,13 +128,17 @@ class TableFlags:
         from microscope_core.io.tables.reader import read_table
         from microscope_core.io.tables.sampling import means_no_runs, sample
 
-        tables, markers, rows = [], markers_from(self.missing or ()), 0
+        markers = markers_from(self.missing or ())
+        tables = []
+        total_rows = 0
         for file in files:
-            table = read_table(file, self.delimiter, self.decimal, markers, self.y, self.select or ())
-            check_size(rows := rows + table.length, f"The design for {file}", terms)
-            tables.append(sample(table, self.time or (), self.fs, self.time_unit, self.time_format, self.run))
-        sampled = tables[0] if len(tables) == 1 else JoinedTables.of(tables, as_runs=not means_no_runs(self.run))
-        series = sampled.measured(self.y)
-        terminal.tell(f"Series: {series.described}.")
-        terminal.tell(f"Times: {sampled.timeline.described()}.")
-        return sampled, series
+            raw_table = read_table(file, self.delimiter, self.decimal, markers, self.y, self.select or ())
+            total_rows += raw_table.length
+            check_size(total_rows, f"The design for {file}", regressor_count)
+            # Read the times, and place the rows on the time axis.
+            tables.append(sample(raw_table, self.time or (), self.fs, self.time_unit, self.time_format, self.run))
+        table = tables[0] if len(tables) == 1 else JoinedTables.of(tables, as_runs=not means_no_runs(self.run))
+        series = table.measured(self.y)
+        terminal.print_status(f"Series: {series.described}.")
+        terminal.print_status(f"Times: {table.timeline.described()}.")
+        return table, series

@@ -1,4 +1,10 @@
-"""What the commands share: tables, progress and option parsing. Users' text is never read as markup."""
+"""What the commands share: common options, and the printing of tables, messages and progress.
+
+Answers go to standard output. Status messages, warnings and progress go to standard error. Text from the user's
+files, such as a column's name, is never interpreted as rich's markup or as a terminal's control sequence.
+
+Each type alias below declares one Typer option, with its help text.
+"""
 
 import re
 import sys
@@ -10,7 +16,7 @@ from typing import Annotated
 
 import typer
 
-from microscope_core.cli.spelling import as_shown
+from microscope_core.cli.spelling import spell_for_stream
 from microscope_core.data.markup import NOT_TRUSTED
 from microscope_core.errors import AnalysisError, InputError, MicroscopeError
 
@@ -44,18 +50,23 @@ Noise = Annotated[
 Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if the answer is not trusted.")]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of every random draw.")]
 
-
-_COLUMNS = 100
+# The width, in characters, at which sentences are wrapped. Longer lines are hard to read.
+_PROSE_WIDTH = 100
+# The width, in characters, that a table of numbers may take in a file or a pipe. It is large so that rows stay whole.
+_REDIRECTED_WIDTH = 400
+# Matches every control character but the newline, and Python's stand-ins for undecodable bytes in a file's name.
+_UNPRINTABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 def printable(text: str) -> str:
-    """Spell out control characters, so that a name cannot steer the terminal."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: ascii(found[0])[1:-1], text)
+    """Return `text` with its control characters as backslash escapes, so that a name cannot steer the terminal."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
-def parse_options(written: Iterable[str] | None) -> dict[str, str]:
+def parse_options(items: Iterable[str] | None) -> dict[str, str]:
+    """Return the KEY=VALUE items of --option as a dictionary. The values stay strings."""
     options = {}
-    for item in written or ():
+    for item in items or ():
         key, equals, value = item.partition("=")
         if not equals:
             raise InputError(f"--option {item} has no value; write --option {item}=VALUE.")
@@ -64,46 +75,58 @@ def parse_options(written: Iterable[str] | None) -> dict[str, str]:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], *, prose: bool = False) -> None:
-    """Print to standard output; no cell is cut short. prose: its sentences may be wrapped, even in a file."""
+    """Print a table on standard output. A cell that is too wide is wrapped, and never cut short.
+
+    prose: the cells hold sentences, so wrap the table at a readable width, even in a file or a wide terminal.
+    """
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    def cell(text: str) -> Text:
-        # Spelt before the columns are measured, since "sigma" is wider than "σ".
-        return Text(as_shown(printable(text), sys.stdout))
+    def make_cell(text: str) -> Text:
+        # Spell out the symbols before rich measures the columns, since "sigma" is wider than "σ".
+        return Text(spell_for_stream(printable(text), sys.stdout))
 
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for name in header:
-        table.add_column(cell(name), overflow="fold")
+        table.add_column(make_cell(name), overflow="fold")
     for row in rows:
-        table.add_row(*map(cell, row))
+        table.add_row(*map(make_cell, row))
     console = Console()
-    if prose or not console.is_terminal:
-        console = Console(width=min(console.width, _COLUMNS) if console.is_terminal else _COLUMNS if prose else 400)
-    with console.capture() as drawn:
+    if prose and console.is_terminal:
+        console = Console(width=min(console.width, _PROSE_WIDTH))
+    elif prose:
+        console = Console(width=_PROSE_WIDTH)
+    elif not console.is_terminal:
+        console = Console(width=_REDIRECTED_WIDTH)
+    with console.capture() as capture:
         console.print(table)
-    console.file.write(re.sub(" +\n", "\n", drawn.get()) + "\n")
+    without_trailing_spaces = re.sub(" +\n", "\n", capture.get())
+    console.file.write(without_trailing_spaces + "\n")
 
 
 def print_paragraph(text: str) -> None:
-    shown = as_shown(printable(text), sys.stdout)
-    typer.echo(textwrap.fill(shown, _COLUMNS, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False))
+    """Print `text` on standard output, wrapped at spaces, with every line but the first indented."""
+    text = spell_for_stream(printable(text), sys.stdout)
+    typer.echo(
+        textwrap.fill(text, _PROSE_WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+    )
 
 
 def print_data(text: str) -> None:
-    """Print a file's content: as UTF-8 into a file or a pipe, whatever the console's encoding."""
+    """Print the content of a data file on standard output. A file or a pipe gets UTF-8, whatever the console uses."""
     typer.echo(text if sys.stdout.isatty() else text.encode(), nl=False)
 
 
-def tell(message: str) -> None:
+def print_status(message: str) -> None:
+    """Print a message on standard error, where it does not mix with the answer."""
     typer.echo(printable(message), err=True)
 
 
 @contextmanager
-def naming(path: Path | str) -> Iterator[None]:
-    """Put a file's name before errors that were raised about its arrays."""
+def prefix_errors(path: Path | str) -> Iterator[None]:
+    """Put `path` before the message of any MicroscopeError from the block, whose code sees arrays and not files."""
     try:
         yield
     except MicroscopeError as error:
@@ -111,24 +134,33 @@ def naming(path: Path | str) -> Iterator[None]:
 
 
 def print_doubts(doubts: Iterable[str]) -> None:
-    """Above the numbers, and in the same stream, so that nobody keeps the one without the other."""
-    if lines := [printable(f"{NOT_TRUSTED}: {doubt}") for doubt in doubts]:
+    """Print each doubt, which is a reason not to trust the answer. Call this before printing the answer.
+
+    Doubts go to standard output, unlike warnings, so that nobody can save the numbers without them.
+    """
+    lines = [printable(f"{NOT_TRUSTED}: {doubt}") for doubt in doubts]
+    if lines:
         typer.echo("\n".join(lines) + "\n")
 
 
-def require_trust(trusted: bool, what: object) -> None:
+def require_trust(trusted: bool, source: object) -> None:
+    """Enforce --strict: raise AnalysisError, naming the input `source`, unless the answer is trusted."""
     if not trusted:
-        raise AnalysisError(f"{what}: the answer is not trusted, and --strict was given.")
+        raise AnalysisError(f"{source}: the answer is not trusted, and --strict was given.")
 
 
 def warn(messages: Iterable[str]) -> None:
+    """Print each message on standard error, as a warning."""
     for message in messages:
-        tell(f"Warning: {message}")
+        print_status(f"Warning: {message}")
 
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
-    """Yield report(stage, done, total), drawn on standard error when that is a terminal."""
+    """Yield a function of (stage, done, total) that updates a progress bar on standard error.
+
+    The bar is drawn only if standard error is a terminal, and is erased when the block ends.
+    """
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 

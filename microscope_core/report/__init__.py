@@ -1,1 +1,4 @@
-"""Figures and the HTML page, drawn from a saved result. The figures are public in `report.figures`."""
+"""Presentation of results: figures, the HTML report, and the sentences and tables that the terminal also prints.
+
+Nothing here fits data, so a report can be drawn again from a saved result. Only `report.figures` is public.
+"""

@@ -1,4 +1,9 @@
-"""The figure files of `fit`, `fill` and `scan`. Matplotlib loads only when one is asked for."""
+"""The figure files that `fit`, `fill` and `scan` save for --plot.
+
+These functions lay out the panels and save the file; `report.figures` draws each panel. Matplotlib is imported only
+when a figure is asked for. `observations` holds the series, its design matrix and its times, and `name` labels the
+series. A run is one of several separate recordings that were fitted together, each with its own offset.
+"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,12 +23,14 @@ from microscope_core.times.time_axis import SECONDS_IN
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# The file formats that --plot accepts.
 _SUFFIXES = (".png", ".svg", ".pdf")
-# The runs are compared in so many parameters, those on which they agree least.
-_MOST_COMPARED = 3
+# The most parameters in which a figure compares the runs. Their panels stand side by side, so more would be too narrow.
+_MAX_COMPARED_PARAMETERS = 3
 
 
 def check_figure_path(path: Path | None) -> None:
+    """Raise InputError if a figure could not be saved at `path`, so that a command fails before its work starts."""
     if path is not None:
         if path.suffix.lower() not in _SUFFIXES:
             raise InputError(f"--plot is {path}; end its name with {', '.join(_SUFFIXES)}.")
@@ -31,87 +38,141 @@ def check_figure_path(path: Path | None) -> None:
 
 
 def save_fit_figure(path: Path, observations: Observations, fit: Fit, name: str) -> None:
-    from microscope_core.report import figures
-    from microscope_core.report.figures.series import error_checks
-
-    if not observations.timeline.on_one_grid:
-        _save(_figure_at_any_times(observations, fit, name), path)
-        return
-    figure, timeline = _blank(9), observations.timeline
-    above, below, last = figure.subplots(3)
-    error_checks(fit, last)
-    if not fit.trusted:
-        figure.suptitle(NOT_TRUSTED)
-    fitted = (observations.y, observations.design, fit, timeline.fs)
-    figures.fitted_series(*fitted, above, name=name, time_unit=timeline.time_unit, dates=_dates(observations))
-    figures.fit_spectrum(*fitted, below, name=name, time_unit=timeline.time_unit)
+    """Save a figure of a fit: the data with the model, the noise spectrum, and the check of the error bars."""
+    if observations.timeline.on_one_grid:
+        figure = _fit_figure_on_grid(observations, fit, name)
+    else:
+        figure = _fit_figure_without_grid(observations, fit, name)
     _save(figure, path)
 
 
-def _figure_at_any_times(observations: Observations, fit: Fit, name: str) -> "Figure":
-    from microscope_core.report.figures.any_times import fitted_points, noise_spectrum, runs
-    from microscope_core.report.figures.series import error_checks
+def _fit_figure_on_grid(observations: Observations, fit: Fit, name: str) -> "Figure":
+    """Return the figure of a fit to one evenly sampled series, as three panels one above another."""
+    from microscope_core.report import figures
+    from microscope_core.report.figures.series import plot_error_checks
 
-    timeline, compared = observations.timeline, sorted(fit.agreement, key=lambda one: fit.agreement[one].p_value)
-    compared = [one for one in fit.names if one in compared[:_MOST_COMPARED]]
-    heights = [3.0, 3.0, *[min(1.5 + 0.17 * len(fit.runs), 11.0)] * bool(compared)]
-    figure = _blank(sum(heights))
-    rows = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    timeline = observations.timeline
+    figure = _new_figure(height=9)
+    series_ax, spectrum_ax, checks_ax = figure.subplots(3)
+    plot_error_checks(fit, checks_ax)
     if not fit.trusted:
         figure.suptitle(NOT_TRUSTED)
-    dates = _dates(observations)
-    label = f"time ({timeline.time_unit})" * (dates is None)
-    model, stretches = observations.design @ fit.values, [run.points for run in timeline.runs] or [slice(None)]
-    for stretch in stretches:  # with its offset
-        misfit = (observations.y - model)[stretch]
-        model[stretch] += np.nanmean(misfit) if np.isfinite(misfit).any() else np.nan
-    times = _elapsed(observations) if dates is None else dates
-    fitted_points(observations.y, model, times, label, name, figure.add_subplot(rows[0]))
-    halves = rows[1].subgridspec(1, 2)
-    left, right = figure.add_subplot(halves[0]), figure.add_subplot(halves[1])
-    longest = max(float(np.ptp(timeline.times.values[stretch])) for stretch in stretches)
-    noise_spectrum(fit, 1 / longest, name, timeline.time_unit, left)
-    error_checks(fit, right)
-    cells = rows[-1].subgridspec(1, max(len(compared), 1))
-    for place, parameter in enumerate(compared):
-        runs(fit, parameter, figure.add_subplot(cells[place]))
+    inputs = (observations.y, observations.design, fit, timeline.fs)
+    dates = _absolute_times(observations)
+    figures.fitted_series(*inputs, series_ax, name=name, time_unit=timeline.time_unit, dates=dates)
+    figures.fit_spectrum(*inputs, spectrum_ax, name=name, time_unit=timeline.time_unit)
     return figure
 
 
-def _elapsed(observations: Observations) -> Floats:
-    return np.asarray(observations.timeline.times.values - observations.timeline.times.values[0])
+def _fit_figure_without_grid(observations: Observations, fit: Fit, name: str) -> "Figure":
+    """Return the figure of a fit to several runs, or to a series at uneven times.
+
+    The first row shows the data and the model. The second shows the noise model and the check of the error bars. If
+    several runs measure the same parameters, a third row compares the runs.
+    """
+    from microscope_core.report.figures.any_times import plot_fitted_points, plot_noise_spectrum, runs
+    from microscope_core.report.figures.series import plot_error_checks
+
+    timeline = observations.timeline
+    compared = _least_consistent_parameters(fit)
+    heights = [3.0, 3.0]  # of the rows, in inches
+    if compared:
+        heights.append(min(1.5 + 0.17 * len(fit.runs), 11.0))
+    figure = _new_figure(height=sum(heights))
+    rows = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    if not fit.trusted:
+        figure.suptitle(NOT_TRUSTED)
+
+    run_slices = [run.points for run in timeline.runs] or [slice(None)]
+    model = _model_with_offsets(observations, fit, run_slices)
+    times = _absolute_times(observations)
+    time_label = ""
+    if times is None:
+        times = _elapsed_times(observations)
+        time_label = f"time ({timeline.time_unit})"
+    plot_fitted_points(observations.y, model, times, time_label, name, figure.add_subplot(rows[0]))
+
+    halves = rows[1].subgridspec(1, 2)
+    spectrum_ax = figure.add_subplot(halves[0])
+    checks_ax = figure.add_subplot(halves[1])
+    longest_duration = max(float(np.ptp(timeline.times.values[run_slice])) for run_slice in run_slices)
+    plot_noise_spectrum(fit, 1 / longest_duration, name, timeline.time_unit, spectrum_ax)
+    plot_error_checks(fit, checks_ax)
+
+    cells = rows[-1].subgridspec(1, max(len(compared), 1))
+    for column, parameter in enumerate(compared):
+        runs(fit, parameter, figure.add_subplot(cells[column]))
+    return figure
+
+
+def _least_consistent_parameters(fit: Fit) -> list[str]:
+    """Return the names of the few parameters on which the runs agree least, in the order of the design matrix."""
+    by_p_value = sorted(fit.agreement, key=lambda name: fit.agreement[name].p_value)
+    worst = by_p_value[:_MAX_COMPARED_PARAMETERS]
+    return [name for name in fit.names if name in worst]
+
+
+def _model_with_offsets(observations: Observations, fit: Fit, run_slices: list[slice]) -> Floats:
+    """Return the fitted model, shape (n,), shifted in each run by that run's mean residual.
+
+    The runs' offsets are not among the fit's values, so the model would otherwise miss the data. The model is NaN in a
+    run that has no data.
+    """
+    model = observations.design @ fit.values
+    for run_slice in run_slices:
+        residuals = (observations.y - model)[run_slice]
+        model[run_slice] += np.nanmean(residuals) if np.isfinite(residuals).any() else np.nan
+    return model
 
 
 def save_fill_figure(path: Path, observations: Observations, filled: Floats, name: str) -> None:
+    """Save a figure of the series and of the values that `filled`, shape (n,), has in its gaps."""
     from microscope_core.report import figures
 
-    figure, timeline = _blank(4), observations.timeline
-    ax, dates = figure.subplots(), _dates(observations)
-    dates = _elapsed(observations) if dates is None and not timeline.on_one_grid else dates
-    figures.filled_series(observations.y, filled, timeline.fs, ax, name=name, time_unit=timeline.time_unit, dates=dates)
+    timeline = observations.timeline
+    figure = _new_figure(height=4)
+    ax = figure.subplots()
+    times = _absolute_times(observations)
+    if times is None and not timeline.on_one_grid:  # the sampling rate alone cannot place these samples
+        times = _elapsed_times(observations)
+    figures.filled_series(observations.y, filled, timeline.fs, ax, name=name, time_unit=timeline.time_unit, dates=times)
     _save(figure, path)
 
 
 def save_scan_figure(path: Path, scan: Scan, unit: str, frequency_unit: str) -> None:
+    """Save a figure of a scan's amplitudes, in `unit`, against frequency."""
     from microscope_core.report import figures
 
-    figure = _blank(4.5)
+    figure = _new_figure(height=4.5)
     figures.scan(scan, figure.subplots(), unit=unit, frequency_unit=frequency_unit)
     _save(figure, path)
 
 
-def _dates(observations: Observations) -> ArrayLike | None:
-    """Dates, or plain times that may be decimal years. Others count from the first sample."""
+def _absolute_times(observations: Observations) -> ArrayLike | None:
+    """Return the samples' own times, shape (n,), or None if the time axis should count from the first sample.
+
+    The own times are used if they are dates, or numbers that may be decimal years: those in years or in no known unit.
+    """
     times = observations.timeline.times
-    return times.axis() if times.dated or times.scale in (None, SECONDS_IN["yr"]) else None
+    if times.dated or times.scale in (None, SECONDS_IN["yr"]):
+        return times.axis()
+    return None
 
 
-def _blank(height: float) -> "Figure":
+def _elapsed_times(observations: Observations) -> Floats:
+    """Return each sample's time since the first sample, shape (n,), in the timeline's `time_unit`."""
+    times = observations.timeline.times.values
+    return np.asarray(times - times[0])
+
+
+def _new_figure(height: float) -> "Figure":
+    """Return an empty figure, 9 inches wide and `height` inches high."""
     from matplotlib.figure import Figure
 
     return Figure(figsize=(9, height), layout="constrained")
 
 
 def _save(figure: "Figure", path: Path) -> None:
+    """Save the figure in the format of the path's suffix. The file appears only when it is complete."""
     with replacing(path) as scratch:
         figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=130)

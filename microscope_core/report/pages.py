@@ -1,4 +1,12 @@
-"""report.html: one page that needs nothing beside it."""
+"""Writing report.html, a self-contained page on the result of `microscope run` or `microscope compare`.
+
+Each figure is drawn by `report.figures` and embedded as SVG. The sentences and tables come from `report.wording`, and
+the layout from the Jinja templates in templates/.
+
+`run` estimates the Eötvös parameter δ from sessions, the satellite's continuous recordings. Its science sessions, or
+their segments, measure δ at the signal's frequency f_EP; the other sessions calibrate the instrument. `compare` makes
+a study: a Monte Carlo comparison of methods, with many draws of the data in each scenario.
+"""
 
 import io
 import json
@@ -16,7 +24,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from microscope_core.data.result import Result, SessionResult, parameter_table, shown
+from microscope_core.data.result import NullTest, Result, SessionResult, parameter_table, shown
 from microscope_core.io.files.atomic import write_text
 from microscope_core.io.stored.documents import unstructure
 from microscope_core.io.stored.result_folder import REPORT
@@ -25,23 +33,37 @@ from microscope_core.studies.records import Study, study_table
 from microscope_core.workers.machine import workers_for
 from microscope_core.workers.mapping import mapper
 
+# The width of every figure, in inches. It is matplotlib's default.
 _WIDTH = 6.4
-# The spectra of so many sessions lead the page.
+# How many sessions have their spectra at the top of the page, where they fill one row. The others' are further down.
 _LEADING_SPECTRA = 2
-_MEMORY_TO_DRAW = 250e6  # bytes
-# Text stays text, and the same result gives the same page.
+# The memory, in bytes, to allow for each process that draws figures. It limits the number of such processes.
+_MEMORY_PER_WORKER = 250e6
+# Matplotlib's settings. Text stays text in the SVG, and a fixed salt for its ids makes the page reproducible.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "microscope", "font.size": 9}
+# The fewest draws for which a study shows the quoted variance. The true variance is then known to √(2/200) = 10 %.
+_MIN_DRAWS_FOR_VARIANCE = 200
+# The most rows (pairs of a method and a parameter) that a scenario may have for that figure, to keep the page short.
+_MAX_ROWS_FOR_VARIANCE = 8
 
 
 @frozen
 class _Panel:
+    """One figure of the page, with its caption.
+
+    key: the name of the function that drew the figure. It becomes the HTML attribute data-figure.
+    title: the caption's bold opening.
+    hint: the rest of the caption, which says what to look for.
+    svg: the drawing, ready to embed.
+    """
+
     key: str
     title: str
     hint: str
     svg: Markup
 
 
-def _panel(
+def _draw_panel(
     draw: Callable[[Axes], Axes],
     key: str,
     title: str,
@@ -52,39 +74,62 @@ def _panel(
     height: float = 3.3,
     bottom: float = 0.5,
 ) -> _Panel:
-    """Margins are in inches, and fixed: laying out by measurement would triple the time."""
+    """Call `draw` on new axes, and return the drawing as a panel with the given `key`, `title` and `hint`.
+
+    The margins `left`, `top` and `bottom`, and the figure's `height`, are in inches. They are fixed, because a layout
+    that measures the labels would triple the time.
+    """
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text, with its own fonts
         figure = Figure(figsize=(_WIDTH, height))
-        draw(figure.add_axes((left / _WIDTH, bottom / height, 0.96 - left / _WIDTH, 1 - (top + bottom) / height)))
+        # The axes' left, bottom, width and height, as fractions of the figure.
+        box = (left / _WIDTH, bottom / height, 0.96 - left / _WIDTH, 1 - (top + bottom) / height)
+        draw(figure.add_axes(box))
         text = io.StringIO()
-        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    svg = text.getvalue()
-    svg = re.sub(
-        r'<path d="[^"]*', lambda path: re.sub(r"(?<=\.\d)\d+|(?<= )\n", "", path[0]), svg[svg.index("<svg") :]
-    )
-    return _Panel(key, title, hint, Markup(re.sub(r">\s+<", "><", svg)))
+        no_metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        figure.savefig(text, format="svg", metadata=no_metadata)
+    return _Panel(key, title, hint, Markup(_compact_svg(text.getvalue())))
 
 
-def _run_panels(result: Result) -> list[_Panel]:
-    def panel(draw: Callable[[Result, Axes], Axes], title: str, hint: str, **margins: float) -> _Panel:
-        return _panel(partial(draw, result), draw.__name__, title, hint, **margins)
+def _compact_svg(document: str) -> str:
+    """Return the <svg> element of an SVG document, with shorter coordinates and no white space between its tags."""
 
-    segments = [session.name for session in result.sessions if session.science]
+    def shorten_path(path: re.Match[str]) -> str:
+        """Return a path's data with its coordinates cut to one decimal, and without its line breaks."""
+        return re.sub(r"(?<=\.\d)\d+|(?<= )\n", "", path[0])
+
+    svg = document[document.index("<svg") :]
+    svg = re.sub(r'<path d="[^"]*', shorten_path, svg)
+    return re.sub(r">\s+<", "><", svg)
+
+
+def _campaign_panels(result: Result) -> list[_Panel]:
+    """Return the panels that show all sessions together. The template puts the first two at the top of the page."""
+
+    def draw_result(draw: Callable[[Result, Axes], Axes], title: str, hint: str, **margins: float) -> _Panel:
+        return _draw_panel(partial(draw, result), draw.__name__, title, hint, **margins)
+
+    # The figure of the segments needs a row for each of them, and a left margin that fits their shortened names.
+    names = [session.name for session in result.sessions if session.science]
+    names_margin = min(0.075 * max(map(len, names)) - 0.65, 3) if names else 1
     return [
-        panel(
+        draw_result(
             figures.segments,
             "δ in each segment",
             "About two in three bars should cross the middle of the band.",
-            left=min(0.075 * max(map(len, segments), default=0) - 0.65, 3) if segments else 1,
-            height=max(3.3, 1 + 0.19 * len(segments)),
+            left=names_margin,
+            height=max(3.3, 1 + 0.19 * len(names)),
         ),
-        panel(figures.budget, "Statistical error", "Independent shares add in quadrature to the total.", left=1.5),
-        panel(figures.precision, "Precision of the calibration", "Each σ over what the mission requires.", left=1.5),
-        panel(
+        draw_result(
+            figures.budget, "Statistical error", "Independent shares add in quadrature to the total.", left=1.5
+        ),
+        draw_result(
+            figures.precision, "Precision of the calibration", "Each σ over what the mission requires.", left=1.5
+        ),
+        draw_result(
             figures.passes, "Pass by pass", "Every line should end under the tolerance. The floor is 0.001σ.", top=0.65
         ),
-        panel(
+        draw_result(
             figures.correlations,
             "Correlations",
             "Blank cells are under 0.05.",
@@ -97,9 +142,11 @@ def _run_panels(result: Result) -> list[_Panel]:
 
 
 def _session_panels(session: SessionResult) -> list[_Panel]:
+    """Return one session's panels, with its spectra first. There are none if the result holds no curves for it."""
     if session.diagnostics is None:
         return []
-    described = (
+    # Each entry is the drawing function, the title, the hint, and the top margin in inches.
+    contents = (
         (
             figures.spectra,
             "Spectra",
@@ -113,26 +160,42 @@ def _session_panels(session: SessionResult) -> list[_Panel]:
         (figures.whitened, "Whitened residuals", "They should stay within about 5σ, and look normal.", 0.3),
     )
     panels = [
-        _panel(partial(draw, session), draw.__name__, title, hint, top=top) for draw, title, hint, top in described
+        _draw_panel(partial(draw, session), draw.__name__, title, hint, top=top) for draw, title, hint, top in contents
     ]
     if session.diagnostics.noise_level:
         hint = "Leaps and glitches are masked, and louder stretches weighted down."
-        panels.append(_panel(partial(figures.events, session), "events", "Noise and events", hint, top=0.5))
+        panels.append(_draw_panel(partial(figures.events, session), "events", "Noise and events", hint, top=0.5))
     return panels
 
 
 def _history_panels(result: Result) -> list[_Panel]:
-    """Of each parameter that several sessions measured. δ has its own figure."""
-    measured = Counter(name for session in result.sessions if session.start is not None for name in session.parameters)
+    """Return a panel against the date for each parameter that several dated sessions measured.
+
+    δ is left out, because the figure of the segments shows it.
+    """
+    dated_sessions = [session for session in result.sessions if session.start is not None]
+    measurement_counts = Counter(name for session in dated_sessions for name in session.parameters)
     hint = "A steady instrument scatters about the band by its error bars."
-    return [
-        _panel(partial(figures.parameter_history, result, name), "parameter_history", f"{name} against the date", hint)
-        for name, count in measured.items()
-        if count > 1 and name != result.headline
-    ]
+    panels = []
+    for name, count in measurement_counts.items():
+        if count > 1 and name != result.headline:
+            draw = partial(figures.parameter_history, result, name)
+            panels.append(_draw_panel(draw, "parameter_history", f"{name} against the date", hint))
+    return panels
 
 
-def _write(folder: Path, template: str, **context: object) -> Path:
+def _null_test_panel(test: NullTest) -> _Panel:
+    """Return the panel of one null test. Its title says if the test failed, or could not be made on all the data."""
+    title = test.name
+    if not test.passed:
+        title += " FAILED"
+    elif not test.known:
+        title += ", unknown"
+    return _draw_panel(partial(figures.null_test, test), "null_test", title, f"{test.finding}.")
+
+
+def _write_page(folder: Path, template: str, **context: object) -> Path:
+    """Fill the named template with the variables in `context`, write report.html in `folder`, and return its path."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
@@ -141,61 +204,73 @@ def _write(folder: Path, template: str, **context: object) -> Path:
 
 
 def write_run_report(result: Result, folder: Path, workers: int | None = 1) -> Path:
-    """workers: processes that draw the sessions' figures; None for as many as the machine has room for."""
-    sessions = sorted(result.sessions, key=lambda session: not session.science)
-    with mapper(workers or workers_for(len(sessions), _MEMORY_TO_DRAW), None) as map_:
-        drawn = dict(map_(_session_panels, sessions))
-    leading = [index for index in range(len(sessions)) if drawn[index]][:_LEADING_SPECTRA]
-    spectra = [evolve(drawn[index].pop(0), title=f"Spectra of {sessions[index].name}") for index in leading]
-    return _write(
+    """Write the report on a campaign's result as report.html in `folder`, and return its path.
+
+    workers: how many processes draw the sessions' figures; None for as many as the cores and the memory allow.
+    """
+    sessions = sorted(result.sessions, key=lambda session: not session.science)  # the science sessions come first
+    with mapper(workers or workers_for(len(sessions), _MEMORY_PER_WORKER), None) as map_:
+        panels_by_index = dict(map_(_session_panels, sessions))
+    # Move the spectra of the first sessions from their own sections to the top of the page.
+    indices_with_panels = [index for index in range(len(sessions)) if panels_by_index[index]]
+    leading_spectra = []
+    for index in indices_with_panels[:_LEADING_SPECTRA]:
+        panel = panels_by_index[index].pop(0)
+        leading_spectra.append(evolve(panel, title=f"Spectra of {sessions[index].name}"))
+    return _write_page(
         folder,
         "run.html",
         result=result,
         headline=wording.headline(result),
-        summary=wording.summary(result),
+        summary=wording.summary_lines(result),
         parameters=parameter_table(result),
         segments=wording.segment_table(result),
-        panels=[*_run_panels(result), *_history_panels(result)],
-        spectra=spectra,
+        panels=[*_campaign_panels(result), *_history_panels(result)],
+        spectra=leading_spectra,
         null_tests=wording.null_test_table(result),
         conventions=wording.convention_table(result),
         systematics=wording.systematics_table(result),
-        null_panels=[
-            _panel(
-                partial(figures.null_test, test),
-                "null_test",
-                test.name + (" FAILED" if not test.passed else "" if test.known else ", unknown"),
-                f"{test.finding}.",
-            )
-            for test in result.null_tests
-        ],
+        null_panels=[_null_test_panel(test) for test in result.null_tests],
         event_table=wording.event_table,
-        sessions=[(session, drawn[index]) for index, session in enumerate(sessions)],
+        sessions=[(session, panels_by_index[index]) for index, session in enumerate(sessions)],
         settings=json.dumps(unstructure(result.settings), indent=1, ensure_ascii=False),
     )
 
 
+def _scenario_panels(study: Study, scenario: str) -> list[_Panel]:
+    """Return the panels of one scenario of a study, or none if every draw failed.
+
+    The first compares the methods' precision and speed for the first parameter. Then each method and parameter has a
+    histogram of its pulls, (estimate − truth)/σ, and, if there are enough draws, one of its quoted variances.
+    """
+    rows = [row for row in study.rows if row.scenario == scenario and row.is_final and row.draws]
+    if not rows:
+        return []
+    methods = {row.method for row in rows}
+    legend_lines = (len(methods) + 2) // 2  # the methods and the bound, in two columns
+    panels = [
+        _draw_panel(
+            partial(figures.precision_against_time, study, scenario, rows[0].parameter),
+            "precision_against_time",
+            "Precision against time",
+            "Lower left is better.",
+            top=0.2 + 0.17 * legend_lines,
+            height=3.9,
+        )
+    ]
+    for row in rows:
+        if not row.pull_rms or row.draws <= 1:
+            continue
+        title = f"{row.method}: {row.parameter}"
+        panels.append(_draw_panel(partial(figures.pulls, study, row), "pulls", title, "Right error bars give rms 1."))
+        if row.draws >= _MIN_DRAWS_FOR_VARIANCE and len(rows) <= _MAX_ROWS_FOR_VARIANCE:
+            hint = "The quoted variance should centre on the true one."
+            panels.append(_draw_panel(partial(figures.quoted_variance, study, row), "quoted_variance", title, hint))
+    return panels
+
+
 def write_study_report(study: Study, folder: Path) -> Path:
-    scenarios = {}
-    for scenario in dict.fromkeys(row.scenario for row in study.rows):
-        rows = [row for row in study.rows if row.scenario == scenario and row.is_final and row.draws]
-        methods = {row.method for row in rows}
-        panels = [
-            _panel(
-                partial(figures.precision_against_time, study, scenario, row.parameter),
-                "precision_against_time",
-                "Precision against time",
-                "Lower left is better.",
-                top=0.2 + 0.17 * ((len(methods) + 2) // 2),
-                height=3.9,
-            )
-            for row in rows[:1]
-        ]
-        for row in (row for row in rows if row.pull_rms and row.draws > 1):
-            title = f"{row.method}: {row.parameter}"
-            panels.append(_panel(partial(figures.pulls, study, row), "pulls", title, "Right error bars give rms 1."))
-            if row.draws >= 200 and len(rows) <= 8:  # fewer draws do not fix the true variance
-                hint = "The quoted variance should centre on the true one."
-                panels.append(_panel(partial(figures.quoted_variance, study, row), "quoted_variance", title, hint))
-        scenarios[scenario] = panels
-    return _write(folder, "study.html", study=study, summary=study_table(study), scenarios=scenarios)
+    """Write the report on a study as report.html in `folder`, and return its path."""
+    names = dict.fromkeys(row.scenario for row in study.rows)
+    scenarios = {name: _scenario_panels(study, name) for name in names}
+    return _write_page(folder, "study.html", study=study, summary=study_table(study), scenarios=scenarios)

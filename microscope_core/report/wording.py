@@ -1,13 +1,29 @@
-"""The sentences and tables that the terminal and the page share."""
+"""The sentences and tables that describe a campaign's result, on the terminal and in the HTML report.
+
+δ is the Eötvös parameter, which measures a violation of the equivalence principle (EP). A session is one continuous
+recording of the satellite, and a segment is a part of a session that is fitted by itself. `result.headline` names the
+parameter that the analysis is about, which is normally δ. A null test measures something that should be zero if the
+analysis is right.
+"""
 
 from collections import Counter
+from collections.abc import Sequence
 
 from microscope_core.data.markup import NOT_TRUSTED
-from microscope_core.data.result import NullTest, Result, SessionResult, incomplete, shown
+from microscope_core.data.result import Event, NullTest, Result, SessionResult, incomplete, shown
 
+# The header of a table, and its rows of formatted cells.
+Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
+
+# The last item in the list of what the systematic error leaves out. It holds for every result.
 _NEVER_ESTIMATED = "whatever is not declared, such as magnetism and the satellite's own gravity"
-_DONE: dict[str, str] = {"frozen": "frozen, masked", "drift": "warm-up, fitted"}
-_MOST_ROWS = 12
+# The labels of those kinds of event whose stored name does not say what was found and what was done about it.
+_EVENT_LABELS: dict[str, str] = {"frozen": "frozen, masked", "drift": "warm-up, fitted"}
+# The most events of one kind that get a row each in a session's table. More share one row, to keep the table short.
+_MAX_EVENT_ROWS = 12
+# How many contributions to the statistical error the summary names. The report's figure shows them all.
+_MAX_CONTRIBUTIONS = 4
+# The value that is shown for each convention of the data files, if the user's settings do not state one.
 _USUAL_CONVENTIONS = {
     "scale": "1",
     "difference": "half",
@@ -18,75 +34,113 @@ _USUAL_CONVENTIONS = {
 }
 
 
-def symbol(name: str) -> str:
+def parameter_symbol(name: str) -> str:
+    """Return "δ" for the Eötvös parameter's stored name, and any other name unchanged."""
     return "δ" if name == "delta_x" else name
 
 
+def _decimal_exponent(number: float) -> int:
+    """Return the power of ten in the scientific notation of `number`: −15 for 3.2e-15."""
+    return int(f"{number:e}".partition("e")[2])
+
+
 def headline(result: Result) -> str:
+    """Return the main result as one line, such as "δ = (1.02 ± 0.13 stat ± 0.05 syst)e-14".
+
+    The numbers share one exponent, and are given to the second digit of the statistical error. A note follows if the
+    systematic error has contributions of unknown size.
+    """
     if result.headline is None:
         return "δ was not measured."
     estimate = result.parameters[result.headline]
-    exponent = int(f"{max(abs(estimate.value), estimate.sigma):e}".partition("e")[2])
-    decimals = max(exponent - int(f"{estimate.sigma:e}".partition("e")[2]) + 1, 1)
-    value, sigma = (f"{number / 10**exponent:.{decimals}f}" for number in (estimate.value, estimate.sigma))
+    exponent = _decimal_exponent(max(abs(estimate.value), estimate.sigma))
+    decimals = max(exponent - _decimal_exponent(estimate.sigma) + 1, 1)
+
+    def format_mantissa(number: float) -> str:
+        return f"{number / 10**exponent:.{decimals}f}"
+
+    value = format_mantissa(estimate.value)
+    errors = format_mantissa(estimate.sigma)
     if estimate.systematic is not None:
-        sigma += f" stat ± {estimate.systematic / 10**exponent:.{decimals}f} syst"
-    return f"{symbol(result.headline)} = ({value} ± {sigma})e{exponent}{incomplete(result)}"
+        errors += f" stat ± {format_mantissa(estimate.systematic)} syst"
+    return f"{parameter_symbol(result.headline)} = ({value} ± {errors})e{exponent}{incomplete(result)}"
 
 
-def trust(result: Result) -> str:
+def trust_sentence(result: Result) -> str:
+    """Return the sentence that says whether the result passed its own checks."""
     if result.trusted:
         return "Trusted: no check gives a reason to doubt these errors."
     return f"{NOT_TRUSTED}, for the reasons above."
 
 
-def summary(result: Result) -> list[str]:
-    settings = result.settings
-    method = "+".join(filter(None, (settings.estimator, settings.gapfill))) or f"GLS with {settings.noise} noise"
-    scheme = "one joint fit" if settings.joint else f"{len(result.passes)} passes"
-    state = "converged" if result.converged else "NOT converged"
-    count = f"{len(result.sessions)} session{'s' * (len(result.sessions) > 1)}"
-    lines = [f"{method} on {count}; {scheme}, {state}; error propagation: {settings.propagate}."]
+def summary_lines(result: Result) -> list[str]:
+    """Return a line on the method, and then a line on each of these that the result has.
+
+    They are the sessions left out, the cleaning, the segments' agreement, the statistical and the systematic error,
+    the null tests, and a fake signal that was injected to test the analysis.
+    """
+    lines = [_method_line(result)]
     if result.left_out:
         causes = Counter(session.cause for session in result.left_out)
         lines.append(f"Sessions left out: {', '.join(f'{count} {cause}' for cause, count in causes.items())}.")
-    lines += _cleaning(result)
-    if agreed := result.agreement.get(result.headline or ""):
+    lines += _cleaning_lines(result)
+    agreement = result.agreement.get(result.headline or "")
+    if agreement:
         lines.append(
-            f"Agreement of the segments: χ² = {agreed.chi2:.1f}, dof = {agreed.dof}, p = {agreed.p_value:.2g}."
+            f"Agreement of the segments: χ² = {agreement.chi2:.1f}, dof = {agreement.dof}, p = {agreement.p_value:.2g}."
         )
     if result.budget:
-        shares = ", ".join(f"{name} {share:.1e}" for name, share in list(result.budget.items())[:4])
-        lines.append(f"Statistical error: {shares}{', …' if len(result.budget) > 4 else '.'}")
+        first_contributions = list(result.budget.items())[:_MAX_CONTRIBUTIONS]
+        listed = ", ".join(f"{name} {sigma:.1e}" for name, sigma in first_contributions)
+        ending = ", …" if len(result.budget) > _MAX_CONTRIBUTIONS else "."
+        lines.append(f"Statistical error: {listed}{ending}")
     if result.systematics:
-        unknown = [line.name for line in result.systematics if line.size is None]
-        lines.append(
-            f"The systematic error leaves out {'; '.join([*unknown, 'and ' * bool(unknown) + _NEVER_ESTIMATED])}."
-        )
+        omissions = [line.name for line in result.systematics if line.size is None]
+        omissions.append(f"and {_NEVER_ESTIMATED}" if omissions else _NEVER_ESTIMATED)
+        lines.append(f"The systematic error leaves out {'; '.join(omissions)}.")
     if result.null_tests:
-        chances = ", ".join(f"{test.name} {verdict(test)}" for test in result.null_tests)
-        lines.append(f"Null tests, as p-values: {chances}.")
-    if (fake := result.injection) and result.headline:
-        miss = (fake.recovered - fake.added) / result.parameters[result.headline].sigma
+        outcomes = ", ".join(f"{test.name} {_format_outcome(test)}" for test in result.null_tests)
+        lines.append(f"Null tests, as p-values: {outcomes}.")
+    injection = result.injection
+    if injection and result.headline:
+        error_in_sigmas = (injection.recovered - injection.added) / result.parameters[result.headline].sigma
         lines.append(
-            f"Injected δ = {fake.added:.4g}; {fake.recovered:.4g} came back ({miss:+z.2f}σ off). "
-            f"Without it, δ = {fake.without:.4g}."
+            f"Injected δ = {injection.added:.4g}; {injection.recovered:.4g} came back ({error_in_sigmas:+z.2f}σ off). "
+            f"Without it, δ = {injection.without:.4g}."
         )
     return lines
 
 
-def verdict(test: NullTest) -> str:
+def _method_line(result: Result) -> str:
+    """Return the line that says which method was used, on how many sessions, and whether the iteration converged."""
+    settings = result.settings
+    plugin_names = [name for name in (settings.estimator, settings.gapfill) if name]
+    method = "+".join(plugin_names) or f"GLS with {settings.noise} noise"
+    scheme = "one joint fit" if settings.joint else f"{len(result.passes)} passes"
+    state = "converged" if result.converged else "NOT converged"
+    count = len(result.sessions)
+    noun = "sessions" if count > 1 else "session"
+    return f"{method} on {count} {noun}; {scheme}, {state}; error propagation: {settings.propagate}."
+
+
+def _format_outcome(test: NullTest) -> str:
+    """Return a null test's p-value, marked if the test failed; or "unknown" if it passed on only part of the data."""
     if not test.passed:
         return f"{test.p_value:.2g} FAILED"
     return f"{test.p_value:.2g}" if test.known else "unknown"
 
 
-def null_test_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
-    return ("test", "p", "finding"), [(test.name, verdict(test), test.finding) for test in result.null_tests]
+def null_test_table(result: Result) -> Table:
+    """Return the header and rows that show each null test's p-value and finding."""
+    rows: list[tuple[str, ...]] = [(test.name, _format_outcome(test), test.finding) for test in result.null_tests]
+    return ("test", "p", "finding"), rows
 
 
-def convention_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
-    """Return the header and rows that show each convention's value, and whether the data confirm it."""
+def convention_table(result: Result) -> Table:
+    """Return the header and rows that show each convention's value, and whether the data confirm it.
+
+    A convention is an assumption about the data files, such as the sign or the scale of the accelerations.
+    """
     rows: list[tuple[str, ...]] = []
     for name, check in result.conventions.items():
         stated = getattr(result.settings.conventions, name, None)
@@ -95,16 +149,28 @@ def convention_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, .
     return ("convention", "value", "status", "evidence"), rows
 
 
-def systematics_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+def systematics_table(result: Result) -> Table:
+    """Return the header and rows that show each source of δ's systematic error.
+
+    The column "in step with g_x" holds the measured part of the disturbance that follows the Earth's gravity along the
+    sensitive axis, as a violation of the EP would.
+    """
     rows: list[tuple[str, ...]] = []
     for line in result.systematics:
+        size = "unknown" if line.size is None else f"{line.size:.1e}"
+        averages_down = ""
+        if line.size:
+            averages_down = "no" if line.common else "yes"
         level = "" if line.level is None else f"{line.level:.2g} ± {line.level_sigma:.1g} {line.level_unit}"
-        averages = "" if not line.size else "no" if line.common else "yes"
-        rows.append((line.name, "unknown" if line.size is None else f"{line.size:.1e}", averages, level, line.method))
+        rows.append((line.name, size, averages_down, level, line.method))
     return ("systematic", "1σ in δ", "averages down", "in step with g_x", "how it was found"), rows
 
 
-def _cleaning(result: Result) -> list[str]:
+def _cleaning_lines(result: Result) -> list[str]:
+    """Return one line that counts the disturbances found in all sessions, or no line if there were none.
+
+    Outliers that plain σ-clipping masked are not counted. A "leap" is a step, and a "line" is a spectral line.
+    """
     kinds = Counter(event.kind for session in result.sessions for event in session.events)
     counts = (
         (kinds["leap"], "leap", "leaps"),
@@ -114,40 +180,74 @@ def _cleaning(result: Result) -> list[str]:
         (kinds["frozen"], "frozen stretch", "frozen stretches"),
         (kinds["drift"], "decay of a warm-up", "decays of a warm-up"),
     )
-    found = [f"{count} {one if count == 1 else several}" for count, one, several in counts if count]
+    found = [f"{count} {singular if count == 1 else plural}" for count, singular, plural in counts if count]
     return [f"Dealt with beyond the clipping: {', '.join(found)}."] if found else []
 
 
-def event_table(session: SessionResult) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
-    """What the search found in one session. The glitches share a row, and so does any crowd."""
-    rows: list[tuple[str, ...]] = []
-    counts = Counter(event.kind for event in session.events)
-    crowds = [kind for kind, count in counts.items() if kind != "glitch" and count > _MOST_ROWS]
-    for kind in crowds:
-        crowd = [event for event in session.events if event.kind == kind]
-        seconds, largest = sum(event.duration for event in crowd), max((event.size for event in crowd), key=abs)
-        rows.append((f"{_DONE.get(kind, kind)}: {len(crowd)}", "", f"{seconds:.0f}", f"up to {largest:.2e}"))
-    for event in (event for event in session.events if event.kind not in ("glitch", *crowds)):
-        size = {"noise": f"× {event.size:.2f}", "frozen": ""}.get(event.kind, f"{event.size:.2e}")
-        label = _DONE.get(event.kind, event.kind) + " that relaxes" * bool(event.relaxations) + " (given)" * event.given
-        rows.append((label, f"{event.time:.0f} s", f"{event.duration:.0f}", size))
-    if glitches := [event for event in session.events if event.kind == "glitch"]:
-        lowest = f", down to {session.glitch_threshold:.1f}σ" if session.glitch_threshold else ""
-        masked, largest = sum(event.duration for event in glitches), max((event.size for event in glitches), key=abs)
-        rows.append((f"glitches: {len(glitches)}{lowest}", "", f"{masked:.0f}", f"up to {largest:.2e}"))
-    rows += [
-        (f"line at {line.label}", f"{line.frequency:.5g} Hz", "", f"{line.amplitude:.2e}") for line in session.lines
-    ]
+def event_table(session: SessionResult) -> Table:
+    """Return the header and rows that show the disturbances and the spectral lines that were found in one session.
+
+    Each event has its own row, except that all glitches share one, and so do the events of any kind that is too
+    frequent to list.
+    """
+    glitches = [event for event in session.events if event.kind == "glitch"]
+    others = [event for event in session.events if event.kind != "glitch"]
+    counts = Counter(event.kind for event in others)
+    frequent_kinds = [kind for kind, count in counts.items() if count > _MAX_EVENT_ROWS]
+
+    rows = []
+    for kind in frequent_kinds:
+        events = [event for event in others if event.kind == kind]
+        rows.append(_event_group_row(f"{_EVENT_LABELS.get(kind, kind)}: {len(events)}", events))
+    rows += [_event_row(event) for event in others if event.kind not in frequent_kinds]
+    if glitches:
+        threshold = f", down to {session.glitch_threshold:.1f}σ" if session.glitch_threshold else ""
+        rows.append(_event_group_row(f"glitches: {len(glitches)}{threshold}", glitches))
+    for line in session.lines:
+        rows.append((f"line at {line.label}", f"{line.frequency:.5g} Hz", "", f"{line.amplitude:.2e}"))
     return ("found", "at", "seconds", "size (m/s²)"), rows
 
 
-def segment_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
-    """The EP segments, each with δ and whatever else is free to differ between them."""
-    names = [*dict.fromkeys(filter(None, (result.headline, *result.settings.per_session)))]
+def _event_row(event: Event) -> tuple[str, ...]:
+    """Return one event's cells: its label, its time, its duration in seconds and its size."""
+    label = _EVENT_LABELS.get(event.kind, event.kind)
+    if event.relaxations:
+        label += " that relaxes"
+    if event.given:  # listed by the user, and not detected
+        label += " (given)"
+    if event.kind == "noise":
+        size = f"× {event.size:.2f}"  # a ratio to the usual noise amplitude
+    elif event.kind == "frozen":
+        size = ""
+    else:
+        size = f"{event.size:.2e}"
+    return label, f"{event.time:.0f} s", f"{event.duration:.0f}", size
+
+
+def _event_group_row(label: str, events: Sequence[Event]) -> tuple[str, ...]:
+    """Return the cells that sum up several events: `label`, no time, their total duration and their largest size."""
+    seconds = sum(event.duration for event in events)
+    largest = max((event.size for event in events), key=abs)
+    return label, "", f"{seconds:.0f}", f"up to {largest:.2e}"
+
+
+def segment_table(result: Result) -> Table:
+    """Return the header and rows that show each EP segment's length, masked fraction and own estimates.
+
+    The estimates are of δ, and of any parameter that the settings let differ between the segments.
+    """
+    candidates = (result.headline, *result.settings.per_session)
+    names = list(dict.fromkeys(name for name in candidates if name))
+    header = ["segment", "orbits", "masked"]
+    for name in names:
+        header += [name, "σ"]
     rows = []
-    for session in (session for session in result.sessions if session.science):
+    for session in result.sessions:
+        if not session.science:  # a calibration
+            continue
         row = [session.name, f"{session.orbits:.1f}", f"{session.masked:.1%}"]
-        for estimate in map(session.parameters.get, names):
+        for name in names:
+            estimate = session.parameters.get(name)
             row += [shown(estimate.value, estimate.sigma), f"{estimate.sigma:.1e}"] if estimate else ["", ""]
         rows.append(tuple(row))
-    return ("segment", "orbits", "masked", *(cell for name in names for cell in (name, "σ"))), rows
+    return tuple(header), rows

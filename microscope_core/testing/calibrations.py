@@ -1,4 +1,11 @@
-"""Checks of calibrations."""
+"""The conformance checks of a calibration plugin.
+
+A calibration measures some of the instrument's parameters from a session (one continuous recording) in which the
+satellite performs a manoeuvre. The manoeuvre's excitation, such as an oscillating push, makes those parameters visible.
+
+Each check takes the loaded plugin, and raises an exception if the plugin fails. The function's name is the check's
+public name.
+"""
 
 from typing import Any
 
@@ -8,49 +15,62 @@ from microscope_core.campaign.run import run
 from microscope_core.errors import InputError
 from microscope_core.registry.methods import Method
 from microscope_core.testing.expectations import expect
-from microscope_core.testing.flights import TRUTH, flown, truth_of
+from microscope_core.testing.flights import TRUTH, simulate_session, true_parameters
 
 
 def recognises_own_session(calibration: Method[Any]) -> None:
+    """Check that the calibration recognises the name of its own manoeuvre's session, and not an unrelated name."""
     name = f"Session_2_{calibration.instance.manoeuvre.session}_SUEP"
     expect(calibration.instance.recognises(name), f"it does not recognise its own manoeuvre's session, {name}")
     expect(not calibration.instance.recognises("Session_2_UNRELATED_01_SUEP"), "it recognises any session at all")
 
 
 def refuses_without_excitation(calibration: Method[Any]) -> None:
+    """Check that `plan` raises InputError for a session in which the manoeuvre's excitation is switched off."""
     manoeuvre = calibration.instance.manoeuvre
-    still = evolve(manoeuvre, push=None, rock=None, inner=None, outer=None, heater=0.0)
-    if still == manoeuvre:  # it asks for none
+    unexcited = evolve(manoeuvre, push=None, rock=None, inner=None, outer=None, heater=0.0)
+    if unexcited == manoeuvre:  # the calibration needs no excitation
         return
+    shortened = evolve(unexcited, orbits=min(unexcited.orbits, 3))  # to save time
     try:
-        calibration.instance.plan(flown(evolve(still, orbits=min(still.orbits, 3))))
+        calibration.instance.plan(simulate_session(shortened))
     except InputError:
         return
     raise AssertionError("plan accepts a session that lacks its excitation; raise InputError there")
 
 
 def recovery(calibration: Method[Any]) -> None:
-    """From its own manoeuvre, in design noise, with the rest of the instrument known."""
+    """Check that the calibration recovers its parameters from a simulation of its own manoeuvre.
+
+    The noise is that of the instrument's design, and all other parameters are fixed at their true values. Each estimate
+    must lie within 5σ of the truth, and its σ must meet the precision that the calibration declares.
+    """
     recognises_own_session(calibration)
-    wanted = dict(calibration.instance.parameters)
+    manoeuvre = calibration.instance.manoeuvre
+    required_sigmas = dict(calibration.instance.parameters)
     result = run(
-        [flown(calibration.instance.manoeuvre)],
+        [simulate_session(manoeuvre)],
         "adam",
         "linear",
         calibrations=[calibration.instance],
-        estimate=list(wanted),
-        priors={name: {"value": value} for name, value in TRUTH.items() if name not in wanted},
+        estimate=list(required_sigmas),
+        priors={name: {"value": value} for name, value in TRUTH.items() if name not in required_sigmas},
         mask={"enabled": False},
     )
-    # A plan may keep to the parameters that its session can measure.
-    for name, required in ((name, need) for name, need in wanted.items() if name in result.sessions[0].parameters):
-        # The simulator has none of a plugin's own defects.
-        found, truth = result.parameters[name], truth_of(calibration.instance.manoeuvre).get(name, 0.0)
+    for name, required in required_sigmas.items():
+        if name not in result.sessions[0].parameters:  # a plan may leave out what its session cannot measure
+            continue
+        estimate = result.parameters[name]
+        # A parameter that only the plugin defines is not simulated, so its true value is zero.
+        truth = true_parameters(manoeuvre).get(name, 0.0)
         expect(
-            abs(found.value - truth) < 5 * found.sigma,
-            f"{name} is {found.value:.4g} ± {found.sigma:.2g}, not {truth:.4g}",
+            abs(estimate.value - truth) < 5 * estimate.sigma,
+            f"{name} is {estimate.value:.4g} ± {estimate.sigma:.2g}, not {truth:.4g}",
         )
-        expect(required is None or found.sigma <= required, f"σ({name}) is {found.sigma:.2g}; it requires {required}")
+        expect(
+            required is None or estimate.sigma <= required, f"σ({name}) is {estimate.sigma:.2g}; it requires {required}"
+        )
 
 
+# The checks of a calibration, in the order in which they run.
 CHECKS = (recognises_own_session, refuses_without_excitation, recovery)

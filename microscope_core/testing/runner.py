@@ -1,4 +1,8 @@
-"""Which checks apply to a plugin, and how one is run."""
+"""Choosing the conformance checks that apply to a plugin, and running them.
+
+A plugin is a gap filler, an estimator, a systematic (a term of the measurement equation) or a calibration. Each kind
+has a contract, and the modules `fitting`, `terms` and `calibrations` hold the checks of those contracts.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,8 +17,10 @@ from microscope_core.registry.options import configure
 from microscope_core.series.methods import one_thread
 from microscope_core.testing import calibrations, fitting, terms
 
+# A check takes a loaded plugin, and raises an exception if the plugin fails.
 CheckFunction = Callable[[Method[Any]], None]
 
+# The checks of each kind of plugin.
 CHECKS: Mapping[Kind, tuple[CheckFunction, ...]] = {
     "gapfill": fitting.FILLER_CHECKS,
     "estimator": fitting.ESTIMATOR_CHECKS,
@@ -38,41 +44,56 @@ class Check:
     ('gapfill-Forgetful-observed_unchanged', 'FAILED')
     """
 
+    # The plugin under test, with its options set.
     _method: Method[Any]
+    # The function that performs the check.
     _function: CheckFunction = field(repr=False)
 
     @property
     def name(self) -> str:
+        """Return the check's name, such as "coverage"."""
         return self._function.__name__
 
     @property
     def kind(self) -> str:
+        """Return the plugin's kind: gapfill, estimator, systematic or calibration."""
         return self._method.kind
 
     def __str__(self) -> str:
         return f"{self.kind}-{self._method.name}-{self.name}"
 
     def __call__(self) -> None:
-        result, detail = self.verdict()
-        if result == "FAILED":
+        """Run the check, and raise AssertionError if it fails, unless the plugin declares that failure."""
+        outcome, detail = self.verdict()
+        if outcome == "FAILED":
             raise AssertionError(f"{self}: {detail}")
 
     def verdict(self) -> tuple[str, str]:
-        """passed, FAILED or known failure; and why."""
+        """Run the check, and return its outcome and the reason for it.
+
+        The outcome is "passed", "FAILED" or "known failure". The reason is empty if the check passed. Any exception
+        from the plugin counts as a failure, and is not raised.
+        """
         try:
             with one_thread():
                 self._function(self._method)
         except Exception as error:
-            if reason := getattr(self._method.instance, "known_failures", {}).get(self.name):
+            known_failures = getattr(self._method.instance, "known_failures", {})
+            reason = known_failures.get(self.name)
+            if reason:
                 return "known failure", str(reason)
-            return "FAILED", str(error) if isinstance(error, AssertionError) else f"{type(error).__name__}: {error}"
+            if isinstance(error, AssertionError):
+                return "FAILED", str(error)
+            return "FAILED", f"{type(error).__name__}: {error}"
         return "passed", ""
 
 
 def checks(plugin: object, kind: str | None = None, *, options: Mapping[str, Option] | None = None) -> list[Check]:
-    """The checks of a plugin's name or object; for each kind that it has, unless `kind` names one.
+    """Return the checks that apply to a plugin, without running them.
 
-    kind: gapfill, estimator, systematic or calibration. `options` sets the plugin's fields.
+    plugin: an installed plugin's name, or an object that meets one of the contracts.
+    kind: gapfill, estimator, systematic or calibration. By default, every kind that the plugin has is checked.
+    options: values for the plugin's fields, by name.
 
     >>> from microscope_core.testing import checks
     >>> {check.verdict()[0] for check in checks("linear")}
@@ -81,16 +102,18 @@ def checks(plugin: object, kind: str | None = None, *, options: Mapping[str, Opt
     if kind is not None:
         kinds = [kind_named(kind)]
     elif isinstance(plugin, str):
-        kinds = [known for known in HOOKS if plugin in installed().of_kind(known)]
+        kinds = [candidate for candidate in HOOKS if plugin in installed().of_kind(candidate)]
     else:
-        kinds = [known for known in HOOKS if all(hasattr(plugin, member) for member in MEMBERS[known])]
+        kinds = [candidate for candidate in HOOKS if all(hasattr(plugin, member) for member in MEMBERS[candidate])]
     if not kinds:
-        known = ", ".join(sorted({entry.plugin.name for entry in installed().entries}))
-        raise InputError(f"{plugin!r} is no installed plugin and meets none of the four contracts. Installed: {known}.")
-    methods = configure([resolve(one, plugin) for one in kinds], options or {})
-    return [
-        Check(method, function)
-        for method in methods
-        for function in CHECKS[method.kind]
-        if method.kind != "estimator" or method.instance.handles_gaps or function not in fitting.NEED_GAPS
-    ]
+        names = ", ".join(sorted({entry.plugin.name for entry in installed().entries}))
+        raise InputError(f"{plugin!r} is no installed plugin and meets none of the four contracts. Installed: {names}.")
+    methods = configure([resolve(one_kind, plugin) for one_kind in kinds], options or {})
+    return [Check(method, function) for method in methods for function in _applicable_checks(method)]
+
+
+def _applicable_checks(method: Method[Any]) -> list[CheckFunction]:
+    """Return the checks of the method's kind, less those about gaps for an estimator that takes only complete data."""
+    if method.kind == "estimator" and not method.instance.handles_gaps:
+        return [function for function in CHECKS[method.kind] if function not in fitting.GAP_CHECKS]
+    return list(CHECKS[method.kind])

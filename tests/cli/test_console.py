@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from microscope_core.cli import main
-from microscope_core.cli.spelling import spelt
+from microscope_core.cli.spelling import spell_out
 
 NARROW = ["cp1252", "ascii"]
 
@@ -51,8 +51,8 @@ def table(tmp_path):
         ("Eo\u0308tvös 高", "ascii", r"Eotvos \u9ad8"),
     ],
 )
-def test_spelling(text, encoding, expected):
-    assert spelt(text, encoding) == expected
+def test_notation_is_spelt_out_in_the_characters_of_the_encoding(text, encoding, expected):
+    assert spell_out(text, encoding) == expected
 
 
 @pytest.mark.parametrize("encoding", NARROW)
@@ -62,7 +62,7 @@ def test_help_and_errors_are_spelt(on_console, encoding):
 
 
 @pytest.mark.parametrize("encoding", NARROW)
-def test_a_table_stays_in_line(on_console, table, encoding):
+def test_table_columns_stay_aligned_when_symbols_are_spelt_out(on_console, table, encoding):
     printed = on_console(encoding, "fit", *table, "--trend", "0", "--estimator", "ols")[0]
     header, _, row, *_ = printed.decode(encoding).splitlines()
     assert "sigma" in header
@@ -82,7 +82,7 @@ def test_filled_data_on_a_screen_are_spelt(on_console, table):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("encoding", NARROW)
-def test_the_headline(cli, campaign_folder, tmp_path, encoding):
+def test_a_run_prints_its_headline_in_plain_ascii(cli, campaign_folder, tmp_path, encoding):
     fast = ("--estimator", "adam", "--gapfill", "linear", "--no-mask")
     done = cli("run", campaign_folder, "--out", tmp_path, *fast, env={"PYTHONIOENCODING": encoding})
     assert re.search(

@@ -54,7 +54,7 @@ def figures_shown(path):
     return Counter(drawn)
 
 
-def test_the_demo(cli, tmp_path):
+def test_the_demo_recovers_the_truth_matches_the_readme_and_shows_every_figure(cli, tmp_path):
     printed = cli("demo", "--out", tmp_path)
     result = mc.load_result(tmp_path)
     assert len(pulls(result, result.truth)) == 13
@@ -87,7 +87,7 @@ def test_the_site_works_offline_wide_and_narrow(tmp_path):
     assert all(address.startswith(("file:", "data:")) for address in requests)
 
 
-def test_a_study(cli, tmp_path):
+def test_the_page_of_a_study_shows_its_figures(cli, tmp_path):
     cli(
         "compare",
         *["--method", "karma", "--method", "zero", "--orbits", "0.5", "--seeds", "5", "--workers", "1"],

@@ -15,7 +15,7 @@ from microscope_core.report import figures
 HOSTILE = "=<script>x</script>[bold]$\\a^$_"
 
 
-def test_names_stay_text_everywhere(campaign, tmp_path, call, capsys):
+def test_markup_in_names_is_escaped_on_the_terminal_and_the_page(campaign, tmp_path, call, capsys):
     class Term:
         name, role, channels, parameters = HOSTILE, "signal", ("gravity",), (mc.Parameter(HOSTILE, HOSTILE),)
 
@@ -46,7 +46,7 @@ def test_a_figure_draws_on_the_axes_given_and_labels_them(result, name):
     assert ax.lines
 
 
-def test_a_run_without_science_has_a_page(campaign, tmp_path, call):
+def test_a_run_without_an_ep_session_still_has_a_page(campaign, tmp_path, call):
     save_result(mc.run(campaign.sessions[:1], **FAST), tmp_path)
     call("report", tmp_path)
     assert "δ was not measured" in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -21,7 +21,7 @@ def ours():
 
 
 @pytest.mark.parametrize("check", list(ours()))
-def test_ours_conform(check):
+def test_every_installed_plugin_passes_its_checks(check):
     declared = str(check) == "estimator-ols-coverage"
     assert check.verdict()[0] == ("known failure" if declared else "passed"), check.verdict()
 
@@ -102,7 +102,7 @@ def test_each_check_can_fail(kind, name):
         check()
 
 
-def test_the_command(call):
+def test_checks_suit_the_plugin_and_the_command_reports_known_failures_and_unknown_names(call):
     assert "known failure" in call("plugins", "check", "ols").out
     assert "Installed: " in call("plugins", "check", "eve", status=2).err
     assert {check.kind for check in checks("mecm")} == {"gapfill", "estimator"}

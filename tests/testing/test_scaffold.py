@@ -45,7 +45,7 @@ def test_a_new_plugin_installs_conforms_and_runs(tmp_path, kind, flags):
     assert (result.parameters["a_d12"].status == "estimated") == (kind == "calibration")
 
 
-def test_it_never_overwrites_and_checks_the_name(call, tmp_path):
+def test_plugins_new_refuses_existing_files_and_invalid_or_taken_names(call, tmp_path):
     (tmp_path / "README.md").write_text("mine")
     assert "never overwritten" in call("plugins", "new", "x", "--kind", "gapfill", "--out", tmp_path, status=2).err
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("README.md", "mine")]

@@ -1,5 +1,8 @@
 """Each figure is a function that draws on the matplotlib axes `ax`, or on new ones, and returns them.
 
+A `result` comes from `run`, which estimates the Eötvös parameter δ from a campaign: a set of sessions, the satellite's
+continuous recordings. A `study` comes from `compare`, and a `fit` from `fit`.
+
 The figures' examples all continue from this one. It makes the `result` of a small campaign with glitches,
 
 >>> import numpy as np

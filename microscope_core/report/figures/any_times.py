@@ -1,24 +1,34 @@
-"""Figures of a series in runs, or at uneven times."""
+"""Figures of a fit to a series that is not on one even grid: it has uneven times, or is made of several runs.
 
+A run is a separate recording, with its own time grid, offset and noise level. `report.files` combines these figures
+for `microscope fit --plot`.
+"""
+
+import math
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit
 from microscope_core.errors import InputError
 from microscope_core.report import style
-from microscope_core.report.figures.series import time_axis
+from microscope_core.report.figures.series import set_up_time_axis, spectrum_labels
 
-# A run whose σ is this many times the median would flatten the others. Its bar runs off the axes.
-_WIDEST_BAR = 4.0
-_MOST_POINTS, _MOST_NAMES = 50_000, 60
+# An error bar more than this many times the median does not set the axis's range, and runs off the axes instead. It
+# would otherwise squeeze the other bars together.
+_MAX_SIGMA_RATIO = 4.0
+# The most points of a series that are drawn. A longer series is decimated, which saves time but can hide outliers.
+_MAX_POINTS = 50_000
+# The most runs that are named on the axis. More names would overlap.
+_MAX_NAMES = 60
 
 
 def runs(fit: Fit, parameter: str | None = None, ax: Axes | None = None) -> Axes:
-    """One parameter in each run, against the combination; by default, the first that the runs measure.
+    """Plot each run's own estimate of one parameter against the combined estimate, and return the axes.
+
+    parameter: the parameter's name. By default it is the first that at least two runs measure by themselves.
 
     With the series from `help(microscope_core.report.figures)`:
 
@@ -28,40 +38,53 @@ def runs(fit: Fit, parameter: str | None = None, ax: Axes | None = None) -> Axes
     """
     if parameter is not None and parameter not in fit.names:
         raise InputError(f"The fit has no parameter {parameter!r}; choose from {', '.join(fit.names)}.")
-    ax, name = style.axes_or_new(ax), parameter or next(iter(fit.agreement), None)
+    ax = style.axes_or_new(ax)
+    name = parameter or next(iter(fit.agreement), None)
     if name is None or name not in fit.agreement:
-        return style.nothing(ax, "No two runs measure this by themselves.")
+        return style.show_placeholder(ax, "No two runs measure this by themselves.")
     index = fit.names.index(name)
     values, sigmas = np.array([(run.values[index], run.sigmas[index]) for run in fit.runs]).T
-    entries = style.estimates(ax, values, sigmas, (fit.values[index], fit.sigmas[index]), "run")
-    if np.nanmax(sigmas) > (widest := _WIDEST_BAR * np.nanmedian(sigmas)):
-        ends = np.r_[(values - sigmas)[sigmas <= widest], (values + sigmas)[sigmas <= widest], fit.values[index]]
-        ax.set_xlim(ends.min() - np.ptp(ends) / 10, ends.max() + np.ptp(ends) / 10)
-    every = -(-len(fit.runs) // _MOST_NAMES)
-    style.name_rows(ax, [run.name * (row % every == 0) for row, run in enumerate(fit.runs)])
-    style.legend(ax, entries)
+    entries = style.plot_estimates(ax, values, sigmas, (fit.values[index], fit.sigmas[index]), "run")
+    max_sigma = _MAX_SIGMA_RATIO * np.nanmedian(sigmas)
+    if np.nanmax(sigmas) > max_sigma:
+        is_narrow = sigmas <= max_sigma
+        ends = np.r_[(values - sigmas)[is_narrow], (values + sigmas)[is_narrow], fit.values[index]]
+        margin = np.ptp(ends) / 10
+        ax.set_xlim(ends.min() - margin, ends.max() + margin)
+    stride = math.ceil(len(fit.runs) / _MAX_NAMES)
+    style.label_rows(ax, [run.name if row % stride == 0 else "" for row, run in enumerate(fit.runs)])
+    style.add_legend(ax, entries)
     ax.locator_params("x", nbins=4)
-    return style.label(ax, f"{name} (agreement: p = {fit.agreement[name].p_value:.2g})")
+    return style.label_axes(ax, f"{name} (agreement: p = {fit.agreement[name].p_value:.2g})")
 
 
-def fitted_points(y: Floats, model: Floats, times: Any, label: str, name: str, ax: Axes) -> Axes:
-    """The series and its model, with each run's offset, as points: a line would join what does not follow on."""
-    (times, dated), every = time_axis(ax, len(y), 1.0, "", times), slice(None, None, -(-len(y) // _MOST_POINTS))
-    entries: list[tuple[Artist, str]] = [
-        (ax.plot(times[every], values[every], ".", color=colour, markersize=size, rasterized=True)[0], what)
-        for values, colour, size, what in ((y, style.GREY, 3, "data"), (model, style.BLUE, 1.5, "model"))
-    ]
-    style.legend(ax, entries)
-    return style.label(ax, label or dated, name)
+def plot_fitted_points(y: Floats, model: Floats, times: Any, time_label: str, name: str, ax: Axes) -> Axes:
+    """Plot a series and its model as points, and return the axes. A line would join samples that are far apart.
+
+    y, model, times: the data, the model with each run's offset, and the samples' times or dates, all of shape (n,).
+    time_label: the label of the time axis. If it is empty, the label is "date" or "time".
+    name: the label of the series.
+    """
+    times, default_label = set_up_time_axis(ax, len(y), 1.0, "", times)
+    stride = math.ceil(len(y) / _MAX_POINTS)
+    (data_points,) = ax.plot(times[::stride], y[::stride], ".", color=style.GREY, markersize=3, rasterized=True)
+    (model_points,) = ax.plot(times[::stride], model[::stride], ".", color=style.BLUE, markersize=1.5, rasterized=True)
+    style.add_legend(ax, [(data_points, "data"), (model_points, "model")])
+    return style.label_axes(ax, time_label or default_label, name)
 
 
-def noise_spectrum(fit: Fit, lowest: float, name: str, time_unit: str, ax: Axes) -> Axes:
-    """The noise that the error bars rest on, from the `lowest` frequency up; among runs, at their usual level."""
+def plot_noise_spectrum(fit: Fit, lowest: float, name: str, time_unit: str, ax: Axes) -> Axes:
+    """Plot the amplitude spectral density of the noise model that the error bars rest on, and return the axes.
+
+    If there are several runs, the spectrum is shown at their typical noise level.
+
+    lowest: the frequency at which the curve starts, in cycles per `time_unit`.
+    name: the label of the series.
+    """
     frequencies = np.geomspace(lowest, max(fit.noise.frequencies[-1], 10 * lowest), 1000)
     amplitudes = np.sqrt(fit.psd(frequencies))
     (model,) = ax.plot(frequencies, amplitudes, "--", color=style.BLACK, linewidth=1)
     ax.set_ylim(amplitudes.min() / 2, amplitudes.max() * 2)
-    style.logarithmic(ax, "xy")
-    style.legend(ax, [(model, "noise model")])
-    rate = "Hz" if time_unit == "s" else f"1/{time_unit}"
-    return style.label(ax, f"frequency ({rate})", f"amplitude ([{name}]/√({rate}))")
+    style.set_log_scale(ax, "xy")
+    style.add_legend(ax, [(model, "noise model")])
+    return style.label_axes(ax, *spectrum_labels(name, time_unit))

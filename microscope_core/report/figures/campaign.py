@@ -1,4 +1,9 @@
-"""Figures of a whole run."""
+"""Figures of the result of a whole campaign, which is a set of the satellite's recordings (sessions).
+
+δ is the Eötvös parameter, which measures a violation of the equivalence principle (EP). An EP segment is a session, or
+a part of one, that gives its own estimate of δ. The other sessions calibrate the instrument. The parameters depend on
+one another, so the analysis iterates over all of them; each iteration is called a pass.
+"""
 
 import re
 
@@ -8,13 +13,20 @@ from matplotlib.axes import Axes
 
 from microscope_core.data.result import Result
 from microscope_core.report import style
-from microscope_core.report.wording import symbol
+from microscope_core.report.wording import parameter_symbol
 
-_FEMTO = 1e-15
+# The unit in which δ is plotted. It is the mission's target precision.
+_DELTA_UNIT = 1e-15
+# The smallest distance from a final value that `passes` shows, in σ. A logarithmic axis cannot show zero.
+_MIN_DISTANCE = 1e-3
+# Correlations of smaller magnitude get no number in their cell, so that the others stand out.
+_MIN_LABELLED_CORRELATION = 0.05
+# Correlations of larger magnitude have a dark cell, which needs white text.
+_DARK_CORRELATION = 0.6
 
 
 def segments(result: Result, ax: Axes | None = None) -> Axes:
-    """δ in each EP segment, against the combination.
+    """Plot each EP segment's estimate of δ against the combined estimate, and return the axes.
 
     With `result` from `help(microscope_core.report.figures)`:
 
@@ -22,23 +34,28 @@ def segments(result: Result, ax: Axes | None = None) -> Axes:
     >>> [label.get_text() for label in ax.get_yticklabels()]
     ['4_EPR_V3DFIS1_01']
     """
-    ax, name = style.axes_or_new(ax), result.headline
+    ax = style.axes_or_new(ax)
+    name = result.headline
     if name is None:
-        return style.nothing(ax, "No EP session was fitted.")
+        return style.show_placeholder(ax, "No EP session was fitted.")
     sessions = [session for session in result.sessions if session.science and name in session.parameters]
-    values, sigmas = np.array([(s.parameters[name].value, s.parameters[name].sigma) for s in sessions]).T / _FEMTO
-    centre, width = result.parameters[name].value / _FEMTO, result.parameters[name].sigma / _FEMTO
-    entries = style.estimates(ax, values, sigmas, (centre, width), "segment")
+    estimates = [session.parameters[name] for session in sessions]
+    values, sigmas = np.array([(estimate.value, estimate.sigma) for estimate in estimates]).T / _DELTA_UNIT
+    combined = result.parameters[name]
+    entries = style.plot_estimates(
+        ax, values, sigmas, (combined.value / _DELTA_UNIT, combined.sigma / _DELTA_UNIT), "segment"
+    )
     if result.truth and name in result.truth:
-        entries.append((ax.axvline(result.truth[name] / _FEMTO, color=style.RED, linestyle="--"), "truth"))
-    style.name_rows(ax, [re.sub("^Session_|_SUEP|_SUREF", "", session.name) for session in sessions])
-    style.legend(ax, entries)
+        entries.append((ax.axvline(result.truth[name] / _DELTA_UNIT, color=style.RED, linestyle="--"), "truth"))
+    # Drop the parts that all the names share: the prefix, and the instrument.
+    style.label_rows(ax, [re.sub("^Session_|_SUEP|_SUREF", "", session.name) for session in sessions])
+    style.add_legend(ax, entries)
     style.stamp_verdict(ax, trusted=result.trusted)
-    return style.label(ax, f"{symbol(name)} (units of 1e-15)")
+    return style.label_axes(ax, f"{parameter_symbol(name)} (units of 1e-15)")
 
 
 def precision(result: Result, ax: Axes | None = None) -> Axes:
-    """Each parameter's σ over the precision required of it.
+    """Plot the ratio of each parameter's σ to the precision that its calibration requires, and return the axes.
 
     With `result` from `help(microscope_core.report.figures)`:
 
@@ -47,20 +64,25 @@ def precision(result: Result, ax: Axes | None = None) -> Axes:
     True
     """
     ax = style.axes_or_new(ax)
-    ratios = {name: e.sigma / e.required for name, e in result.parameters.items() if e.required and e.sigma}
+    ratios = {
+        name: estimate.sigma / estimate.required
+        for name, estimate in result.parameters.items()
+        if estimate.required and estimate.sigma
+    }
     if not ratios:
-        return style.nothing(ax, "No estimated parameter has a required precision.")
+        return style.show_placeholder(ax, "No estimated parameter has a required precision.")
     for row, ratio in enumerate(ratios.values()):
         ax.plot([ratio, 1], [row, row], color=style.GREY, linewidth=0.6)
         ax.plot(ratio, row, "o" if ratio <= 1 else "X", color=style.BLUE if ratio <= 1 else style.RED)
-    style.legend(ax, [(ax.axvline(1, color=style.RED, linestyle="--"), "required: met to its left")])
-    style.logarithmic(ax, "x")
-    style.name_rows(ax, list(ratios))
-    return style.label(ax, "σ / required σ")
+    requirement = ax.axvline(1, color=style.RED, linestyle="--")
+    style.add_legend(ax, [(requirement, "required: met to its left")])
+    style.set_log_scale(ax, "x")
+    style.label_rows(ax, list(ratios))
+    return style.label_axes(ax, "σ / required σ")
 
 
 def passes(result: Result, ax: Axes | None = None) -> Axes:
-    """How far each parameter lies from its final value after each pass, in σ.
+    """Plot how far each parameter lies from its final value after each pass, in σ, and return the axes.
 
     With `result` from `help(microscope_core.report.figures)`:
 
@@ -68,58 +90,55 @@ def passes(result: Result, ax: Axes | None = None) -> Axes:
     >>> len(ax.get_xticks()) == len(result.passes)
     True
     """
-    ax, floor = style.axes_or_new(ax), 1e-3
+    ax = style.axes_or_new(ax)
     if len(result.passes) < 2:
-        return style.nothing(ax, "One fit only, so there are no passes to show.")
+        return style.show_placeholder(ax, "One fit only, so there are no passes to show.")
     numbers = range(1, len(result.passes) + 1)
     entries: list[tuple[Artist, str]] = []
-    for name, look in zip(result.passes[-1].parameters, style.styles(), strict=False):
+    for name, line_style in zip(result.passes[-1].parameters, style.line_styles(), strict=False):
         final = result.parameters[name]
-        offsets = [abs(one.parameters[name].value - final.value) / final.sigma for one in result.passes]
-        entries.append((ax.plot(numbers, np.maximum(offsets, floor), markersize=4, linewidth=1, **look)[0], name))
+        distances = [abs(one_pass.parameters[name].value - final.value) / final.sigma for one_pass in result.passes]
+        (line,) = ax.plot(numbers, np.maximum(distances, _MIN_DISTANCE), markersize=4, linewidth=1, **line_style)
+        entries.append((line, name))
     entries.append((ax.axhline(result.settings.tolerance, color=style.GREY, linewidth=2, zorder=0), "tolerance"))
-    style.logarithmic(ax, "y")
+    style.set_log_scale(ax, "y")
     ax.set_xticks(numbers)
-    style.legend(ax, entries, columns=5)
-    return style.label(ax, "pass", "distance from final value (σ)")
+    style.add_legend(ax, entries, columns=5)
+    return style.label_axes(ax, "pass", "distance from final value (σ)")
 
 
 def correlations(result: Result, ax: Axes | None = None) -> Axes:
-    """The correlation matrix of the parameters that have an error.
+    """Plot the correlation matrix of the parameters whose variance is not zero, and return the axes.
 
-    Each cell is C_ij/(σ_i σ_j), from −1 to 1.
+    With the covariance matrix C, each cell is C_ij/(σ_i σ_j), from −1 to 1.
     With `result` from `help(microscope_core.report.figures)`:
 
     >>> ax = figures.correlations(result)
     >>> "delta_x" in [label.get_text() for label in ax.get_yticklabels()]
     True
     """
-    ax, covariance = style.axes_or_new(ax), np.array(result.covariance.matrix)
-    kept = np.flatnonzero(np.diag(covariance) > 0)
-    names, sigmas = [result.covariance.names[index] for index in kept], np.sqrt(np.diag(covariance)[kept])
-    matrix = covariance[np.ix_(kept, kept)] / np.outer(sigmas, sigmas)
+    ax = style.axes_or_new(ax)
+    covariance = np.array(result.covariance.matrix)
+    variances = np.diag(covariance)
+    indices = np.flatnonzero(variances > 0)
+    names = [result.covariance.names[index] for index in indices]
+    sigmas = np.sqrt(variances[indices])
+    matrix = covariance[np.ix_(indices, indices)] / np.outer(sigmas, sigmas)
     ax.pcolormesh(range(len(names)), range(len(names)), matrix, cmap="RdBu_r", vmin=-1, vmax=1, edgecolors="#e4e4e4")
     for (row, column), value in np.ndenumerate(matrix):
-        if abs(value) >= 0.05:
-            shade = "white" if abs(value) > 0.6 else "black"
-            ax.text(
-                column,
-                row,
-                f"{value:.2g}" if row == column else f"{value:.2f}",
-                ha="center",
-                va="center",
-                color=shade,
-                size=7,
-            )
+        if abs(value) >= _MIN_LABELLED_CORRELATION:
+            text = f"{value:.2g}" if row == column else f"{value:.2f}"
+            colour = "white" if abs(value) > _DARK_CORRELATION else "black"
+            ax.text(column, row, text, ha="center", va="center", color=colour, size=7)
     ax.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor", parse_math=False)
-    style.name_rows(ax, names)
+    style.label_rows(ax, names)
     return ax
 
 
 def budget(result: Result, ax: Axes | None = None) -> Axes:
-    """The error of δ from noise, and from the uncertainty of each other parameter.
+    """Plot the contributions to δ's statistical error, from the noise and from each parameter, and return the axes.
 
-    A parameter's share is its σ times |∂δ/∂parameter|.
+    A parameter's contribution is its σ times |∂δ/∂parameter|.
     With `result` from `help(microscope_core.report.figures)`:
 
     >>> ax = figures.budget(result)
@@ -128,13 +147,12 @@ def budget(result: Result, ax: Axes | None = None) -> Axes:
     """
     ax = style.axes_or_new(ax)
     if not (result.budget and result.headline):
-        return style.nothing(ax, "There is no combined δ, so there is no budget.")
-    shares = np.array([*result.budget.values()])
-    ax.hlines(range(len(shares)), shares.min() / 2, shares, color=style.GREY, linewidth=0.6)
-    ax.plot(shares, range(len(shares)), "o", color=style.BLUE)
-    style.legend(
-        ax, [(ax.axvline(result.parameters[result.headline].sigma, color=style.BLACK, linestyle="--"), "total")]
-    )
-    style.logarithmic(ax, "x")
-    style.name_rows(ax, list(result.budget))
-    return style.label(ax, f"contribution to σ({symbol(result.headline)}), dimensionless")
+        return style.show_placeholder(ax, "There is no combined δ, so there is no budget.")
+    contributions = np.array([*result.budget.values()])
+    ax.hlines(range(len(contributions)), contributions.min() / 2, contributions, color=style.GREY, linewidth=0.6)
+    ax.plot(contributions, range(len(contributions)), "o", color=style.BLUE)
+    total = ax.axvline(result.parameters[result.headline].sigma, color=style.BLACK, linestyle="--")
+    style.add_legend(ax, [(total, "total")])
+    style.set_log_scale(ax, "x")
+    style.label_rows(ax, list(result.budget))
+    return style.label_axes(ax, f"contribution to σ({parameter_symbol(result.headline)}), dimensionless")

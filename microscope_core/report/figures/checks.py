@@ -1,4 +1,9 @@
-"""Figures of the null tests."""
+"""The figure of a null test: a measurement that should give zero if the analysis of a campaign is right.
+
+Most null tests report changes in δ, the Eötvös parameter, which should be consistent with zero. The test named
+"neighbours" instead fits δ at frequencies beside the signal's, and reports a histogram of δ/σ, which should follow a
+unit normal density.
+"""
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -7,31 +12,36 @@ from matplotlib.axes import Axes
 from microscope_core.data.result import NullTest
 from microscope_core.report import style
 
-_FEMTO = 1e-15
+# The unit in which δ is plotted. It is the mission's target precision.
+_DELTA_UNIT = 1e-15
+# If the x axis numbers the segments of the data, each gets a tick, up to this many. More ticks would overlap.
+_MAX_SEGMENT_TICKS = 20
 
 
 def null_test(test: NullTest, ax: Axes | None = None) -> Axes:
-    """One of a result's `null_tests`: its points, and what they should follow.
+    """Plot the points of one of a result's `null_tests` with the curve that they should follow, and return the axes.
 
     >>> figures.null_test(result.null_tests[0]).get_xlabel()
     'δ / σ'
     """
-    ax, is_density = style.axes_or_new(ax), test.name == "neighbours"
+    ax = style.axes_or_new(ax)
     if not test.x:
-        return style.nothing(ax, "No segment allows this test.")
-    y, errors = (np.array(values) / (1.0 if is_density else _FEMTO) for values in (test.y, test.errors))
+        return style.show_placeholder(ax, "No segment allows this test.")
+    is_density = test.name == "neighbours"
+    y_unit = 1.0 if is_density else _DELTA_UNIT
+    y = np.array(test.y) / y_unit
+    errors = np.array(test.errors) / y_unit
     colour = style.BLUE if test.passed else style.RED
     points = ax.errorbar(test.x, y, errors, fmt="o", color=colour, markersize=4).lines[0]
     expected: Artist
     if is_density:
-        places = np.linspace(min(test.x), max(test.x), 121)
-        (expected,) = ax.plot(
-            places, np.exp(-(places**2) / 2) / np.sqrt(2 * np.pi), "--", color=style.BLACK, linewidth=1
-        )
+        x = np.linspace(min(test.x), max(test.x), 121)
+        normal_density = np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+        (expected,) = ax.plot(x, normal_density, "--", color=style.BLACK, linewidth=1)
     else:
         expected = ax.axhline(0, color=style.BLACK, linestyle="--", linewidth=1)
         ax.margins(x=0.1)
-    if "segment" in test.label and len(test.x) <= 20:
+    if "segment" in test.label and len(test.x) <= _MAX_SEGMENT_TICKS:
         ax.set_xticks(test.x)
-    style.legend(ax, [(points, f"p = {test.p_value:.2g}"), (expected, "expected")])
-    return style.label(ax, test.label, "density" if is_density else "change in δ (units of 1e-15)")
+    style.add_legend(ax, [(points, f"p = {test.p_value:.2g}"), (expected, "expected")])
+    return style.label_axes(ax, test.label, "density" if is_density else "change in δ (units of 1e-15)")

@@ -1,4 +1,4 @@
-"""The figure of a scan."""
+"""The figure of a scan, which is a search for a sinusoid at each of many frequencies (a periodogram)."""
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -7,27 +7,38 @@ from matplotlib.axes import Axes
 from microscope_core.data.scan import SIGNIFICANT, Scan
 from microscope_core.report import style
 
-_CELLS = 1500
+# The most frequency bands that are drawn, evenly spaced in log frequency. There is about one for each pixel.
+_MAX_BANDS = 1500
+# With fewer bands than this, each is marked by a dot, so that a scan of a few chosen frequencies can be seen.
+_FEW_BANDS = 100
 
 
 def scan(found: Scan, ax: Axes | None = None, *, unit: str = "", frequency_unit: str = "Hz") -> Axes:
-    """The highest amplitude and upper limit in each narrow band of a scan, and its significant peaks.
+    """Plot a scan's amplitudes and upper limits against frequency, mark its significant peaks, and return the axes.
+
+    Each curve shows its highest value in each narrow band of frequency, so that no peak is lost. A peak is marked as
+    an "image" if it is an alias of a stronger peak, caused by the gaps.
+
+    unit, frequency_unit: the units of the amplitudes and of the frequencies, for the labels.
 
     >>> figures.scan(mc.scan(y, fs=4.0)).get_xlabel()
     'frequency (Hz)'
     """
-    ax, order = style.axes_or_new(ax), np.argsort(found.frequencies)
+    ax = style.axes_or_new(ax)
+    order = np.argsort(found.frequencies)
     frequencies = found.frequencies[order]
-    edges = np.geomspace(frequencies[0], frequencies[-1], _CELLS)
-    starts = np.unique(np.searchsorted(frequencies, edges).clip(max=len(frequencies) - 1))
+    edges = np.geomspace(frequencies[0], frequencies[-1], _MAX_BANDS)
+    band_starts = np.unique(np.searchsorted(frequencies, edges).clip(max=len(frequencies) - 1))
+    band_marker = "." if len(band_starts) < _FEW_BANDS else ""
     entries: list[tuple[Artist, str]] = []
     for values, colour, name in (
         (found.upper_limits, style.GREY, "95 % upper limit"),
         (found.amplitudes, style.BLUE, "amplitude"),
     ):
-        highest = np.fmax.reduceat(np.where(np.isfinite(values) & (values > 0), values, np.nan)[order], starts)
-        marker = "." if len(starts) < 100 else ""
-        entries.append((ax.plot(frequencies[starts], highest, color=colour, linewidth=0.7, marker=marker)[0], name))
+        # A logarithmic axis can show only finite, positive values. fmax passes over the NaN that replaces the others.
+        highest = np.fmax.reduceat(np.where(np.isfinite(values) & (values > 0), values, np.nan)[order], band_starts)
+        (line,) = ax.plot(frequencies[band_starts], highest, color=colour, linewidth=0.7, marker=band_marker)
+        entries.append((line, name))
     peaks = [peak for peak in found.peaks if peak.false_alarm < SIGNIFICANT]
     for name, marker, colour, chosen in (
         ("peak", "o", style.RED, [peak for peak in peaks if not peak.remark]),
@@ -35,9 +46,10 @@ def scan(found: Scan, ax: Axes | None = None, *, unit: str = "", frequency_unit:
         ("image", "x", style.BLACK, [peak for peak in peaks if peak.image_of]),
     ):
         if chosen:
-            places = np.array([(peak.frequency, peak.amplitude) for peak in chosen]).T
-            entries.append((ax.plot(*places, marker, color=colour, fillstyle="none")[0], name))
-    style.logarithmic(ax, "xy")
-    style.legend(ax, entries, columns=5)
+            x, y = np.array([(peak.frequency, peak.amplitude) for peak in chosen]).T
+            (marks,) = ax.plot(x, y, marker, color=colour, fillstyle="none")
+            entries.append((marks, name))
+    style.set_log_scale(ax, "xy")
+    style.add_legend(ax, entries, columns=5)
     style.stamp_verdict(ax, trusted=found.trusted)
-    return style.label(ax, f"frequency ({frequency_unit})", f"amplitude ({unit})" if unit else "amplitude")
+    return style.label_axes(ax, f"frequency ({frequency_unit})", f"amplitude ({unit})" if unit else "amplitude")

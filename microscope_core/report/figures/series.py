@@ -1,6 +1,7 @@
-"""Figures of a user's own series, which `name` labels.
+"""Figures of a user's own evenly sampled series: its fit, its residual's spectrum, and its filled gaps.
 
-Times count from the first sample, in `time_unit`, unless `dates` gives each sample's own.
+In every figure, `y` is the series, with NaN in its gaps, and `name` is its label. Times count from the first sample,
+in `time_unit`, unless `dates` gives each sample's own date or time.
 """
 
 from typing import Any
@@ -17,26 +18,47 @@ from microscope_core.numerics.interpolation import bridged
 from microscope_core.numerics.thinning import POINTS, amplitude_spectrum, envelope
 from microscope_core.report import style
 
-_MOST_CHECKS = 8
+# The most parameters whose error bars' checks are drawn. More rows would not fit in a panel.
+_MAX_CHECKS = 8
+# A series of more samples than this is drawn as its envelope, which looks the same and is faster to draw.
+_MAX_LINE_SAMPLES = 20 * POINTS
+# The number of blocks in that envelope. There is about one for each pixel.
+_ENVELOPE_BLOCKS = 4 * POINTS
 
 
-def _draw(ax: Axes, values: Floats, times: Any, colour: str, marker: str = "") -> Artist:
-    if len(values) <= 20 * POINTS:
+def _draw_series(ax: Axes, values: Floats, times: Any, colour: str, marker: str = "") -> Artist:
+    """Draw a series, and return its artist for the legend.
+
+    A short series is a line. A long one is a band between the lowest and the highest value in each block of samples.
+    """
+    if len(values) <= _MAX_LINE_SAMPLES:
         return ax.plot(times, values, color=colour, linewidth=0.8, marker=marker, markersize=2)[0]
-    middles, lowest, highest = envelope(values, 4 * POINTS)
-    return ax.fill_between(
-        times[middles.astype(int).clip(max=len(times) - 1)], lowest, highest, color=colour, linewidth=0.8
-    )
+    middles, lowest, highest = envelope(values, _ENVELOPE_BLOCKS)
+    block_times = times[middles.astype(int).clip(max=len(times) - 1)]
+    return ax.fill_between(block_times, lowest, highest, color=colour, linewidth=0.8)
 
 
-def time_axis(ax: Axes, count: int, fs: float, time_unit: str, dates: ArrayLike | None) -> tuple[Any, str]:
-    """Each sample's place on the axis, and the axis's label."""
-    times = np.arange(count) / fs if dates is None else np.asarray(dates)
-    if times.dtype.kind != "M":
-        return times, f"time ({time_unit})" if dates is None else "time"
-    ax.xaxis.set_major_locator(locator := AutoDateLocator())  # type: ignore[no-untyped-call]
+def set_up_time_axis(ax: Axes, count: int, fs: float, time_unit: str, dates: ArrayLike | None) -> tuple[Any, str]:
+    """Return the x coordinates of `count` samples, shape (count,), and the label for the x axis.
+
+    The coordinates are `dates` if those are given, and otherwise 0, 1/fs, 2/fs, … in `time_unit`. If `dates` holds
+    datetime64 values, the axis also gets calendar ticks.
+    """
+    if dates is None:
+        return np.arange(count) / fs, f"time ({time_unit})"
+    times = np.asarray(dates)
+    if times.dtype.kind != "M":  # plain numbers, not datetime64
+        return times, "time"
+    locator = AutoDateLocator()  # type: ignore[no-untyped-call]
+    ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     return times, "date"
+
+
+def spectrum_labels(name: str, time_unit: str) -> tuple[str, str]:
+    """Return the x and y labels for an amplitude spectral density of the series `name`."""
+    frequency_unit = "Hz" if time_unit == "s" else f"1/{time_unit}"
+    return f"frequency ({frequency_unit})", f"amplitude ([{name}]/√({frequency_unit}))"
 
 
 def fitted_series(
@@ -50,7 +72,7 @@ def fitted_series(
     time_unit: str = "s",
     dates: ArrayLike | None = None,
 ) -> Axes:
-    """The series, shape (n,), and the fitted model.
+    """Plot the series `y`, shape (n,), with the fitted model, and return the axes.
 
     `design` has shape (n, k), and `fs` is in samples per `time_unit`.
     With the series from `help(microscope_core.report.figures)`:
@@ -60,17 +82,19 @@ def fitted_series(
     ('time (s)', 'height')
     """
     ax = style.axes_or_new(ax)
-    times, label = time_axis(ax, len(y), fs, time_unit, dates)
-    data, model = _draw(ax, y, times, style.GREY), _draw(ax, design @ fit.values, times, style.BLUE)
-    style.legend(ax, [(data, "data"), (model, "model")])
-    return style.label(ax, label, name)
+    times, label = set_up_time_axis(ax, len(y), fs, time_unit, dates)
+    data = _draw_series(ax, y, times, style.GREY)
+    model = _draw_series(ax, design @ fit.values, times, style.BLUE)
+    style.add_legend(ax, [(data, "data"), (model, "model")])
+    return style.label_axes(ax, label, name)
 
 
 def fit_spectrum(
     y: Floats, design: Floats, fit: Fit, fs: float, ax: Axes | None = None, *, name: str = "y", time_unit: str = "s"
 ) -> Axes:
-    """The amplitude spectrum of the filled residual, and the noise model that the error bars rest on.
+    """Plot the residual's amplitude spectrum with the noise model that the error bars rest on, and return the axes.
 
+    The residual's gaps are filled as the fit filled them, or by linear interpolation if the fit holds no residual.
     `y` has shape (n,), `design` (n, k), and `fs` is in samples per `time_unit`.
     With the series from `help(microscope_core.report.figures)`:
 
@@ -78,34 +102,41 @@ def fit_spectrum(
     >>> ax.get_ylabel()
     'amplitude ([height]/√(Hz))'
     """
-    ax, residuals = style.axes_or_new(ax), fit.residuals
+    ax = style.axes_or_new(ax)
+    residuals = fit.residuals
     if residuals is None:
         residuals = y - design @ fit.values
         residuals = bridged(residuals, np.isfinite(residuals))
     if len(y) < 8 or np.ptp(residuals) == 0:
-        return style.nothing(ax, "The residual has no spectrum to show.")
+        return style.show_placeholder(ax, "The residual has no spectrum to show.")
     frequencies, amplitudes = amplitude_spectrum(residuals, fs)
     (measured,) = ax.plot(frequencies, amplitudes, color=style.BLUE, linewidth=1)
     (model,) = ax.plot(frequencies, np.sqrt(fit.psd(frequencies)), "--", color=style.BLACK, linewidth=1)
-    style.logarithmic(ax, "xy")
-    style.legend(ax, [(measured, "residual"), (model, "noise model")])
-    rate = "Hz" if time_unit == "s" else f"1/{time_unit}"
-    return style.label(ax, f"frequency ({rate})", f"amplitude ([{name}]/√({rate}))")
+    style.set_log_scale(ax, "xy")
+    style.add_legend(ax, [(measured, "residual"), (model, "noise model")])
+    return style.label_axes(ax, *spectrum_labels(name, time_unit))
 
 
-def error_checks(fit: Fit, ax: Axes) -> Axes:
-    """For each parameter, the same fit at nearby frequencies, in units of the error bar that was first quoted."""
-    if not (checks := sorted(fit.checks, key=lambda check: check.p_value)[:_MOST_CHECKS]):
-        return style.nothing(ax, "No error bar could be checked at nearby frequencies.")
+def plot_error_checks(fit: Fit, ax: Axes) -> Axes:
+    """Plot the empirical check of a fit's error bars, and return the axes.
+
+    The check repeats the fit of a parameter at nearby frequencies, where there is no signal, so the values should
+    scatter by the parameter's σ. Each row shows one parameter's values as dots, with lines at ± their rms and at ± the
+    final error bar, which the check may have widened. The unit is the σ before any widening. The parameters with the
+    lowest p-values come first.
+    """
+    checks = sorted(fit.checks, key=lambda check: check.p_value)[:_MAX_CHECKS]
+    if not checks:
+        return style.show_placeholder(ax, "No error bar could be checked at nearby frequencies.")
     entries: dict[str, Artist] = {}
     for row, check in enumerate(checks):
-        places = row + np.linspace(-0.3, 0.3, len(check.pulls))
-        (entries["fits nearby"],) = ax.plot(check.pulls, places, ".", color=style.GREY, markersize=3)
+        heights = row + np.linspace(-0.3, 0.3, len(check.pulls))  # spread out, so that the dots do not overlap
+        (entries["fits nearby"],) = ax.plot(check.pulls, heights, ".", color=style.GREY, markersize=3)
         for label, size, colour in (("their rms", check.ratio, style.BLUE), ("error bar", check.widened, style.RED)):
             entries[label] = ax.vlines([-size, size], row - 0.4, row + 0.4, color=colour)
-    style.name_rows(ax, [check.name for check in checks])
-    style.legend(ax, [(artist, label) for label, artist in entries.items()])
-    return style.label(ax, "value / first σ")
+    style.label_rows(ax, [check.name for check in checks])
+    style.add_legend(ax, [(artist, label) for label, artist in entries.items()])
+    return style.label_axes(ax, "value / first σ")
 
 
 def filled_series(
@@ -118,7 +149,7 @@ def filled_series(
     time_unit: str = "s",
     dates: ArrayLike | None = None,
 ) -> Axes:
-    """The series, shape (n,), and what was put in its gaps.
+    """Plot the series `y`, shape (n,), with the values that were put in its gaps, and return the axes.
 
     `filled` has the shape of `y`, and `fs` is in samples per `time_unit`.
     With the series from `help(microscope_core.report.figures)`:
@@ -128,8 +159,8 @@ def filled_series(
     ['data', 'filled']
     """
     ax = style.axes_or_new(ax)
-    times, label = time_axis(ax, len(y), fs, time_unit, dates)
-    data = _draw(ax, y, times, style.GREY)
-    added = _draw(ax, np.where(np.isfinite(y), np.nan, filled), times, style.RED, "o")
-    style.legend(ax, [(data, "data"), (added, "filled")])
-    return style.label(ax, label, name)
+    times, label = set_up_time_axis(ax, len(y), fs, time_unit, dates)
+    data = _draw_series(ax, y, times, style.GREY)
+    added = _draw_series(ax, np.where(np.isfinite(y), np.nan, filled), times, style.RED, "o")
+    style.add_legend(ax, [(data, "data"), (added, "filled")])
+    return style.label_axes(ax, label, name)

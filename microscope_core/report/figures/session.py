@@ -1,4 +1,10 @@
-"""Figures of one session, from the diagnostics in a result."""
+"""Figures of one session (a continuous recording of the satellite), from the curves that a result stores for it.
+
+The measured series is the difference between the accelerations of the two test masses. The measurement equation models
+it as a sum of terms, such as the Earth's gravity gradient, and the corrected difference has the known terms subtracted.
+The mask marks the samples that the fit does not use, such as gaps and glitches (short spikes). f_EP is the frequency
+at which a violation of the equivalence principle would appear.
+"""
 
 from collections.abc import Mapping
 
@@ -10,21 +16,32 @@ from microscope_core.data.result import Curve, SessionCurves, SessionResult
 from microscope_core.errors import InputError
 from microscope_core.report import style
 
+# The seconds in an hour.
 _HOUR = 3600.0
-_AMPLITUDE = "amplitude (m/s²/√Hz)"
+# The label of an axis that shows an acceleration's amplitude spectral density.
+_AMPLITUDE_LABEL = "amplitude (m/s²/√Hz)"
+# The names of two marked frequencies would overlap if their ratio is under this, so the second is written lower.
+_OVERLAP_RATIO = 2.6
+# The number of heights at which those names are written, in turn.
+_NAME_TIERS = 3
 
 
-def _diagnostics(session: SessionResult) -> SessionCurves:
+def _stored_curves(session: SessionResult) -> SessionCurves:
+    """Return the curves that the result stores for the session. Raise InputError if it stores none."""
     if session.diagnostics is None:
         raise InputError(f"{session.name} has no diagnostics to draw. Run the analysis again.")
     return session.diagnostics
 
 
-def _frequency_axes(ax: Axes, frequencies: Mapping[str, float], unit: str) -> Axes:
-    style.logarithmic(ax, "xy")
-    last, tier = 0.0, 0
+def _finish_spectrum(ax: Axes, frequencies: Mapping[str, float], y_label: str) -> Axes:
+    """Give a spectrum logarithmic, labelled axes, mark the named `frequencies` (Hz) on it, and return the axes."""
+    style.set_log_scale(ax, "xy")
+    previous_frequency = 0.0
+    tier = 0
     for name, frequency in sorted(frequencies.items(), key=lambda item: item[1]):
-        tier, last = (tier + 1) % 3 if frequency < 2.6 * last else 0, frequency
+        would_overlap = frequency < _OVERLAP_RATIO * previous_frequency
+        tier = (tier + 1) % _NAME_TIERS if would_overlap else 0
+        previous_frequency = frequency
         ax.axvline(frequency, color=style.GREY, linewidth=0.6, linestyle=":", zorder=0)
         ax.text(
             frequency,
@@ -39,30 +56,33 @@ def _frequency_axes(ax: Axes, frequencies: Mapping[str, float], unit: str) -> Ax
         )
     low, high = ax.get_ylim()
     ax.set_ylim(low, high * (high / low) ** 0.17)  # room for the names
-    return style.label(ax, "frequency (Hz)", unit)
+    return style.label_axes(ax, "frequency (Hz)", y_label)
 
 
 def spectra(session: SessionResult, ax: Axes | None = None) -> Axes:
-    """The amplitude spectrum of the difference: raw, corrected, and masked and filled; with the noise model.
+    """Plot the amplitude spectrum of the differential acceleration at each stage of the analysis. Return the axes.
 
+    The curves are the raw data, the corrected data, the fit's residual with its masked samples filled, and the noise
+    model.
     With `result` from `help(microscope_core.report.figures)`:
 
     >>> ax = figures.spectra(result.sessions[-1])
     >>> ax.get_xlabel(), ax.get_ylabel()
     ('frequency (Hz)', 'amplitude (m/s²/√Hz)')
     """
-    ax, curves = style.axes_or_new(ax), _diagnostics(session).spectra
-    looks = ((style.GREY, "-"), (style.ORANGE, "-"), (style.BLUE, "-"), (style.BLACK, "--"))
-    entries: list[tuple[Artist, str]] = [
-        (ax.plot(curve.x, curve.y, color=colour, linestyle=dash, linewidth=1)[0], name)
-        for (name, curve), (colour, dash) in zip(curves.items(), looks, strict=False)
-    ]
-    style.legend(ax, entries)
-    return _frequency_axes(ax, session.frequencies, _AMPLITUDE)
+    ax = style.axes_or_new(ax)
+    curves = _stored_curves(session).spectra
+    line_styles = ((style.GREY, "-"), (style.ORANGE, "-"), (style.BLUE, "-"), (style.BLACK, "--"))
+    entries: list[tuple[Artist, str]] = []
+    for (name, curve), (colour, dash) in zip(curves.items(), line_styles, strict=False):
+        (line,) = ax.plot(curve.x, curve.y, color=colour, linestyle=dash, linewidth=1)
+        entries.append((line, name))
+    style.add_legend(ax, entries)
+    return _finish_spectrum(ax, session.frequencies, _AMPLITUDE_LABEL)
 
 
 def terms(session: SessionResult, ax: Axes | None = None) -> Axes:
-    """The amplitude spectrum of each term of the measurement equation, against the noise.
+    """Plot the amplitude spectrum of each term of the measurement equation with the noise model. Return the axes.
 
     With `result` from `help(microscope_core.report.figures)`:
 
@@ -70,41 +90,48 @@ def terms(session: SessionResult, ax: Axes | None = None) -> Axes:
     >>> "gravity_gradient" in [text.get_text() for text in ax.get_legend().get_texts()]
     True
     """
-    ax, diagnostics = style.axes_or_new(ax), _diagnostics(session)
-    entries: list[tuple[Artist, str]] = [
-        (ax.plot(curve.x, curve.y, linewidth=1, **look)[0], name)
-        for (name, curve), look in zip(diagnostics.terms.items(), style.styles(marker=""), strict=False)
-    ]
-    noise = diagnostics.spectra["noise model"]
-    entries.append((ax.plot(noise.x, noise.y, color=style.BLACK, linestyle="--", linewidth=1)[0], "noise model"))
+    ax = style.axes_or_new(ax)
+    curves = _stored_curves(session)
+    entries: list[tuple[Artist, str]] = []
+    for (name, curve), line_style in zip(curves.terms.items(), style.line_styles(marker=""), strict=False):
+        (line,) = ax.plot(curve.x, curve.y, linewidth=1, **line_style)
+        entries.append((line, name))
+    noise = curves.spectra["noise model"]
+    (noise_line,) = ax.plot(noise.x, noise.y, color=style.BLACK, linestyle="--", linewidth=1)
+    entries.append((noise_line, "noise model"))
+    # Whatever lies more than three decades under the noise does not matter, and is cut off.
     ax.set_yscale("log")
-    ax.set_ylim(min(noise.y) / 1e3, 2 * max(max(curve.y) for curve in (noise, *diagnostics.terms.values())))
-    style.legend(ax, entries)
-    return _frequency_axes(ax, session.frequencies, _AMPLITUDE)
+    highest = max(max(curve.y) for curve in (noise, *curves.terms.values()))
+    ax.set_ylim(min(noise.y) / 1e3, 2 * highest)
+    style.add_legend(ax, entries)
+    return _finish_spectrum(ax, session.frequencies, _AMPLITUDE_LABEL)
 
 
 def mask_spectrum(session: SessionResult, ax: Axes | None = None) -> Axes:
-    """The spectrum of the mask itself. A line at f_EP means that glitches follow the signal's rhythm.
+    """Plot the amplitude spectrum of the mask, taken as a series of ones and zeros, and return the axes.
 
+    A line at f_EP, the signal's frequency, means that the rate of glitches varies in step with the signal.
     With `result` from `help(microscope_core.report.figures)`:
 
     >>> ax = figures.mask_spectrum(result.sessions[-1])
     >>> ax.get_ylabel()
     'amplitude of the mask (1/√Hz)'
     """
-    ax, curve = style.axes_or_new(ax), _diagnostics(session).mask
+    ax = style.axes_or_new(ax)
+    curve = _stored_curves(session).mask
     if not any(curve.y):
-        return style.nothing(ax, "No sample is masked.")
+        return style.show_placeholder(ax, "No sample is masked.")
     ax.plot(curve.x, curve.y, color=style.BLUE, linewidth=1)
-    return _frequency_axes(ax, session.frequencies, "amplitude of the mask (1/√Hz)")
+    return _finish_spectrum(ax, session.frequencies, "amplitude of the mask (1/√Hz)")
 
 
-def _scaled(curve: Curve, x: float, y: float, origin: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-    return (np.array(curve.x) - origin) / x, np.array(curve.y) / y
+def _in_units(curve: Curve, x_unit: float, y_unit: float, origin: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """Return the curve's coordinates as the two arrays (x − origin)/x_unit and y/y_unit."""
+    return (np.array(curve.x) - origin) / x_unit, np.array(curve.y) / y_unit
 
 
 def drift(session: SessionResult, ax: Axes | None = None) -> Axes:
-    """The slow part of the corrected difference, about its mean, and the model fitted to it.
+    """Plot the slow drift of the corrected data about its mean, with the model fitted to it, and return the axes.
 
     With `result` from `help(microscope_core.report.figures)`:
 
@@ -112,17 +139,19 @@ def drift(session: SessionResult, ax: Axes | None = None) -> Axes:
     >>> ax.get_xlabel(), ax.get_ylabel()
     ('time (h)', 'acceleration (1e-12 m/s²)')
     """
-    ax, curves = style.axes_or_new(ax), _diagnostics(session).drift
-    entries: list[tuple[Artist, str]] = [
-        (ax.plot(*_scaled(curve, _HOUR, 1e-12), color=colour, linewidth=width)[0], name)
-        for (name, curve), colour, width in zip(curves.items(), (style.GREY, style.BLUE), (0.8, 1.5), strict=False)
-    ]
-    style.legend(ax, entries)
-    return style.label(ax, "time (h)", "acceleration (1e-12 m/s²)")
+    ax = style.axes_or_new(ax)
+    curves = _stored_curves(session).drift
+    line_styles = ((style.GREY, 0.8), (style.BLUE, 1.5))  # for the data and for the model
+    entries: list[tuple[Artist, str]] = []
+    for (name, curve), (colour, width) in zip(curves.items(), line_styles, strict=False):
+        (line,) = ax.plot(*_in_units(curve, _HOUR, 1e-12), color=colour, linewidth=width)
+        entries.append((line, name))
+    style.add_legend(ax, entries)
+    return style.label_axes(ax, "time (h)", "acceleration (1e-12 m/s²)")
 
 
 def glitch(session: SessionResult, ax: Axes | None = None) -> Axes:
-    """The largest glitch, with its mask and what fills it.
+    """Plot the session's largest glitch, with the masked samples and the values that fill them. Return the axes.
 
     With `result` from `help(microscope_core.report.figures)`:
 
@@ -130,39 +159,50 @@ def glitch(session: SessionResult, ax: Axes | None = None) -> Axes:
     >>> ax.get_ylabel()
     'acceleration (1e-9 m/s²)'
     """
-    ax, curves = style.axes_or_new(ax), _diagnostics(session).glitch
+    ax = style.axes_or_new(ax)
+    curves = _stored_curves(session).glitch
     if not curves:
-        return style.nothing(ax, "No sample is masked.")
-    origin = min(curves["data"].x + curves["fill"].x)
-    times, filled = _scaled(curves["fill"], 1, 1e-9, origin)
-    breaks = np.flatnonzero(np.diff(times) > 1.5 * np.diff(times).min(initial=np.inf)) + 1
-    for span in np.split(times, breaks):
-        shade = ax.axvspan(span[0], span[-1], color=style.SKY, alpha=0.25, linewidth=0)
-    (data,) = ax.plot(*_scaled(curves["data"], 1, 1e-9, origin), color=style.BLACK, linewidth=0.8)
+        return style.show_placeholder(ax, "No sample is masked.")
+    origin = min(curves["data"].x + curves["fill"].x)  # the earliest time in either tuple
+    times, filled = _in_units(curves["fill"], 1, 1e-9, origin)
+    # The fill has only the masked samples. A jump of more than one sample in time starts a new masked stretch.
+    intervals = np.diff(times)
+    breaks = np.flatnonzero(intervals > 1.5 * intervals.min(initial=np.inf)) + 1
+    for stretch in np.split(times, breaks):
+        shade = ax.axvspan(stretch[0], stretch[-1], color=style.SKY, alpha=0.25, linewidth=0)
+    (data,) = ax.plot(*_in_units(curves["data"], 1, 1e-9, origin), color=style.BLACK, linewidth=0.8)
+    # A NaN breaks the line between two stretches.
     (fill,) = ax.plot(
         np.insert(times, breaks, np.nan), np.insert(filled, breaks, np.nan), color=style.RED, linewidth=1.3
     )
-    style.legend(ax, [(data, "corrected data, less the fit"), (shade, "mask"), (fill, "fill")])
-    return style.label(ax, f"time (s) from {origin / _HOUR:.2f} h", "acceleration (1e-9 m/s²)")
+    style.add_legend(ax, [(data, "corrected data, less the fit"), (shade, "mask"), (fill, "fill")])
+    return style.label_axes(ax, f"time (s) from {origin / _HOUR:.2f} h", "acceleration (1e-9 m/s²)")
 
 
 def whitened(session: SessionResult, ax: Axes | None = None) -> Axes:
-    """The whitened residuals: their extremes through the session, and their distribution against a unit normal.
+    """Plot the range of the whitened residuals against time, and their distribution, and return the axes.
 
+    If the noise model is right, the distribution is the unit normal that is drawn with it.
     With `result` from `help(microscope_core.report.figures)`:
 
     >>> ax = figures.whitened(result.sessions[-1])
     >>> ax.get_ylabel()
     'whitened residual (σ)'
     """
-    ax, diagnostics = style.axes_or_new(ax), _diagnostics(session)
-    (hours, lowest), (_, highest) = (_scaled(curve, _HOUR, 1) for curve in diagnostics.whitened.values())
+    ax = style.axes_or_new(ax)
+    curves = _stored_curves(session)
+    lower_envelope, upper_envelope = curves.whitened.values()
+    hours, lowest = _in_units(lower_envelope, _HOUR, 1)
+    _, highest = _in_units(upper_envelope, _HOUR, 1)
     band = ax.fill_between(hours, lowest, highest, color=style.SKY, linewidth=0)
     # The distribution lies on its side, beyond the session's end.
-    density, places = np.array(diagnostics.histogram.y), np.array(diagnostics.histogram.x)
-    left, width = 1.04 * hours[-1], 0.5 * hours[-1]
-    (measured,) = ax.plot(left + width * density, places, color=style.BLUE, linewidth=1.8)
-    (normal,) = ax.plot(left + width * np.exp(-(places**2) / 2) / np.sqrt(2 * np.pi), places, "--", color=style.ORANGE)
+    bin_centres = np.array(curves.histogram.x)
+    density = np.array(curves.histogram.y)
+    left = 1.04 * hours[-1]
+    width = 0.5 * hours[-1]
+    (measured,) = ax.plot(left + width * density, bin_centres, color=style.BLUE, linewidth=1.8)
+    normal_x = left + width * np.exp(-(bin_centres**2) / 2) / np.sqrt(2 * np.pi)
+    (normal,) = ax.plot(normal_x, bin_centres, "--", color=style.ORANGE)
     ax.set_xticks([tick for tick in ax.get_xticks() if 0 <= tick <= hours[-1]])
-    style.legend(ax, [(band, "lowest to highest"), (measured, "distribution"), (normal, "unit normal")])
-    return style.label(ax, "time (h)", "whitened residual (σ)")
+    style.add_legend(ax, [(band, "lowest to highest"), (measured, "distribution"), (normal, "unit normal")])
+    return style.label_axes(ax, "time (h)", "whitened residual (σ)")
