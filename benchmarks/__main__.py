@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 
 from benchmarks import accuracy, cost, gauntlets, mission, peers, release, rough, runs, scans, sky, trends, yardstick
-from microscope_core.workers.machine import cores
+from microscope_core.workers.machine import usable_cores
 
 
 def main() -> None:
@@ -13,7 +13,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help="the tables to print; all by default. A wrong name lists them")
     parser.add_argument("--case", action="append", choices=cases, help="all by default")
     parser.add_argument("--seeds", type=int, default=30, help="for each 20-orbit case; a sixth for each longer one")
-    parser.add_argument("--workers", type=int, default=cores(), help="for accuracy; the timed parts use one")
+    parser.add_argument("--workers", type=int, default=usable_cores(), help="for accuracy; the timed parts use one")
     parser.add_argument("--first-seed", type=int, default=10_000, help="of the gauntlets and the runs")
     given = parser.parse_args()
     wanted = given.case or cases

@@ -10,10 +10,10 @@ from microscope_core.data.arrays import Flags, Floats
 from microscope_core.environment.instrument_noise import SPECTRA
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.numerics import Circulant, GapSolver
-from microscope_core.simulation import flight
+from microscope_core.simulation import dynamics
 from microscope_core.studies import cases
 
-FS, F_ORB, TRUTH = flight.FS, ORBITAL_FREQUENCY, tuple(cases.TRUTH.values())
+FS, F_ORB, TRUTH = dynamics.FS, ORBITAL_FREQUENCY, tuple(cases.TRUTH.values())
 design_psd = SPECTRA["design"]
 
 _FLIGHT = cases.CASES["glitches"]

@@ -12,7 +12,7 @@ from benchmarks import irregular, yardstick
 from benchmarks.irregular import FREQUENCY, TRUTH, Case
 from benchmarks.measure import print_header, print_row, timed
 from microscope_core.data.arrays import Floats
-from microscope_core.data.scan import SIGNIFICANT
+from microscope_core.data.scan import DETECTION_FALSE_ALARM
 
 KINDS: dict[str, Callable[..., Case]] = {
     "8 runs": irregular.in_runs,
@@ -63,7 +63,10 @@ def scans(first_seed: int) -> None:
     print_header("Scans", columns)
     for name in ("8 runs", "random times"):
         cases = (KINDS[name](seed, truth=np.zeros(2)) for seed in range(first_seed, first_seed + _NOISE_SCANS))
-        alarms = [mc.scan(case.y, times=case.times, runs=case.runs).false_alarm.min() < SIGNIFICANT for case in cases]
+        alarms = [
+            mc.scan(case.y, times=case.times, runs=case.runs).false_alarm.min() < DETECTION_FALSE_ALARM
+            for case in cases
+        ]
         found = np.sum([with_a_line(KINDS[name], seed) for seed in range(first_seed, first_seed + _SEEDS)], axis=0)
         print_row([name, f"{np.mean(alarms):.1%}", *found])
 
@@ -72,9 +75,13 @@ def with_a_line(make: Callable[..., Case], seed: int) -> tuple[bool, bool, bool]
     """Whether it is the first peak, whether any aliases are marked, and whether a peak near it is not."""
     case = make(seed, truth=10 * make(seed).best()[1] * [0.6, 0.8])
     first, *others = mc.scan(case.y, times=case.times, runs=case.runs).peaks
-    near = [peak for peak in others if peak.false_alarm < SIGNIFICANT and abs(peak.frequency / FREQUENCY - 1) < 0.25]
+    near = [
+        peak
+        for peak in others
+        if peak.false_alarm < DETECTION_FALSE_ALARM and abs(peak.frequency / FREQUENCY - 1) < 0.25
+    ]
     return (
-        first.false_alarm < SIGNIFICANT and abs(first.frequency - FREQUENCY) < 4 * first.frequency_sigma,
+        first.false_alarm < DETECTION_FALSE_ALARM and abs(first.frequency - FREQUENCY) < 4 * first.frequency_sigma,
         any(peak.image_of == first.frequency for peak in others),
         any(peak.image_of is None for peak in near),
     )

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 import microscope_core as mc
-from microscope_core.session.cleaning.detection import SessionCleaning
+from microscope_core.session.cleaning.session_cleaning import SessionCleaning
 
 FS = 4.0
 QUIET = {"glitches": 0, "losses": 0, "jitter": 0}

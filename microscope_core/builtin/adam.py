@@ -29,8 +29,8 @@ from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError, InputError
 from microscope_core.numerics.bands import end_taper, in_bands
 from microscope_core.numerics.fourier import irfft, rfft
-from microscope_core.numerics.learning import LEAST_EXPOSURE
 from microscope_core.numerics.precision import Circulant
+from microscope_core.numerics.psd_estimation import MIN_EFFECTIVE_DOF
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.smoothing import smooth_spectrum
 
@@ -148,7 +148,7 @@ class _FourierEquations:
         squares = np.einsum("kf,kf->f", basis_fft.view(float), basis_fft.view(float))
         leverage = (squares[::2] + squares[1::2]) / fft_length
         # The floor keeps the PSD estimate from dividing by nearly zero.
-        noise_fraction = np.maximum(float(taper @ taper) / fft_length - leverage, LEAST_EXPOSURE)
+        noise_fraction = np.maximum(float(taper @ taper) / fft_length - leverage, MIN_EFFECTIVE_DOF)
         return cls(problem, regression, taper, fft_length, basis_fft, signal_bins, noise_fraction), residual_fft
 
     def model_fft(self, coefficients: Floats) -> Complexes:

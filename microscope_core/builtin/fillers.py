@@ -8,7 +8,7 @@ from attrs import frozen
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Series
-from microscope_core.numerics.interpolation import bridged
+from microscope_core.numerics.interpolation import interpolate_gaps
 
 
 @frozen
@@ -26,4 +26,4 @@ class Linear:
 
     def fill(self, series: Series, rng: np.random.Generator) -> Floats:
         """Return the series' values, shape (n,), with the missing samples linearly interpolated."""
-        return bridged(series.values, series.valid)
+        return interpolate_gaps(series.values, series.valid)

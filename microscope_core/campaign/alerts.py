@@ -14,13 +14,13 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from scipy import special
 
-from microscope_core.campaign.bad_sessions import described
+from microscope_core.campaign.bad_sessions import describe_left_out
 from microscope_core.campaign.driver import CampaignSolution
 from microscope_core.data.calibration import Parameter
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import Diagnostic, doubt, warning
 from microscope_core.data.result import Quality, Result, SessionResult
-from microscope_core.data.runs import UNLIKELY
+from microscope_core.data.runs import FAILING_P_VALUE
 
 # A segment may have this many whitened residuals beyond 6σ. Gaussian noise has almost none, but one or two stray
 # samples do no harm.
@@ -102,7 +102,7 @@ def _parameter_diagnostics(result: Result, declared: Mapping[str, Parameter]) ->
     # These have a value for each segment, or for each calibration, so their estimates need not agree.
     allowed_to_vary = (*result.settings.per_session, *result.moving)
     for name, agreement in result.agreement.items():
-        if agreement.p_value < UNLIKELY and name not in allowed_to_vary:
+        if agreement.p_value < FAILING_P_VALUE and name not in allowed_to_vary:
             yield doubt(
                 Code.DISAGREEMENT,
                 f"The segments disagree on {name} (χ² = {agreement.chi2:.1f} for {agreement.dof} degrees of freedom). "
@@ -118,7 +118,7 @@ def _parameter_diagnostics(result: Result, declared: Mapping[str, Parameter]) ->
     delta_z = result.parameters.get("delta_z")
     if delta_z and delta_z.status == "estimated":
         significance = abs(delta_z.value / delta_z.sigma)
-        if special.chdtrc(1, significance**2) < UNLIKELY:
+        if special.chdtrc(1, significance**2) < FAILING_P_VALUE:
             yield doubt(
                 Code.DELTA_Z,
                 f"δ_z is {significance:.1f}σ from zero. No violation of the equivalence principle "
@@ -161,7 +161,7 @@ def _left_out_warnings(result: Result) -> Iterator[Diagnostic]:
             yield warning(Code.DUPLICATE, segment.reason)
     for segment in result.left_out:
         if segment.cause == "bad":
-            yield warning(Code.SKIPPED, f"Left out: {described(segment)}")
+            yield warning(Code.SKIPPED, f"Left out: {describe_left_out(segment)}")
 
 
 def _systematic_diagnostics(result: Result) -> Iterator[Diagnostic]:
@@ -232,7 +232,7 @@ def _poor_fit_symptoms(quality: Quality) -> list[str]:
     symptoms = []
     has_excess = quality.dof > 0 and quality.chi2 > _MAX_REDUCED_CHI2 * quality.dof
     # Every segment makes this test, so its p-value must be ten times smaller than that of a test made once.
-    if has_excess and special.chdtrc(quality.dof, quality.chi2) < UNLIKELY / 10:
+    if has_excess and special.chdtrc(quality.dof, quality.chi2) < FAILING_P_VALUE / 10:
         symptoms.append(f"χ² is {quality.chi2:.0f} for {quality.dof:.0f} degrees of freedom")
     if quality.outliers > _MAX_OUTLIERS:
         symptoms.append(f"{quality.outliers} whitened residuals lie beyond 6σ, so glitches have escaped the mask")

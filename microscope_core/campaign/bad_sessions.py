@@ -23,7 +23,9 @@ class SessionsFailed(AnalysisError):
         self.bad_input = bad_input
 
 
-def refusal(bad: Sequence[LeftOut], *, bad_input: bool = True, nothing_left: bool = False) -> MicroscopeError:
+def bad_sessions_error(
+    bad: Sequence[LeftOut], *, bad_input: bool = True, nothing_left: bool = False
+) -> MicroscopeError:
     """Return the error, for the caller to raise, that lists the bad sessions and says what to do.
 
     bad_input: return an InputError if true, and an AnalysisError if false.
@@ -31,7 +33,7 @@ def refusal(bad: Sequence[LeftOut], *, bad_input: bool = True, nothing_left: boo
     """
     count = f"{len(bad)} sessions" if len(bad) > 1 else "1 session"
     pronoun = "them" if len(bad) > 1 else "it"
-    lines = [f"{count} cannot be used:", *(f"- {described(session)}" for session in bad)]
+    lines = [f"{count} cannot be used:", *(f"- {describe_left_out(session)}" for session in bad)]
     if nothing_left:
         lines.append(f"Without {pronoun}, there is nothing to measure.")
     else:
@@ -40,6 +42,6 @@ def refusal(bad: Sequence[LeftOut], *, bad_input: bool = True, nothing_left: boo
     return error_class("\n".join(lines))
 
 
-def described(session: LeftOut) -> str:
+def describe_left_out(session: LeftOut) -> str:
     """Return the reason why a session is left out, with the session's name in front unless the reason has it."""
     return session.reason if session.name in session.reason else f"{session.name}: {session.reason}"

@@ -14,22 +14,22 @@ from typing import TypeVar
 
 from attrs import evolve, frozen
 
-from microscope_core.campaign.bad_sessions import SessionsFailed, described, refusal
+from microscope_core.campaign.bad_sessions import SessionsFailed, bad_sessions_error, describe_left_out
+from microscope_core.campaign.cache.input_files import FileReplaced, require_unchanged, with_file_checks
+from microscope_core.campaign.cache.job_cache import CACHE_FOLDER, JobCache
+from microscope_core.campaign.cache.worker_code import with_code_checks
 from microscope_core.campaign.driver import CampaignSolution, Driver
-from microscope_core.campaign.kept.inputs import FileReplaced, require_unchanged, watching
-from microscope_core.campaign.kept.keeper import KEPT, Keeper
-from microscope_core.campaign.kept.remote import vouched
 from microscope_core.campaign.opening import PathLike
 from microscope_core.campaign.scheduling import choose_worker_count
 from microscope_core.campaign.screening import Screening, screen_segments
-from microscope_core.data.progress import Progress, silent
+from microscope_core.data.progress import Progress, ignore_progress
 from microscope_core.data.result import LeftOut
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError, MicroscopeError
 from microscope_core.io.files.atomic import require_writable
 from microscope_core.session.analysis import Analysis
 from microscope_core.session.segments import Segment
-from microscope_core.workers.mapping import Mapper, mapper
+from microscope_core.workers.mapping import Mapper, open_mapper
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -58,10 +58,10 @@ class OpenCampaign:
     segments: Sequence[Segment]
     left_out: Sequence[LeftOut]
     map: Mapper
-    cache: Keeper
+    cache: JobCache
     progress: Progress
 
-    def solved(
+    def screen_and_solve(
         self, *, diagnose: bool = True, alter: Callable[[Session], Session] | None = None
     ) -> tuple[Screening, Driver, CampaignSolution, list[LeftOut]]:
         """Check every segment, fit the usable ones, and solve for the parameters.
@@ -94,7 +94,7 @@ class Context:
     fresh: bool
     workers: int | None
     scheduler: str | None
-    progress: Progress = silent
+    progress: Progress = ignore_progress
 
     def work_on(self, opener: Opener, work: Callable[[OpenCampaign], T]) -> T:
         """Open the campaign, call `work` on it, and return what `work` returns.
@@ -118,21 +118,21 @@ class Context:
         analysis, segments, left_out = opener()
         if self.out is not None:
             require_writable(Path(self.out))
-        cache = Keeper(None if self.out is None else Path(self.out) / KEPT, self.fresh)
+        cache = JobCache(None if self.out is None else Path(self.out) / CACHE_FOLDER, self.fresh)
         with self._start_workers(analysis, segments, cache) as map_:
             answer = work(OpenCampaign(analysis, segments, left_out, map_, cache, self.progress))
-        cache.tell()  # logs what was reused, and what could not be cached
+        cache.log_summary()  # logs what was reused, and what could not be cached
         return answer
 
     @contextmanager
-    def _start_workers(self, analysis: Analysis, segments: Sequence[Segment], cache: Keeper) -> Iterator[Mapper]:
+    def _start_workers(self, analysis: Analysis, segments: Sequence[Segment], cache: JobCache) -> Iterator[Mapper]:
         """Yield a function that maps jobs over the workers, and that checks the input files after each job."""
         count = choose_worker_count(analysis, segments) if self.workers is None else self.workers
-        with mapper(count, self.scheduler) as map_:
+        with open_mapper(count, self.scheduler) as map_:
             try:
                 # A cluster's workers may run other code than this process. If they do, their results are not cached.
-                code_checked_map = map_ if self.scheduler is None else vouched(map_, cache)
-                yield watching(code_checked_map, segments)
+                code_checked_map = map_ if self.scheduler is None else with_code_checks(map_, cache)
+                yield with_file_checks(code_checked_map, segments)
             except MicroscopeError:
                 # If a file has changed, it was probably read half written, and that is the cause of the error.
                 require_unchanged(segments)
@@ -155,9 +155,9 @@ def _solve_without_bad_sessions(
     driver = evolve(driver, segments=screening.segments)
     for session in left_out:
         if session.cause == "unsuitable":
-            log.warning(f"{described(session)} It is left out.")
+            log.warning(f"{describe_left_out(session)} It is left out.")
     if not (driver.segments or any(session.cause == "bad" for session in left_out)):
-        raise InputError(" ".join(["No session can be fitted.", *map(described, left_out)]))
+        raise InputError(" ".join(["No session can be fitted.", *map(describe_left_out, left_out)]))
 
     bad_input = True
     while True:
@@ -167,7 +167,7 @@ def _solve_without_bad_sessions(
         # A campaign that was to test the equivalence principle needs such a segment. Any other needs just one segment.
         nothing_left = not any(segment.science for segment in segments) if planned_science else not segments
         if bad and (nothing_left or not driver.analysis.settings.skip_bad):
-            raise refusal(bad, bad_input=bad_input, nothing_left=nothing_left)
+            raise bad_sessions_error(bad, bad_input=bad_input, nothing_left=nothing_left)
         driver = evolve(driver, analysis=driver.analysis.for_segments(segments), segments=segments)
         try:
             return driver, driver.solve(), left_out

@@ -22,17 +22,17 @@ from attrs import evolve, field, frozen
 
 from microscope_core.builtin import SCIENCE
 from microscope_core.campaign.bad_sessions import SessionsFailed
+from microscope_core.campaign.cache.job_cache import JobCache
 from microscope_core.campaign.combination import CampaignSystem, Estimates, Step
 from microscope_core.campaign.epochs import Epochs, find_drifting_parameters
-from microscope_core.campaign.kept.keeper import Keeper
 from microscope_core.campaign.monte_carlo import draw_parameters, propagate_draws
-from microscope_core.campaign.scheduling import longest_first
+from microscope_core.campaign.scheduling import map_longest_first
 from microscope_core.campaign.short_segments import has_short_segments, widen_short_segments
 from microscope_core.data.arrays import Floats
 from microscope_core.data.progress import Progress
 from microscope_core.data.result import LeftOut
 from microscope_core.errors import InputError, MicroscopeError, PluginError
-from microscope_core.series.cleaning.findings import Findings
+from microscope_core.series.cleaning.detections import Detections
 from microscope_core.session.analysis import Analysis, StartingPoint
 from microscope_core.session.reduction import FitRequest, SegmentSystem, reduce_session
 from microscope_core.session.segments import Segment, delta_parameter_name, parameters_of
@@ -90,7 +90,7 @@ class Driver:
     map: Mapper
     progress: Progress
     diagnose: bool = True
-    cache: Keeper = field(factory=Keeper)
+    cache: JobCache = field(factory=JobCache)
 
     def solve(self) -> CampaignSolution:
         """Fit the segments as often as is needed, and return the solution. Raises SessionsFailed if any fit fails."""
@@ -133,21 +133,21 @@ class Driver:
 
         stage: the name under which the progress is shown.
         """
-        cache_paths = [self.cache.place_of_fit(request) for request in requests]
+        cache_paths = [self.cache.entry_path_of_fit(request) for request in requests]
         systems: dict[int, SegmentSystem] = {}
         for index, request in enumerate(requests):
-            if cached := self.cache.earlier_fit(cache_paths[index], request):
+            if cached := self.cache.read_fit(cache_paths[index], request):
                 systems[index] = cached
         self.progress(stage, len(systems), len(requests))
 
         jobs = {index: request for index, request in enumerate(requests) if index not in systems}
         segments = [request.segment for request in requests]
         failures: dict[int, MicroscopeError] = {}
-        for index, outcome in longest_first(self.map, _fit_or_return_error, jobs, segments):
+        for index, outcome in map_longest_first(self.map, _fit_or_return_error, jobs, segments):
             if isinstance(outcome, MicroscopeError):
                 failures[index] = outcome
             else:
-                systems[index] = self.cache.keep(cache_paths[index], outcome)
+                systems[index] = self.cache.write(cache_paths[index], outcome)
             self.progress(stage, len(systems) + len(failures), len(requests))
         if failures:
             bad = [LeftOut(segments[index].name, "bad", str(failures[index])) for index in sorted(failures)]
@@ -163,7 +163,7 @@ class Driver:
         for index, (segment, system) in enumerate(zip(self.segments, previous.systems, strict=True)):
             applicable = previous.estimates_for_segment(index, estimates)
             sigmas = np.where(is_unmeasured, np.inf, applicable.sigmas)
-            start = StartingPoint(applicable.values, sigmas, system.noise, system.start.findings)
+            start = StartingPoint(applicable.values, sigmas, system.noise, system.start.detections)
             requests.append(FitRequest(segment, self.analysis, start))
         return requests
 
@@ -173,9 +173,9 @@ class Driver:
         if not preliminary:
             start = StartingPoint(prior_values)
             return [FitRequest(segment, self.analysis, start, self.diagnose) for segment in self.segments]
-        # Empty findings switch the search for disturbances off. It would clean away the signals that the uncalibrated
+        # Empty detections switch the search for disturbances off. It would clean away the signals that the uncalibrated
         # instrument leaves in the data.
-        start = StartingPoint(prior_values, findings=Findings())
+        start = StartingPoint(prior_values, detections=Detections())
         shortened = [evolve(segment, max_samples=_PRELIMINARY_SAMPLES) for segment in self.segments]
         return [FitRequest(segment, self.analysis, start) for segment in shortened]
 
@@ -196,7 +196,7 @@ class Driver:
         for round_number in range(2, max_rounds + 1):
             requests = [evolve(request, diagnose=self.diagnose) for request in self._requests(estimates, campaign)]
             if round_number == 2:  # this round searches for disturbances, and the later ones reuse what it finds
-                requests = [evolve(request, start=evolve(request.start, findings=None)) for request in requests]
+                requests = [evolve(request, start=evolve(request.start, detections=None)) for request in requests]
             campaign = self._build_campaign(self._fit_all(f"Fitting again ({round_number})", requests))
             estimates = campaign.solve_jointly(campaign.priors()) if settings.joint else iterate_passes(campaign)
             previous_distance = distance

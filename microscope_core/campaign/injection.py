@@ -15,7 +15,7 @@ from microscope_core.errors import InputError
 from microscope_core.session.segments import Segment, delta_parameter_name
 
 
-def injected(session: Session, delta: float) -> Session:
+def inject_violation(session: Session, delta: float) -> Session:
     """Return a copy of the session whose accelerations hold a further violation `delta`."""
     half_difference = session["half_difference"] + delta * session["gravity"][0] / 2
     return evolve(session, channels={**session.channels, "half_difference": half_difference})

@@ -15,7 +15,7 @@ from microscope_core.data.progress import Progress
 from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
 from microscope_core.io.files.containers import Attribute, contents_of
-from microscope_core.io.mission.campaign_file import Campaign, ListedSession, named_among
+from microscope_core.io.mission.campaign_file import Campaign, ListedSession, matching_sessions
 from microscope_core.io.mission.reader import read_files
 from microscope_core.session.frequencies import measured_frequencies, samples_per_orbit
 from microscope_core.session.segments import Purpose, Segment, are_optional
@@ -84,7 +84,7 @@ def inspect_campaign(campaign: Campaign, progress: Progress) -> list[SessionOver
     """Return an overview of each session. One that cannot be read is listed with its problem, and raises no error."""
     known = known_purposes()
     all_names = [*(listed.name for listed in campaign.sessions), *campaign.other_unit]
-    excluded = named_among(all_names, campaign.settings.exclude)
+    excluded = matching_sessions(all_names, campaign.settings.exclude)
     overviews = []
     for index, listed in enumerate(campaign.sessions):
         progress("Reading", index, len(campaign.sessions))
@@ -109,7 +109,7 @@ def _complete_overview(
     try:
         overview = evolve(overview, containers=_container_overviews(listed))
         files = listed.open()
-        overview = evolve(overview, absent=tuple(files.lacking()), sources=files.sources())
+        overview = evolve(overview, absent=tuple(files.missing_files()), sources=files.sources())
         reading = read_files(files, settings.conventions)
     except InputError as error:
         return evolve(overview, problems=(str(error),))

@@ -2,7 +2,7 @@
 
 δ measures a violation of the equivalence principle. It is the coefficient of the gravity g_x, which oscillates at
 f_EP = f_spin + f_orb, the sum of the satellite's spin and orbital frequencies. Each EP segment (a stretch of data that
-measures δ) supplies its own statistics (`session/checks.py`). They are combined here with the weights that the
+measures δ) supplies its own statistics (`session/null_statistics.py`). They are combined here with the weights that the
 segments have in δ. The tests, by the names under which a result lists them, ask whether:
 
 - "neighbours": δ at the frequencies beside f_EP scatters as much as its σ says.
@@ -21,13 +21,13 @@ import numpy as np
 from attrs import evolve
 from scipy import special
 
-from microscope_core.campaign.science import ScienceSegments
+from microscope_core.campaign.science_segments import ScienceSegments
 from microscope_core.data.arrays import Floats
 from microscope_core.data.result import NullTest
-from microscope_core.session.cleaning.leftover import THRESHOLDS
+from microscope_core.session.cleaning.subthreshold_glitches import THRESHOLDS
 
 # A test fails under this p-value. A run makes up to nine tests, so one sound run in 110 fails one.
-_FAILS = 1e-3
+_FAILURE_P_VALUE = 1e-3
 # The relative accuracy of δ's error bar, as the benchmarks find it. It is added to the error of the test "neighbours",
 # which over a whole mission would otherwise detect that harmless inaccuracy.
 _SIGMA_ACCURACY = 0.03
@@ -96,7 +96,7 @@ def _build_test(
         name=name,
         finding=finding,
         p_value=p_value,
-        passed=p_value >= _FAILS,
+        passed=p_value >= _FAILURE_P_VALUE,
         label=x_label,
         x=round_to_six_digits(x),
         y=round_to_six_digits(y),

@@ -18,9 +18,9 @@ from microscope_core.data.result import LeftOut
 from microscope_core.data.session import Session
 from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
-from microscope_core.io.mission.campaign_file import Campaign, ListedSession, named_among, read_campaign
+from microscope_core.io.mission.campaign_file import Campaign, ListedSession, matching_sessions, read_campaign
 from microscope_core.io.mission.names import unit_of
-from microscope_core.io.stored.documents import merged, structure, unstructure
+from microscope_core.io.stored.documents import merge_documents, structure, unstructure
 from microscope_core.session.analysis import Analysis
 from microscope_core.session.segments import Segment
 
@@ -61,15 +61,17 @@ def open_campaign(
     if not isinstance(changes.get("noise"), str | None):
         methods = {**methods, "noise": changes["noise"]}
         changes = {**changes, "noise": "given"}
-    settings = structure(merged(unstructure(settings), changes), Settings, "The settings")
+    settings = structure(merge_documents(unstructure(settings), changes), Settings, "The settings")
 
     names = [session.name for session in sessions]
     # One campaign file may serve both instruments, so it may name the other one's sessions too.
     names_of_both_units = [*names, *other_unit_names]
-    excluded = named_among(names_of_both_units, settings.exclude)
+    excluded = matching_sessions(names_of_both_units, settings.exclude)
     # These two calls serve only to raise an error for a pattern that matches no session.
-    named_among(names, [span.session for span in (*settings.clean.add, *settings.clean.veto)], "clean")
-    named_among(names_of_both_units, [one for entry in settings.systematics for one in entry.sessions], "systematics")
+    matching_sessions(names, [span.session for span in (*settings.clean.add, *settings.clean.veto)], "clean")
+    matching_sessions(
+        names_of_both_units, [one for entry in settings.systematics for one in entry.sessions], "systematics"
+    )
     campaign_wide_systematics = [entry.name for entry in settings.systematics if not entry.sessions]
     if len(set(campaign_wide_systematics)) < len(campaign_wide_systematics):
         raise InputError("Two entries of systematics have the same name. Rename or join them.")

@@ -22,7 +22,7 @@ from microscope_core.errors import InputError
 from microscope_core.io.mission.campaign_file import ListedSession
 from microscope_core.io.mission.files import SessionFiles
 from microscope_core.registry.methods import load_all, resolve
-from microscope_core.series.methods import GivenNoise, choose, log
+from microscope_core.series.methods import GivenNoise, choose_methods, log
 from microscope_core.session.analysis import Analysis
 from microscope_core.session.equation import Equation, Term, instrument_terms, require_channels
 from microscope_core.session.segments import Purpose, Segment, are_optional, parameters_of
@@ -47,7 +47,7 @@ def plan_run(
 
     # This loads the estimator and the gap filler, and shares the options among them and all the other plugins. It
     # returns those other plugins in the same order, with their options set.
-    fitter, configured = choose(
+    fitter, configured = choose_methods(
         methods.get("estimator", settings.estimator),
         methods.get("gapfill", settings.gapfill),
         settings.options,
@@ -121,7 +121,7 @@ def _check_against_equation(
                 raise purpose.fault(f"estimates {', '.join(unknown)}, which no term has")
         try:
             if isinstance(segment.source, SessionFiles):
-                require_channels([*equation.terms, drift], segment.name, segment.source.lacking())
+                require_channels([*equation.terms, drift], segment.name, segment.source.missing_files())
             usable.append(segment)
         except InputError as error:
             left_out.append(LeftOut(segment.name, "unsuitable" if segment.is_optional else "bad", str(error)))
@@ -154,7 +154,7 @@ def purposes_of(session_name: str, entry: SessionEntry, known: Sequence[Purpose]
         return tuple(by_name.get(name) or resolve("calibration", name) for name in distinct_names)
     recognising = []
     for purpose in known:
-        with purpose.guarded():  # an exception in here is reported as a fault of the plugin
+        with purpose.reporting_faults():  # an exception in here is reported as a fault of the plugin
             if purpose.instance.recognises(session_name):
                 recognising.append(purpose)
     return tuple(recognising)

@@ -19,18 +19,18 @@ from typing import Any
 from attrs import evolve
 
 from microscope_core.campaign.context import Context, OpenCampaign
-from microscope_core.campaign.injection import injected, measure_recovery
+from microscope_core.campaign.injection import inject_violation, measure_recovery
 from microscope_core.campaign.opening import PathLike, given_methods, open_campaign
-from microscope_core.campaign.repeating import compare_with_earlier
-from microscope_core.campaign.summary import summarise
+from microscope_core.campaign.repeated_run import compare_with_earlier
+from microscope_core.campaign.summary import build_result
 from microscope_core.data.diagnostics import add_diagnostics, doubts_among
-from microscope_core.data.progress import Progress, silent
+from microscope_core.data.progress import Progress, ignore_progress
 from microscope_core.data.result import Result
 from microscope_core.data.session import Session
 from microscope_core.data.source import Source
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
-from microscope_core.io.mission.campaign_file import Campaign, named_among, read_campaign
+from microscope_core.io.mission.campaign_file import Campaign, matching_sessions, read_campaign
 from microscope_core.io.mission.reader import read_session
 from microscope_core.io.mission.selection import digest
 from microscope_core.io.stored.result_folder import PRODUCTS, staging_folder
@@ -50,7 +50,7 @@ def run(
     calibrations: Sequence[Calibration] = (),
     workers: int | None = 1,
     scheduler: str | None = None,
-    progress: Progress = silent,
+    progress: Progress = ignore_progress,
     fresh: bool = False,
     **settings: Any,
 ) -> Result:
@@ -173,16 +173,16 @@ def _solve_and_export(products: Path | None, campaign: OpenCampaign) -> Result:
 
     With the setting `inject`, the campaign is solved again with a fake violation, and the result is that second one.
     """
-    screening, driver, solution, left_out = campaign.solved()
+    screening, driver, solution, left_out = campaign.screen_and_solve()
     injection = None
     fake_delta = campaign.analysis.settings.inject
     if fake_delta is not None:
         without_fake = solution
-        add_fake = partial(injected, delta=fake_delta)
+        add_fake = partial(inject_violation, delta=fake_delta)
         driver = evolve(driver, segments=[evolve(segment, alter=add_fake) for segment in driver.segments])
         solution = driver.solve()
         injection = measure_recovery(fake_delta, without_fake, solution, driver.segments)
-    result = summarise(solution, driver.segments, screening, left_out, injection)
+    result = build_result(solution, driver.segments, screening, left_out, injection)
     if products is not None:
         shutil.rmtree(products, ignore_errors=True)  # an attempt that a changing file cut short may have written some
         reasons_for_distrust = tuple(one.message for one in doubts_among(result.diagnostics))
@@ -207,7 +207,7 @@ def read_sessions(path: PathLike, unit: str | None = None) -> Iterator[Session]:
     """
     campaign = read_campaign(Path(path), unit)
     names = [*(listed.name for listed in campaign.sessions), *campaign.other_unit]
-    excluded = named_among(names, campaign.settings.exclude)
+    excluded = matching_sessions(names, campaign.settings.exclude)
     return (
         read_session(listed.open(), campaign.settings.conventions)
         for listed in campaign.sessions

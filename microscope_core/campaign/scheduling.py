@@ -13,7 +13,7 @@ from microscope_core.session.analysis import Analysis
 from microscope_core.session.segments import Segment
 from microscope_core.workers.machine import workers_for
 from microscope_core.workers.mapping import Mapper
-from microscope_core.workers.parcel import Parcel
+from microscope_core.workers.serialisation import SerialisedCall
 
 # In bytes, the memory that is allowed for a worker before it loads a session: the interpreter and its libraries.
 _IDLE_WORKER_MEMORY = 250e6
@@ -26,14 +26,14 @@ def choose_worker_count(analysis: Analysis, segments: Sequence[Segment]) -> int:
     """Return how many workers the cores and the free memory allow, or 1 if a method cannot be sent to a worker."""
     methods = (analysis, [segment.purposes for segment in segments])
     try:
-        Parcel(len, methods).packed()  # this only tests that they can be pickled; `len` is never called
+        SerialisedCall(len, methods).serialise()  # this only tests that they can be pickled; `len` is never called
     except InputError:
         return 1
     longest = max(map(_session_length, segments), default=0)
     return workers_for(len(segments), _IDLE_WORKER_MEMORY + _MEMORY_PER_SAMPLE * longest)
 
 
-def longest_first(
+def map_longest_first(
     map_: Mapper, function: Callable[[Any], Any], jobs: Mapping[int, Any], segments: Sequence[Segment]
 ) -> Iterator[tuple[int, Any]]:
     """Run `function` on each job, the longest sessions first. Return an iterator of (the job's key, its result).
@@ -50,5 +50,7 @@ def _session_length(segment: Segment) -> int:
     """Return the number of samples in the segment's whole session, all of which a worker reads."""
     source = segment.source
     if isinstance(source, SessionFiles):
-        return len(source.binary[source.leading].values)  # the leading file is the one that sets the time grid
+        return len(
+            source.binary[source.x_acceleration_name].values
+        )  # the leading file is the one that sets the time grid
     return len(source)

@@ -17,10 +17,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from attrs import evolve, field, frozen
 
+from microscope_core.campaign.cache.input_files import hash_input_files
+from microscope_core.campaign.cache.job_cache import JobCache
 from microscope_core.campaign.duplicates import Duplicate, find_duplicates
-from microscope_core.campaign.kept.inputs import hashed
-from microscope_core.campaign.kept.keeper import Keeper
-from microscope_core.campaign.scheduling import longest_first
+from microscope_core.campaign.scheduling import map_longest_first
 from microscope_core.campaign.short_segments import FEWEST_CYCLES, describe_shortness
 from microscope_core.data.calibration import Plan
 from microscope_core.data.codes import Code
@@ -31,7 +31,7 @@ from microscope_core.data.session import Session
 from microscope_core.data.settings import Settings
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.errors import InputError
-from microscope_core.io.mission.campaign_file import names_session
+from microscope_core.io.mission.campaign_file import matches_session
 from microscope_core.series.methods import one_thread
 from microscope_core.session.cleaning.clipping import glitch_mask
 from microscope_core.session.consistency import find_inconsistencies
@@ -91,18 +91,18 @@ class _Verdict:
 
 
 def screen_segments(
-    segments: Sequence[Segment], settings: Settings, map_: Mapper, progress: Progress, cache: Keeper | None = None
+    segments: Sequence[Segment], settings: Settings, map_: Mapper, progress: Progress, cache: JobCache | None = None
 ) -> Screening:
     """Read every segment, and return those that are to be fitted and the reasons for leaving out the others.
 
     map_: runs a function on many jobs in the workers.
     cache: holds the verdicts of earlier runs, which spare a segment from being read again.
     """
-    cache = cache or Keeper()
+    cache = cache or JobCache()
     segments = list(segments)
     progress(_STAGE, 0, len(segments))
-    hashes, read_errors = hashed(segments, map_)  # both are keyed by the session's name
-    cache.inputs |= hashes
+    hashes, read_errors = hash_input_files(segments, map_)  # both are keyed by the session's name
+    cache.file_hashes |= hashes
     verdicts = {
         index: _Verdict(fault=read_errors[segment.source.name])
         for index, segment in enumerate(segments)
@@ -111,17 +111,17 @@ def screen_segments(
 
     def update_verdicts(indices: Sequence[int]) -> None:
         """Put the verdict on each of these segments into `verdicts`, from the cache or from a new reading."""
-        cache_paths = {index: cache.place(segments[index], settings, "screening") for index in indices}
+        cache_paths = {index: cache.entry_path(segments[index], settings, "screening") for index in indices}
         jobs = {}
         for index in indices:
             if cached := cache.read(cache_paths[index], _Verdict):
                 verdicts[index] = cached
             else:
                 jobs[index] = (segments[index], settings)
-        for index, verdict in longest_first(map_, _screen_one, jobs, segments):
+        for index, verdict in map_longest_first(map_, _screen_one, jobs, segments):
             verdicts[index] = verdict
             if not verdict.fault:  # a fault is never cached, because it may have been the disk's
-                cache.keep_later(cache_paths[index], verdict)
+                cache.write_later(cache_paths[index], verdict)
             progress(_STAGE, len(verdicts), len(segments))
 
     update_verdicts([index for index in range(len(segments)) if index not in verdicts])
@@ -255,7 +255,7 @@ def _check_cleaning_times(segment: Segment, loaded: LoadedSegment, settings: Set
         return
     end = loaded.offset + len(loaded.session) / loaded.session.fs
     for span in (*settings.clean.add, *settings.clean.veto):
-        if names_session(span.session, segment.source.name) and span.time > end:
+        if matches_session(span.session, segment.source.name) and span.time > end:
             raise InputError(
                 f"clean names a time of {span.time:g} s in {segment.name}, which ends at {end:.0f} s. "
                 "Give seconds since the session's first sample."

@@ -29,7 +29,7 @@ from microscope_core.campaign.conventions import check_conventions, convention_d
 from microscope_core.campaign.driver import CampaignSolution
 from microscope_core.campaign.epochs import segments_measuring
 from microscope_core.campaign.null_tests import run_null_tests
-from microscope_core.campaign.science import ScienceSegments
+from microscope_core.campaign.science_segments import ScienceSegments
 from microscope_core.campaign.screening import Screening
 from microscope_core.campaign.short_segments import short_segment_diagnostics
 from microscope_core.data.diagnostics import add_diagnostics
@@ -44,7 +44,7 @@ from microscope_core.data.result import (
     SessionResult,
 )
 from microscope_core.data.runs import Agreement
-from microscope_core.registry.discovery import installed
+from microscope_core.registry.discovery import installed_plugins
 from microscope_core.registry.methods import Method
 from microscope_core.session.analysis import Analysis
 from microscope_core.session.segments import Segment, delta_parameter_name, parameters_of
@@ -53,7 +53,7 @@ from microscope_core.session.segments import Segment, delta_parameter_name, para
 RequiredSigmas = Mapping[str, float | None]
 
 
-def summarise(
+def build_result(
     solution: CampaignSolution,
     segments: Sequence[Segment],
     screening: Screening,
@@ -108,7 +108,7 @@ def summarise(
         ),
         settings=analysis.settings,
         seed=analysis.settings.seed,
-        plugins=versions([*analysis.fitter.methods, analysis.drift, *analysis.equation.terms, *purposes]),
+        plugins=software_versions([*analysis.fitter.methods, analysis.drift, *analysis.equation.terms, *purposes]),
         inputs={path: digest for name in segment_names for path, digest in screening.hashes.get(name, {}).items()},
         conventions=check_conventions(campaign.systems, analysis, parameters, sensor_ratios),
         moving=drifting,
@@ -226,14 +226,14 @@ def _agreements(campaign: CampaignSystem, separate_steps: Sequence[Step]) -> dic
     return agreements
 
 
-def versions(methods: Sequence[Method[Any]]) -> dict[str, str]:
+def software_versions(methods: Sequence[Method[Any]]) -> dict[str, str]:
     """Return, by name, the versions of this package, of those that supply the `methods`, and of the platform.
 
     A method that is the user's own object is listed as "own <kind> <name>".
     """
     import scipy
 
-    core = installed().entries[0]
+    core = installed_plugins().entries[0]
     used = {method.distribution or f"own {method.kind} {method.name}": method.version for method in methods}
     platform_versions = {"numpy": np.__version__, "scipy": scipy.__version__, "python": platform.python_version()}
     return {core.distribution: core.version, **used, **platform_versions}

@@ -25,12 +25,12 @@ def command(
     from microscope_core.data.source import SimulatedSource
     from microscope_core.io.files.atomic import require_writable
     from microscope_core.io.stored.documents import unstructure
-    from microscope_core.simulation.presets import demo_changes, scenario_of
+    from microscope_core.simulation.presets import demo_changes, load_scenario
 
     require_writable(out)
     # The campaign is deleted afterwards, so no fit is worth caching.
     context = Context(out=None, fresh=False, workers=None, scheduler=None)
-    scenario = scenario_of("demo", demo_changes())
+    scenario = load_scenario("demo", demo_changes())
     simulated = SimulatedSource(scenario=unstructure(scenario), seed=seed)
     with simulate_campaign(simulated) as (campaign, truth):
         analyse_and_report(campaign, truth, out, context, changes={"seed": seed}, methods={})

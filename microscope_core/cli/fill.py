@@ -41,7 +41,7 @@ def command(
     """Fill the gaps of a series. Filled samples carry no information: to estimate parameters, use `fit`."""
     import numpy as np
 
-    from microscope_core.io.files.atomic import replacing, write_text
+    from microscope_core.io.files.atomic import atomic_file, write_text
     from microscope_core.io.tables.sampling import filled_csv
     from microscope_core.report.files import check_figure_path, save_fill_figure
     from microscope_core.series.fit_and_fill import fill_observations
@@ -73,7 +73,7 @@ def command(
     if out is None:
         terminal.print_data(filled_csv(timeline, terminal.printable(name), values, filled))
     elif out.suffix.lower() == ".npy":
-        with replacing(out) as scratch, scratch.open("wb") as stream:
+        with atomic_file(out) as scratch, scratch.open("wb") as stream:
             np.save(stream, filled, allow_pickle=False)
     else:
         write_text(out, filled_csv(timeline, name, values, filled))

@@ -58,14 +58,14 @@ def command(
     from microscope_core.report.files import check_figure_path, save_fit_figure
     from microscope_core.series.fit_and_fill import generator_of
     from microscope_core.series.fitting import fit_observations
-    from microscope_core.series.methods import choose
+    from microscope_core.series.methods import choose_methods
     from microscope_core.series.pipeline import Steps
-    from microscope_core.series.regressors import observations_from, regressors
-    from microscope_core.series.uneven.models import without_grid
+    from microscope_core.series.regressors import build_regressors, observations_from
+    from microscope_core.series.uneven.models import fitter_for_uneven_times
 
     check_figure_path(plot)
     # The fitter is the estimator, together with a gap filler if the estimator needs complete data.
-    fitter = choose(estimator, gapfill, terminal.parse_options(option), noise=noise)[0]
+    fitter = choose_methods(estimator, gapfill, terminal.parse_options(option), noise=noise)[0]
 
     table_flags = flags.TableFlags(
         y=y,
@@ -80,12 +80,12 @@ def command(
         run=run,
     )
     table, series = table_flags.read(file, flags.count_regressors(regressor, frequency, trend, step))
-    terms = regressors(table, series.name, regressor or (), frequency or (), trend, step or ())
+    terms = build_regressors(table, series.name, regressor or (), frequency or (), trend, step or ())
     if not terms:
         raise InputError("There is nothing to fit. Give --regressor, --frequency, --trend or --step.")
     for term in terms:
         if term.column:
-            terminal.print_status(f"Regressor: {term.column.described}.")
+            terminal.print_status(f"Regressor: {term.column.description}.")
     uncertainties = flags.read_uncertainties(table, sigma)
     observations = observations_from(table, series, terms, uncertainties)
     terminal.warn(observations.notices)
@@ -94,7 +94,7 @@ def command(
         runs = table.timeline.runs or [table.timeline]
         if all(one_run.spacing == "uneven" for one_run in runs):
             # The usual estimators need an even grid, so change to one that takes any times.
-            fitter = without_grid(fitter)
+            fitter = fitter_for_uneven_times(fitter)
         steps = Steps(clean=clean, refit=not no_refit, exact=exact)
         result = fit_observations(observations, fitter, steps, generator_of(seed))
 

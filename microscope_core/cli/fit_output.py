@@ -13,12 +13,12 @@ from attrs import asdict, filters
 
 from microscope_core.cli import terminal
 from microscope_core.data.problem import Fit
-from microscope_core.data.result import shown
+from microscope_core.data.result import format_value
 from microscope_core.data.runs import Agreement, RunEstimate
 from microscope_core.io.stored.documents import FORMAT
 from microscope_core.io.tables.sampling import Column
+from microscope_core.series.derived import derived_quantities
 from microscope_core.series.observations import Observations
-from microscope_core.series.quoted import quoted
 from microscope_core.series.regressors import Regressor
 
 # How many parameters share one table of the runs. More would make the table too wide for a terminal.
@@ -44,7 +44,7 @@ def fit_document(
     # Derived quantities are the amplitude and phase of each sinusoid, and the trends per year.
     derived = {
         quantity.name: {"value": quantity.value, "sigma": quantity.sigma, "unit": quantity.unit}
-        for quantity in quoted(terms, fit, timeline)
+        for quantity in derived_quantities(terms, fit, timeline)
     }
     checks = {
         check.name: {"ratio": check.ratio, "p_value": check.p_value, "widened": check.widened} for check in fit.checks
@@ -56,8 +56,8 @@ def fit_document(
         "covariance": {"names": list(fit.names), "matrix": fit.covariance.tolist()},
         "method": method,
         "seed": seed,
-        "series": series.described,
-        "times": timeline.described(),
+        "series": series.description,
+        "times": timeline.describe(),
         "samples": len(observations.y),
         "missing": int(np.isnan(observations.y).sum()),
         "fs": timeline.fs,
@@ -97,7 +97,7 @@ def _noise_document(fit: Fit) -> dict[str, Any] | None:
 
 def _estimate_cells(estimate: dict[str, Any]) -> tuple[str, str]:
     """Return two table cells: the estimate's value, rounded to suit its σ, and that σ."""
-    return shown(estimate["value"], estimate["sigma"]), f"{estimate['sigma']:.1e}"
+    return format_value(estimate["value"], estimate["sigma"]), f"{estimate['sigma']:.1e}"
 
 
 def _print_run_table(runs: Sequence[dict[str, Any]], description_keys: Sequence[str], names: Sequence[str]) -> None:
@@ -123,7 +123,7 @@ def _print_runs(document: dict[str, Any]) -> None:
     _print_run_table(runs, _RUN_DESCRIPTION, names[:_PARAMETERS_PER_TABLE])
     for first in range(_PARAMETERS_PER_TABLE, len(names), _PARAMETERS_PER_TABLE):
         _print_run_table(runs, (), names[first : first + _PARAMETERS_PER_TABLE])
-    lines = [Agreement(**fields).described(name) + "\n" for name, fields in document["agreement"].items()]
+    lines = [Agreement(**fields).describe(name) + "\n" for name, fields in document["agreement"].items()]
     typer.echo(terminal.printable("".join(lines)), nl=bool(lines))
 
 

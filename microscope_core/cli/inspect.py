@@ -32,9 +32,9 @@ def command(
     as_json: terminal.AsJson = False,
 ) -> None:
     """Show a campaign's sessions: their purposes, frequencies, gaps, and where each channel comes from."""
-    from microscope_core.campaign.bad_sessions import described, refusal
+    from microscope_core.campaign.bad_sessions import bad_sessions_error, describe_left_out
     from microscope_core.campaign.inspection import inspect_campaign
-    from microscope_core.cli.starting_file import campaign_file_text, relative_folder
+    from microscope_core.cli.campaign_template import campaign_file_text, relative_folder
     from microscope_core.data.result import LeftOut
     from microscope_core.io.files.archives import is_folder
     from microscope_core.io.files.atomic import require_writable, write_text
@@ -68,12 +68,12 @@ def command(
     }
     # Bad sessions end the command with an error, unless --write excludes them. Any other fault is only a warning.
     bad = [] if write else [faults.pop(session.name) for session in sessions if session.is_bad]
-    terminal.warn(described(fault) for fault in faults.values())
+    terminal.warn(describe_left_out(fault) for fault in faults.values())
     if write is not None:
         write_text(write, campaign_file_text(path, write, sessions))
         terminal.print_status(f"Wrote {write}.")
     if bad:
-        raise refusal(bad)
+        raise bad_sessions_error(bad)
 
 
 def _print_sessions(sessions: Sequence["SessionOverview"]) -> None:

@@ -27,7 +27,7 @@ def list_plugins(context: typer.Context, as_json: terminal.AsJson = False) -> No
     if context.invoked_subcommand:
         return
     from microscope_core.hookspecs import PLUGIN_API
-    from microscope_core.registry.discovery import HOOKS, installed
+    from microscope_core.registry.discovery import HOOKS, installed_plugins
     from microscope_core.registry.methods import load_all
     from microscope_core.registry.options import options_of
 
@@ -45,7 +45,12 @@ def list_plugins(context: typer.Context, as_json: terminal.AsJson = False) -> No
             {**dict(zip(header, row, strict=True)), "options": options}
             for row, options in zip(rows, all_options, strict=True)
         ]
-        document = {"format": 1, "api": PLUGIN_API, "plugins": plugins, "problems": [*installed().problems, *problems]}
+        document = {
+            "format": 1,
+            "api": PLUGIN_API,
+            "plugins": plugins,
+            "problems": [*installed_plugins().problems, *problems],
+        }
         typer.echo(json.dumps(document, indent=2, default=str))
     else:
         option_cells = (" ".join(f"{key}={value}" for key, value in options.items()) for options in all_options)

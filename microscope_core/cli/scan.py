@@ -83,7 +83,7 @@ def command(
     """Search a series or a campaign for a sinusoid at every frequency, in coloured noise with gaps."""
     from microscope_core.io.files.atomic import require_writable
     from microscope_core.report.files import check_figure_path
-    from microscope_core.series.methods import choose
+    from microscope_core.series.methods import choose_methods
     from microscope_core.series.pipeline import Steps
 
     check_figure_path(plot)
@@ -139,7 +139,7 @@ def command(
     else:
         if source.exists():  # a missing path may be a mistyped campaign, and the reader will say that it is missing
             _refuse_flags(campaign_flags, f"{source} is a table", "a campaign")
-        fitter = choose(estimator, gapfill, options, noise=noise)[0]
+        fitter = choose_methods(estimator, gapfill, options, noise=noise)[0]
         steps = Steps(clean=clean, exact=exact)
         table_flags = flags.TableFlags(**reading_flags)
         scan, description = _scan_tables(path, table_flags, lowest, highest, fitter, steps, seed or 0, **model_flags)
@@ -200,7 +200,12 @@ def _scan_tables(
     The other arguments are the command's flags, as typed. An offset is fitted even without --trend.
     """
     from microscope_core.series.fit_and_fill import generator_of
-    from microscope_core.series.regressors import frequency_of, observations_from, regressors, written_frequency
+    from microscope_core.series.regressors import (
+        build_regressors,
+        observations_from,
+        parse_frequency,
+        parse_frequency_below_nyquist,
+    )
     from microscope_core.series.scan.sinusoids import scan_observations
 
     if frequency and (lowest or highest):
@@ -208,21 +213,21 @@ def _scan_tables(
     degree = trend or 0
     table, series = table_flags.read(paths, flags.count_regressors(regressor, None, degree, step))
     table.require_clock("a scan")
-    terms = regressors(table, series.name, regressor or (), (), degree, step or ())
+    terms = build_regressors(table, series.name, regressor or (), (), degree, step or ())
 
     times = table.timeline.times
     in_seconds = bool(times.scale)  # otherwise the times' unit is unknown
-    frequencies = [frequency_of(text, table) for text in frequency] if frequency else None
-    low = written_frequency(lowest, "--lowest", in_seconds, times.seconds_in) if lowest else 0.0
-    high = written_frequency(highest, "--highest", in_seconds, times.seconds_in) if highest else float("inf")
+    frequencies = [parse_frequency_below_nyquist(text, table) for text in frequency] if frequency else None
+    low = parse_frequency(lowest, "--lowest", in_seconds, times.seconds_in) if lowest else 0.0
+    high = parse_frequency(highest, "--highest", in_seconds, times.seconds_in) if highest else float("inf")
 
     uncertainties = flags.read_uncertainties(table, sigma)
     observations = observations_from(table, series, terms, uncertainties)
     with terminal.prefix_errors(table.source), terminal.progress_bar() as progress:
         scan = scan_observations(observations, frequencies, fitter, steps, generator_of(seed), (low, high), progress)
     description = {
-        "series": series.described,
-        "times": table.timeline.described(),
+        "series": series.description,
+        "times": table.timeline.describe(),
         "unit": f"[{series.name}]",
         "frequency_unit": "Hz" if in_seconds else "1/[time]",
     }
@@ -238,12 +243,12 @@ def _scan_campaign(
     settings: the other flags that the user gave, as keyword arguments of `scan_campaign`. It is changed in place.
     """
     from microscope_core.campaign.scan.run import scan_campaign
-    from microscope_core.series.regressors import written_frequency
+    from microscope_core.series.regressors import parse_frequency
 
     if lowest:
-        settings["lowest"] = written_frequency(lowest, "--lowest", timed=True)
+        settings["lowest"] = parse_frequency(lowest, "--lowest", timed=True)
     if highest:
-        settings["highest"] = written_frequency(highest, "--highest", timed=True)
+        settings["highest"] = parse_frequency(highest, "--highest", timed=True)
     workers = settings.pop("workers", None)
     with terminal.progress_bar() as progress:
         scan = scan_campaign(path, out=out, workers=workers, progress=progress, **settings)

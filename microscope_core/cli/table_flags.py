@@ -15,7 +15,7 @@ from microscope_core.cli import terminal
 
 if TYPE_CHECKING:
     from microscope_core.io.tables.sampling import Column
-    from microscope_core.series.regressors import Sampled
+    from microscope_core.series.regressors import SampledInput
 
 File = Annotated[Path, typer.Argument(help="A text table, a .npy array, or an HDF5 or NetCDF file; it may be gzipped.")]
 Files = Annotated[
@@ -76,7 +76,7 @@ def count_regressors(
     return len(regressor or ()) + sinusoid_columns + polynomial_columns + len(step or ())
 
 
-def read_uncertainties(table: "Sampled", sigma: str | None) -> "Column | None":
+def read_uncertainties(table: "SampledInput", sigma: str | None) -> "Column | None":
     """Return the column of measurement uncertainties that --sigma names, or None without that flag.
 
     The column that was taken is reported on standard error.
@@ -84,7 +84,7 @@ def read_uncertainties(table: "Sampled", sigma: str | None) -> "Column | None":
     if sigma is None:
         return None
     column = table.column(sigma)
-    terminal.print_status(f"Stated errors: {column.described}.")
+    terminal.print_status(f"Stated errors: {column.description}.")
     return column
 
 
@@ -115,7 +115,7 @@ class TableFlags:
     select: list[str] | None = None
     run: str | None = None
 
-    def read(self, files: Sequence[Path], regressor_count: int = 0) -> tuple["Sampled", "Column"]:
+    def read(self, files: Sequence[Path], regressor_count: int = 0) -> tuple["SampledInput", "Column"]:
         """Read the files. Return them joined into one table with its time axis, and that table's column of the series.
 
         The column that was taken, and the way in which the times were read, are reported on standard error.
@@ -124,9 +124,9 @@ class TableFlags:
         """
         from microscope_core.data.arrays import check_size
         from microscope_core.data.missing_markers import markers_from
-        from microscope_core.io.tables.joined import JoinedTables
+        from microscope_core.io.tables.joined_tables import JoinedTables
         from microscope_core.io.tables.reader import read_table
-        from microscope_core.io.tables.sampling import means_no_runs, sample
+        from microscope_core.io.tables.sampling import means_no_runs, place_on_timeline
 
         markers = markers_from(self.missing or ())
         tables = []
@@ -136,9 +136,11 @@ class TableFlags:
             total_rows += raw_table.length
             check_size(total_rows, f"The design for {file}", regressor_count)
             # Read the times, and place the rows on the time axis.
-            tables.append(sample(raw_table, self.time or (), self.fs, self.time_unit, self.time_format, self.run))
+            tables.append(
+                place_on_timeline(raw_table, self.time or (), self.fs, self.time_unit, self.time_format, self.run)
+            )
         table = tables[0] if len(tables) == 1 else JoinedTables.of(tables, as_runs=not means_no_runs(self.run))
-        series = table.measured(self.y)
-        terminal.print_status(f"Series: {series.described}.")
-        terminal.print_status(f"Times: {table.timeline.described()}.")
+        series = table.measured_column(self.y)
+        terminal.print_status(f"Series: {series.description}.")
+        terminal.print_status(f"Times: {table.timeline.describe()}.")
         return table, series

@@ -27,7 +27,7 @@ _EXACT_BELOW = 1e-3
 
 
 @define(eq=False)
-class Work:
+class ComputeBudget:
     """A compute budget, in passes. It is mutable, and all the solves that lead to one answer share it.
 
     allowed: the size of the budget. Infinity means that there is no limit.
@@ -61,14 +61,14 @@ class Work:
         """Whether the budget is used up. A caller may then finish its present iteration, but begins no other."""
         return self.spent > self.allowed
 
-    def steps(self, usual: int) -> int:
+    def iteration_limit(self, usual: int) -> int:
         """Return the most iterations that one solve may take: its `usual` limit, unless the budget is far overdrawn."""
         if self.spent < _OVERDRAFT * self.allowed:
             return usual
         return min(usual, _ITERATIONS_WHEN_OVERDRAWN)
 
     @property
-    def excuse(self) -> str:
+    def exhaustion_notice(self) -> str:
         """A sentence to append to a message about non-convergence if the budget is used up, and otherwise ""."""
         if not self.exhausted:
             return ""
@@ -84,7 +84,7 @@ class Accuracy:
     spectrum: the estimation of the noise spectrum stops once more iterations would change no σ by over this fraction.
     parameters: the number of leading parameters to which the tolerances apply. Any later ones are nuisance terms that
         were added for a disturbance, such as a step.
-    work: the compute budget.
+    compute_budget: the compute budget.
     repeatable: solve in double precision only. Processors round differently, and the solver's iterations magnify the
         difference. In single precision, that is enough to carry a peak across a detection threshold.
     """
@@ -93,7 +93,7 @@ class Accuracy:
     variance: float = 0.01
     spectrum: float = 0.02
     parameters: float = math.inf
-    work: Work = field(factory=Work, eq=False)
+    compute_budget: ComputeBudget = field(factory=ComputeBudget, eq=False)
     repeatable: bool = False
 
     @classmethod
@@ -108,7 +108,7 @@ class Accuracy:
         samples = shape[0]
         columns = math.prod(shape[1:])
         allowed_passes = _LEAST_WORK + _WORK_PER_CELL * samples * (1 + columns)  # the data are one more column
-        usual = cls(parameters=columns, work=Work(allowed_passes))
+        usual = cls(parameters=columns, compute_budget=ComputeBudget(allowed_passes))
         return evolve(usual, value=0.5, spectrum=0.1) if rough else usual
 
     @property

@@ -176,6 +176,6 @@ class Fit:
         """Return the table of values, with the notes under it, that a notebook displays."""
         rows = zip(self.names, self.values, self.sigmas, strict=True)
         cells = [(name, f"{value:.8g}", f"{sigma:.3g}") for name, value, sigma in rows]
-        agreement_notes = [agreement.described(name) for name, agreement in self.agreement.items()]
+        agreement_notes = [agreement.describe(name) for name, agreement in self.agreement.items()]
         notes = (*self.notes, *agreement_notes)
         return html_table(("parameter", "value", "σ"), cells, notes, trusted=self.trusted)

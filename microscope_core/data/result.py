@@ -398,7 +398,7 @@ class Result:
             if estimate.systematic:
                 line += f" ± {estimate.systematic:.2g} syst"
             if name == self.headline:
-                line += incomplete(self)
+                line += incomplete_budget_note(self)
             lines.append(line)
         lines += [f"Warning: {alert.message}" for alert in self.warnings]
         return "\n".join(lines)
@@ -410,7 +410,7 @@ class Result:
         return html_table(header, rows, warnings, trusted=self.trusted)
 
 
-def incomplete(result: Result) -> str:
+def incomplete_budget_note(result: Result) -> str:
     """Return the text that must follow δ's errors if a source of systematic error has an unknown size, or else ""."""
     unknown = sum(line.size is None for line in result.systematics)
     return f", syst INCOMPLETE: {unknown} of {len(result.systematics)} lines unknown" if unknown else ""
@@ -465,7 +465,7 @@ def parameter_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ..
         header += ["truth", "pull"]
     rows = []
     for name, estimate in result.parameters.items():
-        row = [name, shown(estimate.value, estimate.sigma), f"{estimate.sigma:.1e}" if estimate.sigma else "0"]
+        row = [name, format_value(estimate.value, estimate.sigma), f"{estimate.sigma:.1e}" if estimate.sigma else "0"]
         if has_systematic:
             row.append("" if estimate.systematic is None else f"{estimate.systematic:.1e}")
         row += [estimate.unit, estimate.status, _requirement_cell(estimate)]
@@ -487,10 +487,10 @@ def _truth_cells(estimate: Estimate, truth: float | None) -> tuple[str, str]:
     if truth is None:
         return "", ""
     pull = f"{(estimate.value - truth) / estimate.sigma:+.2f}" if estimate.sigma else ""
-    return shown(truth, estimate.sigma), pull
+    return format_value(truth, estimate.sigma), pull
 
 
-def shown(value: float, sigma: float) -> str:
+def format_value(value: float, sigma: float) -> str:
     """Return a value in scientific notation, down to the second significant digit of its error `sigma`.
 
     At least one decimal is shown. If the value or the error is zero, the value is given to six significant digits.

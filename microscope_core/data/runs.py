@@ -10,7 +10,7 @@ from microscope_core.data.arrays import Floats
 
 # The p-value under which a test of consistency fails. It equals about 3.5σ. An analysis makes some twenty such tests,
 # so sound data pass them all 99 times in 100.
-UNLIKELY = 5e-4
+FAILING_P_VALUE = 5e-4
 
 
 @frozen
@@ -26,7 +26,7 @@ class Agreement:
     dof: int
     p_value: float
 
-    def described(self, name: str) -> str:
+    def describe(self, name: str) -> str:
         """Return a sentence that states the outcome of the test, for the parameter of this name."""
         return f"Agreement of the runs on {name}: χ² = {self.chi2:.1f}, dof = {self.dof}, p = {self.p_value:.2g}."
 

@@ -12,7 +12,7 @@ from microscope_core.data.diagnostics import Diagnostic, has_doubt, previous_dia
 from microscope_core.data.markup import html_table
 
 # The false-alarm probability under which a peak counts as a detection. It is the conventional 5 %.
-SIGNIFICANT = 0.05
+DETECTION_FALSE_ALARM = 0.05
 # The units in which a period may be shown, from the longest down, each with its length in seconds.
 _PERIOD_UNITS = (("yr", 365.25 * 86400), ("d", 86400), ("h", 3600))
 

@@ -26,19 +26,19 @@ Propagation = Literal["none", "analytic", "monte-carlo"]
 Domain = Literal["frequency", "time"]
 
 
-def positive(_: object, attribute: "Attribute[Any]", value: float) -> None:
+def require_positive(_: object, attribute: "Attribute[Any]", value: float) -> None:
     """Raise InputError unless the value is positive and finite. This is an attrs validator."""
     if not 0 < value < math.inf:
         raise InputError(f"{attribute.name} is {value}; give a positive number.")
 
 
-def not_negative(_: object, attribute: "Attribute[Any]", value: float) -> None:
+def require_not_negative(_: object, attribute: "Attribute[Any]", value: float) -> None:
     """Raise InputError unless the value is finite and not negative. This is an attrs validator."""
     if not 0 <= value < math.inf:
         raise InputError(f"{attribute.name} is {value}; give zero or a positive number.")
 
 
-def finite(_: object, attribute: "Attribute[Any]", value: float) -> None:
+def require_finite(_: object, attribute: "Attribute[Any]", value: float) -> None:
     """Raise InputError unless the value is finite. This is an attrs validator."""
     if not math.isfinite(value):
         raise InputError(f"{attribute.name} is {value}; give a finite number.")
@@ -59,8 +59,8 @@ class Prior:
     sigma: its standard error.
     """
 
-    value: float = field(default=0.0, validator=finite)
-    sigma: float = field(default=0.0, validator=not_negative)
+    value: float = field(default=0.0, validator=require_finite)
+    sigma: float = field(default=0.0, validator=require_not_negative)
 
 
 @frozen(kw_only=True)
@@ -76,11 +76,11 @@ class MaskSettings:
     """
 
     enabled: bool = True
-    differential_sigma: float = field(default=4.0, validator=positive)
-    common_sigma: float = field(default=5.0, validator=positive)
-    before: float = field(default=1.0, validator=not_negative)
-    after: float = field(default=15.0, validator=not_negative)
-    average: float = field(default=8.0, validator=positive)
+    differential_sigma: float = field(default=4.0, validator=require_positive)
+    common_sigma: float = field(default=5.0, validator=require_positive)
+    before: float = field(default=1.0, validator=require_not_negative)
+    after: float = field(default=15.0, validator=require_not_negative)
+    average: float = field(default=8.0, validator=require_positive)
 
 
 @frozen(kw_only=True)
@@ -93,8 +93,8 @@ class Span:
     """
 
     session: int | str
-    time: float = field(validator=not_negative)
-    duration: float = field(default=0.0, validator=not_negative)
+    time: float = field(validator=require_not_negative)
+    duration: float = field(default=0.0, validator=require_not_negative)
 
 
 @frozen(kw_only=True)
@@ -191,17 +191,17 @@ class Settings:
     mask: MaskSettings = MaskSettings()
     clean: CleanSettings = CleanSettings()
     systematics: tuple[Systematic, ...] = ()
-    inject: float | None = field(default=None, validator=validators.optional(finite))
-    band_bins: float = field(default=12.0, validator=positive)
-    min_passes: int = field(default=2, validator=positive)
-    max_passes: int = field(default=5, validator=positive)
-    tolerance: float = field(default=0.1, validator=positive)
+    inject: float | None = field(default=None, validator=validators.optional(require_finite))
+    band_bins: float = field(default=12.0, validator=require_positive)
+    min_passes: int = field(default=2, validator=require_positive)
+    max_passes: int = field(default=5, validator=require_positive)
+    tolerance: float = field(default=0.1, validator=require_positive)
     combine: Domain = "frequency"
     joint: bool = False
     exact: bool = False
     propagate: Propagation = "analytic"
-    draws: int = field(default=100, validator=positive)
-    seed: int = field(default=0, validator=not_negative)
+    draws: int = field(default=100, validator=require_positive)
+    seed: int = field(default=0, validator=require_not_negative)
 
 
 @frozen(kw_only=True)

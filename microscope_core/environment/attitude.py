@@ -21,7 +21,7 @@ from microscope_core.environment.orbit import Orbit
 
 
 @frozen(eq=False)
-class Turn:
+class RotationSeries:
     """One rotation as a function of time, at n samples. Each array has shape (3, n).
 
     angle: the rotation vector (the axis times the angle), in rad.
@@ -62,7 +62,7 @@ def orbit_axes(orbit: Orbit, time: float) -> Rotation:
     return Rotation.from_matrix(np.column_stack([x, y, np.cross(x, y)]))
 
 
-def chained(base: Rotation, turns: Iterable[Turn], samples: int) -> Attitude:
+def compose_rotations(base: Rotation, turns: Iterable[RotationSeries], samples: int) -> Attitude:
     """Return the attitude that results from the constant orientation `base`, followed by each of `turns` in order.
 
     Each rotation is about the axes that the previous ones left. `samples` is the length of their arrays.

@@ -13,7 +13,7 @@ from microscope_core.data.arrays import Floats
 from microscope_core.data.spectrum import Spectrum
 
 # A function that returns the PSD at frequencies in Hz.
-Density = Callable[[Floats], Floats]
+PsdFunction = Callable[[Floats], Floats]
 
 # The design PSD's three parameters are recalled from the literature, and have not been checked against a source.
 # In m/s²/√Hz, the amplitude of its white floor.
@@ -41,7 +41,7 @@ _FLIGHT_AMPLITUDES = {
 }  # fmt: skip
 
 # The PSDs, by the names that users give them. The flight PSD is a power law between the points of its table.
-SPECTRA: Mapping[str, Density] = {
+SPECTRA: Mapping[str, PsdFunction] = {
     "design": design_noise,
     "flight": Spectrum(np.array([*_FLIGHT_AMPLITUDES]), (1e-12 * np.array([*_FLIGHT_AMPLITUDES.values()])) ** 2),
 }

@@ -20,15 +20,15 @@ _WEAKEST_GRAVITY = 2.7e-3
 _STRONGEST_GRAVITY = 9.56
 
 
-def distance_at(gravity: Floats) -> Floats:
+def distance_from_gravity(gravity: Floats) -> Floats:
     """Return the distances from the Earth's centre, in m, at which |g| has the values `gravity`, in m/s²."""
     distance: Floats = np.sqrt(GM / gravity)
     return distance
 
 
-def frequency_at(gravity: Floats) -> float:
+def orbital_frequency_from_gravity(gravity: Floats) -> float:
     """Return the frequency in Hz of a circular orbit at the mean distance that these values of |g|, in m/s², imply."""
-    radius = distance_at(gravity).mean()
+    radius = distance_from_gravity(gravity).mean()
     return float(np.sqrt(GM / radius**3) / (2 * np.pi))
 
 

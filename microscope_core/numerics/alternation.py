@@ -5,8 +5,8 @@
 1. With the current power spectral density (PSD), fill the gaps with their conditional mean and solve the GLS problem.
 2. Estimate a new PSD from the periodogram of the filled residual, by penalised Whittle likelihood.
 
-The iteration itself is in `learning.py`. `conditional_fill` uses its result to fill the gaps of a series. The plugins
-`mecm` and `karma` are built on both functions.
+The iteration itself is in `psd_estimation.py`. `conditional_fill` uses its result to fill the gaps of a series. The
+plugins `mecm` and `karma` are built on both functions.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem, Series
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
-from microscope_core.numerics import learning
+from microscope_core.numerics import psd_estimation
 from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.precision import Precision
 from microscope_core.numerics.regression import Regression
@@ -55,8 +55,8 @@ def alternate(
     >>> regression.to_fit(fit).values.round(1).tolist(), fit.converged
     ([2.0], True)
     """
-    fit = learning.learn(regression, first, model, max_iterations, rng)
-    return fit, fit.held.circle
+    fit = psd_estimation.fit_with_estimated_psd(regression, first, model, max_iterations, rng)
+    return fit, fit.noise_with_solver.gap_solver
 
 
 def conditional_fill(
@@ -98,7 +98,8 @@ def conditional_fill(
     if not (solver_converged and fit.converged):
         raise AnalysisError(
             "The noise spectrum did not converge, so the gaps cannot be filled. "
-            f"Raise the filler's max_iterations, or remove strong signals first.{series.accuracy.work.excuse}"
+            "Raise the filler's max_iterations, or remove strong signals first."
+            + series.accuracy.compute_budget.exhaustion_notice
         )
     filled = design @ regression.to_fit(fit).values + rows[0, :samples] * regression.scale
     return np.where(series.valid, series.values, filled)

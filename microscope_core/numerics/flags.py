@@ -8,7 +8,7 @@ import numpy as np
 from microscope_core.data.arrays import Flags, Indices
 
 
-def runs(samples: int, onsets: Indices, lengths: Indices | int) -> Flags:
+def interval_mask(samples: int, onsets: Indices, lengths: Indices | int) -> Flags:
     """Return a mask of shape (samples,) that is true for `lengths` samples from each of the `onsets`.
 
     The intervals may overlap one another, and may overhang either end of the mask.
@@ -20,11 +20,11 @@ def runs(samples: int, onsets: Indices, lengths: Indices | int) -> Flags:
     return np.cumsum(steps[:-1], dtype=np.int32) > 0
 
 
-def widened(flags: Flags, before: int, after: int) -> Flags:
+def widen_mask(flags: Flags, before: int, after: int) -> Flags:
     """Return a mask that is true from `before` samples before each true sample of `flags` to `after` samples after."""
-    return runs(len(flags), np.flatnonzero(flags) - before, before + 1 + after)
+    return interval_mask(len(flags), np.flatnonzero(flags) - before, before + 1 + after)
 
 
-def run_edges(flags: Flags) -> Indices:
+def interval_edges(flags: Flags) -> Indices:
     """Return the start and the exclusive stop of each interval of consecutive true samples, shape (intervals, 2)."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)

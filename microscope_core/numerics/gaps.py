@@ -10,7 +10,7 @@ For a series x that is filled so, Q x is zero in the gaps and equals C_oo⁻¹ x
 regressor therefore gives exact generalised least squares (GLS) on the observed samples. The estimators `mecm` and
 `karma`, the cleaning and the frequency scan all rest on this solver.
 
-There are three methods. `short_cuts.py` ranks them, and the solver moves on to the next if one converges slowly:
+There are three methods. `solver_policy.py` ranks them, and the solver moves on to the next if one converges slowly:
 
 - "banded": conjugate gradients on the equation above, preconditioned by a banded Cholesky factor of the tapered Q_mm.
 - "dense": conjugate gradients again, but with the full Cholesky factor of Q_mm, so that one step is exact.
@@ -27,7 +27,7 @@ from attrs import define, evolve, field
 
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Flags, Floats, Indices
-from microscope_core.numerics import preconditioner, short_cuts
+from microscope_core.numerics import preconditioner, solver_policy
 from microscope_core.numerics.conjugate_gradients import conjugate_gradients
 from microscope_core.numerics.gls import Bound, Solution, Solver, weighting_tolerance
 from microscope_core.numerics.observed import ObservedSolver
@@ -95,9 +95,9 @@ class GapSolver(Solver):
     # The width of the preconditioner's band, counted in missing samples.
     _band_width: int = field(init=False, default=0)
     # The methods that are still worth trying. The first is in use.
-    _methods: list[short_cuts.Method] = field(init=False, factory=list)
+    _methods: list[solver_policy.Method] = field(init=False, factory=list)
     # The methods that have failed to converge on this series.
-    _slow_methods: frozenset[short_cuts.Method] = field(init=False, default=frozenset())
+    _slow_methods: frozenset[solver_policy.Method] = field(init=False, default=frozenset())
     # The inverse covariance for which the method in use was set up. None makes the next solve set one up again.
     _built_for: Circulant | None = field(init=False, default=None)
     # The preconditioner, if the method in use is "banded" or "dense".
@@ -209,7 +209,7 @@ class GapSolver(Solver):
                 gram, converged = self._solve_for_missing(rows, absolute, relative)
             is_stale = self._built_for not in (None, self.precision.circulant)
             can_retry = is_stale or len(self._methods) > 1
-            if converged or not persist or not can_retry or self.accuracy.work.exhausted:
+            if converged or not persist or not can_retry or self.accuracy.compute_budget.exhausted:
                 self.converged &= converged
                 return gram, converged
             if not is_stale:
@@ -229,12 +229,12 @@ class GapSolver(Solver):
             self._observed_solver.power = np.maximum(1 / circulant.weight, least_power)
             self._observed_solver.max_weight = circulant.weight.max()
 
-    def _rank_methods(self) -> list[short_cuts.Method]:
+    def _rank_methods(self) -> list[solver_policy.Method]:
         """Return the methods that apply and have not proved slow, best first. If all were slow, return the last."""
         if self.white is not None:  # only the observed-sample solver can add to the covariance's diagonal
             return ["observed"]
         circulant = self.precision.circulant
-        methods = short_cuts.rank_methods(circulant.weight, self.valid, self.size)
+        methods = solver_policy.rank_methods(circulant.weight, self.valid, self.size)
         if circulant is not self.precision:  # the covariance itself is known only if Q is exactly circulant
             methods = [method for method in methods if method != "observed"] or ["banded"]
         untried = [method for method in methods if method not in self._slow_methods]
@@ -255,8 +255,8 @@ class GapSolver(Solver):
             self._observed_solver.preconditioner = None
             return
         count = len(self.missing)
-        self._band_width = count if self._methods[0] == "dense" else short_cuts.band_width(self.size, count)
-        self.accuracy.work.spend(count * self._band_width**2 / preconditioner.PRODUCTS_PER_WORK_UNIT)
+        self._band_width = count if self._methods[0] == "dense" else solver_policy.band_width(self.size, count)
+        self.accuracy.compute_budget.spend(count * self._band_width**2 / preconditioner.PRODUCTS_PER_WORK_UNIT)
         self._observed_solver = None
         self._precondition = preconditioner.build(
             circulant, self.missing, self._band_width, double=self.accuracy.repeatable
@@ -284,7 +284,7 @@ class GapSolver(Solver):
                 energies = np.abs(initial_energies[batch] - removed)
                 return np.asarray(absolute[batch] + (relative[batch] + 1e-28) * energies)
 
-            max_steps = self.accuracy.work.steps(_MAX_STEPS)
+            max_steps = self.accuracy.compute_budget.iteration_limit(_MAX_STEPS)
             corrections[batch], residuals[batch], batch_converged = conjugate_gradients(
                 self._multiply_missing, self._precondition, -gradient[batch], tolerance, max_steps
             )
@@ -306,7 +306,7 @@ class GapSolver(Solver):
         error: the relative error that all rows but the last, which are the regressors, may have. If it is large enough,
             they are computed in single precision.
         """
-        self.accuracy.work.spend(rows.size)
+        self.accuracy.compute_budget.spend(rows.size)
         if self._float_type(error) is not np.float32:
             weighted = self.precision.apply(rows)
             return rows @ weighted.T, weighted.take(self.missing, axis=1)
@@ -331,13 +331,15 @@ class GapSolver(Solver):
 
     def _batches(self, count: int) -> list[slice]:
         """Return slices that split `count` rows into batches, each small enough for the processor's cache."""
-        step = short_cuts.rows_per_batch(self.size)
+        step = solver_policy.rows_per_batch(self.size)
         return [slice(first, first + step) for first in range(0, count, step)]
 
     def _apply_and_charge(self, rows: Floats) -> Floats:
         """Return rows @ Q, and charge the compute budget for one conjugate-gradient step with its preconditioner."""
         band_entries = len(self.missing) * self._band_width
-        self.accuracy.work.spend(len(rows) * (self.size + band_entries / preconditioner.ENTRIES_PER_WORK_UNIT))
+        self.accuracy.compute_budget.spend(
+            len(rows) * (self.size + band_entries / preconditioner.ENTRIES_PER_WORK_UNIT)
+        )
         return self.precision.apply(rows)
 
     def _multiply_missing(self, rows: Floats, error: float) -> Floats:
@@ -390,7 +392,7 @@ class GapSolver(Solver):
             precondition=lambda rows: np.hstack([precondition_missing(rows[:, :count]), rows[:, count:] @ covariance]),
             right_sides=-gradient_of(residual, 0.0),
             tolerance=lambda _: np.array([absolute]),
-            max_steps=self.accuracy.work.steps(2 * _MAX_STEPS),
+            max_steps=self.accuracy.compute_budget.iteration_limit(2 * _MAX_STEPS),
         )
         if not converged:
             return None

@@ -142,7 +142,7 @@ class Solver(ABC):
         # A loose tolerance marks one of several successive solves. Each of them improves the nearly collinear
         # combinations of regressors, so such a solve is repeated less readily.
         leniency = max(1.0, 200 * relative)
-        margin = _MAX_ERROR_MAGNIFICATION * leniency * weakest(gram[:-1, :-1])
+        margin = _MAX_ERROR_MAGNIFICATION * leniency * least_scaled_eigenvalue(gram[:-1, :-1])
         if margin < 1:
             finer = relative * max(margin / 10, _MIN_TOLERANCE_FACTOR)
             gram, converged = self.products(rows, absolute_by_row, np.where(is_series, 0.0, finer))
@@ -164,10 +164,10 @@ def weighting_tolerance(solution: Solution) -> float:
 
     Multiplying by the covariance magnifies that error where the regressors are nearly collinear.
     """
-    return 1e-6 * weakest(solution.covariance) ** 2
+    return 1e-6 * least_scaled_eigenvalue(solution.covariance) ** 2
 
 
-def weakest(matrix: Floats) -> float:
+def least_scaled_eigenvalue(matrix: Floats) -> float:
     """Return the least eigenvalue of a Gram or covariance `matrix`, after scaling it to a unit diagonal.
 
     The result is 1 for orthogonal regressors, and falls to 0 as they become collinear.

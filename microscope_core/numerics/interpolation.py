@@ -5,7 +5,7 @@ import numpy as np
 from microscope_core.data.arrays import Flags, Floats
 
 
-def bridged(values: Floats, valid: Flags) -> Floats:
+def interpolate_gaps(values: Floats, valid: Flags) -> Floats:
     """Return a copy of `values`, shape (n,) or (r, n), linearly interpolated wherever `valid`, shape (n,), is false.
 
     A gap at either end of the series repeats the nearest valid sample.

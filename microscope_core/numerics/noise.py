@@ -28,16 +28,16 @@ from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
-from microscope_core.numerics import short_cuts
-from microscope_core.numerics.ends import opened, wrap_around_variance
+from microscope_core.numerics import solver_policy
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.gls import Solution, Solver
 from microscope_core.numerics.observed import ObservedSolver
 from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
-from microscope_core.numerics.short_cuts import Tolerance
 from microscope_core.numerics.smoothing import without_lines
+from microscope_core.numerics.solver_policy import Tolerance
+from microscope_core.numerics.wrap_around import unwrap_padding, wrap_around_variance
 
 # This is added to the diagonal of the regressors' correlation matrix before inverting it, because their Fourier
 # transforms are stored in single precision.
@@ -56,7 +56,7 @@ class Noise:
     fs: the sampling rate, in Hz.
     unit: a typical size of the noise, in the series' own unit. Dividing by it keeps the solver's numbers near one.
     accuracy: the tolerances of a fit, and the compute budget that the solves are charged to.
-    `settled`: whether the estimation of the PSD converged.
+    `psd_converged`: whether the estimation of the PSD converged.
     """
 
     spectrum: Spectrum
@@ -64,7 +64,7 @@ class Noise:
     fs: float
     unit: float
     accuracy: Accuracy
-    settled: bool = True
+    psd_converged: bool = True
 
     @classmethod
     def stationary(
@@ -76,7 +76,7 @@ class Noise:
         size: the FFT length of the circulant embedding. With 0, the default padding is used.
         white: an extra white-noise variance for each sample, shape (n,), in units of `unit`².
         """
-        size = size or short_cuts.embedding_size(len(series.valid))
+        size = size or solver_policy.embedding_size(len(series.valid))
         precision = Circulant.of(spectrum.times(unit**-2), series.fs, size)
         solver = GapSolver(precision, series.valid, accuracy=series.accuracy, white=white)
         return cls(spectrum, solver, series.fs, unit, series.accuracy)
@@ -89,19 +89,19 @@ class Noise:
 
         on_circle: the solver must be a `GapSolver` on a circulant embedding. If false, a Kalman filter is reused too.
         """
-        if isinstance(fit, NoiseFit) and np.array_equal(fit.held.valid, problem.valid):
-            precision = getattr(fit.held.solver, "precision", None)
+        if isinstance(fit, NoiseFit) and np.array_equal(fit.noise_with_solver.valid, problem.valid):
+            precision = getattr(fit.noise_with_solver.solver, "precision", None)
             if isinstance(precision, Circulant) or (precision is None and not on_circle):
-                return fit.held.allowed(problem.accuracy)
+                return fit.noise_with_solver.with_accuracy(problem.accuracy)
         frequencies = np.linspace(0, problem.fs / 2, 65)[1:]
         rough_variance = fit.noise(frequencies).mean() * problem.fs / 2
         noise = cls.stationary(fit.noise, problem, float(np.sqrt(rough_variance)))
-        return evolve(noise, settled=fit.converged)
+        return evolve(noise, psd_converged=fit.converged)
 
     @property
     def converged(self) -> bool:
         """Return whether the estimation of the PSD converged, and every solve so far has too."""
-        return self.settled and self.solver.converged
+        return self.psd_converged and self.solver.converged
 
     @property
     def valid(self) -> Flags:
@@ -109,7 +109,7 @@ class Noise:
         return self.solver.valid
 
     @property
-    def circle(self) -> GapSolver:
+    def gap_solver(self) -> GapSolver:
         """Return the solver, which must be a `GapSolver`."""
         assert isinstance(self.solver, GapSolver)
         return self.solver
@@ -117,27 +117,27 @@ class Noise:
     @property
     def precision(self) -> Circulant:
         """Return the circulant inverse covariance Q of the series divided by `unit`."""
-        return self.circle.precision.circulant
+        return self.gap_solver.precision.circulant
 
     @property
     def log_determinant(self) -> float:
         """Return ln det C_oo, with the covariance in the series' own unit, in Vecchia's block approximation."""
-        solver = self.circle
+        solver = self.gap_solver
         power = 1 / self.precision.weight
         if solver.white is not None:  # the PSD must outweigh the most negative of the extra white variances
             power = np.maximum(power, -1.000001 * solver.white[self.valid].min())
         observed_solver = ObservedSolver(power, solver.size, self.valid, 0, self.accuracy, solver.white)
         return observed_solver.log_determinant + 2 * np.count_nonzero(self.valid) * float(np.log(self.unit))
 
-    def allowed(self, accuracy: Accuracy) -> Self:
+    def with_accuracy(self, accuracy: Accuracy) -> Self:
         """Return this noise with solves that use the tolerances of `accuracy` and are charged to its compute budget."""
         if accuracy is self.accuracy:
             return self
-        return evolve(self, solver=self.circle._copy_with(accuracy), accuracy=accuracy)
+        return evolve(self, solver=self.gap_solver._copy_with(accuracy), accuracy=accuracy)
 
     def with_spectrum(self, spectrum: Spectrum) -> Self:
         """Return a copy with another PSD and the same FFT length. A similar PSD reuses the preconditioner."""
-        solver = self.circle._copy_with(self.accuracy)
+        solver = self.gap_solver._copy_with(self.accuracy)
         solver.precision = Circulant.of(spectrum.times(self.unit**-2), self.fs, solver.size)
         return evolve(self, spectrum=spectrum, solver=solver)
 
@@ -154,7 +154,7 @@ class Noise:
         """Return this noise with a solver for the observed samples `valid`, shape (n,)."""
         if np.array_equal(valid, self.valid):
             return self
-        return evolve(self, solver=self.circle._copy_with(self.accuracy, valid))
+        return evolve(self, solver=self.gap_solver._copy_with(self.accuracy, valid))
 
     def fit(self, regression: Regression, rows: Floats | None = None, start: Floats | float = 0.0) -> "NoiseFit":
         """Return the GLS fit of `regression.residual` on `regression.basis`, with its wrap-around error controlled.
@@ -167,11 +167,11 @@ class Noise:
         """
         if rows is None:
             rows = self.solver.pad(regression.basis, regression.residual)
-        first = self._solve(self.solver, regression, rows, start, short_cuts.final_tolerance(self.accuracy))
+        first = self._solve(self.solver, regression, rows, start, solver_policy.final_tolerance(self.accuracy))
         best = self._reduce_wrap_around_error(first, regression)
         if best.rows is not rows:  # another solver gave the answer, so bring this solver's residual into line with it
             rows[-1] -= (best.coefficients - first.coefficients) @ rows[:-1]
-            self.circle.fill(rows[-1:], absolute=1.0)
+            self.gap_solver.fill(rows[-1:], absolute=1.0)
         return NoiseFit(
             best.coefficients,
             best.solution.covariance * (1 + best.wrap_errors.max(initial=0)),
@@ -181,7 +181,7 @@ class Noise:
             converged=self.converged and best.solver.converged,
             weights=best.weights,
             residuals=best.rows[-1, : len(self.valid)].copy() if isinstance(self.solver, GapSolver) else None,
-            held=self,
+            noise_with_solver=self,
             rows=rows,
             coefficients=best.coefficients,
         )
@@ -194,9 +194,9 @@ class Noise:
         """
         rows = self.solver.pad(series / self.unit)
         if rng is None:
-            self.circle.fill(rows, absolute=chi2)
+            self.gap_solver.fill(rows, absolute=chi2)
         else:
-            self.circle.draw(rows, rng)
+            self.gap_solver.draw(rows, rng)
         return np.asarray(rows[0])
 
     def weigh(self, rows: Floats, chi2: float) -> Floats:
@@ -219,7 +219,7 @@ class Noise:
         covariance: a rough covariance of the coefficients, shape (k, k), which only serves as a preconditioner.
         chi2: the error that may be left in the residual, in units of χ².
         """
-        coefficients = self.circle._minimise_chi2(filled, columns, covariance, chi2)
+        coefficients = self.gap_solver._minimise_chi2(filled, columns, covariance, chi2)
         if coefficients is not None:
             return coefficients
         # The joint solve was not possible, so fill every regressor and solve the normal equations.
@@ -231,7 +231,7 @@ class Noise:
         filled[:] = rows[-1] - coefficients @ rows[:-1]
         return np.asarray(coefficients)
 
-    def complete_covariance(self, columns: Floats) -> Floats:
+    def gap_free_covariance(self, columns: Floats) -> Floats:
         """Return the GLS covariance (A Q Aᵀ)⁻¹ that the regressors A would have if no sample were missing.
 
         `columns` is A, shape (k, size). The result has shape (k, k), and is for the series divided by `unit`.
@@ -275,17 +275,17 @@ class Noise:
 
         `rows` and `start` are as in `fit`, but the rows have the length of this `solver`.
         """
-        solution = solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.share)
+        solution = solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.fraction)
         # A relative error in the regressors spoils the same fraction of the step from `start`. So a step that is many σ
         # long is followed by another (iterative refinement).
         refinements = _MAX_REFINEMENTS if solver._iterative else 0
         for _ in range(refinements):
             step = solution.coefficients
-            chi2_error = tolerance.share * step @ _regularised_inverse(solution.covariance) @ step
+            chi2_error = tolerance.fraction * step @ _regularised_inverse(solution.covariance) @ step
             if chi2_error < tolerance.chi2 or not solution.converged:
                 break
             start = start + step
-            solution = solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.share)
+            solution = solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.fraction)
         weights = solver.weights(rows, solution)
         wrap_errors = self._wrap_around_errors(solver, regression, weights, solution.covariance)
         return _Attempt(solver, tolerance, rows, start + solution.coefficients, solution, weights, wrap_errors)
@@ -297,21 +297,21 @@ class Noise:
         still right, because `fit` enlarges its covariance by its wrap-around error. Under an exact accuracy, a failed
         attempt is returned or raised instead.
         """
-        work = self.accuracy.work
+        work = self.accuracy.compute_budget
         history = [best.largest_wrap_error]  # of the attempts at the present FFT length
         while work.may_refine:
             fallback = self._fallback_solver(best, regression)
             if fallback is None:
                 break
-            tighter = short_cuts.tighter_tolerance(self.accuracy, best.tolerance, history)
+            tighter = solver_policy.tighter_tolerance(self.accuracy, best.tolerance, history)
             if tighter and _is_circulant(best.solver):
                 solver = cast(Solver, best.solver._copy_with(self.accuracy))
                 tolerance = tighter
                 rows = best.rows.copy()
             else:
                 solver = fallback
-                tolerance = short_cuts.final_tolerance(self.accuracy)
-                rows = fallback.pad(closed(best.rows[:, : len(self.valid)], fallback.size))
+                tolerance = solver_policy.final_tolerance(self.accuracy)
+                rows = fallback.pad(pad_periodically(best.rows[:, : len(self.valid)], fallback.size))
                 history = []
             spent_before = work.spent
             try:
@@ -346,7 +346,7 @@ class Noise:
         # Exact weights would make `response` the identity. Correcting for it makes each signal's weights blind to the
         # other regressors to the last digit, which matters because the noise can be vast along a drift.
         response = weights[:, :samples] @ regression.basis.T
-        signal_weights, _ = opened(to_signals @ np.linalg.inv(response) @ weights, samples)
+        signal_weights, _ = unwrap_padding(to_signals @ np.linalg.inv(response) @ weights, samples)
         excess = wrap_around_variance(self.spectrum.times(self.unit**-2), self.fs, solver.size, signal_weights)
         variances = np.sum(to_signals @ covariance * to_signals, axis=1)
         return np.asarray(excess / variances)
@@ -361,7 +361,7 @@ class Noise:
             return None
         weight = solver.precision.circulant.weight
         wrap_error = attempt.largest_wrap_error
-        size = short_cuts.next_embedding_size(self.accuracy, weight, self.valid, solver.size, wrap_error)
+        size = solver_policy.next_embedding_size(self.accuracy, weight, self.valid, solver.size, wrap_error)
         if size is None:
             spectrum = self.spectrum.times(self.unit**-2)
             return ObservedSolver.toeplitz(spectrum, self.valid, self.fs, self.accuracy, solver.white)
@@ -401,24 +401,24 @@ class _Attempt:
 class NoiseFit(Fit):
     """A `Fit` that also holds its solver and filled rows, so that cleaning and scanning need not compute them again.
 
-    `held`: the noise that the fit assumed, with its solver.
+    `noise_with_solver`: the noise that the fit assumed, with its solver.
     rows: the regression's basis and then its residual, as that solver has filled them, shape (k + 1, size).
     coefficients: the fitted coefficients of that basis, shape (k,). `Regression.to_fit` does not convert them.
     """
 
-    held: Noise = field(repr=False)
+    noise_with_solver: Noise = field(repr=False)
     rows: Floats = field(repr=False)
     coefficients: Floats = field(repr=False)
 
 
-def bare(fit: Fit) -> Fit:
+def without_solver(fit: Fit) -> Fit:
     """Return `fit` as a plain `Fit`, without any solver and filled rows, which are several times the data's size."""
     if not isinstance(fit, NoiseFit):
         return fit
     return Fit(**{attribute.name: getattr(fit, attribute.name) for attribute in fields(Fit)})
 
 
-def closed(columns: Floats, size: int) -> Floats:
+def pad_periodically(columns: Floats, size: int) -> Floats:
     """Pad each series in `columns`, shape (k, n), to `size` samples, so that it has no jump when taken as periodic.
 
     The padding goes from the series' last value back to its first along a raised cosine.

@@ -25,11 +25,11 @@ from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.conjugate_gradients import conjugate_gradients
-from microscope_core.numerics.ends import COARSE_BINS, lost_on_circle
 from microscope_core.numerics.fourier import convolve, irfft, rfft
 from microscope_core.numerics.gls import Bound, Solver
 from microscope_core.numerics.preconditioner import ENTRIES_PER_WORK_UNIT, JITTERS, steep_spectrum_error
-from microscope_core.numerics.short_cuts import MAX_PRECONDITIONER_ENTRIES, rows_per_batch
+from microscope_core.numerics.solver_policy import MAX_PRECONDITIONER_ENTRIES, rows_per_batch
+from microscope_core.numerics.wrap_around import COARSE_BINS, wrap_around_covariance
 
 # The preconditioner's block lengths in samples, which are tried in turn. Longer blocks cost more to factor and need
 # fewer steps. They decide only the speed.
@@ -84,7 +84,7 @@ class ObservedSolver(Solver):
         power = fs / 2 * spectrum(fft.rfftfreq(fine_size, 1 / fs))
         # The correction holds only the lowest frequencies, so a polynomial in the lag interpolates it.
         correction = np.polynomial.Chebyshev.interpolate(
-            lambda lags: lost_on_circle(spectrum, fs, fine_size, lags), 2 * COARSE_BINS, (0, samples)
+            lambda lags: wrap_around_covariance(spectrum, fs, fine_size, lags), 2 * COARSE_BINS, (0, samples)
         )
         autocovariance = correction(np.arange(samples))
         autocovariance += irfft(power, fine_size)[:samples]
@@ -130,7 +130,7 @@ class ObservedSolver(Solver):
             observed = np.flatnonzero(self.valid)
             longest_in_memory = MAX_PRECONDITIONER_ENTRIES // (2 * len(observed)) + 1
             block_length = min(self._block_length, longest_in_memory)
-            self.accuracy.work.spend(len(observed) * block_length**2 / ENTRIES_PER_WORK_UNIT)
+            self.accuracy.compute_budget.spend(len(observed) * block_length**2 / ENTRIES_PER_WORK_UNIT)
             autocovariance = irfft(self.power, self.size)[: len(self.valid)]
             self.preconditioner = _VecchiaPreconditioner.of(autocovariance, observed, block_length, self.white)
         return self.preconditioner
@@ -141,7 +141,7 @@ class ObservedSolver(Solver):
         If the solve does not converge, it starts again with the next of `block_lengths`.
         """
         observed = np.flatnonzero(self.valid)
-        work = self.accuracy.work
+        work = self.accuracy.compute_budget
         white = 0.0 if self.white is None else self.white[observed]
 
         def to_full_rows(values: Floats) -> Floats:
@@ -161,7 +161,7 @@ class ObservedSolver(Solver):
                 self._ensure_preconditioner().apply,
                 right_sides=rows.take(observed, axis=1),
                 tolerance=lambda energies: np.asarray(absolute + relative * energies),
-                max_steps=work.steps(_MAX_STEPS * self._block_length // _BLOCK_LENGTHS[0]),
+                max_steps=work.iteration_limit(_MAX_STEPS * self._block_length // _BLOCK_LENGTHS[0]),
             )
             if converged or next_length is None or next_length <= self._block_length or work.exhausted:
                 break

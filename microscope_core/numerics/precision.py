@@ -20,7 +20,7 @@ from scipy import fft
 from microscope_core.data.arrays import Complexes, Floats
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.fourier import convolve, convolve_on_grid, gain_on_grid, rfft, uses_grid
-from microscope_core.numerics.short_cuts import float_type
+from microscope_core.numerics.solver_policy import float_type
 
 # The largest ratio of a PSD's highest value to its lowest. Past it, double precision cannot hold the inverse.
 WIDEST_RANGE = 1e15

@@ -28,7 +28,7 @@ from microscope_core.data.diagnostics import Diagnostic, note, warning
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
-from microscope_core.numerics.short_cuts import embedding_size
+from microscope_core.numerics.solver_policy import embedding_size
 
 # Columns of unit length count as collinear if they have a singular value below this. A fit of them would keep under
 # five of double precision's digits.

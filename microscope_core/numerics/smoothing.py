@@ -49,7 +49,7 @@ _MIN_DOF_OF_DIP = 6
 # A block of several bins must lie this many of its own widths from zero frequency. Otherwise it counts as continuum.
 _FIRST_LINE_BLOCK = 3
 # A peak narrower than this many frequency bins may be a signal. A wider one is taken to be noise.
-NARROWEST_NOISE = 41
+MAX_LINE_BINS = 41
 # A peak is not worth removing if it raises ln S by less than this, which is 1 % in an error bar.
 _NEGLIGIBLE_PEAK = 0.02
 
@@ -105,7 +105,7 @@ def narrow_peak_heights(log_psd: Floats, width: int) -> Floats:
     return np.asarray(log_psd - baseline)
 
 
-def without_lines(spectrum: Spectrum, samples: int, fs: float, width: int = NARROWEST_NOISE) -> Spectrum:
+def without_lines(spectrum: Spectrum, samples: int, fs: float, width: int = MAX_LINE_BINS) -> Spectrum:
     """Return `spectrum` without its peaks that are under `width` bins wide, where one bin is fs/samples Hz.
 
     If it has no such peak worth removing, the very same object is returned.

@@ -13,8 +13,8 @@ that is linear in the number of samples. To avoid a Python loop over samples, it
 2. Take that matrix's Cholesky factor, which whitens the block.
 3. Update. Condition the state on the block's innovations, and carry it to the block's end.
 
-The factors do not depend on the data, so they are computed apart from their use. `continuous.py` computes them for
-samples at arbitrary times.
+The factors do not depend on the data, so they are computed apart from their use. `continuous_kalman.py` computes them
+for samples at arbitrary times.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -64,7 +64,7 @@ class _Block:
     steps: Indices
 
 
-def blocks_of(places: Indices) -> list[_Block]:
+def split_into_blocks(places: Indices) -> list[_Block]:
     """Split the observed samples, whose increasing indices on the grid are `places`, into the filter's blocks."""
     blocks = []
     first = 0
@@ -110,7 +110,7 @@ class KalmanSolver(Solver):
     """Applies C⁻¹ exactly, where C is the covariance of the observed samples. Raises LinAlgError if C is singular.
 
     valid: which samples are observed, shape (n,).
-    blocks: the observed samples, as `blocks_of` splits them.
+    blocks: the observed samples, as `split_into_blocks` splits them.
     sources: the coloured components of the noise. There may be none.
     white: the variance of the white noise at each observed sample, shape (observed,).
     converged: always true, since the filter does not iterate.

@@ -75,7 +75,7 @@ def kind_named(written: str) -> Kind:
 
 
 @cache
-def installed() -> Registry:
+def installed_plugins() -> Registry:
     """Return the registry of the built-in and installed plugins. Only the first call searches, and logs problems."""
     registry = discover(metadata.entry_points(group=PROJECT))
     for problem in registry.problems:

@@ -14,13 +14,13 @@ from typing import Any, Generic, TypeVar
 from attrs import frozen
 
 from microscope_core.errors import InputError, MicroscopeError, PluginError
-from microscope_core.registry.discovery import Entry, Kind, installed
+from microscope_core.registry.discovery import Entry, Kind, installed_plugins
 from microscope_core.registry.imports import record_imports
 
 T = TypeVar("T", covariant=True)
 
 # The attributes that an object must have to serve as each kind of method.
-MEMBERS: Mapping[Kind, tuple[str, ...]] = {
+REQUIRED_ATTRIBUTES: Mapping[Kind, tuple[str, ...]] = {
     "gapfill": ("fill",),
     "estimator": ("fit", "handles_gaps"),
     "systematic": ("role", "parameters", "channels", "value", "partials"),
@@ -60,7 +60,7 @@ class Method(Generic[T]):
         return docstring.split("\n")[0]
 
     @contextmanager
-    def guarded(self) -> Iterator[None]:
+    def reporting_faults(self) -> Iterator[None]:
         """Turn an unexpected exception in the `with` block into a PluginError that names this plugin.
 
         The pipeline's own errors, which a plugin may raise on purpose, and MemoryError pass through unchanged.
@@ -86,7 +86,7 @@ def resolve(kind: Kind, wanted: object) -> Method[Any]:
     if isinstance(wanted, Method):
         return wanted
     if isinstance(wanted, str):
-        entries = installed().of_kind(kind)
+        entries = installed_plugins().of_kind(kind)
         name = wanted if wanted in entries else wanted.strip().lower()
         if name not in entries:
             raise InputError(_unknown_name_message(kind, name, entries))
@@ -107,7 +107,7 @@ def load(entry: Entry) -> Method[Any]:
     placeholder = Method(entry.kind, entry.plugin.name, None, entry.distribution, entry.version)
     if isinstance(target, str) and target.partition(":")[0] not in sys.modules:
         record_imports()  # the cache of finished jobs needs to know that the module was not imported before this moment
-    with placeholder.guarded():
+    with placeholder.reporting_faults():
         constructor = pkgutil.resolve_name(target) if isinstance(target, str) else target
         instance = constructor()
     missing = _missing_attributes(entry.kind, instance)
@@ -120,7 +120,7 @@ def load_all(kind: Kind) -> tuple[list[Method[Any]], list[str]]:
     """Load every plugin of one kind. Return the methods that loaded, and an error message for each that did not."""
     methods = []
     problems = []
-    for entry in installed().of_kind(kind).values():
+    for entry in installed_plugins().of_kind(kind).values():
         try:
             methods.append(load(entry))
         except MicroscopeError as error:
@@ -130,7 +130,7 @@ def load_all(kind: Kind) -> tuple[list[Method[Any]], list[str]]:
 
 def _missing_attributes(kind: Kind, instance: object) -> list[str]:
     """Return the attributes that the kind requires, but that the object lacks or has as None. No property is called."""
-    return [name for name in MEMBERS[kind] if inspect.getattr_static(instance, name, None) is None]
+    return [name for name in REQUIRED_ATTRIBUTES[kind] if inspect.getattr_static(instance, name, None) is None]
 
 
 def _unknown_name_message(kind: Kind, name: str, entries: Mapping[str, Entry]) -> str:
@@ -139,10 +139,10 @@ def _unknown_name_message(kind: Kind, name: str, entries: Mapping[str, Entry]) -
     The message lists the known names. It also says if the name is of another kind, is not installed, or failed to load.
     """
     message = f"No {kind} is named {name!r}. Known: {', '.join(sorted(entries)) or 'none'}."
-    other_kinds = [entry.kind for entry in installed().entries if entry.plugin.name == name]
+    other_kinds = [entry.kind for entry in installed_plugins().entries if entry.plugin.name == name]
     if other_kinds:
         return f"{message} {name} is a {other_kinds[0]}."
     if name in _PLUGIN_FOLDERS:
         return f"{message} To get {name}, run `pip install ./plugins/{_PLUGIN_FOLDERS[name]}` in the project's folder."
-    related_problems = [problem for problem in installed().problems if f" {name} " in problem]
+    related_problems = [problem for problem in installed_plugins().problems if f" {name} " in problem]
     return " ".join([message, *related_problems])

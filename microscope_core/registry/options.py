@@ -60,7 +60,7 @@ def _with_options(method: Method[Any], changes: Mapping[str, Option]) -> Method[
     """Return a copy of the method with these options changed. Raise InputError for a value that it cannot take."""
     if not changes:
         return method
-    with method.guarded():  # evaluating the annotations runs the plugin's code, which may be faulty
+    with method.reporting_faults():  # evaluating the annotations runs the plugin's code, which may be faulty
         annotations = typing.get_type_hints(type(method.instance))
     instance = method.instance
     for key, value in changes.items():

@@ -16,7 +16,7 @@ from microscope_core.data.markup import NOT_TRUSTED
 from microscope_core.data.problem import Fit
 from microscope_core.data.scan import Scan
 from microscope_core.errors import InputError
-from microscope_core.io.files.atomic import replacing, require_writable
+from microscope_core.io.files.atomic import atomic_file, require_writable
 from microscope_core.series.observations import Observations
 from microscope_core.times.time_axis import SECONDS_IN
 
@@ -70,7 +70,7 @@ def _fit_figure_without_grid(observations: Observations, fit: Fit, name: str) ->
     The first row shows the data and the model. The second shows the noise model and the check of the error bars. If
     several runs measure the same parameters, a third row compares the runs.
     """
-    from microscope_core.report.figures.any_times import plot_fitted_points, plot_noise_spectrum, runs
+    from microscope_core.report.figures.runs_and_uneven import plot_fitted_points, plot_noise_spectrum, runs
     from microscope_core.report.figures.series import plot_error_checks
 
     timeline = observations.timeline
@@ -154,7 +154,7 @@ def _absolute_times(observations: Observations) -> ArrayLike | None:
     The own times are used if they are dates, or numbers that may be decimal years: those in years or in no known unit.
     """
     times = observations.timeline.times
-    if times.dated or times.scale in (None, SECONDS_IN["yr"]):
+    if times.are_dates or times.scale in (None, SECONDS_IN["yr"]):
         return times.axis()
     return None
 
@@ -174,5 +174,5 @@ def _new_figure(height: float) -> "Figure":
 
 def _save(figure: "Figure", path: Path) -> None:
     """Save the figure in the format of the path's suffix. The file appears only when it is complete."""
-    with replacing(path) as scratch:
+    with atomic_file(path) as scratch:
         figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=130)

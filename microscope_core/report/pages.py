@@ -24,14 +24,14 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from microscope_core.data.result import NullTest, Result, SessionResult, parameter_table, shown
+from microscope_core.data.result import NullTest, Result, SessionResult, format_value, parameter_table
 from microscope_core.io.files.atomic import write_text
 from microscope_core.io.stored.documents import unstructure
 from microscope_core.io.stored.result_folder import REPORT
 from microscope_core.report import figures, wording
 from microscope_core.studies.records import Study, study_table
 from microscope_core.workers.machine import workers_for
-from microscope_core.workers.mapping import mapper
+from microscope_core.workers.mapping import open_mapper
 
 # The width of every figure, in inches. It is matplotlib's default.
 _WIDTH = 6.4
@@ -199,7 +199,7 @@ def _write_page(folder: Path, template: str, **context: object) -> Path:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
-    write_text(folder / REPORT, environment.get_template(template).render(shown=shown, **context))
+    write_text(folder / REPORT, environment.get_template(template).render(shown=format_value, **context))
     return folder / REPORT
 
 
@@ -209,7 +209,7 @@ def write_run_report(result: Result, folder: Path, workers: int | None = 1) -> P
     workers: how many processes draw the sessions' figures; None for as many as the cores and the memory allow.
     """
     sessions = sorted(result.sessions, key=lambda session: not session.science)  # the science sessions come first
-    with mapper(workers or workers_for(len(sessions), _MEMORY_PER_WORKER), None) as map_:
+    with open_mapper(workers or workers_for(len(sessions), _MEMORY_PER_WORKER), None) as map_:
         panels_by_index = dict(map_(_session_panels, sessions))
     # Move the spectra of the first sessions from their own sections to the top of the page.
     indices_with_panels = [index for index in range(len(sessions)) if panels_by_index[index]]

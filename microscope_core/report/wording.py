@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from microscope_core.data.markup import NOT_TRUSTED
-from microscope_core.data.result import Event, NullTest, Result, SessionResult, incomplete, shown
+from microscope_core.data.result import Event, NullTest, Result, SessionResult, format_value, incomplete_budget_note
 
 # The header of a table, and its rows of formatted cells.
 Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
@@ -63,7 +63,7 @@ def headline(result: Result) -> str:
     errors = format_mantissa(estimate.sigma)
     if estimate.systematic is not None:
         errors += f" stat ± {format_mantissa(estimate.systematic)} syst"
-    return f"{parameter_symbol(result.headline)} = ({value} ± {errors})e{exponent}{incomplete(result)}"
+    return f"{parameter_symbol(result.headline)} = ({value} ± {errors})e{exponent}{incomplete_budget_note(result)}"
 
 
 def trust_sentence(result: Result) -> str:
@@ -248,6 +248,6 @@ def segment_table(result: Result) -> Table:
         row = [session.name, f"{session.orbits:.1f}", f"{session.masked:.1%}"]
         for name in names:
             estimate = session.parameters.get(name)
-            row += [shown(estimate.value, estimate.sigma), f"{estimate.sigma:.1e}"] if estimate else ["", ""]
+            row += [format_value(estimate.value, estimate.sigma), f"{estimate.sigma:.1e}"] if estimate else ["", ""]
         rows.append(tuple(row))
     return tuple(header), rows

@@ -23,12 +23,12 @@ from microscope_core.data.arrays import Floats
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import add_diagnostics, doubt
 from microscope_core.data.problem import Fit, Problem, Series
-from microscope_core.numerics.noise import bare
+from microscope_core.numerics.noise import without_solver
 from microscope_core.numerics.regression import Regression
-from microscope_core.series.checking import residuals_of
+from microscope_core.series.error_bar_check import residuals_of
 from microscope_core.series.filler_gain import filler_gain
 from microscope_core.series.methods import Fitter, call_estimator, call_filler, one_thread
-from microscope_core.series.noise.stated_errors import fit_with_uncertainties
+from microscope_core.series.noise.uncertainties import fit_with_uncertainties
 from microscope_core.series.noise.weights import inverse_gain, weights_of
 
 # The most iterations of filling and fitting. This bounds the cost; a fit that needs more is marked as not converged.
@@ -57,7 +57,7 @@ def fit_problem(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> F
         return fit
     cause = f"{fitter.label} did not converge; its values and error bars are not to be trusted."
     # If the compute budget ran out, the budget supplies the advice.
-    remedy = problem.accuracy.work.excuse or " Raise its max_iterations, or fit more signals."
+    remedy = problem.accuracy.compute_budget.exhaustion_notice or " Raise its max_iterations, or fit more signals."
     return add_diagnostics(fit, doubt(Code.NO_CONVERGENCE, cause + remedy))
 
 
@@ -106,7 +106,7 @@ def _fill_and_fit(problem: Problem, fitter: Fitter, rng: np.random.Generator) ->
         if converged:
             break
     return evolve(
-        bare(fit),
+        without_solver(fit),
         values=values,
         covariance=covariance,
         converged=fit.converged and converged,

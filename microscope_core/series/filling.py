@@ -16,7 +16,7 @@ from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Problem, Series
 from microscope_core.errors import InputError
 from microscope_core.interfaces import GapFiller
-from microscope_core.numerics.continuous import ContinuousSolver
+from microscope_core.numerics.continuous_kalman import ContinuousSolver
 from microscope_core.numerics.noise import NoiseFit
 from microscope_core.registry.methods import Method
 from microscope_core.series.methods import call_filler, log, one_thread
@@ -77,7 +77,7 @@ def _offsets_and_levels(part: Part, y: Floats) -> tuple[Floats, Floats]:
         level = np.sqrt(np.mean(np.diff(values) ** 2)) or 1.0  # a constant run is left unscaled
         per_run.append((values.mean(), level))
     offsets, levels = np.array(per_run).T
-    return offsets[part.members], levels[part.members]
+    return offsets[part.run_index], levels[part.run_index]
 
 
 def _fill_at_uneven_times(
@@ -103,7 +103,7 @@ def _conditional_mean(series: Series, times: Floats, rng: np.random.Generator) -
     offset = fit.values[0]
     if not isinstance(fit, NoiseFit):  # the series is a constant
         return np.full(len(valid), offset)
-    solver = fit.held.solver  # the Kalman filter of the likeliest noise model
+    solver = fit.noise_with_solver.solver  # the Kalman filter of the likeliest noise model
     assert isinstance(solver, ContinuousSolver) and fit.noise_model is not None
     log.warning(f"The times are uneven, so the gaps get their mean under {fit.noise_model.model} noise.")
     for message in fit.doubts:

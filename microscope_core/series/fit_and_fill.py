@@ -19,7 +19,7 @@ from microscope_core.registry.methods import resolve
 from microscope_core.registry.options import configure
 from microscope_core.series import filling, labelled
 from microscope_core.series.fitting import fit_observations
-from microscope_core.series.methods import GivenNoise, choose, default_name, log
+from microscope_core.series.methods import GivenNoise, choose_methods, default_name, log
 from microscope_core.series.observations import GivenRuns, Missing, Observations, observations_of
 from microscope_core.series.pipeline import Steps
 
@@ -88,7 +88,7 @@ def fit(
     >>> print(f"{fit.values[0]:.1f}", fit.sigmas[0] < 0.01)
     0.5 True
     """
-    fitter = choose(estimator, gapfill, options or {}, noise=noise)[0]
+    fitter = choose_methods(estimator, gapfill, options or {}, noise=noise)[0]
     if design is None:
         raise InputError("design is None; give an array of shape (n, k), one column a regressor.")
     observations = observations_of(y, design, fs, times, missing, names, sigma, runs)
@@ -140,7 +140,7 @@ def fill(
     if absent:
         log.warning(f"{absent} absent rows count as gaps, but are not returned. To get them, add them as NaN.")
     filled = np.array(labelled.to_plain_array(y), float).ravel()  # a row that has no time keeps its value
-    filled[timeline.rows] = fill_observations(observations, method, seed, options or {}, exact)[timeline.grid.places]
+    filled[timeline.rows] = fill_observations(observations, method, seed, options or {}, exact)[timeline.grid.indices]
     return labelled.with_labels_of(y, filled)
 
 

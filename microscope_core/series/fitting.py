@@ -13,16 +13,16 @@ from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import Diagnostic, add_diagnostics, warning
 from microscope_core.data.problem import Fit, Problem
-from microscope_core.series.cleaning.events import events_of, notes_on
+from microscope_core.series.cleaning.events import describe_events, list_events
 from microscope_core.series.methods import Fitter, log, one_thread
-from microscope_core.series.noise.stated_errors import decouple_uncertainties
+from microscope_core.series.noise.uncertainties import decouple_uncertainties
 from microscope_core.series.observations import Observations
 from microscope_core.series.pipeline import Steps, fit_regression
 from microscope_core.series.runs.joint import fit_runs
 from microscope_core.series.runs.layout import mask_constant_runs
 
 
-def posed(observations: Observations, steps: Steps) -> tuple[Problem, tuple[Diagnostic, ...]]:
+def build_problem(observations: Observations, steps: Steps) -> tuple[Problem, tuple[Diagnostic, ...]]:
     """Return the regression problem for `observations`, and warnings on how the input was read or changed.
 
     Measurement uncertainties that would bias the fit are replaced, and runs whose value never changes are masked. The
@@ -41,7 +41,7 @@ def posed(observations: Observations, steps: Steps) -> tuple[Problem, tuple[Diag
 
 def fit_observations(observations: Observations, fitter: Fitter, steps: Steps, rng: np.random.Generator) -> Fit:
     """Return the final fit with all its diagnostics, and log every reason not to trust it."""
-    problem, input_warnings = posed(observations, steps)
+    problem, input_warnings = build_problem(observations, steps)
     with one_thread():
         if observations.timeline.runs:
             fit = fit_runs(observations, problem, fitter, steps, rng)
@@ -58,5 +58,7 @@ def _fit_single_series(
     """Return the fit of a series without runs, with the outliers, steps and noise changes that were detected in it."""
     outcome = fit_regression(problem, fitter, steps, rng)
     cleaned = outcome.cleaned
-    events = events_of(cleaned.findings, outcome.problem, cleaned.fit, observations.place, cleaned=steps.clean)
-    return add_diagnostics(evolve(outcome.fit, events=events), *notes_on(events, observations.place))
+    events = list_events(
+        cleaned.detections, outcome.problem, cleaned.fit, observations.describe_sample, cleaned=steps.clean
+    )
+    return add_diagnostics(evolve(outcome.fit, events=events), *describe_events(events, observations.describe_sample))

@@ -19,11 +19,11 @@ from attrs import evolve, frozen
 from microscope_core.data.arrays import MAX_SAMPLES, Floats
 from microscope_core.errors import InputError
 from microscope_core.times.cf_times import TIME_NAME, cf_times, counts_from_a_date
-from microscope_core.times.numeric_dates import unpacked
-from microscope_core.times.time_axis import Times, dated, from_numbers
-from microscope_core.times.timeline import timeline_of
-from microscope_core.times.written_dates import Stamps, read_written
-from microscope_core.times.zones import UnclearTime
+from microscope_core.times.numeric_dates import unpack_dates
+from microscope_core.times.time_axis import Times, times_from_numbers, times_from_stamps
+from microscope_core.times.timeline import even_timeline
+from microscope_core.times.written_dates import Stamps, parse_dates
+from microscope_core.times.zones import AmbiguousTimeError
 
 # In seconds. As a float, a count of seconds since 1970 is good to only 0.2 µs. So a series with a shorter mean step
 # than this counts its time from its own first sample.
@@ -234,14 +234,14 @@ def holds_times(index: Any) -> bool:
     if index.dtype.kind in "mMf" or _is_instance(index, "pandas", "PeriodIndex"):
         return True
     if index.dtype.kind in "iu":
-        return unpacked(np.asarray(index, float)) is not None
+        return unpack_dates(np.asarray(index, float)) is not None
     if index.nlevels > 1:
         raise InputError("The index has several levels. Select one series, indexed by its time alone.")
     try:
         times_of(index[:: max(1, len(index) // _TRIAL_LABELS)])
     except InputError as error:
         # Ambiguous dates are still times, and the user must hear of the ambiguity. Any other labels are ignored.
-        return isinstance(error, UnclearTime)
+        return isinstance(error, AmbiguousTimeError)
     return True
 
 
@@ -260,12 +260,12 @@ def _unix_times(index: Any, fs: float | None) -> Times | None:
         for power, unit in enumerate(_UNIX_UNITS)
         if MAX_SAMPLES * 1000**power <= first and last < _LAST_UNIX_SECOND * 1000**power
     ]
-    if not possible_units or unpacked(counts.astype(float)):  # the second: they are dates such as YYYYMMDDhh
+    if not possible_units or unpack_dates(counts.astype(float)):  # the second: they are dates such as YYYYMMDDhh
         return None
     unit = possible_units[0]
     times = _from_datetimes(counts.astype(f"datetime64[{unit}]"), zoned=True)
     try:
-        timeline_of(times, "The index", _describe_row)
+        even_timeline(times, "The index", _describe_row)
     except InputError:  # they lie on no even grid
         if fs is not None or not index.is_monotonic_increasing:
             return None  # they are identifiers, or come from a clock that is too coarse for the given rate
@@ -300,7 +300,7 @@ def times_of(times: Any) -> Times:
     if array.ndim != 1 or not len(array):
         raise InputError(f"times has shape {array.shape}; give one time for each sample.")
     if array.dtype.kind in "iuf":
-        return from_numbers(np.ma.filled(array.astype(float), np.nan), None, _describe_row)
+        return times_from_numbers(np.ma.filled(array.astype(float), np.nan), None, _describe_row)
     if array.dtype.kind == "M":
         return _from_datetimes(array, zoned=zoned)
     if array.dtype.kind == "m":
@@ -310,7 +310,7 @@ def times_of(times: Any) -> Times:
     is_cftime_date = hasattr(first, "calendar") and not isinstance(first, date)
     if is_timedelta or is_cftime_date:
         return Times(np.array([(item - first).total_seconds() for item in array]), 1.0, how="durations")
-    return dated(*read_written([str(item) for item in array], _describe_row))
+    return times_from_stamps(*parse_dates([str(item) for item in array], _describe_row))
 
 
 def _from_datetimes(array: Any, *, zoned: bool) -> Times:
@@ -332,7 +332,7 @@ def _from_datetimes(array: Any, *, zoned: bool) -> Times:
     if np.nanmax(np.abs(elapsed)) < _MIN_DATED_STEP * len(array):
         return Times(elapsed, 1.0, how="seconds since the first date")
     is_leap_second = np.zeros(len(array), bool)  # NumPy's dates have none
-    return dated(Stamps(seconds + fractions, is_leap_second, zoned), "dates")
+    return times_from_stamps(Stamps(seconds + fractions, is_leap_second, zoned), "dates")
 
 
 def _describe_row(row: int) -> str:

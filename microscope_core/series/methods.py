@@ -23,12 +23,12 @@ from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Estimator, GapFiller
 from microscope_core.io.tables.reader import read_spectrum
-from microscope_core.registry.discovery import Kind, installed
+from microscope_core.registry.discovery import Kind, installed_plugins
 from microscope_core.registry.methods import Method, resolve
 from microscope_core.registry.options import configure
 from microscope_core.series.noise.components import components_of
 from microscope_core.series.noise.named_model import NamedNoise
-from microscope_core.series.noise.own_model import KnownNoise, NoiseModel, OwnNoise
+from microscope_core.series.noise.user_spectrum import KnownNoise, NoiseModel, OwnNoise
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +74,7 @@ class Fitter:
 def default_name(kind: Kind) -> str:
     """Return the name of the best installed default of this kind, with a warning if it is not the first choice."""
     best = _DEFAULTS[kind][0]
-    name = next(name for name in _DEFAULTS[kind] if name in installed().of_kind(kind))
+    name = next(name for name in _DEFAULTS[kind] if name in installed_plugins().of_kind(kind))
     if name != best:
         log.warning(
             f"The {kind} {best} is not installed, so {name} is used instead. "
@@ -83,7 +83,7 @@ def default_name(kind: Kind) -> str:
     return name
 
 
-def choose(
+def choose_methods(
     estimator: object,
     gapfill: object,
     options: Mapping[str, Option],
@@ -154,7 +154,7 @@ def call_filler(filler: Method[GapFiller], series: Series, rng: np.random.Genera
     """
     if not series.valid.any():
         raise InputError("Every sample is missing, so there is nothing to fill from. Check the column and its mask.")
-    with filler.guarded(), one_thread():
+    with filler.reporting_faults(), one_thread():
         protected = evolve(series, values=np.where(series.valid, series.values, np.nan), valid=read_only(series.valid))
         filled = filler.instance.fill(protected, rng)
     if not (isinstance(filled, np.ndarray) and filled.shape == series.values.shape and filled.dtype.kind == "f"):
@@ -174,7 +174,7 @@ def call_estimator(estimator: Method[Estimator], problem: Problem, rng: np.rando
     protected = evolve(
         problem, y=read_only(problem.y), design=read_only(problem.design), valid=read_only(problem.valid)
     )
-    with estimator.guarded(), one_thread():
+    with estimator.reporting_faults(), one_thread():
         fit = estimator.instance.fit(protected, rng)
     if not isinstance(fit, Fit):
         raise estimator.fault(f"returned {_describe(fit)}, not a Fit")

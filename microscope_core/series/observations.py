@@ -19,11 +19,11 @@ from microscope_core.data.arrays import Floats, check_size
 from microscope_core.data.missing_markers import Markers, without_markers
 from microscope_core.data.problem import Problem, Series
 from microscope_core.errors import InputError
-from microscope_core.numerics.interpolation import bridged
+from microscope_core.numerics.interpolation import interpolate_gaps
 from microscope_core.series import labelled
-from microscope_core.times.runs import Labels, any_timeline, labels_of, split
+from microscope_core.times.runs import Labels, build_timeline, parse_run_labels, split_into_runs
 from microscope_core.times.time_axis import Times
-from microscope_core.times.timeline import Timeline, in_turn, timeline_of
+from microscope_core.times.timeline import Timeline, even_timeline, timeline_without_times
 
 # The argument `missing`: the values that mark a gap, None for the conventional markers, or False for no markers.
 Missing = float | Sequence[float] | Literal[False] | None
@@ -60,14 +60,16 @@ class Observations:
     @property
     def interpolated_sigma(self) -> Floats | None:
         """Return `sigma`, linearly interpolated wherever it is missing or not positive."""
-        return None if self.sigma is None else bridged(self.sigma, self.sigma > 0)
+        return None if self.sigma is None else interpolate_gaps(self.sigma, self.sigma > 0)
 
-    def place(self, sample: int) -> str:
+    def describe_sample(self, sample: int) -> str:
         """Return where a sample is, for messages: its time, or its number if there are no times, and its run."""
         timeline = self.timeline
         run = next((run for run in timeline.runs if sample < run.points.stop), None)
         first_sample = run.points.start if run else 0
-        where = timeline.times.written([sample])[0] if timeline.timed else f"sample {sample - first_sample}"
+        where = (
+            timeline.times.format_for_messages([sample])[0] if timeline.has_times else f"sample {sample - first_sample}"
+        )
         return f"{where} of run {run.name}" if run else where
 
     def series(self) -> Series:
@@ -130,15 +132,15 @@ def observations_of(
 
     run_labels = _read_run_labels(y, runs, count)
     timeline = _build_timeline(count, fs, rows.times(fs) if times is None else times, rows.index, run_labels)
-    rows_are_the_grid = timeline.grid.size == count and np.all(timeline.rows == timeline.grid.places)
+    rows_are_the_grid = timeline.grid.size == count and np.all(timeline.rows == timeline.grid.indices)
     if not rows_are_the_grid:
         check_size(timeline.grid.size, "design", columns.shape[1])
         y_notices += _undated_row_notices(values, timeline)
         # Put the rows in order of time, with NaN at the points of the grid that have no row.
-        values = timeline.spread(values)
-        columns = timeline.spread(columns)
+        values = timeline.place_on_grid(values)
+        columns = timeline.place_on_grid(columns)
         if uncertainties is not None:
-            uncertainties = timeline.spread(uncertainties)
+            uncertainties = timeline.place_on_grid(uncertainties)
     notices = (*rows.notices, *timeline.times.notices, *y_notices, *design_notices, *sigma_notices)
     return Observations(values, columns, names, timeline, notices, uncertainties)
 
@@ -162,7 +164,7 @@ def _read_run_labels(y: Any, runs: Any, count: int) -> Labels:
     labels: Any = np.ma.asarray(runs, object)
     if labels.shape != (count,):
         raise InputError(f"runs has shape {labels.shape}; give one label for each of the {count} samples, or False.")
-    return labels_of(labels.tolist(), lambda row: f"runs, position {row},")
+    return parse_run_labels(labels.tolist(), lambda row: f"runs, position {row},")
 
 
 def _build_timeline(count: int, fs: float | None, times: Any, index: Any, run_labels: Labels) -> Timeline:
@@ -171,14 +173,14 @@ def _build_timeline(count: int, fs: float | None, times: Any, index: Any, run_la
         given = labelled.times_of(times)
         if given.values.shape != (count,):
             raise InputError(f"times has shape {given.values.shape}; give one time for each of the {count} samples.")
-        return _with_given_rate(any_timeline(given, "times", _describe_row, run_labels), fs)
+        return _with_given_rate(build_timeline(given, "times", _describe_row, run_labels), fs)
     if index is None or labelled.counts_from_zero(index):
-        consecutive = in_turn(count, fs or _DEFAULT_RATE)
-        return split(consecutive, "y", _describe_row, run_labels)
+        consecutive = timeline_without_times(count, fs or _DEFAULT_RATE)
+        return split_into_runs(consecutive, "y", _describe_row, run_labels)
     if labelled.holds_times(index):
-        return _with_given_rate(any_timeline(labelled.times_of(index), "The index", _describe_row, run_labels), fs)
+        return _with_given_rate(build_timeline(labelled.times_of(index), "The index", _describe_row, run_labels), fs)
     numbered = _timeline_from_row_numbers(labelled.row_numbers(index), count, fs or _DEFAULT_RATE)
-    return split(numbered, "y", _describe_row, run_labels)
+    return split_into_runs(numbered, "y", _describe_row, run_labels)
 
 
 def _describe_row(row: int) -> str:
@@ -205,8 +207,8 @@ def _with_given_rate(timeline: Timeline, fs: float | None) -> Timeline:
 def _timeline_from_row_numbers(numbers: Times | None, count: int, fs: float) -> Timeline:
     """Return a timeline at `fs` in which skipped row `numbers` are gaps. Without numbers, the rows are consecutive."""
     if numbers is None or count < 2:
-        return in_turn(count, fs)
-    timeline = timeline_of(numbers, "The index", _describe_row)
+        return timeline_without_times(count, fs)
+    timeline = even_timeline(numbers, "The index", _describe_row)
     absent = timeline.grid.size - count
     notice = f"The index skips {absent} rows, which count as gaps. If they are none, use reset_index(drop=True)."
     times = evolve(timeline.times, notices=(notice,) if absent else ())
@@ -286,7 +288,9 @@ def _mask_missing_regressors(problem: Problem) -> tuple[Problem, tuple[str, ...]
     )
     if not valid.any():
         raise InputError(f"No row has both y and every regressor: values are missing in {lacking}. Remove or fill it.")
-    design = np.array([bridged(column, is_known) for column, is_known in zip(problem.design.T, known.T, strict=True)]).T
+    design = np.array(
+        [interpolate_gaps(column, is_known) for column, is_known in zip(problem.design.T, known.T, strict=True)]
+    ).T
     lost = np.count_nonzero(problem.valid) - np.count_nonzero(valid)
     notices = (f"{lost} samples count as gaps because {lacking} has no value there.",) if lost else ()
     return evolve(problem, design=design, valid=valid), notices

@@ -21,18 +21,18 @@ from attrs import evolve, frozen
 
 from microscope_core.data.diagnostics import add_diagnostics
 from microscope_core.data.problem import Fit, Problem
-from microscope_core.numerics.noise import NoiseFit, bare
-from microscope_core.series.checking import check_error_bars, residuals_of, residuals_to_check
+from microscope_core.numerics.noise import NoiseFit, without_solver
 from microscope_core.series.cleaning.clean_fit import CleanFit, Cleaning, Estimate, NoCleaning
 from microscope_core.series.cleaning.user_series import GridCleaning
+from microscope_core.series.error_bar_check import check_error_bars, residuals_of, residuals_to_check
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.methods import Fitter
 from microscope_core.series.noise.resolution import check_spectral_resolution
 from microscope_core.series.noise.slow_parameters import refit_slow_parameters, slow_columns
 from microscope_core.series.noise.weights import weights_of
 from microscope_core.series.uneven.events import UnevenCleaning
-from microscope_core.series.uneven.models import without_grid
-from microscope_core.series.uneven.whitened import whiten_fit
+from microscope_core.series.uneven.innovations import whiten_fit
+from microscope_core.series.uneven.models import fitter_for_uneven_times
 
 
 @frozen(kw_only=True)
@@ -92,10 +92,10 @@ def fit_regression(
     estimate = estimate or _estimator_for(problem, fitter, rng)
     cleaning = cleaning or _cleaning_for(problem, steps)
     # 2. Clean: find what does not belong in the series.
-    detections = cleaning.detect(problem, estimate)
+    outcome = cleaning.detect(problem, estimate)
     # 3. Estimate, with that masked, fitted or weighted down.
-    cleaned = cleaning.estimate(problem, detections, estimate)
-    del detections  # they may hold a solver as large as the data
+    cleaned = cleaning.estimate(problem, outcome, estimate)
+    del outcome  # it may hold a solver as large as the data
     # 4. Refit the slow terms.
     fit = refit_slow_terms(problem, cleaned, fitter, steps, len(problem.names))
     # 5. Check.
@@ -116,7 +116,7 @@ def _mark_slow_columns(problem: Problem, fitter: Fitter, steps: Steps) -> Proble
 def _estimator_for(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Estimate:
     """Return a function that fits a problem by `fitter`, or by its substitute if the times are uneven."""
     if problem.times is not None:
-        fitter = without_grid(fitter)
+        fitter = fitter_for_uneven_times(fitter)
     return partial(fit_problem, fitter=fitter, rng=rng)
 
 
@@ -138,7 +138,7 @@ def refit_slow_terms(problem: Problem, cleaned: CleanFit, fitter: Fitter, steps:
     scales = [scale for scale in (problem.errors, cleaned.slow_scale) if scale is not None]
     noise_scale = np.prod(scales, axis=0) if scales else None
     nuisance = range(count, len(cleaned.problem.names))
-    return refit_slow_parameters(cleaned.problem, bare(cleaned.fit), noise_scale, nuisance)
+    return refit_slow_parameters(cleaned.problem, without_solver(cleaned.fit), noise_scale, nuisance)
 
 
 def check_fit(problem: Problem, cleaned: CleanFit, fit: Fit, fitter: Fitter, steps: Steps, count: int) -> Fit:
@@ -157,7 +157,7 @@ def check_fit(problem: Problem, cleaned: CleanFit, fit: Fit, fitter: Fitter, ste
 
 def _check_against_scatter(problem: Problem, cleaned: CleanFit, fit: Fit, count: int) -> Fit:
     """Return the fit of the first `count` parameters, with each error bar tested at neighbouring frequencies."""
-    fit = bare(fit)  # drops the solver, which is several times the size of the data
+    fit = without_solver(fit)  # drops the solver, which is several times the size of the data
     masked = evolve(problem, valid=cleaned.problem.valid)
     if count < len(problem.names) or cleaned.problem is not problem or problem.times is not None:
         fit = _leading_parameters(fit, cleaned.problem, count)

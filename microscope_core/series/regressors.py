@@ -13,13 +13,13 @@ from attrs import frozen
 
 from microscope_core.data.arrays import Floats, check_size
 from microscope_core.errors import InputError
-from microscope_core.io.tables.joined import JoinedTables
+from microscope_core.io.tables.joined_tables import JoinedTables
 from microscope_core.io.tables.sampling import Column, SampledTable
 from microscope_core.series.observations import Observations
 from microscope_core.times.time_axis import SECONDS_IN
 
 # One file's table, or several files' tables, with the rows placed on a timeline.
-Sampled = SampledTable | JoinedTables
+SampledInput = SampledTable | JoinedTables
 
 # The highest degree that --trend accepts. High powers of time are nearly collinear, and can overflow.
 _MAX_TREND_DEGREE = 30
@@ -43,8 +43,8 @@ class Regressor:
     column: Column | None = None
 
 
-def regressors(
-    sampled: Sampled,
+def build_regressors(
+    sampled: SampledInput,
     y: str,
     columns: Sequence[str],
     frequencies: Sequence[str],
@@ -73,7 +73,7 @@ def regressors(
         for column in map(sampled.column, columns)
     ]
     for text in frequencies:
-        phase = 2 * np.pi * frequency_of(text, sampled) * elapsed
+        phase = 2 * np.pi * parse_frequency_below_nyquist(text, sampled) * elapsed
         terms.append(Regressor(f"cos_{text}", f"[{y}]", np.cos(phase), "cos"))
         terms.append(Regressor(f"sin_{text}", f"[{y}]", np.sin(phase), "sin"))
     for power in powers:
@@ -84,7 +84,7 @@ def regressors(
             unit += f"^{power}"
         terms.append(Regressor(f"trend_{power}", unit, elapsed**power, "trend"))
     for text in steps:
-        after = times > timeline.times.moment(text)
+        after = times > timeline.times.parse_time(text)
         terms.append(Regressor(f"step_{text}", f"[{y}]", after.astype(float), "step"))
     names = [term.name for term in terms]
     repeated = sorted({name for name in names if names.count(name) > 1})
@@ -94,7 +94,7 @@ def regressors(
 
 
 def observations_from(
-    sampled: Sampled, series: Column, terms: Sequence[Regressor], sigma: Column | None = None
+    sampled: SampledInput, series: Column, terms: Sequence[Regressor], sigma: Column | None = None
 ) -> Observations:
     """Return the series and its design matrix as `Observations`, with every notice from reading the times and columns.
 
@@ -118,7 +118,7 @@ def observations_from(
     )
 
 
-def written_frequency(written: str, flag: str, timed: bool, seconds_in: Mapping[str, float] = SECONDS_IN) -> float:
+def parse_frequency(written: str, flag: str, timed: bool, seconds_in: Mapping[str, float] = SECONDS_IN) -> float:
     """Return the frequency that the user wrote as a number, or as 1/PERIOD with an optional unit, as in 1/365.25d.
 
     With a unit, the result is in Hz. It must be positive, except that --lowest may be zero.
@@ -143,10 +143,10 @@ def written_frequency(written: str, flag: str, timed: bool, seconds_in: Mapping[
     return frequency
 
 
-def frequency_of(written: str, sampled: Sampled) -> float:
+def parse_frequency_below_nyquist(written: str, sampled: SampledInput) -> float:
     """Return the value of one --frequency flag. Raise InputError unless it is below the table's Nyquist frequency."""
     times = sampled.timeline.times
-    frequency = written_frequency(written, "--frequency", times.scale is not None, times.seconds_in)
+    frequency = parse_frequency(written, "--frequency", times.scale is not None, times.seconds_in)
     if frequency >= sampled.timeline.highest_frequency * (1 - 1e-9):  # the margin allows for rounding
         unit = "Hz" if times.scale else "cycles per time unit"
         raise InputError(

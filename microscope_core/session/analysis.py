@@ -14,7 +14,7 @@ from attrs import evolve, frozen
 from microscope_core.data.arrays import Floats
 from microscope_core.data.settings import Settings
 from microscope_core.data.spectrum import Spectrum
-from microscope_core.series.cleaning.findings import Findings
+from microscope_core.series.cleaning.detections import Detections
 from microscope_core.series.methods import Fitter
 from microscope_core.session.equation import Equation, Term
 from microscope_core.session.segments import Segment
@@ -94,18 +94,18 @@ class StartingPoint:
     sigmas: their standard errors, shape (P,). A joint fit uses them to choose which further parameters the segment
         should fit. With None, it makes no such choice.
     noise: the noise PSD that the segment's previous fit estimated, or None if there was no previous fit.
-    findings: the glitches, steps and lines that the fit is to allow for. With None, the fit searches for them.
+    detections: the glitches, steps and lines that the fit is to allow for. With None, the fit searches for them.
     """
 
     values: Floats
     sigmas: Floats | None = None
     noise: Spectrum | None = None
-    findings: Findings | None = None
+    detections: Detections | None = None
 
     @property
     def is_preliminary(self) -> bool:
         """Return whether this is the first of several fits, which only has to come near the solution.
 
-        That fit is made at the priors. It has no PSD yet, and it is given empty findings to put the search off.
+        That fit is made at the priors. It has no PSD yet, and it is given empty detections to put the search off.
         """
-        return self.noise is None and self.findings is not None
+        return self.noise is None and self.detections is not None

@@ -23,7 +23,13 @@ from scipy.spatial.transform import Rotation
 
 from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.session import Session
-from microscope_core.environment.kepler import GM, MISSION_GRAVITY, distance_at, is_earth_orbit, is_mission_orbit
+from microscope_core.environment.kepler import (
+    GM,
+    MISSION_GRAVITY,
+    distance_from_gravity,
+    is_earth_orbit,
+    is_mission_orbit,
+)
 
 # The relative error that is allowed in T. The Earth's flattening moves T by under 1 % from that of a point mass.
 _GRADIENT_TOLERANCE = 0.03
@@ -162,7 +168,7 @@ def _check_gradient(session: Session, indices: Indices) -> str | None:
     measured = session["gradient"][:, indices]
     rows, columns = np.triu_indices(3)  # the channel holds the six components of the upper triangle
     identity = (rows == columns)[:, None]
-    expected = GM / distance_at(gravity) ** 3 * (3 * down[rows] * down[columns] - identity)
+    expected = GM / distance_from_gravity(gravity) ** 3 * (3 * down[rows] * down[columns] - identity)
     expected_norm = np.linalg.norm(expected, axis=0)
     relative_error = np.quantile(np.linalg.norm(measured - expected, axis=0) / expected_norm, 0.9)
     if relative_error <= _GRADIENT_TOLERANCE:
@@ -212,9 +218,9 @@ def _check_orbital_rate(session: Session, indices: Indices) -> str | None:
 def _free_fall_rate(session: Session, indices: Indices, lag: int) -> Floats:
     """Return θ̇/2π in Hz at each of the samples, from r θ̇² = |g| + r̈. r̈ is a second difference over ±`lag` samples."""
     gravity, _ = _gravity_at(session, indices)
-    distance = distance_at(gravity)
-    earlier_distance = distance_at(_gravity_at(session, indices - lag)[0])
-    later_distance = distance_at(_gravity_at(session, indices + lag)[0])
+    distance = distance_from_gravity(gravity)
+    earlier_distance = distance_from_gravity(_gravity_at(session, indices - lag)[0])
+    later_distance = distance_from_gravity(_gravity_at(session, indices + lag)[0])
     radial_acceleration = (earlier_distance - 2 * distance + later_distance) * (session.fs / lag) ** 2
     rate: Floats = np.sqrt(np.maximum(gravity + radial_acceleration, 1e-30) / distance) / (2 * np.pi)
     return rate

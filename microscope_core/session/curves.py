@@ -11,9 +11,9 @@ from scipy import fft
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.result import Curve, SessionCurves
+from microscope_core.numerics.downsampling import PLOT_POINTS, amplitude_spectrum, envelope
 from microscope_core.numerics.fourier import convolve
-from microscope_core.numerics.interpolation import bridged
-from microscope_core.numerics.thinning import POINTS, amplitude_spectrum, envelope
+from microscope_core.numerics.interpolation import interpolate_gaps
 from microscope_core.session.fit import SessionFit
 
 # In s. A glitch is drawn from this long before its peak to three times as long after. The default mask ends 15 s after.
@@ -43,7 +43,7 @@ def compute_curves(
 
     def spectrum_curve(values: Floats) -> Curve:
         """Return the amplitude spectral density of a series whose missing samples are interpolated linearly."""
-        return _rounded_curve(*amplitude_spectrum(bridged(values, session.valid), fs))
+        return _rounded_curve(*amplitude_spectrum(interpolate_gaps(values, session.valid), fs))
 
     frequencies, residual_spectrum = amplitude_spectrum(residuals, fs)
     block_middles, lowest, highest = envelope(np.where(problem.valid, whitened, np.nan))
@@ -82,7 +82,7 @@ def _drift_curves(drift: Floats, residuals: Floats, fs: float) -> dict[str, Curv
 
     The drift's mean is taken off both.
     """
-    block = max(1, len(drift) // POINTS)
+    block = max(1, len(drift) // PLOT_POINTS)
 
     def block_means(values: Floats) -> Floats:
         """Return the mean of each whole block of samples."""
@@ -106,7 +106,7 @@ def _largest_glitch_curves(fitted: SessionFit, residuals: Floats) -> dict[str, C
     measured = np.where(fitted.session.valid, problem.y - problem.design @ fitted.fit.values, np.nan)
     # The unmasked samples get a size of −1, so that the peak is a masked one.
     peak = int(np.argmax(np.where(problem.valid, -1.0, np.abs(np.nan_to_num(measured)))))
-    margin = min(round(_GLITCH_MARGIN * problem.fs), POINTS)
+    margin = min(round(_GLITCH_MARGIN * problem.fs), PLOT_POINTS)
     shown = np.arange(max(peak - margin, 0), min(peak + 3 * margin, len(measured)))
     masked = shown[~problem.valid[shown]]
     return {
@@ -132,7 +132,7 @@ def _noise_level_curves(fitted: SessionFit, whitened: Floats) -> dict[str, Curve
     ]
 
     independent_values = 2 * min(cutoff, fs / 2) * samples / fs
-    blocks = int(np.clip(independent_values / _VALUES_PER_POINT, 4, POINTS // 3))
+    blocks = int(np.clip(independent_values / _VALUES_PER_POINT, 4, PLOT_POINTS // 3))
     starts = np.linspace(0, samples, blocks, endpoint=False).astype(int)
     lengths = np.diff(starts, append=samples)
     valid_counts = np.add.reduceat(valid, starts, dtype=float)

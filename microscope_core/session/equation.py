@@ -47,7 +47,7 @@ class Equation:
         """Return the sum of `terms`, with all their parameters in use. A shared parameter is as first declared."""
         parameters: dict[str, Parameter] = {}
         for term in terms:
-            with term.guarded():
+            with term.reporting_faults():
                 for parameter in term.instance.parameters:
                     if not isinstance(parameter, Parameter):
                         raise term.fault(f"lists {parameter!r} among its parameters, which is not a Parameter")
@@ -69,7 +69,7 @@ class Equation:
     def term_values(self, session: Session, values: Mapping[str, float]) -> Iterator[tuple[str, Floats]]:
         """Yield each term's name and its acceleration in m/s², shape (n,)."""
         for term in self.terms:
-            with term.guarded():
+            with term.reporting_faults():
                 value = term.instance.value(session, values)
             yield term.name, validate_series(term, "its value", value, session)
 
@@ -93,7 +93,7 @@ class Equation:
     def systematics(self, session: Session, values: Mapping[str, float]) -> Iterator[Systematic]:
         """Yield the sources of systematic error that the terms declare through their optional method `systematics`."""
         for term in self.terms:
-            with term.guarded():
+            with term.reporting_faults():
                 if not hasattr(term.instance, "systematics"):
                     continue
                 sources = list(term.instance.systematics(session, values))
@@ -117,7 +117,7 @@ def term_partials(
 
     known: the only names for which the term may give a derivative. With None, any name is accepted.
     """
-    with term.guarded():
+    with term.reporting_faults():
         partials = term.instance.partials(session, values)
     if not isinstance(partials, Mapping):
         raise term.fault(f"returned {type(partials).__name__} from partials, not a mapping of names to arrays")

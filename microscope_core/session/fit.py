@@ -25,20 +25,20 @@ from microscope_core.data.calibration import Combination, Plan
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.session import Session
 from microscope_core.errors import AnalysisError, InputError
-from microscope_core.numerics.flags import run_edges
-from microscope_core.numerics.interpolation import bridged
-from microscope_core.numerics.noise import bare
+from microscope_core.numerics.flags import interval_edges
+from microscope_core.numerics.interpolation import interpolate_gaps
+from microscope_core.numerics.noise import without_solver
 from microscope_core.series.cleaning.clean_fit import CleanFit
 from microscope_core.series.cleaning.targets import Targets
 from microscope_core.series.estimation import fit_problem
-from microscope_core.series.noise.own_model import KnownNoise
+from microscope_core.series.noise.user_spectrum import KnownNoise
 from microscope_core.series.pipeline import Steps, fit_regression
 from microscope_core.session.analysis import Analysis, StartingPoint
 from microscope_core.session.cleaning.clipping import glitch_mask
-from microscope_core.session.cleaning.detection import SessionCleaning
+from microscope_core.session.cleaning.session_cleaning import SessionCleaning
 from microscope_core.session.cleaning.stuck import stuck_samples
 from microscope_core.session.cleaning.targets import Spans, search_targets
-from microscope_core.session.columns import select_further_parameters
+from microscope_core.session.column_selection import select_further_parameters
 from microscope_core.session.equation import term_partials, validate_series
 from microscope_core.session.frequencies import measured_frequencies
 from microscope_core.session.segments import LoadedSegment, Segment
@@ -114,7 +114,7 @@ def fit_session(segment: Segment, analysis: Analysis, start: StartingPoint) -> S
             analysis.fitter,
             _STEPS,
             analysis.rng_for(segment.name),
-            cleaning=SessionCleaning(built.targets, start.findings),
+            cleaning=SessionCleaning(built.targets, start.detections),
             estimate=partial(estimate_segment, analysis, segment.name),
         )
     except AnalysisError as error:
@@ -192,7 +192,7 @@ def build_problem(segment: Segment, analysis: Analysis, start: StartingPoint) ->
         parameter_names=parameter_names,
         partials=partials,
         frequencies=frequencies,
-        stuck=tuple(map(tuple, run_edges(stuck).tolist())),
+        stuck=tuple(map(tuple, interval_edges(stuck).tolist())),
     )
 
 
@@ -208,7 +208,7 @@ def estimate_segment(analysis: Analysis, segment_name: str, problem: Problem) ->
         return fit
     refit = KnownNoise(fit.noise).fit(problem, rng)
     return evolve(
-        bare(fit),
+        without_solver(fit),
         converged=fit.converged and refit.converged,
         values=refit.values,
         covariance=refit.covariance,
@@ -226,7 +226,7 @@ def _session_for_regressors(session: Session, valid: Flags, predicted_difference
     """
     channels = {**session.channels, "half_difference": predicted_difference / 2}
     if "common" in session:
-        channels["common"] = bridged(session["common"], valid)
+        channels["common"] = interpolate_gaps(session["common"], valid)
     return evolve(session, valid=valid, channels=channels)
 
 
@@ -241,7 +241,7 @@ def merge_plans(segment: Segment, session: Session) -> Plan:
     derived: dict[str, Combination] = {}
     measurable: list[str] = []
     for purpose in segment.purposes:
-        with purpose.guarded():
+        with purpose.reporting_faults():
             plan = purpose.instance.plan(session)
             if not (isinstance(plan, Plan) and isinstance(plan.lines, Mapping)):
                 raise purpose.fault(f"returned {type(plan).__name__} from plan, not a Plan with a mapping of lines")

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from microscope_core.data.session import Session
-from microscope_core.environment.kepler import frequency_at, is_earth_orbit, is_mission_orbit
+from microscope_core.environment.kepler import is_earth_orbit, is_mission_orbit, orbital_frequency_from_gravity
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.numerics.lines import strongest_line
 
@@ -68,7 +68,7 @@ def _frequency_of_other_orbit(session: Session) -> float | None:
     low, high = np.quantile(magnitudes, [0.05, 0.95])
     if not is_earth_orbit(low, high) or is_mission_orbit(low, high):
         return None
-    return frequency_at(magnitudes[magnitudes > 0])
+    return orbital_frequency_from_gravity(magnitudes[magnitudes > 0])
 
 
 def count_cycles(session: Session, lines: Mapping[str, float]) -> float:

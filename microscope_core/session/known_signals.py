@@ -25,7 +25,7 @@ from microscope_core.data.session import Session
 from microscope_core.errors import AnalysisError, PluginError
 from microscope_core.numerics.block_regression import differenced_means, robust_regression
 from microscope_core.numerics.lines import strongest_line
-from microscope_core.series.cleaning.findings import levelled
+from microscope_core.series.cleaning.detections import normalise_variance
 from microscope_core.session.fit import SessionFit
 
 # Twenty orbits at 4 Hz measure each of these signals far better than its test needs.
@@ -228,7 +228,7 @@ def _measure_rocking_lag(
         noise=fitted.fit.noise,
     )
     try:
-        fit = estimate(levelled(extended, fitted.clean.noise_scale))
+        fit = estimate(normalise_variance(extended, fitted.clean.noise_scale))
     except PluginError:
         raise
     except AnalysisError:  # the clock is then only assumed

@@ -27,9 +27,9 @@ from microscope_core.data.result import Quality
 from microscope_core.numerics.bands import end_taper
 from microscope_core.numerics.fourier import convolve
 from microscope_core.numerics.precision import Circulant, periodogram
-from microscope_core.series.cleaning.repeating import hidden_multiples
-from microscope_core.session.cost import measure_quiet_noise
+from microscope_core.series.cleaning.orbit_harmonics import unresolved_harmonics
 from microscope_core.session.fit import SessionFit
+from microscope_core.session.quiet_noise import measure_quiet_noise
 
 # In σ, the size from which a whitened residual is an outlier. Gaussian noise reaches it once in 500 million samples.
 _OUTLIER_SIGMAS = 6.0
@@ -88,12 +88,12 @@ def _fit_with_doubts(fitted: SessionFit, f_ep: float | None) -> Fit:
     A doubt is a diagnostic that makes the run's result not trusted.
     """
     fit = fitted.fit
-    findings = fitted.clean.findings
-    if not findings.settled:
+    detections = fitted.clean.detections
+    if not detections.converged:
         message = "The search for leaps and glitches did not come to an end. Look at its events, and at the residual."
         fit = add_diagnostics(fit, doubt(Code.CLEANING, message))
     duration = len(fitted.problem.y) / fitted.problem.fs
-    if f_ep and findings.repeating and hidden_multiples(findings.repeating, [f_ep], duration):
+    if f_ep and detections.harmonics and unresolved_harmonics(detections.harmonics, [f_ep], duration):
         message = (
             "Something repeats each orbit, and f_EP is a multiple of the orbital frequency. The part of it at f_EP "
             "cannot be told from δ; the error bar allows for as much as lies at the nearest other multiples."

@@ -32,14 +32,14 @@ from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 from microscope_core.io.stored.products import Product, write_product
 from microscope_core.series.methods import one_thread
-from microscope_core.series.noise.weights import completed, normalised, weights_of
+from microscope_core.series.noise.weights import unbiased_weights, weights_of, with_weights_and_residuals
 from microscope_core.session.analysis import Analysis, StartingPoint
-from microscope_core.session.checks import SegmentChecks, check_segment
 from microscope_core.session.cleaning.targets import listed_events, listed_lines
 from microscope_core.session.curves import compute_curves
 from microscope_core.session.fit import SessionFit, estimate_segment, fit_session
 from microscope_core.session.frequencies import count_cycles, samples_per_orbit
 from microscope_core.session.known_signals import KnownSignals, measure_known_signals
+from microscope_core.session.null_statistics import SegmentChecks, check_segment
 from microscope_core.session.quality import assess_quality
 from microscope_core.session.segments import Segment, delta_parameter_name
 
@@ -109,7 +109,9 @@ def reduce_session(request: FitRequest) -> SegmentSystem:
         fitted = fit_session(request.segment, request.analysis, request.start)
         if request.diagnose or request.export is not None:
             # Both need the fit's weights and its filled residuals, which not every estimator gives.
-            fitted = evolve(fitted, clean=evolve(fitted.clean, fit=completed(fitted.fit, fitted.problem)))
+            fitted = evolve(
+                fitted, clean=evolve(fitted.clean, fit=with_weights_and_residuals(fitted.fit, fitted.problem))
+            )
         count = len(fitted.parameter_names)
         whitening = _whitening_matrix(fitted.fit.covariance[:count, :count], request.segment.name)
         response = _EstimatorResponse.of(fitted)
@@ -124,7 +126,7 @@ def reduce_session(request: FitRequest) -> SegmentSystem:
         return SegmentSystem(
             target=whitening @ fitted.fit.values[:count],
             matrix=matrix,
-            start=evolve(request.start, findings=fitted.clean.findings),
+            start=evolve(request.start, detections=fitted.clean.detections),
             own_parameters=request.segment.own_parameters,
             noise=fitted.fit.noise,
             derived=fitted.plan.derived,
@@ -157,8 +159,8 @@ class _EstimatorResponse:
         """Return the response of the estimator that made this fit."""
         columns = fitted.problem.design.T
         valid = fitted.problem.valid
-        weights = normalised(weights_of(fitted.fit, fitted.problem) * valid, columns)
-        ols_weights = normalised(columns * valid, columns)
+        weights = unbiased_weights(weights_of(fitted.fit, fitted.problem) * valid, columns)
+        ols_weights = unbiased_weights(columns * valid, columns)
         return cls(weights, ols_weights, columns)
 
     def __call__(self, signal: Floats) -> Floats:
@@ -221,7 +223,7 @@ def _whitening_matrix(covariance: Floats, segment_name: str) -> Floats:
 def _summarise_segment(fitted: SessionFit, request: FitRequest) -> SessionResult:
     """Return the segment's entry in the result. Its estimates are added once the whole campaign is solved."""
     segment = request.segment
-    findings = fitted.clean.findings
+    detections = fitted.clean.detections
     frequencies = {**fitted.frequencies, **fitted.plan.lines}
     if segment.science and "f_EP" in frequencies:
         frequencies.setdefault("2 f_EP", 2 * frequencies["f_EP"])
@@ -242,9 +244,9 @@ def _summarise_segment(fitted: SessionFit, request: FitRequest) -> SessionResult
         frequencies=frequencies,
         quality=quality,
         start=fitted.session.start,
-        events=listed_events(findings, fitted.stuck, fitted.session.fs, fitted.offset),
-        lines=listed_lines(findings),
-        glitch_threshold=findings.threshold,
+        events=listed_events(detections, fitted.stuck, fitted.session.fs, fitted.offset),
+        lines=listed_lines(detections),
+        glitch_threshold=detections.threshold,
         diagnostics=curves,
     )
 
@@ -262,7 +264,7 @@ def _build_product(fitted: SessionFit, request: FitRequest) -> Product:
     subtracted = {name: 0.0 if name in left_in_data else value for name, value in values.items()}
     calibrated = 2 * fitted.session["half_difference"] - analysis.equation.value(fitted.session, subtracted)
     # The disturbances that cleaning subtracted have no column in the design matrix, so they are subtracted here too.
-    calibrated -= fitted.clean.findings.subtracted(len(calibrated), problem.fs)
+    calibrated -= fitted.clean.detections.series_to_subtract(len(calibrated), problem.fs)
 
     # The fitted values are corrections. The gaps need the whole signal, so the starting values are added back.
     start_values = np.array(
@@ -286,6 +288,6 @@ def _build_product(fitted: SessionFit, request: FitRequest) -> Product:
         bands=problem.bands,
         subtracted=subtracted,
         noise_scale=np.ones(len(residuals)) if fitted.clean.noise_scale is None else fitted.clean.noise_scale,
-        events=listed_events(fitted.clean.findings, fitted.stuck, problem.fs, fitted.offset),
+        events=listed_events(fitted.clean.detections, fitted.stuck, problem.fs, fitted.offset),
         doubts=request.doubts,
     )

@@ -32,7 +32,7 @@ from microscope_core.data.session import Session
 from microscope_core.errors import AnalysisError, InputError
 from microscope_core.io.mission.attitude import read_attitude
 from microscope_core.numerics.lines import strongest_line
-from microscope_core.series.cleaning.findings import Findings, cleaned, levelled
+from microscope_core.series.cleaning.detections import Detections, apply_detections, normalise_variance
 from microscope_core.series.methods import one_thread
 from microscope_core.series.scan.line_search import search_lines
 from microscope_core.series.scan.periodogram import Equations, Periodogram
@@ -42,7 +42,7 @@ from microscope_core.session.reduction import FitRequest
 from microscope_core.session.segments import Segment
 
 # The kinds of signal that are described above.
-Kind = Literal["acceleration", "delta", "sky"]
+SignalKind = Literal["acceleration", "delta", "sky"]
 
 # The tables have this many points in each bin. Cubic interpolation between them is then good to 0.2 %.
 _OVERSAMPLING = 6
@@ -84,7 +84,8 @@ class SessionScan:
     numerator: hᵀPy, shape (J, m).
     hermitian: hᴴPh, shape (J, J, m).
     symmetric: hᵀPh, shape (J, J, m).
-    whole: the information 1/σ² on one real amplitude, before the regressors are projected out, shape (m,).
+    unprojected_information: the information 1/σ² on one real amplitude, before the regressors are projected out, shape
+        (m,).
     delta: the constant δ that this session measures, minus the campaign's δ.
     delta_sigma: the standard error of `delta`.
     response: how much each template would change `delta`, shape (J, m).
@@ -102,7 +103,7 @@ class SessionScan:
     numerator: Complexes
     hermitian: Complexes
     symmetric: Complexes
-    whole: Floats
+    unprojected_information: Floats
     delta: float
     delta_sigma: float
     response: Complexes
@@ -111,7 +112,7 @@ class SessionScan:
     diagnostics: tuple[Diagnostic, ...]
 
 
-def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
+def scan_session(job: tuple[FitRequest, SignalKind, float]) -> SessionScan:
     """Return the tables of one session.
 
     job: the request that loads and corrects the session, the kind of signal, and the highest frequency in Hz. They
@@ -119,7 +120,7 @@ def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
     """
     request, kind, highest = job
     segment = request.segment
-    findings = request.start.findings or Findings()
+    detections = request.start.detections or Detections()
     with one_thread():
         built = build_problem(segment, request.analysis, request.start)
         frequencies = built.frequencies
@@ -129,9 +130,11 @@ def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
         sidebands = _fit_sidebands(kind, segment, built.loaded.session)
         # The run's masks, steps and noise levels are applied. The lines that it fitted or subtracted are left in the
         # data, so that the scan shows them.
-        noise_scale = findings.noise_scale(len(built.loaded.session))
-        findings_without_lines = evolve(findings, lines=(), repeating=None)
-        problem = levelled(cleaned(built.problem, findings_without_lines, built.targets.clipped), noise_scale)
+        noise_scale = detections.noise_scale(len(built.loaded.session))
+        detections_without_lines = evolve(detections, lines=(), harmonics=None)
+        problem = normalise_variance(
+            apply_detections(built.problem, detections_without_lines, built.targets.clipped), noise_scale
+        )
         delta_column = built.parameter_names.index(segment.own_parameters[0])
         del built  # this frees the session's channels before the search
 
@@ -154,7 +157,7 @@ def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
     # `mix` takes the equations from the sidebands to the templates. The periodogram works on the data over `unit`.
     mix = sidebands.mix
     unit = periodogram.fit.noise.unit
-    instrument_lines = _orbital_harmonics(findings)
+    instrument_lines = _orbital_harmonics(detections)
     instrument_lines |= candidate_lines(frequencies, {}, 0.1 * fs / samples)  # the sums m f_orb + n f_spin
     instrument_lines |= {"f_EP": f_ep, "2 f_EP": 2 * f_ep}
     return SessionScan(
@@ -167,7 +170,7 @@ def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
         numerator=mix.T @ numerator / unit,
         hermitian=np.einsum("lj,lkm,ki->jim", mix.conj(), hermitian, mix, optimize=True) / unit**2,
         symmetric=np.einsum("lj,lkm,ki->jim", mix, symmetric, mix, optimize=True) / unit**2,
-        whole=np.mean(np.abs(mix) ** 2, axis=1) @ information / (2 * unit**2),
+        unprojected_information=np.mean(np.abs(mix) ** 2, axis=1) @ information / (2 * unit**2),
         delta=delta,
         delta_sigma=delta_sigma,
         response=mix.T @ response / unit,
@@ -177,9 +180,9 @@ def scan_session(job: tuple[FitRequest, Kind, float]) -> SessionScan:
     )
 
 
-def _orbital_harmonics(findings: Findings) -> dict[str, float]:
+def _orbital_harmonics(detections: Detections) -> dict[str, float]:
     """Return the multiples of f_orb, from the second on, at which cleaning found a line. They are in Hz, by label."""
-    periodic = findings.repeating
+    periodic = detections.harmonics
     if periodic is None:
         return {}
     multiples = np.flatnonzero(periodic.amplitudes) + 1
@@ -257,7 +260,7 @@ def _constant_delta(
     return float(delta), float(sigma), response
 
 
-def _fit_sidebands(kind: Kind, segment: Segment, session: Session) -> Sidebands:
+def _fit_sidebands(kind: SignalKind, segment: Segment, session: Session) -> Sidebands:
     """Return the modulation m(t) of this kind of signal, fitted as a constant or as one sinusoid.
 
     Raises InputError if it is neither.

@@ -146,7 +146,7 @@ def parameters_of(purposes: Iterable[Method[Any]]) -> dict[str, float | None]:
     """Return the parameters that the calibrations estimate. Each name maps to its required standard error, or None."""
     parameters: dict[str, float | None] = {}
     for purpose in purposes:
-        with purpose.guarded():  # an exception in here is reported as a fault of the plugin
+        with purpose.reporting_faults():  # an exception in here is reported as a fault of the plugin
             for name, required in purpose.instance.parameters.items():
                 parameters[name] = None if required is None else float(required)
     return parameters

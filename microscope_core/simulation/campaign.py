@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 from attrs import field, frozen
 
-from microscope_core.data.progress import Progress, silent
+from microscope_core.data.progress import Progress, ignore_progress
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration
-from microscope_core.io.files.atomic import new_folder
+from microscope_core.io.files.atomic import atomic_folder
 from microscope_core.io.mission.writer import write_session
 from microscope_core.io.stored.documents import write_json
 from microscope_core.io.stored.results import TRUTH
 from microscope_core.simulation.mission import Mission
-from microscope_core.simulation.presets import scenario_of
+from microscope_core.simulation.presets import load_scenario
 from microscope_core.simulation.scenario import Scenario
 
 # The file in which a written campaign records how it was made.
@@ -54,7 +54,7 @@ def simulate(
     """
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed is {seed!r}; give a whole number from 0 up.")
-    mission = Mission.of(scenario_of(scenario, changes), calibrations)
+    mission = Mission.of(load_scenario(scenario, changes), calibrations)
     return Simulation(mission, int(seed))
 
 
@@ -113,10 +113,10 @@ class Simulation:
         """Return all the sessions. They are simulated on first use, and then stay in memory."""
         return list(self)
 
-    def write(self, folder: str | os.PathLike[str], progress: Progress = silent) -> None:
+    def write(self, folder: str | os.PathLike[str], progress: Progress = ignore_progress) -> None:
         """Write the campaign in the mission's format, with truth.json, to a new or empty folder."""
         scenario = self._mission.scenario
-        with new_folder(Path(folder)) as scratch:
+        with atomic_folder(Path(folder)) as scratch:
             for index in range(len(self)):
                 progress("Simulating", index, len(self))
                 write_session(scratch, self._mission.session(index, self.seed), scenario.level)

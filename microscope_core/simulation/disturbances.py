@@ -14,8 +14,8 @@ from scipy import signal
 
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
-from microscope_core.numerics.flags import runs
-from microscope_core.simulation.flight import FS
+from microscope_core.numerics.flags import interval_mask
+from microscope_core.simulation.dynamics import FS
 from microscope_core.simulation.noise import NoiseSource
 from microscope_core.simulation.scenario import Disturbances
 
@@ -119,7 +119,7 @@ def draw_telemetry_losses(samples: int, per_orbit: float, rng: np.random.Generat
     """Return a mask, shape (samples,), that is True where telemetry is lost. `per_orbit` is the rate of losses."""
     onsets = random_onsets(samples, per_orbit, 0.0, (0.0, 0.0, 0.0), rng)
     lengths = rng.integers(1, _LONGEST_LOSS, len(onsets), np.intp)
-    return runs(samples, onsets, lengths)
+    return interval_mask(samples, onsets, lengths)
 
 
 @frozen(eq=False)
@@ -162,4 +162,4 @@ class Glitches:
     def saturation_flags(self, samples: int, limit: float) -> Flags:
         """Return a mask, shape (samples,), that is True at the start of each glitch whose peak exceeds `limit` m/s²."""
         peaks = np.abs(self.kicks).max(axis=0, initial=0)
-        return runs(samples, self.onsets[peaks > limit], _SATURATED_SAMPLES)
+        return interval_mask(samples, self.onsets[peaks > limit], _SATURATED_SAMPLES)

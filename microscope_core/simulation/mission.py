@@ -22,7 +22,7 @@ from microscope_core.data.arrays import Floats
 from microscope_core.data.calibration import Manoeuvre
 from microscope_core.data.session import Session
 from microscope_core.environment.frames import DAY, seconds_since_2000
-from microscope_core.environment.instrument_noise import Density
+from microscope_core.environment.instrument_noise import PsdFunction
 from microscope_core.environment.orbit import Orbit, SunSynchronous
 from microscope_core.io.mission.orbit_files import read_orbit
 from microscope_core.registry.methods import resolve
@@ -34,9 +34,9 @@ from microscope_core.simulation.disturbances import (
     draw_thermal_drift,
     periodic_warming,
 )
-from microscope_core.simulation.flight import FS, Dynamics, compute_dynamics, sample_count
+from microscope_core.simulation.dynamics import FS, Dynamics, compute_dynamics, sample_count
 from microscope_core.simulation.noise import NoiseSource, load_noise_psd
-from microscope_core.simulation.scenario import Flown, Scenario
+from microscope_core.simulation.scenario import Scenario, SessionSpec
 from microscope_core.simulation.sensors import Sensor, build_sensors, measurable_truth
 from microscope_core.simulation.signals import differential_signal
 from microscope_core.simulation.slow_troubles import freeze_telemetry
@@ -155,7 +155,7 @@ class Mission:
         self,
         index: int,
         dynamics: Dynamics,
-        psd: Density | None,
+        psd: PsdFunction | None,
         thermal_rng: np.random.Generator,
         trouble_rng: np.random.Generator,
     ) -> tuple[Floats, Floats]:
@@ -233,13 +233,13 @@ def _add_probe_noise(temperatures: Floats, rms: float, rng: np.random.Generator)
     temperatures += rms * np.repeat(noise, samples_per_reading, axis=1)[:, :samples]
 
 
-def _manoeuvre_for(spec: Flown, user_calibrations: Mapping[str, Any]) -> Manoeuvre:
+def _manoeuvre_for(spec: SessionSpec, user_calibrations: Mapping[str, Any]) -> Manoeuvre:
     """Return the manoeuvre of the calibration that `spec.purpose` names, with any length and spin that `spec` gives.
 
     The name is sought first among `user_calibrations`, and then among the installed plugins.
     """
     calibration = user_calibrations.get(spec.purpose) or resolve("calibration", spec.purpose.strip())
-    with calibration.guarded():  # an exception in a plugin is reported under the plugin's name
+    with calibration.reporting_faults():  # an exception in a plugin is reported under the plugin's name
         manoeuvre = calibration.instance.manoeuvre
     # The session's name becomes a folder's name, so it must not hold a path separator.
     if not isinstance(manoeuvre, Manoeuvre) or set(manoeuvre.session) & set("/\\"):

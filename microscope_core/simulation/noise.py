@@ -12,12 +12,12 @@ from scipy import fft
 
 from microscope_core.data.arrays import Complexes, Floats
 from microscope_core.data.spectrum import Spectrum
-from microscope_core.environment.instrument_noise import SPECTRA, Density
+from microscope_core.environment.instrument_noise import SPECTRA, PsdFunction
 from microscope_core.errors import InputError
 from microscope_core.io.tables.reader import read_table
 
 
-def load_noise_psd(name: str) -> Density | None:
+def load_noise_psd(name: str) -> PsdFunction | None:
     """Return the named PSD, as a function from Hz to (m/s²)²/Hz. Return None if the name is "none".
 
     name: a built-in spectrum, or the path of a table of frequencies (Hz) and amplitude spectral densities (m/s²/√Hz).
@@ -43,7 +43,7 @@ class NoiseSource:
     not join.
     """
 
-    def __init__(self, density: Density, samples: int, fs: float) -> None:
+    def __init__(self, density: PsdFunction, samples: int, fs: float) -> None:
         self._samples = samples
         self._fft_length = fft.next_fast_len(2 * samples, real=True)
         self._frequencies = fft.rfftfreq(self._fft_length, 1 / fs)

@@ -15,9 +15,9 @@ from attrs import evolve
 
 from microscope_core.environment.instrument_noise import SPECTRA
 from microscope_core.errors import InputError
-from microscope_core.io.files.text import typed_path
-from microscope_core.io.stored.documents import merged, read_toml, structure, unstructure
-from microscope_core.simulation.scenario import Ageing, Disturbances, Flown, Instrument, Scenario, Troubles
+from microscope_core.io.files.text import resolve_user_path
+from microscope_core.io.stored.documents import merge_documents, read_toml, structure, unstructure
+from microscope_core.simulation.scenario import Ageing, Disturbances, Instrument, Scenario, SessionSpec, Troubles
 
 # The slower of the mission's two spin rates, in turns per orbit.
 V2 = 4.5
@@ -36,9 +36,11 @@ _MASKED_PER_GLITCH = 16.4 / 5946
 _MASKED_WITHOUT_GLITCHES = 0.005
 
 # The calibration sessions for the sensitivity matrices and for the offcentring along y.
-_CALIBRATIONS = tuple(Flown(purpose=name) for name in ("a_d11", "a_d12", "a_d13", "offcentring_y", "a_c12", "a_c13"))
+_CALIBRATIONS = tuple(
+    SessionSpec(purpose=name) for name in ("a_d11", "a_d12", "a_d13", "offcentring_y", "a_c12", "a_c13")
+)
 # The two sessions that move one test mass along x, to measure the quadratic factor of its sensor.
-_SINGLE_MASS = (Flown(purpose="k2_inner"), Flown(purpose="k2_outer"))
+_SINGLE_MASS = (SessionSpec(purpose="k2_inner"), SessionSpec(purpose="k2_outer"))
 # A moderate amount of every ordinary disturbance.
 _DISTURBED = Disturbances(
     noise="design",
@@ -66,19 +68,20 @@ PRESETS: Mapping[str, Scenario] = {
     "demo": Scenario(
         sessions=(
             *(evolve(spec, orbits=3) for spec in (*_CALIBRATIONS, *_SINGLE_MASS)),
-            Flown(purpose="ep", orbits=8, spin=V2),
-            Flown(purpose="ep", orbits=8, spin=V3, leaps=0.1),
+            SessionSpec(purpose="ep", orbits=8, spin=V2),
+            SessionSpec(purpose="ep", orbits=8, spin=V3, leaps=0.1),
         ),
         instrument=Instrument(k2c=1500),
         disturbances=evolve(_DISTURBED, glitch_modulation=(0.2, 0.4, 0.0)),
     ),
     # The paper's simulations: the noise that was expected before launch, and no other disturbance.
     "paper": Scenario(
-        sessions=(*_CALIBRATIONS, Flown(purpose="ep", orbits=10, spin=0)), disturbances=Disturbances(noise="design")
+        sessions=(*_CALIBRATIONS, SessionSpec(purpose="ep", orbits=10, spin=0)),
+        disturbances=Disturbances(noise="design"),
     ),
     # Larger defects, frequent glitches and strong attitude jitter.
     "worst-case": Scenario(
-        sessions=(*_CALIBRATIONS, *_SINGLE_MASS, Flown(purpose="ep", orbits=20, spin=0)),
+        sessions=(*_CALIBRATIONS, *_SINGLE_MASS, SessionSpec(purpose="ep", orbits=20, spin=0)),
         instrument=Instrument(a_d=(1.5e-2, 3e-3, -3e-3), a_c=(5e-3, -5e-3), k2d=14000, k2c=6000),
         disturbances=evolve(_DISTURBED, glitches=80, glitch_size=(1.5e-8, 6e-7), jitter=2e-5, losses=2),
     ),
@@ -88,7 +91,7 @@ PRESETS: Mapping[str, Scenario] = {
             *_CALIBRATIONS,
             *_SINGLE_MASS,
             *(
-                Flown(purpose="ep", orbits=orbits, spin=V3, glitches=_glitch_rate_for(masked_percent))
+                SessionSpec(purpose="ep", orbits=orbits, spin=V3, glitches=_glitch_rate_for(masked_percent))
                 for orbits, masked_percent in _FLIGHT_SEGMENTS
             ),
         ),
@@ -98,11 +101,11 @@ PRESETS: Mapping[str, Scenario] = {
     # Anomalies of flight data, and an instrument that ages between two tests that are 120 days apart.
     "rough": Scenario(
         sessions=(
-            *(Flown(purpose=name, orbits=3) for name in ("a_d12", "a_d13", "offcentring_y", "a_d11")),
-            Flown(purpose="ep", orbits=12, spin=V3),
-            Flown(purpose="a_d11", orbits=3, wait=120),
-            Flown(purpose="ep", orbits=12, spin=V3),
-            Flown(purpose="thermal"),
+            *(SessionSpec(purpose=name, orbits=3) for name in ("a_d12", "a_d13", "offcentring_y", "a_d11")),
+            SessionSpec(purpose="ep", orbits=12, spin=V3),
+            SessionSpec(purpose="a_d11", orbits=3, wait=120),
+            SessionSpec(purpose="ep", orbits=12, spin=V3),
+            SessionSpec(purpose="thermal"),
         ),
         instrument=Instrument(a_c=(0.0, 0.0)),  # no session here would calibrate it
         disturbances=evolve(_DISTURBED, noise="flight", glitches=10),
@@ -118,11 +121,11 @@ def demo_changes() -> dict[str, Any]:
     They add a temperature variation that imitates a violation, noise in the temperature probes, a heated session that
     calibrates the response to temperature, and a second calibration of the scale factor a_d11.
     """
-    sessions = (*PRESETS["demo"].sessions, Flown(purpose="thermal"), Flown(purpose="a_d11", orbits=3))
+    sessions = (*PRESETS["demo"].sessions, SessionSpec(purpose="thermal"), SessionSpec(purpose="a_d11", orbits=3))
     return {"sessions": [*map(unstructure, sessions)], "troubles": {"thermal_line": 3e-5, "probe_noise": 5e-5}}
 
 
-def scenario_of(wanted: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Scenario:
+def load_scenario(wanted: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> Scenario:
     """Return the scenario that `wanted` names: a preset, or the path of a TOML file.
 
     changes: values that replace the scenario's own, with the keys and nesting of a scenario file.
@@ -136,7 +139,7 @@ def scenario_of(wanted: str | os.PathLike[str], changes: Mapping[str, Any] | Non
         source = str(path)
     else:
         raise InputError(f"{wanted} is neither a scenario file nor a preset. The presets: {', '.join(PRESETS)}.")
-    scenario = structure(merged(document, changes or {}), Scenario, source)
+    scenario = structure(merge_documents(document, changes or {}), Scenario, source)
     if not scenario.sessions:
         raise InputError(f'{source} has no sessions. Add [[sessions]] with a purpose, or start from preset = "demo".')
     return scenario
@@ -153,11 +156,11 @@ def _read_scenario_file(path: Path) -> dict[str, Any]:
     if preset is not None and str(preset).strip().lower() not in PRESETS:
         raise InputError(f"{path}: no preset is named {preset!r}. The presets: {', '.join(PRESETS)}.")
     base = Scenario() if preset is None else PRESETS[preset.strip().lower()]
-    scenario = structure(merged(unstructure(base), document), Scenario, path)
+    scenario = structure(merge_documents(unstructure(base), document), Scenario, path)
     noise = scenario.disturbances.noise.strip()
     is_built_in = noise.lower() in (*SPECTRA, "none")
-    noise = noise.lower() if is_built_in else str(typed_path(noise, path))
+    noise = noise.lower() if is_built_in else str(resolve_user_path(noise, path))
     scenario = evolve(scenario, disturbances=evolve(scenario.disturbances, noise=noise))
     if scenario.orbit:
-        scenario = evolve(scenario, orbit=str(typed_path(scenario.orbit, path)))
+        scenario = evolve(scenario, orbit=str(resolve_user_path(scenario.orbit, path)))
     return unstructure(scenario)

@@ -12,14 +12,14 @@ from typing import Any, Literal
 
 from attrs import Attribute, evolve, field, frozen, validators
 
-from microscope_core.data.settings import finite, not_negative, positive
+from microscope_core.data.settings import require_finite, require_not_negative, require_positive
 from microscope_core.errors import InputError
 from microscope_core.io.mission.writer import Level
 
 Vector = tuple[float, float, float]
 
 # A validator that requires every component of a tuple to be finite.
-_FINITE_VECTOR = validators.deep_iterable(finite)
+_FINITE_VECTOR = validators.deep_iterable(require_finite)
 
 
 @frozen(kw_only=True)
@@ -37,12 +37,12 @@ class Instrument:
     bias: the constant offset along x of the inner sensor and of the outer, in m/s².
     """
 
-    delta: float = field(default=1e-14, validator=finite)
+    delta: float = field(default=1e-14, validator=require_finite)
     offcentring: Vector = field(default=(33.275e-6, -16.9e-6, -26.559e-6), validator=_FINITE_VECTOR)
     a_d: Vector = field(default=(9.877e-3, 1.5983e-3, -1.4026e-3), validator=_FINITE_VECTOR)
     a_c: tuple[float, float] = field(default=(2.99e-3, -3.75e-3), validator=_FINITE_VECTOR)
-    k2d: float = field(default=5612.6, validator=finite)
-    k2c: float = field(default=0.0, validator=finite)
+    k2d: float = field(default=5612.6, validator=require_finite)
+    k2c: float = field(default=0.0, validator=require_finite)
     c_d: Vector = field(default=(0.0, 0.0, 0.0), validator=_FINITE_VECTOR)
     bias: tuple[float, float] = field(default=(2.5e-8, -1.2e-8), validator=_FINITE_VECTOR)
 
@@ -65,16 +65,18 @@ class Disturbances:
     """
 
     noise: str = "none"
-    drag_free_noise: float = field(default=0.0, validator=not_negative)
-    drag_free_line: float = field(default=0.0, validator=not_negative)
-    jitter: float = field(default=0.0, validator=not_negative)
-    thermal_drift: float = field(default=0.0, validator=not_negative)
-    stiffness: float = field(default=0.0, validator=finite)
-    glitches: float = field(default=0.0, validator=not_negative)
-    glitch_size: tuple[float, float] = field(default=(1.5e-8, 3e-7), validator=validators.deep_iterable(positive))
+    drag_free_noise: float = field(default=0.0, validator=require_not_negative)
+    drag_free_line: float = field(default=0.0, validator=require_not_negative)
+    jitter: float = field(default=0.0, validator=require_not_negative)
+    thermal_drift: float = field(default=0.0, validator=require_not_negative)
+    stiffness: float = field(default=0.0, validator=require_finite)
+    glitches: float = field(default=0.0, validator=require_not_negative)
+    glitch_size: tuple[float, float] = field(
+        default=(1.5e-8, 3e-7), validator=validators.deep_iterable(require_positive)
+    )
     glitch_modulation: Vector = field(default=(0.2, 0.4, 0.3), validator=_FINITE_VECTOR)
-    saturation: float = field(default=2.5e-7, validator=positive)
-    losses: float = field(default=0.0, validator=not_negative)
+    saturation: float = field(default=2.5e-7, validator=require_positive)
+    losses: float = field(default=0.0, validator=require_not_negative)
 
 
 @frozen(kw_only=True)
@@ -103,23 +105,23 @@ class Troubles:
     `lines`, `thermal_line`, `drifting_line` and `mirrored_line` act only in sessions in which the satellite spins.
     """
 
-    leaps: float = field(default=0.0, validator=not_negative)
-    leap_size: tuple[float, float] = field(default=(4e-11, 2e-9), validator=validators.deep_iterable(positive))
-    faint_glitches: float = field(default=0.0, validator=not_negative)
-    faint_size: float = field(default=1.2e-10, validator=positive)
-    faint_modulation: float = field(default=0.7, validator=finite)
-    lines: float = field(default=0.0, validator=not_negative)
-    louder: float = field(default=1.0, validator=positive)
-    thermal_line: float = field(default=0.0, validator=finite)
-    probe_noise: float = field(default=0.0, validator=not_negative)
-    eclipses: float = field(default=0.0, validator=finite)
-    stray_line: float = field(default=0.0, validator=not_negative)
-    drifting_line: float = field(default=0.0, validator=not_negative)
-    mirrored_line: float = field(default=0.0, validator=not_negative)
-    warm_up: float = field(default=0.0, validator=finite)
-    flips: float = field(default=0.0, validator=not_negative)
-    freezes: float = field(default=0.0, validator=not_negative)
-    swarm: float = field(default=0.0, validator=not_negative)
+    leaps: float = field(default=0.0, validator=require_not_negative)
+    leap_size: tuple[float, float] = field(default=(4e-11, 2e-9), validator=validators.deep_iterable(require_positive))
+    faint_glitches: float = field(default=0.0, validator=require_not_negative)
+    faint_size: float = field(default=1.2e-10, validator=require_positive)
+    faint_modulation: float = field(default=0.7, validator=require_finite)
+    lines: float = field(default=0.0, validator=require_not_negative)
+    louder: float = field(default=1.0, validator=require_positive)
+    thermal_line: float = field(default=0.0, validator=require_finite)
+    probe_noise: float = field(default=0.0, validator=require_not_negative)
+    eclipses: float = field(default=0.0, validator=require_finite)
+    stray_line: float = field(default=0.0, validator=require_not_negative)
+    drifting_line: float = field(default=0.0, validator=require_not_negative)
+    mirrored_line: float = field(default=0.0, validator=require_not_negative)
+    warm_up: float = field(default=0.0, validator=require_finite)
+    flips: float = field(default=0.0, validator=require_not_negative)
+    freezes: float = field(default=0.0, validator=require_not_negative)
+    swarm: float = field(default=0.0, validator=require_not_negative)
 
 
 @frozen(kw_only=True)
@@ -131,8 +133,8 @@ class Ageing:
     offcentring: the change per year of `Instrument.offcentring`, in m.
     """
 
-    a_d11: float = field(default=0.0, validator=finite)
-    k2d: float = field(default=0.0, validator=finite)
+    a_d11: float = field(default=0.0, validator=require_finite)
+    k2d: float = field(default=0.0, validator=require_finite)
     offcentring: Vector = field(default=(0.0, 0.0, 0.0), validator=_FINITE_VECTOR)
 
     def apply(self, instrument: Instrument, years: float) -> Instrument:
@@ -156,7 +158,7 @@ class Ageing:
 
 
 @frozen(kw_only=True)
-class Flown:
+class SessionSpec:
     """One entry in a scenario's list of sessions.
 
     purpose: "ep" for a test of the equivalence principle, or the name of a calibration, such as "a_d11". The plugin
@@ -169,11 +171,11 @@ class Flown:
     """
 
     purpose: str
-    orbits: float | None = field(default=None, validator=validators.optional(positive))
-    spin: float | None = field(default=None, validator=validators.optional(not_negative))
-    glitches: float | None = field(default=None, validator=validators.optional(not_negative))
-    leaps: float | None = field(default=None, validator=validators.optional(not_negative))
-    wait: float = field(default=0.0, validator=not_negative)
+    orbits: float | None = field(default=None, validator=validators.optional(require_positive))
+    spin: float | None = field(default=None, validator=validators.optional(require_not_negative))
+    glitches: float | None = field(default=None, validator=validators.optional(require_not_negative))
+    leaps: float | None = field(default=None, validator=validators.optional(require_not_negative))
+    wait: float = field(default=0.0, validator=require_not_negative)
 
 
 def _require_nonzero(_: object, attribute: "Attribute[Any]", vector: Vector) -> None:
@@ -197,9 +199,9 @@ class Signal:
     """
 
     kind: Literal["acceleration", "delta", "sky"]
-    amplitude: float = field(validator=finite)
-    frequency: float = field(validator=not_negative)
-    phase: float = field(default=0.0, validator=finite)
+    amplitude: float = field(validator=require_finite)
+    frequency: float = field(validator=require_not_negative)
+    phase: float = field(default=0.0, validator=require_finite)
     direction: Vector = field(default=(0.0, 0.0, 1.0), validator=[_FINITE_VECTOR, _require_nonzero])
 
 
@@ -221,7 +223,7 @@ class Scenario:
     signals: the injected signals.
     """
 
-    sessions: tuple[Flown, ...] = ()
+    sessions: tuple[SessionSpec, ...] = ()
     instrument: Instrument = Instrument()
     disturbances: Disturbances = Disturbances()
     troubles: Troubles = Troubles()

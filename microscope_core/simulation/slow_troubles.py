@@ -13,7 +13,7 @@ from scipy import signal, special
 
 from microscope_core.data.arrays import Floats
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
-from microscope_core.simulation.flight import FS
+from microscope_core.simulation.dynamics import FS
 from microscope_core.simulation.scenario import Troubles
 
 # Each pair below is a range, from which a value is drawn uniformly.

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import signal
 
 from microscope_core.data.arrays import Floats
-from microscope_core.environment.instrument_noise import Density
+from microscope_core.environment.instrument_noise import PsdFunction
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
-from microscope_core.simulation.flight import FS
+from microscope_core.simulation.dynamics import FS
 from microscope_core.simulation.noise import NoiseSource
 from microscope_core.simulation.scenario import Troubles
 from microscope_core.simulation.slow_troubles import draw_slow_troubles
@@ -47,7 +47,7 @@ _EXCESS_NOISE_CORNERS = (0.012, 0.04)
 
 
 def draw_troubles(
-    gravity_x: Floats, spin: float, troubles: Troubles, psd: Density | None, rng: np.random.Generator
+    gravity_x: Floats, spin: float, troubles: Troubles, psd: PsdFunction | None, rng: np.random.Generator
 ) -> Floats:
     """Return what the anomalies add to Γ1x − Γ2x, in m/s², shape (n,), including those of `draw_slow_troubles`.
 
@@ -142,7 +142,7 @@ def _draw_lines(samples: int, spin: float, largest: float, rng: np.random.Genera
     return total
 
 
-def _draw_excess_noise(samples: int, largest_factor: float, psd: Density, rng: np.random.Generator) -> Floats:
+def _draw_excess_noise(samples: int, largest_factor: float, psd: PsdFunction, rng: np.random.Generator) -> Floats:
     """Return extra noise, in m/s², shape (samples,), that lasts for a fifth to a half of the session.
 
     Added to noise of the given `psd`, it raises the amplitude by a random factor of at most `largest_factor`. In half

@@ -18,12 +18,12 @@ from microscope_core.data.problem import Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.environment.instrument_noise import SPECTRA
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
-from microscope_core.numerics.flags import runs
+from microscope_core.numerics.flags import interval_mask
 from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
 from microscope_core.simulation.disturbances import random_onsets
-from microscope_core.simulation.flight import FS, sample_count
+from microscope_core.simulation.dynamics import FS, sample_count
 from microscope_core.simulation.noise import NoiseSource
 from microscope_core.simulation.presets import V2, V3
 
@@ -72,11 +72,11 @@ class Case:
     def _draw_gaps(self, samples: int, rng: np.random.Generator) -> Flags:
         """Return a mask, shape (samples,), that is True for the missing samples."""
         onsets = random_onsets(samples, self.gaps, self.spin, self.modulation, rng)
-        lost = runs(samples, onsets, self.length)
+        lost = interval_mask(samples, onsets, self.length)
         if self.outage:
             outage_onsets = np.array([0, 0.4 * samples, samples - _LOST_AT_ENDS], np.intp)
             outage_lengths = np.array([_LOST_AT_ENDS, samples // 33, _LOST_AT_ENDS])
-            lost |= runs(samples, outage_onsets, outage_lengths)
+            lost |= interval_mask(samples, outage_onsets, outage_lengths)
         return lost
 
     def cramer_rao_bounds(self, problem: Problem) -> dict[str, float]:

@@ -17,9 +17,9 @@ import numpy as np
 from attrs import evolve, frozen
 
 from microscope_core.campaign.context import Context, OpenCampaign
-from microscope_core.campaign.injection import injected
+from microscope_core.campaign.injection import inject_violation
 from microscope_core.campaign.opening import open_campaign
-from microscope_core.campaign.summary import summarise
+from microscope_core.campaign.summary import build_result
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.result import Estimate, Result
@@ -31,7 +31,7 @@ from microscope_core.io.mission.campaign_file import read_campaign
 from microscope_core.numerics.regression import Regression
 from microscope_core.series.methods import one_thread
 from microscope_core.series.pipeline import Steps, fit_regression
-from microscope_core.simulation.flight import FS
+from microscope_core.simulation.dynamics import FS
 from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.scenario import Scenario
 from microscope_core.studies.cases import TRUTH, Case
@@ -233,7 +233,7 @@ class RealCampaign:
             measures = _to_measures(_final_estimates(result), truth={})
             name = result.headline  # the name of δ among the parameters, or None if no session measures it
             if self.inject is not None and name:
-                add_violation = partial(injected, delta=self.inject)
+                add_violation = partial(inject_violation, delta=self.inject)
                 with_violation = _run_campaign(self.path, self.unit, method, seed, add_violation)
                 after = _final_estimates(with_violation)[name]
                 change = after.value - result.parameters[name].value
@@ -257,8 +257,8 @@ def _run_campaign(
     """
 
     def solve(campaign: OpenCampaign) -> Result:
-        screening, driver, solution, left_out = campaign.solved(diagnose=False, alter=alter)
-        return summarise(solution, driver.segments, screening, left_out)
+        screening, driver, solution, left_out = campaign.screen_and_solve(diagnose=False, alter=alter)
+        return build_result(solution, driver.segments, screening, left_out)
 
     plugins = {"estimator": method.fitter.estimator, "gapfill": method.fitter.filler}
     opener = partial(open_campaign, data, unit, {"seed": seed, **method.settings}, plugins)

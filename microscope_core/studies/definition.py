@@ -21,11 +21,11 @@ from attrs import evolve
 from microscope_core.data.calibration import Manoeuvre
 from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
-from microscope_core.io.files.text import typed_path
-from microscope_core.io.stored.documents import merged, read_toml, structure, unstructure
-from microscope_core.simulation.flight import sample_count
+from microscope_core.io.files.text import resolve_user_path
+from microscope_core.io.stored.documents import merge_documents, read_toml, structure, unstructure
+from microscope_core.simulation.dynamics import sample_count
 from microscope_core.simulation.mission import Mission
-from microscope_core.simulation.presets import PRESETS, scenario_of
+from microscope_core.simulation.presets import PRESETS, load_scenario
 from microscope_core.studies.cases import CASES
 from microscope_core.studies.datasets import RANDOM, CaseDataset, Dataset, RandomSeries, RealCampaign, SimulatedCampaign
 from microscope_core.studies.methods import ComparedMethod, installed_methods, resolve_method, with_unique_labels
@@ -55,7 +55,7 @@ def define_study(
     changes: values that replace those of `study`, with the keys of a study file.
     methods: names or objects. If there are any, they replace the methods that `study` lists.
     """
-    document = merged(unstructure(_load_definition(study)), changes)
+    document = merge_documents(unstructure(_load_definition(study)), changes)
     definition = structure(document, Definition, "The study")
     _check_seeds_and_settings(definition)
     wanted = methods or definition.methods
@@ -89,9 +89,9 @@ def _load_definition(study: str | os.PathLike[str] | None) -> Definition:
     scenarios = []
     for name in definition.scenarios:
         is_built_in = name in CASES or name in PRESETS or _names_random_series(name)
-        scenarios.append(name if is_built_in else str(typed_path(name, path)))
+        scenarios.append(name if is_built_in else str(resolve_user_path(name, path)))
     if definition.campaign:
-        definition = evolve(definition, campaign=str(typed_path(definition.campaign, path)))
+        definition = evolve(definition, campaign=str(resolve_user_path(definition.campaign, path)))
     return evolve(definition, scenarios=tuple(scenarios))
 
 
@@ -174,6 +174,6 @@ def _named_dataset(name: str, orbits: float) -> Dataset:
         raise InputError(
             f"No scenario is named {name!r}. Give a file, or one of {', '.join([*CASES, RANDOM, *PRESETS])}."
         )
-    scenario = scenario_of(name)
+    scenario = load_scenario(name)
     Mission.of(scenario)  # raises if the scenario cannot be simulated
     return SimulatedCampaign(name if name in PRESETS else Path(name).stem, scenario)

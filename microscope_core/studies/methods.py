@@ -15,10 +15,10 @@ from attrs import evolve, field, frozen
 
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
-from microscope_core.registry.discovery import installed
+from microscope_core.registry.discovery import installed_plugins
 from microscope_core.registry.methods import load_all
 from microscope_core.registry.options import options_of
-from microscope_core.series.methods import Fitter, choose
+from microscope_core.series.methods import Fitter, choose_methods
 
 
 class Preprocessing(Protocol):
@@ -86,7 +86,7 @@ def resolve_method(wanted: object) -> ComparedMethod:
         parts = [wanted]
     if len(parts) == 1:
         parts = ["adam", parts[0]] if _is_only_a_filler(parts[0]) else [parts[0], None]
-    fitter, _ = choose(estimator=parts[0], gapfill=parts[1], options=options)
+    fitter, _ = choose_methods(estimator=parts[0], gapfill=parts[1], options=options)
     label = fitter.label + "".join(f" {key}={value}" for key, value in options.items())
     return ComparedMethod(label, fitter)
 
@@ -134,5 +134,7 @@ def with_unique_labels(methods: list[ComparedMethod]) -> list[ComparedMethod]:
 def _is_only_a_filler(wanted: object) -> bool:
     """Return whether a name or an object is a gap filler and not an estimator too."""
     if isinstance(wanted, str):
-        return wanted in installed().of_kind("gapfill") and wanted not in installed().of_kind("estimator")
+        return wanted in installed_plugins().of_kind("gapfill") and wanted not in installed_plugins().of_kind(
+            "estimator"
+        )
     return hasattr(wanted, "fill") and not hasattr(wanted, "fit")

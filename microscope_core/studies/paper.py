@@ -21,9 +21,9 @@ from microscope_core.data.problem import Series
 from microscope_core.data.session import Session
 from microscope_core.data.settings import MaskSettings
 from microscope_core.series.methods import Fitter, call_filler
-from microscope_core.session.cleaning.clipping import clipped, glitch_mask
+from microscope_core.session.cleaning.clipping import glitch_mask, sigma_clip
 from microscope_core.simulation.presets import PRESETS
-from microscope_core.simulation.scenario import Flown, Scenario
+from microscope_core.simulation.scenario import Scenario, SessionSpec
 from microscope_core.simulation.sensors import build_sensors, measurable_truth
 from microscope_core.studies.datasets import SimulatedCampaign
 from microscope_core.studies.methods import ComparedMethod, resolve_method
@@ -66,7 +66,7 @@ def _bias_study() -> PresetStudy:
 
     It is estimated from one EP session in one pass, with the other defects either ignored or perfectly known.
     """
-    scenario = evolve(PRESETS["paper"], sessions=(Flown(purpose="ep", orbits=5, spin=0),))
+    scenario = evolve(PRESETS["paper"], sessions=(SessionSpec(purpose="ep", orbits=5, spin=0),))
     adam = resolve_method("adam+linear")
     single_pass = {**_UNMASKED, "max_passes": 1}
     methods = [
@@ -96,7 +96,7 @@ def _order_study() -> PresetStudy:
     The gaps are filled by inpainting. Each of four orders runs with inpainting's default rule for thresholding its
     transform, and with the published hard rule.
     """
-    scenario = evolve(PRESETS["worst-case"], sessions=(Flown(purpose="ep", orbits=8, spin=0),))
+    scenario = evolve(PRESETS["worst-case"], sessions=(SessionSpec(purpose="ep", orbits=8, spin=0),))
     known = _perfect_knowledge_settings(scenario)
     # Each order is a label, the pipeline's settings, and what is done to a session before the pipeline corrects it.
     orders = (
@@ -127,7 +127,7 @@ def _mask_sensor_readings(session: Session, fitter: Fitter) -> Session:
     """
     settings = MaskSettings()
     series_and_thresholds = [(axis, settings.common_sigma) for sensor in _sensor_readings(session) for axis in sensor]
-    valid = clipped(series_and_thresholds, session.valid, session.fs, settings)
+    valid = sigma_clip(series_and_thresholds, session.valid, session.fs, settings)
     return evolve(session, valid=valid)
 
 

@@ -15,7 +15,7 @@ from scipy import fft, signal
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Problem
-from microscope_core.numerics.flags import runs
+from microscope_core.numerics.flags import interval_mask
 
 # The range of a series' length, in samples.
 _LENGTHS = (400, 20_000)
@@ -117,7 +117,7 @@ def _draw_burst_gaps(samples: int, rng: Generator) -> Flags:
     count = int(rng.integers(5, 40))
     onsets = rng.integers(0, samples, count)
     length = max(samples // (5 * count), 1)
-    return runs(samples, onsets, length)
+    return interval_mask(samples, onsets, length)
 
 
 def _draw_periodic_gaps(samples: int, rng: Generator) -> Flags:

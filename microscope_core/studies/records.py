@@ -11,7 +11,7 @@ from typing import Any
 from attrs import field, frozen
 
 from microscope_core.data.markup import html_table
-from microscope_core.data.result import shown
+from microscope_core.data.result import format_value
 
 # This and a pass's number follow the method's label in the records of that pass, as in "propagated, pass 2".
 PASS_LABEL = ", pass "
@@ -205,8 +205,8 @@ def _format_quantity(statistic: Statistic | None) -> str:
         return ""
     if not statistic.error:
         return f"{statistic.value:.3e}"
-    # `shown` rounds a value to the second digit of an error. Ten times the error makes that the first digit.
-    return f"{shown(statistic.value, 10 * statistic.error)} ± {statistic.error:.0e}"
+    # `format_value` rounds a value to the second digit of an error. Ten times the error makes that the first digit.
+    return f"{format_value(statistic.value, 10 * statistic.error)} ± {statistic.error:.0e}"
 
 
 def _format_ratio(statistic: Statistic | None) -> str:

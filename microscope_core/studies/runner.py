@@ -14,8 +14,8 @@ from typing import Any
 
 from attrs import frozen
 
-from microscope_core.campaign.summary import versions
-from microscope_core.data.progress import Progress, silent
+from microscope_core.campaign.summary import software_versions
+from microscope_core.data.progress import Progress, ignore_progress
 from microscope_core.errors import InputError, MicroscopeError
 from microscope_core.io.files.atomic import require_writable
 from microscope_core.studies import store
@@ -24,7 +24,7 @@ from microscope_core.studies.definition import define_study
 from microscope_core.studies.methods import ComparedMethod
 from microscope_core.studies.records import Draw, Study
 from microscope_core.studies.summary import describe_failures, summarise
-from microscope_core.workers.mapping import mapper
+from microscope_core.workers.mapping import open_mapper
 
 
 @frozen(eq=False)
@@ -48,7 +48,7 @@ def compare(
     out: str | os.PathLike[str] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    progress: Progress = silent,
+    progress: Progress = ignore_progress,
     **changes: Any,
 ) -> Study:
     """Run every method on the same data, for each scenario and seed, and return the `Study` with their statistics.
@@ -72,7 +72,7 @@ def compare(
     folder = None if out is None else Path(out)
     if folder is not None:
         require_writable(folder)
-    package_versions = versions([plugin for method in compared for plugin in method.fitter.methods])
+    package_versions = software_versions([plugin for method in compared for plugin in method.fitter.methods])
     seeds = range(definition.first_seed, definition.first_seed + (definition.seeds or 1))
     method_keys = [method.cache_key for method in compared]
 
@@ -84,7 +84,7 @@ def compare(
         prefixes = [_short_hash(data_key + method_key) for method_key in method_keys]
         for prefix in prefixes:
             for seed in seeds:
-                draws_by_key[f"{prefix}-{seed}"] = store.kept_draws(folder, f"{prefix}-{seed}")
+                draws_by_key[f"{prefix}-{seed}"] = store.load_cached_draws(folder, f"{prefix}-{seed}")
         for seed in seeds:
             methods_by_key = {f"{prefix}-{seed}": method for prefix, method in zip(prefixes, compared, strict=True)}
             pending = {key: method for key, method in methods_by_key.items() if not draws_by_key[key]}
@@ -119,7 +119,7 @@ def _run_jobs(
 ) -> Mapping[str, list[Draw]]:
     """Run the jobs in parallel, and return their draws by cache key. Each job's are cached in `folder` when it ends."""
     draws_by_key: dict[str, list[Draw]] = {}
-    with mapper(workers, scheduler) as parallel_map:
+    with open_mapper(workers, scheduler) as parallel_map:
         progress("Drawing", 0, len(jobs))
         for count, (_, results) in enumerate(parallel_map(_run_job, jobs), start=1):
             draws_by_key |= results

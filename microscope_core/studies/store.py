@@ -12,7 +12,7 @@ import attrs
 
 from microscope_core.errors import InputError
 from microscope_core.io.files.atomic import write_text
-from microscope_core.io.files.text import inert
+from microscope_core.io.files.text import escape_formula
 from microscope_core.io.stored.documents import FORMAT, read_json, write_json
 from microscope_core.studies.records import Draw, Row, Study
 
@@ -38,7 +38,7 @@ def cache_draws(folder: Path, key: str, draws: list[Draw]) -> None:
     write_json(folder / DRAWS / f"{key}.json", _CacheFile(tuple(draws)))
 
 
-def kept_draws(folder: Path | None, key: str) -> list[Draw] | None:
+def load_cached_draws(folder: Path | None, key: str) -> list[Draw] | None:
     """Return the draws that are cached under `key`, or None if they must be computed.
 
     They must be if there is no folder, or if their file is absent or damaged. So must draws that failed, since the
@@ -74,7 +74,7 @@ def _to_csv(study: Study) -> str:
             statistic = getattr(row, name)
             cells += [None, None] if statistic is None else [statistic.value, statistic.error]
         # Escape any text that a spreadsheet would run as a formula.
-        cells = [inert(cell) if isinstance(cell, str) else cell for cell in cells]
+        cells = [escape_formula(cell) if isinstance(cell, str) else cell for cell in cells]
         writer.writerow([*cells, FORMAT])
     return text.getvalue()
 

@@ -15,7 +15,7 @@ from microscope_core.campaign.run import run
 from microscope_core.errors import InputError
 from microscope_core.registry.methods import Method
 from microscope_core.testing.expectations import expect
-from microscope_core.testing.flights import TRUTH, simulate_session, true_parameters
+from microscope_core.testing.simulated_sessions import TRUTH, simulate_session, true_parameters
 
 
 def recognises_own_session(calibration: Method[Any]) -> None:

@@ -14,7 +14,7 @@ from attrs import evolve
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem, Series
-from microscope_core.numerics.flags import runs
+from microscope_core.numerics.flags import interval_mask
 from microscope_core.registry.methods import Method
 from microscope_core.simulation.noise import NoiseSource
 from microscope_core.testing.expectations import expect
@@ -49,7 +49,7 @@ def _make_problem(method: Method[Any], seed: int = 0, *, missing_ends: bool = Fa
     if method.kind == "gapfill" or method.instance.handles_gaps:
         gap_starts = rng.integers(20, _SAMPLES - 40, 25, np.intp)
         gap_lengths = rng.integers(1, 13, 25, np.intp)
-        valid = ~runs(_SAMPLES, gap_starts, gap_lengths)
+        valid = ~interval_mask(_SAMPLES, gap_starts, gap_lengths)
         valid[:15] = not missing_ends
         valid[-15:] = not missing_ends
     return Problem(np.where(valid, y, np.nan), design, valid, _FS)

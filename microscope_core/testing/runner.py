@@ -11,8 +11,8 @@ from attrs import field, frozen
 
 from microscope_core.data.settings import Option
 from microscope_core.errors import InputError
-from microscope_core.registry.discovery import HOOKS, Kind, installed, kind_named
-from microscope_core.registry.methods import MEMBERS, Method, resolve
+from microscope_core.registry.discovery import HOOKS, Kind, installed_plugins, kind_named
+from microscope_core.registry.methods import REQUIRED_ATTRIBUTES, Method, resolve
 from microscope_core.registry.options import configure
 from microscope_core.series.methods import one_thread
 from microscope_core.testing import calibrations, fitting, terms
@@ -102,11 +102,15 @@ def checks(plugin: object, kind: str | None = None, *, options: Mapping[str, Opt
     if kind is not None:
         kinds = [kind_named(kind)]
     elif isinstance(plugin, str):
-        kinds = [candidate for candidate in HOOKS if plugin in installed().of_kind(candidate)]
+        kinds = [candidate for candidate in HOOKS if plugin in installed_plugins().of_kind(candidate)]
     else:
-        kinds = [candidate for candidate in HOOKS if all(hasattr(plugin, member) for member in MEMBERS[candidate])]
+        kinds = [
+            candidate
+            for candidate in HOOKS
+            if all(hasattr(plugin, member) for member in REQUIRED_ATTRIBUTES[candidate])
+        ]
     if not kinds:
-        names = ", ".join(sorted({entry.plugin.name for entry in installed().entries}))
+        names = ", ".join(sorted({entry.plugin.name for entry in installed_plugins().entries}))
         raise InputError(f"{plugin!r} is no installed plugin and meets none of the four contracts. Installed: {names}.")
     methods = configure([resolve(one_kind, plugin) for one_kind in kinds], options or {})
     return [Check(method, function) for method in methods for function in _applicable_checks(method)]

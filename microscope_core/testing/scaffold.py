@@ -12,7 +12,7 @@ from string import Template
 from microscope_core.errors import InputError
 from microscope_core.hookspecs import PLUGIN_API
 from microscope_core.io.files.atomic import require_writable, write_text
-from microscope_core.registry.discovery import HOOKS, installed, kind_named
+from microscope_core.registry.discovery import HOOKS, installed_plugins, kind_named
 
 # For each kind of plugin, a command that uses the new method. It goes into the package's README.
 _EXAMPLE_COMMANDS = {
@@ -35,7 +35,7 @@ def write_package(name: str, kind_name: str, folder: Path) -> Path:
         raise InputError(
             f"{name!r} cannot name a plugin. Use lower-case letters, digits and _, starting with a letter."
         )
-    existing = installed().of_kind(kind).get(name)
+    existing = installed_plugins().of_kind(kind).get(name)
     if existing:
         raise InputError(f"{existing.distribution} already has the {kind} {name}. Choose another name.")
     identifier = name.replace("-", "_")

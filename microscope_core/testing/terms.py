@@ -18,7 +18,7 @@ from microscope_core.data.session import Session
 from microscope_core.registry.methods import Method
 from microscope_core.session.equation import Equation, term_partials
 from microscope_core.testing.expectations import expect
-from microscope_core.testing.flights import simulate_session
+from microscope_core.testing.simulated_sessions import simulate_session
 
 
 @cache

@@ -17,7 +17,7 @@ from microscope_core.errors import InputError
 from microscope_core.times import calendars
 from microscope_core.times.calendars import DAY
 from microscope_core.times.cf_calendars import DAYS_IN_A_MODEL_YEAR, GREGORIAN, calendar_named
-from microscope_core.times.own_clock import build_file_clock
+from microscope_core.times.file_clock import build_file_clock
 from microscope_core.times.time_axis import Times
 from microscope_core.times.written_dates import parse_one_date
 

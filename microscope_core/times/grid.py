@@ -27,17 +27,17 @@ class Grid:
 
     start: the time of the first grid point.
     step: the time between grid points, in the unit of `start`.
-    places: the index i of each sample that is present, in rising order. The other grid points are gaps.
+    indices: the index i of each sample that is present, in rising order. The other grid points are gaps.
     """
 
     start: float
     step: float
-    places: Indices
+    indices: Indices
 
     @property
     def size(self) -> int:
         """Return the number of grid points, gaps included."""
-        return int(self.places[-1]) + 1
+        return int(self.indices[-1]) + 1
 
     @property
     def times(self) -> Floats:

@@ -25,7 +25,7 @@ from microscope_core.times.calendars import (
     wrapping_field,
     year_starts,
 )
-from microscope_core.times.two_ways import count_reversals, most_ordered_reading
+from microscope_core.times.field_order import count_reversals, most_ordered_reading
 from microscope_core.times.written_dates import Stamps, Where
 
 # For each role, a regular expression for the column names that imply it, in lower case.
@@ -90,7 +90,7 @@ def role_of(name: str) -> str | None:
     return None
 
 
-def unpacked(values: Floats) -> DateFields | None:
+def unpack_dates(values: Floats) -> DateFields | None:
     """Return the fields of packed dates such as YYYYMM, YYYYDDD or YYYYMMDDhh, or None if the values are not such."""
     known = values[np.isfinite(values)]
     if not len(known):
@@ -150,7 +150,7 @@ def leading_date(columns: Sequence[Floats], roles: Sequence[str | None], where: 
 
     roles: the role that each column's header implies, or None.
     """
-    if packed := unpacked(columns[0]):
+    if packed := unpack_dates(columns[0]):
         last_role = list(packed.fields)[-1]
         if last_role == "month" and len(columns) > 1:
             return DateFields(packed.fields | {"day": columns[1]}, f"{packed.how}, day"), 2

@@ -2,7 +2,7 @@
 
 A timeline (`timeline.py`) sorts the rows by time and gives each its index on a grid. A run is a stretch of data that
 has its own grid, and that gets its own offset and noise level in a fit. If the user labels the runs, each gets its own
-timeline, and these are joined end to end. Otherwise `any_timeline` takes the first of these that fits the times:
+timeline, and these are joined end to end. Otherwise `build_timeline` takes the first of these that fits the times:
 
 1. One even grid, with gaps.
 2. One clock whose step drifts slowly.
@@ -25,13 +25,13 @@ from microscope_core.errors import InputError
 from microscope_core.times import ticks
 from microscope_core.times.grid import Grid, max_grid_size
 from microscope_core.times.time_axis import Times
-from microscope_core.times.timeline import Run, Timeline, order_notices, rows_in_time_order, timeline_of
+from microscope_core.times.timeline import Run, Timeline, even_timeline, order_notices, rows_in_time_order
 
 # The name of each row's run; or None, to look for runs in the times; or False, to take all the rows as one series.
 Labels = Sequence[str] | Literal[False] | None
 
 # How the user asks for all the rows to be taken as one series, for messages.
-ONE_SERIES = "--run none (runs=False in Python)"
+ONE_SERIES_FLAG = "--run none (runs=False in Python)"
 # Among uneven times, a step of this many median steps or more is a pause, and is left out of the usual step. Among
 # random (Poisson) times, one step in 2¹⁰ ≈ 1,000 is that long.
 _PAUSE_IN_MEDIAN_STEPS = 10
@@ -41,7 +41,7 @@ _PRINTED_FLOAT = re.compile(r"-?\d+\.\d*(e[-+]\d\d)?")
 _MISSING_LABELS = ("", "nan", "<na>", "nat", "none")
 
 
-def any_timeline(times: Times, source: str, row: Callable[[int], str], labels: Labels = None) -> Timeline:
+def build_timeline(times: Times, source: str, row: Callable[[int], str], labels: Labels = None) -> Timeline:
     """Return the timeline of the rows, of the first kind in the module's list that fits. Rows with no time are omitted.
 
     Raise InputError if a time repeats within a run, if fewer than two rows have a time, or if an end is misdated.
@@ -49,7 +49,7 @@ def any_timeline(times: Times, source: str, row: Callable[[int], str], labels: L
     if labels and len(set(labels)) > 1:
         return _labelled_runs_timeline(times, source, row, labels)
     try:
-        return timeline_of(times, source, row)
+        return even_timeline(times, source, row)
     except InputError as refusal:
         # No even grid fits. Pass the refusal on if it shows a fault that no other kind of timeline would cure.
         rows = rows_in_time_order(times)
@@ -67,18 +67,18 @@ def any_timeline(times: Times, source: str, row: Callable[[int], str], labels: L
     return _uneven_timeline(sorted_times, rows, row)
 
 
-def split(timeline: Timeline, source: str, row: Callable[[int], str], labels: Labels) -> Timeline:
+def split_into_runs(timeline: Timeline, source: str, row: Callable[[int], str], labels: Labels) -> Timeline:
     """Return the timeline of rows that came without times, divided into the labelled runs if there are several.
 
     Each row keeps the time that its position in the table gave it, so all the runs share one clock.
     """
     if not labels or len(set(labels)) == 1:
         return timeline
-    times = evolve(timeline.times, values=timeline.grid.places * timeline.grid.step)
-    return evolve(_labelled_runs_timeline(times, source, row, labels), timed=timeline.timed)
+    times = evolve(timeline.times, values=timeline.grid.indices * timeline.grid.step)
+    return evolve(_labelled_runs_timeline(times, source, row, labels), has_times=timeline.has_times)
 
 
-def labels_of(values: Sequence[object], where: Callable[[int], str]) -> list[str]:
+def parse_run_labels(values: Sequence[object], where: Callable[[int], str]) -> list[str]:
     """Return each row's run label as text, in which 1 and 1.0 name one run.
 
     If a row has no label, raise InputError and name the row by `where`.
@@ -165,7 +165,7 @@ def _detected_runs_timeline(
     notice = (
         f"The times fall into {len(edges) - 1} runs, each on a grid of its own; the second starts at "
         f"{row(rows[edges[1]])}. Each gets its own offset and noise level. To take them as one series, give "
-        f"{ONE_SERIES}."
+        f"{ONE_SERIES_FLAG}."
     )
     times = evolve(sorted_times, notices=(*sorted_times.notices, notice))
     timeline = _labelled_runs_timeline(times, source, lambda index: row(rows[index]), labels)
@@ -178,7 +178,7 @@ def _labelled_runs_timeline(times: Times, source: str, row: Callable[[int], str]
     if len(names) > ticks.MAX_RUNS:
         raise InputError(
             f"{source} has {len(names):,} runs; the limit is {ticks.MAX_RUNS:,}. Check that these are the runs' "
-            f"labels, or take the rows as one series with {ONE_SERIES}."
+            f"labels, or take the rows as one series with {ONE_SERIES_FLAG}."
         )
     has_time = np.isfinite(times.values)
     timelines = {}
@@ -199,7 +199,7 @@ def _single_run_timeline(times: Times, rows: Indices, source: str, row: Callable
     run_times = evolve(times, values=times.values[rows], notices=())
     if len(rows) == 1:
         return Timeline(Grid(float(run_times.values[0]), np.inf, np.arange(1)), rows, run_times)
-    timeline = any_timeline(run_times, source, lambda index: row(rows[index]), labels=False)
+    timeline = build_timeline(run_times, source, lambda index: row(rows[index]), labels=False)
     return evolve(timeline, rows=rows[timeline.rows])
 
 
@@ -217,7 +217,7 @@ def _concatenate_runs(timelines: Mapping[str, Timeline], times: Times, source: s
         for (name, part), (start, stop) in zip(timelines.items(), pairwise(edges), strict=True)
     )
     values = np.concatenate([part.times.values for part in parts])
-    indices = np.concatenate([part.grid.places + start for part, start in zip(parts, edges[:-1], strict=True)])
+    indices = np.concatenate([part.grid.indices + start for part, start in zip(parts, edges[:-1], strict=True)])
     grid = Grid(float(values[0]), min(run.step for run in runs), indices)
     all_times = evolve(times, values=values, notices=(*times.notices, *_run_notices(timelines)))
     return Timeline(grid, np.concatenate([part.rows for part in parts]), all_times, runs=runs)

@@ -17,10 +17,10 @@ from microscope_core.errors import InputError
 from microscope_core.times import cf_calendars, clocks
 from microscope_core.times.calendars import DAY, wrapping_field, year_length
 from microscope_core.times.cf_calendars import GREGORIAN
-from microscope_core.times.numeric_dates import fields_to_stamps, unpacked
-from microscope_core.times.own_clock import FileClock, build_file_clock
+from microscope_core.times.file_clock import FileClock, build_file_clock
+from microscope_core.times.numeric_dates import fields_to_stamps, unpack_dates
 from microscope_core.times.written_dates import Stamps, Where, parse_one_date
-from microscope_core.times.zones import UnclearTime
+from microscope_core.times.zones import AmbiguousTimeError
 
 # The seconds in each unit that --time-unit accepts. The year is the Julian year of 365.25 days.
 SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": DAY, "yr": year_length()}
@@ -36,7 +36,7 @@ class Times:
     values: the times, with NaN where one is unknown. They are in seconds, unless `scale` is None.
     scale: the seconds in one unit of the time column, by which `values` have already been multiplied. It is None if
         the unit is unknown, and `values` are then the column's own numbers.
-    dated: whether `values` are dates, in seconds since 1970. These are in UTC if the file gives time zones, and
+    are_dates: whether `values` are dates, in seconds since 1970. These are in UTC if the file gives time zones, and
         otherwise on the clock of its first row.
     how: says for the user how the times were read, as in "dates written YYYYMM".
     leap_midnights: the midnights that followed a leap second in the record, in seconds since 1970 without leap
@@ -50,7 +50,7 @@ class Times:
 
     values: Floats
     scale: float | None
-    dated: bool = False
+    are_dates: bool = False
     how: str = ""
     leap_midnights: tuple[float, ...] = ()
     notices: tuple[str, ...] = ()
@@ -63,24 +63,24 @@ class Times:
         """Return the seconds in each unit of time, with "yr" as the year of these times' calendar."""
         return SECONDS_IN | {"yr": year_length(self.calendar)}
 
-    def moment(self, written: str) -> float:
+    def parse_time(self, written: str) -> float:
         """Return a time that the user typed, such as that of --step, on the scale of `values`.
 
         A date with no zone is on the file's own clock. Text that is not a time raises InputError.
         """
         try:
-            if not self.dated:
+            if not self.are_dates:
                 return float(written) * (self.scale or 1.0)
             if _PLAIN_NUMBER.fullmatch(written):
                 return self._parse_number_as_date(written)
             return self._parse_date(written)
-        except UnclearTime as error:
+        except AmbiguousTimeError as error:
             raise InputError(f"In {written!r}, {error}. Write its offset instead, as in +05:30.") from None
         except InputError:
             raise
         except (ValueError, OverflowError):
-            example = "a date such as 2021-06-08T12:00" if self.dated else "a number, as in the time column"
-            in_calendar = f" of the {self.calendar} calendar" if self.dated and self.calendar != GREGORIAN else ""
+            example = "a date such as 2021-06-08T12:00" if self.are_dates else "a number, as in the time column"
+            in_calendar = f" of the {self.calendar} calendar" if self.are_dates and self.calendar != GREGORIAN else ""
             raise InputError(f"{written!r} is not a time{in_calendar}; give {example}.") from None
 
     def _parse_number_as_date(self, text: str) -> float:
@@ -89,7 +89,7 @@ class Times:
         The number may be a count on the file's own axis, a packed date, or a year and a month as in 2021.06. If it
         could be a count or a packed date, it is a count only if that falls within the record.
         """
-        packed = unpacked(np.array([float(text)])) if text.isdigit() else None
+        packed = unpack_dates(np.array([float(text)])) if text.isdigit() else None
         if self.epoch_and_unit:
             epoch, unit = self.epoch_and_unit
             time_as_count = epoch + unit * float(text)
@@ -123,7 +123,7 @@ class Times:
         NumPy has only the Gregorian calendar, so dates in another are given as decimal years. NumPy has no leap
         seconds either, so 23:59:60 is given as 23:59:59.
         """
-        if not self.dated:
+        if not self.are_dates:
             return self.values / (self.scale or 1.0)
         if self.calendar != GREGORIAN:
             return 1970 + self.values / year_length(self.calendar)
@@ -131,7 +131,7 @@ class Times:
         microseconds = np.rint((self.values - np.searchsorted(leap_starts, self.values, "right")) * 1e6)
         return microseconds.astype("datetime64[us]")
 
-    def written(self, rows: Sequence[int] | slice = slice(None)) -> list[str]:
+    def format_for_messages(self, rows: Sequence[int] | slice = slice(None)) -> list[str]:
         """Return the times at the indices `rows` as text for messages, in a form that the user can type back.
 
         If the file has local times with their zones, the text is in UTC and ends in Z. Otherwise it is on the file's
@@ -145,7 +145,7 @@ class Times:
 
     def format_for_table(self) -> list[str]:
         """Return all the times as text on one steady clock: UTC if the file gives zones, and else its first row's."""
-        if not self.dated:
+        if not self.are_dates:
             return [f"{time:.15g}" for time in self.axis()]
         if self.calendar != GREGORIAN:
             return cf_calendars.format_dates(self.values, self.calendar)
@@ -157,7 +157,7 @@ class Times:
         return list(texts)
 
 
-def from_numbers(values: Floats, unit: str | None, where: Where) -> Times:
+def times_from_numbers(values: Floats, unit: str | None, where: Where) -> Times:
     """Return the times in one column of numbers: dates if they are packed dates and have no `unit`, else plain numbers.
 
     Numbers that skip like packed dates of an unknown layout raise InputError, or get a notice if they have a unit.
@@ -168,8 +168,8 @@ def from_numbers(values: Floats, unit: str | None, where: Where) -> Times:
     if np.any(np.diff(values) < 0):
         # A time that goes backwards may be a marker of a missing value, such as -99999.
         values, _ = without_markers(values, Markers(), "")
-    if unit is None and (packed := unpacked(values)):
-        return dated(fields_to_stamps(packed, where), packed.how)
+    if unit is None and (packed := unpack_dates(values)):
+        return times_from_stamps(fields_to_stamps(packed, where), packed.how)
     times = plain_times(values, unit)
     field_name = wrapping_field(values)
     if not field_name:
@@ -183,7 +183,7 @@ def from_numbers(values: Floats, unit: str | None, where: Where) -> Times:
     return evolve(times, notices=(f"{symptom}. If they are dates, give --time-format in place of --time-unit.",))
 
 
-def dated(stamps: Stamps, how: str) -> Times:
+def times_from_stamps(stamps: Stamps, how: str) -> Times:
     """Return parsed dates as steadily counted times, with leap seconds included and changes of summer time undone.
 
     how: says for the user how the dates were read. Any leap second and the meaning of any zones are appended.

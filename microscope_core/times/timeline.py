@@ -54,7 +54,7 @@ class Timeline:
     grid: the grid. With several runs, it is their grids end to end, and its step is the shortest of theirs.
     rows: the indices of the rows that have a time, in order of time within each run.
     times: the true time of each grid point, gaps included.
-    timed: whether the rows came with times. If not, they were taken to follow one another at a constant step.
+    has_times: whether the rows came with times. If not, they were taken to follow one another at a constant step.
     spacing: how the times are spaced. With several runs, see the spacing of each.
     runs: the runs in the order of their starts, or () if the rows are one series.
     """
@@ -62,7 +62,7 @@ class Timeline:
     grid: Grid
     rows: Indices
     times: Times
-    timed: bool = True
+    has_times: bool = True
     spacing: Spacing = "even"
     runs: tuple[Run, ...] = ()
 
@@ -87,16 +87,16 @@ class Timeline:
         """Return the unit of time for labels: "s", or "[time]" if the unit is unknown."""
         return "s" if self.times.scale else "[time]"
 
-    def spread(self, values: Floats) -> Floats:
+    def place_on_grid(self, values: Floats) -> Floats:
         """Return `values`, of shape (table's rows, ...), as an array of shape (grid points, ...) with NaN in gaps."""
         on_grid = np.full((self.grid.size, *values.shape[1:]), np.nan)
-        on_grid[self.grid.places] = values[self.rows]
+        on_grid[self.grid.indices] = values[self.rows]
         return on_grid
 
-    def described(self) -> str:
+    def describe(self) -> str:
         """Return a phrase for the user that says how the times were read, and gives their range and their step."""
         # Runs may overlap, so the last grid point need not be the latest.
-        first, last = self.times.written([0, int(np.argmax(self.times.values))])
+        first, last = self.times.format_for_messages([0, int(np.argmax(self.times.values))])
         step = self._step_in_words()
         if self.runs:
             steps = f"in {len(self.runs)} runs with steps from {step}"
@@ -112,7 +112,7 @@ class Timeline:
         if self.times.scale is None:
             return f"{step:.6g}"
         months = step / calendars.mean_month(self.times.calendar)
-        if self.times.dated and math.isclose(months, round(months), rel_tol=1e-12):
+        if self.times.are_dates and math.isclose(months, round(months), rel_tol=1e-12):
             return f"{months:.0f} months" if months > 1 else f"{months:.0f} month"
         seconds_in = self.times.seconds_in
         # The margin lets a fitted step of just under an hour be shown in hours.
@@ -121,14 +121,14 @@ class Timeline:
         return f"{step / seconds_in[unit]:.6g} {unit}"
 
 
-def in_turn(count: int, fs: float | None) -> Timeline:
+def timeline_without_times(count: int, fs: float | None) -> Timeline:
     """Return the timeline of `count` rows that have no times: sampled at `fs` Hz, or else one unknown unit apart."""
     grid = Grid(0.0, 1 / (fs or 1.0), np.arange(count))
     scale = None if fs is None else 1.0
-    return Timeline(grid, grid.places, Times(grid.times, scale, how="the rows in turn"), timed=False)
+    return Timeline(grid, grid.indices, Times(grid.times, scale, how="the rows in turn"), has_times=False)
 
 
-def timeline_of(times: Times, source: str, row: Callable[[int], str]) -> Timeline:
+def even_timeline(times: Times, source: str, row: Callable[[int], str]) -> Timeline:
     """Return the timeline of rows on one even grid, or raise InputError if none fits. Rows with no time are omitted.
 
     source: names the file or the array in error messages.
@@ -138,7 +138,7 @@ def timeline_of(times: Times, source: str, row: Callable[[int], str]) -> Timelin
     sorted_values = times.values[rows]
     grid, values, how = _fit_grid(times, sorted_values, source, lambda index: row(rows[index]))
     # The rows keep their true times, jitter included. Only the gaps take theirs from the grid.
-    values[grid.places] = sorted_values
+    values[grid.indices] = sorted_values
     notices = (*times.notices, *order_notices(rows), *_absence_notices(grid))
     return Timeline(grid, rows, evolve(times, values=values, how=how, notices=notices))
 
@@ -154,11 +154,11 @@ def _fit_grid(times: Times, sorted_values: Floats, source: str, row: Callable[[i
 
     The grid may be even in calendar months, in the times themselves, or in the dates that decimal years stand for.
     """
-    months = calendars.month_numbers(sorted_values, times.calendar) if times.dated else None
+    months = calendars.month_numbers(sorted_values, times.calendar) if times.are_dates else None
     if months is not None:
         grid_in_months = even_grid(months, source, row)
         step = round(grid_in_months.step) * calendars.mean_month(times.calendar)
-        grid = Grid(float(sorted_values[0]), step, grid_in_months.places)
+        grid = Grid(float(sorted_values[0]), step, grid_in_months.indices)
         dates = calendars.monthly_dates(sorted_values, np.rint(grid_in_months.times), times.calendar)
         return grid, dates, times.how
     try:
@@ -177,7 +177,7 @@ def _fit_decimal_year_grid(times: Times, sorted_values: Floats) -> tuple[Grid, F
     """
     scale = times.scale or 1.0
     years = sorted_values / scale
-    if times.dated or times.scale not in (None, SECONDS_IN["yr"]) or not len(years):
+    if times.are_dates or times.scale not in (None, SECONDS_IN["yr"]) or not len(years):
         return None
     if years[0] < calendars.PLAUSIBLE_YEARS[0] or years[-1] > calendars.PLAUSIBLE_YEARS[1]:
         return None
@@ -185,7 +185,7 @@ def _fit_decimal_year_grid(times: Times, sorted_values: Floats) -> tuple[Grid, F
         grid_of_dates = even_grid(calendars.from_decimal_years(years), source="", row=str)
     except InputError:
         return None
-    grid = Grid(float(sorted_values[0]), grid_of_dates.step / SECONDS_IN["yr"] * scale, grid_of_dates.places)
+    grid = Grid(float(sorted_values[0]), grid_of_dates.step / SECONDS_IN["yr"] * scale, grid_of_dates.indices)
     return grid, calendars.to_decimal_years(grid_of_dates.times) * scale, "decimal years"
 
 
@@ -201,8 +201,8 @@ def order_notices(rows: Indices) -> Iterator[str]:
 
 def _absence_notices(grid: Grid) -> Iterator[str]:
     """Yield a notice if so much of the grid is absent that the times may have been misread."""
-    if len(grid.places) < (1 - _MAX_ABSENT_FRACTION) * grid.size:
+    if len(grid.indices) < (1 - _MAX_ABSENT_FRACTION) * grid.size:
         yield (
-            f"The times leave {1 - len(grid.places) / grid.size:.0%} of the samples absent. If the record has no such "
+            f"The times leave {1 - len(grid.indices) / grid.size:.0%} of the samples absent. If the record has no such "
             "gaps, they were misread: see --time-format."
         )

@@ -1,6 +1,6 @@
 """Parse dates and clock times that are written as text. There are three entry points:
 
-- `read_written` parses a table's column, and infers its format. If the order of day, month and year is ambiguous, it
+- `parse_dates` parses a table's column, and infers its format. If the order of day, month and year is ambiguous, it
   tries each order, and takes the one that puts the rows in order of time.
 - `parse_by_pattern` parses columns by the `strptime` pattern that the user gave with --time-format.
 - `parse_one_date` parses one date in any calendar, such as the epoch of a NetCDF time axis or a time that a user typed.
@@ -25,8 +25,8 @@ from microscope_core.data.written_numbers import MONTH_NAME, is_missing
 from microscope_core.errors import InputError
 from microscope_core.times.calendars import DAY, expand_two_digit_years
 from microscope_core.times.cf_calendars import day_start
-from microscope_core.times.two_ways import count_reversals, most_ordered_reading
-from microscope_core.times.zones import UnclearTime, format_offset, split_zone, utc_offsets
+from microscope_core.times.field_order import count_reversals, most_ordered_reading
+from microscope_core.times.zones import AmbiguousTimeError, format_offset, split_zone, utc_offsets
 
 # A function that names a row in error messages, given its index, as in "data.csv, line 7, date".
 Where = Callable[[int], str]
@@ -123,10 +123,11 @@ class Stamps:
     zone_meanings: str = ""
 
 
-def read_written(cells: Sequence[str], where: Where) -> tuple[Stamps, str]:
+def parse_dates(cells: Sequence[str], where: Where) -> tuple[Stamps, str]:
     """Return the dates in a column of text, and a phrase that says how they were read, such as "dates, day first".
 
-    Raise InputError if a cell is not a date, and `UnclearTime` if the order of the fields or a zone is ambiguous.
+    Raise InputError if a cell is not a date, and `AmbiguousTimeError` if the order of the fields or a zone is
+    ambiguous.
     """
     # Normalise the spaces, because a spreadsheet may write no-break ones.
     cells = [" ".join(cell.split()) for cell in cells]
@@ -149,7 +150,7 @@ def read_written(cells: Sequence[str], where: Where) -> tuple[Stamps, str]:
         one, other = stamps_by_order.values()
         row = int(np.argmax(np.abs(one.seconds - other.seconds) > 0))
         field, pattern = ("year", "%d-%b-%y") if "year first" in parsers else ("month", "%d/%m/%Y")
-        raise UnclearTime(
+        raise AmbiguousTimeError(
             f"{where(row)}: in {cells[row]!r}, day and {field} could be either way round, and the order of the rows "
             f"does not tell. Give the pattern, as in --time-format '{pattern}'."
         )
@@ -352,8 +353,8 @@ def _parse_column(cells: Sequence[str], parse: CellParser, where: Where) -> Stam
         rows = list(times_by_row)
         try:
             offsets[rows] = utc_offsets(list(times_by_row.values()), zone, times_by_zone)
-        except UnclearTime as error:
-            raise UnclearTime(
+        except AmbiguousTimeError as error:
+            raise AmbiguousTimeError(
                 f"{where(rows[0])}: {error}. Write its offset instead, as in +05:30. If it never changes, a pattern "
                 f"that spells it out keeps the times on their own clock: --time-format '%Y-%m-%d %H:%M {zone}'."
             ) from None

@@ -60,7 +60,7 @@ _FALLBACK_YEAR = 2020
 _HOUR = 3600.0
 
 
-class UnclearTime(InputError):
+class AmbiguousTimeError(InputError):
     """The text is certainly a time, but its zone is unknown or ambiguous, or the order of its fields is ambiguous."""
 
 
@@ -83,7 +83,9 @@ def is_zone(cell: str) -> bool:
 
 
 def utc_offsets(local_times: Sequence[datetime], zone: str, record_zones: Collection[str] = ()) -> list[float]:
-    """Return the offset of `zone` at each local time, in seconds. Raise `UnclearTime` if it is unknown or ambiguous.
+    """Return the offset of `zone` at each local time, in seconds.
+
+    Raise `AmbiguousTimeError` if it is unknown or ambiguous.
 
     local_times: in the order of their rows.
     record_zones: all the zones that the record names, which may tell the country of an ambiguous abbreviation.
@@ -93,7 +95,7 @@ def utc_offsets(local_times: Sequence[datetime], zone: str, record_zones: Collec
         hours = int(match[2])
         minutes = int(match[3] or 0)
         if hours >= 24:
-            raise UnclearTime(f"{zone} is no time zone")
+            raise AmbiguousTimeError(f"{zone} is no time zone")
         return [sign * (_HOUR * hours + 60 * minutes)] * len(local_times)
     name = zone.upper()
     if name in _FIXED_HOURS:
@@ -101,7 +103,7 @@ def utc_offsets(local_times: Sequence[datetime], zone: str, record_zones: Collec
     if "/" not in name:
         return _offsets_of_abbreviation(local_times, zone, {other.upper() for other in record_zones})
     if name not in _iana_places():
-        raise UnclearTime(f"the time zone {zone} is not known")
+        raise AmbiguousTimeError(f"the time zone {zone} is not known")
     return _offsets_of_place(local_times, _iana_places()[name])
 
 
@@ -132,7 +134,7 @@ def _offsets_of_abbreviation(local_times: Sequence[datetime], zone: str, record_
         if customary in meanings or len(record_zones) < 2:
             meanings = {customary}
     if not meanings:
-        raise UnclearTime(f"the time zone {zone} is not known")
+        raise AmbiguousTimeError(f"the time zone {zone} is not known")
     if len(meanings) == 1:
         return [meanings.pop()] * len(local_times)
 
@@ -144,7 +146,7 @@ def _offsets_of_abbreviation(local_times: Sequence[datetime], zone: str, record_
         moments = (hour.replace(tzinfo=place, fold=fold) for place in places for fold in (0, 1))
         offsets = {_offset_of(moment) for moment in moments if (moment.tzname() or "").upper() == name}
         if len(offsets) != 1:
-            raise UnclearTime(f"the time zone {zone} may be {' or '.join(map(format_offset, sorted(meanings)))}")
+            raise AmbiguousTimeError(f"the time zone {zone} may be {' or '.join(map(format_offset, sorted(meanings)))}")
         return offsets.pop()
 
     return [offset_at(time.replace(minute=0, second=0, microsecond=0)) for time in local_times]

@@ -25,7 +25,7 @@ from typing import Any
 
 from microscope_core.errors import AnalysisError, InputError
 from microscope_core.registry.discovery import CORE
-from microscope_core.workers.parcel import Parcel, unpack_and_run
+from microscope_core.workers.serialisation import SerialisedCall, unpack_and_run
 from microscope_core.workers.software import describe_software, require_same_core_version, require_same_software
 
 # The seconds to wait, by default, while no worker can take a job. In that time Dask could restart one many times over.
@@ -70,7 +70,9 @@ class Cluster:
         self._stalled_since = None
         self._check_cluster()
         # The jobs are sent even if there is no worker yet: an adaptive cluster starts workers only when it has jobs.
-        pending = {self._submit(Parcel(function, job, dumps).packed()): index for index, job in enumerate(jobs)}
+        pending = {
+            self._submit(SerialisedCall(function, job, dumps).serialise()): index for index, job in enumerate(jobs)
+        }
         while pending:
             done = futures.wait(pending, POLL_INTERVAL, futures.FIRST_COMPLETED).done
             # The check comes before the results, since they may be from a new worker whose software is not verified.

@@ -36,10 +36,10 @@ def workers_for(jobs: int, bytes_each: float = 0.0) -> int:
     bytes_each: the peak memory of one worker. Zero means that memory sets no limit.
     """
     memory_limit = _USABLE_MEMORY_FRACTION * free_memory() / bytes_each if bytes_each else math.inf
-    return max(1, int(min(jobs, cores(), memory_limit)))
+    return max(1, int(min(jobs, usable_cores(), memory_limit)))
 
 
-def cores() -> int:
+def usable_cores() -> int:
     """Return the number of cores that this process may use, under its CPU affinity, Slurm's grant and any CPU quota."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     # Not every Slurm cluster sets a job's affinity to the cores that it was granted.

@@ -9,7 +9,7 @@ from typing import Any
 
 from microscope_core.errors import InputError
 from microscope_core.workers.cluster import connect_to_cluster
-from microscope_core.workers.machine import cores
+from microscope_core.workers.machine import usable_cores
 from microscope_core.workers.pool import local_pool
 
 # A parallel map. Called with (function, jobs), it yields (i, function(jobs[i])) in the order in which the jobs finish.
@@ -17,7 +17,7 @@ Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[tuple[int, Any
 
 
 @contextmanager
-def mapper(workers: int | None, scheduler: str | None) -> Iterator[Mapper]:
+def open_mapper(workers: int | None, scheduler: str | None) -> Iterator[Mapper]:
     """Provide a Mapper for a `with` block, and release its processes or its connection afterwards.
 
     workers: the number of local processes. 1 runs the jobs in this process, and None starts one for each core.
@@ -31,7 +31,7 @@ def mapper(workers: int | None, scheduler: str | None) -> Iterator[Mapper]:
     elif workers == 1:
         yield map_in_this_process
     else:
-        with local_pool(workers or cores()) as pool:
+        with local_pool(workers or usable_cores()) as pool:
             yield pool.map
 
 

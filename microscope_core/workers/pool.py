@@ -21,7 +21,7 @@ from multiprocessing.process import BaseProcess
 from typing import Any, cast
 
 from microscope_core.errors import AnalysisError, InputError, MicroscopeError
-from microscope_core.workers.parcel import Parcel, unpack_and_run
+from microscope_core.workers.serialisation import SerialisedCall, unpack_and_run
 
 # A forked worker inherits the classes that a notebook has defined, and a spawned one does not. Only Linux forks safely.
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
@@ -81,7 +81,7 @@ class Pool:
                 self.executor.submit(os.getpid).result()
                 self._has_started = True
             for index, job in enumerate(jobs):
-                future = self.executor.submit(unpack_and_run, Parcel(function, job))
+                future = self.executor.submit(unpack_and_run, SerialisedCall(function, job))
                 pending[future] = index
             while pending:
                 done = futures.wait(pending, _PROBE_INTERVAL, futures.FIRST_COMPLETED).done

@@ -11,7 +11,7 @@ from importlib import metadata
 from pathlib import Path
 
 from microscope_core.errors import InputError
-from microscope_core.registry.discovery import CORE, installed
+from microscope_core.registry.discovery import CORE, installed_plugins
 
 # The folder whose Python files, at any depth, are hashed.
 _SOURCE_FOLDER = Path(__file__).parents[2]
@@ -32,7 +32,7 @@ def describe_software() -> Software:
     """Return the versions on the machine that runs this function: the project's, and then the libraries'."""
     # Every commit between two releases has the same version, so the source is compared too.
     sources = sorted(path.read_text(encoding="utf-8") for path in _SOURCE_FOLDER.rglob("[!.]*.py"))
-    project_versions = {entry.distribution: entry.version for entry in installed().entries}
+    project_versions = {entry.distribution: entry.version for entry in installed_plugins().entries}
     project_versions[_SOURCE_KEY] = hashlib.sha256("".join(sources).encode()).hexdigest()
     library_versions = {"Python": platform.python_version()}
     library_versions |= {name: metadata.version(name) for name in _LIBRARIES}

@@ -17,7 +17,12 @@ def test_the_false_alarm_probability_matches_the_highest_peaks_of_white_noise(gr
         times = np.concatenate([int(length * start) + np.arange(length) for start in starts])
         waves = np.exp(-2j * np.pi * np.outer(times, np.arange(size // 8, 3 * size // 8)) / size)
         chi2 += 2 * np.abs(rng.standard_normal((draws, len(times))) @ waves) ** 2 / len(times)
-    like = {"duration": length, "step": 0.1, "whole": np.ones(9), "sidebands": SimpleNamespace(mix=np.ones((1, 1)))}
+    like = {
+        "duration": length,
+        "step": 0.1,
+        "unprojected_information": np.ones(9),
+        "sidebands": SimpleNamespace(mix=np.ones((1, 1))),
+    }
     band = CoherenceBand(
         1 / 8, 3 / 8, [[SimpleNamespace(start=length * start, **like) for start in one] for one in groups]
     )

@@ -59,7 +59,7 @@ def test_a_false_violation_is_not_trusted(calm, trouble, test):
 
 
 def test_a_mirror_sideband_counts_in_the_budget_even_if_its_null_test_passes(monkeypatch):
-    monkeypatch.setattr("microscope_core.campaign.null_tests._FAILS", 0.0)
+    monkeypatch.setattr("microscope_core.campaign.null_tests._FAILURE_P_VALUE", 0.0)
     result = run_with(mirrored_line=2e-11)
     assert all(one.passed for one in result.null_tests)
     assert {line.name: line.size for line in result.systematics}["twin"] > 3 * result.parameters["delta_x"].sigma

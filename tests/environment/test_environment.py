@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 from support import small_campaign
 
 import microscope_core as mc
-from microscope_core.environment.attitude import Turn, chained
+from microscope_core.environment.attitude import RotationSeries, compose_rotations
 from microscope_core.environment.frames import celestial_to_terrestrial
 from microscope_core.environment.gravity import UPPER_TRIANGLE, celestial_field, earth_fixed_field, instrument_field
 from microscope_core.environment.orbit import SunSynchronous
@@ -54,9 +54,11 @@ def test_interpolation_error_is_as_documented():
 
 def test_omega_is_the_derivative_of_the_attitude():
     times = np.arange(0, 50, 0.01)
-    spin = Turn(*(np.outer([0, 1, 0], value) for value in (0.2 * times, 0.2 + 0 * times, 0 * times)))
-    rock = Turn(*(np.outer([1, 0, 0], 0.3 * value) for value in (np.sin(times), np.cos(times), -np.sin(times))))
-    attitude = chained(Rotation.from_rotvec([0.1, 0.2, 0.3]), [spin, rock], len(times))
+    spin = RotationSeries(*(np.outer([0, 1, 0], value) for value in (0.2 * times, 0.2 + 0 * times, 0 * times)))
+    rock = RotationSeries(
+        *(np.outer([1, 0, 0], 0.3 * value) for value in (np.sin(times), np.cos(times), -np.sin(times)))
+    )
+    attitude = compose_rotations(Rotation.from_rotvec([0.1, 0.2, 0.3]), [spin, rock], len(times))
     axes = Rotation.from_quat(attitude.quaternions, scalar_first=True)
     np.testing.assert_allclose((axes[:-2].inv() * axes[2:]).as_rotvec().T / 0.02, attitude.omega[:, 1:-1], atol=1e-4)
     np.testing.assert_allclose(

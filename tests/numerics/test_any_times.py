@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from support import approx
 
-from microscope_core.numerics.continuous import ContinuousSolver
-from microscope_core.numerics.transform import ScatteredTransform
+from microscope_core.numerics.continuous_kalman import ContinuousSolver
+from microscope_core.numerics.nufft import ScatteredTransform
 from microscope_core.series.noise.components import components_of, in_continuous_time
 
 WALK, POWER_LAW, AR1 = map(in_continuous_time, components_of("walk+powerlaw+ar1"))

@@ -7,8 +7,8 @@ from support import FS, approx, coloured, gappy, red_psd, sinusoid
 import microscope_core as mc
 from microscope_core.environment.instrument_noise import SPECTRA
 from microscope_core.numerics import strongest_line
+from microscope_core.numerics.downsampling import amplitude_spectrum
 from microscope_core.numerics.smoothing import smooth_spectrum
-from microscope_core.numerics.thinning import amplitude_spectrum
 
 
 def smoothed(density, seed):

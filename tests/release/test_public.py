@@ -14,7 +14,7 @@ from surface import MODULES, commands, defaults, names
 
 import microscope_core as mc
 from microscope_core.io.mission.campaign_file import read_campaign
-from microscope_core.studies.store import kept_draws, load_study
+from microscope_core.studies.store import load_cached_draws, load_study
 
 HERE = Path(__file__).parent
 SAMPLES = HERE / "samples"
@@ -99,7 +99,7 @@ def test_a_version_1_product_opens():
 def test_version_1_studies_open():
     study = load_study(SAMPLES)
     assert [row.draws for row in study.rows] == [2]
-    assert kept_draws(SAMPLES, "sample") == [study.draws[0]]
+    assert load_cached_draws(SAMPLES, "sample") == [study.draws[0]]
 
 
 def test_version_1_scenario_and_campaign_files_open(tmp_path):

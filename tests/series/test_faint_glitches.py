@@ -11,7 +11,7 @@ from microscope_core.series.cleaning.residual import Residual
 from microscope_core.series.cleaning.search import short_precision
 from microscope_core.series.cleaning.shapes import MatchedFilter, Shape
 from microscope_core.series.cleaning.targets import Targets
-from microscope_core.series.noise.own_model import KnownNoise
+from microscope_core.series.noise.user_spectrum import KnownNoise
 
 SAMPLES = 200_000
 WAVE = np.cos(0.01 * np.arange(SAMPLES))
@@ -35,7 +35,9 @@ def test_the_correction_for_missed_glitches_removes_most_of_their_bias():
         glitches = (rng.random(SAMPLES) < 0.005 * (1 + WAVE)) * rng.uniform(3.5, 5.5, SAMPLES)
         done = clean_fit(problem_of(noise + glitches), estimate, Targets(clipped=np.zeros(SAMPLES, bool)))
         calm = estimate(problem_of(noise))
-        shifts.append((done.fit.values[0] + np.array([0, done.missed[0]]) - calm.values[0]) / calm.sigmas[0])
+        shifts.append(
+            (done.fit.values[0] + np.array([0, done.missed_glitch_bias[0]]) - calm.values[0]) / calm.sigmas[0]
+        )
     corrected, uncorrected = np.mean(shifts, axis=0)
     assert uncorrected > 0.7 and abs(corrected) < uncorrected / 2
 

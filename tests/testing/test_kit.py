@@ -8,13 +8,13 @@ import microscope_core as mc
 from microscope_calibrations.pushing import MisalignmentY
 from microscope_core.builtin.adam import Adam
 from microscope_core.builtin.couplings import Equivalence
-from microscope_core.registry.discovery import installed
+from microscope_core.registry.discovery import installed_plugins
 from microscope_core.testing import checks
 from microscope_core.testing.runner import CHECKS
 
 
 def ours():
-    for entry in installed().entries:
+    for entry in installed_plugins().entries:
         for check in checks(entry.plugin.name, entry.kind):
             heavy = check.name in ("recovery", "unbiased", "coverage") and entry.plugin.name not in ("adam", "ols")
             yield pytest.param(check, id=str(check), marks=[pytest.mark.slow] * heavy)

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import microscope_core as mc
-from microscope_core.workers.mapping import mapper
+from microscope_core.workers.mapping import open_mapper
 
 pytestmark = pytest.mark.slow
 
@@ -175,7 +175,7 @@ def test_jobs_survive_one_workers_death_but_not_the_last_workers_or_the_schedule
     monkeypatch.setenv("MICROSCOPE_WORKER_WAIT", "1")
     scheduler, first, second = dask.scheduler(), dask.worker(), dask.worker()
     dask.await_workers(2)
-    with mapper(None, dask.address) as map_:
+    with open_mapper(None, dask.address) as map_:
         assert dict(map_(abs, [-1, -2])) == {0: 1, 1: 2}
         first.kill()
         assert dict(map_(abs, [-3, -4])) == {0: 3, 1: 4}
@@ -189,7 +189,7 @@ def test_jobs_survive_one_workers_death_but_not_the_last_workers_or_the_schedule
 
 def test_a_frozen_scheduler_is_reported_after_the_timeout(dask, monkeypatch):
     scheduler, _ = dask.scheduler(), dask.worker()
-    with pytest.raises(mc.AnalysisError, match="stopped answering"), mapper(None, dask.address) as map_:
+    with pytest.raises(mc.AnalysisError, match="stopped answering"), open_mapper(None, dask.address) as map_:
         list(map_(abs, [-1]))
         monkeypatch.setattr("microscope_core.workers.cluster.ANSWER_TIMEOUT", 1)
         scheduler.send_signal(signal.SIGSTOP)
@@ -199,7 +199,10 @@ def test_a_frozen_scheduler_is_reported_after_the_timeout(dask, monkeypatch):
 def test_a_job_that_kills_its_workers_is_reported(dask):
     dask.scheduler(env={"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"})
     dask.worker()
-    with pytest.raises(mc.AnalysisError, match="died while running the same job"), mapper(None, dask.address) as map_:
+    with (
+        pytest.raises(mc.AnalysisError, match="died while running the same job"),
+        open_mapper(None, dask.address) as map_,
+    ):
         list(map_(os._exit, [1]))
 
 

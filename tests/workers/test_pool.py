@@ -11,7 +11,7 @@ from multiprocessing.connection import wait
 import pytest
 
 import microscope_core as mc
-from microscope_core.workers.mapping import mapper
+from microscope_core.workers.mapping import open_mapper
 
 HEAD = """
 import sys
@@ -40,7 +40,7 @@ def script(folder, body):
 )
 def test_a_worker_killed_while_idle_is_reported_with_its_signal(number, cause):
     others = set(multiprocessing.active_children())
-    with pytest.raises(mc.AnalysisError, match=cause), mapper(2, None) as map_:
+    with pytest.raises(mc.AnalysisError, match=cause), open_mapper(2, None) as map_:
         assert dict(map_(abs, [-1])) == {0: 1}
         victim, survivor = set(multiprocessing.active_children()) - others
         os.kill(victim.pid, number)
@@ -58,12 +58,12 @@ def test_a_worker_killed_while_idle_is_reported_with_its_signal(number, cause):
     ],
 )
 def test_a_worker_that_dies_in_a_job_is_reported_with_its_cause(function, job, cause):
-    with pytest.raises(mc.AnalysisError, match=cause), mapper(2, None) as map_:
+    with pytest.raises(mc.AnalysisError, match=cause), open_mapper(2, None) as map_:
         list(map_(function, [job]))
 
 
 def test_a_job_that_cannot_be_pickled_is_an_input_error():
-    with pytest.raises(mc.InputError, match=r"cannot be sent.*lambda"), mapper(2, None) as map_:
+    with pytest.raises(mc.InputError, match=r"cannot be sent.*lambda"), open_mapper(2, None) as map_:
         list(map_(lambda job: job, range(20)))
 
 

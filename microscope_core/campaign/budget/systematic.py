@@ -25,10 +25,10 @@ import numpy as np
 
 from microscope_core.campaign.epochs import nearest_in_time, segments_measuring
 from microscope_core.campaign.null_tests import mirror_sideband_test, noise_power_test, shift_at_lower_threshold
-from microscope_core.campaign.science import ScienceSegments
+from microscope_core.campaign.science_segments import ScienceSegments
 from microscope_core.data.result import BudgetLine, NullTest
 from microscope_core.data.systematic import Systematic
-from microscope_core.io.mission.campaign_file import names_session
+from microscope_core.io.mission.campaign_file import matches_session
 
 # The correction for missed glitches is trusted to this fraction of itself. On the reference glitches it is right to
 # that or better. If the glitches' sizes ran on far below the threshold, the correction would be too small.
@@ -80,7 +80,7 @@ def _declared_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
 
 def _applies_to(source: Systematic, session_name: str) -> bool:
     """Return whether a source in the user's settings holds for a session. One that lists no sessions holds for all."""
-    return not source.sessions or any(names_session(pattern, session_name) for pattern in source.sessions)
+    return not source.sessions or any(matches_session(pattern, session_name) for pattern in source.sessions)
 
 
 def _combine_declarations(

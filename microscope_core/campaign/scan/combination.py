@@ -261,7 +261,9 @@ def _sum_coherently(group: Sessions, frequencies: Floats, time_origin: float, is
         hermitian += _interpolate_cubic(session.hermitian, positions)
         symmetric += _interpolate_cubic(session.symmetric, positions) * phase_shift**2
         # The threshold is relative to the information on one amplitude before other regressors are projected out.
-        min_information += MIN_INFORMATION_FRACTION * session.whole[np.rint(positions).astype(np.intp)]
+        min_information += (
+            MIN_INFORMATION_FRACTION * session.unprojected_information[np.rint(positions).astype(np.intp)]
+        )
         if is_delta:
             delta_responses.append(_interpolate_cubic(session.response, positions)[0] * phase_shift)
     if is_delta:

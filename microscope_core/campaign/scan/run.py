@@ -32,11 +32,11 @@ from microscope_core.campaign.scan.combination import (
 )
 from microscope_core.campaign.scan.peaks import find_peaks, list_instrument_lines
 from microscope_core.campaign.scan.trials import TrialsFactor
-from microscope_core.campaign.scheduling import longest_first
-from microscope_core.campaign.summary import summarise
+from microscope_core.campaign.scheduling import map_longest_first
+from microscope_core.campaign.summary import build_result
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import Diagnostic, note, warning
-from microscope_core.data.progress import Progress, silent
+from microscope_core.data.progress import Progress, ignore_progress
 from microscope_core.data.scan import Scan, SkyPower
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
@@ -44,7 +44,7 @@ from microscope_core.interfaces import Calibration, Estimator, GapFiller, System
 from microscope_core.io.mission import names
 from microscope_core.series.methods import one_thread
 from microscope_core.series.scan.statistics import upper_limits
-from microscope_core.session.scan import Kind, has_attitude, scan_session
+from microscope_core.session.scan import SignalKind, has_attitude, scan_session
 from microscope_core.session.segments import Segment
 
 # The default top of the search, in Hz. The instrument's noise is lowest below it, and a campaign that spans a year has
@@ -72,7 +72,7 @@ def scan_campaign(
     calibrations: Sequence[Calibration] = (),
     workers: int | None = 1,
     scheduler: str | None = None,
-    progress: Progress = silent,
+    progress: Progress = ignore_progress,
     fresh: bool = False,
     **settings: Any,
 ) -> Scan:
@@ -118,9 +118,9 @@ def _check_search_range(lowest: float, highest: float, coherence: float) -> None
         raise InputError(f"coherence is {coherence:g}; give a number of periods, 1 or more.")
 
 
-def _parse_signal(signal: str) -> Kind:
+def _parse_signal(signal: str) -> SignalKind:
     """Return the kind of signal that the user named, in any letter case. Raise InputError if there is no such kind."""
-    kinds: tuple[Kind, ...] = get_args(Kind)
+    kinds: tuple[SignalKind, ...] = get_args(SignalKind)
     for kind in kinds:
         if kind == str(signal).strip().lower():
             return kind
@@ -128,7 +128,7 @@ def _parse_signal(signal: str) -> Kind:
 
 
 def _calibrate_and_scan_sessions(
-    kind: Kind, highest: float, campaign: OpenCampaign
+    kind: SignalKind, highest: float, campaign: OpenCampaign
 ) -> tuple[Sessions, list[Diagnostic]]:
     """Calibrate the campaign, and tabulate each EP session's normal equations up to the frequency `highest` (Hz).
 
@@ -136,7 +136,7 @@ def _calibrate_and_scan_sessions(
     user has cut into segments gives one table for each segment.
     """
     scannable = {segment.name for segment in _scannable_segments(campaign.segments, kind)}
-    screening, driver, solution, left_out = campaign.solved()
+    screening, driver, solution, left_out = campaign.screen_and_solve()
     # Each request describes one segment, corrected with the final values of the instrument's parameters.
     requests = [request for request in driver.requests_at(solution) if request.segment.name in scannable]
     if not requests:
@@ -144,17 +144,17 @@ def _calibrate_and_scan_sessions(
     jobs = {index: (request, kind, highest) for index, request in enumerate(requests)}
     segments = [request.segment for request in requests]
     sessions = []
-    for _, session in longest_first(campaign.map, scan_session, jobs, segments):
+    for _, session in map_longest_first(campaign.map, scan_session, jobs, segments):
         sessions.append(session)
         campaign.progress("Scanning the sessions", len(sessions), len(jobs))
-    diagnostics = list(summarise(solution, driver.segments, screening, left_out).diagnostics)
+    diagnostics = list(build_result(solution, driver.segments, screening, left_out).diagnostics)
     for segment in campaign.segments:
         if segment.science and segment.name not in scannable:
             diagnostics.append(warning(Code.LEFT_OUT, f"{segment.name} has no attitude, and is not scanned."))
     return sorted(sessions, key=lambda session: (session.start, session.name)), diagnostics
 
 
-def _scannable_segments(segments: Sequence[Segment], kind: Kind) -> list[Segment]:
+def _scannable_segments(segments: Sequence[Segment], kind: SignalKind) -> list[Segment]:
     """Return the EP segments that have the channels which this signal needs. Raise InputError if none has."""
     ep_segments = [segment for segment in segments if segment.science]
     if not ep_segments:
@@ -168,7 +168,9 @@ def _scannable_segments(segments: Sequence[Segment], kind: Kind) -> list[Segment
     return usable
 
 
-def _plan_bands(sessions: Sessions, kind: Kind, lowest: float, highest: float, coherence: float) -> list[CoherenceBand]:
+def _plan_bands(
+    sessions: Sessions, kind: SignalKind, lowest: float, highest: float, coherence: float
+) -> list[CoherenceBand]:
     """Return the bands that cover as much of the requested range (Hz) as the sessions can measure.
 
     Raise InputError if they can measure none of it, or if it would hold too many frequencies.
@@ -189,7 +191,7 @@ def _plan_bands(sessions: Sessions, kind: Kind, lowest: float, highest: float, c
 
 def _combine_sessions(
     sessions: Sessions,
-    kind: Kind,
+    kind: SignalKind,
     bands: Sequence[CoherenceBand],
     coherence: float,
     calibration_diagnostics: list[Diagnostic],

@@ -158,7 +158,7 @@ def _model_group(group: Sessions, band: CoherenceBand) -> _GroupModel:
         # The session's table of information (inverse variance) starts one step below zero frequency.
         first = int(band.lowest / session.step) + 1
         stop = int(band.highest / session.step) + 3
-        information = np.median(session.whole[first:stop])
+        information = np.median(session.unprojected_information[first:stop])
         # The weight of each sideband's noise in each of the signal's components, shape (components, sidebands).
         block = session.sidebands.mix.T * np.sqrt(information) / np.linalg.norm(session.sidebands.mix)
         sideband_count = block.shape[1]

@@ -18,7 +18,7 @@ _LONGEST_NAME_PART = 100
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def atomic_file(path: Path) -> Iterator[Path]:
     """Yield a scratch path to write to. If the block raises nothing, that file is flushed and replaces `path`."""
     with _scratch_path(path) as scratch:
         yield scratch
@@ -28,7 +28,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def new_folder(path: Path) -> Iterator[Path]:
+def atomic_folder(path: Path) -> Iterator[Path]:
     """Yield a scratch folder to fill. If the block raises nothing, it becomes `path`, which must be absent or empty."""
     require_writable(path)
     if path.is_dir() and any(path.iterdir()):
@@ -68,7 +68,7 @@ def _scratch_path(path: Path) -> Iterator[Path]:
 
 def write_text(path: Path, text: str) -> None:
     """Write `text` to `path` atomically, in UTF-8. A character that cannot be encoded becomes a backslash escape."""
-    with replacing(path) as scratch:
+    with atomic_file(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 

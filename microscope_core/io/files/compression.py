@@ -39,7 +39,7 @@ _XZ_FOOTER_BYTES = 12
 ChunkCheck = Callable[[Iterable[bytes]], Iterable[bytes]]
 
 
-def plain_name(path: Path) -> Path:
+def without_compression_suffix(path: Path) -> Path:
     """Return `path` without a final .gz, .bz2 or .xz."""
     return path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2", ".xz") else path
 

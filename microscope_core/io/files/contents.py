@@ -43,7 +43,7 @@ class Variable:
     dimensions: for each axis, the name of its coordinate variable (such as the times), or "" where it has none.
     attributes: the variable's own attributes.
     source: where its values are stored.
-    around: the attributes of the groups that hold it, the nearest group first.
+    group_attributes: the attributes of the groups that hold it, the nearest group first.
     links: the other names under which HDF5 links make it appear.
     """
 
@@ -52,7 +52,7 @@ class Variable:
     dimensions: tuple[str, ...]
     attributes: Mapping[str, Attribute]
     source: Source
-    around: tuple[Mapping[str, Attribute], ...]
+    group_attributes: tuple[Mapping[str, Attribute], ...]
     links: tuple[str, ...] = ()
 
 
@@ -103,7 +103,7 @@ def join_name(group: str, name: str) -> str:
     return f"{group}/{name}".strip("/")
 
 
-def short(name: str) -> str:
+def base_name(name: str) -> str:
     """Return the last part of a full name: "height" for "station/height"."""
     return name.rpartition("/")[2]
 

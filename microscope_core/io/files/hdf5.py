@@ -25,10 +25,10 @@ from microscope_core.io.files.contents import (
     Cut,
     Source,
     Variable,
+    base_name,
     group_of,
     join_name,
     scalar_attributes,
-    short,
     sort_by_name,
 )
 
@@ -230,7 +230,7 @@ class _GraphSearch:
         """
         allowed_folder = self.path.parent.resolve()
         filename = filename.replace("\\", "/")
-        for candidate in (filename, short(filename)):
+        for candidate in (filename, base_name(filename)):
             if candidate.startswith("//"):  # On Windows, that names another machine.
                 continue
             target = (linking_file.parent / candidate).resolve()

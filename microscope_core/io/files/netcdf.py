@@ -21,9 +21,9 @@ from microscope_core.io.files.contents import (
     Cut,
     Source,
     Variable,
+    base_name,
     join_name,
     scalar_attributes,
-    short,
     sort_by_name,
 )
 
@@ -161,7 +161,7 @@ def _find_coordinate(axis: str, name: str, variables: dict[str, Variable]) -> st
     """
     groups = name.split("/")[:-1]
     for depth in range(len(groups), -1, -1):
-        candidate = join_name("/".join(groups[:depth]), short(axis))
+        candidate = join_name("/".join(groups[:depth]), base_name(axis))
         if candidate in variables and axis in variables[candidate].axes:
             return candidate
     return ""

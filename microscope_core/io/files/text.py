@@ -78,12 +78,12 @@ def _limit_line_count(path: Path, chunks: Iterable[bytes]) -> Iterator[bytes]:
         yield chunk
 
 
-def inert(cell: str) -> str:
+def escape_formula(cell: str) -> str:
     """Return the text of a CSV cell, with an apostrophe in front if a spreadsheet would run it as a formula."""
     return f"'{cell}" if cell.lstrip()[:1] in ("=", "+", "-", "@") else cell
 
 
-def typed_path(written: str, beside: Path) -> Path:
+def resolve_user_path(written: str, beside: Path) -> Path:
     """Return the path that the text `written` means in the file `beside`.
 
     A relative path counts from that file's folder. Backslashes are read as slashes, and ~ is the home folder.

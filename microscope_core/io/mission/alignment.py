@@ -14,7 +14,7 @@ from attrs import frozen
 
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.errors import InputError
-from microscope_core.numerics.interpolation import bridged
+from microscope_core.numerics.interpolation import interpolate_gaps
 from microscope_core.times.grid import Grid
 
 # The number of samples from which a channel's median step is found. Using all of them would only cost more time.
@@ -106,7 +106,7 @@ def resample(series: DatedSeries, grid: Grid, *, degree: int = 5, derivatives: i
     spline = make_interp_spline(known, series.values[series.valid], k=min(degree, len(known) - 1))
     # A spline can swing wide across a gap, so straight lines replace it wherever it is not valid.
     orders = range(derivatives + 1)
-    return [bridged(spline(wanted, nu=order) / grid.step**order, valid) for order in orders], valid
+    return [interpolate_gaps(spline(wanted, nu=order) / grid.step**order, valid) for order in orders], valid
 
 
 def _matching_grid_indices(positions: Floats) -> Indices | None:
@@ -133,7 +133,7 @@ def _copy_to_grid(series: DatedSeries, indices: Indices, grid: Grid) -> tuple[Fl
         if not valid.any():
             raise no_overlap_error(series.source, series.times[series.valid], grid)
     if not valid.all():
-        values = bridged(values, valid)
+        values = interpolate_gaps(values, valid)
     return values, valid
 
 

@@ -25,7 +25,7 @@ from microscope_core.environment.frames import seconds_since_2000
 from microscope_core.errors import InputError
 from microscope_core.io.files import archives
 from microscope_core.io.files.containers import is_container
-from microscope_core.io.files.text import typed_path
+from microscope_core.io.files.text import resolve_user_path
 from microscope_core.io.mission import names
 from microscope_core.io.mission.discovery import SessionLocation, find_sessions, folder_as_session, session_number
 from microscope_core.io.mission.files import SessionFiles, open_files
@@ -126,7 +126,7 @@ def read_campaign(path: Path, unit: str | None = None, *, both_units: bool = Fal
         return repeat_campaign(earlier, _find_sessions_folder(earlier, path), path, unit)
     elif path.exists():
         file = structure(read_toml(path), _CampaignFile, path)
-        root = typed_path(file.folder, path)
+        root = resolve_user_path(file.folder, path)
     else:
         raise InputError(f"{path} does not exist. Give a folder of sessions, or a campaign .toml file.")
     return _build_campaign(file, root, path, unit, both_units=both_units)
@@ -218,7 +218,7 @@ def _build_campaign(file: _CampaignFile, root: Path, path: Path, unit: str | Non
     settings = Settings(**{name: getattr(file, name) for name in Settings.__annotations__})
     # `noise` is either the name of a built-in spectrum or, if it has a suffix, the path of a file.
     if settings.noise and Path(settings.noise).suffix:
-        settings = evolve(settings, noise=str(typed_path(settings.noise, path)))
+        settings = evolve(settings, noise=str(resolve_user_path(settings.noise, path)))
     document = unstructure(evolve(file, unit=unit))
     source = Source(
         folder=str(root.absolute()),
@@ -228,7 +228,7 @@ def _build_campaign(file: _CampaignFile, root: Path, path: Path, unit: str | Non
     return Campaign(tuple(sessions), settings, source, other_unit)
 
 
-def names_session(written: int | str, name: str) -> bool:
+def matches_session(written: int | str, name: str) -> bool:
     """Return whether what a user has `written` stands for the session `name`, such as Session_332_PLC_01_SUEP.
 
     It may be a number, a range such as "332-340", or a pattern with * and ? as wildcards. In any letter case, the
@@ -245,14 +245,14 @@ def names_session(written: int | str, name: str) -> bool:
     return any(fnmatchcase(name.lower(), form) for form in (pattern, f"{pattern}_*", f"session_*_{pattern}"))
 
 
-def named_among(sessions: Sequence[str], entries: Sequence[int | str], key: str = "exclude") -> set[str]:
-    """Return the names among `sessions` that any of `entries` stands for, as `names_session` decides.
+def matching_sessions(sessions: Sequence[str], entries: Sequence[int | str], key: str = "exclude") -> set[str]:
+    """Return the names among `sessions` that any of `entries` stands for, as `matches_session` decides.
 
     Raises InputError if an entry matches no session. `key` is the campaign file's key that holds the entries.
     """
     selected = set()
     for entry in entries:
-        matching = {name for name in sessions if names_session(entry, name)}
+        matching = {name for name in sessions if matches_session(entry, name)}
         if not matching:
             raise InputError(f"{key} holds {entry!r}, which matches no session. Mend or remove it.")
         selected |= matching
@@ -261,12 +261,14 @@ def named_among(sessions: Sequence[str], entries: Sequence[int | str], key: str 
 
 def _sessions_of_entry(entry: SessionEntry, file: _CampaignFile, root: Path) -> list[ListedSession]:
     """Return the sessions in the folder that one entry of the campaign file names. Their `unit` is not yet set."""
-    # `typed_path` counts from the folder of a file, so we name an imaginary file in `root`.
+    # `resolve_user_path` counts from the folder of a file, so we name an imaginary file in `root`.
     file_in_root = root / "campaign"
-    folder = typed_path(entry.path, file_in_root)
+    folder = resolve_user_path(entry.path, file_in_root)
     if not archives.is_folder(folder):
         raise InputError(f"The session folder {folder} does not exist. Paths count from {root}.")
-    overrides = {names.parse_usual_name(name): typed_path(text, file_in_root) for name, text in entry.channels.items()}
+    overrides = {
+        names.parse_usual_name(name): resolve_user_path(text, file_in_root) for name, text in entry.channels.items()
+    }
     entry = evolve(entry, level=entry.level or file.level, epoch=entry.epoch or file.epoch)
     # An entry that gives channel files describes exactly one session, so its folder is not searched for others.
     locations = [folder_as_session(folder)] if overrides else find_sessions(folder)

@@ -20,7 +20,7 @@ from microscope_core.errors import InputError
 from microscope_core.io.files import archives
 from microscope_core.io.files.containers import is_container
 from microscope_core.io.mission import names
-from microscope_core.io.mission.attributes import session_name_in
+from microscope_core.io.mission.netcdf_attributes import session_name_in
 
 log = logging.getLogger(__name__)
 

@@ -25,10 +25,10 @@ from microscope_core.errors import InputError
 from microscope_core.io.files import archives
 from microscope_core.io.files.containers import is_container
 from microscope_core.io.mission import names, selection
-from microscope_core.io.mission.attributes import check_same_session
 from microscope_core.io.mission.channels import Channel, open_channel
-from microscope_core.io.mission.companions import find_dates_or_mask
+from microscope_core.io.mission.dates_and_masks import find_dates_or_mask
 from microscope_core.io.mission.discovery import SessionLocation, session_number
+from microscope_core.io.mission.netcdf_attributes import check_same_session
 from microscope_core.io.mission.variables import VariableChannel, VariableMap, open_variable
 
 
@@ -100,7 +100,7 @@ class SessionFiles:
         return not self.has(names.HALF_DIFFERENCE[0])
 
     @property
-    def leading(self) -> str:
+    def x_acceleration_name(self) -> str:
         """The usual name of the x acceleration, whose dates become those of the whole session."""
         return names.ACCELERATION["IS1"][0] if self.reads_each_sensor else names.HALF_DIFFERENCE[0]
 
@@ -130,7 +130,7 @@ class SessionFiles:
         required["temperatures"] = probes or (f"{names.TEMPERATURE}<n>",)
         return required
 
-    def lacking(self) -> dict[str, list[str]]:
+    def missing_files(self) -> dict[str, list[str]]:
         """Return, for each channel that cannot be made, the names of the files that it lacks."""
         missing_by_channel = {}
         for channel, files in self.required_files().items():
@@ -147,7 +147,7 @@ class SessionFiles:
             if self.has(*files)
         }
 
-    def in_use(self) -> dict[str, Path]:
+    def paths_in_use(self) -> dict[str, Path]:
         """Return every file that a fit reads, under the key "<session's name>/<path from the session's folder>"."""
         paths = {*self.text.values(), *self.orbits}
         for channel in (*self.binary.values(), *self.sensors, *self.transverse):
@@ -225,7 +225,7 @@ def open_files(
     files = SessionFiles(session.name, _common_folder(session), binary, text, epoch)
     if all(name in chosen for name in names.QUATERNION):
         files = evolve(files, attitude=tuple(chosen[name] for name in names.QUATERNION))
-    if missing := files.lacking().get("half_difference"):
+    if missing := files.missing_files().get("half_difference"):
         raise InputError(f"{session.name} lacks {', '.join(missing)}. Add it, or give its path in a campaign file.")
 
     if not files.reads_each_sensor:
@@ -233,13 +233,15 @@ def open_files(
         with suppress(InputError):  # The fit does not need the transverse axes, so their faults must not stop it.
             transverse = []
             for name, paths in transverse_candidates.items():
-                path = transverse_overrides.get(name) or selection.file_beside(paths, chosen[files.leading], name)
+                path = transverse_overrides.get(name) or selection.file_beside(
+                    paths, chosen[files.x_acceleration_name], name
+                )
                 transverse.append(open_file_or_variable(name, path))
             files = evolve(files, transverse=tuple(transverse))
     # The quaternions were opened only if g and T have no other source, and only then is the orbit needed.
     if files.has(*names.QUATERNION):
         files = evolve(files, orbits=tuple(orbits))
-    stamps = {path: archives.stamp_of(path) for path in (*files.in_use().values(), *files.attitude)}
+    stamps = {path: archives.stamp_of(path) for path in (*files.paths_in_use().values(), *files.attitude)}
     return evolve(files, stamps=stamps)
 
 

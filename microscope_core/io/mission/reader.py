@@ -42,7 +42,7 @@ from microscope_core.io.mission.model_text import read_model_text
 from microscope_core.io.mission.selection import is_corrected
 from microscope_core.io.mission.sensor_check import compare_with_sensors
 from microscope_core.io.mission.stated_conventions import convert_values
-from microscope_core.numerics.interpolation import bridged
+from microscope_core.numerics.interpolation import interpolate_gaps
 from microscope_core.times.grid import Grid, even_grid
 
 log = logging.getLogger(__name__)
@@ -134,13 +134,13 @@ class _Reader:
 
     def __attrs_post_init__(self) -> None:
         """Take the grid and the first validity mask from the x acceleration."""
-        dates_file = str(self.files.binary[self.files.leading].dates.path)
-        x_acceleration = self._measured_series(self.files.leading)
+        dates_file = str(self.files.binary[self.files.x_acceleration_name].dates.path)
+        x_acceleration = self._measured_series(self.files.x_acceleration_name)
         self.grid = even_grid(x_acceleration.times, dates_file, lambda index: f"date {index + 1}")
         self._x_times = x_acceleration.times
         # The file may skip some dates altogether, and the grid's points at those dates stay invalid.
         self.valid = np.zeros(self.grid.size, bool)
-        self.valid[self.grid.places] = _mask_zeros(x_acceleration).valid
+        self.valid[self.grid.indices] = _mask_zeros(x_acceleration).valid
         self._x_valid = self.valid.copy()
         self._check_mask(x_acceleration)
 
@@ -161,7 +161,7 @@ class _Reader:
         This adds a warning if the mission has already corrected the accelerations, and one if many of them were lost.
         """
         diagnostics = list(self._diagnostics)
-        level = names.level_of(self.files.binary[self.files.leading].values.path)
+        level = names.level_of(self.files.binary[self.files.x_acceleration_name].values.path)
         if is_corrected(level):
             message = (
                 f"Its accelerations are of level {level}, which the mission has already corrected. A calibration "
@@ -180,7 +180,7 @@ class _Reader:
 
     def read_accelerations(self) -> dict[str, Floats]:
         """Return `half_difference` along x and, if they have files, `half_difference_yz` and the mean, `common`."""
-        has_common = "common" not in self.files.lacking()
+        has_common = "common" not in self.files.missing_files()
         if not self.files.reads_each_sensor:
             channels = {"half_difference": self._acceleration(names.HALF_DIFFERENCE[0]), **self._read_transverse()}
             if has_common:
@@ -271,7 +271,7 @@ class _Reader:
 
         A mass is taken to be still along any axis that has no file. If there is no file at all, nothing is returned.
         """
-        if "displacement" in self.files.lacking():
+        if "displacement" in self.files.missing_files():
             return {}
         # The indices are the order of the derivative, the axis and the sample.
         motion = np.zeros((3, 3, self.grid.size))
@@ -360,7 +360,7 @@ class _Reader:
             self._diagnostics.append(note(Code.INPUT, f"g and T come from {orbit.source}, since {reason}"))
         gravity, gradient = instrument_field(orbit, times, np.array(quaternions).T)
         # As in the channels that are read from files, straight lines replace the values at the invalid samples.
-        return {"gravity": bridged(gravity, self.valid), "gradient": bridged(gradient, self.valid)}
+        return {"gravity": interpolate_gaps(gravity, self.valid), "gradient": interpolate_gaps(gradient, self.valid)}
 
 
 def _probe_order(name: str) -> tuple[bool, list[int]]:

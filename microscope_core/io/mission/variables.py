@@ -12,7 +12,7 @@ from pathlib import Path
 from attrs import evolve, field, frozen
 
 from microscope_core.data.arrays import Floats, check_size
-from microscope_core.data.settings import finite
+from microscope_core.data.settings import require_finite
 from microscope_core.environment.frames import seconds_since_2000
 from microscope_core.errors import InputError
 from microscope_core.io.files.containers import contents_of, read_variable
@@ -33,7 +33,7 @@ class MappedChannel:
 
     name: str
     column: int | None = None
-    scale: float = field(default=1.0, validator=finite)
+    scale: float = field(default=1.0, validator=require_finite)
     dates: str | None = None
     mask: str | None = None
 

@@ -122,7 +122,7 @@ def unstructure(content: object) -> dict[str, Any]:
     return document
 
 
-def merged(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def merge_documents(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return a copy of `document` with `changes` applied. Tables are merged key by key; other values are replaced.
 
     A key of `changes` matches a key of the document in any of its accepted spellings.
@@ -131,7 +131,7 @@ def merged(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str,
     for changed_key, value in changes.items():
         key = next((key for key in document if _normalise_key(key) == _normalise_key(changed_key)), changed_key)
         if isinstance(value, Mapping) and isinstance(document.get(key), Mapping):
-            result[key] = merged(document[key], value)
+            result[key] = merge_documents(document[key], value)
         else:
             result[key] = value
     return result

@@ -15,7 +15,7 @@ from attrs import frozen
 from microscope_core.data.arrays import Band, Flags, Floats
 from microscope_core.data.result import Event
 from microscope_core.data.spectrum import Spectrum
-from microscope_core.io.files.atomic import replacing
+from microscope_core.io.files.atomic import atomic_file
 from microscope_core.io.stored.documents import FORMAT
 
 
@@ -112,5 +112,5 @@ def write_product(product: Product, folder: Path) -> None:
             names=[*product.parameter_units], parameter_units=[*product.parameter_units.values()]
         )
         file["subtracted"].attrs["names"] = [*product.subtracted]
-    with replacing(folder / file_name(product.name)) as scratch:
+    with atomic_file(folder / file_name(product.name)) as scratch:
         scratch.write_bytes(content.getbuffer())

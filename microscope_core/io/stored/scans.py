@@ -21,7 +21,7 @@ from microscope_core.data.diagnostics import Diagnostic
 from microscope_core.data.markup import NOT_TRUSTED
 from microscope_core.data.scan import Peak, Scan, SkyPower
 from microscope_core.errors import InputError
-from microscope_core.io.files.atomic import replacing
+from microscope_core.io.files.atomic import atomic_file
 from microscope_core.io.stored.documents import FORMAT, read_json
 
 # The rows of the CSV file that are formatted in one operation. More would take more memory, and fewer more time.
@@ -219,7 +219,7 @@ def write_scan_table(scan: Scan, path: Path) -> None:
         columns += [getattr(scan.sky, name) for name in _SKY_POWER_COLUMNS]
     # The frequency gets more digits than the other columns, so that neighbouring rows differ in it.
     row_format = "%.13g" + ",%.7g" * (len(header) - 1) + "\n"
-    with replacing(path) as scratch, scratch.open("w", encoding="ascii", newline="") as file:
+    with atomic_file(path) as scratch, scratch.open("w", encoding="ascii", newline="") as file:
         verdict = "" if scan.trusted else f", {NOT_TRUSTED}: scan.json says why"
         file.write(f"# microscope scan, format {FORMAT}{verdict}\n{','.join(header)}\n")
         for first in range(0, len(scan.frequencies), _ROWS_AT_A_TIME):

@@ -6,7 +6,8 @@ most looks like the series' time axis, or else from an attribute that gives the 
 
 "Dataset" is HDF5's word for NetCDF's "variable". A `Variable` has the names of its axes in `axes`, the coordinate
 variables that label those in `dimensions`, and its other names in `links`. Names include their group, as in "raw/h",
-and `short` removes the group. CF stands for the Climate and Forecast conventions for the attributes of NetCDF files.
+and `base_name` removes the group. CF stands for the Climate and Forecast conventions for the attributes of NetCDF
+files.
 """
 
 import math
@@ -19,12 +20,12 @@ from attrs import evolve
 from microscope_core.data.arrays import check_size
 from microscope_core.errors import InputError
 from microscope_core.io.files.containers import contents_of, read_variable
-from microscope_core.io.files.contents import Attribute, Contents, group_of, short
-from microscope_core.io.tables.choosing import select_series
+from microscope_core.io.files.contents import Attribute, Contents, base_name, group_of
+from microscope_core.io.tables.selection import select_series
 from microscope_core.io.tables.table import Datasets, Table
 from microscope_core.times.cf_calendars import GREGORIAN
 from microscope_core.times.cf_times import TIME_NAME, calendar_of, cf_times, counts_from_a_date, time_units, units_of
-from microscope_core.times.time_axis import Times, from_numbers
+from microscope_core.times.time_axis import Times, times_from_numbers
 
 # The attributes that give the time between samples, as GWOSC, GWpy, PyCBC, ObsPy and others name them. These names, and
 # those of the next two constants, are in the form that `_normalise_key` returns.
@@ -71,7 +72,7 @@ def read_datasets(path: Path, wanted: str | None, select: Sequence[str] = ()) ->
 def _column_name(contents: Contents, name: str) -> str:
     """Return all of a dataset's names, one on each line: "raw/h", "/raw/h", "h", and likewise for each link."""
     paths = (name, *contents.variables[name].links)
-    return "\n".join(f"{path}\n/{path}\n{short(path)}" for path in paths)
+    return "\n".join(f"{path}\n/{path}\n{base_name(path)}" for path in paths)
 
 
 def stated_times(table: Table, column: int | None = None) -> Times | None:
@@ -91,7 +92,7 @@ def stated_times(table: Table, column: int | None = None) -> Times | None:
     if times is not None or column is not None:
         return times
     # The time variable has no unit of time, so it holds packed dates, such as 20210608, or plain numbers.
-    times = from_numbers(values, None, lambda _: f"{table.path}, {name}")
+    times = times_from_numbers(values, None, lambda _: f"{table.path}, {name}")
     return evolve(times, how=f"{name}, as {times.how}")
 
 
@@ -116,7 +117,7 @@ def _find_series(path: Path, contents: Contents, wanted: str | None, *, has_sele
         # The user may have left out the group.
         candidates = []
         for name, variable in contents.variables.items():
-            short_names = [short(alias).lower() for alias in (name, *variable.links)]
+            short_names = [base_name(alias).lower() for alias in (name, *variable.links)]
             if wanted.strip().lower() in short_names:
                 candidates.append(name)
     if len(candidates) != 1:
@@ -134,7 +135,7 @@ def _likeliest_series(contents: Contents, names: Sequence[str], *, has_selection
     def rank(name: str) -> tuple[bool, bool, bool, int]:
         """Return the dataset's merits as the series, the weightiest first."""
         variable = contents.variables[name]
-        is_measurement = short(name) not in auxiliaries
+        is_measurement = base_name(name) not in auxiliaries
         # An axis with no name may be a time axis.
         may_vary_in_time = not all(variable.axes) or bool(time_axes & set(variable.axes))
         # With --select the user expects further axes, and without it a single one.
@@ -167,7 +168,7 @@ def _is_time(contents: Contents, name: str) -> bool:
         return True
     if not counts_from_a_date(variable.attributes):
         return False
-    return name in variable.dimensions or short(name) in _names_listed_in(contents, ["coordinates"])
+    return name in variable.dimensions or base_name(name) in _names_listed_in(contents, ["coordinates"])
 
 
 def _time_axes(contents: Contents) -> set[str]:
@@ -220,10 +221,10 @@ def _times_from_rate(path: Path, contents: Contents, name: str, length: int) -> 
     groups = {"", *map(group_of, (name, *variable.links))}
     scalars: dict[str, Attribute] = {}
     for other, array in contents.variables.items():
-        if math.prod(array.shape) == 1 and group_of(other) in groups and _normalise_key(short(other)) in keys:
-            scalars[short(other)] = float(read_variable(path, other).item())
+        if math.prod(array.shape) == 1 and group_of(other) in groups and _normalise_key(base_name(other)) in keys:
+            scalars[base_name(other)] = float(read_variable(path, other).item())
 
-    for attributes in (variable.attributes, *variable.around, contents.attributes, scalars):
+    for attributes in (variable.attributes, *variable.group_attributes, contents.attributes, scalars):
         spellings = {_normalise_key(spelling): spelling for spelling in attributes}
         unit = time_units(next((attributes[spellings[key]] for key in _STEP_UNIT_KEYS if key in spellings), "s"))
         if not (unit and unit.seconds):

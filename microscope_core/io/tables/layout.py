@@ -25,7 +25,7 @@ from attrs import evolve, frozen
 from microscope_core.data.written_numbers import is_missing, looks_like_a_worded_date, looks_numeric
 from microscope_core.errors import InputError
 from microscope_core.io.tables.header import COMMENT, find_header
-from microscope_core.io.tables.surroundings import is_footer, repeated_headers
+from microscope_core.io.tables.non_data_lines import is_footer, repeated_headers
 
 # A function that splits one line into its cells.
 Splitter = Callable[[str], list[str]]

@@ -13,7 +13,7 @@ from microscope_core.data.missing_markers import Markers
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import InputError
 from microscope_core.io.files import archives
-from microscope_core.io.files.compression import first_bytes, plain_name
+from microscope_core.io.files.compression import first_bytes, without_compression_suffix
 from microscope_core.io.files.containers import has_container_signature, is_container
 from microscope_core.io.files.npy import read_array
 from microscope_core.io.files.text import read_text
@@ -55,7 +55,7 @@ def read_table(
             raise InputError(f"{path} holds {len(members)} files. Name one, as in {path / 'table.csv'}.")
         path = members[0]
 
-    uncompressed_name = plain_name(path)
+    uncompressed_name = without_compression_suffix(path)
     is_netcdf_or_hdf5 = is_container(uncompressed_name) or has_container_signature(path)
     if is_netcdf_or_hdf5:
         table = read_datasets(path, y, select)

@@ -20,15 +20,15 @@ from attrs import evolve, frozen
 from microscope_core.data.arrays import Floats
 from microscope_core.data.missing_markers import without_markers
 from microscope_core.errors import InputError
-from microscope_core.io.files.text import inert
+from microscope_core.io.files.text import escape_formula
 from microscope_core.io.tables.datasets import stated_calendar, stated_times
 from microscope_core.io.tables.layout import Layout
 from microscope_core.io.tables.table import Datasets, Table
 from microscope_core.io.tables.time_columns import column_kind, read_times
 from microscope_core.times.calendars import has_bounded_digits
-from microscope_core.times.runs import Labels, any_timeline, labels_of, split
+from microscope_core.times.runs import Labels, build_timeline, parse_run_labels, split_into_runs
 from microscope_core.times.time_axis import Times
-from microscope_core.times.timeline import Timeline, in_turn
+from microscope_core.times.timeline import Timeline, timeline_without_times
 
 # Matches a range of column numbers, and captures the first and the last: "1-6".
 _COLUMN_RANGE = re.compile(r"(\d{1,3})-(\d{1,3})")
@@ -40,13 +40,13 @@ class Column:
 
     name: the column's name in results.
     values: one value for each grid point, with NaN in the gaps.
-    described: tells the user which column of the file was taken, as in "column 2 (co2), whose first value is 353.04".
+    description: tells the user which column of the file was taken, as in "column 2 (co2), whose first value is 353.04".
     notices: warnings for the user about values or lines that were left out.
     """
 
     name: str
     values: Floats
-    described: str
+    description: str
     notices: tuple[str, ...]
 
 
@@ -82,9 +82,9 @@ class SampledTable:
         first_value = cells[first_row].strip() if cells else values[first_row]
         description = f"{table.describe_column(index)}, whose first value is {first_value}"
         notices = (*marker_notices, *self._check_values_without_time(values, name))
-        return Column(name, self.timeline.spread(values), description, notices)
+        return Column(name, self.timeline.place_on_grid(values), description, notices)
 
-    def measured(self, wanted: str | None) -> Column:
+    def measured_column(self, wanted: str | None) -> Column:
         """Return the measured series, which --y names as `wanted`. A table of one column needs no name.
 
         The series also carries the notices about the file's lines, so that the user gets those once.
@@ -117,7 +117,7 @@ class SampledTable:
         return (f"{is_left_out.sum()} values of {name} have no time, and were left out; the first is in {row_name}.",)
 
 
-def sample(
+def place_on_timeline(
     table: Table,
     time: Sequence[str],
     fs: float | None,
@@ -154,7 +154,7 @@ def sample(
     columns = _find_time_columns(table, time)
     times = _times_in_columns(table, columns, unit, pattern)
     labels = _read_run_labels(table, run)
-    timeline = any_timeline(times, str(table.path), table.row_name, labels)
+    timeline = build_timeline(times, str(table.path), table.row_name, labels)
     if not (labels or pattern or times.scale):
         _refuse_packed_dates(timeline, table)
     return SampledTable(table, timeline, tuple(columns))
@@ -170,7 +170,7 @@ def _times_in_columns(table: Table, columns: Sequence[int], unit: str | None, pa
         times = read_times(table, columns, unit, pattern)
         column_names = ", ".join(map(table.name, columns))
         times = evolve(times, how=f"{column_names}, as {times.how}")
-    if has_attributes and not times.dated and unit != "yr":
+    if has_attributes and not times.are_dates and unit != "yr":
         # Even where the flags give the unit, the length of a year is still that of the file's calendar.
         times = evolve(times, calendar=stated_calendar(table, columns[0]))
     return times
@@ -182,7 +182,7 @@ def _refuse_packed_dates(timeline: Timeline, table: Table) -> None:
     Any numbers can pass for uneven times, so nothing else would show that these were misread.
     """
     is_irregular = timeline.spacing == "uneven" or (timeline.runs and np.any(np.diff(timeline.rows) < 0))
-    if is_irregular and has_bounded_digits(timeline.times.values[timeline.grid.places]):
+    if is_irregular and has_bounded_digits(timeline.times.values[timeline.grid.indices]):
         raise InputError(
             f"{table.path}: the times lie on no even grid, and their digits look like those of dates or clock times. "
             "Give --time-format: a pattern such as '%d%m%Y' or '%H%M%S', or 'number' if they are plain numbers."
@@ -197,7 +197,7 @@ def _read_run_labels(table: Table, run: str | None) -> Labels:
         return False
     column = table.find(run)
     cells = table.text(column) or table.numbers(column).tolist()
-    return labels_of(cells, lambda row: table.cell_name(row, column))
+    return parse_run_labels(cells, lambda row: table.cell_name(row, column))
 
 
 def means_no_runs(run: str | None) -> bool:
@@ -210,7 +210,7 @@ def _sample_at_stated_times(table: Table, stated: Times, fs: float | None, label
 
     If those have a unit, a given `fs` must agree with them. If not, `fs` sets the step of their grid in seconds.
     """
-    timeline = any_timeline(stated, str(table.path), table.row_name, labels)
+    timeline = build_timeline(stated, str(table.path), table.row_name, labels)
     if fs is None or (stated.scale and math.isclose(fs, timeline.fs, rel_tol=1e-4)):
         return SampledTable(table, timeline)
     if not timeline.on_one_grid:
@@ -228,8 +228,8 @@ def _sample_without_times(table: Table, fs: float | None, labels: Labels) -> Sam
             f"{table.path}, line {table.content.first_empty_line} is empty, and without --time it may or may not be a "
             "missing sample. Write NaN there, or remove the line."
         )
-    timeline = in_turn(table.length, fs)
-    return SampledTable(table, split(timeline, str(table.path), table.row_name, labels))
+    timeline = timeline_without_times(table.length, fs)
+    return SampledTable(table, split_into_runs(timeline, str(table.path), table.row_name, labels))
 
 
 def _split_date_time_if_numbered(table: Table, time: Sequence[str]) -> Table:
@@ -278,11 +278,13 @@ def filled_csv(timeline: Timeline, name: str, values: Floats, filled: Floats) ->
     values: the series before filling, with NaN in its gaps.
     filled: the series after filling.
     """
-    header = ["time", inert(name), "filled"]
+    header = ["time", escape_formula(name), "filled"]
     columns = [timeline.times.format_for_table(), filled.tolist(), np.isnan(values).astype(int).tolist()]
     if timeline.runs:
         header.append("run")
-        columns.append([inert(run.name) for run in timeline.runs for _ in range(run.points.start, run.points.stop)])
+        columns.append(
+            [escape_formula(run.name) for run in timeline.runs for _ in range(run.points.start, run.points.stop)]
+        )
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)

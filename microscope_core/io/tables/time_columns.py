@@ -22,10 +22,10 @@ from microscope_core.errors import InputError
 from microscope_core.io.tables.table import Table
 from microscope_core.times import clocks
 from microscope_core.times.calendars import DAY
+from microscope_core.times.file_clock import build_file_clock
 from microscope_core.times.numeric_dates import DateFields, fields_to_stamps, leading_date, role_of
-from microscope_core.times.own_clock import build_file_clock
-from microscope_core.times.time_axis import SECONDS_IN, Times, dated, from_numbers, plain_times
-from microscope_core.times.written_dates import Stamps, Where, parse_by_pattern, read_written
+from microscope_core.times.time_axis import SECONDS_IN, Times, plain_times, times_from_numbers, times_from_stamps
+from microscope_core.times.written_dates import Stamps, Where, parse_by_pattern, parse_dates
 from microscope_core.times.zones import is_zone
 
 # The seconds in each unit that --time-format accepts for a column.
@@ -85,9 +85,9 @@ def read_times(table: Table, columns: Sequence[int], unit: str | None, pattern: 
     # Only a date in text can have a column of zones. Elsewhere, a column of words is to be refused as bad numbers.
     kinds = ["number" if kind == "zone" else kind for kind in kinds]
     if kinds == ["number"]:
-        return from_numbers(table.numbers(columns[0]), unit, where)
+        return times_from_numbers(table.numbers(columns[0]), unit, where)
     if kinds == ["clock"]:
-        stamps, _ = read_written(table.text(columns[0]) or [], where)
+        stamps, _ = parse_dates(table.text(columns[0]) or [], where)
         seconds = clocks.unwrap_midnights(stamps.seconds)
         clock = build_file_clock(seconds, stamps.offsets, zoned=True)
         return Times(seconds, 1.0, True, "clock times with no date", clock=clock)
@@ -115,8 +115,8 @@ def _read_text_dates(table: Table, columns: Sequence[int], kinds: Sequence[str],
     rank_of_kind = {"date": 0, "clock": 1, "month": 1, "zone": 2}
     ordered = sorted(zip(kinds, columns, strict=True), key=lambda pair: rank_of_kind[pair[0]])
     texts = [table.text(column) or [] for _, column in ordered]
-    stamps, how = read_written([" ".join(map(str.strip, cells)) for cells in zip(*texts, strict=True)], where)
-    return dated(stamps, how)
+    stamps, how = parse_dates([" ".join(map(str.strip, cells)) for cells in zip(*texts, strict=True)], where)
+    return times_from_stamps(stamps, how)
 
 
 def _read_by_format(table: Table, columns: Sequence[int], unit: str | None, pattern: str, where: Where) -> Times:
@@ -127,7 +127,7 @@ def _read_by_format(table: Table, columns: Sequence[int], unit: str | None, patt
         if not _DATE_DIRECTIVE.search(pattern):
             # These are clock times alone. Drop the date that strptime supplies, and count the days from the rows.
             stamps = evolve(stamps, seconds=clocks.unwrap_midnights(stamps.seconds % DAY))
-        return dated(stamps, f"dates written {pattern}")
+        return times_from_stamps(stamps, f"dates written {pattern}")
     units = pattern.replace(",", " ").split()
     if units == ["number"] and len(columns) == 1:
         return plain_times(table.numbers(columns[0]), unit)
@@ -164,7 +164,7 @@ def _read_split_times(table: Table, columns: Sequence[int], kinds: Sequence[str]
     else:
         return _read_counts(numbers, roles, kinds, where)
     if date_width == len(columns):
-        return dated(Stamps(date_seconds, is_second_60=np.zeros(len(date_seconds), bool)), date_how)
+        return times_from_stamps(Stamps(date_seconds, is_second_60=np.zeros(len(date_seconds), bool)), date_how)
 
     clock_kind = kinds[date_width]
     clock, clock_how = _read_time_of_day(
@@ -172,10 +172,10 @@ def _read_split_times(table: Table, columns: Sequence[int], kinds: Sequence[str]
     )
     if clock_kind == "clock":
         # The column's numbers do not show whether its clock times had zones, so its text is parsed again.
-        parsed, _ = read_written(table.text(columns[date_width]) or [], where)
+        parsed, _ = parse_dates(table.text(columns[date_width]) or [], where)
         if parsed.zoned:
             clock = evolve(parsed, is_second_60=parsed.is_second_60 | clock.is_second_60)
-    return dated(evolve(clock, seconds=date_seconds + clock.seconds), f"{date_how}, {clock_how}")
+    return times_from_stamps(evolve(clock, seconds=date_seconds + clock.seconds), f"{date_how}, {clock_how}")
 
 
 def _column_role(table: Table, column: int, kind: str) -> str | None:
@@ -192,7 +192,7 @@ def _column_as_numbers(table: Table, column: int, kind: str, where: Where) -> Fl
     cells = table.text(column) or []
     if kind == "month":
         return np.array([np.nan if is_missing(cell) else _month_number(cell) for cell in cells])
-    stamps, _ = read_written(cells, where)
+    stamps, _ = parse_dates(cells, where)
     return stamps.seconds
 
 

@@ -25,11 +25,11 @@ and a series `y` with a gap, its `design` and its `fit`:
 To keep a figure, call `ax.figure.savefig("name.png")` on the axes that it returns.
 """
 
-from microscope_core.report.figures.any_times import runs
 from microscope_core.report.figures.campaign import budget, correlations, passes, precision, segments
-from microscope_core.report.figures.checks import null_test
-from microscope_core.report.figures.cleaning import events, parameter_history
 from microscope_core.report.figures.frequencies import scan
+from microscope_core.report.figures.history import events, parameter_history
+from microscope_core.report.figures.null_tests import null_test
+from microscope_core.report.figures.runs_and_uneven import runs
 from microscope_core.report.figures.series import filled_series, fit_spectrum, fitted_series
 from microscope_core.report.figures.session import drift, glitch, mask_spectrum, spectra, terms, whitened
 from microscope_core.report.figures.study import precision_against_time, pulls, quoted_variance

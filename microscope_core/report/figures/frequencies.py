@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from microscope_core.data.scan import SIGNIFICANT, Scan
+from microscope_core.data.scan import DETECTION_FALSE_ALARM, Scan
 from microscope_core.report import style
 
 # The most frequency bands that are drawn, evenly spaced in log frequency. There is about one for each pixel.
@@ -39,7 +39,7 @@ def scan(found: Scan, ax: Axes | None = None, *, unit: str = "", frequency_unit:
         highest = np.fmax.reduceat(np.where(np.isfinite(values) & (values > 0), values, np.nan)[order], band_starts)
         (line,) = ax.plot(frequencies[band_starts], highest, color=colour, linewidth=0.7, marker=band_marker)
         entries.append((line, name))
-    peaks = [peak for peak in found.peaks if peak.false_alarm < SIGNIFICANT]
+    peaks = [peak for peak in found.peaks if peak.false_alarm < DETECTION_FALSE_ALARM]
     for name, marker, colour, chosen in (
         ("peak", "o", style.RED, [peak for peak in peaks if not peak.remark]),
         ("instrument's line", "s", style.GREEN, [peak for peak in peaks if peak.instrument and not peak.image_of]),

@@ -14,16 +14,16 @@ from numpy.typing import ArrayLike
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit
-from microscope_core.numerics.interpolation import bridged
-from microscope_core.numerics.thinning import POINTS, amplitude_spectrum, envelope
+from microscope_core.numerics.downsampling import PLOT_POINTS, amplitude_spectrum, envelope
+from microscope_core.numerics.interpolation import interpolate_gaps
 from microscope_core.report import style
 
 # The most parameters whose error bars' checks are drawn. More rows would not fit in a panel.
 _MAX_CHECKS = 8
 # A series of more samples than this is drawn as its envelope, which looks the same and is faster to draw.
-_MAX_LINE_SAMPLES = 20 * POINTS
+_MAX_LINE_SAMPLES = 20 * PLOT_POINTS
 # The number of blocks in that envelope. There is about one for each pixel.
-_ENVELOPE_BLOCKS = 4 * POINTS
+_ENVELOPE_BLOCKS = 4 * PLOT_POINTS
 
 
 def _draw_series(ax: Axes, values: Floats, times: Any, colour: str, marker: str = "") -> Artist:
@@ -106,7 +106,7 @@ def fit_spectrum(
     residuals = fit.residuals
     if residuals is None:
         residuals = y - design @ fit.values
-        residuals = bridged(residuals, np.isfinite(residuals))
+        residuals = interpolate_gaps(residuals, np.isfinite(residuals))
     if len(y) < 8 or np.ptp(residuals) == 0:
         return style.show_placeholder(ax, "The residual has no spectrum to show.")
     frequencies, amplitudes = amplitude_spectrum(residuals, fs)

@@ -4,5 +4,5 @@ The disturbances are glitches (short transients), steps of the level, spectral l
 the noise level. Settings and stored results call a step a "leap". docs/cleaning.md describes each remedy.
 
 Start with `search`, the loop that detects them in the residual of a fit. It is told what to look for by `Targets`, and
-returns `Findings`. `fit_with_detections` then makes the fit that allows for them.
+returns `Detections`. `fit_with_detections` then makes the fit that allows for them.
 """

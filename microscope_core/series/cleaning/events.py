@@ -1,7 +1,7 @@
 """Reporting the outliers, steps and changes of the noise level that were detected in a user's series.
 
-The commands `fit` and `scan` turn the detections into `SeriesEvent` records with `events_of`, and the records into
-notes and warnings with `notes_on`. What the search calls a glitch is reported as an "outlier".
+The commands `fit` and `scan` turn the detections into `SeriesEvent` records with `list_events`, and the records into
+notes and warnings with `describe_events`. What the search calls a glitch is reported as an "outlier".
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +16,7 @@ from microscope_core.data.diagnostics import (
 )
 from microscope_core.data.noise import SeriesEvent
 from microscope_core.data.problem import Fit, Problem
-from microscope_core.series.cleaning.findings import Findings, Glitch
+from microscope_core.series.cleaning.detections import Detections, Glitch
 
 # A message names at most this many events, the largest ones, so that it stays readable. It only counts the others.
 _MAX_LISTED = 5
@@ -28,8 +28,8 @@ _WORDING = {
 }
 
 
-def events_of(
-    detections: Findings, problem: Problem, fit: Fit, time_of: Callable[[int], str], *, cleaned: bool
+def list_events(
+    detections: Detections, problem: Problem, fit: Fit, time_of: Callable[[int], str], *, cleaned: bool
 ) -> tuple[SeriesEvent, ...]:
     """Return the detected outliers, steps and stretches of unusual noise as events, in order of time.
 
@@ -44,7 +44,7 @@ def events_of(
         if sample is not None:
             size = float(glitch.size)
             events.append(SeriesEvent("outlier", sample, time_of(sample), glitch.start, glitch.stop, size, cleaned))
-    for step in detections.leaps:
+    for step in detections.steps:
         size = float(fit.values[fit.names.index(step.name)] if cleaned else step.size)
         sample = min(max(step.onset, step.start), step.stop)
         events.append(SeriesEvent("step", sample, time_of(sample), step.start, step.stop, size, cleaned))
@@ -67,7 +67,7 @@ def _peak_sample(glitch: Glitch, problem: Problem, fit: Fit) -> int | None:
     return glitch.start + int(np.nanargmax(np.sign(glitch.size) * residual))
 
 
-def notes_on(events: Sequence[SeriesEvent], time_of: Callable[[int], str]) -> Iterator[Diagnostic]:
+def describe_events(events: Sequence[SeriesEvent], time_of: Callable[[int], str]) -> Iterator[Diagnostic]:
     """Yield one message for each kind of event: a note if the fit allows for those events, and otherwise a warning.
 
     time_of: gives the time of a sample as text, in the user's own notation.

@@ -14,14 +14,13 @@ from collections.abc import Callable
 import numpy as np
 from attrs import evolve
 
-from microscope_core.data.accuracy import Accuracy, Work
+from microscope_core.data.accuracy import Accuracy, ComputeBudget
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.regression import Regression
-from microscope_core.series.cleaning.findings import Findings, cleaned, levelled
+from microscope_core.series.cleaning.detections import Detections, apply_detections, normalise_variance
 from microscope_core.series.cleaning.glitches import glitch_at
-from microscope_core.series.cleaning.leaps import step_at
 from microscope_core.series.cleaning.noise_level import band_powers, stretches_for_weighting
-from microscope_core.series.cleaning.peaks import FilterOutput, separate_peaks, sure_threshold
+from microscope_core.series.cleaning.peaks import FilterOutput, bonferroni_threshold, separate_peaks
 from microscope_core.series.cleaning.residual import Residual
 from microscope_core.series.cleaning.search import (
     FALSE_ALARM,
@@ -31,21 +30,23 @@ from microscope_core.series.cleaning.search import (
     short_precision,
 )
 from microscope_core.series.cleaning.shapes import STEP, MatchedFilter, Shape
+from microscope_core.series.cleaning.steps import step_at
 from microscope_core.series.cleaning.targets import Targets
 
 # The first look ignores peaks under this fraction of the strongest. A large outlier distorts the fit and the noise
 # spectrum, and so causes small false peaks.
 _MIN_FRACTION_OF_STRONGEST = 0.2
-# The compute budget, in the units of `Work`, of a search that the user did not ask for. It lasts a second or so.
+# The compute budget, in the units of `ComputeBudget`, of a search that the user did not ask for. It lasts a second or
+# so.
 _BRIEF_SEARCH_BUDGET = 6e7
 # Such a search is begun only if its budget pays for this many rounds, which is what a search usually takes.
 _USUAL_ROUNDS = 16
 
 # The detections, and the residual that a full search left. The residual is None if there was no full search.
-DetectionsAndResidual = tuple[Findings, Residual | None]
+DetectionsAndResidual = tuple[Detections, Residual | None]
 
 
-def findings_in(problem: Problem, fit: Fit, *, thorough: bool) -> DetectionsAndResidual:
+def detect_in_series(problem: Problem, fit: Fit, *, thorough: bool) -> DetectionsAndResidual:
     """Return what is detected in a user's series, and the residual that a thorough search left (otherwise None).
 
     fit: the fit of the uncleaned series.
@@ -64,33 +65,33 @@ def findings_in(problem: Problem, fit: Fit, *, thorough: bool) -> DetectionsAndR
     # A step keeps its shape only in the unweighted series, but an outlier must be judged against its own measurement
     # uncertainty. So the steps are found first, and the rest in the series divided by its relative uncertainties.
     scale = uncertainties / np.median(uncertainties[problem.valid])
-    steps = detect(problem, None, evolve(targets, noise=False))[0].leaps
-    weighted = levelled(cleaned(problem, Findings(leaps=steps), targets.clipped), scale)
+    steps = detect(problem, None, evolve(targets, noise=False))[0].steps
+    weighted = normalise_variance(apply_detections(problem, Detections(steps=steps), targets.clipped), scale)
     detections, residual = detect(weighted, None, evolve(targets, steps=False))
     outliers = []
     for glitch in detections.glitches:
         middle = (glitch.start + glitch.stop) // 2
         outliers.append(evolve(glitch, size=glitch.size * scale[middle]))
-    return evolve(detections, leaps=steps, glitches=tuple(outliers)), residual
+    return evolve(detections, steps=steps, glitches=tuple(outliers)), residual
 
 
-def _first_look(problem: Problem, fit: Fit | None, targets: Targets) -> Findings:
+def _first_look(problem: Problem, fit: Fit | None, targets: Targets) -> Detections:
     """Return what one pass over the residual detects. Large events hide smaller ones, so there may be more."""
     if np.count_nonzero(problem.valid) < FEWEST_SAMPLES:
-        return Findings()
+        return Detections()
     residual = Residual.of(problem, fit)
     if residual is None:
-        return Findings()
+        return Detections()
     samples = residual.samples
     precision = short_precision(residual)
     impulse_output = FilterOutput.of(MatchedFilter.of(Shape(), precision), residual)
     step_output = FilterOutput.of(MatchedFilter.of(STEP, precision), residual, impulse_output.local_scale)
-    threshold = sure_threshold(samples, 1, FALSE_ALARM)
+    threshold = bonferroni_threshold(samples, 1, FALSE_ALARM)
     peaks = separate_peaks([(step_output, threshold, threshold), (impulse_output, threshold, threshold)])
     peaks = [peak for peak in peaks if abs(peak.z) > _MIN_FRACTION_OF_STRONGEST * abs(peaks[0].z)]
     steps = [evolve(step_at(peak), size=peak.amplitude) for peak in peaks if peak.output is step_output]
     outliers = [glitch_at(peak, samples) for peak in peaks if peak.output is impulse_output]
-    detections = Findings(leaps=tuple(steps) if targets.steps else (), glitches=tuple(outliers))
+    detections = Detections(steps=tuple(steps) if targets.steps else (), glitches=tuple(outliers))
     if not targets.noise:
         return detections
     masked = ~detections.valid_after_masking(np.ones(samples, bool), targets.clipped)
@@ -105,8 +106,8 @@ def _full_search(problem: Problem, fit: Fit | None, targets: Targets) -> Detecti
     """
     first = _first_look(problem, fit, targets)
     detections, residual = _search_from(first, problem, fit, targets)
-    if not detections.settled:
-        detections = evolve(first, stretches=(), settled=False)
+    if not detections.converged:
+        detections = evolve(first, stretches=(), converged=False)
     return detections, residual
 
 
@@ -118,14 +119,14 @@ def _brief_search(problem: Problem, fit: Fit | None, targets: Targets) -> Detect
     first = _first_look(problem, fit, targets)
     if first.is_empty or _USUAL_ROUNDS * cost_of_round(len(problem.y)) > _BRIEF_SEARCH_BUDGET:
         return first, None
-    on_budget = evolve(problem, accuracy=Accuracy(work=Work(_BRIEF_SEARCH_BUDGET)))
+    on_budget = evolve(problem, accuracy=Accuracy(compute_budget=ComputeBudget(_BRIEF_SEARCH_BUDGET)))
     detections, _ = _search_from(first, on_budget, fit, targets)
-    if not detections.settled:
+    if not detections.converged:
         return first, None
     return detections, None
 
 
-def _search_from(first: Findings, problem: Problem, fit: Fit | None, targets: Targets) -> DetectionsAndResidual:
+def _search_from(first: Detections, problem: Problem, fit: Fit | None, targets: Targets) -> DetectionsAndResidual:
     """Run the iterative search with the outliers of the `first` look masked, and return its detections and residual.
 
     If the design cannot fit a constant, the search gets a further column for one.
@@ -136,4 +137,4 @@ def _search_from(first: Findings, problem: Problem, fit: Fit | None, targets: Ta
         design = np.column_stack([problem.design, offset])
         problem = evolve(problem, design=design, names=(*problem.names, "an offset"))
         fit = None  # it belongs to the old design
-    return search(problem, fit, evolve(targets, given=Findings(glitches=first.glitches)))
+    return search(problem, fit, evolve(targets, given=Detections(glitches=first.glitches)))

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from microscope_core.data.arrays import Flags, Floats, Indices
-from microscope_core.numerics.flags import run_edges
-from microscope_core.series.cleaning.findings import Glitch
+from microscope_core.numerics.flags import interval_edges
+from microscope_core.series.cleaning.detections import Glitch
 from microscope_core.series.cleaning.peaks import FilterOutput, Peak
 
 # In σ: the stages of the lowered threshold. The last two are tried twice, since each refit reveals more glitches. In
@@ -108,7 +108,7 @@ def needed_mask_extension(output: FilterOutput, masked: Flags) -> tuple[int, int
     output: the output of a filter for a short glitch.
     masked: true in the glitches' present masks.
     """
-    starts, stops = run_edges(masked).T
+    starts, stops = interval_edges(masked).T
     if len(starts) < _MIN_STACKED_MASKS:
         return 0, 0
     growth = max(int(np.median(stops - starts)) // 4, 1)

@@ -19,7 +19,7 @@ from attrs import frozen
 from scipy import fft, special
 
 from microscope_core.data.arrays import Flags, Floats, Indices
-from microscope_core.series.cleaning.findings import NoiseStretch
+from microscope_core.series.cleaning.detections import NoiseStretch
 from microscope_core.series.cleaning.residual import Residual
 
 # The series is cut into at most this many blocks. More would date a change better, at a cost that grows as the square.

@@ -184,7 +184,7 @@ class Peak:
         return self.nominal_z * self.output.amplitude_per_z / math.sqrt(fraction)
 
 
-def sure_threshold(samples: int, filters: int, false_alarm: float) -> float:
+def bonferroni_threshold(samples: int, filters: int, false_alarm: float) -> float:
     """Return the threshold on |z| that noise alone passes anywhere with a probability of at most `false_alarm`.
 
     This is the Bonferroni bound for two signs, `samples` onsets and `filters` filters.

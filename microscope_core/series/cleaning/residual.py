@@ -22,10 +22,10 @@ from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.autoregression import burg
 from microscope_core.numerics.bands import end_taper, frequency_groups
 from microscope_core.numerics.fourier import irfft, rfft
-from microscope_core.numerics.interpolation import bridged
-from microscope_core.numerics.learning import spectrum_of_filled
-from microscope_core.numerics.noise import Noise, NoiseFit, closed
+from microscope_core.numerics.interpolation import interpolate_gaps
+from microscope_core.numerics.noise import Noise, NoiseFit, pad_periodically
 from microscope_core.numerics.precision import Circulant
+from microscope_core.numerics.psd_estimation import spectrum_of_filled
 from microscope_core.numerics.regression import Regression, is_rounding
 
 # In samples. `Residual.of_filled` tapers this much of each end, so that the jump to the zero padding does not leak.
@@ -83,7 +83,7 @@ class Residual:
         first_spectrum = burg(observed, problem.valid, order, budget=1 << 16).spectrum(problem.fs, 8192)
         unit = float(np.std(observed[problem.valid])) or 1.0
         noise = Noise.stationary(first_spectrum, problem, unit)
-        filled = closed(bridged(observed, problem.valid)[None] / noise.unit, noise.solver.size)[0]
+        filled = pad_periodically(interpolate_gaps(observed, problem.valid)[None] / noise.unit, noise.solver.size)[0]
         return cls(filled, noise, by_name).refit(problem)
 
     @classmethod
@@ -94,14 +94,14 @@ class Residual:
         noise = Noise.of(fit, problem)
         # If the estimator used this very Q, it has already filled the residual, and its χ² tests the spectrum.
         has_same_precision = isinstance(fit, NoiseFit) and noise.precision is getattr(
-            fit.held.solver, "precision", None
+            fit.noise_with_solver.solver, "precision", None
         )
         if has_same_precision and abs(np.log(fit.chi2 / fit.dof)) < np.log(_WHITENESS_FACTOR):
             assert isinstance(fit, NoiseFit)
             return cls(fit.rows[-1].copy(), noise, values)
-        padded = closed(fit.residuals[None] / noise.unit, noise.solver.size)[0]
+        padded = pad_periodically(fit.residuals[None] / noise.unit, noise.solver.size)[0]
         residual = cls(padded, noise, values)
-        fill_converged = noise.circle.fill(residual.filled[None], absolute=_SOLVER_TOLERANCE)
+        fill_converged = noise.gap_solver.fill(residual.filled[None], absolute=_SOLVER_TOLERANCE)
         return residual if fill_converged and residual._is_white() else None
 
     @classmethod
@@ -131,15 +131,15 @@ class Residual:
         observed = (problem.y - problem.design @ values) / self.unit
         filled[:samples] = np.where(problem.valid, observed, filled[:samples] * rescale)
         # The regressors are continued smoothly through the padding.
-        columns = closed(problem.design.T, len(filled))
-        covariance = noise.complete_covariance(columns)
+        columns = pad_periodically(problem.design.T, len(filled))
+        covariance = noise.gap_free_covariance(columns)
         for attempt in range(_MAX_SPECTRA):
             # This turns `filled` into the GLS residual in place, and returns the change of the parameters.
             values += self.unit * noise.residual(filled, columns, covariance, _SOLVER_TOLERANCE)
             by_name = dict(zip(problem.names, values.tolist(), strict=True))
             result = evolve(self, filled=filled, noise=noise, values=by_name, covariance=covariance * self.unit**2)
             # The first attempt used the spectrum from before the change, so it is never the last.
-            if attempt > 0 and (result._is_white() or noise.accuracy.work.exhausted):
+            if attempt > 0 and (result._is_white() or noise.accuracy.compute_budget.exhausted):
                 break
             spectrum = spectrum_of_filled(result._power, int(problem.valid.sum()), self.fs, len(filled))
             noise = noise.with_spectrum(spectrum.times(self.unit**2))

@@ -27,13 +27,7 @@ from attrs import define, evolve, field
 
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.precision import Circulant
-from microscope_core.series.cleaning.findings import Findings, Leap, cleaned, levelled
-from microscope_core.series.cleaning.flips import (
-    find_sudden_steps,
-    fit_telegraph_steps,
-    is_telegraph_noise,
-    telegraph_threshold,
-)
+from microscope_core.series.cleaning.detections import Detections, LevelStep, apply_detections, normalise_variance
 from microscope_core.series.cleaning.glitches import (
     FAINT_THRESHOLDS,
     excess_of_peaks,
@@ -41,7 +35,12 @@ from microscope_core.series.cleaning.glitches import (
     masked_noise_fraction,
     needed_mask_extension,
 )
-from microscope_core.series.cleaning.leaps import (
+from microscope_core.series.cleaning.noise_level import band_powers, stretches_for_weighting
+from microscope_core.series.cleaning.peaks import FilterOutput, Peak, bonferroni_threshold, separate_peaks
+from microscope_core.series.cleaning.residual import Residual
+from microscope_core.series.cleaning.shapes import FILTER_FFT_SIZE, MatchedFilter, glitch_filters, step_filters
+from microscope_core.series.cleaning.slow_terms import measure_slow_terms, update_slow_terms
+from microscope_core.series.cleaning.steps import (
     absorb_glitches,
     add_relaxation,
     extend_step_mask,
@@ -49,12 +48,13 @@ from microscope_core.series.cleaning.leaps import (
     step_at,
     trial_steps_in_gaps,
 )
-from microscope_core.series.cleaning.noise_level import band_powers, stretches_for_weighting
-from microscope_core.series.cleaning.peaks import FilterOutput, Peak, separate_peaks, sure_threshold
-from microscope_core.series.cleaning.residual import Residual
-from microscope_core.series.cleaning.shapes import FILTER_FFT_SIZE, MatchedFilter, glitch_filters, step_filters
-from microscope_core.series.cleaning.slow_terms import measure_slow_terms, update_slow_terms
 from microscope_core.series.cleaning.targets import Targets
+from microscope_core.series.cleaning.telegraph import (
+    find_sudden_steps,
+    fit_telegraph_steps,
+    is_telegraph_noise,
+    telegraph_threshold,
+)
 
 # The probability that a series of pure noise is given a false step. That of a false glitch is the same.
 FALSE_ALARM = 0.01
@@ -74,7 +74,7 @@ _MIN_STEP_SIGNIFICANCE = 5.0
 _MAX_MASK_EXTENSIONS = 6
 # In σ. A glitch above this distorts the noise spectrum, so everything fainter waits until it has been masked.
 _LARGE_GLITCH = 15.0
-# What one round's filters cost for each sample of the series, in the units of the compute budget (`Work`).
+# What one round's filters cost for each sample of the series, in the units of the compute budget (`ComputeBudget`).
 _ROUND_COST_PER_SAMPLE = 30
 # What they cost besides, whatever the series' length, in the same units.
 _ROUND_FIXED_COST = 3e6
@@ -82,7 +82,7 @@ _ROUND_FIXED_COST = 3e6
 _STEP_FFT_SIZE = 8 * FILTER_FFT_SIZE
 
 
-def search(problem: Problem, fit: Fit | None, targets: Targets) -> tuple[Findings, Residual | None]:
+def search(problem: Problem, fit: Fit | None, targets: Targets) -> tuple[Detections, Residual | None]:
     """Search the series, and return the detections and the residual that is left when they are allowed for.
 
     If there is nothing to look for, or too few samples, or no noise, the result is the given events and None.
@@ -92,8 +92,8 @@ def search(problem: Problem, fit: Fit | None, targets: Targets) -> tuple[Finding
     if not targets.needs_search or np.count_nonzero(problem.valid) < FEWEST_SAMPLES:
         return targets.given, None
     # A warm-up far above the noise would make the first fit slow, so that fit already has its regressors.
-    initial = Findings(decays=() if fit else targets.given.decays)
-    residual = Residual.of(cleaned(problem, initial, targets.clipped), fit)
+    initial = Detections(decays=() if fit else targets.given.decays)
+    residual = Residual.of(apply_detections(problem, initial, targets.clipped), fit)
     if residual is None:
         return targets.given, None
     state = _Search(problem, targets, residual, initial)
@@ -102,15 +102,15 @@ def search(problem: Problem, fit: Fit | None, targets: Targets) -> tuple[Finding
     for _ in range(_MAX_ROUNDS):
         # In a series such as rainfall, which is zero between showers, the masks can take all of the noise.
         no_noise_left = state.residual.precision.weight.min() > _NO_NOISE_PRECISION
-        if problem.accuracy.work.exhausted or no_noise_left:
+        if problem.accuracy.compute_budget.exhausted or no_noise_left:
             break
-        problem.accuracy.work.spend(cost_of_round(len(problem.y)))
+        problem.accuracy.compute_budget.spend(cost_of_round(len(problem.y)))
         if not state.run_round():
             converged = state.residual.noise.solver.converged
             break
         if np.count_nonzero(state.residual.valid) < (1 - _MAX_MASKED_FRACTION) * np.count_nonzero(problem.valid):
             break
-    return evolve(state.final_detections(), settled=converged), state.residual
+    return evolve(state.final_detections(), converged=converged), state.residual
 
 
 def cost_of_round(samples: int) -> float:
@@ -163,7 +163,7 @@ class _Search:
     problem: Problem
     targets: Targets
     residual: Residual
-    detections: Findings
+    detections: Detections
     _refits: int = 0
     _levels_measured_at: int | None = None
     _levels_are_final: bool = False
@@ -173,13 +173,13 @@ class _Search:
     _no_more_relaxations: set[str] = field(factory=set)
     _rejected_spans: list[tuple[int, int]] = field(factory=list)
 
-    def adopt(self, proposal: Findings) -> bool:
+    def adopt(self, proposal: Detections) -> bool:
         """Refit with the proposed detections, if they differ from the present ones. Return whether they did."""
         if proposal == self.detections:
             return False
         old_scale = self.detections.noise_scale(self.residual.samples)
         new_scale = proposal.noise_scale(self.residual.samples)
-        problem = levelled(cleaned(self.problem, proposal, self.targets.clipped), new_scale)
+        problem = normalise_variance(apply_detections(self.problem, proposal, self.targets.clipped), new_scale)
         rescale = (1.0 if old_scale is None else old_scale) / (1.0 if new_scale is None else new_scale)
         self.residual = self.residual.refit(problem, rescale)
         self.detections = proposal
@@ -199,11 +199,11 @@ class _Search:
         proposal = self._propose_clear_events(step_outputs, glitch_outputs)
         new_glitches = proposal.glitches[len(self.detections.glitches) :]
         has_large_glitch = any(glitch.significance > _LARGE_GLITCH for glitch in new_glitches)
-        if has_large_glitch or proposal.leaps != self.detections.leaps:
+        if has_large_glitch or proposal.steps != self.detections.steps:
             return self.adopt(proposal)
 
         # Small glitches need no refit of their own, so they are adopted together with the next refinement.
-        refinements: tuple[Callable[[Findings], Findings], ...] = (
+        refinements: tuple[Callable[[Detections], Detections], ...] = (
             self._drop_insignificant_terms,
             self._add_first_noise_levels,
             partial(self._add_faint_glitches, glitch_outputs=glitch_outputs),
@@ -217,7 +217,7 @@ class _Search:
             return True
         return self.adopt(self._propose_final_noise_levels())
 
-    def final_detections(self) -> Findings:
+    def final_detections(self) -> Detections:
         """Return the detections with their fitted sizes, and without the glitches that lie inside a step's mask."""
         residual = self.residual
         detections = self.detections
@@ -225,7 +225,7 @@ class _Search:
             return detections
         steps = [
             evolve(step, size=residual.values[step.name], significance=residual.significance((step.name,)))
-            for step in detections.leaps
+            for step in detections.steps
         ]
         glitches = [
             glitch
@@ -233,11 +233,11 @@ class _Search:
             if not any(step.start <= glitch.start and glitch.stop <= step.stop for step in steps)
         ]
         glitches.sort(key=lambda glitch: glitch.start)
-        return evolve(measure_slow_terms(detections, residual), leaps=tuple(steps), glitches=tuple(glitches))
+        return evolve(measure_slow_terms(detections, residual), steps=tuple(steps), glitches=tuple(glitches))
 
     def _propose_telegraph_steps(
         self, step_outputs: Sequence[FilterOutput], glitch_outputs: Sequence[FilterOutput]
-    ) -> Findings:
+    ) -> Detections:
         """Return the detections with the telegraph steps brought up to date, if there are enough sudden steps."""
         detections = self.detections
         targets = self.targets
@@ -256,7 +256,7 @@ class _Search:
 
     def _propose_clear_events(
         self, step_outputs: Sequence[FilterOutput], glitch_outputs: Sequence[FilterOutput]
-    ) -> Findings:
+    ) -> Detections:
         """Return the detections with the known steps improved, and with the new events that noise cannot explain.
 
         Those are the steps and glitches above the threshold for `FALSE_ALARM`. When there are none and no known step
@@ -270,15 +270,15 @@ class _Search:
         # A known step that is not yet well modelled leaves peaks at the edges of its mask, which are not new events.
         steps = []
         changing_edges: list[tuple[int, float, MatchedFilter]] = []
-        for known in self.detections.leaps:
+        for known in self.detections.steps:
             step, z = self._improve_step(known, sudden_output)
             steps.append(step)
             if z:
                 changing_edges += [(step.start, z, sudden_output.filter), (step.stop, z, sudden_output.filter)]
 
         # Both kinds compete for each peak even if one is not wanted, so that neither is mistaken for the other.
-        step_threshold = sure_threshold(samples, 1, FALSE_ALARM)
-        glitch_threshold = sure_threshold(samples, len(glitch_outputs), FALSE_ALARM)
+        step_threshold = bonferroni_threshold(samples, 1, FALSE_ALARM)
+        glitch_threshold = bonferroni_threshold(samples, len(glitch_outputs), FALSE_ALARM)
         searched = [(output, step_threshold, step_threshold) for output in step_outputs]
         searched += [(output, glitch_threshold, glitch_threshold) for output in glitch_outputs]
         peaks = self._drop_vetoed(separate_peaks(searched, changing_edges))
@@ -288,16 +288,16 @@ class _Search:
         if peaks or changing_edges:
             candidates = [step_at(peak) for peak in peaks if peak.output in step_outputs]
         else:
-            candidates = trial_steps_in_gaps(step_outputs, self.residual.valid, self.detections.leaps)
+            candidates = trial_steps_in_gaps(step_outputs, self.residual.valid, self.detections.steps)
         if self.targets.steps:
             steps += [step for step in candidates if self._is_allowed(step)]
 
         clear_glitches = [glitch for glitch in proposal.glitches if glitch.significance >= glitch_threshold]
         steps = [absorb_glitches(step, clear_glitches, samples) for step in steps]
         valid = proposal.valid_after_masking(self.problem.valid, self.targets.clipped)
-        return evolve(proposal, leaps=merge_steps(steps, valid))
+        return evolve(proposal, steps=merge_steps(steps, valid))
 
-    def _improve_step(self, step: Leap, sudden_output: FilterOutput) -> tuple[Leap, float]:
+    def _improve_step(self, step: LevelStep, sudden_output: FilterOutput) -> tuple[LevelStep, float]:
         """Return the step with a longer mask or else a further relaxation, and the z that called for that change.
 
         If neither is needed, the step is unchanged and z is 0. `sudden_output` is the sudden step filter's output.
@@ -307,7 +307,7 @@ class _Search:
             return extended, z
         return add_relaxation(step, self.residual, float(np.abs(sudden_output.z).max()))
 
-    def _is_allowed(self, step: Leap) -> bool:
+    def _is_allowed(self, step: LevelStep) -> bool:
         """Return whether a new step is not vetoed, was not rejected earlier, and has valid samples on both sides."""
         vetoed = self.targets.vetoed
         if vetoed is not None and vetoed[step.start : step.stop + 1].any():
@@ -322,7 +322,7 @@ class _Search:
         vetoed = self.targets.vetoed
         return [peak for peak in peaks if vetoed is None or not vetoed[peak.onset]]
 
-    def _add_glitches(self, proposal: Findings, peaks: Sequence[Peak], threshold: float) -> Findings:
+    def _add_glitches(self, proposal: Detections, peaks: Sequence[Peak], threshold: float) -> Detections:
         """Return the proposal with a glitch for each of the peaks, which were found at `threshold` σ."""
         if not (peaks and self.targets.glitches):
             return proposal
@@ -338,28 +338,28 @@ class _Search:
         lowest_threshold = min(threshold, proposal.threshold or threshold)
         return evolve(proposal, glitches=tuple(glitches), threshold=lowest_threshold)
 
-    def _add_first_noise_levels(self, proposal: Findings) -> Findings:
+    def _add_first_noise_levels(self, proposal: Detections) -> Detections:
         """Return the proposal with noise levels, the first time that a round finds no large event to deal with."""
         if self._levels_measured_at is not None or not self.targets.noise:
             return proposal
         self._levels_measured_at = self._refits
         return self._measure_noise_levels(proposal)
 
-    def _propose_final_noise_levels(self) -> Findings:
+    def _propose_final_noise_levels(self) -> Detections:
         """Return the detections with the noise levels measured once more, if there was a refit since the first time."""
         if self._levels_are_final or self._levels_measured_at is None or self._levels_measured_at == self._refits:
             return self.detections
         self._levels_are_final = True
         return self._measure_noise_levels(self.detections)
 
-    def _measure_noise_levels(self, proposal: Findings) -> Findings:
+    def _measure_noise_levels(self, proposal: Detections) -> Detections:
         """Return the proposal with its stretches of noise replaced by those that the present residual shows."""
         samples = self.residual.samples
         scale = self.detections.noise_scale(samples)
         bands = list(band_powers(self.residual, self.targets.frequency, scale, self.targets.vetoed))
         return evolve(proposal, stretches=stretches_for_weighting(bands, samples))
 
-    def _add_faint_glitches(self, proposal: Findings, glitch_outputs: Sequence[FilterOutput]) -> Findings:
+    def _add_faint_glitches(self, proposal: Detections, glitch_outputs: Sequence[FilterOutput]) -> Detections:
         """Return the proposal with the glitches above the next threshold at which peaks outnumber those of noise.
 
         Each entry of `FAINT_THRESHOLDS` is tried once in a search. If none of the rest adds a glitch, nothing changes.
@@ -380,7 +380,7 @@ class _Search:
                 return self._record_masked_noise(proposal, output, len(signs))
         return proposal
 
-    def _record_masked_noise(self, proposal: Findings, output: FilterOutput, sign_count: int) -> Findings:
+    def _record_masked_noise(self, proposal: Detections, output: FilterOutput, sign_count: int) -> Detections:
         """Return the proposal with the number of noise peaks that it masks, and the fraction of noise that they hold.
 
         output: the filter output in which the faint glitches were found.
@@ -394,7 +394,7 @@ class _Search:
         fraction = min(fraction, _MAX_MASKED_FRACTION)
         return evolve(proposal, expected_noise_peaks=noise_peaks, masked_noise_fraction=fraction)
 
-    def _extend_glitch_masks(self, proposal: Findings, glitch_outputs: Sequence[FilterOutput]) -> Findings:
+    def _extend_glitch_masks(self, proposal: Detections, glitch_outputs: Sequence[FilterOutput]) -> Detections:
         """Return the proposal with every glitch's mask lengthened, if the glitches leave a trace outside the masks."""
         if not self.targets.glitches or self._mask_extensions >= _MAX_MASK_EXTENSIONS:
             return proposal
@@ -404,7 +404,7 @@ class _Search:
         old_before, old_after = proposal.mask_extension
         return evolve(proposal, mask_extension=(old_before + before, old_after + after))
 
-    def _drop_insignificant_terms(self, proposal: Findings) -> Findings:
+    def _drop_insignificant_terms(self, proposal: Detections) -> Detections:
         """Return the proposal without the steps, relaxations and decays that are no longer significant.
 
         Such a term only stood in for something that has since been dealt with. Relaxations can stand in for one
@@ -412,7 +412,7 @@ class _Search:
         """
         significance = self.residual.significance
         steps = []
-        for step in self.detections.leaps:
+        for step in self.detections.steps:
             z_of_relaxation = {tau: significance((step.relaxation_name(tau),)) for tau in step.relaxations}
             if z_of_relaxation and min(z_of_relaxation.values()) < _MIN_TERM_SIGNIFICANCE:
                 weakest = min(z_of_relaxation, key=lambda tau: z_of_relaxation[tau])
@@ -429,4 +429,4 @@ class _Search:
             if significance(weakest_decay.names) < _MIN_TERM_SIGNIFICANCE:
                 decays = tuple(decay for decay in decays if decay != weakest_decay)
                 self._dropped_decay = True
-        return evolve(proposal, leaps=tuple(steps), decays=decays)
+        return evolve(proposal, steps=tuple(steps), decays=decays)

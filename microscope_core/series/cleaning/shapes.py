@@ -19,7 +19,7 @@ from attrs import frozen
 from scipy import fft, linalg, ndimage
 
 from microscope_core.data.arrays import Complexes, Flags, Floats
-from microscope_core.numerics.flags import run_edges
+from microscope_core.numerics.flags import interval_edges
 from microscope_core.numerics.precision import Circulant
 
 # The time constants of the exponential glitches. With neighbours a factor of 4 apart, any decay has a correlation of
@@ -170,7 +170,7 @@ class MatchedFilter:
         samples = len(valid)
         reach = self.gap_losses.shape[-1]
         # The i-th unbroken run of valid samples lies between the gaps i and i + 1.
-        starts, stops = run_edges(valid).T
+        starts, stops = interval_edges(valid).T
         run_lengths = stops - starts
         gap_lengths = np.r_[samples, starts[1:] - stops[:-1], samples]
         gap_classes = np.digitize(gap_lengths, _GAP_LENGTHS) - 1

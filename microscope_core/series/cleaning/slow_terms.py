@@ -16,18 +16,18 @@ import numpy as np
 from attrs import evolve
 
 from microscope_core.data.arrays import Floats
-from microscope_core.series.cleaning.findings import RESOLUTION_BINS, Findings, NuisanceLine
-from microscope_core.series.cleaning.lines import detect_known_lines
-from microscope_core.series.cleaning.repeating import (
+from microscope_core.series.cleaning.decimation import DecimatedResidual
+from microscope_core.series.cleaning.detections import RESOLUTION_BINS, Detections, NuisanceLine
+from microscope_core.series.cleaning.known_lines import detect_known_lines
+from microscope_core.series.cleaning.orbit_harmonics import (
     MAX_HARMONICS,
     MIN_ORBITS,
     estimate_harmonics,
     harmonics_near_signals,
 )
 from microscope_core.series.cleaning.residual import Residual
-from microscope_core.series.cleaning.slow import DecimatedResidual
-from microscope_core.series.cleaning.strays import FIT_BINS, SEARCH_BINS, refine_lines
 from microscope_core.series.cleaning.targets import Targets
+from microscope_core.series.cleaning.unidentified_lines import FIT_BINS, SEARCH_BINS, refine_lines
 from microscope_core.series.cleaning.warm_up import update_decays
 
 # In σ. A constant line whose amplitude ends at or under this is dropped, as other insignificant regressors are.
@@ -36,7 +36,7 @@ _MIN_LINE_SIGNIFICANCE = 3.0
 _SAME_FREQUENCY_BINS = 0.1
 
 
-def update_slow_terms(residual: Residual, known: Findings, targets: Targets, *, more_decays: bool) -> Findings:
+def update_slow_terms(residual: Residual, known: Detections, targets: Targets, *, more_decays: bool) -> Detections:
     """Return the detections with the first of the four kinds that needs a change updated, or else unchanged.
 
     known: the detections that `residual` already allows for.
@@ -55,7 +55,9 @@ def update_slow_terms(residual: Residual, known: Findings, targets: Targets, *, 
     return _update_lines(residual, known, targets, scale)
 
 
-def _update_harmonics(residual: Residual, known: Findings, targets: Targets, scale: Floats | None) -> Findings | None:
+def _update_harmonics(
+    residual: Residual, known: Detections, targets: Targets, scale: Floats | None
+) -> Detections | None:
     """Return the detections with new orbital harmonics, or None if the harmonics need no change.
 
     The harmonics beside the main signal also become fitted lines. They replace all earlier lines on a harmonic.
@@ -67,17 +69,17 @@ def _update_harmonics(residual: Residual, known: Findings, targets: Targets, sca
     # What the regressors of lines have absorbed at the harmonics is part of the periodic disturbance, so put it back.
     decimated = evolve(decimated, values=decimated.values + _fitted_lines_on_harmonics(decimated, known, residual))
     harmonics = estimate_harmonics(
-        decimated, known.repeating, targets.orbital_frequency, targets.signals, targets.lines.values()
+        decimated, known.harmonics, targets.orbital_frequency, targets.signals, targets.lines.values()
     )
-    if harmonics is None or harmonics == known.repeating:
+    if harmonics is None or harmonics == known.harmonics:
         return None
     lines = [line for line in known.lines if not _is_on_harmonic(line, harmonics.frequency, duration)]
     for label, frequency in harmonics_near_signals(harmonics, targets.signals[:1], duration).items():
         lines.append(NuisanceLine(label, frequency))
-    return evolve(known, repeating=harmonics, lines=tuple(lines))
+    return evolve(known, harmonics=harmonics, lines=tuple(lines))
 
 
-def _update_lines(residual: Residual, known: Findings, targets: Targets, scale: Floats | None) -> Findings:
+def _update_lines(residual: Residual, known: Detections, targets: Targets, scale: Floats | None) -> Detections:
     """Return the detections with new lines at known frequencies or, if there are none, with the lines refined.
 
     scale: the relative noise amplitude by which the residual has been divided, if any.
@@ -101,7 +103,7 @@ def _update_lines(residual: Residual, known: Findings, targets: Targets, scale: 
     return evolve(known, lines=refine_lines(decimated, known.lines, residual.values, targets.signals))
 
 
-def measure_slow_terms(detections: Findings, residual: Residual) -> Findings:
+def measure_slow_terms(detections: Detections, residual: Residual) -> Detections:
     """Return the detections with the fitted size, in the series' unit, and the significance of each line and decay.
 
     The lines are sorted by frequency. An insignificant line is dropped, since it may only have stood in for a step that
@@ -116,7 +118,7 @@ def measure_slow_terms(detections: Findings, residual: Residual) -> Findings:
         # A sinusoid's amplitude has the variance S(f) / T, for a one-sided noise spectrum S and an observed time T.
         sigma = math.sqrt(residual.noise.spectrum(line.frequency) / observed_time)
         significance = amplitude / sigma
-        if line.degree or detections.repeating or significance > _MIN_LINE_SIGNIFICANCE:
+        if line.degree or detections.harmonics or significance > _MIN_LINE_SIGNIFICANCE:
             lines.append(evolve(line, amplitude=amplitude, significance=significance))
     decays = [
         evolve(decay, size=values[decay.names[0]], significance=residual.significance(decay.names))
@@ -131,11 +133,11 @@ def _is_on_harmonic(line: NuisanceLine, fundamental: float, duration: float) -> 
     return not line.degree and bins_from_harmonic < _SAME_FREQUENCY_BINS
 
 
-def _fitted_lines_on_harmonics(decimated: DecimatedResidual, known: Findings, residual: Residual) -> Floats:
+def _fitted_lines_on_harmonics(decimated: DecimatedResidual, known: Detections, residual: Residual) -> Floats:
     """Return the sum of the fitted lines that lie on known harmonics, sampled and weighted like `decimated.values`."""
     total = np.zeros(len(decimated.values))
     for line in known.lines:
-        if known.repeating and _is_on_harmonic(line, known.repeating.frequency, decimated.duration):
+        if known.harmonics and _is_on_harmonic(line, known.harmonics.frequency, decimated.duration):
             columns = line.columns(decimated.samples, decimated.fs, decimated.positions)
             total += sum(residual.values[name] * column for name, column in columns)
     return total * decimated.weights

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from attrs import field, frozen
 
 from microscope_core.data.arrays import Flags
-from microscope_core.series.cleaning.findings import Findings
+from microscope_core.series.cleaning.detections import Detections
 
 
 @frozen(eq=False, kw_only=True)
@@ -42,7 +42,7 @@ class Targets:
     min_telegraph_steps: int = 0
     frequency: float = 0.0
     band_width: float = 0.0
-    given: Findings = field(factory=Findings)
+    given: Detections = field(factory=Detections)
     vetoed: Flags | None = None
     clipped: Flags
 

@@ -29,14 +29,14 @@ from microscope_core.data.diagnostics import (
 )
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.errors import AnalysisError, PluginError
-from microscope_core.series.checking import residuals_of, significance, typical_frequencies
-from microscope_core.series.cleaning.clean_fit import CleanFit, Detections, Estimate, fit_with_detections
-from microscope_core.series.cleaning.findings import Findings, Glitch
-from microscope_core.series.cleaning.first_look import findings_in
+from microscope_core.series.cleaning.clean_fit import CleanFit, Estimate, SearchOutcome, fit_with_detections
+from microscope_core.series.cleaning.detections import Detections, Glitch
+from microscope_core.series.cleaning.first_look import detect_in_series
 from microscope_core.series.cleaning.noise_level import band_powers, stretches_for_weighting
 from microscope_core.series.cleaning.residual import Residual
 from microscope_core.series.cleaning.search import FALSE_ALARM
 from microscope_core.series.cleaning.targets import Targets
+from microscope_core.series.error_bar_check import residuals_of, significance_of_sum, typical_frequencies
 from microscope_core.series.noise.slow_parameters import slow_columns
 from microscope_core.series.noise.weights import weights_of
 
@@ -72,30 +72,30 @@ class GridCleaning:
 
     clean: bool
 
-    def detect(self, problem: Problem, estimate: Estimate) -> Detections:
+    def detect(self, problem: Problem, estimate: Estimate) -> SearchOutcome:
         """Fit the series as it is, search that fit's residual, and return the outcome."""
         fit = estimate(problem)
-        detections, residual = findings_in(problem, fit, thorough=self.clean)
-        return Detections(detections, fit, residual)
+        detections, residual = detect_in_series(problem, fit, thorough=self.clean)
+        return SearchOutcome(detections, fit, residual)
 
-    def estimate(self, problem: Problem, outcome: Detections, estimate: Estimate) -> CleanFit:
+    def estimate(self, problem: Problem, outcome: SearchOutcome, estimate: Estimate) -> CleanFit:
         """Return the fit that allows for the detections, or the first fit if they are not to be acted on."""
         assert outcome.fit is not None
         if outcome.residual is None:
-            return CleanFit(problem, outcome.fit, outcome.findings)
-        result = _fit_without_bias(problem, outcome.fit, outcome.findings, outcome.residual, estimate)
-        return warn_if_unsettled(result, outcome.findings)
+            return CleanFit(problem, outcome.fit, outcome.detections)
+        result = _fit_without_bias(problem, outcome.fit, outcome.detections, outcome.residual, estimate)
+        return warn_if_not_converged(result, outcome.detections)
 
 
-def warn_if_unsettled(result: CleanFit, detections: Findings) -> CleanFit:
+def warn_if_not_converged(result: CleanFit, detections: Detections) -> CleanFit:
     """Return the cleaned fit, with a warning if the search that gave `detections` did not converge."""
-    if detections.settled:
+    if detections.converged:
         return result
     return evolve(result, fit=add_diagnostics(result.fit, warning(Code.CLEANING, _NOT_CONVERGED_MESSAGE)))
 
 
 def _fit_without_bias(
-    problem: Problem, plain: Fit, detections: Findings, residual: Residual, estimate: Estimate
+    problem: Problem, plain: Fit, detections: Detections, residual: Residual, estimate: Estimate
 ) -> CleanFit:
     """Return the fit with the most thorough cleaning that does not cut off the noise's own tail.
 
@@ -106,7 +106,7 @@ def _fit_without_bias(
     residual: the residual that the search left.
     """
     frequencies = typical_frequencies(plain, problem)
-    uncleaned = CleanFit(problem, plain, Findings())
+    uncleaned = CleanFit(problem, plain, Detections())
     first_shifted: list[str] = []
     for applied, weighted in _ever_milder_cleanings(detections):
         try:
@@ -127,7 +127,7 @@ def _fit_without_bias(
     return evolve(result, fit=_add_shift_doubt(shifted, fit, plain))
 
 
-def doubted_if_moved(problem: Problem, plain: Fit, result: CleanFit) -> Fit:
+def add_doubt_if_shifted(problem: Problem, plain: Fit, result: CleanFit) -> Fit:
     """Return the cleaned fit, marked as not to be trusted if it differs from the `plain` fit by more than chance.
 
     This serves a cleaning that has no milder form to fall back on.
@@ -147,17 +147,17 @@ def _add_shift_doubt(shifted: Sequence[str], fit: Fit, plain: Fit) -> Fit:
     return add_diagnostics(fit, doubt(Code.CLEANING, message))
 
 
-def _ever_milder_cleanings(detections: Findings) -> Iterator[tuple[Findings, bool]]:
+def _ever_milder_cleanings(detections: Detections) -> Iterator[tuple[Detections, bool]]:
     """Yield the detections to act on, and whether to weight by the noise level, from the most thorough to none.
 
     The first choice is everything, with weights, provided that the search converged. The others have no weights: the
     steps with the outliers beyond the noise's tail, then the steps alone, and then nothing.
     """
-    steps = detections.leaps
+    steps = detections.steps
     far_outliers = _outliers_beyond_tail(detections.glitches)
-    if detections.settled:
+    if detections.converged:
         yield detections, True
-    milder_choices = [Findings(steps, far_outliers), Findings(steps), Findings()]
+    milder_choices = [Detections(steps, far_outliers), Detections(steps), Detections()]
     for choice in dict.fromkeys(milder_choices):  # without repeats
         yield choice, False
 
@@ -202,15 +202,15 @@ def _shifted_parameters(problem: Problem, plain: Fit, result: CleanFit) -> list[
     # Each column is one fitted step or relaxation that the cleaning added, at the valid samples.
     fitted_steps = result.problem.design[:, count:] * result.fit.values[count:] * problem.valid[:, None]
     not_judged: Sequence[int] = ()
-    if result.findings.leaps:
+    if result.detections.steps:
         # Turn the plain fit's residuals into the cleaned fit's, so that the steps are not counted twice.
         residuals = residuals + np.where(problem.valid, problem.design @ shifts - fitted_steps.sum(axis=1), 0.0)
         not_judged = slow_columns(problem)
-    has_masks_or_weights = bool(result.findings.glitches or result.findings.stretches)
+    has_masks_or_weights = bool(result.detections.glitches or result.detections.stretches)
 
     def is_beyond_chance(index: int) -> bool:
         """Return whether the masks' or the steps' contributions to this parameter's shift add up systematically."""
-        if has_masks_or_weights and significance(weight_changes[index] * residuals) > _SHIFT_THRESHOLD:
+        if has_masks_or_weights and significance_of_sum(weight_changes[index] * residuals) > _SHIFT_THRESHOLD:
             return True
         shift_by_step = weights[index] @ fitted_steps
         return bool(abs(shift_by_step.sum()) > _SHIFT_THRESHOLD * np.linalg.norm(shift_by_step))
@@ -224,11 +224,11 @@ def _shifted_parameters(problem: Problem, plain: Fit, result: CleanFit) -> list[
 
 def _fit_by_band(
     uncleaned: CleanFit,
-    applied: Findings,
+    applied: Detections,
     residual: Residual | None,
     frequencies: Floats,
     estimate: Estimate,
-    searched: Findings,
+    searched: Detections,
 ) -> CleanFit:
     """Return a fit that takes each parameter from a fit weighted by the noise level at that parameter's frequencies.
 

@@ -18,9 +18,9 @@ from scipy import ndimage, optimize
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Problem
-from microscope_core.numerics.interpolation import bridged
+from microscope_core.numerics.interpolation import interpolate_gaps
 from microscope_core.numerics.regression import Regression
-from microscope_core.series.cleaning.findings import Decay
+from microscope_core.series.cleaning.detections import Decay
 from microscope_core.series.cleaning.peaks import NORMAL_MAD
 from microscope_core.series.cleaning.residual import Residual
 
@@ -54,7 +54,7 @@ def initial_decays(problem: Problem) -> tuple[Decay, ...]:
     if len(problem.y) < _MIN_BLOCKS * _BLOCK_SECONDS * problem.fs:
         return ()
     # The gaps are linearly interpolated.
-    residual = bridged(problem.y - problem.design @ Regression.of(problem).start, problem.valid)
+    residual = interpolate_gaps(problem.y - problem.design @ Regression.of(problem).start, problem.valid)
     decays: tuple[Decay, ...] = ()
     while True:
         improved = _improve_decays(residual, problem.fs, decays)

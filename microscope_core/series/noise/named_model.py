@@ -34,11 +34,11 @@ from microscope_core.data.noise import NoiseEstimate
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
-from microscope_core.numerics.continuous import ContinuousSolver
+from microscope_core.numerics.continuous_kalman import ContinuousSolver
 from microscope_core.numerics.gls import solve_normal
 from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.regression import Regression
-from microscope_core.numerics.state_space import KalmanSolver, blocks_of
+from microscope_core.numerics.state_space import KalmanSolver, split_into_blocks
 from microscope_core.series.noise.components import MIN_INDEX, WHITE, Component, in_continuous_time
 from microscope_core.series.noise.whiteness import is_white, is_white_at_lowest_frequencies
 
@@ -168,7 +168,7 @@ class _Model:
         median = float(np.median(uncertainties))
         variances = (uncertainties / median) ** 2
         if problem.times is None:
-            solver = KalmanSolver(valid, blocks_of(observed), [], variances)
+            solver = KalmanSolver(valid, split_into_blocks(observed), [], variances)
             return cls(regression, components, solver, median, len(valid))
         # In steps since the previous observed sample. The noise starts one step before the first time.
         intervals = np.diff((problem.times[observed] - problem.times[0]) * problem.fs, prepend=-1.0)

@@ -31,10 +31,10 @@ def weights_of(fit: Fit, problem: Problem) -> Floats:
     taper = end_taper(samples, _END_TAPER)
     inverse_covariance = Circulant.of(fit.noise, problem.fs, fft.next_fast_len(samples, real=True))
     weighted = inverse_covariance.apply(problem.design.T * taper)[:, :samples] * taper
-    return normalised(weighted, problem.design.T)
+    return unbiased_weights(weighted, problem.design.T)
 
 
-def normalised(weights: Floats, columns: Floats) -> Floats:
+def unbiased_weights(weights: Floats, columns: Floats) -> Floats:
     """Return the linear combinations W of the rows of `weights` that are unbiased: W @ columns.T is the identity.
 
     `weights`, the regressors `columns` and the result all have shape (k, n).
@@ -56,7 +56,7 @@ def inverse_gain(gain: Floats) -> Floats:
     return inverse
 
 
-def completed(fit: Fit, problem: Problem) -> Fit:
+def with_weights_and_residuals(fit: Fit, problem: Problem) -> Fit:
     """Return `fit` with weights and with gap-filled residuals, computing whichever of the two it lacks."""
     fit = evolve(fit, weights=weights_of(fit, problem))
     if fit.residuals is not None:

@@ -5,7 +5,7 @@ A run is a stretch of data with its own time grid, offset and noise level. All r
 
 1. Group the runs into parts, each of which shares one noise spectrum and is joined into one series (`layout.py`).
 2. Fit each part with an offset (`offsets.py`) and a noise level (`levels.py`) for each run.
-3. Derive each run's own estimate from the fit of its part (`alone.py`).
+3. Derive each run's own estimate from the fit of its part (`single_runs.py`).
 4. Combine the parts' estimates by GLS, weighting each by the inverse of its covariance.
 5. Widen the error bars if simultaneous runs share their noise (`overlap.py`).
 6. Test by χ² whether the runs' own estimates agree.
@@ -25,18 +25,17 @@ from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import Diagnostic, add_diagnostics, doubt, note, warning
 from microscope_core.data.noise import SeriesEvent
 from microscope_core.data.problem import Fit, Problem
-from microscope_core.data.runs import UNLIKELY, Agreement, RunEstimate
+from microscope_core.data.runs import FAILING_P_VALUE, Agreement, RunEstimate
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.combination import agreement_of, pseudo_inverse
-from microscope_core.series.checking import residuals_of
 from microscope_core.series.cleaning.clean_fit import CleanFit
-from microscope_core.series.cleaning.events import events_of, notes_on
+from microscope_core.series.cleaning.events import describe_events, list_events
+from microscope_core.series.error_bar_check import residuals_of
 from microscope_core.series.methods import Fitter
-from microscope_core.series.noise.own_model import KnownNoise, OwnNoise
+from microscope_core.series.noise.user_spectrum import KnownNoise, OwnNoise
 from microscope_core.series.noise.weights import weights_of
 from microscope_core.series.observations import Observations
 from microscope_core.series.pipeline import Steps, check_fit, fit_regression, in_stationary_noise, refit_slow_terms
-from microscope_core.series.runs.alone import SingleRunFit, fit_each_run, variance_factor_from_peaks
 from microscope_core.series.runs.layout import (
     EQUAL_STEP_RATIO,
     LONG_RUN_SAMPLES,
@@ -46,10 +45,11 @@ from microscope_core.series.runs.layout import (
     group_runs,
     usable_runs,
 )
-from microscope_core.series.runs.levels import Levelled, fit_with_run_levels, largest_single_run_improvement
-from microscope_core.series.runs.offsets import Offsets, Posed
+from microscope_core.series.runs.levels import NormalisedFit, fit_with_run_levels, largest_single_run_improvement
+from microscope_core.series.runs.offsets import Offsets, PartProblem
 from microscope_core.series.runs.overlap import widen_for_shared_noise
-from microscope_core.times.runs import ONE_SERIES
+from microscope_core.series.runs.single_runs import SingleRunFit, fit_each_run, variance_factor_from_peaks
+from microscope_core.times.runs import ONE_SERIES_FLAG
 
 # Long runs get spectra of their own if the hypothesis of a shared spectrum has a p-value below this. A larger value
 # would more often fit everything twice, with rougher spectra, for nothing.
@@ -78,7 +78,7 @@ class _PartFit:
     single_runs: each run's own estimates.
     """
 
-    part_problem: Posed
+    part_problem: PartProblem
     fit: Fit
     single_runs: Sequence[SingleRunFit]
 
@@ -93,7 +93,7 @@ class _PartFit:
 
         The runs' overall levels have been equalised, so such a difference means that their spectra differ in shape.
         """
-        if self.part_problem.part.sums(self.part_problem.problem.valid).max() < LONG_RUN_SAMPLES:
+        if self.part_problem.part.sum_by_run(self.part_problem.problem.valid).max() < LONG_RUN_SAMPLES:
             return False
         # Under a shared spectrum, the runs' z-scores for one parameter scatter with unit variance, which χ² tests.
         p_values = []
@@ -112,7 +112,7 @@ def fit_runs(
 
     def fit_parts(*, long_apart: bool) -> list[_PartFit]:
         """Group the runs into parts, and return the fit of each. `long_apart` gives each long run its own part."""
-        part_problems = posed_parts(observations, problem, fitter, long_apart=long_apart)
+        part_problems = build_part_problems(observations, problem, fitter, long_apart=long_apart)
         return [_fit_part(part_problem, observations, problem, fitter, steps, rng) for part_problem in part_problems]
 
     part_fits = fit_parts(long_apart=False)
@@ -126,10 +126,13 @@ def fit_runs(
     agreements = dict(_test_agreement(fit.names, fit.runs))
 
     part_problems = [part_fit.part_problem for part_fit in part_fits]
-    notes = [*notes_on(fit.events, observations.place), *run_notes(observations, part_problems)]
+    notes = [
+        *describe_events(fit.events, observations.describe_sample),
+        *unused_run_warnings(observations, part_problems),
+    ]
     offsets = part_problems[0].offsets
     if offsets.kind == "mean":
-        constant_name = problem.names[np.argmax(offsets.steady)]
+        constant_name = problem.names[np.argmax(offsets.constant_in_runs)]
         notes.append(note(Code.RUN_OFFSETS, f"Each run has its own offset; {constant_name} is their mean."))
     doubts = [
         doubt(
@@ -138,12 +141,14 @@ def fit_runs(
             "value is not to be trusted. Look for a bad run, and check that all the times are on one clock.",
         )
         for name, test in agreements.items()
-        if test.p_value < UNLIKELY
+        if test.p_value < FAILING_P_VALUE
     ]
     return add_diagnostics(evolve(fit, agreement=agreements), *notes, *doubts)
 
 
-def posed_parts(observations: Observations, problem: Problem, fitter: Fitter, *, long_apart: bool) -> list[Posed]:
+def build_part_problems(
+    observations: Observations, problem: Problem, fitter: Fitter, *, long_apart: bool
+) -> list[PartProblem]:
     """Group the runs into parts, and return each part's regression problem.
 
     long_apart: give each long run a part, and so a spectrum, of its own.
@@ -151,15 +156,17 @@ def posed_parts(observations: Observations, problem: Problem, fitter: Fitter, *,
     timeline = observations.timeline
     runs = usable_runs(timeline, problem.valid)
     if not runs:
-        raise AnalysisError(f"No run has two valid samples. Check the runs' labels, or give {ONE_SERIES}.")
+        raise AnalysisError(f"No run has two valid samples. Check the runs' labels, or give {ONE_SERIES_FLAG}.")
     spectrum_is_in_hz = isinstance(fitter.estimator.instance, KnownNoise | OwnNoise)
     step_ratio = EQUAL_STEP_RATIO if spectrum_is_in_hz else SIMILAR_STEP_RATIO
     offsets = Offsets.of(problem, runs)
     parts = group_runs(timeline, problem.valid, step_ratio, separate_long_runs=long_apart)
-    return [Posed.of(problem, part, offsets) for part in parts]
+    return [PartProblem.of(problem, part, offsets) for part in parts]
 
 
-def levelled_part(part_problem: Posed, fitter: Fitter, steps: Steps, rng: np.random.Generator) -> Levelled:
+def fit_part_with_levels(
+    part_problem: PartProblem, fitter: Fitter, steps: Steps, rng: np.random.Generator
+) -> NormalisedFit:
     """Return the fit of one part with a noise level for each run, before any refit of slow terms and any check."""
 
     def estimate(problem: Problem) -> CleanFit:
@@ -171,10 +178,10 @@ def levelled_part(part_problem: Posed, fitter: Fitter, steps: Steps, rng: np.ran
             part_problem, estimate, level_is_known=isinstance(fitter.estimator.instance, KnownNoise)
         )
     except AnalysisError as error:
-        raise type(error)(on_runs(part_problem.part, str(error))) from error
+        raise type(error)(prefix_run_names(part_problem.part, str(error))) from error
 
 
-def on_runs(part: Part, message: str) -> str:
+def prefix_run_names(part: Part, message: str) -> str:
     """Return the message with the names of the runs that it concerns, if they have names."""
     if not part.runs[0].name:
         return message
@@ -182,12 +189,12 @@ def on_runs(part: Part, message: str) -> str:
     return f"{noun} {format_run_names(part.runs)}: {message}"
 
 
-def diagnostic_on_runs(part: Part, diagnostic: Diagnostic) -> Diagnostic:
+def diagnostic_with_run_names(part: Part, diagnostic: Diagnostic) -> Diagnostic:
     """Return the diagnostic with the names of the runs that it concerns in its message."""
-    return evolve(diagnostic, message=on_runs(part, diagnostic.message))
+    return evolve(diagnostic, message=prefix_run_names(part, diagnostic.message))
 
 
-def run_notes(observations: Observations, part_problems: Sequence[Posed]) -> Iterator[Diagnostic]:
+def unused_run_warnings(observations: Observations, part_problems: Sequence[PartProblem]) -> Iterator[Diagnostic]:
     """Yield a warning if some runs had too few valid samples to be in any part."""
     used_names = {run.name for part_problem in part_problems for run in part_problem.part.runs}
     unused = [run for run in observations.timeline.runs if run.name not in used_names]
@@ -195,8 +202,8 @@ def run_notes(observations: Observations, part_problems: Sequence[Posed]) -> Ite
         yield warning(Code.LEFT_OUT, f"Runs with under two valid samples were left out: {format_run_names(unused)}.")
 
 
-def events_in(
-    part_problem: Posed, normalised_fit: Levelled, observations: Observations, *, cleaned: bool
+def events_in_part(
+    part_problem: PartProblem, normalised_fit: NormalisedFit, observations: Observations, *, cleaned: bool
 ) -> Iterator[SeriesEvent]:
     """Yield the outliers, steps and noise changes that were detected in a part, in terms of the whole series.
 
@@ -210,10 +217,10 @@ def events_in(
 
     def describe_sample(sample: int) -> str:
         """Return the time and the run of one of the part's samples, in words."""
-        return observations.place(int(timeline_points[sample]))
+        return observations.describe_sample(int(timeline_points[sample]))
 
-    result = normalised_fit.done
-    for event in events_of(result.findings, normalised_fit.problem, result.fit, describe_sample, cleaned=cleaned):
+    result = normalised_fit.clean_fit
+    for event in list_events(result.detections, normalised_fit.problem, result.fit, describe_sample, cleaned=cleaned):
         # The size of a change of the noise is a ratio, which has no unit.
         unit = 1.0 if event.kind == "noise" else float(normalised_fit.scale[event.sample])
         start = int(timeline_points[event.start])
@@ -222,7 +229,7 @@ def events_in(
 
 
 def _fit_part(
-    part_problem: Posed,
+    part_problem: PartProblem,
     observations: Observations,
     whole: Problem,
     fitter: Fitter,
@@ -230,9 +237,9 @@ def _fit_part(
     rng: np.random.Generator,
 ) -> _PartFit:
     """Return the refitted and checked fit of one part of the `whole` problem, with each run's own estimates."""
-    normalised_fit = levelled_part(part_problem, fitter, steps, rng)
+    normalised_fit = fit_part_with_levels(part_problem, fitter, steps, rng)
     problem = normalised_fit.problem
-    cleaned = normalised_fit.done
+    cleaned = normalised_fit.clean_fit
     scale = normalised_fit.scale
     leading_count = len(part_problem.source_columns)
     fit = refit_slow_terms(problem, cleaned, fitter, steps, leading_count)
@@ -248,18 +255,18 @@ def _fit_part(
 
     if _may_hide_disagreement(part_problem, fit, scale):
         # With signals of its own in each run, a disagreement stays out of the residual and so out of the spectrum.
-        freed = Posed.of(whole, part_problem.part, part_problem.offsets, per_run_signals=True)
+        freed = PartProblem.of(whole, part_problem.part, part_problem.offsets, per_run_signals=True)
         freed_fit = _fit_part(freed, observations, whole, fitter, steps, rng)
-        if any(test.p_value < UNLIKELY for _, test in _test_agreement(whole.names, freed_fit.single_runs)):
+        if any(test.p_value < FAILING_P_VALUE for _, test in _test_agreement(whole.names, freed_fit.single_runs)):
             return freed_fit
 
     assert fit.weights is not None and fit.residuals is not None
-    events = tuple(events_in(part_problem, normalised_fit, observations, cleaned=steps.clean))
+    events = tuple(events_in_part(part_problem, normalised_fit, observations, cleaned=steps.clean))
     fit = evolve(fit, weights=fit.weights / scale, residuals=fit.residuals * scale, events=events)
     return _PartFit(part_problem, fit, single_runs)
 
 
-def _may_hide_disagreement(part_problem: Posed, fit: Fit, scale: Floats) -> bool:
+def _may_hide_disagreement(part_problem: PartProblem, fit: Fit, scale: Floats) -> bool:
     """Return whether a disagreement of the runs may have been taken for noise, and a fit to test that is affordable.
 
     scale: the relative noise amplitude of each sample's run.
@@ -291,7 +298,7 @@ def _combine_parts(part_fits: Sequence[_PartFit], problem: Problem) -> Fit:
     # A diagnostic that only some parts have is prefixed with the names of their runs.
     in_every_part = set.intersection(*(set(fit.diagnostics) for fit in fits))
     diagnostics = [
-        diagnostic if diagnostic in in_every_part else diagnostic_on_runs(part_fit.part_problem.part, diagnostic)
+        diagnostic if diagnostic in in_every_part else diagnostic_with_run_names(part_fit.part_problem.part, diagnostic)
         for part_fit in part_fits
         for diagnostic in part_fit.fit.diagnostics
     ]
@@ -328,11 +335,11 @@ def _stack_equations(part_fits: Sequence[_PartFit], problem: Problem) -> tuple[F
     mixing = np.vstack(part_mixings)
     to_values = np.eye(len(names))
     if offsets.kind == "mean":
-        constant = int(np.argmax(offsets.steady))
+        constant = int(np.argmax(offsets.constant_in_runs))
         counts = np.array([part_fit.valid_count for part_fit in part_fits])
         offset_columns = linalg.block_diag(*(part_mixing[:, [constant]] for part_mixing in part_mixings))
         mixing = np.hstack([np.delete(mixing, constant, axis=1), offset_columns])
-        mean_of_offsets = np.outer(offsets.steady, counts / counts.sum())
+        mean_of_offsets = np.outer(offsets.constant_in_runs, counts / counts.sum())
         to_values = np.hstack([np.delete(to_values, constant, axis=1), mean_of_offsets])
         constant_name = names.pop(constant)
         names += [constant_name] * len(part_fits)
@@ -360,11 +367,11 @@ def _joint_weights_and_residuals(
         first += count
         # The residuals change by the difference between the part's model and the joint one, less each run's mean of
         # that difference, which the run's free offset absorbs.
-        is_constant = part_problem.offsets.steady[part_problem.source_columns]
+        is_constant = part_problem.offsets.constant_in_runs[part_problem.source_columns]
         departures = np.where(is_constant, 0.0, fit.values - part_problem.mixing @ values)
         change = part_problem.problem.design[:, :count] @ departures
-        run_means = part.sums(change) / part.sums(np.ones(len(change)))
-        change -= run_means[part.members]
+        run_means = part.sum_by_run(change) / part.sum_by_run(np.ones(len(change)))
+        change -= run_means[part.run_index]
         in_runs = part.points >= 0  # not padding
         weights[:, part.points[in_runs]] = part_gain @ fit.weights[:, in_runs]
         residuals[part.points[in_runs]] = (fit.residuals + change)[in_runs]
@@ -386,7 +393,7 @@ def _run_estimates(
     for spectrum_number, part_fit in enumerate(part_fits, 1):
         for run, single in zip(part_fit.part_problem.part.runs, part_fit.single_runs, strict=True):
             residuals = fit.residuals[run.points][problem.valid[run.points]]
-            start_time = observations.timeline.times.written([run.points.start])[0]
+            start_time = observations.timeline.times.format_for_messages([run.points.start])[0]
             rms = float(residuals.std())
             yield RunEstimate(run.name, start_time, len(residuals), rms, spectrum_number, single.values, single.sigmas)
 

@@ -43,7 +43,7 @@ class Part:
 
     runs: the runs, in the order of the timeline.
     points: shape (m,), each sample's index in the timeline, or −1 in the padding.
-    members: shape (m,), the index in `runs` of each sample's run. Padding belongs to the nearer run.
+    run_index: shape (m,), the index in `runs` of each sample's run. Padding belongs to the nearer run.
     fs: the sampling rate, from the geometric mean of the runs' steps, weighted by their lengths.
     times: shape (m,) if most of the samples are unevenly spaced, and otherwise None. There is then no padding. Instead
         each run is followed by a pause as long as itself, in place of the true time until the next run.
@@ -51,7 +51,7 @@ class Part:
 
     runs: tuple[Run, ...]
     points: Indices
-    members: Indices
+    run_index: Indices
     fs: float
     times: Floats | None
 
@@ -75,7 +75,7 @@ class Part:
     @property
     def run_slices(self) -> list[slice]:
         """Return each run's range of the m samples, including its half of the padding on either side."""
-        boundaries = np.searchsorted(self.members, np.arange(len(self.runs) + 1))
+        boundaries = np.searchsorted(self.run_index, np.arange(len(self.runs) + 1))
         return [slice(start, stop) for start, stop in pairwise(boundaries)]
 
     def gather(self, values: Floats, padding: Floats | float = np.nan) -> Floats:
@@ -84,7 +84,7 @@ class Part:
         gathered[self.points < 0] = padding
         return gathered
 
-    def sums(self, values: Floats | Flags) -> Floats:
+    def sum_by_run(self, values: Floats | Flags) -> Floats:
         """Return the sum of `values`, shape (m, …), over each run and its padding, with shape (runs, …)."""
         return np.add.reduceat(values, [run_slice.start for run_slice in self.run_slices], axis=0, dtype=float)
 

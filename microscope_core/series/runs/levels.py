@@ -1,8 +1,8 @@
 """Estimates each run's noise level by iteratively reweighted least squares, with empirical-Bayes shrinkage.
 
 A run is a stretch of data with its own offset and noise level. A part is a group of runs that share the shape of one
-noise spectrum, joined end to end (`layout.py`), and `Posed` holds its regression problem. For each part, `joint.py` and
-the frequency scan take these steps:
+noise spectrum, joined end to end (`layout.py`), and `PartProblem` holds its regression problem. For each part,
+`joint.py` and the frequency scan take these steps:
 
 1. Estimate each run's variance from the first differences of the least-squares residual.
 2. Divide each run by its noise amplitude, and fit the part as one stationary series.
@@ -24,11 +24,11 @@ from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Problem
 from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.regression import Regression, is_rounding
-from microscope_core.series.checking import residuals_of
 from microscope_core.series.cleaning.clean_fit import CleanFit
-from microscope_core.series.cleaning.findings import levelled
+from microscope_core.series.cleaning.detections import normalise_variance
+from microscope_core.series.error_bar_check import residuals_of
 from microscope_core.series.noise.weights import weights_of
-from microscope_core.series.runs.offsets import Posed, single_run_estimator
+from microscope_core.series.runs.offsets import PartProblem, single_run_estimator
 
 # The iteration ends when the log-variances change by less than this rms. Variances that are off by that much cost an
 # error bar only 1 %.
@@ -49,24 +49,24 @@ _MIN_DOF_PER_PARAMETER = 5
 
 
 @frozen(eq=False)
-class Levelled:
+class NormalisedFit:
     """The fit of a part of m samples, with each run divided by its noise amplitude.
 
     problem: the part's regression, with y and the design divided by `scale`.
-    done: the fit of `problem`, with any outliers, steps and changes of the noise that were detected.
+    clean_fit: the fit of `problem`, with any outliers, steps and changes of the noise that were detected.
     scale: shape (m,), the relative noise amplitude of each sample's run.
     variance_inflation: the factor by which the fit's covariance should be raised, because `scale` is uncertain.
     """
 
     problem: Problem
-    done: CleanFit
+    clean_fit: CleanFit
     scale: Floats
     variance_inflation: float
 
 
 def fit_with_run_levels(
-    part_problem: Posed, estimate: Callable[[Problem], CleanFit], *, level_is_known: bool = False
-) -> Levelled:
+    part_problem: PartProblem, estimate: Callable[[Problem], CleanFit], *, level_is_known: bool = False
+) -> NormalisedFit:
     """Estimate the runs' noise levels, and return the last fit with the levels that it used.
 
     estimate: fits one regression in stationary noise.
@@ -80,7 +80,7 @@ def fit_with_run_levels(
     else:
         log_variances, posterior_variance = _initial_log_variances(part_problem)
     for _ in range(_MAX_FITS):
-        scale = np.exp(log_variances / 2)[part.members]
+        scale = np.exp(log_variances / 2)[part.run_index]
         problem = _divide_by_scale(part_problem.problem, scale)
         result = estimate(problem)
         residuals = residuals_of(result.fit, result.problem)
@@ -93,10 +93,12 @@ def fit_with_run_levels(
         importance = dof / dof.sum() + special.softmax(np.log(dof) - log_variances)
         if np.cov(log_variances - previous, aweights=importance, ddof=0) < _LOG_VARIANCE_TOLERANCE**2:
             break
-    return Levelled(problem, result, scale, float(np.exp(posterior_variance)))
+    return NormalisedFit(problem, result, scale, float(np.exp(posterior_variance)))
 
 
-def _chi2_by_run(part_problem: Posed, problem: Problem, result: CleanFit, residuals: Floats) -> tuple[Floats, Floats]:
+def _chi2_by_run(
+    part_problem: PartProblem, problem: Problem, result: CleanFit, residuals: Floats
+) -> tuple[Floats, Floats]:
     """Return each run's contribution to χ² = rᵀ C⁻¹ r, up to a common factor, and each run's degrees of freedom.
 
     `result` is the fit of `problem`, and `residuals` are its residuals. C is the noise covariance that it assumed.
@@ -106,10 +108,10 @@ def _chi2_by_run(part_problem: Posed, problem: Problem, result: CleanFit, residu
     weights = weights_of(result.fit, result.problem)[part_problem.varying_columns]
     residuals, dof = _single_run_residuals(part_problem, evolve(problem, valid=valid), weights, residuals)
     weighted = noise.weigh(noise.solver.pad(residuals / noise.unit), chi2=1.0)[0, : len(valid)]  # C⁻¹ r
-    return part_problem.part.sums(weighted * residuals * valid), dof
+    return part_problem.part.sum_by_run(weighted * residuals * valid), dof
 
 
-def largest_single_run_improvement(part_problem: Posed, scale: Floats) -> float:
+def largest_single_run_improvement(part_problem: PartProblem, scale: Floats) -> float:
     """Return the largest fraction by which fitting one run by itself lowers that run's residual variance.
 
     A large fraction means that the run disagrees with the others. The fits are ordinary least squares of the part
@@ -120,7 +122,7 @@ def largest_single_run_improvement(part_problem: Posed, scale: Floats) -> float:
     return float(np.max(1 - ratios))
 
 
-def _difference_variances(part_problem: Posed, scale: Floats) -> tuple[Floats, Floats]:
+def _difference_variances(part_problem: PartProblem, scale: Floats) -> tuple[Floats, Floats]:
     """Return each run's mean squared first difference of the residual: for the common fit, and for its own fit.
 
     Both fits are ordinary least squares of the part divided by `scale`.
@@ -130,7 +132,7 @@ def _difference_variances(part_problem: Posed, scale: Floats) -> tuple[Floats, F
     common_residuals = residuals_of(fit, problem)
     weights = weights_of(fit, problem)[part_problem.varying_columns]
     single_residuals = _single_run_residuals(part_problem, problem, weights, common_residuals)[0]
-    run_of_sample = part_problem.part.members[problem.valid]
+    run_of_sample = part_problem.part.run_index[problem.valid]
     within_run = np.diff(run_of_sample) == 0
     run_of_difference = run_of_sample[1:][within_run]
 
@@ -148,11 +150,11 @@ def _divide_by_scale(problem: Problem, scale: Floats) -> Problem:
     The measurement uncertainties are not divided, because they are already relative to each run's level.
     """
     accuracy = Accuracy.of(problem.design.shape, exact=problem.accuracy.exact)
-    return evolve(levelled(problem, scale), errors=problem.errors, accuracy=accuracy)
+    return evolve(normalise_variance(problem, scale), errors=problem.errors, accuracy=accuracy)
 
 
 def _single_run_residuals(
-    part_problem: Posed, problem: Problem, weights: Floats, residuals: Floats
+    part_problem: PartProblem, problem: Problem, weights: Floats, residuals: Floats
 ) -> tuple[Floats, Floats]:
     """Return the residuals after each run has been fitted by itself, shape (m,), and each run's degrees of freedom.
 
@@ -162,7 +164,7 @@ def _single_run_residuals(
     residuals: the common fit's residuals.
     """
     residuals = residuals.copy()
-    dof = np.maximum(part_problem.part.sums(problem.valid) - 1, 1)  # the run's offset takes one
+    dof = np.maximum(part_problem.part.sum_by_run(problem.valid) - 1, 1)  # the run's offset takes one
     for run, run_slice in enumerate(part_problem.part.run_slices):
         if dof[run] <= _MIN_DOF_PER_PARAMETER * len(weights):
             continue
@@ -176,17 +178,17 @@ def _single_run_residuals(
     return residuals, dof
 
 
-def _initial_log_variances(part_problem: Posed) -> tuple[Floats, float]:
+def _initial_log_variances(part_problem: PartProblem) -> tuple[Floats, float]:
     """Return starting values for the runs' log-variances, and their mean posterior variance.
 
     They come from the residual's first differences, to which red noise contributes little.
     """
     part = part_problem.part
     log_variances: Floats = np.zeros(len(part.runs))
-    dof = np.maximum(_DOF_PER_DIFFERENCE * (part.sums(part_problem.problem.valid) - 1), 1)
+    dof = np.maximum(_DOF_PER_DIFFERENCE * (part.sum_by_run(part_problem.problem.valid) - 1), 1)
     # The second round is weighted, so that the noise of loud runs does not reach quiet runs through the common fit.
     for _ in range(2):
-        variances = _difference_variances(part_problem, np.exp(log_variances / 2)[part.members])[1]
+        variances = _difference_variances(part_problem, np.exp(log_variances / 2)[part.run_index])[1]
         log_variances, posterior_variance = _shrink_log_variances(np.exp(log_variances) * variances, dof)
     return log_variances, posterior_variance
 

@@ -24,7 +24,7 @@ from microscope_core.errors import AnalysisError
 from microscope_core.numerics.regression import RANK_TOLERANCE
 from microscope_core.series.noise.slow_parameters import slow_columns
 from microscope_core.series.runs.layout import Part
-from microscope_core.times.runs import ONE_SERIES
+from microscope_core.times.runs import ONE_SERIES_FLAG
 from microscope_core.times.timeline import Run
 
 # A column is linearly dependent if what the others cannot explain is no more than this fraction of its norm. It is ten
@@ -38,11 +38,11 @@ class Offsets:
 
     kind: "none" if every regressor varies within some run. "mean" if the design has one constant column, whose
         parameter is then the mean of the runs' offsets. "given" if the design already has an offset for each run.
-    steady: shape (k,), true for the columns that are constant within every run.
+    constant_in_runs: shape (k,), true for the columns that are constant within every run.
     """
 
     kind: Literal["none", "mean", "given"]
-    steady: Flags
+    constant_in_runs: Flags
 
     @classmethod
     def of(cls, problem: Problem, runs: Sequence[Run]) -> Self:
@@ -75,12 +75,12 @@ class Offsets:
         lacking = ", ".join(problem.names[index] for index in confounded)
         raise AnalysisError(
             f"The fit cannot tell {lacking} from the runs' own offsets, since it changes only between runs. Remove "
-            f"it, or take the rows as one series with {ONE_SERIES}."
+            f"it, or take the rows as one series with {ONE_SERIES_FLAG}."
         )
 
 
 @frozen(eq=False)
-class Posed:
+class PartProblem:
     """The regression problem of one part. It has p leading parameters, followed by any that the runs' offsets need.
 
     part: the runs, and their layout as one series.
@@ -102,7 +102,7 @@ class Posed:
     @property
     def varying_columns(self) -> Indices:
         """Return the indices of the leading columns whose regressors vary within a run."""
-        return np.flatnonzero(~self.offsets.steady[self.source_columns])
+        return np.flatnonzero(~self.offsets.constant_in_runs[self.source_columns])
 
     @classmethod
     def of(cls, whole: Problem, part: Part, offsets: Offsets, *, per_run_signals: bool = False) -> Self:
@@ -111,15 +111,15 @@ class Posed:
         valid = whole.valid[part.points] & ~is_padding
         run_count = len(part.runs)
         check_size(len(valid), "The design with the runs' offsets", len(whole.names) + run_count)
-        valid_counts = part.sums(valid)
+        valid_counts = part.sum_by_run(valid)
         design = part.gather(whole.design, 0.0)
-        run_means = (part.sums(design * valid[:, None]) / valid_counts[:, None])[part.members]
+        run_means = (part.sum_by_run(design * valid[:, None]) / valid_counts[:, None])[part.run_index]
         design[is_padding] = run_means[is_padding]  # so that a constant column stays constant across the padding
-        indicators = (part.members[:, None] == np.arange(run_count)).astype(float)  # shape (m, runs)
+        indicators = (part.run_index[:, None] == np.arange(run_count)).astype(float)  # shape (m, runs)
         offset_columns = _offset_columns(offsets, indicators, valid_counts)
 
         # The leading columns are the whole design's constant ones, and then the varying ones that can be told apart.
-        constant = np.flatnonzero(offsets.steady)
+        constant = np.flatnonzero(offsets.constant_in_runs)
         if offsets.kind == "given":  # drop the offsets of runs that lie in other parts
             constant = constant[independent_columns(design[valid][:, constant], design[valid][:, constant])]
         sources = constant.tolist()
@@ -229,5 +229,5 @@ def _equalise_uncertainties(errors: Floats, valid: Flags, part: Part) -> Floats:
     Each run's noise level is fitted, so only the uncertainties' ratios within a run count. Padding gets the median.
     """
     run_medians = np.array([np.median(errors[run_slice][valid[run_slice]]) for run_slice in part.run_slices])
-    relative = np.where(part.points < 0, 1.0, errors / run_medians[part.members])
+    relative = np.where(part.points < 0, 1.0, errors / run_medians[part.run_index])
     return np.asarray(np.median(errors[valid]) * relative)

@@ -2,7 +2,7 @@
 
 A run is a stretch of data with its own offset and noise level. `joint.py` combines runs as if they were independent,
 but simultaneous runs, such as two channels of one instrument, may not be. The test extends that of
-`series/checking.py`:
+`series/error_bar_check.py`:
 
 1. A parameter is θ = Σ w y, and r is the residual. Transform each run's terms w r over a clock common to all the runs.
    The value Z at j cycles is that run's contribution to the same estimator shifted by j cycles, where there is no
@@ -23,13 +23,13 @@ from microscope_core.data.diagnostics import add_diagnostics, note
 from microscope_core.data.problem import Fit
 from microscope_core.times.timeline import Run
 
-# The most frequency shifts j that are used, as in the wide test of `series/checking.py`.
+# The most frequency shifts j that are used, as in the wide test of `series/error_bar_check.py`.
 _MAX_SHIFTS = 96
 # The samples needed for each shift, which limits the number of shifts in short series. It is the same there too.
 _SAMPLES_PER_SHIFT = 8
 # The terms are summed in this many bins of time before the transform. That leaves over ten bins for each cycle.
 _TIME_BINS = 1024
-# The test's z-score at which the widening begins, as in `series/checking.py`.
+# The test's z-score at which the widening begins, as in `series/error_bar_check.py`.
 _WIDENING_START_Z = 2.5
 # The z-score from which the widening is applied in full. In between it grows linearly, so that the error bar is
 # continuous in the data.

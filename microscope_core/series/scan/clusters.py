@@ -12,7 +12,7 @@ from attrs import frozen
 from scipy import fft, linalg, ndimage
 
 from microscope_core.data.arrays import Complexes, Floats
-from microscope_core.numerics.flags import run_edges
+from microscope_core.numerics.flags import interval_edges
 from microscope_core.numerics.fourier import convolve
 from microscope_core.numerics.gaps import GapSolver
 from microscope_core.series.scan.line_fit import NEAREST_TO_NYQUIST, LineFit
@@ -138,7 +138,7 @@ def _bumps(power: Floats) -> Iterator[tuple[int, int, Floats]]:
     # A rise towards zero frequency is no bump. The spectrum turns at the Nyquist frequency, so a rise there is one.
     padded = np.pad(np.pad(level, (0, width), "reflect"), (width, 0), "edge")
     floor = ndimage.grey_opening(padded, (width,))[width:-width]
-    edges = run_edges(ndimage.maximum_filter1d(level - floor > np.log(_BUMP), 2 * _MARGIN + 1))
+    edges = interval_edges(ndimage.maximum_filter1d(level - floor > np.log(_BUMP), 2 * _MARGIN + 1))
     edges = edges[edges[:, 1] - edges[:, 0] < 2 * _WIDEST]
     for low, stop in sorted(edges.tolist(), key=lambda ends: -level[slice(*ends)].max())[:_MOST_BUMPS]:
         yield low, stop - 1, np.exp(floor[low:stop])

@@ -8,9 +8,9 @@ from microscope_core.data.diagnostics import doubts_first, without_doubts
 from microscope_core.data.problem import Problem
 from microscope_core.data.progress import Progress
 from microscope_core.series.cleaning.clean_fit import CleanFit
-from microscope_core.series.cleaning.events import events_of, notes_on
-from microscope_core.series.cleaning.findings import cleaned, levelled
-from microscope_core.series.cleaning.first_look import findings_in
+from microscope_core.series.cleaning.detections import apply_detections, normalise_variance
+from microscope_core.series.cleaning.events import describe_events, list_events
+from microscope_core.series.cleaning.first_look import detect_in_series
 from microscope_core.series.methods import Fitter
 from microscope_core.series.observations import Observations
 from microscope_core.series.pipeline import Steps, fit_regression
@@ -37,17 +37,19 @@ def searched_and_cleaned(
         done = fit_regression(beside_lines, fitter, steps.up_to_estimate(), rng).cleaned
     else:
         beside_lines, learnt = fit.learnt
-        done = CleanFit(beside_lines, learnt, findings_in(beside_lines, learnt, thorough=False)[0])
-    events = events_of(done.findings, beside_lines, done.fit, observations.place, cleaned=steps.clean)
-    if steps.clean and not done.findings.is_empty:
+        done = CleanFit(beside_lines, learnt, detect_in_series(beside_lines, learnt, thorough=False)[0])
+    events = list_events(done.detections, beside_lines, done.fit, observations.describe_sample, cleaned=steps.clean)
+    if steps.clean and not done.detections.is_empty:
         del searched, fit  # their solver's memory
         samples = len(problem.y)
-        scale = done.findings.noise_scale(samples)
-        steady = _with_fresh_work(levelled(cleaned(problem, done.findings, np.zeros(samples, bool)), scale))
+        scale = done.detections.noise_scale(samples)
+        steady = _with_fresh_work(
+            normalise_variance(apply_detections(problem, done.detections, np.zeros(samples, bool)), scale)
+        )
         searched = search_lines(steady, fitter, rng, None if scale is None else 1 / scale, sampling, progress)
     # Without cleaning, that fit served only to find the events, so its doubts do not concern the scan.
     of_fit = done.fit.diagnostics if steps.clean else without_doubts(done.fit.diagnostics)
-    diagnostics = doubts_first((*searched.diagnostics, *of_fit, *notes_on(events, observations.place)))
+    diagnostics = doubts_first((*searched.diagnostics, *of_fit, *describe_events(events, observations.describe_sample)))
     return evolve(searched, diagnostics=diagnostics)
 
 

@@ -14,8 +14,8 @@ from scipy import fft, ndimage
 from microscope_core.data.arrays import Complexes, Flags, Floats, Indices
 from microscope_core.numerics.fourier import irfft, rfft
 from microscope_core.numerics.noise import Noise
+from microscope_core.numerics.nufft import ScatteredTransform, Transform, fft_at_bins
 from microscope_core.numerics.precision import periodogram
-from microscope_core.numerics.transform import ScatteredTransform, Transform, folded
 from microscope_core.series.scan.line_fit import LineFit
 from microscope_core.series.scan.sampling import Sampling
 from microscope_core.series.scan.statistics import local_maxima
@@ -129,7 +129,7 @@ class Information:
 
     def _on_grid(self, grid: int, count: int) -> Complexes:
         """At twice the grid's frequencies."""
-        return folded(self._windows.on_grid(grid // 2), np.arange(1, count + 1))
+        return fft_at_bins(self._windows.on_grid(grid // 2), np.arange(1, count + 1))
 
 
 def _weight(noise: Noise, cycles: Floats) -> Floats:

@@ -10,15 +10,15 @@ from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
-from microscope_core.numerics.ends import lost_on_circle
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.gaps import GapSolver
-from microscope_core.numerics.gls import solve_normal, weakest
+from microscope_core.numerics.gls import least_scaled_eigenvalue, solve_normal
 from microscope_core.numerics.noise import Noise, NoiseFit
 from microscope_core.numerics.regression import Regression
-from microscope_core.numerics.short_cuts import final_tolerance
-from microscope_core.numerics.smoothing import NARROWEST_NOISE
-from microscope_core.series.cleaning.findings import levelled
+from microscope_core.numerics.smoothing import MAX_LINE_BINS
+from microscope_core.numerics.solver_policy import final_tolerance
+from microscope_core.numerics.wrap_around import wrap_around_covariance
+from microscope_core.series.cleaning.detections import normalise_variance
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.methods import Fitter
 from microscope_core.series.scan.sampling import Sampling
@@ -86,7 +86,7 @@ class LineFit:
         noise = Noise.of(found, problem, on_circle=False)
         coefficients, slope = np.zeros(len(regression.basis) + 1), np.linspace(-0.5, 0.5, len(gain))
         rows = noise.solver.pad(regression.basis, slope, regression.residual * (regression.scale / noise.unit))
-        if isinstance(found, NoiseFit) and found.held is noise and len(found.rows) == len(rows) - 1:
+        if isinstance(found, NoiseFit) and found.noise_with_solver is noise and len(found.rows) == len(rows) - 1:
             rows[:-2], rows[-1], coefficients[:-1] = found.rows[:-1], found.rows[-1], found.coefficients
         fit = cls(problem, fitter, rng, regression, noise, rows, coefficients, gain, sampling, (problem, found))
         if not towers:
@@ -107,7 +107,7 @@ class LineFit:
 
     def add(self, cycles: Floats, values: Floats) -> None:
         """values: the first guess at each line's cosine and sine, shape (lines, 2)."""
-        self.problem.accuracy.work.allow_cells(COLUMNS * len(cycles) * self.samples)
+        self.problem.accuracy.compute_budget.allow_cells(COLUMNS * len(cycles) * self.samples)
         new = np.zeros((COLUMNS * len(cycles), self.rows.shape[1]))
         self.rows, self.coefficients = (
             np.vstack([self.rows[:-1], new, self.rows[-1:]]),
@@ -157,7 +157,7 @@ class LineFit:
         """A fit that holds no solver has taken all the noise to follow the stated errors, and so must the scan."""
         if (errors := self.problem.errors) is not None and not isinstance(found, NoiseFit):
             scale = errors / np.median(errors[self.problem.valid])
-            self.problem, self.gain = levelled(evolve(self.problem, errors=None), scale), self.gain / scale
+            self.problem, self.gain = normalise_variance(evolve(self.problem, errors=None), scale), self.gain / scale
             self.rows[:, : self.samples] /= scale
 
     def _fit_towering_lines(self) -> None:
@@ -184,12 +184,14 @@ class LineFit:
     def _solve(self) -> None:
         solver, slope = self.noise.solver, len(self.regression.basis)
         share, last = (
-            final_tolerance(self.noise.accuracy).share / _FINER,
+            final_tolerance(self.noise.accuracy).fraction / _FINER,
             np.arange(len(self.rows)) == len(self.rows) - 1,
         )
         for _ in range(_MOST_TUNINGS):
             gram, converged = solver.products(self.rows, _CHI2 * last, share * ~last)
-            if (finer := weakest(gram[:-1, :-1]) / _WEAK_MARGIN) < share:  # close lines are nearly collinear
+            if (
+                finer := least_scaled_eigenvalue(gram[:-1, :-1]) / _WEAK_MARGIN
+            ) < share:  # close lines are nearly collinear
                 gram, converged = solver.products(self.rows, _CHI2 * last, max(finer, _FINEST) * ~last)
             known = 1 / max(self._slope_variance(), share / gram[slope, slope])
             gram[slope, slope] += known
@@ -207,7 +209,7 @@ class LineFit:
         noise = self.noise
         if not isinstance(noise.solver, GapSolver):
             return 0.0
-        near, far = lost_on_circle(noise.spectrum, noise.fs, noise.solver.size, np.array([0, self.samples / 2]))
+        near, far = wrap_around_covariance(noise.spectrum, noise.fs, noise.solver.size, np.array([0, self.samples / 2]))
         return float(8 * (near - far)) / noise.unit**2
 
     def _place(self, line: int, frequency: float, values: Floats) -> None:
@@ -250,7 +252,7 @@ def _towering_line(residual: Floats, valid: Flags) -> tuple[float, Floats] | Non
     modes = rfft(observed, length)
     power = modes.real**2 + modes.imag**2
     peak, count = int(np.argmax(power)), np.count_nonzero(valid)
-    near = power[max(peak - 4 * NARROWEST_NOISE, 0) : peak + 4 * NARROWEST_NOISE]
+    near = power[max(peak - 4 * MAX_LINE_BINS, 0) : peak + 4 * MAX_LINE_BINS]
     if peak <= 16 or 2 * power[peak] / count < _TOWERING_SHARE * (observed @ observed):
         return None
     beside = power[max(peak - 2 * _BESIDE, 0) : peak + 2 * _BESIDE + 1]

@@ -12,7 +12,7 @@ from microscope_core.data.diagnostics import (
     warning,
 )
 from microscope_core.data.problem import Problem
-from microscope_core.data.progress import Progress, silent
+from microscope_core.data.progress import Progress, ignore_progress
 from microscope_core.numerics.regression import offset_notes
 from microscope_core.series.methods import Fitter
 from microscope_core.series.scan.clusters import hidden_lines
@@ -55,7 +55,7 @@ def search_lines(
     rng: np.random.Generator,
     gain: Floats | None = None,
     sampling: Sampling | None = None,
-    progress: Progress = silent,
+    progress: Progress = ignore_progress,
 ) -> Searched:
     """gain: by which a signal is multiplied at each sample, if the problem's noise has been levelled."""
     samples = len(problem.y)
@@ -94,7 +94,7 @@ def search_lines(
     if fit.noise.converged:
         doubts = doubts_among(fit.learnt[1].diagnostics)
     else:
-        doubts = (not_converged(problem.accuracy.work.excuse),)
+        doubts = (not_converged(problem.accuracy.compute_budget.exhaustion_notice),)
     return Searched(periodogram, equations, mask_lines, (*doubts, *notes))
 
 

@@ -13,9 +13,9 @@ from scipy import fft
 
 from microscope_core.data.arrays import Complexes, Floats, Indices
 from microscope_core.data.spectrum import Spectrum
-from microscope_core.numerics.ends import opened
-from microscope_core.numerics.short_cuts import scan_oversampling
-from microscope_core.numerics.transform import ScatteredTransform, Transform
+from microscope_core.numerics.nufft import ScatteredTransform, Transform
+from microscope_core.numerics.solver_policy import scan_oversampling
+from microscope_core.numerics.wrap_around import unwrap_padding
 from microscope_core.series.scan.information import Information
 from microscope_core.series.scan.line_fit import LineFit
 from microscope_core.series.scan.scatter import SIDELOBES, Scatter, excess_of
@@ -96,7 +96,7 @@ class Periodogram:
         root, samples, size = np.linalg.cholesky(fit.covariance), fit.samples, fit.noise.solver.size
         images = fit.noise.solver.weigh(fit.rows)
         images[:-1] = root.T @ images[:-1]
-        images, before = opened(images, samples)
+        images, before = unwrap_padding(images, samples)
         images *= np.pad(fit.gain, (before, size - samples - before), "edge")
         transform = fit.sampling.transform(images, before)
         plain = cls(fit, information, transform, root, Spectrum(np.ones(1), np.ones(1)))

@@ -7,7 +7,7 @@ from attrs import frozen
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.numerics.fourier import irfft, rfft
-from microscope_core.numerics.transform import ScatteredTransform, Transform
+from microscope_core.numerics.nufft import ScatteredTransform, Transform
 from microscope_core.times.timeline import Timeline
 
 # In steps. Less jitter than this is the rounding of the times, and more than the second is no jitter.

@@ -14,14 +14,14 @@ from microscope_core.data.diagnostics import (
     add_diagnostics,
     warning,
 )
-from microscope_core.data.progress import Progress, silent
-from microscope_core.data.scan import SIGNIFICANT, Peak, Scan
+from microscope_core.data.progress import Progress, ignore_progress
+from microscope_core.data.scan import DETECTION_FALSE_ALARM, Peak, Scan
 from microscope_core.data.settings import Option
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Estimator, GapFiller
 from microscope_core.series.fit_and_fill import generator_of
-from microscope_core.series.fitting import posed
-from microscope_core.series.methods import Fitter, GivenNoise, choose, log, one_thread
+from microscope_core.series.fitting import build_problem
+from microscope_core.series.methods import Fitter, GivenNoise, choose_methods, log, one_thread
 from microscope_core.series.observations import GivenRuns, Missing, Observations, observations_of
 from microscope_core.series.pipeline import Steps
 from microscope_core.series.scan.any_times.results import scan_any_times
@@ -51,7 +51,7 @@ def scan(
     sigma: ArrayLike | None = None,
     clean: bool = False,
     exact: bool = False,
-    progress: Progress = silent,
+    progress: Progress = ignore_progress,
     runs: GivenRuns = None,
 ) -> Scan:
     """Fit y = design @ θ + a cos 2πft + b sin 2πft + noise at every frequency f, by GLS across the gaps.
@@ -79,7 +79,7 @@ def scan(
     >>> print(f"{peak.frequency:.3f} Hz, amplitude {peak.amplitude:.1f}", peak.false_alarm < 1e-6)
     0.250 Hz, amplitude 0.3 True
     """
-    fitter = choose(estimator, gapfill, options or {}, noise=noise)[0]
+    fitter = choose_methods(estimator, gapfill, options or {}, noise=noise)[0]
     observations = observations_of(y, design, fs, times, missing, sigma=sigma, runs=runs)
     for notice in observations.notices:
         log.warning(notice)
@@ -97,12 +97,12 @@ def scan_observations(
     steps: Steps,
     rng: np.random.Generator,
     band: tuple[float, float] = (0.0, np.inf),
-    progress: Progress = silent,
+    progress: Progress = ignore_progress,
 ) -> Scan:
     """band: in Hz, the part of the default frequencies to search."""
     if not observations.design.shape[1]:
         observations = evolve(observations, design=np.ones((len(observations.y), 1)), names=("offset",))
-    problem, notices = posed(observations, steps)
+    problem, notices = build_problem(observations, steps)
     samples, fs = len(problem.y), problem.fs
     problem = evolve(problem, accuracy=Accuracy.of((samples, 20), exact=steps.exact))
     wanted = None if frequencies is None else _checked(frequencies, observations.timeline.highest_frequency)
@@ -138,7 +138,7 @@ def scan_observations(
 
 def _alias_notes(peaks: Sequence[Peak], fs: float, samples: int) -> Iterator[Diagnostic]:
     for peak in peaks:
-        if peak.false_alarm < SIGNIFICANT and (0.5 - peak.frequency / fs) * samples < ALIASED / 2:
+        if peak.false_alarm < DETECTION_FALSE_ALARM and (0.5 - peak.frequency / fs) * samples < ALIASED / 2:
             yield warning(
                 Code.ALIAS,
                 f"The peak at {peak.frequency:.9g} is so near to the Nyquist frequency that the samples show only a "
@@ -215,7 +215,7 @@ def _images(
 ) -> list[Peak]:
     """What a periodogram that had not fitted a line would show of it, a frequency of the mask away."""
     periodogram, fit = searched.periodogram, searched.periodogram.fit
-    taken, found = [peak.frequency / fs for peak in peaks if peak.false_alarm < SIGNIFICANT], []
+    taken, found = [peak.frequency / fs for peak in peaks if peak.false_alarm < DETECTION_FALSE_ALARM], []
     shifts = np.array([sign * line for line in searched.mask_lines for sign in (1, -1)])
     for line, frequency in enumerate(fit.lines if len(shifts) else ()):
         places = np.abs(frequency + shifts - np.rint(frequency + shifts))
@@ -225,7 +225,7 @@ def _images(
             clear = np.all(np.abs(np.array([frequency, *taken]) - places[index]) * fit.samples > MAIN_LOBE)
             if (
                 clear
-                and chances[index] < SIGNIFICANT
+                and chances[index] < DETECTION_FALSE_ALARM
                 and np.abs(cycles - places[index]).min() * fit.samples < MAIN_LOBE
             ):
                 taken.append(places[index])

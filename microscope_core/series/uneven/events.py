@@ -9,8 +9,8 @@ Kalman filter, whose innovations are each sample's prediction error in units of 
    until none passes the threshold.
 4. If cleaning is asked for, mask the outliers, add the steps as regressors, fit again and search again.
 
-A `Problem` is the regression y = design @ θ + noise, with its mask of valid samples. `Findings` lists what was
-detected, with each outlier as a `Glitch` and each step as a `Leap`.
+A `Problem` is the regression y = design @ θ + noise, with its mask of valid samples. `Detections` lists what was
+detected, with each outlier as a `Glitch` and each step as a `LevelStep`.
 """
 
 import numpy as np
@@ -20,11 +20,11 @@ from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.noise import NoiseFit
 from microscope_core.numerics.state_space import KalmanSolver
-from microscope_core.series.cleaning.clean_fit import CleanFit, Detections, Estimate
-from microscope_core.series.cleaning.findings import Findings, Glitch, Leap, cleaned
-from microscope_core.series.cleaning.peaks import sure_threshold
+from microscope_core.series.cleaning.clean_fit import CleanFit, Estimate, SearchOutcome
+from microscope_core.series.cleaning.detections import Detections, Glitch, LevelStep, apply_detections
+from microscope_core.series.cleaning.peaks import bonferroni_threshold
 from microscope_core.series.cleaning.search import FALSE_ALARM, FEWEST_SAMPLES
-from microscope_core.series.cleaning.user_series import doubted_if_moved, warn_if_unsettled
+from microscope_core.series.cleaning.user_series import add_doubt_if_shifted, warn_if_not_converged
 
 # An innovation is a candidate if it exceeds this fraction of the detection threshold. It uses only the past, and so may
 # show no more than 1/√2 of an outlier's significance.
@@ -49,56 +49,56 @@ class UnevenCleaning:
 
     clean: bool
 
-    def detect(self, problem: Problem, estimate: Estimate) -> Detections:
+    def detect(self, problem: Problem, estimate: Estimate) -> SearchOutcome:
         """Fit the series as it is, and return that fit with the outliers and steps in its residual."""
         fit = estimate(problem)
-        return Detections(_find_events(problem, fit), fit)
+        return SearchOutcome(_find_events(problem, fit), fit)
 
-    def estimate(self, problem: Problem, detections: Detections, estimate: Estimate) -> CleanFit:
+    def estimate(self, problem: Problem, outcome: SearchOutcome, estimate: Estimate) -> CleanFit:
         """Return the final fit. If `clean` is set, allow for the detections and search again until nothing is new."""
-        assert detections.fit is not None
-        if not self.clean or detections.findings.is_empty:
-            return CleanFit(problem, detections.fit, detections.findings)
-        found = Findings()
-        new = detections.findings
+        assert outcome.fit is not None
+        if not self.clean or outcome.detections.is_empty:
+            return CleanFit(problem, outcome.fit, outcome.detections)
+        found = Detections()
+        new = outcome.detections
         for _ in range(_MAX_ROUNDS):
-            found = Findings((*found.leaps, *new.leaps), (*found.glitches, *new.glitches))
-            cleaned_problem = cleaned(problem, found, np.zeros(len(problem.y), bool))
+            found = Detections((*found.steps, *new.steps), (*found.glitches, *new.glitches))
+            cleaned_problem = apply_detections(problem, found, np.zeros(len(problem.y), bool))
             fit = estimate(cleaned_problem)
             new = _find_events(cleaned_problem, fit)
             if new.is_empty:
                 break
-        result = CleanFit(cleaned_problem, fit, evolve(found, settled=new.is_empty))
+        result = CleanFit(cleaned_problem, fit, evolve(found, converged=new.is_empty))
         # The fit is not to be trusted if the cleaning has moved a value by more than masking pure noise could.
-        result = evolve(result, fit=doubted_if_moved(problem, detections.fit, result))
-        return warn_if_unsettled(result, result.findings)
+        result = evolve(result, fit=add_doubt_if_shifted(problem, outcome.fit, result))
+        return warn_if_not_converged(result, result.detections)
 
 
-def _find_events(problem: Problem, fit: Fit) -> Findings:
+def _find_events(problem: Problem, fit: Fit) -> Detections:
     """Return the significant outliers and steps in the fit's residual, with their sizes in the series' unit."""
     observed = np.flatnonzero(problem.valid)
     if not isinstance(fit, NoiseFit) or len(observed) < FEWEST_SAMPLES:  # without noise, there is no Kalman filter
-        return Findings()
-    solver = fit.held.solver
+        return Detections()
+    solver = fit.noise_with_solver.solver
     assert isinstance(solver, KalmanSolver)
     # In σ, for the false-alarm probability over the whole series, with two shapes tried at each sample.
-    threshold = sure_threshold(len(observed), 2, FALSE_ALARM)
+    threshold = bonferroni_threshold(len(observed), 2, FALSE_ALARM)
     # `fit.rows` holds a basis of the regressors and, last, the residual, which is in units of `fit.held.unit`.
     spikes, steps = _candidates(solver, fit.rows[-1:], observed, threshold)
     index = np.arange(len(problem.y))
     whitened_rows = solver.innovations(np.vstack([fit.rows, index == spikes[:, None], index >= steps[:, None]]))
     basis, residual, templates = np.split(whitened_rows, [len(fit.rows) - 1, len(fit.rows)])
     selected = _select_forward(basis, residual[0], templates, threshold)
-    sizes = {row: size * fit.held.unit for row, size in selected}
+    sizes = {row: size * fit.noise_with_solver.unit for row, size in selected}
     found_outliers = [
         Glitch(sample, sample + 1, sizes[row]) for row, sample in enumerate(spikes.tolist()) if row in sizes
     ]
     found_steps = [
-        Leap(sample, sample, sample, size=sizes[row])
+        LevelStep(sample, sample, sample, size=sizes[row])
         for row, sample in enumerate(steps.tolist(), len(spikes))
         if row in sizes
     ]
-    return Findings(leaps=tuple(found_steps), glitches=tuple(found_outliers))
+    return Detections(steps=tuple(found_steps), glitches=tuple(found_outliers))
 
 
 def _candidates(solver: KalmanSolver, residual: Floats, observed: Indices, threshold: float) -> tuple[Indices, Indices]:

@@ -76,7 +76,7 @@ class AveragedNoise:
         return evolve(best, values=values, covariance=covariance, converged=converged, diagnostics=diagnostics)
 
 
-def without_grid(fitter: Fitter) -> Fitter:
+def fitter_for_uneven_times(fitter: Fitter) -> Fitter:
     """Return the substitute for `fitter` at uneven times. Raise InputError if the user's choice needs a grid.
 
     A parametric noise model is kept, the default becomes `AveragedNoise`, and ols becomes GLS in white noise.

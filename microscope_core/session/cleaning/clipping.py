@@ -18,7 +18,7 @@ from scipy import ndimage
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.settings import MaskSettings
-from microscope_core.numerics.flags import widened
+from microscope_core.numerics.flags import widen_mask
 
 # The clipping stops after this many rounds even if it still finds outliers. This bounds its time.
 _MAX_ROUNDS = 12
@@ -55,10 +55,10 @@ def glitch_mask(
     channels = [(corrected, settings.differential_sigma)]
     if common is not None:
         channels += [(axis, settings.common_sigma) for axis in common]
-    return clipped(channels, valid, fs, settings, follow_noise)
+    return sigma_clip(channels, valid, fs, settings, follow_noise)
 
 
-def clipped(
+def sigma_clip(
     channels: Sequence[tuple[Floats, float]],
     valid: Flags,
     fs: float,
@@ -98,13 +98,13 @@ def clipped(
             outliers |= np.abs(deviation) > threshold * sigma
         if not outliers.any():
             break
-        newly_masked = widened(outliers, before, after)
+        newly_masked = widen_mask(outliers, before, after)
         unmasked &= ~newly_masked
 
         # Only the deviations within `half_width` of a new mask change, and they depend on the samples within twice that
         # distance. Those stretches are cut out and joined, which gives the same sums at far less cost.
-        needed = np.flatnonzero(widened(newly_masked, 2 * half_width, 2 * half_width))
-        is_changed = widened(newly_masked, half_width, half_width)[needed]
+        needed = np.flatnonzero(widen_mask(newly_masked, 2 * half_width, 2 * half_width))
+        is_changed = widen_mask(newly_masked, half_width, half_width)[needed]
         changed = needed[is_changed]
         updates = _deviations_from_local_line([values[needed] for values in series], unmasked[needed], half_width)
         for deviation, update, scale in zip(deviations, updates, scales, strict=True):

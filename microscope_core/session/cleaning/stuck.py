@@ -8,7 +8,7 @@ Before a session (one continuous measurement by the satellite) is fitted, its st
 import numpy as np
 
 from microscope_core.data.arrays import Flags, Floats
-from microscope_core.numerics.flags import run_edges, runs
+from microscope_core.numerics.flags import interval_edges, interval_mask
 
 # A run is stuck if rounding alone would give one so long, anywhere in the series, with a probability under this.
 _FALSE_ALARM = 0.01
@@ -24,7 +24,7 @@ def stuck_samples(values: Floats, valid: Flags) -> Flags:
     """
     valid_indices = np.flatnonzero(valid)
     observed = values[valid_indices]
-    starts, stops = run_edges(observed[1:] == observed[:-1]).T
+    starts, stops = interval_edges(observed[1:] == observed[:-1]).T
     # A run of L equal values gives L − 1 equal pairs of neighbours.
     lengths = stops - starts + 1
     # This counts the values with each run taken once. Each of them had the chance to start a run.
@@ -35,7 +35,7 @@ def stuck_samples(values: Floats, valid: Flags) -> Flags:
 
     stuck = np.zeros(len(values), bool)
     if is_stuck_run.any():
-        in_stuck_run = runs(len(observed), starts[is_stuck_run], lengths[is_stuck_run])
+        in_stuck_run = interval_mask(len(observed), starts[is_stuck_run], lengths[is_stuck_run])
         saturation_values = np.intersect1d(observed[starts[is_stuck_run]], [observed.min(), observed.max()])
         stuck[valid_indices] = in_stuck_run | np.isin(observed, saturation_values)
     return stuck

@@ -17,8 +17,8 @@ from microscope_core.data.result import Event, FittedLine
 from microscope_core.data.session import Session
 from microscope_core.data.settings import Settings, Span
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
-from microscope_core.io.mission.campaign_file import names_session
-from microscope_core.series.cleaning.findings import RESOLUTION_BINS, Findings, Glitch, Leap
+from microscope_core.io.mission.campaign_file import matches_session
+from microscope_core.series.cleaning.detections import RESOLUTION_BINS, Detections, Glitch, LevelStep
 from microscope_core.series.cleaning.targets import Targets
 
 # Ranges of samples, each as its first sample and the first sample after it.
@@ -66,17 +66,17 @@ def search_targets(
     given_steps = []
     given_glitches = []
     for event in clean.add:
-        if not names_session(event.session, name):
+        if not matches_session(event.session, name):
             continue
         start, stop = sample_range(event)
         # A step can be fitted only if it has data on both sides.
         if event.kind == "leap" and unclipped[:start].any() and unclipped[stop:].any():
-            given_steps.append(Leap(start, start, stop, given=True))
+            given_steps.append(LevelStep(start, start, stop, given=True))
         elif event.kind == "glitch" and stop > 0 and start < len(unclipped):
             given_glitches.append(Glitch(start, max(stop, start + 1), given=True))
     vetoed = np.zeros(samples, bool)
     for veto in clean.veto:
-        if names_session(veto.session, name):
+        if matches_session(veto.session, name):
             start, stop = sample_range(veto)
             vetoed[start:stop] = True
 
@@ -99,7 +99,7 @@ def search_targets(
         min_telegraph_steps=max(orbits, _MIN_TELEGRAPH_STEPS),
         frequency=min(signals.values(), default=0.0),
         band_width=settings.band_bins * bin_width,
-        given=Findings(tuple(given_steps), tuple(given_glitches)),
+        given=Detections(tuple(given_steps), tuple(given_glitches)),
         vetoed=vetoed,
         clipped=session.valid & ~unclipped,
     )
@@ -147,7 +147,7 @@ def _line_label(m: int, n: int) -> str:
     return sign.join(terms)
 
 
-def listed_events(detections: Findings, stuck: Spans, fs: float, offset: float) -> tuple[Event, ...]:
+def listed_events(detections: Detections, stuck: Spans, fs: float, offset: float) -> tuple[Event, ...]:
     """Return a segment's steps, glitches, warm-up decays, frozen values and unusual noise as events, in order of time.
 
     Times are in seconds since the whole session's first sample. A decay's duration is its time constant.
@@ -162,7 +162,7 @@ def listed_events(detections: Findings, stuck: Spans, fs: float, offset: float) 
         return offset + start / fs, (stop - start) / fs
 
     events = []
-    for step in detections.leaps:
+    for step in detections.steps:
         time, duration = time_and_duration(step.start, step.stop)
         relaxations = tuple(sorted(time_constant / fs for time_constant in step.relaxations))
         size = _to_four_digits(step.size)
@@ -191,7 +191,7 @@ def _to_four_digits(value: float) -> float:
     return float(f"{value:.4g}")
 
 
-def listed_lines(detections: Findings) -> tuple[FittedLine, ...]:
+def listed_lines(detections: Detections) -> tuple[FittedLine, ...]:
     """Return the fitted lines as a result lists them.
 
     The subtracted harmonics of f_orb are one further entry, with the amplitude of a sinusoid of the same total power.
@@ -200,7 +200,7 @@ def listed_lines(detections: Findings) -> tuple[FittedLine, ...]:
     for line in detections.lines:
         label = f"{line.label}, changing" if line.degree else line.label
         lines.append(FittedLine(label, line.frequency, line.amplitude, round(line.significance, 1)))
-    harmonics = detections.repeating
+    harmonics = detections.harmonics
     if harmonics:
         label = f"{np.count_nonzero(harmonics.amplitudes)} multiples of f_orb"
         lines.append(FittedLine(label, harmonics.frequency, float(np.linalg.norm(harmonics.amplitudes)), 0.0))

@@ -80,7 +80,7 @@ def test_a_saved_result_loads_unchanged(result, tmp_path):
 
 def test_ctrl_c_leaves_the_earlier_file_whole(tmp_path):
     atomic.write_text(tmp_path / "result.json", "old")
-    with pytest.raises(KeyboardInterrupt), atomic.replacing(tmp_path / "result.json") as scratch:
+    with pytest.raises(KeyboardInterrupt), atomic.atomic_file(tmp_path / "result.json") as scratch:
         scratch.write_text("half")
         raise KeyboardInterrupt
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("result.json", "old")]

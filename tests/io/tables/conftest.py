@@ -5,7 +5,7 @@ import pytest
 
 from microscope_core.data.missing_markers import markers_from
 from microscope_core.io.tables.reader import read_table
-from microscope_core.io.tables.sampling import sample
+from microscope_core.io.tables.sampling import place_on_timeline
 
 
 @pytest.fixture
@@ -15,7 +15,7 @@ def sampled(tmp_path):
     def read(text, time="1", *, unit=None, pattern=None, missing=()):
         (tmp_path / "t.csv").write_text(text, encoding="utf-8")
         table = read_table(tmp_path / "t.csv", markers=markers_from(missing))
-        return sample(table, (time,) if time else (), None, unit, pattern)
+        return place_on_timeline(table, (time,) if time else (), None, unit, pattern)
 
     return read
 

@@ -15,7 +15,7 @@ from microscope_core.io.files import cf_values
 from microscope_core.io.files.containers import read_variable
 from microscope_core.io.tables.datasets import stated_times
 from microscope_core.io.tables.reader import read_table
-from microscope_core.io.tables.sampling import sample
+from microscope_core.io.tables.sampling import place_on_timeline
 
 FORMS = ("NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4_CLASSIC", "NETCDF4")
 CALENDARS = ("standard", "gregorian", "proleptic_gregorian", "julian", "noleap", "365_day", "all_leap", "366_day")
@@ -65,7 +65,7 @@ def test_values_masks_and_times_agree_with_netcdf4_and_cftime(netcdf, form, cale
         times = stated_times(read_table(path))
         assert times.values == approx(cftime.date2num(dates, "seconds since 1970-01-01", calendar), abs=1e-4)
         assert [stamp[:19] for stamp in times.format_for_table()] == [date.isoformat()[:19] for date in dates]
-        assert times.moment(times.written([7])[0]) == approx(times.values[7], abs=1e-4)
+        assert times.parse_time(times.format_for_messages([7])[0]) == approx(times.values[7], abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -114,13 +114,13 @@ def test_plain_hdf5_is_not_masked_by_netcdfs_default_fill_value(tmp_path):
 )
 def test_units_that_cftime_lacks_or_misreads_give_the_right_dates(netcdf, units, second):
     path = netcdf(time=("time", np.arange(5), {"units": units}), y=("time", np.ones(5)))
-    assert stated_times(read_table(path)).written([1]) == [second]
+    assert stated_times(read_table(path)).format_for_messages([1]) == [second]
 
 
 @pytest.mark.parametrize("stated", [{"units": "days since 0000-01-01"}, {"units": "days since 1-1-1", "calendar": "x"}])
 def test_times_that_cannot_be_dated_keep_their_steps_and_say_so(netcdf, stated):
-    timeline = sample(read_table(netcdf(time=(*DAYS[:2], stated), y=DAYS[:2])), (), None, None).timeline
-    assert (timeline.grid.step, timeline.times.dated) == (86400, False)
+    timeline = place_on_timeline(read_table(netcdf(time=(*DAYS[:2], stated), y=DAYS[:2])), (), None, None).timeline
+    assert (timeline.grid.step, timeline.times.are_dates) == (86400, False)
     assert "no dates" in timeline.times.notices[0]
 
 
@@ -146,9 +146,9 @@ def test_a_typed_date_is_accepted_only_if_the_files_calendar_has_it(netcdf):
     def times(calendar):
         return stated_times(read_table(netcdf(time=(*DAYS[:2], DAYS[2] | {"calendar": calendar}), y=DAYS[:2])))
 
-    assert times("360_day").moment("2000-02-30") - times("360_day").values[0] == 59 * 86400
+    assert times("360_day").parse_time("2000-02-30") - times("360_day").values[0] == 59 * 86400
     with pytest.raises(mc.InputError, match="not a time of the noleap calendar"):
-        times("noleap").moment("2000-02-29")
+        times("noleap").parse_time("2000-02-29")
 
 
 @pytest.mark.parametrize("size", [3, 4000])

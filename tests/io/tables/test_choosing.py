@@ -9,7 +9,7 @@ import pytest
 
 import microscope_core as mc
 from microscope_core.io.tables.reader import read_table
-from microscope_core.io.tables.sampling import sample
+from microscope_core.io.tables.sampling import place_on_timeline
 
 SINCE = {"units": "hours since 2000-01-01"}
 HOURS = np.delete(np.arange(32.0), [5, 6])
@@ -17,8 +17,8 @@ NAMES = ["Brest", "Le Havre", "Sète"]
 
 
 def series(path, *select, y=None):
-    sampled = sample(read_table(path, y=y, select=select), (), None, None)
-    values = sampled.measured(y).values
+    sampled = place_on_timeline(read_table(path, y=y, select=select), (), None, None)
+    values = sampled.measured_column(y).values
     return np.nanmean(values), np.isnan(values).sum(), sampled.timeline.grid.step
 
 

@@ -20,20 +20,20 @@ THREE = "".join(f"{row} {row}.5 {2 * row}.5\n" for row in range(9))
 @pytest.mark.parametrize("header", ["DATE       TIME     A     B\n", "# DATE TIME A B\n", "DATE  TIME  A  B   |\n"])
 def test_a_header_may_name_the_date_and_the_clock(sampled, header):
     for time in ("DATE,TIME", "date", "1"):
-        assert sampled(header + DATED, time).measured("A").values[0] == 0.5
+        assert sampled(header + DATED, time).measured_column("A").values[0] == 0.5
 
 
 def test_a_date_and_its_clock_time_count_as_one_column_and_messages_say_so(sampled):
-    column = sampled("DATE TIME A B\n" + DATED).measured("3")
+    column = sampled("DATE TIME A B\n" + DATED).measured_column("3")
     assert (column.name, column.values[0]) == ("column_3", 500.5)
-    assert "(B; field 4 of each line" in column.described
-    assert column.described.endswith("500.5")
+    assert "(B; field 4 of each line" in column.description
+    assert column.description.endswith("500.5")
     with pytest.raises(Exception, match="count as one column"):
-        sampled(DATED).measured("4")
+        sampled(DATED).measured_column("4")
 
 
 def test_numbering_both_date_and_clock_time_makes_them_two_columns(sampled):
-    column = sampled("DATE TIME A B\n" + DATED, "1,2").measured("3")
+    column = sampled("DATE TIME A B\n" + DATED, "1,2").measured_column("3")
     assert (column.name, column.values[0]) == ("A", 0.5)
 
 
@@ -117,11 +117,11 @@ def test_a_padded_title_is_not_taken_for_a_labelled_row(sampled):
 
 def test_worded_dates_tell_the_data_from_a_title(sampled):
     rows = "".join(f"{day} Jan 2021,{day}.5\n" for day in range(2, 9))
-    assert len(sampled("Report,2021\ndate,y\n" + rows, "date").measured("y").values) == 7
-    assert len(sampled("date,y\n1\u00a0Jan\u00a02021,1.5\n" + rows, "date").measured("y").values) == 8
-    assert "Line 2 has numbers" in sampled("date,y\n1 Jxn 2021,1.5\n" + rows, "date").measured("y").notices[0]
+    assert len(sampled("Report,2021\ndate,y\n" + rows, "date").measured_column("y").values) == 7
+    assert len(sampled("date,y\n1\u00a0Jan\u00a02021,1.5\n" + rows, "date").measured_column("y").values) == 8
+    assert "Line 2 has numbers" in sampled("date,y\n1 Jxn 2021,1.5\n" + rows, "date").measured_column("y").notices[0]
     with pytest.raises(Exception, match="line 2, y: 'about 1' is not a number"):
-        sampled("date,y\n1 Jan 2021,about 1\n" + rows, "date").measured("y")
+        sampled("date,y\n1 Jan 2021,about 1\n" + rows, "date").measured_column("y")
 
 
 def test_any_level_of_bzip2_and_compressed_npy_files_are_read(fit, tmp_path):
@@ -147,7 +147,7 @@ def test_any_level_of_bzip2_and_compressed_npy_files_are_read(fit, tmp_path):
 )
 def test_a_footer_is_left_out_with_a_notice(sampled, delimiter, footer):
     footer = footer.replace(" ", delimiter) if footer.startswith("Total") else footer
-    column = sampled(f"t a b\n{THREE}".replace(" ", delimiter) + footer).measured("a")
+    column = sampled(f"t a b\n{THREE}".replace(" ", delimiter) + footer).measured_column("a")
     np.testing.assert_array_equal(column.values, np.arange(9) + 0.5)
     assert "ends with line 10" in column.notices[-1]
 
@@ -155,17 +155,17 @@ def test_a_footer_is_left_out_with_a_notice(sampled, delimiter, footer):
 @pytest.mark.parametrize("last", ["9 9.5", "9 oops 1.5", "9x 9.5 1.5", "9 9.5 1.5 see note", "Note\n9 9.5 1.5"])
 def test_a_damaged_row_is_no_footer(sampled, last):
     with pytest.raises(mc.InputError, match="line 11"):
-        sampled(f"t a b\n{THREE}{last}\n").measured("a")
+        sampled(f"t a b\n{THREE}{last}\n").measured_column("a")
 
 
 def test_a_header_repeated_on_every_page_is_left_out_unless_it_differs(sampled):
     pages = [
         "Station 7\nt,a\n(s),(m)\n" + "".join(f"{7 * page + row},1.5\n" for row in range(7)) for page in range(200)
     ]
-    column = sampled("".join(pages)).measured("a")
+    column = sampled("".join(pages)).measured_column("a")
     assert (np.isfinite(column.values).sum(), column.notices[0][:33]) == (1400, "The header comes again in line 11")
     with pytest.raises(mc.InputError, match="line 12"):
-        sampled(pages[0] + pages[1].replace("t,a", "a,t") + pages[2]).measured("a")
+        sampled(pages[0] + pages[1].replace("t,a", "a,t") + pages[2]).measured_column("a")
 
 
 @pytest.mark.parametrize(

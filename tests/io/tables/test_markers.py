@@ -62,7 +62,7 @@ def test_a_true_reading_is_kept(values):
 
 @pytest.mark.parametrize("cell", ["***", "*****.**", "---", "////", "?", ".", "-nan(ind)", "1.#QNAN", "missing"])
 def test_usual_words_and_signs_for_a_missing_value_are_gaps(sampled, cell):
-    values = sampled(f"t y\n0 {cell}\n1 2.5\n2 {cell}\n3 1.5\n4 1.0\n").measured("y").values
+    values = sampled(f"t y\n0 {cell}\n1 2.5\n2 {cell}\n3 1.5\n4 1.0\n").measured_column("y").values
     np.testing.assert_array_equal(values, [np.nan, 2.5, np.nan, 1.5, 1.0])
 
 

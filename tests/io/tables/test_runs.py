@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import microscope_core as mc
-from microscope_core.times.runs import any_timeline, labels_of
+from microscope_core.times.runs import build_timeline, parse_run_labels
 from microscope_core.times.time_axis import Times
 
 ROWS = np.arange(4000.0)
 
 
 def timeline(times, labels=None):
-    return any_timeline(Times(np.asarray(times, float), 1.0), "t", lambda row: f"row {row}", labels)
+    return build_timeline(Times(np.asarray(times, float), 1.0), "t", lambda row: f"row {row}", labels)
 
 
 def thinned(times):
@@ -37,7 +37,7 @@ def test_each_kind_of_timeline_is_recognised_and_keeps_its_true_times(times, kin
     found = timeline(times := thinned(times))
     assert (len(found.runs) or found.spacing) == kind
     assert bool(found.times.notices) == (kind != "even")
-    np.testing.assert_array_equal(found.times.values[found.grid.places], times[found.rows])
+    np.testing.assert_array_equal(found.times.values[found.grid.indices], times[found.rows])
 
 
 def test_runs_are_not_sought_in_what_is_said_to_be_one_series():
@@ -45,7 +45,12 @@ def test_runs_are_not_sought_in_what_is_said_to_be_one_series():
 
 
 def test_a_whole_number_names_one_run_however_it_is_written():
-    assert labels_of([1, 1.0, "1.000000e+00", " 1", "1.1", "1.10", "1e3"], str) == [*"1111", "1.1", "1.10", "1e3"]
+    assert parse_run_labels([1, 1.0, "1.000000e+00", " 1", "1.1", "1.10", "1e3"], str) == [
+        *"1111",
+        "1.1",
+        "1.10",
+        "1e3",
+    ]
 
 
 def test_a_time_may_repeat_only_in_another_run():

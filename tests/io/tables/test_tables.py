@@ -9,7 +9,7 @@ from support import approx, rms
 
 import microscope_core as mc
 from microscope_core.io.tables.reader import read_table
-from microscope_core.io.tables.sampling import sample
+from microscope_core.io.tables.sampling import place_on_timeline
 
 PLAIN = "time,höhe\n0.0,1.5\n0.5,-2.25\n1.0,\n2.0,4e-3\n2.5,7.125\n"
 VALUES = [1.5, -2.25, np.nan, np.nan, 4e-3, 7.125]
@@ -46,8 +46,8 @@ SAVED = {
 def load(tmp_path):
     def read(content, y="höhe", time=("time",), fs=None, unit=None, **options):
         (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        sampled = sample(read_table(tmp_path / "t.csv", **options), time, fs, unit)
-        return sampled.measured(y).values, sampled.timeline.fs
+        sampled = place_on_timeline(read_table(tmp_path / "t.csv", **options), time, fs, unit)
+        return sampled.measured_column(y).values, sampled.timeline.fs
 
     return read
 
@@ -154,7 +154,9 @@ def test_npy_arrays_of_each_form_are_read_and_pickles_are_refused(tmp_path):
         (np.rec.fromarrays(table.T), "f1"),
     ):
         np.save(path, array)
-        np.testing.assert_array_equal(sample(read_table(path), (), 4, None).measured(y).values, table[:, 1])
+        np.testing.assert_array_equal(
+            place_on_timeline(read_table(path), (), 4, None).measured_column(y).values, table[:, 1]
+        )
     np.save(path, np.array([{}]), allow_pickle=True)
     with pytest.raises(mc.InputError, match="pickled"):
         read_table(path)

@@ -33,11 +33,11 @@ def written(moments, pattern):
 
 
 def check(table, moments, columns):
-    np.testing.assert_array_equal(np.flatnonzero(np.isnan(table.measured(str(columns + 1)).values)), [ABSENT])
+    np.testing.assert_array_equal(np.flatnonzero(np.isnan(table.measured_column(str(columns + 1)).values)), [ABSENT])
     times = table.timeline.times
     assert times.values - times.values[0] == approx([(m - moments[0]).total_seconds() for m in moments], abs=1e-3)
-    if times.dated:
-        assert times.written([ABSENT]) == [moments[ABSENT].isoformat()]
+    if times.are_dates:
+        assert times.format_for_messages([ABSENT]) == [moments[ABSENT].isoformat()]
 
 
 @pytest.mark.parametrize(
@@ -112,7 +112,7 @@ def test_packed_dates_do_not_pass_for_uneven_times(sampled, pattern):
     text = rows(written([datetime(2011, 1, 1) + timedelta(seconds=one) for one in seconds], pattern))
     with pytest.raises(mc.InputError, match="--time-format"):
         sampled(text)
-    assert sampled(text, pattern=pattern).timeline.times.dated
+    assert sampled(text, pattern=pattern).timeline.times.are_dates
     assert sampled(rows(f"{one:.0f}" for one in seconds)).timeline.spacing == "uneven"
 
 
@@ -136,7 +136,7 @@ def test_two_time_columns_of_unknown_units_need_a_header_or_a_format(sampled):
     quarters = rows(f"{year},{quarter}" for year in range(1990, 2000) for quarter in (1, 2, 3, 4))
     with pytest.raises(mc.InputError, match="months or quarters"):
         sampled(quarters, "1,2")
-    assert "steps of 3 months" in sampled("year,quarter,y\n" + quarters, "1,2").timeline.described()
+    assert "steps of 3 months" in sampled("year,quarter,y\n" + quarters, "1,2").timeline.describe()
 
 
 @pytest.mark.parametrize(
@@ -179,8 +179,8 @@ def test_a_leap_second_counts_as_one_more_second(sampled, pattern):
     stamps.insert(60, moments[59].strftime(pattern).format(60))
     times = sampled(rows(stamps), f"1-{pattern.count(',') + 1}").timeline.times
     assert np.diff(times.values) == approx(np.ones(120))
-    assert times.written([60, 61]) == ["2015-06-30T23:59:60", "2015-07-01T00:00:00"]
-    assert times.moment("2015-07-01") == times.values[61]
+    assert times.format_for_messages([60, 61]) == ["2015-06-30T23:59:60", "2015-07-01T00:00:00"]
+    assert times.parse_time("2015-07-01") == times.values[61]
 
 
 def test_sixty_seconds_by_rounding_is_the_next_minute(sampled):
@@ -211,6 +211,6 @@ def test_changes_of_summer_time_are_undone_or_warned_of(sampled):
 
 def test_rows_with_a_missing_time_are_left_out_with_a_notice(sampled):
     table = sampled("t,y\n0,1.5\nnan,nan\n2,2.5\nNaN,7.5\n4,3.5\n5,4.5\n-99999,-99999\n7,1\n8,2\n")
-    column = table.measured("y")
+    column = table.measured_column("y")
     np.testing.assert_array_equal(column.values, [1.5, np.nan, 2.5, np.nan, 3.5, 4.5, np.nan, 1, 2])
     assert "1 values of y have no time" in column.notices[-1]

@@ -90,12 +90,12 @@ def test_a_typed_time_is_on_the_files_own_clock(sampled, pattern):
     times = sampled(table(moments, pattern, "Europe/Paris")).timeline.times
 
     def rows_until(written):
-        return np.count_nonzero(times.values <= times.moment(written))
+        return np.count_nonzero(times.values <= times.parse_time(written))
 
     assert [rows_until(f"2021-{day} 03:30") for day in ("10-25", "10-31", "11-01")] == [2, 147, 171]
-    assert [rows_until(times.written([row])[0]) for row in (3, 200)] == [4, 201]
+    assert [rows_until(times.format_for_messages([row])[0]) for row in (3, 200)] == [4, 201]
     with pytest.raises(mc.InputError, match="comes twice"):
-        times.moment("2021-10-31 02:30")
+        times.parse_time("2021-10-31 02:30")
     if "%z" in pattern.lower():
         assert {rows_until(f"2021-10-25 {clock}") for clock in ("01:30Z", "04:30 EEST", "10:30 GMT+9")} == {2}
 
@@ -116,7 +116,7 @@ def test_day_and_year_are_told_apart_by_the_order_of_the_rows(sampled, pattern, 
 def test_day_and_month_are_told_apart_by_the_order_of_the_rows(sampled):
     moments = days("2020-01-01", 12) + days("2020-02-01", 12)
     for pattern in ("%d/%m/%Y", "%m/%d/%Y"):
-        assert sampled(table(moments, pattern)).timeline.times.written([-1]) == ["2020-02-12T00:00:00"]
+        assert sampled(table(moments, pattern)).timeline.times.format_for_messages([-1]) == ["2020-02-12T00:00:00"]
 
 
 def test_dates_are_refused_if_both_field_orders_sort_the_rows_or_neither_does(sampled):
@@ -135,4 +135,4 @@ def test_one_impossible_date_is_reported_and_does_not_swap_day_and_year(sampled)
 @pytest.mark.parametrize("typed", ["2021.06", "2021.06.01", "202106", "2021-06-01T0000", "2021-152", "1 June 2021"])
 def test_each_way_to_type_a_date_gives_the_same_time(sampled, typed):
     times = sampled(table(days("2021-06-01", 9), "%F")).timeline.times
-    assert times.moment(typed) == times.values[0]
+    assert times.parse_time(typed) == times.values[0]

@@ -6,12 +6,12 @@ from support import FS, approx, circulant_covariance, clean_fit, coloured, dense
 
 import microscope_core as mc
 from microscope_core.numerics import Circulant
-from microscope_core.numerics.noise import Noise, closed
+from microscope_core.numerics.noise import Noise, pad_periodically
 from microscope_core.series.cleaning.search import search
 from microscope_core.series.cleaning.shapes import STEP, MatchedFilter, Shape
 from microscope_core.series.cleaning.targets import Targets
 from microscope_core.series.estimation import fit_problem
-from microscope_core.series.methods import choose
+from microscope_core.series.methods import choose_methods
 from microscope_core.session.cleaning.clipping import glitch_mask
 
 N, SIGNAL = 30_000, 0.02
@@ -26,7 +26,7 @@ def cleaned(added=0.0, seed=0, noise_times=1.0, method=(None, None), **targets):
     rng = np.random.default_rng(seed)
     y, valid = coloured(flat_psd, N, rng) * noise_times + added, gappy(N, rng)
     problem = mc.Problem(y, np.c_[sinusoid(N, SIGNAL), np.ones(N)], valid, FS, drift=(2,))
-    fitter = choose(*method, {})[0]
+    fitter = choose_methods(*method, {})[0]
     targets = Targets(frequency=SIGNAL, clipped=np.zeros(N, bool), **targets)
     return clean_fit(problem, lambda one: fit_problem(one, fitter, np.random.default_rng(0)), targets)
 
@@ -34,7 +34,7 @@ def cleaned(added=0.0, seed=0, noise_times=1.0, method=(None, None), **targets):
 def assert_as_calm(rough, calm, shift=0.5, growth=1.08):
     assert abs(rough.fit.values[0] - calm.fit.values[0]) < shift * calm.fit.sigmas[0]
     assert rough.fit.sigmas[0] < growth * calm.fit.sigmas[0]
-    assert rough.findings.settled
+    assert rough.detections.converged
 
 
 @pytest.fixture(scope="module")
@@ -50,8 +50,8 @@ def test_the_residual_is_that_of_exact_gls(size):
     noise = Noise.stationary(
         mc.Spectrum(frequencies, red_psd(frequencies)), mc.Problem(y, design, valid, FS), 1.0, size
     )
-    columns, residual = closed(design.T, size), np.r_[y, np.zeros(size - n)]
-    found = noise.residual(residual, columns, noise.complete_covariance(columns), 1e-12)
+    columns, residual = pad_periodically(design.T, size), np.r_[y, np.zeros(size - n)]
+    found = noise.residual(residual, columns, noise.gap_free_covariance(columns), 1e-12)
     assert noise.converged
     assert found == approx(dense_gls(circulant_covariance(red_psd, size, n), design, y, valid)[0], abs=1e-6)
 
@@ -75,7 +75,7 @@ def test_a_matched_filter_beside_a_gap_agrees_with_dense_algebra(shape):
 
 def test_pure_noise_rarely_gives_a_detection():
     lines = {str(f): f for f in np.arange(0.005, 0.1, 0.004)}
-    assert sum(not cleaned(seed=seed, lines=lines).findings.is_empty for seed in range(20)) <= 2
+    assert sum(not cleaned(seed=seed, lines=lines).detections.is_empty for seed in range(20)) <= 2
 
 
 LEAPS = {
@@ -90,7 +90,7 @@ LEAPS = {
 @pytest.mark.parametrize("name", LEAPS)
 def test_a_step_is_detected_and_hardly_changes_the_value_or_its_error(calm, name):
     rough = cleaned(LEAPS[name])
-    (leap,) = rough.findings.leaps
+    (leap,) = rough.detections.steps
     assert leap.start - 100 < 12_000 < leap.stop + 100
     assert bool(leap.relaxations) == (name == "relaxing")
     assert_as_calm(rough, calm)
@@ -103,7 +103,7 @@ def test_without_the_search_a_step_widens_the_error_bar(calm):
 @pytest.mark.parametrize("method", [("karma", None), ("adam", "inpainting"), ("adam", "mecm"), ("ols", None)], ids=str)
 def test_a_step_is_detected_and_removed_with_every_estimator(method):
     rough = cleaned(LEAPS["ramp"], method=method)
-    assert len(rough.findings.leaps) == 1
+    assert len(rough.detections.steps) == 1
     assert_as_calm(rough, cleaned(method=method), shift=0.7, growth=1.12)
 
 
@@ -142,7 +142,7 @@ def test_the_search_does_not_magnify_rounding():
 def test_lines_are_fitted_and_sized(calm):
     lines = {"below": 0.0185, "above": 0.0216, "absent": 0.03}
     rough = cleaned(sinusoid(N, 0.0185)[:, 0] + 2 * sinusoid(N, 0.0216)[:, 1], lines=lines)
-    assert {line.label: line.amplitude for line in rough.findings.lines} == approx({"below": 1, "above": 2}, abs=0.06)
+    assert {line.label: line.amplitude for line in rough.detections.lines} == approx({"below": 1, "above": 2}, abs=0.06)
     assert_as_calm(rough, calm)
 
 
@@ -157,7 +157,7 @@ def test_louder_noise_is_weighted(calm, low_only):
 
 def test_noise_that_is_louder_far_from_the_signal_is_not_weighted():
     more = coloured(lambda f: 15.0 * (f > 0.5), N, np.random.default_rng(5))
-    assert cleaned(more * (INDEX > 20_000)).findings.is_empty
+    assert cleaned(more * (INDEX > 20_000)).detections.is_empty
 
 
 def test_the_clipping_spares_a_loud_stretch_but_not_its_glitches():

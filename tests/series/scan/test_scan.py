@@ -6,7 +6,7 @@ from scipy import stats
 from support import FS, approx, circulant_covariance, coloured, dense_gls, gappy, red_psd, sinusoid
 
 import microscope_core as mc
-from microscope_core.numerics.transform import Transform
+from microscope_core.numerics.nufft import Transform
 from microscope_core.series.scan.statistics import Amplitudes, false_alarm, upper_limits
 
 

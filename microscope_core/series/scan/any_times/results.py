@@ -15,20 +15,20 @@ from microscope_core.data.diagnostics import (
 from microscope_core.data.noise import SeriesEvent
 from microscope_core.data.problem import Problem
 from microscope_core.data.progress import Progress
-from microscope_core.data.scan import SIGNIFICANT, Peak, Scan
+from microscope_core.data.scan import DETECTION_FALSE_ALARM, Peak, Scan
 from microscope_core.errors import AnalysisError, InputError
 from microscope_core.numerics.regression import Regression
-from microscope_core.series.cleaning.events import notes_on
-from microscope_core.series.methods import Fitter, choose
+from microscope_core.series.cleaning.events import describe_events
+from microscope_core.series.methods import Fitter, choose_methods
 from microscope_core.series.observations import Observations
 from microscope_core.series.pipeline import Steps
 from microscope_core.series.runs.joint import (
-    diagnostic_on_runs,
-    events_in,
-    levelled_part,
-    on_runs,
-    posed_parts,
-    run_notes,
+    build_part_problems,
+    diagnostic_with_run_names,
+    events_in_part,
+    fit_part_with_levels,
+    prefix_run_names,
+    unused_run_warnings,
 )
 from microscope_core.series.scan.any_times.lines import Lines
 from microscope_core.series.scan.any_times.search import Trials, search_lines, towering_lines
@@ -68,18 +68,20 @@ def scan_any_times(
     def learnt(beside_lines: Problem, fitter: Fitter = fitter, steps: Steps = steps) -> Sweep:
         seen: list[SeriesEvent] = []
         parts = []
-        for posed in posed_parts(observations, beside_lines, fitter, long_apart=True):
+        for posed in build_part_problems(observations, beside_lines, fitter, long_apart=True):
             if beside_lines is problem and Regression.of(posed.problem).noise_free:
-                raise AnalysisError(on_runs(posed.part, NOTHING_LEFT))
-            levelled = levelled_part(posed, fitter, steps, rng)
+                raise AnalysisError(prefix_run_names(posed.part, NOTHING_LEFT))
+            levelled = fit_part_with_levels(posed, fitter, steps, rng)
             parts.append(WeightedPart.of(posed, levelled, fitter, rng, clean=steps.clean))
-            seen += events_in(posed, levelled, observations, cleaned=steps.clean)
+            seen += events_in_part(posed, levelled, observations, cleaned=steps.clean)
         events[sweep := Sweep.of(clock, parts, problem)] = seen
         return sweep
 
     given = fitter.declares("knows_noise") or timeline.highest_frequency == np.inf
     progress("Learning the noise", 0, 1)
-    towering = () if given else towering_lines(learnt(problem, choose(None, None, {}, noise="white")[0], Steps()))
+    towering = (
+        () if given else towering_lines(learnt(problem, choose_methods(None, None, {}, noise="white")[0], Steps()))
+    )
     lines, more = search_lines(problem, learnt, towering, progress, given=given)
     equations = _on_grid(lines, band) if wanted is None else _beside_lines(lines, wanted, len(wanted) <= _ALL_EXACT)
     frequencies, trials = equations.cycles, Trials.of(lines, equations.cycles)
@@ -93,11 +95,13 @@ def scan_any_times(
     parts = lines.sweep.parts
     for part in parts:
         if part.fit.converged:
-            diagnostics += [diagnostic_on_runs(part.posed.part, one) for one in doubts_among(part.fit.diagnostics)]
+            diagnostics += [
+                diagnostic_with_run_names(part.posed.part, one) for one in doubts_among(part.fit.diagnostics)
+            ]
         diagnostics += without_doubts(part.fit.diagnostics)
     if not all(part.noise.converged and part.fit.converged for part in parts):
         diagnostics.append(not_converged())
-    diagnostics += notes_on(events[lines.sweep], observations.place)
+    diagnostics += describe_events(events[lines.sweep], observations.describe_sample)
     if more:
         diagnostics.append(too_many_lines(len(lines.lines)))
     if lines.leave_only_rounding:
@@ -105,7 +109,7 @@ def scan_any_times(
     if clock.top < max(timeline.fs / 2, frequencies.max()) * (1 - 1e-6):
         message = f"Lines were sought only up to {clock.top:.4g}. Any beyond count as noise, and may show as aliases."
         diagnostics.append(note(Code.COVERAGE, message))
-    diagnostics += run_notes(observations, [part.posed for part in parts])
+    diagnostics += unused_run_warnings(observations, [part.posed for part in parts])
     solved = equations.solved()
     return Scan(
         frequencies=frequencies,
@@ -205,7 +209,7 @@ def _aliases(lines: Lines, trials: Trials, peaks: list[Peak], searched: Floats) 
     """What a periodogram that had not fitted a line would show of it; and notes and doubts on which is the true one."""
     diagnostics: list[Diagnostic] = []
     clock, found = lines.sweep.clock, []
-    significant = np.array([peak.frequency for peak in peaks if peak.false_alarm < SIGNIFICANT])
+    significant = np.array([peak.frequency for peak in peaks if peak.false_alarm < DETECTION_FALSE_ALARM])
     for index, line in enumerate(lines.lines):
         chi2 = lines.equations(clock.frequencies, index).chi2 * (_nearest_lines(lines, clock.frequencies) < 0)
         own = lines.equations(np.array([line.frequency]), index, exactly=True)

@@ -9,9 +9,9 @@ from scipy import special
 from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.problem import Problem
 from microscope_core.data.progress import Progress
-from microscope_core.data.scan import SIGNIFICANT
+from microscope_core.data.scan import DETECTION_FALSE_ALARM
 from microscope_core.numerics.smoothing import without_lines
-from microscope_core.series.runs.alone import line_width
+from microscope_core.series.runs.single_runs import line_width
 from microscope_core.series.scan.any_times.lines import RIVAL, Line, Lines
 from microscope_core.series.scan.any_times.sweep import Sweep
 from microscope_core.series.scan.periodogram import MAIN_LOBE
@@ -104,14 +104,14 @@ def _candidate(lines: Lines, trials: Trials) -> tuple[float, bool] | None:
     for line in lines.lines:
         free[np.abs(clock.frequencies - line.frequency) * clock.span < MAIN_LOBE / 2] = 0
     measured = 1 / lines.excess(clock.frequencies / (2 * clock.top))
-    for factors, level in ((measured, SIGNIFICANT), (_without_peaks(lines), _WORTH_TRYING)):
+    for factors, level in ((measured, DETECTION_FALSE_ALARM), (_without_peaks(lines), _WORTH_TRYING)):
         best = int(np.argmax(free * factors))
         # The noise's own ripples must not choose among a line's aliases, so the plain χ² does.
         rivals = free * (free * factors > free[best] * factors[best] / 2)
         if trials.chances(free[[best]] * factors[best] / RIVAL)[0] < level:
             frequencies, chi2 = lines.summits(rivals)
             if trials.chances(chi2[:1] * np.interp(frequencies[0], clock.frequencies, factors))[0] < level:
-                return float(frequencies[0]), level == SIGNIFICANT
+                return float(frequencies[0]), level == DETECTION_FALSE_ALARM
     return None
 
 

@@ -10,7 +10,7 @@ from scipy import fft
 
 from microscope_core.data.arrays import Complexes, Floats
 from microscope_core.data.problem import Problem
-from microscope_core.numerics.transform import ScatteredTransform
+from microscope_core.numerics.nufft import ScatteredTransform
 from microscope_core.series.scan.any_times.weighting import WeightedPart, weigh
 from microscope_core.series.scan.periodogram import EXACTLY_LEFT, SURELY_LEFT, Equations
 
@@ -90,7 +90,9 @@ class Sweep:
         for part in parts:
             valid[part.points] = part.noise.valid[part.inside]
         own = np.array([column for part in parts for column in part.own_columns(len(valid))])
-        changing = ~parts[0].posed.offsets.steady[: len(problem.names)]  # the noise was learnt beside lines too
+        changing = ~parts[0].posed.offsets.constant_in_runs[
+            : len(problem.names)
+        ]  # the noise was learnt beside lines too
         shared = np.vstack([problem.design.T[changing], np.where(valid, problem.y, 0.0)])
         shared -= np.linalg.solve((own * valid) @ own.T, (own * valid) @ shared.T).T @ own
         frame, triangle = np.linalg.qr((shared[:-1] * valid).T)

@@ -10,14 +10,14 @@ from attrs import evolve, frozen
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Complexes, Floats, Indices
 from microscope_core.data.problem import Fit, Problem
-from microscope_core.numerics.continuous import ContinuousSolver
+from microscope_core.numerics.continuous_kalman import ContinuousSolver
 from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.noise import Noise, NoiseFit
-from microscope_core.series.cleaning.findings import Findings, levelled
+from microscope_core.series.cleaning.detections import Detections, normalise_variance
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.methods import Fitter
-from microscope_core.series.runs.levels import Levelled
-from microscope_core.series.runs.offsets import Posed
+from microscope_core.series.runs.levels import NormalisedFit
+from microscope_core.series.runs.offsets import PartProblem
 from microscope_core.series.scan.information import Information, mask_lines_of
 from microscope_core.series.scan.sampling import Sampling
 
@@ -34,21 +34,26 @@ _STEP_DECIMALS = 3
 class WeightedPart:
     """The `noise` is that of the series over `scale`. `fit` learnt it, and has the notes and doubts."""
 
-    posed: Posed
+    posed: PartProblem
     noise: Noise
     scale: Floats
     errors: Floats | None
-    findings: Findings
+    detections: Detections
     fit: Fit
     rng: np.random.Generator
 
     @classmethod
-    def of(cls, posed: Posed, found: Levelled, fitter: Fitter, rng: np.random.Generator, *, clean: bool) -> Self:
-        problem, fit, scale = found.done.problem, found.done.fit, found.scale
-        findings = found.done.findings if clean else Findings()
-        if problem.times is None and not findings.is_empty:
-            louder = findings.noise_scale(len(scale))
-            problem, scale = _with_fresh_work(levelled(problem, louder)), scale if louder is None else scale * louder
+    def of(
+        cls, posed: PartProblem, found: NormalisedFit, fitter: Fitter, rng: np.random.Generator, *, clean: bool
+    ) -> Self:
+        problem, fit, scale = found.clean_fit.problem, found.clean_fit.fit, found.scale
+        detections = found.clean_fit.detections if clean else Detections()
+        if problem.times is None and not detections.is_empty:
+            louder = detections.noise_scale(len(scale))
+            problem, scale = (
+                _with_fresh_work(normalise_variance(problem, louder)),
+                scale if louder is None else scale * louder,
+            )
             fit = fit_problem(problem, fitter, rng)
         if problem.errors is not None and not isinstance(fit, NoiseFit):  # all the noise was taken to follow them
             scale = scale * problem.errors / np.median(problem.errors[problem.valid])
@@ -56,7 +61,7 @@ class WeightedPart:
         noise = Noise.of(fit, problem, on_circle=False)
         if problem.times is None and not fitter.declares("knows_noise"):
             noise = noise.without_lines()
-        return cls(posed, noise, scale, problem.errors, findings, found.done.fit, rng)
+        return cls(posed, noise, scale, problem.errors, detections, found.clean_fit.fit, rng)
 
     @cached_property
     def inside(self) -> Indices:
@@ -80,8 +85,8 @@ class WeightedPart:
     def own_columns(self, size: int) -> Iterator[Floats]:
         """Each run's offset, and the steps that cleaning has found, at all `size` points of the timeline."""
         part = self.posed.part
-        steps = (column for leap in self.findings.leaps for _, column in leap.columns(len(part.points)))
-        for column in (*(part.members == number for number in range(len(part.runs))), *steps):
+        steps = (column for leap in self.detections.steps for _, column in leap.columns(len(part.points)))
+        for column in (*(part.run_index == number for number in range(len(part.runs))), *steps):
             whole = np.zeros(size)
             whole[self.points] = column[self.inside]
             yield whole
@@ -90,7 +95,7 @@ class WeightedPart:
         """C⁻¹ values, for rows that have a value at each of its points."""
         noise, factor = self.noise, 1 / (self.scale[self.inside] * self.noise.unit)
         if isinstance(noise.solver, GapSolver):
-            noise = noise.allowed(Accuracy.of((noise.solver.size, 2 * len(values)), exact=noise.accuracy.exact))
+            noise = noise.with_accuracy(Accuracy.of((noise.solver.size, 2 * len(values)), exact=noise.accuracy.exact))
         rows = np.zeros((len(values), noise.solver.size))
         rows[:, self.inside] = values * factor
         if isinstance(noise.solver, GapSolver):
@@ -115,7 +120,7 @@ class WeightedPart:
     def roughly(self, frequencies: Floats) -> Floats:
         """eᴴC⁻¹e on a grid, to a few per cent: each run has its share of what the same cycles a row have in all."""
         part, (cycles, table) = self.posed.part, self._by_rows
-        shares = part.sums(self.noise.valid / self.scale**2) / np.count_nonzero(self.noise.valid)
+        shares = part.sum_by_run(self.noise.valid / self.scale**2) / np.count_nonzero(self.noise.valid)
         steps, kinds = np.unique(np.log([run.step for run in part.runs]).round(_STEP_DECIMALS), return_inverse=True)
         found = np.zeros(len(frequencies))
         for step, share in zip(np.exp(steps), np.bincount(kinds, shares), strict=True):

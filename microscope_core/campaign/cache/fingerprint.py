@@ -1,0 +1,91 @@
+"""Structural hashing of Python objects, which gives each job its key in the cache of finished jobs.
+
+An object is walked recursively, and the type and value of each of its parts are fed to SHA-256. For a function, or an
+instance of a class, the digest of the package that defines it is fed in too. So a key changes whenever the job's data,
+its settings or its code do. Anything that cannot be hashed reliably raises `Uncacheable`, and its job is not cached.
+"""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Set
+from enum import Enum
+from functools import partial
+from pathlib import PurePath
+from types import FunctionType, ModuleType
+from typing import Any
+
+import attrs
+import numpy as np
+
+from microscope_core.campaign.cache.code_digest import RunningCode, Uncacheable
+from microscope_core.registry.methods import Method
+
+# The types whose repr states their whole value, and is hashed in their place.
+_HASHED_BY_REPR = (type(None), bool, int, float, complex, str, bytes, PurePath, Enum, np.generic, np.dtype, range)
+# The deepest nesting of objects that is followed. The limit ends the walk through an object that refers to itself.
+_MAX_DEPTH = 30
+
+
+@attrs.frozen(eq=False)
+class Fingerprinter:
+    """A callable that hashes objects together with the code that defines them.
+
+    code: supplies the digests of packages. It reads each package only once, so each run of the analysis needs a new
+        Fingerprinter.
+    """
+
+    code: RunningCode = attrs.field(factory=RunningCode)
+
+    def __call__(self, *things: object) -> str:
+        """Return the SHA-256, in hexadecimal, of the objects and of the pipeline's own code."""
+        own_code = self.code.digest_of(__name__)
+        digest = hashlib.sha256()
+        for chunk in self._serialise((own_code, things), depth=0):
+            # Each chunk follows its length, so that two different sequences of chunks never give the same bytes.
+            digest.update(memoryview(chunk).nbytes.to_bytes(8, "little"))
+            digest.update(chunk)
+        return digest.hexdigest()
+
+    def _serialise(self, thing: Any, depth: int) -> Iterator[Any]:
+        """Yield the chunks of bytes that describe an object: the name of its type, and then its value or its parts.
+
+        depth: how many other objects it is nested in.
+        """
+        if depth > _MAX_DEPTH:
+            raise Uncacheable.cannot_detect_change_in(f"an object of the class {type(thing).__name__}")
+        yield type(thing).__qualname__.encode()
+        if isinstance(thing, _HASHED_BY_REPR):
+            yield ascii(thing).encode()
+        elif isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
+            yield f"{thing.dtype} {thing.shape}".encode()
+            yield np.ascontiguousarray(thing).reshape(-1).view(np.uint8)
+        else:
+            for part in self._parts_of(thing):
+                yield from self._serialise(part, depth + 1)
+            yield b"end"
+
+    def _parts_of(self, thing: Any) -> Any:
+        """Return an iterable of the objects that together determine a container, a function or an instance."""
+        if isinstance(thing, Mapping):
+            return thing.items()
+        if isinstance(thing, Set):
+            # A set's order differs between processes, so its members are replaced by their sorted fingerprints.
+            return sorted(self(member) for member in thing)
+        if isinstance(thing, list | tuple):
+            return thing
+        if isinstance(thing, partial):
+            return thing.func, thing.args, thing.keywords
+        if isinstance(thing, Method) and not thing.distribution:
+            # The user passed an object in place of an installed plugin. It may depend on any variable of a notebook.
+            raise Uncacheable.cannot_detect_change_in(f"your own {thing.kind} {thing.name}")
+        if isinstance(thing, FunctionType):
+            closure_values = [cell.cell_contents for cell in thing.__closure__ or ()]
+            name_and_line = (thing.__qualname__, thing.__code__.co_firstlineno)
+            return self.code.digest_of(thing.__module__), name_and_line, closure_values, thing.__defaults__
+        if attrs.has(type(thing)):
+            attributes = attrs.asdict(thing, recurse=False)
+        elif hasattr(thing, "__dict__") and not isinstance(thing, type | ModuleType):
+            attributes = vars(thing)
+        else:
+            raise Uncacheable.cannot_detect_change_in(f"an object of the class {type(thing).__name__}")
+        code_of_classes = [self.code.digest_of(cls.__module__) for cls in type(thing).__mro__]
+        return code_of_classes, attributes

@@ -1,0 +1,212 @@
+"""The cache of finished jobs: which file holds a job's result, and when a cached fit may be reused.
+
+A campaign is a set of measurement sessions, and a segment is the part of a session that is fitted in one piece. Two
+kinds of job on a segment are cached: its screening (the check that it can be read and fitted) and its fit. An entry's
+file name is a hash of the segment, its data, the settings that affect it, the job's own arguments and the code.
+
+A fit linearises the measurement equation at some values of the campaign's parameters, its starting point. It returns a
+`SegmentSystem`: a few linear equations in those parameters, which also hold near that point. The starting point depends
+on the other sessions, so it moves a little whenever one is added or removed. It is therefore usually left out of the
+key, and a cached fit is accepted if its starting point is near enough to the one that is now requested.
+"""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+from attrs import asdict, define, evolve, field
+
+from microscope_core.campaign.cache.code_digest import Uncacheable
+from microscope_core.campaign.cache.entries import read_entry, write_entry
+from microscope_core.campaign.cache.fingerprint import Fingerprinter
+from microscope_core.data.session import Session
+from microscope_core.data.settings import Settings
+from microscope_core.io.mission.campaign_file import matches_session
+from microscope_core.io.mission.files import SessionFiles
+from microscope_core.session.reduction import FitRequest, SegmentSystem
+from microscope_core.session.segments import Segment
+
+T = TypeVar("T")
+log = logging.getLogger(__name__)
+
+# The name of the cache's folder, under the output folder.
+CACHE_FOLDER = "kept"
+# The hexadecimal digits of a key that name its file. Their 160 bits make a collision negligible.
+_KEY_DIGITS = 40
+# The settings that only choose which sessions are fitted, or how the fits are combined. All others are part of a key.
+_SETTINGS_NOT_IN_KEY = (
+    "exclude", "skip_bad", "systematics", "inject", "per_session", "propagate", "draws", "min_passes", "max_passes",
+)  # fmt: skip
+# A cached fit is reused if its starting point is within this many σ of the requested one, in every parameter. That is
+# well inside the 10σ over which the campaign's solver takes the instrument's equation to be linear.
+_MAX_START_DISTANCE = 3.0
+# In a joint fit (all parameters solved for at once), their errors decide which of them a segment fits. So the errors at
+# the two starting points must also agree, to this fraction. A smaller value would refit more often.
+_MAX_SIGMA_CHANGE = 0.2
+
+
+@define(eq=False)
+class JobCache:
+    """The cache, as one run of the analysis uses it.
+
+    folder: where the entries are stored. None turns the cache off.
+    fresh: write entries, but read none, so that every job is run again.
+    file_hashes: by session, the SHA-256 of each of its files. The caller fills this in before it asks for an entry's
+        path.
+    _fingerprint: hashes objects together with the code that defines them.
+    _source_digests: by session, the digest of its data.
+    _writing_stopped: whether jobs may have run other code than their keys describe, so that no result may be written.
+    _reused_segments: the segment's name for each fit that was found in the cache.
+    _fitted_segments: the segment's name for each fit that was not.
+    _deferred_writes: the path and the content of each entry that is to be written when the fits begin.
+    _reasons_not_cached: why some results were not cached, as clauses for the closing notice.
+    """
+
+    folder: Path | None = None
+    fresh: bool = False
+    file_hashes: dict[str, Mapping[str, str]] = field(init=False, factory=dict)
+    _fingerprint: Fingerprinter = field(init=False, factory=Fingerprinter)
+    _source_digests: dict[str, str] = field(init=False, factory=dict)
+    _writing_stopped: bool = field(init=False, default=False)
+    _reused_segments: list[str] = field(init=False, factory=list)
+    _fitted_segments: list[str] = field(init=False, factory=list)
+    _deferred_writes: list[tuple[Path | None, object]] = field(init=False, factory=list)
+    _reasons_not_cached: set[str] = field(init=False, factory=set)
+
+    def entry_path(self, segment: Segment, settings: Settings, *job: object) -> Path | None:
+        """Return the path of the entry for a job on a segment, or None if the job cannot be cached.
+
+        job: the job's name, and anything else that its result depends on.
+        """
+        if self.folder is None:
+            return None
+        try:
+            segment_fields = asdict(segment, recurse=False)
+            segment_fields["source"] = self._source_digest(segment.source)
+            key = self._fingerprint(segment_fields, _settings_affecting(segment, settings), job)
+        except Uncacheable as reason:
+            self._reasons_not_cached.add(str(reason))
+            return None
+        return self.folder / f"{key[:_KEY_DIGITS]}.jsonl"
+
+    def _source_digest(self, source: SessionFiles | Session) -> str:
+        """Return the digest of a session's data, whether in files or in memory. It is computed only once."""
+        if source.name not in self._source_digests:
+            # The stamps hold the files' times. They are left out, since a file that was only touched has the same data.
+            without_stamps = evolve(source, stamps={}) if isinstance(source, SessionFiles) else source
+            self._source_digests[source.name] = self._fingerprint(without_stamps, self.file_hashes.get(source.name))
+        return self._source_digests[source.name]
+
+    @property
+    def package_digests(self) -> dict[str, str]:
+        """The digest of each package that the keys computed so far depend on, by the package's name."""
+        return dict(self._fingerprint.code.digests)
+
+    def stop_writing(self, reason: str) -> None:
+        """Write no more entries, because the jobs may be running other code than their keys describe."""
+        self._reasons_not_cached.add(reason)
+        self._writing_stopped = True
+
+    def entry_path_of_fit(self, request: FitRequest) -> Path | None:
+        """Return the path of the entry for a segment's fit, or None if the fit cannot be cached."""
+        if request.export is not None:  # such a fit is run for the file that it writes
+            return None
+        analysis = request.analysis
+        start = request.start
+        equation = (analysis.equation.terms, analysis.equation.parameters)
+        free_parameters = analysis.free if analysis.settings.joint else ()
+        methods = (analysis.fitter, analysis.drift, equation, free_parameters)
+        # Without errors, there is no scale on which to judge two starting points as near. Monte Carlo draws are
+        # deviations from the starting point. In both cases only the very same point will do, so it joins the key.
+        needs_same_start = start.sigmas is None or request.draws is not None
+        start_values = start.values if needs_same_start else None
+        arguments = (start_values, start.noise, start.detections, request.diagnose, request.draws)
+        return self.entry_path(request.segment, analysis.settings, "fit", methods, arguments)
+
+    def read(self, path: Path | None, cls: type[T]) -> T | None:
+        """Return the cached object of class `cls`, or None if the job has to be run."""
+        if path is None or self.fresh:
+            return None
+        return read_entry(path, cls)
+
+    def write(self, path: Path | None, content: T) -> T:
+        """Write a job's result to its entry, if it can be cached, and return the result that the caller should use.
+
+        That is the result as it will be read back from the entry, or `content` itself if nothing was written.
+        """
+        if path is None or self._writing_stopped:
+            return content
+        # The code is checked again after every job: a module may be imported only in the middle of a job, or by a
+        # worker process that starts late.
+        changed_file = self._fingerprint.code.find_changed_file()
+        if changed_file is not None:
+            self.stop_writing(f"{changed_file} changed during the run")
+            return content
+        return write_entry(path, content)
+
+    def write_later(self, path: Path | None, content: object) -> None:
+        """Write a result only when the first fit is looked up, so that a campaign which is refused leaves no files."""
+        self._deferred_writes.append((path, content))
+
+    def read_fit(self, path: Path | None, request: FitRequest) -> SegmentSystem | None:
+        """Return the cached fit at `path` if it can stand in for the requested one, and otherwise None.
+
+        This also writes any deferred entries, and counts the hit or the miss for the closing notice.
+        """
+        while self._deferred_writes:
+            self.write(*self._deferred_writes.pop())
+        system = self.read(path, SegmentSystem)
+        if system is not None and not _start_is_near_enough(system, request):
+            system = None
+        if request.export is None:
+            if system is None:
+                self._fitted_segments.append(request.segment.name)
+            else:
+                self._reused_segments.append(request.segment.name)
+        return system
+
+    def log_summary(self) -> None:
+        """Log the closing notices: why any results were not cached, and how many fits were reused."""
+        if self._reasons_not_cached:
+            log.warning(f"Not all work is cached for the next run: {'; '.join(sorted(self._reasons_not_cached))}.")
+        if self._reused_segments:
+            reused = len(self._reused_segments)
+            total = reused + len(self._fitted_segments)
+            fitted_names = ", ".join(dict.fromkeys(self._fitted_segments)) or "none"
+            log.warning(
+                f"Reused {reused} of {total} fits from {self.folder}. "
+                f"Sessions fitted anew: {fitted_names}. To fit them all again, give --fresh."
+            )
+
+
+def _settings_affecting(segment: Segment, settings: Settings) -> Settings:
+    """Return the settings with all that cannot affect this segment's jobs reset, so that it does not alter their keys.
+
+    That includes the events which the user added to, or vetoed in, the cleaning of other sessions.
+    """
+    session = segment.source.name
+    added = tuple(event for event in settings.clean.add if matches_session(event.session, session))
+    vetoed = tuple(span for span in settings.clean.veto if matches_session(span.session, session))
+    clean = evolve(settings.clean, add=added, veto=vetoed)
+    defaults = {name: getattr(Settings(), name) for name in _SETTINGS_NOT_IN_KEY}
+    return evolve(settings, clean=clean, **defaults)
+
+
+def _start_is_near_enough(system: SegmentSystem, request: FitRequest) -> bool:
+    """Return whether a cached fit was linearised near enough to the requested starting point to be reused."""
+    cached = system.start
+    requested = request.start
+    if cached.sigmas is None or requested.sigmas is None:
+        return bool(np.array_equal(cached.values, requested.values))
+    is_joint = request.analysis.settings.joint
+    if is_joint and not np.allclose(cached.sigmas, requested.sigmas, rtol=_MAX_SIGMA_CHANGE, atol=0):
+        return False
+    distances = np.abs(requested.values - cached.values)
+    sigmas = np.maximum(cached.sigmas, requested.sigmas)
+    # A parameter that has no session of its own, such as a user's signal, has σ = ∞ here. Its distance is judged by
+    # its effect on this segment's equations, which have unit noise.
+    effects = distances * np.linalg.norm(system.matrix, axis=0)
+    is_near = np.where(np.isinf(sigmas), effects <= 1, distances <= _MAX_START_DISTANCE * sigmas)
+    return bool(np.all(is_near))
