@@ -13,8 +13,8 @@ from pathlib import Path
 from microscope_core.errors import InputError
 from microscope_core.registry.discovery import CORE, installed_plugins
 
-# The folder whose Python files, at any depth, are hashed.
-_SOURCE_FOLDER = Path(__file__).parents[2]
+# The core's own folder, whose Python files are hashed at any depth.
+_SOURCE_FOLDER = Path(__file__).parents[1]
 # The key under which that hash is listed among the project's versions.
 _SOURCE_KEY = "source"
 # The libraries whose versions are compared. Another NumPy or SciPy changes a result's last digits at most, and whether
