@@ -31,7 +31,8 @@ def build_problem(observations: Observations, steps: Steps) -> tuple[Problem, tu
     problem, messages = observations.problem()
     warnings = tuple(warning(Code.INPUT, message) for message in messages)
     if observations.sigma is not None:
-        problem, uncertainty_warnings = decouple_uncertainties(problem, observations.sigma)
+        complete = np.isfinite(observations.y) & np.isfinite(observations.design).all(axis=1)
+        problem, uncertainty_warnings = decouple_uncertainties(problem, observations.sigma, complete)
         warnings += uncertainty_warnings
     if observations.timeline.runs:
         problem, run_warnings = mask_constant_runs(problem, observations.timeline)

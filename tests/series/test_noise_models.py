@@ -207,3 +207,15 @@ def test_series_that_are_mostly_gap_get_the_right_value_and_error():
         assert fit.sigmas[0] == approx(np.sqrt(2 / len(times)), rel=0.15)
         assert fit.converged
         assert fit.noise_model is None
+
+
+def test_a_zero_count_is_not_used_in_a_row_that_lacks_its_regressor():
+    rng = np.random.default_rng(0)
+    wave = np.cos(np.arange(3000) / 7)
+    counts = rng.poisson(4 + 2 * wave).astype(float)
+    lacking = np.arange(3000) % 3 == 0
+    design = np.column_stack([np.where(lacking, np.nan, wave), np.ones(3000)])
+    fit = mc.fit(counts, design, sigma=np.sqrt(counts), noise="white")
+    assert "stated-errors" in [one.code for one in fit.diagnostics]
+    assert np.any(counts[lacking] == 0)
+    assert not fit.weights[:, lacking].any()

@@ -17,7 +17,7 @@ from collections.abc import Callable
 import numpy as np
 from attrs import evolve
 
-from microscope_core.data.arrays import Floats
+from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import Diagnostic, add_diagnostics, doubt, note, warning
 from microscope_core.data.problem import Fit, Problem
@@ -103,7 +103,7 @@ def _scatter_warnings(problem: Problem, fit: Fit, errors: Floats) -> tuple[Diagn
     return (warning(Code.STATED_ERRORS, f"{message} The error bars follow the scatter."),)
 
 
-def decouple_uncertainties(problem: Problem, sigma: Floats) -> tuple[Problem, tuple[Diagnostic, ...]]:
+def decouple_uncertainties(problem: Problem, sigma: Floats, complete: Flags) -> tuple[Problem, tuple[Diagnostic, ...]]:
     """Replace uncertainties that are correlated with the noise. Return the problem, and a warning if it has changed.
 
     Uncertainties such as √counts are smaller where the noise happens to be negative, so as weights they would pull the
@@ -111,6 +111,7 @@ def decouple_uncertainties(problem: Problem, sigma: Floats) -> tuple[Problem, tu
     zero are used after all.
 
     sigma: shape (n,), the uncertainties as the user gave them, including any zeros.
+    complete: shape (n,), the rows that have y and every regressor. No other row is ever used.
     """
     valid = problem.valid
     # Regress both y and the squared uncertainties on the design, with its columns scaled and a constant added.
@@ -137,5 +138,5 @@ def decouple_uncertainties(problem: Problem, sigma: Floats) -> tuple[Problem, tu
         "The stated errors rise and fall with the noise itself, as √counts does, and would bias the fit. Only their "
         "part that follows the fitted model was kept, and samples with an error of zero were used after all."
     )
-    valid = valid | (np.isfinite(problem.y) & (sigma == 0))
+    valid = valid | (complete & (sigma == 0))
     return evolve(problem, errors=errors, valid=valid), (warning(Code.STATED_ERRORS, message),)
