@@ -8,8 +8,9 @@ PROJECTS := requirements.txt pyproject.toml $(wildcard plugins/*/pyproject.toml)
 demo: $(VENV)/.installed
 	$(BIN)/microscope demo --out out/demo
 
+# One worker takes a whole file, so that the fixtures which its tests share are made once.
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto -q
+	$(BIN)/pytest -n auto --dist loadfile -q
 
 # Needs Chromium on the PATH.
 test-slow: $(VENV)/.installed-test $(VENV)/.installed-dev $(VENV)/.installed-docs

@@ -95,11 +95,18 @@ def result(campaign):
 
 
 @pytest.fixture
-def call(monkeypatch, capsys):
-    """As `cli`, but in this process, which is much faster. Returns standard output and standard error."""
+def call(monkeypatch, capsys, request):
+    """As `cli`, but in this process, which is much faster. Returns standard output and standard error.
+
+    A report takes longer to draw than most runs, so it is drawn only in a test that is marked `draws_report`.
+    """
     import logging
 
     from microscope_core.cli import main
+
+    if not request.node.get_closest_marker("draws_report"):
+        for writer in ("cli.analysis.write_run_report", "report.pages.write_study_report"):
+            monkeypatch.setattr(f"microscope_core.{writer}", lambda _, folder, *__: folder / "report.html")
 
     def run(*args, status=0):
         monkeypatch.setattr(sys, "argv", ["microscope", *map(str, args)])

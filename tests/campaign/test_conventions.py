@@ -186,6 +186,7 @@ def test_a_convention_that_makes_no_sense_is_refused(flight, run, conventions, m
         run(flight.sessions, **conventions)
 
 
+@pytest.mark.draws_report
 def test_the_terminal_and_the_report_list_each_convention(flight, call, tmp_path):
     flight.write(tmp_path / "sessions")
     printed = call("run", tmp_path / "sessions", "--out", tmp_path / "out", "--workers", 1, "--clipping-only").out

@@ -121,6 +121,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file() and "kept" not in path.parts}
 
 
+@pytest.mark.draws_report
 def test_a_report_that_cannot_be_written_leaves_the_earlier_run_whole(project, call, monkeypatch):
     call("run", "data", "--out", "results", *FLAGS, "--export")
     before = contents("results")

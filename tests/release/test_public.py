@@ -79,6 +79,7 @@ def test_help_loads_no_heavy_library():
     assert not imported & {"numpy", "scipy", "matplotlib", "h5py", "satkit"}
 
 
+@pytest.mark.draws_report
 def test_a_version_1_result_opens_and_draws(tmp_path, call):
     result = mc.load_result(SAMPLES)
     assert result.parameters["delta_x"].sigma == approx(result.covariance.matrix[0][0] ** 0.5)

@@ -150,6 +150,7 @@ def test_an_untrusted_result_of_the_third_release_keeps_each_warning_and_its_ver
 
 @pytest.mark.slow
 @pytest.mark.parametrize("release", [FIRST, SECOND, THIRD], ids=lambda release: release.name)
+@pytest.mark.draws_report
 def test_a_released_result_is_drawn(call, tmp_path, release):
     shutil.copy(release / "result.json", tmp_path)
     call("report", tmp_path)
