@@ -109,5 +109,8 @@ def test_the_missions_timeline_runs_with_only_its_bad_sessions_left_out(shared, 
     call("run", tmp_path / "archive", "--unit", "SUEP", "--skip-bad", "--out", tmp_path / "out", *_QUICKLY)
     result = mc.load_result(tmp_path / "out")
     assert {s.name for s in result.left_out if s.cause == "bad"} == {bad, "Session_140_CAL_K1dxDFIS1_01_SUEP"}
-    assert sum(session.science for session in result.sessions) == 21
+    # Half an orbit at the slower spin holds under three cycles of f_EP.
+    short = [one.name for one in result.left_out if one.cause == "short"]
+    assert (len(short), all("EPR_V2" in name for name in short)) == (6, True)
+    assert sum(session.science for session in result.sessions) == 15
     assert worst_pull(result, {"delta_x": truth["delta_x"]}) < 4
