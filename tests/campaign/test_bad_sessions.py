@@ -56,6 +56,7 @@ def test_skipping_bad_sessions_is_the_same_as_excluding_them(spoilt, campaign, t
         mc.run(spoilt, exclude=[5])
 
 
+@pytest.mark.slow
 def test_fits_that_fail_are_reported_together_and_can_be_skipped(campaign):
     def spiky(session):
         spikes = 1e-6 * (np.arange(len(session)) % 60 == 0)

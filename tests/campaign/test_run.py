@@ -64,6 +64,7 @@ def test_other_settings_recover_the_truth_with_the_same_error_bar(campaign, resu
 
 
 @pytest.mark.parametrize("estimator", ["mecm", "karma"])
+@pytest.mark.slow
 def test_a_joint_fit_with_glitches_is_as_precise_as_the_passes(estimator):
     simulation = small_campaign(purposes=["a_d12"], science=1, disturbances={"jitter": 0})
     settings = {"priors": known(simulation.truth, but=("a_d12", "delta_x", "offcentring_x"))}

@@ -90,6 +90,7 @@ def desk(tmp_path):
     return Desk(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_plugin_edited_while_loaded_is_not_cached_until_python_restarts(desk):
     first, same, edited = desk.python("run(); run(); edit('kept_wobble.py', '1 * FACTOR', '10 * FACTOR'); run()")
     told = desk.told

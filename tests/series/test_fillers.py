@@ -79,6 +79,7 @@ def test_a_fit_after_filling_is_unbiased_and_its_error_bars_cover_the_scatter(ga
     assert rms(naive) > 3
 
 
+@pytest.mark.slow
 def test_more_iterations_do_not_cancel_the_noise_under_a_heavy_mask():
     n, ratios = 3000, []
     for rng in map(np.random.default_rng, range(30)):

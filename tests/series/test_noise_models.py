@@ -78,6 +78,7 @@ def test_the_likelihood_is_the_dense_one_and_is_at_its_maximum(model, truth, sta
             assert dense(y, covariance_of(moved, errors))[2] < likelihood
 
 
+@pytest.mark.slow
 def test_errors_match_the_scatter_and_the_criterion_picks_the_true_model():
     truth, series = {"walk": 0.2, "white": 1}, []
     for seed in range(60):

@@ -73,6 +73,7 @@ def test_a_gravimeter_gives_the_m2_tide_despite_a_missing_day(fit, series):
 
 
 @pytest.mark.parametrize("estimator", ["karma", pytest.param("mecm", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_sinusoids_in_ligo_noise_with_gaps_are_recovered_with_gap_free_errors(fit, series, tmp_path, estimator):
     strain, frequencies = np.load(series / "ligo_H1_GW150914_4096Hz.npy"), (83.1, 107.4, 150.3, 233.7, 407.9, 731.2)
     y = strain + sum(3e-23 * np.cos(2 * np.pi * f * np.arange(len(strain)) / 4096) for f in frequencies)

@@ -49,6 +49,7 @@ def test_each_run_has_its_own_estimate():
 
 
 @pytest.mark.parametrize("excess", [3, 1000])
+@pytest.mark.slow
 def test_a_run_that_disagrees_is_not_taken_for_noise(excess):
     fit = fitted(RUNS, RUNS.y + excess * RUNS.design[:, 0] * (RUNS.runs == 3))
     assert not fit.trusted and "disagree on column 0" in fit.notes[0]

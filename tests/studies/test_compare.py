@@ -54,6 +54,7 @@ def test_mecm_is_near_the_best_possible_scatter_and_zero_filling_is_far_above_it
     assert "scatter/bound" in local._repr_html_()
 
 
+@pytest.mark.slow
 def test_workers_do_not_change_the_numbers(local):
     assert numbers(mc.compare(**SMALL, workers=2)) == numbers(local)
 
@@ -82,6 +83,7 @@ def test_cached_draws_are_reused_only_for_the_same_study(tmp_path):
     assert numbers(other) == numbers(mc.compare(methods=["zero"], orbits=0.4, seeds=2, workers=1))
 
 
+@pytest.mark.slow
 def test_a_study_file_recovers_a_delta_injected_into_a_campaign_on_disk(campaign_folder, tmp_path, call):
     (tmp_path / "s.toml").write_text(
         f"campaign = '{campaign_folder}'\ninject = 3e-13\nmethods = ['adam+linear']\nsettings.mask.enabled = false"
@@ -144,6 +146,7 @@ def test_dask_gives_the_local_numbers_though_a_worker_dies(local, campaign_folde
             process.wait()
 
 
+@pytest.mark.slow
 def test_random_series_show_where_an_estimator_fails():
     study = mc.compare(methods=["mecm", "ols"], scenarios=["random:ar1"], seeds=24, workers=1)
     pulls = {(row.scenario, row.method): row.pull_rms.value for row in study.rows if row.parameter == "slow_cos"}

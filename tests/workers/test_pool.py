@@ -16,14 +16,14 @@ from microscope_core.workers.mapping import open_mapper
 HEAD = """
 import sys
 import microscope_core as mc
-from microscope_core.workers.mapping import mapper
+from microscope_core.workers.mapping import open_mapper
 from microscope_core.workers import pool
 
 pool.START_METHOD = "spawn"  # as on macOS and Windows
 
 def work(function=abs):
     try:
-        with mapper(2, None) as map_:
+        with open_mapper(2, None) as map_:
             print(sorted(map_(function, [-1, -2])))
     except mc.MicroscopeError as error:
         sys.exit(f"{type(error).__name__}: {error}")

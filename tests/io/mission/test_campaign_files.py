@@ -99,6 +99,7 @@ save_result(attrs.evolve(mc.load_result(sys.argv[1]), seed=9), pathlib.Path(sys.
 
 
 @pytest.mark.parametrize("flags", [(), ("--export",)])
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_earlier_result_whole(campaign_folder, result, tmp_path, cli, flags):
     def fill_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
