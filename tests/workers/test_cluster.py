@@ -136,6 +136,8 @@ def test_a_late_worker_is_waited_for_and_another_numpy_is_a_notice(dask, tmp_pat
 def test_a_worker_with_other_software_is_refused_before_any_result_is_stored(dask, tmp_path_factory, prepare, cause):
     dask.scheduler()
     dask.worker(**prepare(tmp_path_factory.mktemp("site")))
+    # A worker that joins later may take a job, and die of it, before it can be asked for its versions.
+    dask.await_workers(1)
     error = error_of(dask.study(), 2)
     assert error.startswith("Error: The Dask worker at tcp://127.0.0.1:")
     assert cause in error
