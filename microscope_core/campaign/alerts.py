@@ -19,8 +19,9 @@ from microscope_core.campaign.driver import CampaignSolution
 from microscope_core.data.calibration import Parameter
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import Diagnostic, doubt, warning
-from microscope_core.data.result import Quality, Result, SessionResult
+from microscope_core.data.result import Result
 from microscope_core.data.runs import FAILING_P_VALUE
+from microscope_core.data.session_result import Quality, SessionResult
 
 # A segment may have this many whitened residuals beyond 6σ. Gaussian noise has almost none, but one or two stray
 # samples do no harm.

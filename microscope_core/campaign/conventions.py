@@ -27,7 +27,7 @@ from microscope_core.campaign.plausibility import find_implausible_scale
 from microscope_core.data.codes import Code
 from microscope_core.data.conventions import ConventionCheck, Conventions, parse_axes
 from microscope_core.data.diagnostics import Diagnostic, doubt
-from microscope_core.data.result import Estimate
+from microscope_core.data.estimate import Estimate
 from microscope_core.session.analysis import Analysis
 from microscope_core.session.known_signals import KnownSignals, Measurement, Offcentring
 from microscope_core.session.reduction import SegmentSystem

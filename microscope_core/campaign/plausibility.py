@@ -14,7 +14,7 @@ import numpy as np
 
 from microscope_core.campaign.short_segments import FEWEST_CYCLES
 from microscope_core.data.calibration import Parameter
-from microscope_core.data.result import Estimate
+from microscope_core.data.estimate import Estimate
 from microscope_core.environment.instrument_noise import SPECTRA
 from microscope_core.session.reduction import SegmentSystem
 

@@ -33,17 +33,10 @@ from microscope_core.campaign.science_segments import ScienceSegments
 from microscope_core.campaign.screening import Screening
 from microscope_core.campaign.short_segments import short_segment_diagnostics
 from microscope_core.data.diagnostics import add_diagnostics
-from microscope_core.data.result import (
-    BudgetLine,
-    Covariance,
-    Estimate,
-    Injection,
-    LeftOut,
-    Pass,
-    Result,
-    SessionResult,
-)
+from microscope_core.data.estimate import Estimate
+from microscope_core.data.result import BudgetLine, Covariance, Injection, LeftOut, Pass, Result
 from microscope_core.data.runs import Agreement
+from microscope_core.data.session_result import SessionResult
 from microscope_core.registry.discovery import installed_plugins
 from microscope_core.registry.methods import Method
 from microscope_core.session.analysis import Analysis

@@ -12,8 +12,8 @@ import typer
 from attrs import asdict, filters
 
 from microscope_core.cli import terminal
+from microscope_core.data.estimate import format_value
 from microscope_core.data.problem import Fit
-from microscope_core.data.result import format_value
 from microscope_core.data.runs import Agreement, RunEstimate
 from microscope_core.io.stored.documents import FORMAT
 from microscope_core.io.tables.sampling import Column

@@ -24,7 +24,9 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from microscope_core.data.result import NullTest, Result, SessionResult, format_value, parameter_table
+from microscope_core.data.estimate import format_value
+from microscope_core.data.result import NullTest, Result, parameter_table
+from microscope_core.data.session_result import SessionResult
 from microscope_core.io.files.atomic import write_text
 from microscope_core.io.stored.documents import unstructure
 from microscope_core.io.stored.result_folder import REPORT

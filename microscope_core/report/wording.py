@@ -9,8 +9,10 @@ analysis is right.
 from collections import Counter
 from collections.abc import Sequence
 
+from microscope_core.data.estimate import decimal_exponent, format_value
 from microscope_core.data.markup import NOT_TRUSTED
-from microscope_core.data.result import Event, NullTest, Result, SessionResult, format_value, incomplete_budget_note
+from microscope_core.data.result import NullTest, Result, incomplete_budget_note
+from microscope_core.data.session_result import Event, SessionResult
 
 # The header of a table, and its rows of formatted cells.
 Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
@@ -39,11 +41,6 @@ def parameter_symbol(name: str) -> str:
     return "δ" if name == "delta_x" else name
 
 
-def _decimal_exponent(number: float) -> int:
-    """Return the power of ten in the scientific notation of `number`: −15 for 3.2e-15."""
-    return int(f"{number:e}".partition("e")[2])
-
-
 def headline(result: Result) -> str:
     """Return the main result as one line, such as "δ = (1.02 ± 0.13 stat ± 0.05 syst)e-14".
 
@@ -53,8 +50,8 @@ def headline(result: Result) -> str:
     if result.headline is None:
         return "δ was not measured."
     estimate = result.parameters[result.headline]
-    exponent = _decimal_exponent(max(abs(estimate.value), estimate.sigma))
-    decimals = max(exponent - _decimal_exponent(estimate.sigma) + 1, 1)
+    exponent = decimal_exponent(max(abs(estimate.value), estimate.sigma))
+    decimals = max(exponent - decimal_exponent(estimate.sigma) + 1, 1)
 
     def format_mantissa(number: float) -> str:
         return f"{number / 10**exponent:.{decimals}f}"

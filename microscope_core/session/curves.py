@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from microscope_core.data.arrays import Floats
-from microscope_core.data.result import Curve, SessionCurves
+from microscope_core.data.session_result import Curve, SessionCurves
 from microscope_core.numerics.downsampling import PLOT_POINTS, amplitude_spectrum, envelope
 from microscope_core.numerics.fourier import convolve
 from microscope_core.numerics.interpolation import interpolate_gaps

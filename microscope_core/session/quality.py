@@ -23,7 +23,7 @@ from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import add_diagnostics, doubt
 from microscope_core.data.problem import Fit
-from microscope_core.data.result import Quality
+from microscope_core.data.session_result import Quality
 from microscope_core.numerics.bands import end_taper
 from microscope_core.numerics.fourier import convolve
 from microscope_core.numerics.precision import Circulant, periodogram

@@ -27,7 +27,7 @@ from scipy import linalg
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.calibration import Combination
-from microscope_core.data.result import SessionResult
+from microscope_core.data.session_result import SessionResult
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 from microscope_core.io.stored.products import Product, write_product

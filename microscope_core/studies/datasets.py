@@ -21,8 +21,9 @@ from microscope_core.campaign.injection import inject_violation
 from microscope_core.campaign.opening import open_campaign
 from microscope_core.campaign.summary import build_result
 from microscope_core.data.accuracy import Accuracy
+from microscope_core.data.estimate import Estimate
 from microscope_core.data.problem import Fit, Problem
-from microscope_core.data.result import Estimate, Result
+from microscope_core.data.result import Result
 from microscope_core.data.session import Session
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.errors import AnalysisError

@@ -10,8 +10,8 @@ from typing import Any
 
 from attrs import field, frozen
 
+from microscope_core.data.estimate import format_value
 from microscope_core.data.markup import html_table
-from microscope_core.data.result import format_value
 
 # This and a pass's number follow the method's label in the records of that pass, as in "propagated, pass 2".
 PASS_LABEL = ", pass "

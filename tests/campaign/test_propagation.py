@@ -6,7 +6,8 @@ from attrs import evolve
 from support import FAST, approx, known, pulls, rms, small_campaign
 
 import microscope_core as mc
-from microscope_core.data.result import Covariance, Estimate
+from microscope_core.data.estimate import Estimate
+from microscope_core.data.result import Covariance
 from microscope_core.session.equation import Equation, instrument_terms
 
 MODES = ("none", "analytic", "monte-carlo")

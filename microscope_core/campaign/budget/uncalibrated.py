@@ -19,7 +19,8 @@ from microscope_core.campaign.driver import iterate_passes
 from microscope_core.data.arrays import Floats
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import Diagnostic, doubt, warning
-from microscope_core.data.result import BudgetLine, Estimate
+from microscope_core.data.estimate import Estimate
+from microscope_core.data.result import BudgetLine
 
 # A bound is worth a warning from this fraction of the statistical error on, where it adds 5 % to the total error.
 _NOTABLE = 0.3

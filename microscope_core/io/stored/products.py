@@ -13,7 +13,7 @@ import numpy as np
 from attrs import frozen
 
 from microscope_core.data.arrays import Band, Flags, Floats
-from microscope_core.data.result import Event
+from microscope_core.data.session_result import Event
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.io.files.atomic import atomic_file
 from microscope_core.io.stored.documents import FORMAT

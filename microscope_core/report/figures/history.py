@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from microscope_core.data.result import Result, SessionResult
+from microscope_core.data.result import Result
+from microscope_core.data.session_result import SessionResult
 from microscope_core.report import style
 
 # The seconds in an hour.

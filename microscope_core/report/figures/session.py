@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from microscope_core.data.result import Curve, SessionCurves, SessionResult
+from microscope_core.data.session_result import Curve, SessionCurves, SessionResult
 from microscope_core.errors import InputError
 from microscope_core.report import style
 

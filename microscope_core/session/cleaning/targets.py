@@ -13,8 +13,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from microscope_core.data.arrays import Flags
-from microscope_core.data.result import Event, FittedLine
 from microscope_core.data.session import Session
+from microscope_core.data.session_result import Event, FittedLine
 from microscope_core.data.settings import Settings, Span
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.io.mission.campaign_file import matches_session
