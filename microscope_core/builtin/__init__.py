@@ -8,6 +8,8 @@ from microscope_core.hookspecs import Plugin, hookimpl
 # A session (one uninterrupted measurement) has a purpose, which says what is fitted in it. This is the purpose of the
 # sessions that test the equivalence principle (EP). Every other session calibrates the instrument.
 SCIENCE = "ep"
+# The parameter in quadrature with δ. It is the coefficient of g_z, and must be zero even if the principle is violated.
+DELTA_Z = "delta_z"
 
 
 @hookimpl

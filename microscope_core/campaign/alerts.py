@@ -14,6 +14,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from scipy import special
 
+from microscope_core.builtin import DELTA_Z
 from microscope_core.campaign.bad_sessions import describe_left_out
 from microscope_core.campaign.driver import CampaignSolution
 from microscope_core.data.calibration import Parameter
@@ -116,7 +117,7 @@ def _parameter_diagnostics(result: Result, declared: Mapping[str, Parameter]) ->
             f"Repeated calibrations disagree on {', '.join(drifting)}, so each segment takes the nearest in time. "
             "See in the report that they drift, and that none is simply wrong.",
         )
-    delta_z = result.parameters.get("delta_z")
+    delta_z = result.parameters.get(DELTA_Z)
     if delta_z and delta_z.status == "estimated":
         significance = abs(delta_z.value / delta_z.sigma)
         if special.chdtrc(1, significance**2) < FAILING_P_VALUE:

@@ -27,6 +27,7 @@ from microscope_core.data.diagnostics import add_diagnostics, doubts_among
 from microscope_core.data.progress import Progress, ignore_progress
 from microscope_core.data.result import Result
 from microscope_core.data.session import Session
+from microscope_core.data.settings import is_spectrum_file
 from microscope_core.data.source import Source
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
@@ -122,7 +123,7 @@ def analyse_campaign(
     products: the folder to export each session's calibrated data to, if any.
     """
     noise = changes.get("noise")
-    if isinstance(noise, str) and Path(noise).suffix:  # it names a file, and not a model
+    if isinstance(noise, str) and is_spectrum_file(noise):
         changes = {**changes, "noise": str(Path(noise).absolute())}  # so that the run can be repeated from elsewhere
     source = campaign.source if isinstance(campaign, Campaign) else Source()
     source = evolve(source, own_methods=_arguments_with_objects({**methods, "noise": noise}))
@@ -163,7 +164,7 @@ def _require_own_methods(earlier: Result, source: Source) -> None:
 
 def _hash_of_spectrum(noise: str | None) -> dict[str, str]:
     """Return the SHA-256 of the file that gave the noise spectrum, keyed "noise/<name>". It is empty if no file did."""
-    if noise is None or not Path(noise).suffix:
+    if not is_spectrum_file(noise):
         return {}
     return {f"noise/{Path(noise).name}": digest(Path(noise))}
 

@@ -17,6 +17,7 @@ import numpy as np
 from attrs import evolve
 from scipy import special
 
+from microscope_core.builtin import DELTA_Z
 from microscope_core.campaign.combination import CampaignSystem, Estimates, segment_agreement
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import Diagnostic, doubt, warning
@@ -34,8 +35,6 @@ _WARNED_CYCLES = 8.0
 _MOST_EXCESS = 4.0
 # The errors are widened only if the segments scatter more than chance allows at this p-value.
 _SIGNIFICANT = 0.05
-# The parameter in quadrature with δ. It has the same noise, so its scatter measures the same excess.
-_CONTROL = "delta_z"
 # A short calibration is doubted if its error is this fraction of δ's. Were that error twice too small, δ's would be
 # too small by 13 %.
 _MATTERS = 0.3
@@ -70,7 +69,8 @@ def widen_short_segments(campaign: CampaignSystem, estimates: Estimates, delta_n
     short = _short_science_indices(campaign)
     analysis = campaign.analysis
     separate_steps = [campaign.solve_segment_alone(index, estimates) for index in short]
-    names = [name for name in (delta_name, _CONTROL) if name and name not in analysis.settings.per_session]
+    # δ_z has the same noise as δ, so its scatter measures the same excess.
+    names = [name for name in (delta_name, DELTA_Z) if name and name not in analysis.settings.per_session]
     names = [name for name in names if all(name in campaign.systems[index].own_parameters for index in short)]
     agreements = [segment_agreement(separate_steps, index) for index in analysis.indices_of(names)]
     chi2 = sum(agreement.chi2 for agreement in agreements if agreement)

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve
 
+from microscope_core.builtin import DELTA_Z
 from microscope_core.campaign.alerts import result_diagnostics
 from microscope_core.campaign.budget.statistical import statistical_budget
 from microscope_core.campaign.budget.systematic import systematic_budget, total_systematic_error
@@ -113,7 +114,7 @@ def build_result(
     diagnostics += convention_doubts(result.conventions)
     diagnostics += short_segment_diagnostics(result, campaign.systems)
     if headline is not None:
-        diagnostics += uncalibrated_diagnostics(uncalibrated_bounds, parameters[headline], parameters.get("delta_z"))
+        diagnostics += uncalibrated_diagnostics(uncalibrated_bounds, parameters[headline], parameters.get(DELTA_Z))
     return add_diagnostics(result, *diagnostics, *result_diagnostics(result, solution))
 
 

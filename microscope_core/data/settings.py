@@ -9,7 +9,8 @@ The fields' names are the keys of the file. docs/campaign.md and docs/cleaning.m
 
 import math
 from collections.abc import Mapping
-from typing import Any, Literal
+from pathlib import Path
+from typing import Any, Literal, TypeGuard
 
 from attrs import Attribute, field, frozen, validators
 
@@ -24,6 +25,11 @@ Option = bool | int | float | str
 Propagation = Literal["none", "analytic", "monte-carlo"]
 # The choices for `Settings.combine`.
 Domain = Literal["frequency", "time"]
+
+
+def is_spectrum_file(noise: object) -> TypeGuard[str | Path]:
+    """Return whether a given `noise` is the path of a file that holds a spectrum. A model's name has no suffix."""
+    return isinstance(noise, str | Path) and bool(Path(noise).suffix)
 
 
 def require_positive(_: object, attribute: "Attribute[Any]", value: float) -> None:

@@ -23,8 +23,8 @@ from microscope_core.data.arrays import Flags, Floats
 _LEAST_WEIGHT = 0.25
 # Huber's constant, in standard deviations, for 95 % efficiency in Gaussian noise.
 _HUBER = 1.345
-# The median absolute deviation of a unit Gaussian.
-_GAUSSIAN_MAD = 0.6745
+# The median of |x| for a standard normal x. A median absolute deviation over this is a robust estimate of σ.
+NORMAL_MAD = 0.6745
 # The coefficients move by a small fraction of their errors after this many iterations.
 _ITERATIONS = 8
 # With fewer degrees of freedom than this, the scatter is too uncertain to give an error.
@@ -84,7 +84,7 @@ def robust_regression(target: Floats, wanted: Floats, nuisance: Floats) -> Block
         normal = design.T * weights @ design
         coefficients = np.linalg.solve(normal, design.T @ (weights * target))
         residuals = np.abs(target - design @ coefficients)
-        scatter = float(np.median(residuals)) / _GAUSSIAN_MAD
+        scatter = float(np.median(residuals)) / NORMAL_MAD
         if scatter == 0:
             return None
         weights = _HUBER * scatter / np.maximum(residuals, _HUBER * scatter)

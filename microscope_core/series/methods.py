@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem, Series
-from microscope_core.data.settings import Option
+from microscope_core.data.settings import Option, is_spectrum_file
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Estimator, GapFiller
@@ -114,7 +114,7 @@ def choose_methods(
 
 def _estimator_for_noise(noise: Any) -> Estimator:
     """Return the GLS estimator for any form of `GivenNoise`. Text is taken for a file's name if it has a suffix."""
-    if isinstance(noise, str | Path) and Path(noise).suffix:
+    if is_spectrum_file(noise):
         return KnownNoise(read_spectrum(Path(noise)))
     if isinstance(noise, str):
         return NamedNoise(noise, components_of(noise))

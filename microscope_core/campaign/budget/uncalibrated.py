@@ -5,7 +5,7 @@ sensitivity ∂δ/∂parameter. That sensitivity is taken through the whole cali
 may absorb a part of the term. It rests on the size that the term really has at f_EP in these data.
 
 δ measures a violation of the equivalence principle, and is the coefficient of the gravity g_x, which oscillates at the
-frequency f_EP. The "control" is δ_z, the coefficient of g_z, which should be zero even if the principle is violated. A
+frequency f_EP. δ_z is the coefficient of g_z, which should be zero even if the principle is violated. A
 diagnostic that is a "doubt" makes the result not trusted. `campaign/summary.py` puts the bounds in the error budget.
 """
 
@@ -14,6 +14,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from attrs import evolve, frozen
 
+from microscope_core.builtin import DELTA_Z
 from microscope_core.campaign.combination import CampaignSystem
 from microscope_core.campaign.driver import iterate_passes
 from microscope_core.data.arrays import Floats
@@ -24,8 +25,6 @@ from microscope_core.data.result import BudgetLine
 
 # A bound is worth a warning from this fraction of the statistical error on, where it adds 5 % to the total error.
 _NOTABLE = 0.3
-# The parameter in quadrature with δ, whose test of zero an uncalibrated term can spoil too.
-_CONTROL = "delta_z"
 
 
 @frozen
@@ -34,12 +33,12 @@ class UncalibratedBound:
 
     name: the parameter's name.
     on_delta: the largest change of δ, or None if the parameter has no largest allowed value.
-    on_control: the largest change of δ_z, or None likewise.
+    on_delta_z: the largest change of δ_z, or None likewise.
     """
 
     name: str
     on_delta: float | None = None
-    on_control: float | None = None
+    on_delta_z: float | None = None
 
 
 def bound_uncalibrated(campaign: CampaignSystem, delta_name: str) -> list[UncalibratedBound]:
@@ -53,8 +52,8 @@ def bound_uncalibrated(campaign: CampaignSystem, delta_name: str) -> list[Uncali
         if not (name in analysis.free or name in analysis.settings.priors or parameter.assumed or parameter.sigma)
     ]
     # δ_z is no defect of the instrument: it is held only where the user chose not to estimate it.
-    uncalibrated = [parameter for parameter in uncalibrated if parameter.name != _CONTROL]
-    indices = analysis.indices_of([delta_name, _CONTROL if _CONTROL in analysis.names else delta_name])
+    uncalibrated = [parameter for parameter in uncalibrated if parameter.name != DELTA_Z]
+    indices = analysis.indices_of([delta_name, DELTA_Z if DELTA_Z in analysis.names else delta_name])
     at_defaults: Floats | None = None
     bounds = []
     for parameter in uncalibrated:
@@ -90,20 +89,20 @@ def uncalibrated_lines(bounds: Sequence[UncalibratedBound]) -> Iterator[BudgetLi
 
 
 def uncalibrated_diagnostics(
-    bounds: Sequence[UncalibratedBound], delta: Estimate, control: Estimate | None
+    bounds: Sequence[UncalibratedBound], delta: Estimate, delta_z: Estimate | None
 ) -> Iterator[Diagnostic]:
     """Yield a doubt if the bounds together exceed δ's statistical error, or a warning if they are not negligible.
 
-    If they are negligible for δ, yield a warning only if they exceed the error of the `control`, δ_z.
+    If they are negligible for δ, yield a warning only if they exceed the error of δ_z.
     """
     on_delta = {bound.name: bound.on_delta for bound in bounds if bound.on_delta}
-    on_control = {bound.name: bound.on_control for bound in bounds if bound.on_control}
+    on_delta_z = {bound.name: bound.on_delta_z for bound in bounds if bound.on_delta_z}
     ratio = _quadrature_sum(on_delta) / delta.sigma
     if ratio > _NOTABLE:
         severity = doubt if ratio > 1 else warning
         yield severity(Code.UNCALIBRATED, _describe_effects(on_delta, "δ", delta.sigma))
-    elif control is not None and control.sigma and _quadrature_sum(on_control) > control.sigma:
-        yield warning(Code.UNCALIBRATED, _describe_effects(on_control, "δ_z", control.sigma))
+    elif delta_z is not None and delta_z.sigma and _quadrature_sum(on_delta_z) > delta_z.sigma:
+        yield warning(Code.UNCALIBRATED, _describe_effects(on_delta_z, "δ_z", delta_z.sigma))
 
 
 def _quadrature_sum(effects: dict[str, float]) -> float:

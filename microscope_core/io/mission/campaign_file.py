@@ -19,7 +19,7 @@ from pathlib import Path
 from attrs import evolve, field, frozen
 
 from microscope_core.data.result import Result
-from microscope_core.data.settings import SessionEntry, Settings
+from microscope_core.data.settings import SessionEntry, Settings, is_spectrum_file
 from microscope_core.data.source import Source
 from microscope_core.environment.frames import seconds_since_2000
 from microscope_core.errors import InputError
@@ -216,9 +216,8 @@ def _build_campaign(file: _CampaignFile, root: Path, path: Path, unit: str | Non
         raise InputError(str(error) if root == path else f"{path}: {error}") from error
     sessions, other_unit = _split_by_unit(_merge_by_name(listed, path), unit, path, both_units)
     settings = Settings(**{name: getattr(file, name) for name in Settings.__annotations__})
-    # `noise` is either the name of a built-in spectrum or, if it has a suffix, the path of a file.
-    if settings.noise and Path(settings.noise).suffix:
-        settings = evolve(settings, noise=str(resolve_user_path(settings.noise, path)))
+    if is_spectrum_file(settings.noise):
+        settings = evolve(settings, noise=str(resolve_user_path(str(settings.noise), path)))
     document = unstructure(evolve(file, unit=unit))
     source = Source(
         folder=str(root.absolute()),

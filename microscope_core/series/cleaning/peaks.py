@@ -18,11 +18,10 @@ from attrs import frozen
 from scipy import ndimage, special
 
 from microscope_core.data.arrays import Floats, Indices
+from microscope_core.numerics.block_regression import NORMAL_MAD
 from microscope_core.series.cleaning.residual import Residual
 from microscope_core.series.cleaning.shapes import STEP, MatchedFilter
 
-# The median of |x| for a standard normal x. A median absolute deviation over this is a robust estimate of σ.
-NORMAL_MAD = 0.6745
 # Beside a gap, the fraction of the information that is left is only an estimate. It is taken to be at least this, so
 # that an underestimate cannot inflate z.
 MIN_INFORMATION_FRACTION = 0.3

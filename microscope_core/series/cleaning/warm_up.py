@@ -18,10 +18,10 @@ from scipy import ndimage, optimize
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Problem
+from microscope_core.numerics.block_regression import NORMAL_MAD
 from microscope_core.numerics.interpolation import interpolate_gaps
 from microscope_core.numerics.regression import Regression
 from microscope_core.series.cleaning.detections import Decay
-from microscope_core.series.cleaning.peaks import NORMAL_MAD
 from microscope_core.series.cleaning.residual import Residual
 
 # In seconds: the length of a block, and of the moving average. A longer one removes more noise but blurs quick decays.
