@@ -19,7 +19,13 @@ from microscope_core.cli import terminal
 from microscope_core.cli.results import print_headline, print_result
 from microscope_core.data.result import Result
 from microscope_core.data.source import SimulatedSource
-from microscope_core.io.mission.campaign_file import Campaign, is_result_file, read_campaign, repeat_campaign
+from microscope_core.io.mission.campaign_file import (
+    Campaign,
+    find_sessions_folder,
+    is_result_file,
+    read_campaign,
+    repeat_campaign,
+)
 from microscope_core.io.stored.result_folder import PRODUCTS, REPORT, staging_folder
 from microscope_core.io.stored.results import RESULT, load_result, read_truth, save_result
 from microscope_core.report.pages import write_run_report
@@ -36,19 +42,19 @@ def load_campaign(path: Path, unit: str | None) -> Iterator[tuple[Campaign, Trut
         analysed a temporary simulation, as `demo` does, the simulation is made again and lasts until the block ends.
     unit: the instrument to analyse, SUEP or SUREF, if the campaign holds both.
     """
-    earlier = load_result(path) if is_result_file(path) else None
-    if earlier is not None and earlier.source is not None and earlier.source.simulated is not None:
+    if not is_result_file(path):
+        yield read_campaign(path.absolute(), unit), read_truth(path)
+        return
+    earlier = load_result(path)
+    if earlier.source is not None and earlier.source.simulated is not None:
         with simulate_campaign(earlier.source.simulated, (earlier, path)) as campaign_and_truth:
             yield campaign_and_truth
         return
-    campaign = read_campaign(path.absolute(), unit)
-    if earlier is None:
-        yield campaign, read_truth(path)
-    elif earlier.truth:
-        # The truth is stored beside the sessions, not beside the result that is being repeated.
-        yield campaign, read_truth(Path(campaign.source.folder or ""))
-    else:
-        yield campaign, earlier.truth
+    folder = find_sessions_folder(earlier, path.absolute())
+    campaign = repeat_campaign(earlier, folder, path.absolute(), unit)
+    # The truth is stored beside the sessions, not beside the result that is being repeated.
+    truth = read_truth(folder) if earlier.truth else earlier.truth
+    yield campaign, truth
 
 
 @contextmanager

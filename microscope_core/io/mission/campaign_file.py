@@ -123,7 +123,7 @@ def read_campaign(path: Path, unit: str | None = None, *, both_units: bool = Fal
         root = path
     elif is_result_file(path):
         earlier = load_result(path)
-        return repeat_campaign(earlier, _find_sessions_folder(earlier, path), path, unit)
+        return repeat_campaign(earlier, find_sessions_folder(earlier, path), path, unit)
     elif path.exists():
         file = structure(read_toml(path), _CampaignFile, path)
         root = resolve_user_path(file.folder, path)
@@ -160,7 +160,7 @@ def repeat_campaign(earlier: Result, root: Path, path: Path, unit: str | None = 
     )
 
 
-def _find_sessions_folder(earlier: Result, path: Path) -> Path:
+def find_sessions_folder(earlier: Result, path: Path) -> Path:
     """Return the folder that holds the sessions of the result `earlier`, which was read from `path`.
 
     A result records that folder both by a relative and by an absolute path. The relative one is preferred, since it
