@@ -39,7 +39,7 @@ _DEGENERATE_CORRELATION = 0.999
 _MAX_COST = 1.6
 # A message lists at most this many segments or stretches, so that it stays readable.
 _MAX_LISTED = 3
-# The masked fraction of a segment that deserves a warning. The mission lost up to some 40 % to glitches.
+# The masked fraction of a segment that deserves a warning. Beyond it, more samples are lost than are fitted.
 _MOSTLY_MASKED = 0.5
 
 # The advice that follows a failure of either test for glitches.

@@ -40,7 +40,7 @@ _GAIN_TOLERANCE = 0.1
 _TIDE_TOLERANCE = 0.15
 # In m. With a smaller offcentring than this, other lines at 2 f_EP could be taken for the tide.
 _LEAST_OFFCENTRING = 3e-6
-# The clock has one pooled measurement from an efficient fit, whose pulls exceed this once in some 10,000 campaigns.
+# The clock has one pooled measurement. If its error is Gaussian, it exceeds this once in some 16,000 campaigns.
 _CLOCK_SIGMAS = 4.0
 # In s. At the fastest spin, this lag rotates an offcentring of 25 µm by the required precision of 0.1 µm.
 _CLOCK_TOLERANCE = 0.1

@@ -26,7 +26,7 @@ from microscope_core.session.reduction import SegmentSystem
 
 # In simulations of the design noise, δ's pull rms is 2.4 at 2.8 cycles of f_EP, and near 1.3 at 4 to 5 cycles.
 FEWEST_CYCLES = 4.0
-# From this many cycles on, the pulls of simulated segments are within a few per cent of unity.
+# Segments with this many cycles are never widened. The offcentring, simulated with 11 cycles, had a pull rms of 0.99.
 _AMPLE_CYCLES = 12.0
 # Under this many, the shortfall of a single segment's error can pass the 20 % to which that error is itself known.
 _WARNED_CYCLES = 8.0

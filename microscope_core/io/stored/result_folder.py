@@ -77,7 +77,7 @@ def _files_of_earlier_run(new: Path, out: Path) -> list[Path]:
     """Return the relative paths of the report and products in `out`, or none if `new` has an identical result.json."""
     if (out / RESULT).is_file() and filecmp.cmp(new / RESULT, out / RESULT, shallow=False):
         return []
-    # A report with no result.json beside it was written by `microscope study` or by the user, so it is left alone.
+    # A report with no result.json beside it was written by `microscope compare` or by the user, so it is left alone.
     report = [Path(REPORT)] if (out / RESULT).is_file() and (out / REPORT).is_file() else []
     products = [path.relative_to(out) for path in sorted((out / PRODUCTS).glob("*.h5")) if is_product(path)]
     return report + products
