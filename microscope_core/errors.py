@@ -26,6 +26,10 @@ class InputError(MicroscopeError, ValueError):
     """
 
 
+class Declined(InputError):
+    """A gap filler or an estimator has said that it cannot take this problem."""
+
+
 class AnalysisError(MicroscopeError, RuntimeError):
     """The input was read, but the analysis could not give an answer. The command line exits with status 1.
 

@@ -28,7 +28,8 @@ Role = Literal["instrument", "signal", "drift"]
 class GapFiller(Protocol):
     """A method that puts values into the gaps of a series.
 
-    Any object with a `fill` method will do. This one puts the median in the gaps:
+    Any object with a `fill` method will do. It may also have `takes_times` and `declines(series)`, which mean what they
+    do for an `Estimator`. This one puts the median in the gaps:
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -50,9 +51,12 @@ class GapFiller(Protocol):
 class Estimator(Protocol):
     """A method that estimates θ in the linear regression y = design @ θ + coloured noise.
 
-    It may ignore the problem's `bands`, `drift` and `noise`, which are only hints. Its `Fit` may leave out the
-    `weights`, ∂θ/∂y. Those of generalised least squares in the fit's noise spectrum are then used to check and
-    propagate the errors.
+    It may ignore the problem's `bands`, `drift` and `noise`, which are only hints. Its `Fit` needs only the values,
+    their covariance and the noise spectrum. The rest has defaults. For example, if it leaves out the `weights`, ∂θ/∂y,
+    those of generalised least squares (GLS) in its noise are used to check and propagate the errors.
+
+    An estimator may have a method `declines(problem)`, which is called before `fit`. It returns None to accept the
+    problem, or else a sentence that says why it cannot take it. The user gets that sentence as an InputError.
 
     An estimator may also set any of these attributes to True:
 
@@ -60,8 +64,17 @@ class Estimator(Protocol):
         frequencies. `fit` then takes offsets and trends from an average over noise models instead.
     takes_errors: it uses the samples' measurement uncertainties itself, and is given them as the problem's `errors`.
         Otherwise the data are weighted by them before the estimator sees them.
+    takes_times: it fits samples at uneven times, and is given them as the problem's `times`. Otherwise such a series
+        is refused.
     knows_noise: its spectrum is given, and not estimated from the data. `scan` then keeps that spectrum's peaks and
         level.
+    knows_noise_level: not even a factor on that spectrum is fitted. The separate runs of a series then all have that
+        noise, and get no levels of their own.
+    needs_exact_rate: it depends on frequencies in Hz, as a given spectrum does. Runs whose sampling rates differ
+        slightly are then fitted apart.
+
+    If the estimator is GLS in a named noise model, it may give that name as `equivalent_noise`, such as "white". The
+    model's own Kalman filter then stands in for it at uneven times.
 
     This estimator does least squares for white noise of variance 1, whose one-sided spectrum is 2/fs:
 

@@ -3,6 +3,8 @@
 Both ignore the noise's spectrum, so they leak power from its loud frequencies into its quiet ones.
 """
 
+from typing import ClassVar
+
 import numpy as np
 from attrs import frozen
 
@@ -24,6 +26,11 @@ class Zero:
 class Linear:
     """Straight lines across the gaps (a baseline: it leaks noise)."""
 
+    takes_times: ClassVar = True
+
     def fill(self, series: Series, rng: np.random.Generator) -> Floats:
         """Return the series' values, shape (n,), with the missing samples linearly interpolated."""
-        return interpolate_gaps(series.values, series.valid)
+        if series.times is None:
+            return interpolate_gaps(series.values, series.valid)
+        interpolated = np.interp(series.times, series.times[series.valid], series.values[series.valid])
+        return np.where(series.valid, series.values, interpolated)

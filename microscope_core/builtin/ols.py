@@ -25,6 +25,7 @@ class Ols:
     """Ordinary least squares on the valid samples (a baseline: its error bars assume white noise)."""
 
     handles_gaps: ClassVar = True
+    equivalent_noise: ClassVar = "white"
     # `microscope plugins check` expects this estimator to fail its test that the error bars cover the truth.
     known_failures: ClassVar = {"coverage": "its error bars assume white noise"}
 

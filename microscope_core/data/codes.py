@@ -25,6 +25,8 @@ class Code(StrEnum):
     METHOD = "method"
     # An iteration reached its limit before it met its tolerance.
     NO_CONVERGENCE = "no-convergence"
+    # An argument, or a part of one, had no effect.
+    IGNORED = "ignored"
     # Segments, or runs, differ by more than their errors allow.
     DISAGREEMENT = "disagreement"
     # A session or a run took no part in the answer.
@@ -63,6 +65,8 @@ class Code(StrEnum):
     COVERAGE = "coverage"
     # The data last longer than the signal keeps its phase.
     COHERENCE = "coherence"
+    # The scan took only the noise spectrum from the estimator that the user chose.
+    SPECTRUM_ONLY = "spectrum-only"
 
     # A campaign's files and conventions
 

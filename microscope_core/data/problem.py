@@ -22,12 +22,14 @@ def _default_column_names(count: int) -> tuple[str, ...]:
 
 @frozen(eq=False)
 class Series:
-    """An evenly sampled series with gaps, which is what a gap filler receives.
+    """A series with gaps, which is what a gap filler receives.
 
     values: shape (n,). Where `valid` is false they mean nothing, and may be NaN.
     valid: shape (n,), true for each sample that was observed.
     fs: the sampling rate, in Hz.
     accuracy: the solvers' tolerances and compute budget, as in `Problem`.
+    times: the samples' rising times in seconds, shape (n,), if they lie on no even grid. `fs` is then their typical
+        rate. Only a filler whose `takes_times` is true is given such a series.
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -41,6 +43,7 @@ class Series:
     valid: Flags
     fs: float
     accuracy: Accuracy = field(default=Accuracy(), kw_only=True, repr=False)
+    times: Floats | None = field(default=None, kw_only=True, repr=False)
 
 
 @frozen(eq=False)
@@ -59,7 +62,7 @@ class Problem:
         any.
     offset: if the data have been weighted, the column into which that has turned a constant, shape (n,).
     times: the samples' rising times in seconds, shape (n,), if they lie on no even grid. `fs` is then their typical
-        rate. Only the parametric noise models, such as "flicker+white", are given such a problem.
+        rate. Only an estimator whose `takes_times` is true is given such a problem.
     accuracy: how near to exact the answer must be, and the compute budget. The solvers in `numerics` obey it, so an
         estimator only has to pass it on to them.
     names: one name for each column of the design.
@@ -105,6 +108,13 @@ class Fit:
     names: the name of each parameter.
     weights: ∂values/∂y, shape (k, n), if the method gives it.
     residuals: y − design @ values with the gaps filled, shape (n,), if the method gives them.
+    white_variances: by how much each sample's white noise exceeds, in variance, the one that `noise` includes, shape
+        (n,). The noise's covariance is that of the spectrum with these added to its diagonal, and some may be negative.
+        It is None for stationary noise. If an estimator is given `errors` and leaves it out, the white noise is taken
+        to follow those errors.
+    log_likelihood: the logarithm of the valid samples' probability density under the fitted model, if the method gives
+        it. It decides whether measurement uncertainties describe all of the noise or only its white part. By default
+        that of Gaussian noise with this covariance is used.
     diagnostics: what was seen and done, each with a `code`, a `severity` and a `message`. The doubts come first.
     notes: the messages of all the diagnostics.
     doubts: the messages of the diagnostics that make the fit not `trusted`. An estimator may give `notes` and `doubts`
@@ -144,6 +154,8 @@ class Fit:
     )
     weights: Floats | None = field(default=None, kw_only=True, repr=False)
     residuals: Floats | None = field(default=None, kw_only=True, repr=False)
+    white_variances: Floats | None = field(default=None, kw_only=True, repr=False)
+    log_likelihood: float | None = field(default=None, kw_only=True, repr=False)
     noise_model: NoiseEstimate | None = field(default=None, kw_only=True)
     events: tuple[SeriesEvent, ...] = field(default=(), kw_only=True, repr=False)
     refitted: tuple[str, ...] = field(default=(), kw_only=True)

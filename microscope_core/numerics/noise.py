@@ -32,11 +32,13 @@ from microscope_core.numerics import solver_policy
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.gls import Solution, Solver
+from microscope_core.numerics.lorentzian_mixture import kalman_filter_for
 from microscope_core.numerics.observed import ObservedSolver
 from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.smoothing import without_lines
 from microscope_core.numerics.solver_policy import Tolerance
+from microscope_core.numerics.state_space import KalmanSolver
 from microscope_core.numerics.wrap_around import unwrap_padding, wrap_around_variance
 
 # This is added to the diagonal of the regressors' correlation matrix before inverting it, because their Fourier
@@ -85,18 +87,48 @@ class Noise:
     def of(cls, fit: Fit, problem: Problem, *, on_circle: bool = True) -> "Noise":
         """Return the noise that `fit`, a fit of `problem`, assumed.
 
-        The fit's own solver is reused if it has one for the same gaps. Otherwise one is built from the fit's PSD.
+        The fit's own solver is reused if it has one for the same gaps and the same PSD. Otherwise one is built from
+        the fit's public fields.
 
-        on_circle: the solver must be a `GapSolver` on a circulant embedding. If false, a Kalman filter is reused too.
+        on_circle: the solver must be a `GapSolver` on a circulant embedding, provided that the samples lie on a grid.
+            If false, a Kalman filter is reused too.
         """
-        if isinstance(fit, NoiseFit) and np.array_equal(fit.noise_with_solver.valid, problem.valid):
+        if isinstance(fit, NoiseFit) and fit.noise_with_solver._is_stated_by(fit, problem):
             precision = getattr(fit.noise_with_solver.solver, "precision", None)
             if isinstance(precision, Circulant) or (precision is None and not on_circle):
                 return fit.noise_with_solver.with_accuracy(problem.accuracy)
         frequencies = np.linspace(0, problem.fs / 2, 65)[1:]
         rough_variance = fit.noise(frequencies).mean() * problem.fs / 2
-        noise = cls.stationary(fit.noise, problem, float(np.sqrt(rough_variance)))
-        return evolve(noise, psd_converged=fit.converged)
+        return cls.described_by(fit, problem, float(np.sqrt(rough_variance)))
+
+    @classmethod
+    def described_by(cls, fit: Fit, problem: Problem, unit: float) -> "Noise":
+        """Return the noise of `fit.noise` and `fit.white_variances`, with a new solver for the samples of `problem`."""
+        # A copy tells this noise from that of any solver that the fit may carry.
+        spectrum = evolve(fit.noise)
+        white = None if fit.white_variances is None else fit.white_variances / unit**2
+        if problem.times is None:
+            return evolve(cls.stationary(spectrum, problem, unit, white=white), psd_converged=fit.converged)
+        solver = kalman_filter_for(spectrum.times(unit**-2), problem.times, problem.valid, problem.fs, white)
+        return cls(spectrum, solver, problem.fs, unit, problem.accuracy, fit.converged)
+
+    def _is_stated_by(self, fit: Fit, problem: Problem) -> bool:
+        """Return whether this noise has the gaps of `problem`, and the PSD of `fit`, which a plugin may replace."""
+        frequencies = self.spectrum.frequencies
+        if not (np.array_equal(self.valid, problem.valid) and np.array_equal(fit.noise.frequencies, frequencies)):
+            return False
+        return bool(np.allclose(fit.noise.density, self.spectrum.density, rtol=1e-9, atol=0))
+
+    @property
+    def is_periodic(self) -> bool:
+        """Return whether the solver pads the series and treats it as periodic. A Kalman filter does neither."""
+        return isinstance(self.solver, GapSolver)
+
+    @property
+    def kalman_filter(self) -> KalmanSolver:
+        """Return the solver, which must be a Kalman filter. It always is one at uneven times."""
+        assert isinstance(self.solver, KalmanSolver)
+        return self.solver
 
     @property
     def converged(self) -> bool:
@@ -121,17 +153,23 @@ class Noise:
 
     @property
     def log_determinant(self) -> float:
-        """Return ln det C_oo, with the covariance in the series' own unit, in Vecchia's block approximation."""
+        """Return ln det C_oo, with the covariance in the series' own unit. A solve must have been made.
+
+        A Kalman filter gives it exactly. Otherwise it is Vecchia's block approximation.
+        """
+        of_unit = 2 * np.count_nonzero(self.valid) * float(np.log(self.unit))
+        if not self.is_periodic:
+            return self.kalman_filter.log_determinant + of_unit
         solver = self.gap_solver
         power = 1 / self.precision.weight
         if solver.white is not None:  # the PSD must outweigh the most negative of the extra white variances
             power = np.maximum(power, -1.000001 * solver.white[self.valid].min())
         observed_solver = ObservedSolver(power, solver.size, self.valid, 0, self.accuracy, solver.white)
-        return observed_solver.log_determinant + 2 * np.count_nonzero(self.valid) * float(np.log(self.unit))
+        return observed_solver.log_determinant + of_unit
 
     def with_accuracy(self, accuracy: Accuracy) -> Self:
         """Return this noise with solves that use the tolerances of `accuracy` and are charged to its compute budget."""
-        if accuracy is self.accuracy:
+        if accuracy is self.accuracy or not self.is_periodic:  # a Kalman filter is exact
             return self
         return evolve(self, solver=self.gap_solver._copy_with(accuracy), accuracy=accuracy)
 
@@ -180,7 +218,8 @@ class Noise:
             dof=float(np.count_nonzero(self.valid) - len(regression.basis)),
             converged=self.converged and best.solver.converged,
             weights=best.weights,
-            residuals=best.rows[-1, : len(self.valid)].copy() if isinstance(self.solver, GapSolver) else None,
+            residuals=best.rows[-1, : len(self.valid)].copy() if self.is_periodic else None,
+            white_variances=self.gap_solver.white if self.is_periodic else None,
             noise_with_solver=self,
             rows=rows,
             coefficients=best.coefficients,
@@ -204,8 +243,8 @@ class Noise:
 
         A `GapSolver` first fills the rows in place, until the error e of each has eᵀQe < `chi2`.
         """
-        if isinstance(self.solver, GapSolver):
-            self.solver.fill(rows, absolute=chi2)
+        if self.is_periodic:
+            self.gap_solver.fill(rows, absolute=chi2)
         return self.solver.weigh(rows)
 
     def residual(self, filled: Floats, columns: Floats, covariance: Floats, chi2: float) -> Floats:

@@ -35,7 +35,7 @@ from microscope_core.numerics.precision import Circulant, Precision
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.smoothing import MAX_LINE_BINS, narrow_peak_heights, smooth_spectrum
 from microscope_core.numerics.solver_policy import psd_iteration_tolerance, refit_interval
-from microscope_core.numerics.white_variance import white_variances
+from microscope_core.numerics.white_variance import split_white_noise
 
 # Returns a PSD, given a one-sided periodogram, each bin's effective degrees of freedom, and the bins' spacing in Hz.
 Smoother = Callable[[Floats, Floats, float], Spectrum]
@@ -111,7 +111,7 @@ def fit_with_estimated_psd(
     spectrum = regression.noise or first
     accuracy = regression.accuracy
     observed = int(np.count_nonzero(regression.valid))
-    extra_variances, psd_floor = _split_white_noise(regression, spectrum)
+    extra_variances, psd_floor = split_white_noise(regression, spectrum)
     solver = GapSolver(model(spectrum), regression.valid, accuracy=accuracy, white=extra_variances)
     updater = _PsdUpdater(regression, solver, rng, smoother, psd_floor)
     rows = solver.pad(regression.basis, regression.residual)
@@ -152,31 +152,6 @@ def spectrum_of_filled(power: Floats, observed: int, fs: float, size: int) -> Sp
     observed: how many of the `size` samples were observed, rather than filled.
     """
     return smooth_spectrum(2 / (fs * size) * power, np.full(len(power), observed / size), fs / size)
-
-
-def _split_white_noise(regression: Regression, spectrum: Spectrum) -> tuple[Floats | None, float]:
-    """Split the white noise that follows the samples' measurement uncertainties between the solver and the PSD.
-
-    The PSD holds one effective variance for all samples. Returns what each sample has beyond that, which may be
-    negative, shape (n,), and the effective variance as a density, below which the PSD may not fall. Returns (None, 0)
-    if the problem gives no uncertainties. `spectrum` is the starting PSD.
-    """
-    if regression.errors is None:
-        return None, 0.0
-    variances = white_variances(regression.residual, regression.valid, regression.errors)
-    least_power = float(np.min(spectrum.density)) * regression.fs / 2
-    effective = _effective_variance(variances[regression.valid], least_power)
-    return variances - effective, 2 * effective / regression.fs
-
-
-def _effective_variance(variances: Floats, least_power: float) -> float:
-    """Return the one white variance that would give a weighted fit the same total weight as these `variances` do.
-
-    That is their harmonic mean, once the other noise has been added to each; the other noise is then subtracted again.
-    It is what the variances' mean leaves of `least_power`, the lowest level of the PSD as a variance per sample.
-    """
-    other_noise = max(least_power - float(variances.mean()), 0.0)
-    return float(1 / np.mean(1 / (variances + other_noise)) - other_noise)
 
 
 def _matches_spectrum(circulant: Circulant, spectrum: Spectrum, fs: float) -> bool:

@@ -156,6 +156,7 @@ class Regression:
     def to_fit(self, fit: Fit) -> Fit:
         """Convert a fit of `residual` on `basis` to the problem's own parameters and units, and return it."""
         samples = len(self.valid)
+        log_jacobian = np.count_nonzero(self.valid) * float(np.log(self.scale))
         return evolve(
             fit,
             values=self.start + self.to_values @ fit.values,
@@ -163,6 +164,8 @@ class Regression:
             noise=fit.noise.times(self.scale**2),
             weights=None if fit.weights is None else self.to_values / self.scale @ fit.weights[:, :samples],
             residuals=None if fit.residuals is None else fit.residuals[:samples] * self.scale,
+            white_variances=None if fit.white_variances is None else fit.white_variances * self.scale**2,
+            log_likelihood=None if fit.log_likelihood is None else fit.log_likelihood - log_jacobian,
             names=self.names,
             diagnostics=(*offset_notes(self), *fit.diagnostics),
         )

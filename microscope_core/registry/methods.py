@@ -13,7 +13,7 @@ from typing import Any, Generic, TypeVar
 
 from attrs import frozen
 
-from microscope_core.errors import InputError, MicroscopeError, PluginError
+from microscope_core.errors import Declined, InputError, MicroscopeError, PluginError
 from microscope_core.registry.discovery import Entry, Kind, installed_plugins
 from microscope_core.registry.imports import record_imports
 
@@ -58,6 +58,17 @@ class Method(Generic[T]):
         """The first line of the docstring of the object's class."""
         docstring = inspect.cleandoc(type(self.instance).__doc__ or "")
         return docstring.split("\n")[0]
+
+    def declares(self, trait: str) -> bool:
+        """Return whether the object sets `trait`, an optional attribute of its contract such as "takes_times"."""
+        return bool(getattr(self.instance, trait, False))
+
+    def require_acceptance(self, given: object) -> None:
+        """Raise Declined if the object has a method `declines`, and that gives a reason against `given`."""
+        with self.reporting_faults():
+            reason = self.instance.declines(given) if hasattr(self.instance, "declines") else None
+        if reason:
+            raise Declined(f"The {self.kind} {self.name} cannot take these data. {reason}")
 
     @contextmanager
     def reporting_faults(self) -> Iterator[None]:

@@ -23,6 +23,7 @@ from microscope_core.data.arrays import Floats
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import add_diagnostics, doubt
 from microscope_core.data.problem import Fit, Problem, Series
+from microscope_core.numerics.assumed_noise import with_white_variances
 from microscope_core.numerics.noise import without_solver
 from microscope_core.numerics.regression import Regression
 from microscope_core.series.error_bar_check import residuals_of
@@ -50,7 +51,7 @@ def fit_problem(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> F
         as_white = fitter.declares("takes_errors") and not needs_filling
         noise_is_given = fitter.declares("knows_noise")
         if problem.errors is None or (as_white and noise_is_given):
-            fit = estimate(problem)
+            fit = with_white_variances(estimate(problem), problem)
         else:
             fit = fit_with_uncertainties(problem, estimate, as_white=as_white, psd_is_estimated=not noise_is_given)
     if fit.converged:

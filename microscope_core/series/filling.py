@@ -5,7 +5,7 @@
   noise spectrum are joined into a "part" (`runs/layout.py`). Each run is standardised, and the part is filled as one
   series.
 - At uneven times, a gap gets its conditional mean under a fitted continuous-time noise model, by Kalman smoothing.
-  Linear interpolation can be chosen instead.
+  A filler that takes uneven times, such as linear interpolation, can be chosen instead.
 """
 
 import numpy as np
@@ -14,10 +14,11 @@ from attrs import evolve
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Problem, Series
-from microscope_core.errors import InputError
+from microscope_core.errors import Declined, InputError
 from microscope_core.interfaces import GapFiller
 from microscope_core.numerics.continuous_kalman import ContinuousSolver
-from microscope_core.numerics.noise import NoiseFit
+from microscope_core.numerics.lorentzian_mixture import sampling_intervals
+from microscope_core.numerics.noise import Noise
 from microscope_core.registry.methods import Method
 from microscope_core.series.methods import call_filler, log, one_thread
 from microscope_core.series.observations import Observations
@@ -84,10 +85,10 @@ def _fill_at_uneven_times(
     series: Series, times: Floats, filler: Method[GapFiller], by_default: bool, rng: np.random.Generator
 ) -> Floats:
     """Return an estimate of the series at all its `times`. Raise InputError if the user's filler needs a grid."""
-    if filler.name == "linear":
-        return np.asarray(np.interp(times, times[series.valid], series.values[series.valid]))
+    if filler.declares("takes_times") and not by_default:
+        return call_filler(filler, evolve(series, times=times), rng)
     if not by_default:
-        raise InputError(
+        raise Declined(
             f"The times are uneven, and the filler {filler.name} needs an even grid. Name no method and no option, "
             "for the conditional mean under a noise model; or choose linear."
         )
@@ -101,17 +102,17 @@ def _conditional_mean(series: Series, times: Floats, rng: np.random.Generator) -
     with one_thread():
         fit = AveragedNoise().fit(problem, rng)
     offset = fit.values[0]
-    if not isinstance(fit, NoiseFit):  # the series is a constant
+    if fit.noise_model is None:  # the series is a constant
         return np.full(len(valid), offset)
-    solver = fit.noise_with_solver.solver  # the Kalman filter of the likeliest noise model
-    assert isinstance(solver, ContinuousSolver) and fit.noise_model is not None
+    solver = Noise.of(fit, problem, on_circle=False).kalman_filter  # that of the likeliest noise model
     log.warning(f"The times are uneven, so the gaps get their mean under {fit.noise_model.model} noise.")
     for message in fit.doubts:
         log.warning(message)
     white_variances = np.full(len(valid), _MISSING_VARIANCE)
     white_variances[valid] = solver.white
-    intervals = np.diff((times - times[0]) * series.fs, prepend=-1.0)  # in sampling steps
-    smoother = evolve(solver, valid=np.ones(len(valid), bool), white=white_variances, waits=intervals)
+    everywhere = np.ones(len(valid), bool)
+    intervals = sampling_intervals(times, everywhere, series.fs)
+    smoother = ContinuousSolver(everywhere, (), solver.sources, white_variances, intervals)
     residual = np.where(valid, series.values - offset, 0.0)
     # With C the noise's covariance and D its white part, the coloured part of r has the conditional mean r − D C⁻¹ r.
     return np.asarray(offset + residual - white_variances * smoother.weigh(residual[None])[0])

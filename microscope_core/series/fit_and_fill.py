@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from microscope_core.data.arrays import Floats
+from microscope_core.data.codes import Code
+from microscope_core.data.diagnostics import Diagnostic, add_diagnostics, warning
 from microscope_core.data.problem import Fit
 from microscope_core.data.settings import Option
 from microscope_core.errors import InputError
@@ -94,8 +96,9 @@ def fit(
     observations = observations_of(y, design, fs, times, missing, names, sigma, runs)
     for notice in observations.notices:
         log.warning(notice)
-    steps = Steps(clean=clean, refit=refit, exact=exact)
-    return fit_observations(observations, fitter, steps, generator_of(seed))
+    ignored = unused_clean_warnings(clean)
+    steps = Steps(clean=bool(clean), refit=refit, exact=exact)
+    return add_diagnostics(fit_observations(observations, fitter, steps, generator_of(seed)), *ignored)
 
 
 def fill(
@@ -157,6 +160,18 @@ def fill_observations(
         method = default_name("gapfill")
     (filler,) = configure([resolve("gapfill", method)], options)
     return filling.fill_gaps(observations, filler, generator_of(seed), by_default=by_default, exact=exact)
+
+
+def unused_clean_warnings(clean: object) -> tuple[Diagnostic, ...]:
+    """Log and return a warning if `clean` is more than true or false, such as a table of settings or a method."""
+    if isinstance(clean, int | np.bool_ | np.integer | None):
+        return ()
+    message = (
+        f"clean takes only True or False. The {type(clean).__name__} that was given counts as {bool(clean)}, and has "
+        "no other effect. To mask samples of your own choice, set them to NaN."
+    )
+    log.warning(message)
+    return (warning(Code.IGNORED, message),)
 
 
 def generator_of(seed: int | np.random.Generator) -> np.random.Generator:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
@@ -50,11 +50,13 @@ class Fitter:
     estimator: the method that fits the parameters.
     filler: the method that fills the gaps before the estimator runs, or None if the estimator handles the gaps.
     by_default: the user chose no method and no option, so another method may be substituted.
+    for_given_noise: the user described the noise, and the estimator is generalised least squares in it.
     """
 
     estimator: Method[Estimator]
     filler: Method[GapFiller] | None
     by_default: bool = False
+    for_given_noise: bool = field(default=False, kw_only=True)
 
     @property
     def methods(self) -> list[Method[Any]]:
@@ -68,7 +70,7 @@ class Fitter:
 
     def declares(self, trait: str) -> bool:
         """Return whether the estimator sets `trait`, an optional attribute of `Estimator` such as "knows_noise"."""
-        return bool(getattr(self.estimator.instance, trait, False))
+        return self.estimator.declares(trait)
 
 
 def default_name(kind: Kind) -> str:
@@ -101,7 +103,7 @@ def choose_methods(
     if noise is not None:
         if estimator is not None or gapfill is not None or (options and not others):
             log.warning("With the noise given, the fit is exact GLS: no estimator, filler or option of theirs is used.")
-        fitter = Fitter(resolve("estimator", _estimator_for_noise(noise)), None)
+        fitter = Fitter(resolve("estimator", _estimator_for_noise(noise)), None, for_given_noise=True)
         return fitter, configure(others, options if others else {})
     chosen = [resolve("estimator", default_name("estimator") if estimator is None else estimator)]
     if gapfill is not None or not chosen[0].instance.handles_gaps:
@@ -154,8 +156,9 @@ def call_filler(filler: Method[GapFiller], series: Series, rng: np.random.Genera
     """
     if not series.valid.any():
         raise InputError("Every sample is missing, so there is nothing to fill from. Check the column and its mask.")
+    protected = evolve(series, values=np.where(series.valid, series.values, np.nan), valid=read_only(series.valid))
+    filler.require_acceptance(protected)
     with filler.reporting_faults(), one_thread():
-        protected = evolve(series, values=np.where(series.valid, series.values, np.nan), valid=read_only(series.valid))
         filled = filler.instance.fill(protected, rng)
     if not (isinstance(filled, np.ndarray) and filled.shape == series.values.shape and filled.dtype.kind == "f"):
         raise filler.fault(f"returned {_describe(filled)}, not a float array of shape {series.values.shape}")
@@ -174,15 +177,17 @@ def call_estimator(estimator: Method[Estimator], problem: Problem, rng: np.rando
     protected = evolve(
         problem, y=read_only(problem.y), design=read_only(problem.design), valid=read_only(problem.valid)
     )
+    estimator.require_acceptance(protected)
     with estimator.reporting_faults(), one_thread():
         fit = estimator.instance.fit(protected, rng)
     if not isinstance(fit, Fit):
         raise estimator.fault(f"returned {_describe(fit)}, not a Fit")
     samples, count = problem.design.shape
-    shapes = {"values": (count,), "covariance": (count, count), "weights": (count, samples), "residuals": (samples,)}
-    for name, shape in shapes.items():
+    required = {"values": (count,), "covariance": (count, count)}
+    optional = {"weights": (count, samples), "residuals": (samples,), "white_variances": (samples,)}
+    for name, shape in (required | optional).items():
         array = getattr(fit, name)
-        if array is None and name in ("weights", "residuals"):
+        if array is None and name in optional:
             continue
         if not (isinstance(array, np.ndarray) and array.shape == shape):
             raise estimator.fault(f"returned {_describe(array)} as {name}, not an array of shape {shape}")
@@ -192,6 +197,8 @@ def call_estimator(estimator: Method[Estimator], problem: Problem, rng: np.rando
         raise estimator.fault("returned a negative variance")
     if not isinstance(fit.noise, Spectrum):
         raise estimator.fault(f"returned {_describe(fit.noise)} as noise, not a Spectrum")
+    if fit.log_likelihood is not None and not np.isfinite(fit.log_likelihood):
+        raise estimator.fault("returned a log_likelihood that is not finite")
     # `notes` must hold every message, but an estimator may have listed some under `doubts` only.
     return evolve(fit, names=problem.names, notes=tuple(diagnostic.message for diagnostic in fit.diagnostics))
 

@@ -21,7 +21,7 @@ from attrs import evolve, frozen
 
 from microscope_core.data.diagnostics import add_diagnostics
 from microscope_core.data.problem import Fit, Problem
-from microscope_core.numerics.noise import NoiseFit, without_solver
+from microscope_core.numerics.noise import without_solver
 from microscope_core.series.cleaning.clean_fit import CleanFit, Cleaning, Estimate, NoCleaning
 from microscope_core.series.cleaning.user_series import GridCleaning
 from microscope_core.series.error_bar_check import check_error_bars, residuals_of, residuals_to_check
@@ -170,9 +170,9 @@ def _check_against_scatter(problem: Problem, cleaned: CleanFit, fit: Fit, count:
 
 def in_stationary_noise(cleaned: CleanFit, fit: Fit, problem: Problem) -> tuple[Problem, Fit]:
     """Return a problem and its fit in a form that a stationary spectrum describes. Uneven times are whitened."""
-    if problem.times is None or not isinstance(cleaned.fit, NoiseFit):
+    if problem.times is None:
         return problem, fit
-    return whiten_fit(cleaned.problem, cleaned.fit, fit)
+    return whiten_fit(cleaned.problem, cleaned.fit, fit) or (problem, fit)
 
 
 def _leading_parameters(fit: Fit, problem: Problem, count: int) -> Fit:

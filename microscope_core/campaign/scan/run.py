@@ -43,6 +43,7 @@ from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
 from microscope_core.io.mission import names
 from microscope_core.series.methods import one_thread
+from microscope_core.series.scan.chosen_method import spectrum_only_notes
 from microscope_core.series.scan.statistics import upper_limits
 from microscope_core.session.scan import SignalKind, has_attitude, scan_session
 from microscope_core.session.segments import Segment
@@ -148,6 +149,7 @@ def _calibrate_and_scan_sessions(
         sessions.append(session)
         campaign.progress("Scanning the sessions", len(sessions), len(jobs))
     diagnostics = list(build_result(solution, driver.segments, screening, left_out).diagnostics)
+    diagnostics += spectrum_only_notes(campaign.analysis.fitter)
     for segment in campaign.segments:
         if segment.science and segment.name not in scannable:
             diagnostics.append(warning(Code.LEFT_OUT, f"{segment.name} has no attitude, and is not scanned."))

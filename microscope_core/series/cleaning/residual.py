@@ -19,11 +19,12 @@ from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Complexes, Flags, Floats
 from microscope_core.data.problem import Fit, Problem
+from microscope_core.numerics.assumed_noise import cached_solution
 from microscope_core.numerics.autoregression import burg
 from microscope_core.numerics.bands import end_taper, frequency_groups
 from microscope_core.numerics.fourier import irfft, rfft
 from microscope_core.numerics.interpolation import interpolate_gaps
-from microscope_core.numerics.noise import Noise, NoiseFit, pad_periodically
+from microscope_core.numerics.noise import Noise, pad_periodically
 from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.psd_estimation import spectrum_of_filled
 from microscope_core.numerics.regression import Regression, is_rounding
@@ -93,12 +94,10 @@ class Residual:
             return None
         noise = Noise.of(fit, problem)
         # If the estimator used this very Q, it has already filled the residual, and its χ² tests the spectrum.
-        has_same_precision = isinstance(fit, NoiseFit) and noise.precision is getattr(
-            fit.noise_with_solver.solver, "precision", None
-        )
-        if has_same_precision and abs(np.log(fit.chi2 / fit.dof)) < np.log(_WHITENESS_FACTOR):
-            assert isinstance(fit, NoiseFit)
-            return cls(fit.rows[-1].copy(), noise, values)
+        cached = cached_solution(fit, noise)
+        if cached is not None and abs(np.log(fit.chi2 / fit.dof)) < np.log(_WHITENESS_FACTOR):
+            rows, _ = cached
+            return cls(rows[-1].copy(), noise, values)
         padded = pad_periodically(fit.residuals[None] / noise.unit, noise.solver.size)[0]
         residual = cls(padded, noise, values)
         fill_converged = noise.gap_solver.fill(residual.filled[None], absolute=_SOLVER_TOLERANCE)

@@ -36,6 +36,7 @@ from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.continuous_kalman import ContinuousSolver
 from microscope_core.numerics.gls import solve_normal
+from microscope_core.numerics.lorentzian_mixture import sampling_intervals
 from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.state_space import KalmanSolver, split_into_blocks
@@ -121,6 +122,7 @@ class NamedNoise:
     handles_gaps: ClassVar = True
     knows_noise: ClassVar = True
     takes_errors: ClassVar = True
+    takes_times: ClassVar = True
 
     @property
     def name(self) -> str:
@@ -170,8 +172,7 @@ class _Model:
         if problem.times is None:
             solver = KalmanSolver(valid, split_into_blocks(observed), [], variances)
             return cls(regression, components, solver, median, len(valid))
-        # In steps since the previous observed sample. The noise starts one step before the first time.
-        intervals = np.diff((problem.times[observed] - problem.times[0]) * problem.fs, prepend=-1.0)
+        intervals = sampling_intervals(problem.times, valid, problem.fs)
         solver = ContinuousSolver(valid, (), [], variances, intervals)
         continuous = [in_continuous_time(component) for component in components]
         return cls(regression, continuous, solver, median, int(intervals.sum()) + 1)
@@ -269,6 +270,11 @@ def _fit_model(model: _Model, *, marginal: bool) -> Fit:
             f"So {_NOT_TRUSTED}"
         )
     diagnostics = (*(doubt(Code.NOISE_MISFIT, message) for message in misfits), *weak_notes)
+    if regression.errors is not None:
+        # The spectrum holds the white noise of a sample that has the median uncertainty.
+        extra_variances = np.zeros(len(regression.valid))
+        extra_variances[regression.valid] = solver.white - best.amplitudes[components.index(WHITE)] ** 2
+        fit = evolve(fit, white_variances=extra_variances)
     # The noise level was fitted to make χ² equal its expected value, so χ² tests nothing. dof = 0 says so.
     return evolve(fit, covariance=covariance, chi2=0.0, dof=0.0, diagnostics=diagnostics, noise_model=estimate)
 

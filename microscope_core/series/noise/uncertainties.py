@@ -21,10 +21,11 @@ from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import Diagnostic, add_diagnostics, doubt, note, warning
 from microscope_core.data.problem import Fit, Problem
-from microscope_core.numerics.noise import NoiseFit, without_solver
+from microscope_core.numerics.assumed_noise import log_likelihood_of, with_white_variances
+from microscope_core.numerics.noise import without_solver
 from microscope_core.series.cleaning.detections import normalise_variance
 from microscope_core.series.error_bar_check import significance_of_sum
-from microscope_core.series.noise.weights import weights_of
+from microscope_core.series.noise.weights import weights_of, with_weights_and_residuals
 
 # The user is warned if the residuals' scatter differs from the uncertainties by this factor or more, either way.
 _SCATTER_WARNING_FACTOR = 1.25
@@ -58,29 +59,63 @@ def fit_with_uncertainties(
     psd_is_estimated: the estimator takes the noise's power spectral density from the data, not from the user.
     """
     assert problem.errors is not None
-    scale = problem.errors / float(np.median(problem.errors[problem.valid]))
+    scale = _relative_uncertainties(problem)
     scaled_problem = normalise_variance(evolve(problem, errors=None), scale)  # y and the design, divided by `scale`
     scaled_fit = estimate(scaled_problem)
-    white_fit = estimate(problem) if as_white else None
+    white_fit = with_white_variances(estimate(problem), problem) if as_white else None
+    likelihoods = None if white_fit is None else _log_likelihoods(white_fit, problem, scaled_fit, scaled_problem)
     notes: tuple[Diagnostic, ...] = ()
-    # Only a `NoiseFit` keeps the solver from which the likelihood's determinant comes.
-    if isinstance(white_fit, NoiseFit) and isinstance(scaled_fit, NoiseFit):
+    if white_fit is not None and likelihoods is not None:
         log_jacobian = 2 * np.log(scale[problem.valid]).sum()  # for the division of the data by `scale`
-        white_deviance = white_fit.chi2 + white_fit.noise_with_solver.log_determinant
-        scaled_deviance = scaled_fit.chi2 + scaled_fit.noise_with_solver.log_determinant + log_jacobian
+        white_deviance = -2 * likelihoods[0]
+        scaled_deviance = -2 * likelihoods[1] + log_jacobian
         threshold = _MIN_DEVIANCE_GAIN + _DETERMINANT_ERROR_PER_SAMPLE * np.count_nonzero(problem.valid)
         if white_deviance - scaled_deviance < threshold:
             return add_diagnostics(white_fit, *_scatter_warnings(problem, white_fit, problem.errors))
         notes = (note(Code.STATED_ERRORS, _SCALING_PREFERRED),)
     elif psd_is_estimated and _is_coloured(scaled_fit, problem.fs) and _is_variable(scale[problem.valid]):
         scaled_fit = add_diagnostics(scaled_fit, doubt(Code.NOISE_MISFIT, _SCALING_ASSUMED))
+    if scaled_fit.weights is None and problem.times is None:  # the substitute weights need a filled residual
+        scaled_fit = with_weights_and_residuals(scaled_fit, scaled_problem)
     # Drop the solver, and convert the weights and the residuals back to the series' own unit.
     return evolve(
         without_solver(scaled_fit),
         weights=weights_of(scaled_fit, scaled_problem) / scale,
         residuals=None if scaled_fit.residuals is None else scaled_fit.residuals * scale,
+        white_variances=None,
+        log_likelihood=None,
         diagnostics=(*scaled_fit.diagnostics, *notes, *_scatter_warnings(problem, scaled_fit, problem.errors)),
     )
+
+
+def _log_likelihoods(
+    white_fit: Fit, problem: Problem, scaled_fit: Fit, scaled_problem: Problem
+) -> tuple[float, float] | None:
+    """Return the log-likelihoods of the two fits, each of its own problem, or None if the data hold no noise.
+
+    The estimator's own are used only if it gave both, since two conventions could differ by a constant.
+    """
+    if white_fit.log_likelihood is not None and scaled_fit.log_likelihood is not None:
+        return white_fit.log_likelihood, scaled_fit.log_likelihood
+    white = log_likelihood_of(white_fit, problem)
+    scaled = log_likelihood_of(scaled_fit, scaled_problem)
+    return None if white is None or scaled is None else (white, scaled)
+
+
+def scale_of_noise(fit: Fit, problem: Problem) -> Floats | None:
+    """Return the factor on each sample's noise, shape (n,), if `fit` took all of the noise to follow the uncertainties.
+
+    The fit's spectrum is then that of the series divided by this factor. Otherwise the result is None.
+    """
+    if problem.errors is None or fit.white_variances is not None:
+        return None
+    return _relative_uncertainties(problem)
+
+
+def _relative_uncertainties(problem: Problem) -> Floats:
+    """Return the problem's measurement uncertainties divided by their median, shape (n,)."""
+    assert problem.errors is not None
+    return problem.errors / float(np.median(problem.errors[problem.valid]))
 
 
 def _is_coloured(fit: Fit, fs: float) -> bool:

@@ -73,6 +73,8 @@ class KnownNoise:
     name: ClassVar = "GLS with the given noise"
     handles_gaps: ClassVar = True
     knows_noise: ClassVar = True
+    knows_noise_level: ClassVar = True
+    needs_exact_rate: ClassVar = True
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
         """Return the fit of `problem`, marked as not to be trusted if χ² contradicts the PSD. `rng` is not used."""
@@ -99,6 +101,7 @@ class OwnNoise:
     name: ClassVar = KnownNoise.name
     handles_gaps: ClassVar = True
     knows_noise: ClassVar = True
+    needs_exact_rate: ClassVar = True
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
         """Return the fit of `problem`, with the PSD's fitted parameters in `Fit.noise_model`."""

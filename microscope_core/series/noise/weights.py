@@ -14,9 +14,11 @@ from scipy import fft
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.errors import AnalysisError
+from microscope_core.numerics.assumed_noise import gls_in_assumed_noise
 from microscope_core.numerics.bands import end_taper
 from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.precision import Circulant
+from microscope_core.numerics.regression import Regression
 
 # The fraction of the record that is tapered at each end, so that the FFT does not join the two ends. A longer taper
 # would leak less noise, but lose more data. The estimator adam has the same default.
@@ -24,9 +26,17 @@ _END_TAPER = 0.015
 
 
 def weights_of(fit: Fit, problem: Problem) -> Floats:
-    """Return the estimator's own weights, shape (k, n), or else those of GLS as if the series had no gaps."""
+    """Return the estimator's own weights, shape (k, n), or else those of GLS in its noise.
+
+    In stationary noise on a grid these are taken as if the series had no gaps, and so apply to residuals whose
+    gaps have been filled.
+    """
     if fit.weights is not None:
         return fit.weights
+    if problem.times is not None or fit.white_variances is not None:
+        gls = gls_in_assumed_noise(fit, problem) or Regression.of(problem).white_fit()
+        assert gls.weights is not None
+        return gls.weights
     samples = len(problem.y)
     taper = end_taper(samples, _END_TAPER)
     inverse_covariance = Circulant.of(fit.noise, problem.fs, fft.next_fast_len(samples, real=True))

@@ -32,7 +32,6 @@ from microscope_core.series.cleaning.clean_fit import CleanFit
 from microscope_core.series.cleaning.events import describe_events, list_events
 from microscope_core.series.error_bar_check import residuals_of
 from microscope_core.series.methods import Fitter
-from microscope_core.series.noise.user_spectrum import KnownNoise, OwnNoise
 from microscope_core.series.noise.weights import weights_of
 from microscope_core.series.observations import Observations
 from microscope_core.series.pipeline import Steps, check_fit, fit_regression, in_stationary_noise, refit_slow_terms
@@ -116,7 +115,7 @@ def fit_runs(
         return [_fit_part(part_problem, observations, problem, fitter, steps, rng) for part_problem in part_problems]
 
     part_fits = fit_parts(long_apart=False)
-    spectrum_is_known = isinstance(fitter.estimator.instance, KnownNoise)
+    spectrum_is_known = fitter.declares("knows_noise_level")
     if any(part_fit.needs_separate_spectra for part_fit in part_fits) and not spectrum_is_known:
         part_fits = fit_parts(long_apart=True)
     runs = usable_runs(observations.timeline, problem.valid)
@@ -157,8 +156,7 @@ def build_part_problems(
     runs = usable_runs(timeline, problem.valid)
     if not runs:
         raise AnalysisError(f"No run has two valid samples. Check the runs' labels, or give {ONE_SERIES_FLAG}.")
-    spectrum_is_in_hz = isinstance(fitter.estimator.instance, KnownNoise | OwnNoise)
-    step_ratio = EQUAL_STEP_RATIO if spectrum_is_in_hz else SIMILAR_STEP_RATIO
+    step_ratio = EQUAL_STEP_RATIO if fitter.declares("needs_exact_rate") else SIMILAR_STEP_RATIO
     offsets = Offsets.of(problem, runs)
     parts = group_runs(timeline, problem.valid, step_ratio, separate_long_runs=long_apart)
     return [PartProblem.of(problem, part, offsets) for part in parts]
@@ -174,9 +172,7 @@ def fit_part_with_levels(
         return fit_regression(problem, fitter, steps.up_to_estimate(), rng).cleaned
 
     try:
-        return fit_with_run_levels(
-            part_problem, estimate, level_is_known=isinstance(fitter.estimator.instance, KnownNoise)
-        )
+        return fit_with_run_levels(part_problem, estimate, level_is_known=fitter.declares("knows_noise_level"))
     except AnalysisError as error:
         raise type(error)(prefix_run_names(part_problem.part, str(error))) from error
 

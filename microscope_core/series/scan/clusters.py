@@ -14,7 +14,6 @@ from scipy import fft, linalg, ndimage
 from microscope_core.data.arrays import Complexes, Floats
 from microscope_core.numerics.flags import interval_edges
 from microscope_core.numerics.fourier import convolve
-from microscope_core.numerics.gaps import GapSolver
 from microscope_core.series.scan.line_fit import NEAREST_TO_NYQUIST, LineFit
 from microscope_core.series.scan.periodogram import MAIN_LOBE, SURELY_LEFT, Equations, Periodogram
 from microscope_core.series.scan.statistics import local_maxima
@@ -147,7 +146,7 @@ def _bumps(power: Floats) -> Iterator[tuple[int, int, Floats]]:
 def _series_of(fit: LineFit, bins: Floats, floor: float) -> Floats:
     """The observed residual with this band's lines put back, and without the louder noise that the gaps would leak."""
     noise, samples = fit.noise, fit.samples
-    size = noise.solver.size if isinstance(noise.solver, GapSolver) else fft.next_fast_len(2 * samples, real=True)
+    size = noise.solver.size if noise.is_periodic else fft.next_fast_len(2 * samples, real=True)
     places = fft.rfftfreq(size) * samples
     density, inside = noise.spectrum(places * noise.fs / samples), (places > bins[0] - 1) & (places < bins[-1] + 1)
     # Outside, the limit falls from the band's own ends as fast as a line's sidelobes do.

@@ -10,10 +10,10 @@ from microscope_core.data.arrays import Flags, Floats
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
+from microscope_core.numerics.assumed_noise import cached_solution
 from microscope_core.numerics.fourier import rfft
-from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.gls import least_scaled_eigenvalue, solve_normal
-from microscope_core.numerics.noise import Noise, NoiseFit
+from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.smoothing import MAX_LINE_BINS
 from microscope_core.numerics.solver_policy import final_tolerance
@@ -21,6 +21,7 @@ from microscope_core.numerics.wrap_around import wrap_around_covariance
 from microscope_core.series.cleaning.detections import normalise_variance
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.methods import Fitter
+from microscope_core.series.noise.uncertainties import scale_of_noise
 from microscope_core.series.scan.sampling import Sampling
 
 # A line is a cosine, a sine, and their derivative by frequency.
@@ -86,8 +87,9 @@ class LineFit:
         noise = Noise.of(found, problem, on_circle=False)
         coefficients, slope = np.zeros(len(regression.basis) + 1), np.linspace(-0.5, 0.5, len(gain))
         rows = noise.solver.pad(regression.basis, slope, regression.residual * (regression.scale / noise.unit))
-        if isinstance(found, NoiseFit) and found.noise_with_solver is noise and len(found.rows) == len(rows) - 1:
-            rows[:-2], rows[-1], coefficients[:-1] = found.rows[:-1], found.rows[-1], found.coefficients
+        cached = cached_solution(found, noise)
+        if cached is not None and len(cached[0]) == len(rows) - 1:
+            rows[:-2], rows[-1], coefficients[:-1] = cached[0][:-1], cached[0][-1], cached[1]
         fit = cls(problem, fitter, rng, regression, noise, rows, coefficients, gain, sampling, (problem, found))
         if not towers:
             fit._follow_errors(found)
@@ -154,9 +156,9 @@ class LineFit:
         return 0.5 - NEAREST_TO_NYQUIST / self.samples
 
     def _follow_errors(self, found: Fit) -> None:
-        """A fit that holds no solver has taken all the noise to follow the stated errors, and so must the scan."""
-        if (errors := self.problem.errors) is not None and not isinstance(found, NoiseFit):
-            scale = errors / np.median(errors[self.problem.valid])
+        """If the fit has taken all the noise to follow the measurement uncertainties, make the scan do so too."""
+        scale = scale_of_noise(found, self.problem)
+        if scale is not None:
             self.problem, self.gain = normalise_variance(evolve(self.problem, errors=None), scale), self.gain / scale
             self.rows[:, : self.samples] /= scale
 
@@ -207,7 +209,7 @@ class LineFit:
     def _slope_variance(self) -> float:
         """A slope of variance v over the series takes v/8 off the covariance at half its length."""
         noise = self.noise
-        if not isinstance(noise.solver, GapSolver):
+        if not noise.is_periodic:
             return 0.0
         near, far = wrap_around_covariance(noise.spectrum, noise.fs, noise.solver.size, np.array([0, self.samples / 2]))
         return float(8 * (near - far)) / noise.unit**2

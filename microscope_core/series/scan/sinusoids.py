@@ -19,12 +19,13 @@ from microscope_core.data.scan import DETECTION_FALSE_ALARM, Peak, Scan
 from microscope_core.data.settings import Option
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Estimator, GapFiller
-from microscope_core.series.fit_and_fill import generator_of
+from microscope_core.series.fit_and_fill import generator_of, unused_clean_warnings
 from microscope_core.series.fitting import build_problem
 from microscope_core.series.methods import Fitter, GivenNoise, choose_methods, log, one_thread
 from microscope_core.series.observations import GivenRuns, Missing, Observations, observations_of
 from microscope_core.series.pipeline import Steps
 from microscope_core.series.scan.any_times.results import scan_any_times
+from microscope_core.series.scan.chosen_method import spectrum_only_notes
 from microscope_core.series.scan.events import searched_and_cleaned
 from microscope_core.series.scan.line_fit import ALIASED
 from microscope_core.series.scan.line_search import Searched, search_width
@@ -59,8 +60,8 @@ def scan(
     y, design, fs, times, missing, runs: as in `fit`; fs is 4 Hz by default. Without a design, an offset is fitted.
     frequencies: in Hz, shape (m,). By default they run from one cycle in the series to the Nyquist frequency, two to
         four to each 1/T, and hit each peak exactly.
-    estimator, gapfill, options, noise, sigma, clean, exact: as in `fit`. Without `clean`, outliers and steps are only
-        noted, and count as noise.
+    estimator, gapfill, options, noise, sigma, clean, exact: as in `fit`, but the estimator supplies only the noise
+        spectrum. Without `clean`, outliers and steps are only noted, and count as noise.
     progress: called with a stage's name, the items done and their total.
 
     The noise is the continuum of the spectrum that the data show. Lines that stand out of it are fitted too, so that
@@ -83,11 +84,12 @@ def scan(
     observations = observations_of(y, design, fs, times, missing, sigma=sigma, runs=runs)
     for notice in observations.notices:
         log.warning(notice)
-    steps = Steps(clean=clean, exact=exact)
+    ignored = unused_clean_warnings(clean)
+    steps = Steps(clean=bool(clean), exact=exact)
     found = scan_observations(observations, frequencies, fitter, steps, generator_of(seed), progress=progress)
     for message in found.doubts:
         log.warning(message)
-    return found
+    return add_diagnostics(found, *ignored)
 
 
 def scan_observations(
@@ -103,6 +105,7 @@ def scan_observations(
     if not observations.design.shape[1]:
         observations = evolve(observations, design=np.ones((len(observations.y), 1)), names=("offset",))
     problem, notices = build_problem(observations, steps)
+    notices += spectrum_only_notes(fitter)
     samples, fs = len(problem.y), problem.fs
     problem = evolve(problem, accuracy=Accuracy.of((samples, 20), exact=steps.exact))
     wanted = None if frequencies is None else _checked(frequencies, observations.timeline.highest_frequency)

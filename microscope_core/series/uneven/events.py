@@ -1,6 +1,6 @@
 """Detects outliers and steps in a series at uneven times, by forward selection among candidates.
 
-`pipeline.fit_regression` uses this as its cleaning step when the times lie on no grid. The fit's noise model supplies a
+`pipeline.fit_regression` uses this as its cleaning step when the times lie on no grid. The fit's noise supplies a
 Kalman filter, whose innovations are each sample's prediction error in units of its σ.
 
 1. Take the largest innovations of the residual as candidates for an outlier or a step.
@@ -18,13 +18,13 @@ from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.problem import Fit, Problem
-from microscope_core.numerics.noise import NoiseFit
 from microscope_core.numerics.state_space import KalmanSolver
 from microscope_core.series.cleaning.clean_fit import CleanFit, Estimate, SearchOutcome
 from microscope_core.series.cleaning.detections import Detections, Glitch, LevelStep, apply_detections
 from microscope_core.series.cleaning.peaks import bonferroni_threshold
 from microscope_core.series.cleaning.search import FALSE_ALARM, FEWEST_SAMPLES
 from microscope_core.series.cleaning.user_series import add_doubt_if_shifted, warn_if_not_converged
+from microscope_core.series.uneven.innovations import Whitener
 
 # An innovation is a candidate if it exceeds this fraction of the detection threshold. It uses only the past, and so may
 # show no more than 1/√2 of an outlier's significance.
@@ -77,19 +77,19 @@ class UnevenCleaning:
 def _find_events(problem: Problem, fit: Fit) -> Detections:
     """Return the significant outliers and steps in the fit's residual, with their sizes in the series' unit."""
     observed = np.flatnonzero(problem.valid)
-    if not isinstance(fit, NoiseFit) or len(observed) < FEWEST_SAMPLES:  # without noise, there is no Kalman filter
+    whitener = Whitener.of(problem, fit) if len(observed) >= FEWEST_SAMPLES else None
+    if whitener is None:
         return Detections()
-    solver = fit.noise_with_solver.solver
-    assert isinstance(solver, KalmanSolver)
+    solver = whitener.kalman_filter
     # In σ, for the false-alarm probability over the whole series, with two shapes tried at each sample.
     threshold = bonferroni_threshold(len(observed), 2, FALSE_ALARM)
-    # `fit.rows` holds a basis of the regressors and, last, the residual, which is in units of `fit.held.unit`.
-    spikes, steps = _candidates(solver, fit.rows[-1:], observed, threshold)
+    spikes, steps = _candidates(solver, whitener.rows[-1:], observed, threshold)
     index = np.arange(len(problem.y))
-    whitened_rows = solver.innovations(np.vstack([fit.rows, index == spikes[:, None], index >= steps[:, None]]))
-    basis, residual, templates = np.split(whitened_rows, [len(fit.rows) - 1, len(fit.rows)])
+    shapes = np.vstack([index == spikes[:, None], index >= steps[:, None]]) / whitener.scale
+    whitened_rows = solver.innovations(np.vstack([whitener.rows, shapes]))
+    basis, residual, templates = np.split(whitened_rows, [len(whitener.rows) - 1, len(whitener.rows)])
     selected = _select_forward(basis, residual[0], templates, threshold)
-    sizes = {row: size * fit.noise_with_solver.unit for row, size in selected}
+    sizes = {row: size * whitener.unit for row, size in selected}
     found_outliers = [
         Glitch(sample, sample + 1, sizes[row]) for row, sample in enumerate(spikes.tolist()) if row in sizes
     ]

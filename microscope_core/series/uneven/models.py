@@ -16,7 +16,7 @@ from scipy import special
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import note
 from microscope_core.data.problem import Fit, Problem
-from microscope_core.errors import AnalysisError, InputError
+from microscope_core.errors import AnalysisError, Declined
 from microscope_core.registry.methods import resolve
 from microscope_core.series.methods import Fitter
 from microscope_core.series.noise.components import components_of
@@ -43,6 +43,7 @@ class AveragedNoise:
     handles_gaps: ClassVar = True
     knows_noise: ClassVar = True
     takes_errors: ClassVar = True
+    takes_times: ClassVar = True
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
         """Return the averaged fit, with a note that gives each model's probability."""
@@ -77,17 +78,20 @@ class AveragedNoise:
 
 
 def fitter_for_uneven_times(fitter: Fitter) -> Fitter:
-    """Return the substitute for `fitter` at uneven times. Raise InputError if the user's choice needs a grid.
+    """Return `fitter` or its substitute for uneven times. Raise InputError if the user's choice needs a grid.
 
-    A parametric noise model is kept, the default becomes `AveragedNoise`, and ols becomes GLS in white noise.
+    Methods that take uneven times are kept. The default becomes `AveragedNoise`, and an estimator that names an
+    equivalent noise model becomes GLS in that model. No filler runs at uneven times, because correcting for its gain
+    needs a grid.
     """
-    if isinstance(fitter.estimator.instance, NamedNoise | AveragedNoise):
+    if fitter.filler is None and fitter.declares("takes_times"):
         return fitter
     if fitter.by_default:
         return Fitter(resolve("estimator", AveragedNoise()), None)
-    if fitter.label == "ols":
-        return Fitter(resolve("estimator", NamedNoise("white", components_of("white"))), None)
-    raise InputError(
+    equivalent_noise = getattr(fitter.estimator.instance, "equivalent_noise", None)
+    if fitter.filler is None and equivalent_noise:
+        return Fitter(resolve("estimator", NamedNoise(equivalent_noise, components_of(equivalent_noise))), None)
+    raise Declined(
         f"The times are uneven, and {fitter.label} needs an even grid. Choose no estimator, filler or option, or name "
         "the noise, as in --noise powerlaw+white (noise= in Python). If the rows are runs, give --run (runs=)."
     )

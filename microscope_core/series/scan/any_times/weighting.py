@@ -10,12 +10,11 @@ from attrs import evolve, frozen
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Complexes, Floats, Indices
 from microscope_core.data.problem import Fit, Problem
-from microscope_core.numerics.continuous_kalman import ContinuousSolver
-from microscope_core.numerics.gaps import GapSolver
-from microscope_core.numerics.noise import Noise, NoiseFit
+from microscope_core.numerics.noise import Noise
 from microscope_core.series.cleaning.detections import Detections, normalise_variance
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.methods import Fitter
+from microscope_core.series.noise.uncertainties import scale_of_noise
 from microscope_core.series.runs.levels import NormalisedFit
 from microscope_core.series.runs.offsets import PartProblem
 from microscope_core.series.scan.information import Information, mask_lines_of
@@ -55,8 +54,9 @@ class WeightedPart:
                 scale if louder is None else scale * louder,
             )
             fit = fit_problem(problem, fitter, rng)
-        if problem.errors is not None and not isinstance(fit, NoiseFit):  # all the noise was taken to follow them
-            scale = scale * problem.errors / np.median(problem.errors[problem.valid])
+        by_uncertainties = scale_of_noise(fit, problem)
+        if by_uncertainties is not None:
+            scale = scale * by_uncertainties
             problem = evolve(problem, errors=None)
         noise = Noise.of(fit, problem, on_circle=False)
         if problem.times is None and not fitter.declares("knows_noise"):
@@ -74,7 +74,7 @@ class WeightedPart:
 
     @property
     def is_uneven(self) -> bool:
-        return isinstance(self.noise.solver, ContinuousSolver)
+        return self.posed.part.times is not None
 
     @cached_property
     def precisions(self) -> Floats:
@@ -94,22 +94,21 @@ class WeightedPart:
     def weigh(self, values: Floats) -> Floats:
         """C⁻¹ values, for rows that have a value at each of its points."""
         noise, factor = self.noise, 1 / (self.scale[self.inside] * self.noise.unit)
-        if isinstance(noise.solver, GapSolver):
-            noise = noise.with_accuracy(Accuracy.of((noise.solver.size, 2 * len(values)), exact=noise.accuracy.exact))
+        noise = noise.with_accuracy(Accuracy.of((noise.solver.size, 2 * len(values)), exact=noise.accuracy.exact))
         rows = np.zeros((len(values), noise.solver.size))
         rows[:, self.inside] = values * factor
-        if isinstance(noise.solver, GapSolver):
+        if noise.is_periodic:
             self.noise.solver.converged &= noise.solver.products(rows, 0.0, _ERROR)[1]
         return np.asarray(noise.solver.weigh(rows)[:, self.inside] * factor)
 
     def exactly(self, times: Floats, frequencies: Floats) -> tuple[Floats, Complexes]:
         """eᴴC⁻¹e and eᵀC⁻¹e, for e = exp(−2πi f t). times: of all the timeline's points."""
-        solver, sums = self.noise.solver, []
-        factors = list(solver.factors()) if isinstance(solver, ContinuousSolver) else None
+        sums = []
+        factors = list(self.noise.kalman_filter.factors()) if self.is_uneven else None
         for waves in _waves(times[self.points], frequencies):
-            if isinstance(solver, ContinuousSolver):
+            if self.is_uneven:
                 waves = waves / (self.scale * self.noise.unit)[:, None]
-                left = right = solver.innovations(waves.view(float).T, factors).T
+                left = right = self.noise.kalman_filter.innovations(waves.view(float).T, factors).T
             else:
                 left, right = waves.view(float), self.weigh(waves.view(float).T).T
             squares = np.einsum("nm,nm->m", left, right)
