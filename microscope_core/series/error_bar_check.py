@@ -20,9 +20,9 @@ from contextlib import suppress
 
 import numpy as np
 from attrs import evolve
-from scipy import fft, special
+from scipy import fft, ndimage, special
 
-from microscope_core.data.arrays import Complexes, Floats
+from microscope_core.data.arrays import Complexes, Floats, Indices
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import add_diagnostics, doubt, note
 from microscope_core.data.noise import ErrorCheck
@@ -56,9 +56,9 @@ _MIN_REPORTED_WIDENING = 1.1
 _SLOW_CYCLES = 2.0
 # A value of |Z|² that is this many times the median is taken for a spectral line. Noise reaches it once in 2²⁰.
 _LINE_OVER_MEDIAN = 20.0
-# At most this many frequency bins of the weights are shifted, to bound the cost. The other bins form a broad floor,
-# whose contribution to the variance hardly changes with the shift.
-_MAX_SHIFTED_BINS = 2048
+# To save time, only those frequency bins of the weights are shifted whose contribution to the variance can change. All
+# the others together could change it by less than this fraction.
+_NEGLECTED_CHANGE = 0.02
 # If the PSD's maximum over its minimum exceeds this ratio, rounding can spoil the weights. The sign of that is that
 # Σ w r, which should be zero, is not.
 _MAX_SAFE_DYNAMIC_RANGE = 1e12
@@ -113,6 +113,9 @@ def _test_parameters(
     dynamic_range = psd.max() / psd.min()
     dtype = float_type(size, dynamic_range, 1e-3)  # single precision, if that keeps a relative error of 1e-3
     mirrored_psd = np.pad(psd, 2 * shift_count, "reflect")
+    # By how much the PSD at each bin can change, in a shift by up to `shift_count` cycles either way.
+    window = 4 * shift_count + 1
+    psd_change = ndimage.maximum_filter1d(psd, window) - ndimage.minimum_filter1d(psd, window)
     checks = []
     slow_checks = []
     for weights, name, sigma in zip(all_weights, fit.names, fit.sigmas, strict=True):
@@ -123,7 +126,7 @@ def _test_parameters(
         largest_weight = np.abs(weights).max()
         weight_power = np.abs(rfft((weights / largest_weight).astype(dtype), 2 * size)).astype(float) ** 2
         bin_variances = weight_power * psd
-        relative_variances = _shifted_variances(weight_power, bin_variances, mirrored_psd, shift_count)
+        relative_variances = _shifted_variances(weight_power, bin_variances, mirrored_psd, psd_change, shift_count)
         is_slow = bin_variances[: int(2 * _SLOW_CYCLES) + 1].sum() > bin_variances.sum() / 2
         if is_slow and fit.noise_model:
             # The red noise of a parametric model starts from zero at the first sample. So an offset's quoted variance
@@ -186,7 +189,9 @@ def typical_frequencies(fit: Fit, problem: Problem) -> Floats:
     return np.asarray(frequencies[median_bins])
 
 
-def _shifted_variances(weight_power: Floats, bin_variances: Floats, mirrored_psd: Floats, shift_count: int) -> Floats:
+def _shifted_variances(
+    weight_power: Floats, bin_variances: Floats, mirrored_psd: Floats, psd_change: Floats, shift_count: int
+) -> Floats:
     """Return the variance that the PSD predicts for Z(1) to Z(`shift_count`), relative to the variance of θ.
 
     The variance of Z(j) is proportional to Σ |W(f)|² (S(f + j) + S(f − j)). One cycle is two bins of these arrays.
@@ -194,12 +199,12 @@ def _shifted_variances(weight_power: Floats, bin_variances: Floats, mirrored_psd
     weight_power: |W|², the squared Fourier transform of the weights.
     bin_variances: |W|² S, each bin's contribution to the variance of θ.
     mirrored_psd: the PSD S, extended by reflection for `shift_count` cycles at each end.
+    psd_change: the most by which a shift can change S at each bin.
+
+    Gaps give the weights a broad floor, with deep notches where the noise is loudest. A shift moves those notches off
+    their peaks, so the floor can matter as much as the signal's own frequency.
     """
-    # Keep the bins that can matter, assuming that a shift raises a bin's contribution at most a thousandfold.
-    upper_bounds = np.minimum(mirrored_psd.max() * weight_power, 1e3 * bin_variances)
-    bins = np.flatnonzero(upper_bounds > 1e-6 * bin_variances.max())
-    if len(bins) > _MAX_SHIFTED_BINS:
-        bins = bins[np.argpartition(upper_bounds[bins], -_MAX_SHIFTED_BINS)[-_MAX_SHIFTED_BINS:]]
+    bins = _all_but_negligible(weight_power * psd_change, _NEGLECTED_CHANGE * bin_variances.sum())
     power = weight_power[bins] * np.where(bins, 1, 0.5)  # zero frequency has no negative counterpart
     bins += 2 * shift_count  # they now index `mirrored_psd`
     shifts = 2 * np.arange(shift_count + 1)
@@ -208,6 +213,14 @@ def _shifted_variances(weight_power: Floats, bin_variances: Floats, mirrored_psd
     total_variance = 2 * bin_variances.sum() - bin_variances[0]
     variances += max(total_variance - variances[0], 0)
     return np.asarray(variances[1:] / variances[0])
+
+
+def _all_but_negligible(terms: Floats, negligible_sum: float) -> Indices:
+    """Return the indices of the largest `terms`, so that the rest sum to `negligible_sum` or less."""
+    threshold = float(terms.max())
+    while terms.sum(where=terms <= threshold) > negligible_sum:
+        threshold /= 10
+    return np.flatnonzero(terms > threshold)
 
 
 def _independent_fraction(weights: Floats) -> float:

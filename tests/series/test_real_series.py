@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from support import approx, rms
 
+import microscope_core as mc
+
 
 @pytest.fixture
 def series(shared):
@@ -142,3 +144,22 @@ def test_files_in_the_formats_of_public_archives_give_their_known_values(fit, sh
 def test_monthly_gaps_are_filled_on_the_first_of_the_month(call, shared):
     lines = call("fill", shared / "inputs" / "monthly_gaps.csv", "--y", "y", "--time", "date").out.splitlines()
     assert [line[:10] for line in lines if line.endswith(",1")] == ["1990-06-01", "1991-02-01"]
+
+
+def ligo_segment(series, seed, frequencies):
+    """Return 4 s of the strain, a design of sinusoids, and a mask that removes 5 % in gaps of 32 samples."""
+    strain = np.load(series / "ligo_H1_GW150914_4096Hz.npy")
+    rng = np.random.default_rng(seed)
+    start = rng.integers(len(strain) - 16384)
+    phases = 2 * np.pi * np.outer(np.arange(16384) / 4096, frequencies)
+    valid = np.ones(16384, bool)
+    for gap in rng.integers(0, 16384 - 32, 26):
+        valid[gap : gap + 32] = False
+    return strain[start : start + 16384], np.hstack([np.cos(phases), np.sin(phases)]), valid
+
+
+@pytest.mark.slow
+def test_gaps_in_ligo_noise_do_not_widen_a_sound_error_bar(series):
+    y, design, valid = ligo_segment(series, 0, [141.3])
+    holed = mc.fit(np.where(valid, y, np.nan), design, fs=4096)
+    assert holed.trusted and np.all(holed.sigmas < 1.1 * mc.fit(y, design, fs=4096).sigmas)
