@@ -19,8 +19,10 @@ from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics import psd_estimation
 from microscope_core.numerics.gaps import GapSolver
-from microscope_core.numerics.precision import Precision
+from microscope_core.numerics.noise import NoiseFit
+from microscope_core.numerics.precision import Circulant, Precision
 from microscope_core.numerics.regression import Regression
+from microscope_core.numerics.solver_policy import embedding_size
 
 
 def alternate(
@@ -55,8 +57,51 @@ def alternate(
     >>> regression.to_fit(fit).values.round(1).tolist(), fit.converged
     ([2.0], True)
     """
-    fit = psd_estimation.fit_with_estimated_psd(regression, first, model, max_iterations, rng)
+
+    def fit_with(chosen_model: Callable[[Spectrum], Precision]) -> NoiseFit:
+        """Run the whole iteration with this model of the covariance."""
+        return psd_estimation.fit_with_estimated_psd(regression, first, chosen_model, max_iterations, rng)
+
+    fit = _fit_with_less_padding_if_needed(fit_with, model, first, regression)
     return fit, fit.noise_with_solver.gap_solver
+
+
+def _fit_with_less_padding_if_needed(
+    fit_with: Callable[[Callable[[Spectrum], Precision]], NoiseFit],
+    model: Callable[[Spectrum], Precision],
+    first: Spectrum,
+    regression: Regression,
+) -> NoiseFit:
+    """Return `fit_with(model)`. If the solver fails on that model's long padding, fit again with the least padding.
+
+    A slow signal, such as an offset, asks for padding as long as the series. So many missing samples rule out the
+    dense solver, which is the only one that copes with strong narrow lines in a steep PSD. Less padding raises the
+    wrap-around error, but the fit measures that and enlarges its covariance by it.
+    """
+    budget = regression.accuracy.compute_budget
+    spent_before = budget.spent
+    least_size = embedding_size(len(regression.valid))
+
+    def can_shorten() -> bool:
+        """Return whether the model has more padding than the least, and an approximation is allowed."""
+        return model(first).size > least_size and not regression.accuracy.exact
+
+    def shortened(spectrum: Spectrum) -> Circulant:
+        """Return the inverse covariance that `model` makes of `spectrum`, with the least padding."""
+        return Circulant.of(
+            psd_estimation.spectrum_of(model(spectrum).circulant, regression.fs), regression.fs, least_size
+        )
+
+    try:
+        fit = fit_with(model)
+    except AnalysisError:
+        if not can_shorten():
+            raise
+    else:
+        if fit.noise_with_solver.solver.converged or not can_shorten():
+            return fit
+    budget.give_up_refining(spent_before)
+    return fit_with(shortened)
 
 
 def conditional_fill(

@@ -14,7 +14,7 @@ for each signal, which is each regressor that is not a drift. While the error is
 2. then with longer padding;
 3. then with the exact Toeplitz (non-periodic) covariance.
 
-The fit's covariance is enlarged by whatever wrap-around error is left.
+Each signal's variance is enlarged by whatever wrap-around error is left.
 """
 
 from typing import Self, TypeGuard, cast
@@ -212,7 +212,7 @@ class Noise:
             self.gap_solver.fill(rows[-1:], absolute=1.0)
         return NoiseFit(
             best.coefficients,
-            best.solution.covariance * (1 + best.wrap_errors.max(initial=0)),
+            self._enlarged_covariance(best, regression),
             self.spectrum.times(self.unit**-2),
             chi2=best.solution.chi2,
             dof=float(np.count_nonzero(self.valid) - len(regression.basis)),
@@ -367,20 +367,39 @@ class Noise:
             history.append(attempt.largest_wrap_error)
         return best
 
+    def _to_tested_signals(self, regression: Regression) -> Floats:
+        """Return the rows of `regression.to_values` for the signals whose wrap-around error is measured.
+
+        Columns that were added to stand for a disturbance, which come after the first `accuracy.parameters`, are not.
+        """
+        return regression.to_values[[index for index in regression.signals if index < self.accuracy.parameters]]
+
+    def _enlarged_covariance(self, attempt: "_Attempt", regression: Regression) -> Floats:
+        """Return the attempt's covariance, with each signal's variance enlarged by its own wrap-around error.
+
+        Another parameter's variance grows only as far as it is correlated with that signal. So an offset's large error
+        does not widen the error bar of a fast sinusoid.
+        """
+        covariance = attempt.solution.covariance
+        if not len(attempt.wrap_errors):
+            return covariance
+        to_signals = self._to_tested_signals(regression)
+        with_signals = to_signals @ covariance  # the covariance of each signal with each coefficient
+        variances = np.sum(with_signals * to_signals, axis=1)
+        return np.asarray(covariance + with_signals.T * (attempt.wrap_errors.clip(0) / variances) @ with_signals)
+
     def _wrap_around_errors(
         self, solver: Solver, regression: Regression, weights: Floats, covariance: Floats
     ) -> Floats:
         """Return the fraction by which each signal's true variance exceeds its variance under the periodic covariance.
 
-        The result is empty if the solver's covariance is not periodic. Columns that were added to stand for a
-        disturbance, which come after the first `accuracy.parameters`, are not tested.
+        The result is empty if the solver's covariance is not periodic.
 
         weights, covariance: ∂coefficients/∂y and the covariance of the basis' coefficients, as `solver` found them.
         """
-        signals = [index for index in regression.signals if index < self.accuracy.parameters]
-        if not (signals and _is_circulant(solver)):
+        to_signals = self._to_tested_signals(regression)
+        if not (len(to_signals) and _is_circulant(solver)):
             return np.zeros(0)
-        to_signals = regression.to_values[signals]
         samples = len(self.valid)
         # Exact weights would make `response` the identity. Correcting for it makes each signal's weights blind to the
         # other regressors to the last digit, which matters because the noise can be vast along a drift.

@@ -140,7 +140,7 @@ def fit_with_estimated_psd(
     # `model` may only approximate the PSD that it is given. The fit must report the PSD that it really assumes.
     circulant = solver.precision.circulant
     if not _matches_spectrum(circulant, spectrum, regression.fs):
-        spectrum = Spectrum(spectrum_frequencies(circulant.size, regression.fs), 2 / (regression.fs * circulant.weight))
+        spectrum = spectrum_of(circulant, regression.fs)
     noise = Noise(spectrum.times(regression.scale**2), solver, regression.fs, regression.scale, accuracy, converged)
     return evolve(noise.fit(regression, rows, coefficients), iterations=iterations)
 
@@ -152,6 +152,11 @@ def spectrum_of_filled(power: Floats, observed: int, fs: float, size: int) -> Sp
     observed: how many of the `size` samples were observed, rather than filled.
     """
     return smooth_spectrum(2 / (fs * size) * power, np.full(len(power), observed / size), fs / size)
+
+
+def spectrum_of(circulant: Circulant, fs: float) -> Spectrum:
+    """Return the PSD that an inverse covariance stands for, at the sampling rate `fs` in Hz."""
+    return Spectrum(spectrum_frequencies(circulant.size, fs), 2 / (fs * circulant.weight))
 
 
 def _matches_spectrum(circulant: Circulant, spectrum: Spectrum, fs: float) -> bool:
