@@ -23,12 +23,14 @@ from microscope_core.data.diagnostics import add_diagnostics
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.noise import without_solver
 from microscope_core.series.cleaning.clean_fit import CleanFit, Cleaning, Estimate, NoCleaning
+from microscope_core.series.cleaning.detections import normalise_variance
 from microscope_core.series.cleaning.user_series import GridCleaning
 from microscope_core.series.error_bar_check import check_error_bars, residuals_of, residuals_to_check
 from microscope_core.series.estimation import fit_problem
 from microscope_core.series.methods import Fitter
 from microscope_core.series.noise.resolution import check_spectral_resolution
 from microscope_core.series.noise.slow_parameters import refit_slow_parameters, slow_columns
+from microscope_core.series.noise.uncertainties import scale_of_noise
 from microscope_core.series.noise.weights import weights_of
 from microscope_core.series.uneven.events import UnevenCleaning
 from microscope_core.series.uneven.innovations import whiten_fit
@@ -162,7 +164,14 @@ def _check_against_scatter(problem: Problem, cleaned: CleanFit, fit: Fit, count:
     if count < len(problem.names) or cleaned.problem is not problem or problem.times is not None:
         fit = _leading_parameters(fit, cleaned.problem, count)
     if problem.times is None:
-        return check_error_bars(fit, masked, residuals_to_check(cleaned.fit, cleaned.problem))
+        residuals = residuals_to_check(cleaned.fit, cleaned.problem)
+        scale = scale_of_noise(cleaned.fit, masked)
+        if scale is None:
+            return check_error_bars(fit, masked, residuals)
+        # The fit's spectrum is that of the series divided by `scale`, so the test must be made on that series too.
+        stationary_fit = evolve(fit, weights=weights_of(fit, masked) * scale)
+        tested = check_error_bars(stationary_fit, normalise_variance(masked, scale), residuals / scale)
+        return evolve(tested, weights=fit.weights)
     stationary, whitened_fit = in_stationary_noise(cleaned, fit, masked)
     tested = check_error_bars(whitened_fit, stationary, residuals_of(whitened_fit, stationary))
     return evolve(tested, noise=fit.noise, weights=fit.weights, residuals=fit.residuals, noise_model=fit.noise_model)
