@@ -33,7 +33,7 @@ def test_the_variances_of_frequency_shifted_estimates_match_dense_algebra():
     shifted = weights * np.exp(-2j * np.pi * np.outer(np.arange(9), T[:200]) / 200)
     variances = np.sum(shifted.conj() @ covariance * shifted, axis=1).real
     power = np.abs(np.fft.rfft(weights, 400)) ** 2
-    found = error_bar_check._shifted_variances(power, power * density, np.pad(density, 16, "reflect"), 8)
+    found = error_bar_check._shifted_variances(power, power * density, np.pad(density, 16, "reflect"), density, 8)
     assert found == approx(variances[1:] / variances[0], rel=1e-3)
 
 
