@@ -59,6 +59,8 @@ _LINE_OVER_MEDIAN = 20.0
 # To save time, only those frequency bins of the weights are shifted whose contribution to the variance can change. All
 # the others together could change it by less than this fraction.
 _NEGLECTED_CHANGE = 0.02
+# This many bins cost next to nothing to shift, so they are taken even if fewer would do.
+_MIN_SHIFTED_BINS = 2048
 # If the PSD's maximum over its minimum exceeds this ratio, rounding can spoil the weights. The sign of that is that
 # Σ w r, which should be zero, is not.
 _MAX_SAFE_DYNAMIC_RANGE = 1e12
@@ -217,7 +219,8 @@ def _shifted_variances(
 
 def _all_but_negligible(terms: Floats, negligible_sum: float) -> Indices:
     """Return the indices of the largest `terms`, so that the rest sum to `negligible_sum` or less."""
-    threshold = float(terms.max())
+    left_out = max(len(terms) - _MIN_SHIFTED_BINS, 0)
+    threshold = float(np.partition(terms, left_out)[left_out])
     while terms.sum(where=terms <= threshold) > negligible_sum:
         threshold /= 10
     return np.flatnonzero(terms > threshold)
