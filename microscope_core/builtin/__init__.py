@@ -20,8 +20,12 @@ def microscope_gap_fillers() -> list[Plugin]:
 
 @hookimpl
 def microscope_estimators() -> list[Plugin]:
-    """Return the estimators: weighted least squares in the frequency domain, and ordinary least squares."""
-    return [Plugin("adam", f"{__name__}.adam:Adam"), Plugin("ols", f"{__name__}.ols:Ols")]
+    """Return the estimators: weighted least squares in the frequency domain, and two baselines."""
+    return [
+        Plugin("adam", f"{__name__}.adam:Adam"),
+        Plugin("ols", f"{__name__}.ols:Ols"),
+        Plugin("taper", f"{__name__}.taper:Taper"),
+    ]
 
 
 @hookimpl

@@ -29,9 +29,12 @@ REQUIRED_ATTRIBUTES: Mapping[Kind, tuple[str, ...]] = {
 # The folder under plugins/ that provides each of these methods. It is used only to tell a user how to install one.
 _PLUGIN_FOLDERS = {
     "mecm": "gapfill_mecm",
+    "mecm2016": "gapfill_mecm",
     "karma": "gapfill_karma",
     "inpainting": "gapfill_inpainting",
     "icon": "gapfill_inpainting",
+    "inpainting2015": "gapfill_inpainting",
+    "icon2016": "gapfill_inpainting",
     "annual": "new_physics",
 }
 

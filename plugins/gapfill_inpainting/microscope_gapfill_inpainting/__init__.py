@@ -9,5 +9,10 @@ from microscope_core import Plugin, hookimpl
 
 @hookimpl
 def microscope_gap_fillers() -> list[Plugin]:
-    """Return the gap fillers `inpainting` and `icon`."""
-    return [Plugin("inpainting", f"{__name__}.methods:Inpainting"), Plugin("icon", f"{__name__}.methods:Icon")]
+    """Return the gap fillers `inpainting` and `icon`, and the two methods as they were published."""
+    return [
+        Plugin("inpainting", f"{__name__}.methods:Inpainting"),
+        Plugin("icon", f"{__name__}.methods:Icon"),
+        Plugin("inpainting2015", f"{__name__}.published:Inpainting2015"),
+        Plugin("icon2016", f"{__name__}.published:Icon2016"),
+    ]

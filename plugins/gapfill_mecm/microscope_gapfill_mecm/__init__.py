@@ -9,8 +9,8 @@ from microscope_core import Plugin, hookimpl
 
 @hookimpl
 def microscope_estimators() -> list[Plugin]:
-    """Return the estimator `mecm`."""
-    return [Plugin("mecm", f"{__name__}.methods:Mecm")]
+    """Return the estimator `mecm`, and `mecm2016`, which is the method as it was published."""
+    return [Plugin("mecm", f"{__name__}.methods:Mecm"), Plugin("mecm2016", f"{__name__}.published:Mecm2016")]
 
 
 @hookimpl

@@ -1,0 +1,136 @@
+"""Least squares with a smooth window at each gap (apodisation): the estimator `taper`, the usual baseline.
+
+The sharp edges of a gap leak noise from the loud frequencies of a spectrum into the quiet ones. A window that falls
+smoothly to zero at each gap leaks less, at the price of the samples on its ramps. Nothing is put into the gaps.
+
+1. Build the window. It rises as sin² over a set number of samples after each gap, and falls likewise before the next.
+   The two ends of the series count as gaps.
+2. Multiply the data and the regressors by it, and fit by weighted least squares in frequency (`fourier_fit.py`). The
+   weights come from the power spectral density (PSD) of the windowed residual.
+3. The estimate is linear in the samples, θ = W y, so its covariance is W C Wᵀ, where C is the noise's covariance. W
+   contains the window, so this counts the leakage that is left. The windowed residual's PSD holds that leakage too. To
+   count it only once, C comes from that PSD after deconvolution by Gold's ratio method.
+
+The fit reports the windowed residual's PSD, leakage included. The deconvolved one serves only the covariance, because
+it is hardly determined at frequencies where the leakage outweighs the noise.
+"""
+
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+from attrs import field, frozen, validators
+from scipy import fft
+
+from microscope_core.builtin.fourier_fit import fit_in_frequency
+from microscope_core.data.arrays import Flags, Floats
+from microscope_core.data.problem import Fit, Problem
+from microscope_core.data.spectrum import Spectrum
+from microscope_core.errors import AnalysisError
+from microscope_core.numerics.fourier import irfft, rfft
+from microscope_core.numerics.precision import periodogram
+from microscope_core.numerics.regression import Regression
+
+# The default ramp, in samples. At the mission's 4 Hz it lasts 16 s, and so stops the leakage from above about 0.1 Hz,
+# where most of the mission's noise lies.
+_USUAL_RAMP = 64
+# The window must leave this many samples' worth of data beyond the number of parameters. It is the number that
+# `Regression.require_spectrum` asks of a series without a window.
+_MIN_EFFECTIVE_SAMPLES = 24
+# The window's power within this many cycles per record of zero frequency is its main lobe. That only blurs the PSD by
+# less than the smoothing does, so it is not deconvolved.
+_MAIN_LOBE_CYCLES = 4
+# After j steps of the deconvolution, about 1/(j + 1) of the leakage is still counted twice. This many steps leave an
+# error bar at most 2.5 % too large.
+_DECONVOLUTION_STEPS = 20
+
+
+@frozen
+class Taper:
+    """Weighted least squares in frequency, with a smooth window at each gap (a baseline: it loses data and leaks).
+
+    Its error bars include the leakage that the window leaves, so they can be several times those of `mecm`.
+
+    ramp: the number of samples over which the window rises from zero to one beside each gap and each end. By default it
+        is 64, or half the mean length of the gap-free stretches if that is less.
+    max_iterations: the greatest number of times that the noise spectrum is estimated.
+    """
+
+    ramp: int | None = field(default=None, validator=validators.optional(validators.ge(1)))
+    max_iterations: int = field(default=8, validator=validators.ge(1))
+
+    # The window is zero in the gaps, so no gap filler runs first.
+    handles_gaps: ClassVar = True
+    # Its PSD is only extrapolated to the lowest frequencies, so the pipeline refits offsets and trends.
+    extrapolates_spectrum: ClassVar = True
+
+    def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
+        """Return the fit, whose residuals are zero in the gaps. `rng` is not used."""
+        regression = Regression.of(problem, free_offset=True)
+        if regression.noise_free:
+            return regression.white_fit()
+        regression.require_spectrum()
+        ramp = self.ramp or _default_ramp(problem.valid)
+        window = gap_window(problem.valid, ramp)
+        # The estimate does not depend on the window's scale. With this one, Σ window² is the effective number of
+        # samples, (Σ w²)²/Σ w⁴, from which the PSD's smoother takes the degrees of freedom.
+        window *= np.sqrt(np.sum(window**2) / np.sum(window**4))
+        effective_samples = float(window @ window)
+        if effective_samples < len(regression.basis) + _MIN_EFFECTIVE_SAMPLES:
+            raise AnalysisError(
+                f"With ramps of {ramp} samples, the window of taper leaves only {effective_samples:.0f} samples' worth "
+                "of data, too few to estimate a noise spectrum. Set a shorter ramp, or use the estimator mecm."
+            )
+        remove_leakage = partial(deconvolve, window=window, fs=problem.fs, fft_length=regression.padded_size())
+        return fit_in_frequency(problem, regression, window, self.max_iterations, remove_leakage)
+
+
+def gap_window(valid: Flags, ramp: int) -> Floats:
+    """Return a window, shape (n,), that is zero in the gaps and one from `ramp` samples beyond any gap or end.
+
+    It is the product of a rising and a falling ramp. So in a stretch shorter than two ramps it stays below one, and is
+    no steeper than elsewhere.
+    """
+    rising = _rise_after_gaps(valid, ramp)
+    falling = _rise_after_gaps(valid[::-1], ramp)[::-1]
+    return rising * falling
+
+
+def deconvolve(windowed: Spectrum, window: Floats, fs: float, fft_length: int) -> Spectrum:
+    """Return the PSD S of noise whose periodogram, after multiplication by `window`, has the expected value `windowed`.
+
+    That expected value is the convolution S ∗ K, where K is the window's power spectrum with a sum of one. Gold's ratio
+    method repeats S ← S × windowed/(S ∗ K), which keeps S positive.
+
+    fft_length: the number of samples, at least the window's, over which the noise is taken to be periodic.
+    """
+    frequencies = fft.rfftfreq(fft_length, 1 / fs)
+    sidelobes = periodogram(window, fft_length) / (window @ window)
+    sidelobes[frequencies <= _MAIN_LOBE_CYCLES * fs / len(window)] = 0
+    # A convolution of spectra is a product of autocovariances. The value at lag zero is the sum over all frequencies.
+    sidelobe_autocovariance = fft_length * irfft(sidelobes, fft_length)
+    main_lobe_fraction = 1 - sidelobe_autocovariance[0]
+    spectrum = windowed
+    for _ in range(_DECONVOLUTION_STEPS):
+        autocovariance = irfft(spectrum(frequencies), fft_length)
+        leakage = rfft(autocovariance * sidelobe_autocovariance, fft_length).real
+        leakage = np.maximum(leakage, 0)  # rounding can make it negative where the spectrum is very quiet
+        expected = main_lobe_fraction * spectrum.density + np.interp(windowed.frequencies, frequencies, leakage)
+        spectrum = Spectrum(windowed.frequencies, spectrum.density * windowed.density / expected)
+    return spectrum
+
+
+def _default_ramp(valid: Flags) -> int:
+    """Return the usual ramp in samples, shortened if two of them would not fit into a stretch of the mean length."""
+    stretches = np.count_nonzero(valid[1:] & ~valid[:-1]) + int(valid[0])
+    mean_length = np.count_nonzero(valid) / stretches
+    return int(np.clip(mean_length / 2, 1, _USUAL_RAMP))
+
+
+def _rise_after_gaps(valid: Flags, ramp: int) -> Floats:
+    """Return sin²(π d/(2 ramp)) up to d = `ramp` and one beyond, where d counts the samples since a gap or the start."""
+    index = np.arange(len(valid))
+    last_missing = np.maximum.accumulate(np.where(valid, -1, index))
+    progress = np.minimum((index - last_missing) / ramp, 1)
+    rise: Floats = np.sin(np.pi / 2 * progress) ** 2
+    return rise
