@@ -53,15 +53,15 @@ def fit_in_frequency(
     regression: Regression,
     taper: Floats,
     max_iterations: int,
-    remove_leakage: Callable[[Spectrum], Spectrum] | None = None,
+    remove_leakage: Callable[[Spectrum, Floats], Spectrum] | None = None,
 ) -> Fit:
     """Return the fit of `problem`, with its weights and residuals, and with the PSD of the tapered residual.
 
     regression: the problem in its orthonormal basis.
     taper: the window that multiplies the samples, shape (n,). It must be zero wherever a sample is missing.
     max_iterations: the greatest number of times that the PSD is estimated.
-    remove_leakage: turns the PSD of the tapered residual into that of the noise itself, which the covariance needs.
-        Without it, the two are taken to be equal.
+    remove_leakage: given the PSD of the tapered residual and the residual itself, returns the PSD of the noise, which
+        the covariance needs. Without it, the two PSDs are taken to be equal.
     """
     equations, residual_fft = _FourierEquations.build(problem, regression, taper)
     coefficients = np.zeros(len(regression.basis))
@@ -78,9 +78,10 @@ def fit_in_frequency(
     step, inverse, weighted_columns = equations.solve(precision.weight, residual_fft)
     coefficients += step
     residual_fft -= equations.model_fft(step)
+    residual = regression.residual - coefficients @ regression.basis
     noise_precision = precision
     if remove_leakage is not None:
-        noise_precision = Circulant.of(remove_leakage(spectrum), problem.fs, equations.fft_length)
+        noise_precision = Circulant.of(remove_leakage(spectrum, residual), problem.fs, equations.fft_length)
     weights, covariance = equations.weights_and_covariance(inverse @ weighted_columns.view(float), noise_precision)
     chi2, dof = equations.goodness_of_fit(precision.weight, residual_fft)
     fit = Fit(
@@ -92,7 +93,7 @@ def fit_in_frequency(
         converged=converged,
         iterations=iterations,
         weights=weights,
-        residuals=regression.residual - coefficients @ regression.basis,
+        residuals=np.where(regression.valid, residual, 0.0),
     )
     return regression.to_fit(fit)
 

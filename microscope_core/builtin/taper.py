@@ -6,7 +6,8 @@ smoothly to zero at each gap leaks less, at the price of the samples on its ramp
 1. Build the window. It rises as sin² over a set number of samples after each gap, and falls likewise before the next.
    The two ends of the series count as gaps.
 2. Multiply the data and the regressors by it, and fit by weighted least squares in frequency (`fourier_fit.py`). The
-   weights come from the power spectral density (PSD) of the windowed residual.
+   weights come from the power spectral density (PSD) of the windowed residual. An offset is always fitted too. If the
+   gaps recur at a signal's frequency, the window would otherwise turn the noise's unknown mean into that signal.
 3. The estimate is linear in the samples, θ = W y, so its covariance is W C Wᵀ, where C is the noise's covariance. W
    contains the window, so this counts the leakage that is left. The windowed residual's PSD holds that leakage too. To
    count it only once, C comes from that PSD after deconvolution by Gold's ratio method.
@@ -19,7 +20,7 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
-from attrs import field, frozen, validators
+from attrs import evolve, field, frozen, validators
 from scipy import fft
 
 from microscope_core.builtin.fourier_fit import fit_in_frequency
@@ -37,11 +38,17 @@ _USUAL_RAMP = 64
 # The window must leave this many samples' worth of data beyond the number of parameters. It is the number that
 # `Regression.require_spectrum` asks of a series without a window.
 _MIN_EFFECTIVE_SAMPLES = 24
+# The design can fit an offset if it leaves less than this fraction of a constant's sum of squares. `Regression.of` uses
+# the same limit.
+_UNFITTED_OFFSET_FRACTION = 1e-6
 # The window's power within this many cycles per record of zero frequency is its main lobe. That only blurs the PSD by
 # less than the smoothing does, so it is not deconvolved.
 _MAIN_LOBE_CYCLES = 4
-# After j steps of the deconvolution, about 1/(j + 1) of the leakage is still counted twice. This many steps leave an
-# error bar at most 2.5 % too large.
+# Below this many cycles per record the smoothed PSD is too rough to predict leakage. It would overstate the power that
+# the fit has left there, and error bars in red noise would come out up to half too small.
+_SLOW_CYCLES = 16
+# After j steps of the deconvolution, about 1/(j + 1) of the leakage is still counted twice. Five times as many steps
+# as these were measured to change an error bar by about 1 %.
 _DECONVOLUTION_STEPS = 20
 
 
@@ -49,7 +56,9 @@ _DECONVOLUTION_STEPS = 20
 class Taper:
     """Weighted least squares in frequency, with a smooth window at each gap (a baseline: it loses data and leaks).
 
-    Its error bars include the leakage that the window leaves, so they can be several times those of `mecm`.
+    Its error bars include the leakage that the window leaves, so they can be several times those of `mecm`. Where that
+    leakage outweighs the noise, they err on the large side: by some 15 %, or by a factor of two if it comes from
+    periods near the record's length.
 
     ramp: the number of samples over which the window rises from zero to one beside each gap and each end. By default it
         is 64, or half the mean length of the gap-free stretches if that is less.
@@ -66,7 +75,20 @@ class Taper:
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
         """Return the fit, whose residuals are zero in the gaps. `rng` is not used."""
-        regression = Regression.of(problem, free_offset=True)
+        fit = self._fit_every_column(_with_offset(problem))
+        wanted = slice(len(problem.names))
+        assert fit.weights is not None
+        return evolve(
+            fit,
+            values=fit.values[wanted],
+            covariance=fit.covariance[wanted, wanted],
+            weights=fit.weights[wanted],
+            names=problem.names,
+        )
+
+    def _fit_every_column(self, problem: Problem) -> Fit:
+        """Return the windowed fit of a problem whose design can fit an offset."""
+        regression = Regression.of(problem)
         if regression.noise_free:
             return regression.white_fit()
         regression.require_spectrum()
@@ -96,12 +118,14 @@ def gap_window(valid: Flags, ramp: int) -> Floats:
     return rising * falling
 
 
-def deconvolve(windowed: Spectrum, window: Floats, fs: float, fft_length: int) -> Spectrum:
+def deconvolve(windowed: Spectrum, residual: Floats, window: Floats, fs: float, fft_length: int) -> Spectrum:
     """Return the PSD S of noise whose periodogram, after multiplication by `window`, has the expected value `windowed`.
 
     That expected value is the convolution S ∗ K, where K is the window's power spectrum with a sum of one. Gold's ratio
     method repeats S ← S × windowed/(S ∗ K), which keeps S positive.
 
+    residual: the series, shape (n,), from which `windowed` was estimated. The leakage out of the lowest frequencies is
+        computed from its own periodogram there.
     fft_length: the number of samples, at least the window's, over which the noise is taken to be periodic.
     """
     frequencies = fft.rfftfreq(fft_length, 1 / fs)
@@ -110,14 +134,33 @@ def deconvolve(windowed: Spectrum, window: Floats, fs: float, fft_length: int) -
     # A convolution of spectra is a product of autocovariances. The value at lag zero is the sum over all frequencies.
     sidelobe_autocovariance = fft_length * irfft(sidelobes, fft_length)
     main_lobe_fraction = 1 - sidelobe_autocovariance[0]
+    is_slow = frequencies < _SLOW_CYCLES * fs / len(window)
+    measured_density = 2 / fs * fft_length / (window @ window) * periodogram(window * residual, fft_length)
+    slow_density = measured_density / main_lobe_fraction
     spectrum = windowed
     for _ in range(_DECONVOLUTION_STEPS):
-        autocovariance = irfft(spectrum(frequencies), fft_length)
+        autocovariance = irfft(np.where(is_slow, slow_density, spectrum(frequencies)), fft_length)
         leakage = rfft(autocovariance * sidelobe_autocovariance, fft_length).real
         leakage = np.maximum(leakage, 0)  # rounding can make it negative where the spectrum is very quiet
         expected = main_lobe_fraction * spectrum.density + np.interp(windowed.frequencies, frequencies, leakage)
         spectrum = Spectrum(windowed.frequencies, spectrum.density * windowed.density / expected)
     return spectrum
+
+
+def _with_offset(problem: Problem) -> Problem:
+    """Return the problem with a constant as its last column, or unchanged if its columns can already fit one."""
+    offset = np.ones(len(problem.y)) if problem.offset is None else problem.offset
+    observed_offset = offset * problem.valid
+    fitted_part = Regression.of(problem).basis @ observed_offset
+    unfitted_fraction = 1 - (fitted_part @ fitted_part) / (observed_offset @ observed_offset)
+    if unfitted_fraction < _UNFITTED_OFFSET_FRACTION:
+        return problem
+    return evolve(
+        problem,
+        design=np.column_stack([problem.design, offset]),
+        names=(*problem.names, "an offset"),
+        drift=(*problem.drift, len(problem.names)),
+    )
 
 
 def _default_ramp(valid: Flags) -> int:
@@ -128,7 +171,7 @@ def _default_ramp(valid: Flags) -> int:
 
 
 def _rise_after_gaps(valid: Flags, ramp: int) -> Floats:
-    """Return sin²(π d/(2 ramp)) up to d = `ramp` and one beyond, where d counts the samples since a gap or the start."""
+    """Return sin²(π d/(2 ramp)) up to d = `ramp`, and one beyond. d counts the samples since a gap or the start."""
     index = np.arange(len(valid))
     last_missing = np.maximum.accumulate(np.where(valid, -1, index))
     progress = np.minimum((index - last_missing) / ramp, 1)

@@ -105,9 +105,12 @@ def _parse_options(method: str) -> dict[str, str]:
 
 
 def installed_methods() -> list[ComparedMethod]:
-    """Return every installed estimator: alone if it handles gaps itself, and otherwise once with each filler."""
-    fillers, _ = load_all("gapfill")
-    estimators, _ = load_all("estimator")
+    """Return every installed estimator: alone if it handles gaps itself, and otherwise once with each filler.
+
+    An estimator or a filler that sets `only_on_request` to True is left out.
+    """
+    fillers = [one for one in load_all("gapfill")[0] if not getattr(one.instance, "only_on_request", False)]
+    estimators = [one for one in load_all("estimator")[0] if not getattr(one.instance, "only_on_request", False)]
     methods = []
     for estimator in estimators:
         if estimator.instance.handles_gaps:

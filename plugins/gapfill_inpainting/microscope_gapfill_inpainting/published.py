@@ -14,12 +14,17 @@ group:
 5. Repeat from step 2. In iteration n of I, λ = λ₀ erfc(2.8 (n − 1)/(I − 1)) cos(π n/(2 (I − 1))), where λ₀ is the
    largest coefficient at the start.
 
-ICON adds a noise constraint after step 4.
+ICON adds a noise constraint after step 4: in each detail band, the gaps are scaled to the standard deviation of the
+observed samples. That rule comes from the same group's code for images. It is not verified to be ICON's own.
 
-These fillers are for comparison with the literature. `inpainting` and `icon` leak much less noise.
+These fillers are for comparison with the literature, and `inpainting` and `icon` leak much less noise. The weakness is
+greatest if every gap is short. There are then few bands, so the quiet low frequencies all lie in the smooth band, where
+nothing removes the leakage. The option `largest_step` gives such a series the bands of one with a long gap. Gaps at the
+two ends do not count towards G, so if there are no others, they get the mean.
 """
 
 import math
+from typing import ClassVar
 
 import numpy as np
 from attrs import field, frozen, validators
@@ -56,6 +61,9 @@ class Inpainting2015:
     iterations: int = field(default=100, validator=validators.ge(2))
     largest_step: int | None = field(default=None, validator=validators.optional(validators.ge(2)))
 
+    # It is slow and serves only for comparison with the literature, so a study includes it only if it is named.
+    only_on_request: ClassVar = True
+
     def fill(self, series: Series, rng: np.random.Generator) -> Floats:
         """Return the values of `series`, shape (n,), with the gaps filled. Nothing is random, so `rng` is not used."""
         valid = series.valid
@@ -69,7 +77,7 @@ class Inpainting2015:
         return np.where(valid, series.values, filled + mean)
 
     def _inpaint(self, filled: Floats, valid: NDArray[np.bool_], blocks: list[int]) -> None:
-        """Take steps 2 to 5, which change the gaps of `filled` in place. `blocks` has each detail band's block length."""
+        """Take steps 2 to 5, which change the gaps of `filled` in place. `blocks` is from `block_lengths`."""
         band_count = len(blocks) + 1
         levels = white_noise_levels(band_count)
         missing = np.flatnonzero(~valid)

@@ -12,7 +12,10 @@ density (PSD) is unknown and some samples are missing. From a first θ and a fir
 The rounds stop when θ changes by less than a set fraction of its norm. The covariance is then (A_oᵀ C_oo⁻¹ A_o)⁻¹,
 where C is the noise's covariance and o marks the observed samples.
 
-DEFAULTS
+The sources differ in detail. The start follows the paper, which fits an autoregressive model. The window, the 10 draws,
+the 100 frequencies and the stop, at 1e-3 or after 15 rounds, are the defaults of the author's public program. That
+program starts as `start="windowed"` does. Its first commit is `start="ols", frequencies=1000, tolerance=1e-4`. Applying
+the window to the draws too, before their periodograms are taken, is a choice of this implementation.
 
 The method has two weaknesses. The numbers keep them, and the fit carries a doubt wherever one of them matters:
 
@@ -82,6 +85,8 @@ class Mecm2016:
     extrapolates_spectrum: ClassVar = True
     # `microscope plugins check` expects this estimator to fail its test that the error bars cover the truth.
     known_failures: ClassVar = {"coverage": "its covariance ignores its Hann window, which adds 39 % to the scatter"}
+    # It is slow and serves only for comparison with the literature, so a study includes it only if it is named.
+    only_on_request: ClassVar = True
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
         """Return the fit of the regression `problem`. Data without any noise get ordinary least squares."""
@@ -214,7 +219,7 @@ def _sigmas(regression: Regression, covariance: Floats) -> Floats:
 
 
 def _sigma_ratios(regression: Regression, weights: Floats, new: Circulant, old: Circulant) -> Floats:
-    """Return, for each parameter, the standard error of the estimate `weights` @ y under one PSD over that under another."""
+    """Return, for each parameter, the standard error of `weights` @ y under the new PSD over that under the old."""
     power = periodogram(regression.to_values @ weights, new.size)
     ratios: Floats = np.sqrt((power @ (1 / new.weight)) / (power @ (1 / old.weight)))
     return ratios
