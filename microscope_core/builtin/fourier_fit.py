@@ -93,7 +93,7 @@ def fit_in_frequency(
         converged=converged,
         iterations=iterations,
         weights=weights,
-        residuals=np.where(regression.valid, residual, 0.0),
+        residuals=residual,
     )
     return regression.to_fit(fit)
 

@@ -1,7 +1,7 @@
 """Least squares with a smooth window at each gap (apodisation): the estimator `taper`, the usual baseline.
 
 The sharp edges of a gap leak noise from the loud frequencies of a spectrum into the quiet ones. A window that falls
-smoothly to zero at each gap leaks less, at the price of the samples on its ramps. Nothing is put into the gaps.
+smoothly to zero at each gap leaks less, at the price of the samples on its ramps. The fit uses no filled sample.
 
 1. Build the window. It rises as sin² over a set number of samples after each gap, and falls likewise before the next.
    The two ends of the series count as gaps.
@@ -29,8 +29,10 @@ from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.fourier import irfft, rfft
-from microscope_core.numerics.precision import periodogram
+from microscope_core.numerics.gaps import GapSolver
+from microscope_core.numerics.precision import Circulant, periodogram
 from microscope_core.numerics.regression import Regression
+from microscope_core.numerics.smoothing import smooth_spectrum
 
 # The default ramp, in samples. At the mission's 4 Hz it lasts 16 s, and so stops the leakage from above about 0.1 Hz,
 # where most of the mission's noise lies.
@@ -47,9 +49,9 @@ _MAIN_LOBE_CYCLES = 4
 # Below this many cycles per record the smoothed PSD is too rough to predict leakage. It would overstate the power that
 # the fit has left there, and error bars in red noise would come out up to half too small.
 _SLOW_CYCLES = 16
-# After j steps of the deconvolution, about 1/(j + 1) of the leakage is still counted twice. Five times as many steps
-# as these were measured to change an error bar by about 1 %.
-_DECONVOLUTION_STEPS = 20
+# After j steps of the deconvolution, about 1/(j + 1) of the leakage is still counted twice. This many steps leave
+# about 5 % of an error bar that leakage dominates, which is less than the smoothed PSD's own error.
+_DECONVOLUTION_STEPS = 10
 
 
 @frozen
@@ -74,7 +76,7 @@ class Taper:
     extrapolates_spectrum: ClassVar = True
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
-        """Return the fit, whose residuals are zero in the gaps. `rng` is not used."""
+        """Return the fit, with its weights and its residuals. `rng` is not used."""
         fit = self._fit_every_column(_with_offset(problem))
         wanted = slice(len(problem.names))
         assert fit.weights is not None
@@ -103,8 +105,10 @@ class Taper:
                 f"With ramps of {ramp} samples, the window of taper leaves only {effective_samples:.0f} samples' worth "
                 "of data, too few to estimate a noise spectrum. Set a shorter ramp, or use the estimator mecm."
             )
-        remove_leakage = partial(deconvolve, window=window, fs=problem.fs, fft_length=regression.padded_size())
-        return fit_in_frequency(problem, regression, window, self.max_iterations, remove_leakage)
+        fft_length = regression.padded_size()
+        remove_leakage = partial(deconvolve, window=window, fs=problem.fs, fft_length=fft_length)
+        fit = fit_in_frequency(problem, regression, window, self.max_iterations, remove_leakage)
+        return evolve(fit, residuals=_filled_residuals(fit, regression, fft_length))
 
 
 def gap_window(valid: Flags, ramp: int) -> Floats:
@@ -137,13 +141,21 @@ def deconvolve(windowed: Spectrum, residual: Floats, window: Floats, fs: float, 
     is_slow = frequencies < _SLOW_CYCLES * fs / len(window)
     measured_density = 2 / fs * fft_length / (window @ window) * periodogram(window * residual, fft_length)
     slow_density = measured_density / main_lobe_fraction
+    dof = np.full(len(frequencies), (window @ window) / fft_length)
+
+    def smooth(density: Floats) -> Floats:
+        """Return `density` as the estimator's smoother would see it, at the frequencies of `windowed`."""
+        return smooth_spectrum(density * dof, dof, fs / fft_length)(windowed.frequencies)
+
     spectrum = windowed
     for _ in range(_DECONVOLUTION_STEPS):
-        autocovariance = irfft(np.where(is_slow, slow_density, spectrum(frequencies)), fft_length)
+        density = spectrum(frequencies)
+        autocovariance = irfft(np.where(is_slow, slow_density, density), fft_length)
         leakage = rfft(autocovariance * sidelobe_autocovariance, fft_length).real
         leakage = np.maximum(leakage, 0)  # rounding can make it negative where the spectrum is very quiet
-        expected = main_lobe_fraction * spectrum.density + np.interp(windowed.frequencies, frequencies, leakage)
-        spectrum = Spectrum(windowed.frequencies, spectrum.density * windowed.density / expected)
+        # `windowed` was smoothed, so the ratio must be too. Otherwise a narrow peak of leakage would dig a hole in S.
+        noise_fraction = smooth(density) / smooth(main_lobe_fraction * density + leakage)
+        spectrum = Spectrum(windowed.frequencies, windowed.density * noise_fraction)
     return spectrum
 
 
@@ -161,6 +173,23 @@ def _with_offset(problem: Problem) -> Problem:
         names=(*problem.names, "an offset"),
         drift=(*problem.drift, len(problem.names)),
     )
+
+
+def _filled_residuals(fit: Fit, regression: Regression, fft_length: int) -> Floats:
+    """Return the fit's residuals, shape (n,), with their conditional mean in the gaps.
+
+    No value or error bar depends on this. It serves the pipeline's tests of the residuals, which would take the edges
+    of unfilled gaps for glitches.
+    """
+    assert fit.residuals is not None
+    if regression.valid.all():
+        return fit.residuals
+    precision = Circulant.of(fit.noise.times(regression.scale**-2), regression.fs, fft_length)
+    solver = GapSolver(precision, regression.valid, accuracy=regression.accuracy)
+    rows = solver.pad(fit.residuals / regression.scale)
+    solver.fill(rows, absolute=1.0)  # an error of one in χ² is far below what those tests notice
+    filled: Floats = rows[0, : len(regression.valid)] * regression.scale
+    return filled
 
 
 def _default_ramp(valid: Flags) -> int:

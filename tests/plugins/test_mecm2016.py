@@ -66,9 +66,12 @@ def test_the_hann_window_is_doubted_and_a_short_taper_is_not():
     assert fit_of(problem(2), tolerance=1e-4, taper=0.02).trusted
 
 
-def test_a_fit_that_reaches_the_last_round_has_not_converged():
-    fit = fit_of(problem(3), tolerance=0, max_iterations=2)
-    assert (fit.converged, fit.iterations) == (False, 2)
+def test_a_fit_that_takes_every_round_has_converged_only_if_it_has_settled():
+    steep = problem(3, design=sinusoid(N, 0.2), psd=lambda f: 1e-4 + f**4)
+    moving = fit_of(steep, start="ols", tolerance=0, max_iterations=2)
+    settled = fit_of(problem(3), tolerance=0, max_iterations=4)
+    assert (moving.converged, moving.iterations) == (False, 2)
+    assert (settled.converged, settled.iterations) == (True, 4)
 
 
 def test_a_large_parameter_stops_the_rounds_early_and_that_is_doubted():

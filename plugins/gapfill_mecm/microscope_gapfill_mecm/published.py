@@ -22,7 +22,10 @@ The method has two weaknesses. The numbers keep them, and the fit carries a doub
 - The covariance is that of generalised least squares without a window. The Hann window makes the estimate scatter
   about 1.39 times as much.
 - The norm of θ mixes units, and ignores the PSD. One large parameter can stop the rounds before the others have
-  settled. Conversely, if all the parameters are near zero, the randomness of the draws keeps the rule from being met.
+  settled.
+
+Conversely, if all the parameters are near zero, the randomness of the draws can keep the rule from ever being met. So a
+fit that takes every round still counts as converged if its values and error bars have settled, measured in σ.
 
 The conditional means and draws come from the core's `GapSolver`, which changes their cost and not their values.
 """
@@ -47,10 +50,10 @@ _PRODUCT_TOLERANCE = 1e-6
 # An error bar is doubted if the estimate scatters by more than this multiple of it. The pipeline's own check of error
 # bars reports from the same factor on.
 _MAX_SCATTER_RATIO = 1.1
-# The stop is doubted if further rounds would move a value by more than this many σ, which adds 4 % to its scatter.
+# A value has not settled if further rounds would move it by more than this many σ, which adds 4 % to its scatter.
 _MAX_REMAINING_SHIFT = 0.3
-# It is also doubted if the last round changed an error bar by more than this fraction. The draws alone change it by
-# about 1 %.
+# An error bar has not settled if the last round changed it by more than this fraction, which is about the precision of
+# an error bar from a smoothed PSD.
 _MAX_SIGMA_CHANGE = 0.05
 
 
@@ -66,7 +69,7 @@ class Mecm2016:
     bandwidth: the half-width, in ln f, of the kernel that smooths the periodogram.
     taper: the fraction of the series that the window tapers at each end. 0.5 is the Hann window.
     tolerance: the rounds stop when θ changes by less than this fraction of its norm.
-    max_iterations: the most rounds. If the tolerance is not met by then, the fit has not `converged`.
+    max_iterations: the most rounds. A fit that is still changing after them has not `converged`.
     """
 
     start: Literal["autoregression", "windowed", "ols"] = field(
@@ -125,17 +128,21 @@ class Mecm2016:
         solver.fill(residuals)
         sigmas = _sigmas(regression, covariance)
         doubts = _window_doubts(regression, _sigmas(regression, actual_covariance) / sigmas)
-        if rule_is_met:
-            remaining_shifts = regression.to_values @ (weights @ residuals[0]) / sigmas
-            sigma_ratios = _sigma_ratios(regression, windowed_weights, solver.precision.circulant, previous_precision)
-            doubts += _early_stop_doubts(regression, remaining_shifts, sigma_ratios)
+        remaining_shifts = regression.to_values @ (weights @ residuals[0]) / sigmas
+        sigma_ratios = _sigma_ratios(regression, windowed_weights, solver.precision.circulant, previous_precision)
+        unsettled = _unsettled_signals(regression, remaining_shifts, sigma_ratios)
+        if rule_is_met and unsettled:
+            doubts += (
+                f"The published rule stopped mecm2016 while the value or the error bar of {', '.join(unsettled)} was "
+                "still changing. Lower its tolerance.",
+            )
         fit = Fit(
             coefficients,
             covariance,
             spectrum,
             chi2=float(solver.weigh(residuals)[0] @ residuals[0]),
             dof=float(np.count_nonzero(regression.valid) - len(coefficients)),
-            converged=rule_is_met and solver.converged,
+            converged=solver.converged and (rule_is_met or not unsettled),
             iterations=rounds,
             weights=weights,
             residuals=residuals[0],
@@ -236,17 +243,11 @@ def _window_doubts(regression: Regression, scatter_ratios: Floats) -> tuple[str,
     )
 
 
-def _early_stop_doubts(regression: Regression, remaining_shifts: Floats, sigma_ratios: Floats) -> tuple[str, ...]:
-    """Return a doubt if the published rule stopped the rounds while a signal's value or error bar was still moving.
+def _unsettled_signals(regression: Regression, remaining_shifts: Floats, sigma_ratios: Floats) -> list[str]:
+    """Return the names of the signals whose value or error bar was still changing when the rounds stopped.
 
     remaining_shifts: how far further rounds with the same PSD would move each value, in σ.
     sigma_ratios: the factor by which the last round changed each error bar.
     """
     is_moving = (np.abs(remaining_shifts) > _MAX_REMAINING_SHIFT) | (np.abs(sigma_ratios - 1) > _MAX_SIGMA_CHANGE)
-    names = [regression.names[index] for index in regression.signals if is_moving[index]]
-    if not names:
-        return ()
-    return (
-        f"The published rule stopped mecm2016 while the value or the error bar of {', '.join(names)} was still "
-        "changing. Lower its tolerance.",
-    )
+    return [regression.names[index] for index in regression.signals if is_moving[index]]
