@@ -59,8 +59,8 @@ class Taper:
     """Weighted least squares in frequency, with a smooth window at each gap (a baseline: it loses data and leaks).
 
     Its error bars include the leakage that the window leaves, so they can be several times those of `mecm`. Where that
-    leakage outweighs the noise, they err on the large side: by some 15 %, or by a factor of two if it comes from
-    periods near the record's length.
+    leakage outweighs the noise, they err on the large side. In random-walk noise, with gaps that recur at the signal's
+    frequency, they were three times the scatter.
 
     ramp: the number of samples over which the window rises from zero to one beside each gap and each end. By default it
         is 64, or half the mean length of the gap-free stretches if that is less.
