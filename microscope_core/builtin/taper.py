@@ -49,9 +49,11 @@ _MAIN_LOBE_CYCLES = 4
 # Below this many cycles per record the smoothed PSD is too rough to predict leakage. It would overstate the power that
 # the fit has left there, and error bars in red noise would come out up to half too small.
 _SLOW_CYCLES = 16
-# After j steps of the deconvolution, about 1/(j + 1) of the leakage is still counted twice. This many steps leave
-# about 5 % of an error bar that leakage dominates, which is less than the smoothed PSD's own error.
-_DECONVOLUTION_STEPS = 10
+# After j steps of the deconvolution, about 1/(j + 1) of the leakage is still counted twice. More steps than these
+# magnify the smoothed PSD's own error: with ten, values in a random walk scattered by 1.5 times their error bars.
+_DECONVOLUTION_STEPS = 3
+# Pure leakage leaves this fraction of the windowed PSD after those steps. Less would mean that it was overestimated.
+_MIN_NOISE_FRACTION = 1 / (_DECONVOLUTION_STEPS + 1)
 
 
 @frozen
@@ -60,7 +62,7 @@ class Taper:
 
     Its error bars include the leakage that the window leaves, so they can be several times those of `mecm`. Where that
     leakage outweighs the noise, they err on the large side. In random-walk noise, with gaps that recur at the signal's
-    frequency, they were three times the scatter.
+    frequency, they were several times the scatter.
 
     ramp: the number of samples over which the window rises from zero to one beside each gap and each end. By default it
         is 64, or half the mean length of the gap-free stretches if that is less.
@@ -155,7 +157,7 @@ def deconvolve(windowed: Spectrum, residual: Floats, window: Floats, fs: float, 
         leakage = np.maximum(leakage, 0)  # rounding can make it negative where the spectrum is very quiet
         # `windowed` was smoothed, so the ratio must be too. Otherwise a narrow peak of leakage would dig a hole in S.
         noise_fraction = smooth(density) / smooth(main_lobe_fraction * density + leakage)
-        spectrum = Spectrum(windowed.frequencies, windowed.density * noise_fraction)
+        spectrum = Spectrum(windowed.frequencies, windowed.density * np.maximum(noise_fraction, _MIN_NOISE_FRACTION))
     return spectrum
 
 

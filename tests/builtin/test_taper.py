@@ -67,13 +67,19 @@ def test_leakage_makes_the_error_bar_large_and_is_counted_once(monkeypatch):
     assert quoted_over_true(blue_psd, valid, ramp=1) > 1.6
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "valid", [gappy(N, np.random.default_rng(3)), DESIGN[:, 0] < 0.9], ids=["random gaps", "gaps locked to the signal"]
-)
-def test_error_bars_are_not_too_small_in_a_random_walk(valid):
+def rms_pull_in_a_random_walk(valid):
     fits = [fit_noise(walk_psd, valid, seed) for seed in range(40)]
-    assert 0.45 < rms([fit.values / fit.sigmas for fit in fits]) < 1.3
+    return rms([fit.values / fit.sigmas for fit in fits])
+
+
+@pytest.mark.slow
+def test_error_bars_match_the_scatter_in_a_random_walk():
+    assert rms_pull_in_a_random_walk(gappy(N, np.random.default_rng(3))) == approx(1, abs=0.3)
+
+
+@pytest.mark.slow
+def test_error_bars_are_not_too_small_if_the_gaps_recur_at_the_signal_frequency():
+    assert rms_pull_in_a_random_walk(DESIGN[:, 0] < 0.9) < 1.3
 
 
 def test_a_window_that_leaves_too_little_is_refused():
