@@ -3,39 +3,19 @@
 `fit_problem` is the estimation step of `pipeline.fit_regression`. A `Problem` is the regression
 y = design @ θ + noise, with its mask of valid samples. A `Fitter` is an estimator with an optional filler.
 
-An estimator that handles gaps is simply called. With a filler, θ is found by a Newton iteration that starts from
-ordinary least squares:
-
-1. Fill the gaps of the residual y − design @ θ. Filling the residual, not the data, means that the model itself loses
-   nothing in the gaps.
-2. Fit the filled residual as complete data. This gives a step s and its covariance C.
-3. A signal that is left in the residual comes through the filler with a gain G < 1, a matrix that `filler_gain.py`
-   measures. So add G⁻¹ s to θ, and take G⁻¹ C G⁻ᵀ as the covariance.
-4. Repeat until the step is small.
+An estimator that handles gaps is simply called. With a filler, the fit is made by `filled_fit.py`.
 """
 
 from functools import partial
 
 import numpy as np
-from attrs import evolve
 
-from microscope_core.data.arrays import Floats
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import add_diagnostics, doubt
-from microscope_core.data.problem import Fit, Problem, Series
-from microscope_core.numerics.noise import without_solver
-from microscope_core.numerics.regression import Regression
-from microscope_core.series.error_bar_check import residuals_of
-from microscope_core.series.filler_gain import filler_gain
-from microscope_core.series.methods import Fitter, call_estimator, call_filler, one_thread
+from microscope_core.data.problem import Fit, Problem
+from microscope_core.series.filled_fit import fill_and_fit
+from microscope_core.series.methods import Fitter, call_estimator, one_thread
 from microscope_core.series.noise.uncertainties import fit_with_uncertainties
-from microscope_core.series.noise.weights import inverse_gain, weights_of
-
-# The most iterations of filling and fitting. This bounds the cost; a fit that needs more is marked as not converged.
-_MAX_ITERATIONS = 6
-# The largest step, in σ, over which the filler's response is taken to be linear. After a larger one, the gaps are
-# filled again.
-_LINEAR_RANGE = 3.0
 
 
 def fit_problem(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:
@@ -65,51 +45,4 @@ def _estimate(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit
     """Return the estimator's fit. The filler is used only if there is one and the series has gaps."""
     if fitter.filler is None or problem.valid.all():
         return call_estimator(fitter.estimator, problem, rng)
-    return _fill_and_fit(problem, fitter, rng)
-
-
-def _fill_and_fit(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Fit:
-    """Return the fit that results from filling and fitting in turn, as the module's docstring describes."""
-    regression = Regression.of(problem)
-    if regression.noise_free:
-        return regression.white_fit()
-    filler = fitter.filler
-    assert filler is not None
-    seed = rng.integers(1 << 62)
-
-    def fill(residual: Floats) -> Floats:
-        """Return `residual` with its gaps filled. The seed is fixed, so outputs differ only where inputs do."""
-        series = Series(residual, problem.valid, problem.fs, accuracy=problem.accuracy)
-        return call_filler(filler, series, np.random.default_rng(seed))
-
-    values = regression.start  # the ordinary least-squares solution
-    del regression
-    correction = None  # G⁻¹, once it has been measured
-    gap_free = evolve(problem, valid=np.ones(len(problem.y), bool))
-    for iteration in range(1, _MAX_ITERATIONS + 1):
-        residual = fill(np.where(problem.valid, problem.y - problem.design @ values, 0.0))
-        fit = call_estimator(fitter.estimator, evolve(gap_free, y=residual), rng)
-        # A filler restores a strong signal fully, which would misstate G. So if the first step is large, G is measured
-        # only after that step has been taken.
-        if correction is None and (iteration > 1 or np.all(np.abs(fit.values) < _LINEAR_RANGE * fit.sigmas)):
-            gain = filler_gain(fill, residual, weights_of(fit, gap_free), fit.noise, problem, rng)
-            correction = inverse_gain(gain)
-        if correction is None:
-            step = fit.values
-            covariance = fit.covariance
-            converged = False
-        else:
-            step = correction @ fit.values
-            covariance = correction @ fit.covariance @ correction.T
-            converged = bool(np.all(np.abs(step) < _LINEAR_RANGE * np.sqrt(np.diag(covariance))))
-        values = values + step
-        if converged:
-            break
-    return evolve(
-        without_solver(fit),
-        values=values,
-        covariance=covariance,
-        converged=fit.converged and converged,
-        weights=None if fit.weights is None or correction is None else correction @ fit.weights,
-        residuals=residuals_of(fit, evolve(gap_free, y=residual)) + problem.design @ (fit.values - step),
-    )
+    return fill_and_fit(problem, fitter, rng)

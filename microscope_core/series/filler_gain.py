@@ -5,7 +5,7 @@ responds to the true parameters with a gain matrix
 
     G = W (M A + (1 − M) A β),
 
-by which `estimation.py` corrects the values and their errors. Here A is the design matrix, W holds the estimator's
+by which `filled_fit.py` corrects the values and their errors. Here A is the design matrix, W holds the estimator's
 weights (estimate = W y), M keeps the valid samples, and the diagonal matrix β holds the fraction of each column of A
 that the filler restores in the gaps. β is measured as follows:
 
