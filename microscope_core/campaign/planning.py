@@ -53,6 +53,7 @@ def plan_run(
         settings.options,
         [drift, *terms, *purposes],
         cast(GivenNoise | None, methods.get("noise", settings.noise)),
+        settings.fill,
     )
     drift = configured[0]
     equation = Equation.of(configured[1 : 1 + len(terms)])

@@ -74,7 +74,7 @@ def run(
     progress: is called with a stage's name, the sessions done and their total.
     fresh: fit every session again, whatever is cached.
     settings: any key of a campaign file, such as joint=True or priors={"k2c": {"value": 0, "sigma": 500}}.
-        `noise` and `exact` are as in `fit`.
+        `noise`, `exact` and `fill` are as in `fit`.
 
     Raises InputError on bad input, before any long work where it can, and AnalysisError if there is no answer.
 

@@ -47,6 +47,7 @@ def campaign_file_text(folder: Path, target: Path, sessions: Sequence[SessionOve
         "",
         '# level = "N2a"  # by default, the latest raw level of each session',
         '# estimator = "mecm"',
+        '# fill = "residual"  # or "data": with a gapfill, fill the data and fit them as complete, as published',
         "",
         "# [mask]",
         f"# after = {defaults.mask.after}  # seconds masked after a glitch",

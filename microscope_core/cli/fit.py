@@ -45,6 +45,7 @@ def command(
     exact: terminal.Exact = False,
     estimator: terminal.EstimatorName = None,
     gapfill: terminal.FillerName = None,
+    fill: terminal.FillRoute = None,
     option: terminal.MethodOptions = None,
     seed: terminal.Seed = 0,
     delimiter: flags.Delimiter = None,
@@ -65,7 +66,7 @@ def command(
 
     check_figure_path(plot)
     # The fitter is the estimator, together with a gap filler if the estimator needs complete data.
-    fitter = choose_methods(estimator, gapfill, terminal.parse_options(option), noise=noise)[0]
+    fitter = choose_methods(estimator, gapfill, terminal.parse_options(option), noise=noise, fill=fill or "residual")[0]
 
     table_flags = flags.TableFlags(
         y=y,

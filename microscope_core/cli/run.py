@@ -21,6 +21,7 @@ def command(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for result.json and report.html.")],
     estimator: terminal.EstimatorName = None,
     gapfill: terminal.FillerName = None,
+    fill: terminal.FillRoute = None,
     option: terminal.MethodOptions = None,
     noise: terminal.Noise = None,
     exact: terminal.Exact = False,
@@ -69,6 +70,7 @@ def command(
     flags = {
         "options": terminal.parse_options(option),
         "skip_bad": skip_bad or None,
+        "fill": fill,
         "noise": noise,
         "exact": exact or None,
         "joint": joint or None,

@@ -24,6 +24,14 @@ EstimatorName = Annotated[str | None, typer.Option("--estimator", metavar="NAME"
 FillerName = Annotated[
     str | None, typer.Option("--gapfill", metavar="NAME", help="Gap filler, for an estimator that needs complete data.")
 ]
+FillRoute = Annotated[
+    str | None,
+    typer.Option(
+        "--fill",
+        metavar="residual|data",
+        help="What the filler fills: the residual by default, or the data as published.",
+    ),
+]
 MethodOptions = Annotated[
     list[str] | None,
     typer.Option("--option", metavar="KEY=VALUE", help="A method's option; `microscope plugins` lists them."),

@@ -52,6 +52,10 @@ class Code(StrEnum):
     CLEANING = "cleaning"
     # Each run was given its own offset.
     RUN_OFFSETS = "run-offsets"
+    # Filled data were fitted as if they were complete, which makes error bars too small and can bias the values.
+    FILLED_DATA = "filled-data"
+    # Filling the gaps has carried noise from loud frequencies to a signal's, and its error bar is needlessly large.
+    LEAKAGE = "leakage"
 
     # Scans
 

@@ -25,6 +25,8 @@ Option = bool | int | float | str
 Propagation = Literal["none", "analytic", "monte-carlo"]
 # The choices for `Settings.combine`.
 Domain = Literal["frequency", "time"]
+# The choices for `Settings.fill`, and for the argument `fill` of `fit`: the series that the gap filler is given.
+FillRoute = Literal["residual", "data"]
 
 
 def is_spectrum_file(noise: object) -> TypeGuard[str | Path]:
@@ -149,6 +151,8 @@ class Settings:
 
     estimator: the name of the method that fits each segment. None chooses the default.
     gapfill: the name of the method that fills the gaps, for an estimator that needs one. None chooses the default.
+    fill: "residual" fills the residual, and corrects the fit for the filler's gain. "data" fills the corrected
+        difference and fits it as complete data, with no such correction, as the published analysis does.
     noise: a noise model's name, or the file of a known spectrum, to use in place of the estimator's own spectrum.
     drift: the name of the model of the bias's slow drift, which is fitted in each segment.
     signals: the names of further terms that are estimated together with δ.
@@ -182,6 +186,7 @@ class Settings:
 
     estimator: str | None = None
     gapfill: str | None = None
+    fill: FillRoute = "residual"
     noise: str | None = None
     drift: str = "polynomial"
     signals: tuple[str, ...] = ()

@@ -113,6 +113,8 @@ def _method_line(result: Result) -> str:
     settings = result.settings
     plugin_names = [name for name in (settings.estimator, settings.gapfill) if name]
     method = "+".join(plugin_names) or f"GLS with {settings.noise} noise"
+    if settings.fill == "data":
+        method += " fill=data"
     scheme = "one joint fit" if settings.joint else f"{len(result.passes)} passes"
     state = "converged" if result.converged else "NOT converged"
     count = len(result.sessions)

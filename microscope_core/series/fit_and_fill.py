@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit
-from microscope_core.data.settings import Option
+from microscope_core.data.settings import FillRoute, Option
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Estimator, GapFiller
 from microscope_core.registry.methods import resolve
@@ -42,6 +42,7 @@ def fit(
     refit: bool = True,
     exact: bool = False,
     runs: GivenRuns = None,
+    fill: FillRoute = "residual",
 ) -> Fit:
     """Fit y = design @ θ + noise, and return the estimate of θ with its covariance and diagnostics.
 
@@ -73,6 +74,9 @@ def fit(
     runs: shape (n,), the label of each sample's run. A run is a stretch of data with its own grid, offset and noise
         level; θ is common to all runs, and a constant in the design stands for their mean offset. Times that plainly
         fall into runs are treated as runs even without labels, unless this is False.
+    fill: what the gap filler is given. "residual" fills y − design @ θ, and corrects θ and its errors for the part of a
+        signal that the filler loses. "data" fills y and fits it as complete data, as the published analyses do. A
+        diagnostic then says by how much the errors are too small and the values are biased.
 
     Raises InputError on bad input, and AnalysisError if θ cannot be determined.
 
@@ -88,7 +92,7 @@ def fit(
     >>> print(f"{fit.values[0]:.1f}", fit.sigmas[0] < 0.01)
     0.5 True
     """
-    fitter = choose_methods(estimator, gapfill, options or {}, noise=noise)[0]
+    fitter = choose_methods(estimator, gapfill, options or {}, noise=noise, fill=fill)[0]
     if design is None:
         raise InputError("design is None; give an array of shape (n, k), one column a regressor.")
     observations = observations_of(y, design, fs, times, missing, names, sigma, runs)

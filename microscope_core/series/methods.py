@@ -9,7 +9,7 @@ import logging
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast, get_args
 
 import numpy as np
 from attrs import evolve, frozen
@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem, Series
-from microscope_core.data.settings import Option, is_spectrum_file
+from microscope_core.data.settings import FillRoute, Option, is_spectrum_file
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Estimator, GapFiller
@@ -50,11 +50,13 @@ class Fitter:
     estimator: the method that fits the parameters.
     filler: the method that fills the gaps before the estimator runs, or None if the estimator handles the gaps.
     by_default: the user chose no method and no option, so another method may be substituted.
+    fill: whether the filler is given the residual or the data. `filled_fit.py` describes the two routes.
     """
 
     estimator: Method[Estimator]
     filler: Method[GapFiller] | None
     by_default: bool = False
+    fill: FillRoute = "residual"
 
     @property
     def methods(self) -> list[Method[Any]]:
@@ -63,8 +65,9 @@ class Fitter:
 
     @property
     def label(self) -> str:
-        """Return the methods' names for messages, such as "mecm" or "adam+inpainting"."""
-        return "+".join(method.name for method in self.methods)
+        """Return the methods' names for messages, such as "mecm", "adam+icon" or "adam+icon fill=data"."""
+        names = "+".join(method.name for method in self.methods)
+        return f"{names} fill=data" if self.fill == "data" else names
 
     def declares(self, trait: str) -> bool:
         """Return whether the estimator sets `trait`, an optional attribute of `Estimator` such as "knows_noise"."""
@@ -89,6 +92,7 @@ def choose_methods(
     options: Mapping[str, Option],
     others: Sequence[Method[Any]] = (),
     noise: GivenNoise | None = None,
+    fill: str = "residual",
 ) -> tuple[Fitter, list[Method[Any]]]:
     """Return the `Fitter` that the user asked for, and the methods in `others`, all with their options set.
 
@@ -97,8 +101,15 @@ def choose_methods(
     options: each is set on the methods that have a field of that name.
     others: further methods that take their options from `options` too.
     noise: if it is given, the estimator is generalised least squares (GLS) in that noise, with no filler.
+    fill: "residual" or "data", the series that the filler is given. "data" is refused if there is no filler.
     """
+    if fill not in get_args(FillRoute):
+        raise InputError(f"fill is {fill!r}; give 'residual' or 'data'. The filler itself is chosen by gapfill.")
     if noise is not None:
+        if fill == "data":
+            raise InputError(
+                "With the noise given no filler is used, so fill=data cannot apply. Leave one of them out."
+            )
         if estimator is not None or gapfill is not None or (options and not others):
             log.warning("With the noise given, the fit is exact GLS: no estimator, filler or option of theirs is used.")
         fitter = Fitter(resolve("estimator", _estimator_for_noise(noise)), None)
@@ -106,10 +117,15 @@ def choose_methods(
     chosen = [resolve("estimator", default_name("estimator") if estimator is None else estimator)]
     if gapfill is not None or not chosen[0].instance.handles_gaps:
         chosen.append(resolve("gapfill", default_name("gapfill") if gapfill is None else gapfill))
+    elif fill == "data":
+        raise InputError(
+            f"fill=data needs a gap filler, and {chosen[0].name} takes the gaps itself. Name a filler, such as "
+            'inpainting, with --gapfill (gapfill= in Python), or leave fill at "residual".'
+        )
     configured = configure([*chosen, *others], options)
-    by_default = estimator is None and gapfill is None and not options
+    by_default = estimator is None and gapfill is None and not options and fill == "residual"
     filler = configured[1] if len(chosen) > 1 else None
-    return Fitter(configured[0], filler, by_default), configured[len(chosen) :]
+    return Fitter(configured[0], filler, by_default, cast(FillRoute, fill)), configured[len(chosen) :]
 
 
 def _estimator_for_noise(noise: Any) -> Estimator:

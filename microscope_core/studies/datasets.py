@@ -262,7 +262,8 @@ def _run_campaign(
         return build_result(solution, driver.segments, screening, left_out)
 
     plugins = {"estimator": method.fitter.estimator, "gapfill": method.fitter.filler}
-    opener = partial(open_campaign, data, unit, {"seed": seed, **method.settings}, plugins)
+    settings = {"seed": seed, **method.settings, "fill": method.fitter.fill}
+    opener = partial(open_campaign, data, unit, settings, plugins)
     # The study already spreads its jobs over the workers, so the campaign runs in this process and writes no files.
     context = Context(out=None, fresh=False, workers=1, scheduler=None)
     return context.work_on(opener, solve)

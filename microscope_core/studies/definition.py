@@ -100,7 +100,7 @@ def _check_seeds_and_settings(definition: Definition) -> None:
     if (definition.seeds is not None and definition.seeds < 1) or definition.first_seed < 0:
         raise InputError("A study needs at least one seed, and its first seed cannot be negative.")
     structure(definition.settings, Settings, "The study's settings")  # raises on an unknown key or a wrong type
-    misplaced = {"estimator", "gapfill", "options"} & definition.settings.keys()
+    misplaced = {"estimator", "gapfill", "fill", "options"} & definition.settings.keys()
     if misplaced:
         raise InputError(
             f"The study's settings hold {', '.join(misplaced)}; give methods and their options under methods."

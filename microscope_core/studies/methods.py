@@ -2,6 +2,7 @@
 
 A method is an estimator, which fits the regression, and optionally a gap filler that completes the series first. Both
 are plugins. For example, "adam+inpainting:rule=hard" is the estimator adam after the filler inpainting with one option.
+The key `fill` is no plugin's option: "adam+inpainting:fill=data" chooses the route, as the argument of `fit` does.
 """
 
 import hashlib
@@ -86,7 +87,8 @@ def resolve_method(wanted: object) -> ComparedMethod:
         parts = [wanted]
     if len(parts) == 1:
         parts = ["adam", parts[0]] if _is_only_a_filler(parts[0]) else [parts[0], None]
-    fitter, _ = choose_methods(estimator=parts[0], gapfill=parts[1], options=options)
+    fill = options.pop("fill", "residual").strip()
+    fitter, _ = choose_methods(estimator=parts[0], gapfill=parts[1], options=options, fill=fill)
     label = fitter.label + "".join(f" {key}={value}" for key, value in options.items())
     return ComparedMethod(label, fitter)
 
