@@ -13,17 +13,21 @@ that the filler restores in the gaps. β is measured as follows:
 2. Fill the series once more with the probe added. The change in the filled series is the filler's response.
 3. For each parameter, correlate the response in the gaps with the probe, by a matched filter over that parameter's
    frequencies, and divide by the probe's own correlation.
+4. Repeat with further probes, and pool the correlations, until G is known to 5 %. One probe is enough for a long
+   series. A short one has few frequencies and few gaps to average over, and a filler that thresholds adds noise of its
+   own to each response.
 
 A `Problem` holds A and M for n samples and k parameters. Its `drift` lists the slow columns, such as offset and trend.
 """
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
-from attrs import evolve
+from attrs import evolve, frozen
 from scipy import fft
 
-from microscope_core.data.arrays import Floats
+from microscope_core.data.arrays import Complexes, Flags, Floats, Indices
 from microscope_core.data.problem import Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
@@ -40,10 +44,41 @@ _PROBE_BAND_FACTOR = 1.7
 # A gain below this fraction of the gain with zeros in the gaps is too small to be measured, and the fit is refused.
 _MIN_RELATIVE_GAIN = 0.1
 # The most power, relative to the noise's, that the response may have beyond the attenuated probe. Two unrelated fills
-# differ by twice the noise's power, so more than that means that the first fill had suppressed the noise.
+# differ by twice the noise's power, so more than that suggests that the first fill had suppressed the noise.
 _MAX_UNEXPLAINED_POWER = 4.0
+# Probes are added until the standard error of each signal's gain is below this fraction of that gain. An error bar is
+# hardly known better.
+_GAIN_TOLERANCE = 0.05
+# The most probes. With the noisiest responses, those of two unrelated fills, they fix a short series' gain to 0.1.
+_MAX_PROBES = 16
+# The probes together have at most this many samples, which bounds the cost. A longer series gets a single probe.
+_MAX_PROBED_SAMPLES = 1 << 17
+# The probe's correlation in the gaps counts as at least this fraction of its expected value. Over a few gaps in
+# coloured noise it can come out near zero or negative, and β is divided by it.
+_MIN_GAP_CORRELATION = 0.5
 # About this many samples are enough to fit the drift that a signal's column contains.
 _DRIFT_FIT_SAMPLES = 50_000
+
+
+@frozen(eq=False)
+class FillerGain:
+    """What the probes have shown about a filler, for k parameters.
+
+    matrix: the gain matrix G, shape (k, k).
+    is_erratic: shape (k,), true for a signal at whose frequencies the response was far louder than the filled series.
+        Either the filler had cancelled the noise there, or it leaks more in some fills than in others.
+    """
+
+    matrix: Floats
+    is_erratic: Flags
+
+
+def erased_signal_error(name: str) -> AnalysisError:
+    """Return the error that refuses a fit because the filler erases the signal of the parameter `name`."""
+    return AnalysisError(
+        f"With these gaps, filling erases the signal of {name} along with the noise. "
+        "Use an estimator that takes the gaps itself, such as mecm, and no filler."
+    )
 
 
 def filler_gain(
@@ -53,8 +88,8 @@ def filler_gain(
     noise: Spectrum,
     problem: Problem,
     rng: np.random.Generator,
-) -> Floats:
-    """Return the gain matrix G, shape (k, k). Raise AnalysisError if the filler erases a signal.
+) -> FillerGain:
+    """Return the filler's gain. Raise AnalysisError if the filler erases a signal.
 
     fill: returns a series of shape (n,) with the gaps of `problem` filled.
     filled: shape (n,), the residual as `fill` filled it without the probe.
@@ -74,7 +109,8 @@ def filler_gain(
         mixing[np.ix_(drift, signals)] = coefficients / norms[:, None]
     unmixing = 2 * np.eye(count) - mixing  # the inverse, since mixing = 1 + N with N² = 0
     detrended = evolve(problem, design=problem.design @ unmixing)
-    return unmixing @ _measure_gain(fill, filled, mixing @ weights, noise, detrended, rng) @ mixing
+    gain = _measure_gain(fill, filled, mixing @ weights, noise, detrended, rng)
+    return evolve(gain, matrix=unmixing @ gain.matrix @ mixing)
 
 
 def _measure_gain(
@@ -84,46 +120,127 @@ def _measure_gain(
     noise: Spectrum,
     problem: Problem,
     rng: np.random.Generator,
-) -> Floats:
-    """Inject the probe, and return G, shape (k, k), for the design as it is. The arguments are `filler_gain`'s."""
-    samples = len(filled)
-    gaps = np.flatnonzero(~problem.valid)
-    size = fft.next_fast_len(samples, real=True)
-    noise_power = 1 / Circulant.of(noise, problem.fs, size).weight  # in each bin: the PSD times fs/2
-    bands = [_band_weights(np.abs(rfft(row, size)) ** 2 * noise_power) for row in weights]
+) -> FillerGain:
+    """Inject probes, and return the gain for the design as it is. The arguments are `filler_gain`'s."""
+    probing = _Probing.of(fill, filled, weights, noise, problem)
+    gain_from_gaps = weights[:, probing.gaps] @ problem.design[probing.gaps]  # W (1 − M) A
+    gap_fractions = np.diag(gain_from_gaps)  # each column's loss of gain if the gaps were filled with zeros
+    is_signal = gap_fractions != 0
+    is_signal[list(problem.drift)] = False
+    losses, unexplained_powers = _pool_probes(probing, gap_fractions, is_signal, rng)
 
-    amplitudes = _PROBE_AMPLITUDE * np.sqrt(noise_power * size) * np.any(bands, axis=0)
-    amplitudes[0] = min(amplitudes[:2])  # at zero frequency the PSD is only extrapolated, and can be vast
-    probe_transform = amplitudes * np.exp(2j * np.pi * rng.random(len(amplitudes)))
-    probe = irfft(probe_transform, size)[:samples]
-    response = fill(filled + probe) - filled
-    taper = end_taper(samples, 0.1)
-    tapered_probe = rfft(probe * taper, size)
-    tapered_response = rfft(response * taper, size)
-
-    gain_from_gaps = weights[:, gaps] @ problem.design[gaps]  # W (1 − M) A
     gain: Floats = weights @ problem.design  # what a perfect filler would give; the losses are subtracted below
-    for column, band in enumerate(bands):
-        gap_fraction = gain_from_gaps[column, column]  # the loss of gain if the gaps were filled with zeros
-        if not gap_fraction:
-            continue
-        matched_filter = irfft(probe_transform * band / noise_power, size)[gaps]
-        restored = (matched_filter @ response[gaps]) / (matched_filter @ probe[gaps])  # this column's β
-        loss = gap_fraction * (1 - restored)
+    for column in np.flatnonzero(gap_fractions):
+        gap_fraction = gap_fractions[column]
         max_loss = 1 - _MIN_RELATIVE_GAIN * (1 - min(gap_fraction, 0.95))
-        unexplained_power = np.average(
-            np.abs(tapered_response - (1 - loss) * tapered_probe) ** 2 / (noise_power * size), weights=band
-        )
-        if column in problem.drift:
+        if not is_signal[column]:
             # The probe has few frequencies this low, so β is rough. A filler does no worse there than zeros would.
             max_loss = min(max_loss, max(gap_fraction, 0.0))
-        elif loss > max_loss or unexplained_power > _MAX_UNEXPLAINED_POWER:
-            raise AnalysisError(
-                f"With these gaps, filling erases the signal of {problem.names[column]} along with the noise. "
-                "Use an estimator that takes the gaps itself, such as mecm, and no filler."
-            )
-        gain[:, column] -= gain_from_gaps[:, column] * np.clip(loss, 0.0, max_loss) / gap_fraction
-    return gain
+        elif losses[column] > max_loss:
+            raise erased_signal_error(problem.names[column])
+        gain[:, column] -= gain_from_gaps[:, column] * np.clip(losses[column], 0.0, max_loss) / gap_fraction
+    return FillerGain(gain, is_signal & (unexplained_powers > _MAX_UNEXPLAINED_POWER))
+
+
+def _pool_probes(
+    probing: "_Probing", gap_fractions: Floats, is_signal: Flags, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Inject probes until the signals' gains are precise. Return each column's loss of gain and unexplained power.
+
+    gap_fractions: shape (k,), each column's loss of gain if the gaps were filled with zeros.
+    is_signal: shape (k,), the columns whose gain has to be precise.
+    """
+    most_probes = int(np.clip(_MAX_PROBED_SAMPLES // len(probing.filled), 1, _MAX_PROBES))
+    expected_correlations = probing.expected_gap_correlations()
+    independent_bins = probing.bands.sum(axis=1) ** 2 / np.sum(probing.bands**2, axis=1)
+    totals = np.zeros((5, len(gap_fractions)))
+    for count in range(1, most_probes + 1):
+        totals += probing.inject(rng)
+        if count == 1:
+            # Further probes draw on a copy, so that the caller's later random numbers do not depend on their number.
+            rng = copy.deepcopy(rng)
+        injected, restored, probe_power, cross_power, response_power = totals / count
+        least_correlations = _MIN_GAP_CORRELATION * expected_correlations
+        losses = gap_fractions * (injected - restored) / np.maximum(injected, least_correlations)
+        gains = 1 - losses
+        unexplained_powers = response_power - 2 * gains * cross_power + gains**2 * probe_power
+        # The unexplained power is the noise against which the probe is measured, in two quadratures of each bin.
+        gain_variances = unexplained_powers / (2 * _PROBE_AMPLITUDE**2 * independent_bins * count)
+        is_precise = (gain_variances < (_GAIN_TOLERANCE * gains) ** 2) & (injected > least_correlations) & (gains > 0)
+        if is_precise[is_signal].all():
+            break
+    return losses, unexplained_powers
+
+
+@frozen(eq=False)
+class _Probing:
+    """Everything that is needed to inject a probe into one filled series of n samples, with m frequency bins.
+
+    fill, filled: as in `filler_gain`.
+    gaps: the indices of the missing samples.
+    size: the FFT length.
+    noise_power: the noise's power in each bin, which is its PSD times fs/2, shape (m,).
+    bands: for each of the k parameters, the weight of each bin in the average of its β, shape (k, m).
+    amplitudes: the modulus of a probe's transform, shape (m,).
+    """
+
+    fill: Callable[[Floats], Floats]
+    filled: Floats
+    gaps: Indices
+    size: int
+    noise_power: Floats
+    bands: Floats
+    amplitudes: Floats
+
+    @classmethod
+    def of(
+        cls, fill: Callable[[Floats], Floats], filled: Floats, weights: Floats, noise: Spectrum, problem: Problem
+    ) -> "_Probing":
+        """Choose the probe's frequencies and amplitudes. The arguments are `filler_gain`'s."""
+        size = fft.next_fast_len(len(filled), real=True)
+        noise_power = 1 / Circulant.of(noise, problem.fs, size).weight
+        bands = np.array([_band_weights(np.abs(rfft(row, size)) ** 2 * noise_power) for row in weights])
+        amplitudes = _PROBE_AMPLITUDE * np.sqrt(noise_power * size) * np.any(bands, axis=0)
+        amplitudes[0] = min(amplitudes[:2])  # at zero frequency the PSD is only extrapolated, and can be vast
+        return cls(fill, filled, np.flatnonzero(~problem.valid), size, noise_power, bands, amplitudes)
+
+    def expected_gap_correlations(self) -> Floats:
+        """Return the mean, over all probes, of each matched filter's product with the probe in the gaps, shape (k,)."""
+        # By Parseval's theorem. Each bin also stands for its negative frequency.
+        over_all_samples = 2 * self.bands @ (self.amplitudes**2 / self.noise_power) / self.size
+        return np.asarray(over_all_samples * len(self.gaps) / self.size)
+
+    def inject(self, rng: np.random.Generator) -> Floats:
+        """Fill the series with one new probe added, and return five measurements for each parameter, shape (5, k).
+
+        The first two are the matched filter's products, in the gaps, with the probe and with the response. The others
+        are averages over the parameter's band, relative to the noise's power: the probe's power, its cross power with
+        the response, and the response's power.
+        """
+        samples = len(self.filled)
+        probe_transform = self.amplitudes * np.exp(2j * np.pi * rng.random(len(self.amplitudes)))
+        probe = irfft(probe_transform, self.size)[:samples]
+        response = self.fill(self.filled + probe) - self.filled
+
+        injected = []
+        restored = []
+        for band in self.bands:
+            matched_filter = irfft(probe_transform * band / self.noise_power, self.size)[self.gaps]
+            injected.append(matched_filter @ probe[self.gaps])
+            restored.append(matched_filter @ response[self.gaps])
+
+        taper = end_taper(samples, 0.1)
+        tapered_probe = rfft(probe * taper, self.size)
+        tapered_response = rfft(response * taper, self.size)
+        probe_power = self._band_averages(tapered_probe, tapered_probe)
+        cross_power = self._band_averages(tapered_probe, tapered_response)
+        response_power = self._band_averages(tapered_response, tapered_response)
+        return np.array([injected, restored, probe_power, cross_power, response_power])
+
+    def _band_averages(self, first: Complexes, second: Complexes) -> Floats:
+        """Return the cross power of two transforms, relative to the noise's, averaged over each band; shape (k,)."""
+        relative_power = (first.conj() * second).real / (self.noise_power * self.size)
+        return np.asarray(self.bands @ relative_power / self.bands.sum(axis=1))
 
 
 def _band_weights(bin_variances: Floats) -> Floats:

@@ -30,8 +30,6 @@ from microscope_gapfill_inpainting.noise_constraint import equalise_bands
 _DICTIONARIES: dict[str, Callable[[int, float], Dictionary]] = {"global": GlobalDct, "multiscale": MultiscaleDct}
 # The values of the option `rule`.
 _RULES = {"grouped": thresholding.inpaint_grouped, "hard": thresholding.inpaint_hard}
-# The default number of iterations of each rule. The grouped rule's conjugate steps do more in 30 than plain ones in 50.
-_DEFAULT_ITERATIONS = {"grouped": 30, "hard": 50}
 # The padding at each end, in samples, before rounding up to a fast FFT length. It is at most 1/16 of the series.
 _END_PADDING = 64
 # ICON applies its constraint once in this many iterations.
@@ -45,7 +43,8 @@ _CONSTRAINED_FRACTION = 0.6
 class Inpainting:
     """Sparse inpainting: iterative thresholding in a cosine dictionary.
 
-    iterations: by default 30 for the grouped rule, and 50 for the hard one.
+    iterations: by default 50 for the hard rule. The grouped rule takes 30, or up to 400 if the spectrum spans more than
+        seven decades.
     dictionary: "global" is one cosine transform of the whole series. "multiscale" takes local ones in octave bands.
     rule: "grouped" shrinks each coefficient according to the power of its neighbours. "hard" is the published rule,
         which keeps or drops each coefficient by its own size.
@@ -73,7 +72,7 @@ class Inpainting:
             np.pad(residual / scale, padding),
             np.flatnonzero(~np.pad(series.valid, padding)),
             _DICTIONARIES[self.dictionary](size, float(series.valid.mean())),
-            self.iterations or _DEFAULT_ITERATIONS[self.rule],
+            self.iterations,
             self._constraint(series.valid, unpadded),
         )
         return np.where(series.valid, series.values, model + scale * filled[unpadded].astype(float))

@@ -15,9 +15,13 @@ squares. Each iteration takes these steps:
 2. Lower the threshold λ, which is a power too, towards the lowest E.
 3. Shrinking c by the Wiener factor E/(E + λ) would remove the fraction w = λ/(E + λ) of it. Move the missing samples by
    one step of nonlinear conjugate gradients (Polak–Ribière) on Σ w c², with an exact line search.
+
+Conjugate gradients need more steps the more decades the spectrum spans, and a fill that is stopped early leaks the loud
+frequencies into the quiet ones. So by default a wide spectrum is iterated until the groups' powers stop falling.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -33,6 +37,19 @@ Constraint = Callable[[Floats, float], bool] | None
 # The hard threshold falls as erfc(2.8 × the fraction of the iterations done), to 1e-4 of its start. The 2.8 is that of
 # the public code of the authors' group.
 _HARD_THRESHOLD_DECAY = 2.8
+# The hard rule's default number of iterations.
+_HARD_ITERATIONS = 50
+# The grouped rule's usual number of iterations. Its conjugate steps do more in 30 than plain ones in 50.
+_USUAL_ITERATIONS = 30
+# That number serves while the spectrum's highest power is at most this many times its lowest. MICROSCOPE's design noise
+# spans 2e6.
+_USUAL_POWER_RANGE = 1e7
+# A wider spectrum gets at most this many iterations. LIGO's strain, with 5 % of it missing, needs 60 to 300.
+_MAX_ITERATIONS = 400
+# They end sooner if no group's power has fallen by more than this factor, which is 5 % in an error bar, …
+_SETTLED_POWER_RATIO = 1.1
+# … over this many iterations. On LIGO's strain the descent can pause for 20 and then go on.
+_SETTLING_ITERATIONS = 25
 # A coefficient stands out of its group if its square is over this many times the group's mean. Gaussian noise does so
 # in about one coefficient of 100,000.
 _OUTLIER_RATIO = 20.0
@@ -71,12 +88,13 @@ class _ConjugateDirections:
 
 
 def inpaint_hard(
-    series: Floats, missing: Indices, dictionary: Dictionary, iterations: int, constrain: Constraint
+    series: Floats, missing: Indices, dictionary: Dictionary, iterations: int | None, constrain: Constraint
 ) -> Floats:
     """Fill the samples of `series` at the indices `missing` by iterative hard thresholding, in place, and return it.
 
-    The threshold falls from the size of the largest coefficient to nearly zero over the `iterations`.
+    The threshold falls from the size of the largest coefficient to nearly zero over the `iterations`, by default 50.
     """
+    iterations = iterations or _HARD_ITERATIONS
     largest = float(np.abs(dictionary.analyse(series)).max())
     for iteration in range(1, iterations + 1):
         threshold = largest * math.erfc(_HARD_THRESHOLD_DECAY * iteration / iterations)
@@ -89,7 +107,7 @@ def inpaint_hard(
 
 
 def inpaint_grouped(
-    series: Floats, missing: Indices, dictionary: Dictionary, iterations: int, constrain: Constraint
+    series: Floats, missing: Indices, dictionary: Dictionary, iterations: int | None, constrain: Constraint
 ) -> Floats:
     """Return `series` with its samples at the indices `missing` filled by the grouped rule.
 
@@ -98,8 +116,15 @@ def inpaint_grouped(
 
     Under a constraint the steps are those of steepest descent. They clean the quiet frequencies and leave the
     constraint's work alone, where conjugate steps would undo it.
+
+    iterations: None takes as many as the spectrum needs.
     """
-    floor = _threshold_floor(series, missing)
+    noise_powers = _powers_in_gap_free_stretches(series, missing)
+    floor = _threshold_floor(noise_powers, len(missing) / len(series))
+    until_settled = iterations is None and noise_powers.max() > _USUAL_POWER_RANGE * noise_powers.min()
+    if iterations is None:
+        iterations = _MAX_ITERATIONS if until_settled else _USUAL_ITERATIONS
+    recent_powers: deque[Floats] = deque(maxlen=_SETTLING_ITERATIONS + 1)
     original = series
     series = series.astype(np.float32)
     coefficients = dictionary.analyse(series)
@@ -118,6 +143,10 @@ def inpaint_grouped(
         group_powers = ndimage.grey_closing(group_powers, (3,))
         powers = np.repeat(group_powers, group_sizes)
         outlier_limits = _OUTLIER_RATIO * powers
+        recent_powers.append(group_powers)
+        may_stop = until_settled and iteration > _USUAL_ITERATIONS
+        if may_stop and np.all(recent_powers[0] <= _SETTLED_POWER_RATIO * group_powers):
+            break
 
         # Step 2.
         lowest_power = max(float(group_powers.min()), floor, _FLOAT64_POWER_RANGE * mean_square)
@@ -149,16 +178,23 @@ def inpaint_grouped(
     return series
 
 
-def _threshold_floor(series: Floats, missing: Indices) -> float:
-    """Return the least value that the grouped rule's threshold λ may take, as a mean square of coefficients.
+def _powers_in_gap_free_stretches(series: Floats, missing: Indices) -> Floats:
+    """Return the noise's power at evenly spaced frequencies, as the variance of an orthonormal coefficient.
 
-    Given many gaps, the fill could cancel the quietest group outright, and any signal in it, while λ followed it down.
-    The gap-free stretches show how quiet the noise really gets, through an autoregressive model from Burg's method.
+    It comes from an autoregressive model of the gap-free stretches, by Burg's method, so the gaps leak nothing into it.
     """
     valid = np.ones(len(series), bool)
     valid[missing] = False
     model = burg(series, valid, max_order=64, budget=1 << 15)
     # At a sampling rate of 2, the one-sided spectral density equals the variance of an orthonormal coefficient.
-    lowest_power = float(model.spectrum(fs=2.0, size=1024).density.min())
-    fraction = float(np.clip(3 * len(missing) / len(series), *_FLOOR_FRACTION_BOUNDS))
-    return fraction * lowest_power
+    return model.spectrum(fs=2.0, size=1024).density
+
+
+def _threshold_floor(noise_powers: Floats, missing_fraction: float) -> float:
+    """Return the least value that the grouped rule's threshold λ may take, as a mean square of coefficients.
+
+    Given many gaps, the fill could cancel the quietest group outright, and any signal in it, while λ followed it down.
+    `noise_powers`, from the gap-free stretches, show how quiet the noise really gets.
+    """
+    fraction = float(np.clip(3 * missing_fraction, *_FLOOR_FRACTION_BOUNDS))
+    return fraction * float(noise_powers.min())
