@@ -4,14 +4,15 @@ The power spectral density (PSD) of a filled series is not that of the noise. A 
 samples that it replaces, and a poor fill carries power from loud frequencies to quiet ones (spectral leakage). Both
 effects are measured here, by a parametric bootstrap:
 
-1. Make a reference that is free of leakage. Fit an autoregressive model to the gap-free stretches by Burg's method,
-   fill the gaps with their conditional mean under that model, and smooth the periodogram. The model itself would not
-   serve, because it cannot resolve periods longer than the stretches.
-2. Simulate noise from the reference, remove the same samples, and fill them with the method's own filler. The ratio of
-   the periodograms after and before is η(f), the fraction of the noise's power that the filling retains.
-3. The noise's PSD is the estimator's own PSD of the filled series, divided by η.
+1. To measure η(f), the fraction of the noise's power that a fill retains, simulate noise, remove the same samples, fill
+   them, and divide the periodogram after by the one before.
+2. Make a reference PSD that is nearly free of leakage. Fit an autoregressive model to the gap-free stretches by Burg's
+   method, fill the gaps with their conditional mean under that model, smooth the periodogram, and divide it by the η of
+   that fill. The model itself would not serve, because it cannot resolve periods longer than the stretches.
+3. Measure the η of the method's own filler, on noise that is simulated from the reference. The noise's PSD is the
+   estimator's own PSD of the filled series, divided by that η.
 4. Where the filled series has far more power than the reference, it is mostly leakage and says little about the noise.
-   There the reference is used, divided by its own η.
+   There the reference is used.
 
 A `Problem` is the regression y = design @ θ + noise for n samples and k parameters, with its mask of valid samples.
 """
@@ -20,7 +21,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 from scipy import fft
 
 from microscope_core.data.arrays import Floats
@@ -29,9 +30,10 @@ from microscope_core.data.spectrum import Spectrum
 from microscope_core.numerics.autoregression import burg
 from microscope_core.numerics.bands import end_taper, frequency_groups
 from microscope_core.numerics.fourier import rfft
-from microscope_core.numerics.noise import Noise
+from microscope_core.numerics.noise import Noise, pad_periodically
 from microscope_core.numerics.precision import Circulant, periodogram
 from microscope_core.numerics.psd_estimation import MIN_EFFECTIVE_DOF
+from microscope_core.numerics.regression import Regression
 from microscope_core.numerics.smoothing import smooth_spectrum
 
 # The highest order of the autoregressive model. It need only follow the broad shape of the PSD.
@@ -40,6 +42,8 @@ _MAX_ORDER = 128
 _MODEL_SAMPLES = 1 << 15
 # The model's PSD is tabulated at the frequencies of an FFT of this many samples, far finer than its order resolves.
 _MODEL_PSD_SIZE = 8192
+# The error that a conditional mean may have, in units of χ². It is the power of a single frequency bin or less.
+_FILL_CHI2 = 1.0
 # The fraction of the series that is tapered at each end before a periodogram. The estimator adam has the same default.
 _END_TAPER = 0.015
 # A short series is simulated several times, until the simulations have about this many samples in all.
@@ -90,24 +94,36 @@ def measure_filled_noise(
     residual: shape (n,), the residual as `fill` filled it.
     estimated: the PSD that the estimator found for that filled residual.
     """
-    reference_fill = partial(_conditional_mean, _autoregressive_noise(residual, problem))
-    refilled = _smoothed_psd(reference_fill(residual), problem.fs)
-    # Until its η is measured, the reference is taken to retain the same fraction of the power as of the samples.
-    reference = refilled.times(1 / problem.valid.mean())
-    simulations = _simulate_noise(reference, problem, rng)
-    retained_fraction = partial(_retained_fraction, simulations=simulations, spectrum=reference, fs=problem.fs)
-    spectrum = _divide(estimated, retained_fraction(fill))
-
+    reference = _reference_psd(residual, problem, rng)
+    spectrum = _divide(estimated, _retained_fraction(fill, reference, problem, rng))
     filled = _smoothed_psd(residual, problem.fs)
-    frequencies = np.union1d(spectrum.frequencies, reference.frequencies)
-    if np.all(filled(frequencies) < _LEAKAGE_RATIOS[0] * reference(frequencies)):
-        return FilledNoise(spectrum, filled, reference)
 
-    reference = _divide(refilled, retained_fraction(reference_fill))
+    frequencies = np.union1d(spectrum.frequencies, reference.frequencies)
     log_ratios = np.log(filled(frequencies) / reference(frequencies))
     reference_weight = np.interp(log_ratios, np.log(_LEAKAGE_RATIOS), (0, 1))
-    blended = spectrum(frequencies) ** (1 - reference_weight) * reference(frequencies) ** reference_weight
-    return FilledNoise(Spectrum(frequencies, blended), filled, reference)
+    if reference_weight.any():
+        blended = spectrum(frequencies) ** (1 - reference_weight) * reference(frequencies) ** reference_weight
+        spectrum = Spectrum(frequencies, blended)
+    return FilledNoise(spectrum, filled, reference)
+
+
+def _reference_psd(residual: Floats, problem: Problem, rng: np.random.Generator) -> Spectrum:
+    """Return the noise's PSD from the valid samples of `residual` alone, nearly free of leakage."""
+    noise = _autoregressive_noise(residual, problem)
+    # A fit that suffers from leakage leaves much of each signal in its residual, so the regressors are fitted again.
+    refilled = _smoothed_psd(_refitted_residual(noise, residual, problem), problem.fs)
+    # To begin with, the fill is taken to retain the same fraction of the power as of the samples.
+    first_guess = refilled.times(1 / problem.valid.mean())
+    return _divide(refilled, _retained_fraction(partial(_conditional_mean, noise), first_guess, problem, rng))
+
+
+def _refitted_residual(noise: Noise, residual: Floats, problem: Problem) -> Floats:
+    """Return what generalised least squares in `noise` leaves of `residual`, shape (n,), with its gaps filled."""
+    regression = Regression.of(evolve(problem, y=residual), free_offset=True)
+    columns = pad_periodically(regression.basis, noise.solver.size)
+    (filled,) = noise.solver.pad(regression.residual * (regression.scale / noise.unit))
+    noise.residual(filled, columns, noise.gap_free_covariance(columns), _FILL_CHI2)
+    return np.asarray(noise.unit * filled[: len(residual)])
 
 
 def _autoregressive_noise(residual: Floats, problem: Problem) -> Noise:
@@ -122,7 +138,7 @@ def _conditional_mean(noise: Noise, series: Floats) -> Floats:
     """Return `series`, shape (n,), with its conditional mean under `noise` in the gaps."""
     mean = series[noise.valid].mean()
     centred = np.where(noise.valid, series - mean, 0.0)
-    return np.asarray(mean + noise.unit * noise.fill(centred, chi2=1.0)[: len(series)])
+    return np.asarray(mean + noise.unit * noise.fill(centred, chi2=_FILL_CHI2)[: len(series)])
 
 
 def _tapered_periodogram(series: Floats, fs: float) -> tuple[Floats, float]:
@@ -139,28 +155,25 @@ def _smoothed_psd(series: Floats, fs: float) -> Spectrum:
     return smooth_spectrum(power, np.ones(len(power)), spacing)
 
 
-def _simulate_noise(spectrum: Spectrum, problem: Problem, rng: np.random.Generator) -> Floats:
-    """Return one or more rows of Gaussian noise with the PSD `spectrum`, each as long as the problem's series."""
+def _retained_fraction(
+    fill: Callable[[Floats], Floats], spectrum: Spectrum, problem: Problem, rng: np.random.Generator
+) -> Spectrum:
+    """Return η(f): the power of simulated noise with the PSD `spectrum` after `fill`, over its power before.
+
+    The same noise is in the numerator and the denominator, so most of its scatter cancels.
+    """
     samples = len(problem.y)
     count = int(np.clip(_SIMULATED_SAMPLES // samples, 1, _MAX_SIMULATIONS))
     size = fft.next_fast_len(samples, real=True)
-    return Circulant.of(spectrum, problem.fs, size).colour(rng.standard_normal((count, size)))[:, :samples]
-
-
-def _retained_fraction(
-    fill: Callable[[Floats], Floats], simulations: Floats, spectrum: Spectrum, fs: float
-) -> Spectrum:
-    """Return η(f): the power of the `simulations`, whose PSD is `spectrum`, after `fill` over their power before it.
-
-    The same noise is above and below the line, so most of its scatter cancels.
-    """
-    before = after = np.zeros(1)
+    simulations = Circulant.of(spectrum, problem.fs, size).colour(rng.standard_normal((count, size)))[:, :samples]
+    before = np.zeros(size // 2)
+    after = np.zeros(size // 2)
     for simulation in simulations:
-        power, spacing = _tapered_periodogram(simulation, fs)
-        before = before + power[1:]
-        after = after + _tapered_periodogram(fill(simulation), fs)[0][1:]
+        power, spacing = _tapered_periodogram(simulation, problem.fs)
+        before += power[1:]
+        after += _tapered_periodogram(fill(simulation), problem.fs)[0][1:]
     frequencies = spacing * np.arange(1, len(before) + 1)
-    least_width = _MIN_VALUES_PER_GROUP // len(simulations)
+    least_width = _MIN_VALUES_PER_GROUP // count
     starts = frequency_groups(len(frequencies), lambda start: max(least_width, start // _GROUP_WIDTH_DIVISOR))
     # Dividing by the PSD gives every bin of a group the same weight.
     density = spectrum(frequencies)
