@@ -22,6 +22,7 @@ from attrs import evolve, frozen
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Band, Flags, Floats
 from microscope_core.data.calibration import Combination, Plan
+from microscope_core.data.codes import Code
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.session import Session
 from microscope_core.errors import AnalysisError, InputError
@@ -214,6 +215,8 @@ def estimate_segment(analysis: Analysis, segment_name: str, problem: Problem) ->
         covariance=refit.covariance,
         weights=refit.weights,
         residuals=refit.residuals,
+        # These two judge the values that came through the filler, which are not used.
+        diagnostics=tuple(one for one in fit.diagnostics if one.code not in (Code.FILLED_DATA, Code.LEAKAGE)),
     )
 
 
