@@ -33,7 +33,7 @@ from microscope_core.numerics.noise import without_solver
 from microscope_core.numerics.regression import Regression
 from microscope_core.series.error_bar_check import residuals_of, typical_frequencies
 from microscope_core.series.filled_noise import measure_filled_noise
-from microscope_core.series.filler_gain import FillerGain, erased_signal_error, filler_gain
+from microscope_core.series.filler_gain import FillerGain, filler_gain, refuse_cancelled_signals
 from microscope_core.series.filling_diagnostics import (
     filled_data_diagnostics,
     leakage_diagnostics,
@@ -47,9 +47,6 @@ _MAX_ITERATIONS = 6
 # The largest step, in σ, over which the filler's response is taken to be linear. After a larger one, the gaps are
 # filled again.
 _LINEAR_RANGE = 3.0
-# A corrected error bar cannot truly be smaller than that of complete data. Below this fraction of it, which leaves room
-# for the scatter of both, an erratic filler is taken to have cancelled the noise.
-_MIN_ERROR_OVER_GAP_FREE = 0.7
 # A drift parameter counts as slow if half of its variance comes from up to this many cycles per record.
 _SLOW_CYCLES = 4.0
 
@@ -89,16 +86,18 @@ def _fit_filled_residual(problem: Problem, fitter: Fitter, values: Floats, seed:
 
     seed: seeds the filler.
     """
-    fill = partial(_fill, problem=problem, fitter=fitter, seed=seed)
+    trial_fill = partial(_trial_fill, problem=problem, fitter=fitter, seed=seed)
     gain = None
     correction = None  # G⁻¹, once it has been measured
     for iteration in range(1, _MAX_ITERATIONS + 1):
-        complete = _as_complete(problem, fill(np.where(problem.valid, problem.y - problem.design @ values, 0.0)))
+        residual = np.where(problem.valid, problem.y - problem.design @ values, 0.0)
+        complete = _as_complete(problem, _fill(residual, problem, fitter, seed))
+        del residual
         fit = call_estimator(fitter.estimator, complete, rng)
         # A filler restores a strong signal fully, which would misstate G. So if the first step is large, G is measured
         # only after that step has been taken.
         if gain is None and (iteration > 1 or np.all(np.abs(fit.values) < _LINEAR_RANGE * fit.sigmas)):
-            gain = filler_gain(fill, complete.y, weights_of(fit, complete), fit.noise, problem, rng)
+            gain = filler_gain(trial_fill, complete.y, weights_of(fit, complete), fit.noise, problem, rng)
             correction = inverse_gain(gain.matrix)
         if correction is None:
             step = fit.values
@@ -128,17 +127,13 @@ def _with_true_noise(fit: Fit, complete: Problem, problem: Problem, fitter: Fitt
 
     Raise AnalysisError if the filler has cancelled the noise at a signal.
     """
-    problem = _with_own_budget(problem)
-    fill = partial(_fill, problem=problem, fitter=fitter, seed=seed)
+    fill = partial(_trial_fill, problem=problem, fitter=fitter, seed=seed)
     weights = weights_of(fit, complete)
     # The simulation has a stream of its own, so that it repeats neither the filler's draws nor those of later steps.
-    noise = measure_filled_noise(
-        fill, residuals_of(fit, complete), fit.noise, problem, np.random.default_rng([seed, 1])
-    )
+    rng = np.random.default_rng([seed, 1])
+    noise = measure_filled_noise(fill, residuals_of(fit, complete), fit.noise, _with_own_budget(problem), rng)
     factors = noise.leakage_factors(weights, problem.fs)
-    is_cancelled = gain.is_erratic & (factors < _MIN_ERROR_OVER_GAP_FREE * np.diag(gain.matrix))
-    if is_cancelled.any():
-        raise erased_signal_error(problem.names[is_cancelled.argmax()])
+    refuse_cancelled_signals(fill, complete.y, evolve(fit, weights=weights), problem, gain, factors)
     factor_by_name = {problem.names[column]: float(factors[column]) for column in _judged_columns(fit, complete)}
     return add_diagnostics(evolve(fit, noise=noise.spectrum, weights=weights), *leakage_diagnostics(factor_by_name))
 
@@ -161,6 +156,11 @@ def _fill(values: Floats, problem: Problem, fitter: Fitter, seed: int) -> Floats
     assert fitter.filler is not None
     series = Series(values, problem.valid, problem.fs, accuracy=problem.accuracy)
     return call_filler(fitter.filler, series, np.random.default_rng(seed))
+
+
+def _trial_fill(values: Floats, problem: Problem, fitter: Fitter, seed: int) -> Floats:
+    """Return what `_fill` does, for a series that only tests the filler. The fit's compute budget is not charged."""
+    return _fill(values, _with_own_budget(problem), fitter, seed)
 
 
 def _as_complete(problem: Problem, filled: Floats) -> Problem:

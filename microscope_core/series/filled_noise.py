@@ -27,6 +27,7 @@ from scipy import fft
 from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Problem
 from microscope_core.data.spectrum import Spectrum
+from microscope_core.errors import AnalysisError
 from microscope_core.numerics.autoregression import burg
 from microscope_core.numerics.bands import end_taper, frequency_groups
 from microscope_core.numerics.fourier import rfft
@@ -49,7 +50,7 @@ _END_TAPER = 0.015
 # A short series is simulated several times, until the simulations have about this many samples in all.
 _SIMULATED_SAMPLES = 1 << 13
 # But it is simulated at most this many times, since a fill has a fixed cost however short the series is.
-_MAX_SIMULATIONS = 4
+_MAX_SIMULATIONS = 2
 # η is averaged over groups of at least this many values, counting all simulations. With 40 % of the samples missing,
 # that holds its error to about 10 %.
 _MIN_VALUES_PER_GROUP = 96
@@ -95,8 +96,11 @@ def measure_filled_noise(
     estimated: the PSD that the estimator found for that filled residual.
     """
     reference = _reference_psd(residual, problem, rng)
-    spectrum = _divide(estimated, _retained_fraction(fill, reference, problem, rng))
     filled = _smoothed_psd(residual, problem.fs)
+    try:
+        spectrum = _divide(estimated, _retained_fraction(fill, reference, problem, rng))
+    except AnalysisError:  # an iterative filler can fail on the simulated noise, which is no reason to lose the fit
+        return FilledNoise(reference, filled, reference)
 
     frequencies = np.union1d(spectrum.frequencies, reference.frequencies)
     log_ratios = np.log(filled(frequencies) / reference(frequencies))

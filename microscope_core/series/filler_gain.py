@@ -28,7 +28,7 @@ from attrs import evolve, frozen
 from scipy import fft
 
 from microscope_core.data.arrays import Complexes, Flags, Floats, Indices
-from microscope_core.data.problem import Problem
+from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.bands import end_taper
@@ -52,10 +52,16 @@ _GAIN_TOLERANCE = 0.05
 # The most probes. With the noisiest responses, those of two unrelated fills, they fix a short series' gain to 0.1.
 _MAX_PROBES = 16
 # The probes together have at most this many samples, which bounds the cost. A longer series gets a single probe.
-_MAX_PROBED_SAMPLES = 1 << 17
+_MAX_PROBED_SAMPLES = 1 << 16
 # The probe's correlation in the gaps counts as at least this fraction of its expected value. Over a few gaps in
 # coloured noise it can come out near zero or negative, and β is divided by it.
 _MIN_GAP_CORRELATION = 0.5
+# A corrected error bar cannot truly be smaller than that of complete data. This fraction of it leaves room for the
+# scatter of both.
+_MIN_ERROR_OVER_GAP_FREE = 0.6
+# A signal that is injected to test such an error bar has this many σ. It stands above the noise, but is not yet so
+# strong that a filler would take it for a line.
+_INJECTED_SIGMAS = 3.0
 # About this many samples are enough to fit the drift that a signal's column contains.
 _DRIFT_FIT_SAMPLES = 50_000
 
@@ -73,7 +79,7 @@ class FillerGain:
     is_erratic: Flags
 
 
-def erased_signal_error(name: str) -> AnalysisError:
+def _erased_signal_error(name: str) -> AnalysisError:
     """Return the error that refuses a fit because the filler erases the signal of the parameter `name`."""
     return AnalysisError(
         f"With these gaps, filling erases the signal of {name} along with the noise. "
@@ -113,6 +119,30 @@ def filler_gain(
     return evolve(gain, matrix=unmixing @ gain.matrix @ mixing)
 
 
+def refuse_cancelled_signals(
+    fill: Callable[[Floats], Floats], filled: Floats, fit: Fit, problem: Problem, gain: FillerGain, noise_gains: Floats
+) -> None:
+    """Raise AnalysisError if the filler cancels a signal and the noise beside it, in a way that the probes have missed.
+
+    A probe averages over a band, and so misses a loss in a narrow part of it. The sign of such a loss is a corrected
+    error bar that is smaller than complete data could give. The noise of complete data can be overestimated, so the
+    signal itself is then injected, to confirm the loss.
+
+    fill, filled: as in `filler_gain`.
+    fit: the estimator's fit of `filled`, with its weights.
+    noise_gains: shape (k,), the scatter of each estimate in the filled noise over its scatter in the true noise.
+    """
+    assert fit.weights is not None
+    least_gains = _MIN_ERROR_OVER_GAP_FREE * np.minimum(np.diag(gain.matrix), 1.0)
+    for column in np.flatnonzero(noise_gains < least_gains):
+        if column in problem.drift:
+            continue
+        amplitude = _INJECTED_SIGMAS * fit.sigmas[column] / noise_gains[column]
+        response = fill(filled + amplitude * problem.design[:, column]) - filled
+        if gain.is_erratic[column] or fit.weights[column] @ response < least_gains[column] * amplitude:
+            raise _erased_signal_error(problem.names[column])
+
+
 def _measure_gain(
     fill: Callable[[Floats], Floats],
     filled: Floats,
@@ -137,7 +167,7 @@ def _measure_gain(
             # The probe has few frequencies this low, so β is rough. A filler does no worse there than zeros would.
             max_loss = min(max_loss, max(gap_fraction, 0.0))
         elif losses[column] > max_loss:
-            raise erased_signal_error(problem.names[column])
+            raise _erased_signal_error(problem.names[column])
         gain[:, column] -= gain_from_gaps[:, column] * np.clip(losses[column], 0.0, max_loss) / gap_fraction
     return FillerGain(gain, is_signal & (unexplained_powers > _MAX_UNEXPLAINED_POWER))
 
