@@ -13,7 +13,7 @@ that the filler restores in the gaps. β is measured as follows:
 2. Fill the series once more with the probe added. The change in the filled series is the filler's response.
 3. For each parameter, correlate the response in the gaps with the probe, by a matched filter over that parameter's
    frequencies, and divide by the probe's own correlation.
-4. Repeat with further probes, and pool the correlations, until G is known to 5 %. One probe is enough for a long
+4. Repeat with further probes, and pool the correlations, until G is known to 10 %. One probe is enough for a long
    series. A short one has few frequencies and few gaps to average over, and a filler that thresholds adds noise of its
    own to each response.
 
@@ -46,9 +46,9 @@ _MIN_RELATIVE_GAIN = 0.1
 # The most power, relative to the noise's, that the response may have beyond the attenuated probe. Two unrelated fills
 # differ by twice the noise's power, so more than that suggests that the first fill had suppressed the noise.
 _MAX_UNEXPLAINED_POWER = 4.0
-# Probes are added until the standard error of each signal's gain is below this fraction of that gain. An error bar is
-# hardly known better.
-_GAIN_TOLERANCE = 0.05
+# Probes are added until the standard error of each signal's gain is below this fraction of that gain. A short series'
+# error bar is hardly known better.
+_GAIN_TOLERANCE = 0.1
 # The most probes. With the noisiest responses, those of two unrelated fills, they fix a short series' gain to 0.1.
 _MAX_PROBES = 16
 # The probes together have at most this many samples, which bounds the cost. A longer series gets a single probe.

@@ -101,6 +101,11 @@ def check_segment(
     fitted_lines = [f_ep, 2 * f_ep, *(line.frequency for line in detections.lines)]
     signal_variance = implied_variance * np.var(regressor)
     pulls, information_fraction = _neighbour_pulls(problem, fit, f_ep, signal_variance, fitted_lines)
+    # Weights that give the gaps their share belong to a fit through a filler. The power that its residual lacks is then
+    # in `quoted_over_implied`, and must not be allowed for twice.
+    in_gaps = weights[~problem.valid]
+    if in_gaps @ in_gaps > np.mean(~problem.valid) * (weights @ weights) / 2:
+        pulls = pulls * np.sqrt(information_fraction)
     # Cleaning removes a fraction of the noise along with the glitches and the steps.
     pulls = pulls / (quoted_over_implied * detections.remaining_noise_fraction)
 

@@ -98,6 +98,7 @@ def test_a_run_stores_its_route_repeats_it_and_does_not_take_the_other_from_the_
     settings = {"priors": known(simulation.truth), "clean": {"enabled": False}}
     default = mc.run(tmp_path / "data", "adam", "inpainting", out=out, **settings)
     assert "as if they were complete" not in str(default.diagnostics)
+    assert default.null_tests[0].passed
     printed = call("run", out / "result.json", "--out", out, "--fill", "data", "--workers", 1).out
     assert "adam+inpainting fill=data" in printed
     published = mc.load_result(out)
