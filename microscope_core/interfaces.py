@@ -28,8 +28,8 @@ Role = Literal["instrument", "signal", "drift"]
 class GapFiller(Protocol):
     """A method that puts values into the gaps of a series.
 
-    Any object with a `fill` method will do. It may also have `takes_times` and `declines(series)`, which mean what they
-    do for an `Estimator`. This one puts the median in the gaps:
+    Any object with a `fill` method will do. It may also have `takes_times`, `only_on_request` and `declines(series)`,
+    which mean what they do for an `Estimator`. This one puts the median in the gaps:
 
     >>> import numpy as np
     >>> import microscope_core as mc
@@ -72,6 +72,7 @@ class Estimator(Protocol):
         noise, and get no levels of their own.
     needs_exact_rate: it depends on frequencies in Hz, as a given spectrum does. Runs whose sampling rates differ
         slightly are then fitted apart.
+    only_on_request: `compare` includes it only if it is named. That suits a method that is slow.
 
     If the estimator is GLS in a named noise model, it may give that name as `equivalent_noise`, such as "white". The
     model's own Kalman filter then stands in for it at uneven times.
