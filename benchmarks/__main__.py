@@ -3,7 +3,21 @@
 import argparse
 from collections.abc import Callable
 
-from benchmarks import accuracy, cost, gauntlets, mission, peers, release, rough, runs, scans, sky, trends, yardstick
+from benchmarks import (
+    accuracy,
+    cost,
+    gauntlets,
+    mission,
+    peers,
+    published,
+    release,
+    rough,
+    runs,
+    scans,
+    sky,
+    trends,
+    yardstick,
+)
 from microscope_core.workers.machine import usable_cores
 
 
@@ -14,11 +28,17 @@ def main() -> None:
     parser.add_argument("--case", action="append", choices=cases, help="all by default")
     parser.add_argument("--seeds", type=int, default=30, help="for each 20-orbit case; a sixth for each longer one")
     parser.add_argument("--workers", type=int, default=usable_cores(), help="for accuracy; the timed parts use one")
-    parser.add_argument("--first-seed", type=int, default=10_000, help="of the gauntlets and the runs")
+    parser.add_argument("--first-seed", type=int, default=10_000, help="of the gauntlets, the runs and published")
     given = parser.parse_args()
     wanted = given.case or cases
     parts: dict[str, Callable[[], None]] = {
         "accuracy": lambda: accuracy.run(yardstick.available(wanted), given.seeds, given.workers),
+        "published": lambda: published.run(
+            yardstick.available(given.case or ("crackles", "flight", "inertial-120")),
+            given.first_seed,
+            max(given.seeds // 5, 1),
+            given.workers,
+        ),
         "cost": lambda: cost.run(yardstick.available(given.case or (*yardstick.SHORT, *yardstick.LONG))),
         "scaling": cost.scaling,
         "peers": peers.run,
