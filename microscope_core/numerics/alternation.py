@@ -3,7 +3,8 @@
 `alternate` is iterated (feasible) generalised least squares (GLS) on a series with gaps. It repeats two steps:
 
 1. With the current power spectral density (PSD), fill the gaps with their conditional mean and solve the GLS problem.
-2. Estimate a new PSD from the periodogram of the filled residual, by penalised Whittle likelihood.
+2. Estimate a new PSD from the periodogram of the filled residual. By default that is done by penalised Whittle
+   likelihood (`smoothing.py`), as `mecm` does. A plugin can supply its own estimate instead, as `karma` does.
 
 The iteration itself is in `psd_estimation.py`. `conditional_fill` uses its result to fill the gaps of a series. The
 plugins `mecm` and `karma` are built on both functions.
@@ -17,7 +18,7 @@ from microscope_core.data.arrays import Floats
 from microscope_core.data.problem import Fit, Problem, Series
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
-from microscope_core.numerics import psd_estimation
+from microscope_core.numerics import psd_estimation, smoothing
 from microscope_core.numerics.gaps import GapSolver
 from microscope_core.numerics.precision import Precision
 from microscope_core.numerics.regression import Regression
@@ -29,6 +30,8 @@ def alternate(
     model: Callable[[Spectrum], Precision],
     max_iterations: int,
     rng: np.random.Generator,
+    *,
+    smoother: Callable[[Floats, Floats, float], Spectrum] | None = None,
 ) -> tuple[Fit, GapSolver]:
     """Alternate exact GLS across the gaps with an update of the PSD, until no error bar would move by a further 2 %.
 
@@ -37,6 +40,10 @@ def alternate(
     model: turns a PSD into an inverse covariance, always of the same size.
     max_iterations: the most updates of the PSD. If they do not suffice, the fit's `converged` is false.
     rng: draws the simulated noise that measures how much power the gaps remove.
+    smoother: estimates the PSD S as `smoother(power, dof, spacing)`. `power` is the filled residual's one-sided
+        periodogram at 0, spacing, 2 × spacing, … Hz, and `dof` holds each bin's effective degrees of freedom, so that
+        the mean of `power` is dof × S. The default is the smoother of `mecm`. Two methods can check each other only if
+        they do not share this function.
 
     Returns the fit of the residual on the basis, which `regression.to_fit` converts to the problem's own parameters,
     and the gap solver, which holds the final inverse covariance.
@@ -55,7 +62,10 @@ def alternate(
     >>> regression.to_fit(fit).values.round(1).tolist(), fit.converged
     ([2.0], True)
     """
-    fit = psd_estimation.fit_with_estimated_psd(regression, first, model, max_iterations, rng)
+    smoother = smoother or smoothing.smooth_spectrum
+    fit = psd_estimation.fit_with_estimated_psd(
+        regression, first, model, max_iterations, rng, smoother, extrapolate=True
+    )
     return fit, fit.noise_with_solver.gap_solver
 
 

@@ -8,7 +8,7 @@ the PSD S(f). The estimators `mecm` and `karma` run on it, and so does a noise m
 2. Take the periodogram P of the filled residual. Its mean is S (η − h), where
    - η(f), the retained fraction, is how much of the noise's power survives the filling. It is measured by Monte Carlo.
    - h(f), the leverage, is the fraction that the fit itself removes.
-3. Smooth P into a new S by penalised Whittle likelihood (`smoothing.py`). Each frequency bin counts with its effective
+3. Make a new S from P with the caller's smoother, such as `smoothing.py`. Each frequency bin counts with its effective
    degrees of freedom, η − h, which are 1 for a bin of a complete series with no fit.
 
 Plain expectation-maximisation (EM) would add the unseen power S (1 − η + h) to P and smooth the sum. Dividing P by
@@ -93,7 +93,8 @@ def fit_with_estimated_psd(
     model: Callable[[Spectrum], Precision],
     max_iterations: int,
     rng: np.random.Generator,
-    smoother: Smoother = smooth_spectrum,
+    smoother: Smoother,
+    extrapolate: bool = False,
 ) -> NoiseFit:
     """Estimate the PSD and the coefficients in turn, and return the GLS fit under the final PSD.
 
@@ -106,6 +107,7 @@ def fit_with_estimated_psd(
         fit's `converged` is false.
     rng: draws the simulated noise that measures η.
     smoother: makes a PSD from a periodogram.
+    extrapolate: over-relax the first updates. That saves iterations, but takes the PSD out of a parametric family.
     """
     regression.require_spectrum()
     spectrum = regression.noise or first
@@ -113,7 +115,7 @@ def fit_with_estimated_psd(
     observed = int(np.count_nonzero(regression.valid))
     extra_variances, psd_floor = _split_white_noise(regression, spectrum)
     solver = GapSolver(model(spectrum), regression.valid, accuracy=accuracy, white=extra_variances)
-    updater = _PsdUpdater(regression, solver, rng, smoother, psd_floor)
+    updater = _PsdUpdater(regression, solver, rng, smoother, extrapolate, psd_floor)
     rows = solver.pad(regression.basis, regression.residual)
     coefficients = np.zeros(len(regression.basis))
     interval = refit_interval(accuracy, regression.cycles)
@@ -193,6 +195,7 @@ class _PsdUpdater:
     solver: the gap solver, whose `precision` holds the current PSD.
     rng: draws the simulated noise that measures η.
     smoother: makes a PSD from a periodogram.
+    extrapolate: whether the first updates are over-relaxed.
     psd_floor: the least density that the samples' measurement uncertainties allow, or 0.
     working_psd: the PSD for the next iteration: the latest estimate, without any narrow peak on a signal. Under such a
         peak, errors of the fit and the solver cost no χ², so they would stay in the residual and renew the peak for
@@ -206,6 +209,7 @@ class _PsdUpdater:
     solver: GapSolver
     rng: np.random.Generator
     smoother: Smoother
+    extrapolate: bool
     psd_floor: float
     working_psd: Spectrum = field(init=False)
     fit_is_outdated: bool = field(init=False, default=False)
@@ -239,7 +243,7 @@ class _PsdUpdater:
 
         # A starting PSD that came with the problem is the result of an earlier fit, so it counts as one update.
         earlier_updates = self._iterations - 1 if self.regression.noise is None else self._iterations
-        is_extrapolated = earlier_updates <= 1 and self.smoother is smooth_spectrum
+        is_extrapolated = earlier_updates <= 1 and self.extrapolate
         if is_extrapolated:
             # The fill assumes the current PSD, so the first update goes only the fraction η of the way to the fixed
             # point. The second was measured to go √η.

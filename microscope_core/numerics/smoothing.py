@@ -16,7 +16,7 @@ complete series, and less where gaps, a taper or a fit have removed some of the 
    with a penalty on its curvature, so it is a power law wherever the data cannot tell otherwise.
 5. If there were lines, repeat steps 3 and 4 once. Then find the lines against the final continuum.
 
-Every estimator that takes its PSD from the data uses this, unless the user gives a noise model. The module also removes
+`mecm` and `adam` take their PSD from this, while `karma` has an estimate of its own. The module also removes
 narrow peaks from a PSD, for the searches that must not take a signal for noise.
 """
 

@@ -30,6 +30,7 @@ REQUIRED_ATTRIBUTES: Mapping[Kind, tuple[str, ...]] = {
 _PLUGIN_FOLDERS = {
     "mecm": "gapfill_mecm",
     "karma": "gapfill_karma",
+    "karma2015": "gapfill_karma",
     "inpainting": "gapfill_inpainting",
     "icon": "gapfill_inpainting",
     "annual": "new_physics",

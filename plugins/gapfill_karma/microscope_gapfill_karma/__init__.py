@@ -1,7 +1,7 @@
 """KARMA (Baghi et al. 2015, arXiv:1503.01470): generalised least squares under an autoregressive noise model.
 
-The name stands for Kalman-autoregressive model analysis. This file registers the method with the pipeline as an
-estimator and as a gap filler. `methods.py` holds both, and is imported only when needed.
+The name stands for Kalman-autoregressive model analysis. This file registers the method with the pipeline as two
+estimators and a gap filler. `methods.py` holds them, and is imported only when needed.
 """
 
 from microscope_core import Plugin, hookimpl
@@ -9,8 +9,8 @@ from microscope_core import Plugin, hookimpl
 
 @hookimpl
 def microscope_estimators() -> list[Plugin]:
-    """Return the estimator `karma`."""
-    return [Plugin("karma", f"{__name__}.methods:Karma")]
+    """Return the estimator `karma`, and `karma2015`, which is the algorithm as published."""
+    return [Plugin("karma", f"{__name__}.methods:Karma"), Plugin("karma2015", f"{__name__}.methods:Karma2015")]
 
 
 @hookimpl

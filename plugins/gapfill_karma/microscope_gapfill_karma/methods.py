@@ -1,18 +1,21 @@
 """KARMA (Baghi et al. 2015, arXiv:1503.01470): generalised least squares (GLS) in autoregressive (AR) noise.
 
-This file holds the estimator and the gap filler. The published algorithm repeats two steps:
+This file holds the estimators and the gap filler. The published algorithm, `karma2015`, repeats two steps:
 
 1. Fit an AR model to the residual by Burg's method, pooled over the gap-free stretches. Akaike's information criterion
    (AIC) picks the order.
 2. Whiten the data and the regressors with a Kalman filter (`kalman.py`), and solve by ordinary least squares.
 
 That short model, of an order near 60, cannot resolve the noise at a signal whose period is thousands of samples. So
-its error bar may be wrong. By default the method therefore goes on to a long model, of an order in the thousands. The
+its error bar may be wrong. By default `karma` therefore goes on to a long model, of an order in the thousands. The
 gaps may leave no stretch that long, so these steps are repeated instead:
 
 1. Fill the gaps with their conditional mean, and solve by GLS, with the pipeline's conjugate-gradient solver.
-2. Smooth the filled residual's periodogram into a power spectral density (PSD).
+2. Estimate the power spectral density (PSD) from the filled residual's periodogram, as a product of short AR models of
+   subbands (`subbands.py`). A long model that was fitted to the periodogram itself would scatter too much.
 3. Fit the long AR model to that PSD by the Yule–Walker equations (`precision.py`).
+
+The solver and the iteration are the pipeline's, which `mecm` uses too. The estimate of the PSD is this plugin's own.
 
 A "signal" here is a regressor whose coefficient is wanted, as opposed to a drift.
 """
@@ -34,7 +37,7 @@ from microscope_core.numerics import (
     conditional_fill,
     first_autoregression,
 )
-from microscope_gapfill_karma import kalman
+from microscope_gapfill_karma import kalman, subbands
 from microscope_gapfill_karma.precision import AutoregressivePrecision, circulant_of, extend_model
 
 # The long model's default order is at least this, if the series is long enough. On the mission's design noise, an order
@@ -95,7 +98,9 @@ class _KarmaBase:
                 model = extend_model(model, psd, fs, order, samples)
             return circulant_of(model, size)
 
-        fit, solver = alternate(regression, first_psd, precision_of, self.max_iterations, rng)
+        fit, solver = alternate(
+            regression, first_psd, precision_of, self.max_iterations, rng, smoother=subbands.estimate_psd
+        )
         return evolve(fit, diagnostics=_low_order_doubts(regression, order)), solver
 
 
@@ -107,8 +112,8 @@ class Karma(_KarmaBase):
 
     solver: "kalman" is the published algorithm, and stops at the short model. "fast" uses conjugate gradients. It gives
         the same numbers for the same model, and can go on to a long one.
-    extend: whether the fast solver does go on. The long model is fitted to the smoothed spectrum of the conditionally
-        filled residual. Its `order` by default spans at least 1.27 periods of the slowest signal.
+    extend: whether the fast solver does go on. The long model is fitted to a cascade of short models of the
+        conditionally filled residual's subbands. Its `order` by default spans at least 1.27 periods of the slowest signal.
     """
 
     solver: Literal["fast", "kalman"] = field(default="fast", validator=validators.in_(("fast", "kalman")))
@@ -176,6 +181,26 @@ class Karma(_KarmaBase):
 
 
 @frozen
+class Karma2015:
+    """KARMA as published (Baghi et al. 2015): Burg's autoregression, Kalman whitening and least squares, in turn.
+
+    It is `karma` with solver=kalman. Its model is too short to resolve the noise at a slow signal, and the fit is then
+    marked as not trusted.
+
+    max_order: the highest order among which AIC picks. The paper's order is about 60.
+    """
+
+    max_order: int = field(default=64, validator=[validators.ge(1), validators.le(2000)])
+
+    # The estimator takes a series with gaps, so no gap filler runs before it.
+    handles_gaps: ClassVar = True
+
+    def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
+        """Return the fit of the regression `problem`. Data without any noise get ordinary least squares."""
+        return Karma(max_order=self.max_order, solver="kalman").fit(problem, rng)
+
+
+@frozen
 class KarmaFiller(_KarmaBase):
     """The conditional mean of the missing samples, under an autoregressive model of the noise.
 
@@ -232,6 +257,6 @@ def _low_order_doubts(regression: Regression, order: int) -> tuple[Diagnostic, .
         return ()
     message = (
         f"The AR({order}) model is short beside the slowest signal's period of {period:.0f} samples, so its error "
-        "bar may be wrong. Use a higher order with the fast solver, or the estimator mecm."
+        "bar may be wrong. Use the estimator karma with its fast solver and a higher order, or the estimator mecm."
     )
     return (Diagnostic("noise-misfit", "doubt", message),)
