@@ -1,14 +1,16 @@
-"""KARMA's two solvers against each other, dense GLS and statsmodels."""
+"""KARMA's two solvers against each other, dense GLS and statsmodels, and its own estimate of the noise."""
 
 import numpy as np
 import pytest
 from scipy import linalg, signal
-from support import FS, coloured, dense_gls, gappy, red_psd, sinusoid
+from support import FS, approx, coloured, dense_gls, gappy, red_psd, rms, sinusoid
 
 import microscope_core as mc
-from microscope_core.numerics import Autoregression
-from microscope_gapfill_karma import kalman
-from microscope_gapfill_karma.methods import fast_regress
+from microscope_core.numerics import Autoregression, smoothing
+from microscope_gapfill_karma import kalman, subbands
+from microscope_gapfill_karma.linear_prediction import fit_band, levinson
+from microscope_gapfill_karma.methods import Karma, fast_regress
+from microscope_gapfill_mecm.methods import Mecm
 
 MODELS = [Autoregression(np.array([1, -0.97]), 2.0), Autoregression(np.poly([0.9, -0.5, 0.8j, -0.8j, 0.3]).real, 0.5)]
 
@@ -64,3 +66,93 @@ def test_the_fast_solver_does_not_hide_a_failed_solve(monkeypatch):
     monkeypatch.setattr("microscope_core.numerics.gaps._MAX_STEPS", 0)
     with pytest.raises(mc.AnalysisError, match="solver=kalman"):
         mc.fit(y, sinusoid(n), FS, "karma", options={"extend": False})
+
+
+def test_karma2015_is_the_published_algorithm_and_takes_its_order():
+    rng, n = np.random.default_rng(1), 2000
+    y, design = np.where(gappy(n, rng), coloured(red_psd, n, rng), np.nan), sinusoid(n, 0.01)
+    published = mc.fit(y, design, FS, "karma2015", options={"max_order": 3})
+    fast = mc.fit(y, design, FS, "karma", options={"max_order": 3, "extend": False})
+    np.testing.assert_allclose(published.values, fast.values, rtol=1e-8)
+    np.testing.assert_allclose(published.sigmas, fast.sigmas, rtol=1e-8)
+    assert "The AR(3) model is short" in published.doubts[0]
+
+
+@pytest.mark.parametrize(
+    ("module", "function", "expected"),
+    [(smoothing, "smooth_spectrum", (2, 1)), (subbands, "estimate_psd", (1, 2))],
+    ids=["mecm", "karma"],
+)
+def test_a_fault_in_one_methods_spectrum_moves_only_that_methods_error_bar(monkeypatch, module, function, expected):
+    rng, n = np.random.default_rng(2), 4000
+    problem = mc.Problem(coloured(red_psd, n, rng), sinusoid(n, 0.1), gappy(n, rng, 10), FS)
+
+    def own_sigmas():
+        return np.array([method.fit(problem, np.random.default_rng(0)).sigmas[0] for method in (Mecm(), Karma())])
+
+    sound, estimate = own_sigmas(), getattr(module, function)
+    monkeypatch.setattr(module, function, lambda *arguments: estimate(*arguments).times(4))
+    for change, factor in zip(own_sigmas() / sound, expected, strict=True):
+        assert change == approx(factor, rel=0.1 if factor == 2 else 1e-12)
+
+
+def test_levinson_solves_the_yule_walker_equations_of_every_order():
+    autocovariances = np.fft.irfft(np.random.default_rng(3).exponential(size=(2, 33)))[:, :7]
+    for row, polynomials, variances in zip(autocovariances, *levinson(autocovariances), strict=True):
+        for order in range(1, 7):
+            predictor = np.linalg.solve(linalg.toeplitz(row[:order]), row[1 : order + 1])
+            np.testing.assert_allclose(polynomials[order], np.r_[1, -predictor, np.zeros(6 - order)], atol=1e-12)
+            assert variances[order] == approx(row[0] - predictor @ row[1 : order + 1])
+
+
+def test_a_bands_model_recovers_a_fractionally_integrated_autoregression():
+    angles = np.pi * (np.arange(400) + 0.5) / 400
+    base = np.sin(angles / 2)
+    density = 3 * base**-0.7 / np.abs(np.polyval([0.6, -0.5, 1], np.exp(1j * angles))) ** 2
+    dof = np.full(400, 50.0)
+    np.testing.assert_allclose(np.exp(fit_band(density, dof, np.log(base))), density, rtol=0.01)
+    assert np.exp(fit_band(density, dof))[0] < 0.7 * density[0]  # without the power law it levels off
+
+
+FREQUENCIES = np.maximum(np.arange(4001), 1) / 8000
+SPECTRA = {
+    "white": np.ones(4001),
+    "random walk": np.sin(np.pi * FREQUENCIES) ** -2,
+    "flicker and a rise": 1 + 0.03 / FREQUENCIES + (FREQUENCIES / 0.1) ** 4,
+    "twelve decades": 1 + 1e12 / (1 + (FREQUENCIES / 0.02) ** 12),
+    "resonance": 1 + 1e3 / (1 + ((FREQUENCIES - 0.2) / 0.002) ** 2),
+}
+
+
+def sigma_errors(density, dof, seeds):
+    """The error in ln σ that the estimate would give a line in each bin, for each seed."""
+    periodograms = [dof * density * np.random.default_rng(seed).exponential(size=len(dof)) for seed in range(seeds)]
+    estimates = [subbands.estimate_psd(power, dof, 1.0)(np.arange(len(dof))) for power in periodograms]
+    return np.log(estimates / density) / 2
+
+
+@pytest.mark.parametrize("name", SPECTRA)
+def test_the_estimate_follows_a_spectrum_of_which_gaps_hide_a_part(name):
+    errors = sigma_errors(SPECTRA[name], np.linspace(1, 0.5, 4001), seeds=4)
+    assert abs(errors[:, 50:].mean()) < 0.03
+    assert rms(errors[:, 50:]) < 0.1
+    assert rms(errors[:, 50:200]) < 0.15
+
+
+@pytest.mark.parametrize("name", ["white", "random walk"])
+def test_the_estimate_needs_only_a_hundred_samples(name):
+    errors = sigma_errors(SPECTRA[name][::80], np.ones(51), seeds=20)[:, 5:]
+    assert abs(errors.mean()) < 0.05
+    assert rms(errors) < 0.2
+
+
+def test_a_line_is_modelled_without_raising_the_continuum():
+    density = np.where(np.arange(4001) == 100, 1e6, 1.0)
+    errors = sigma_errors(density, np.ones(4001), seeds=4)
+    assert errors[:, 100].min() > -np.log(10)
+    assert rms(errors[:, np.r_[20:90, 110:300]]) < 0.1
+
+
+def test_bins_that_the_fit_has_emptied_do_not_lower_the_estimate():
+    dof = np.where(np.arange(4001) // 40 == 2, 0.02, 1.0)
+    assert rms(sigma_errors(SPECTRA["white"], dof, seeds=4)[:, 80:120]) < 0.1

@@ -55,7 +55,7 @@ def test_broken_plugins_are_reported_and_the_rest_go_on(cli, tmp_path, campaign_
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"estimator": "eve"}, "Known: adam, karma, mecm, ols"),
+        ({"estimator": "eve"}, "Known: adam, karma, karma2015, mecm, ols"),
         ({"estimator": "icon"}, "icon is a gapfill"),
         ({"options": {"iterations": 3}}, r"Options: mecm.max_iterations \(now 30\)"),
         ({"options": {"max_iterations": "many"}}, "give a whole number"),

@@ -113,7 +113,8 @@ class Karma(_KarmaBase):
     solver: "kalman" is the published algorithm, and stops at the short model. "fast" uses conjugate gradients. It gives
         the same numbers for the same model, and can go on to a long one.
     extend: whether the fast solver does go on. The long model is fitted to a cascade of short models of the
-        conditionally filled residual's subbands. Its `order` by default spans at least 1.27 periods of the slowest signal.
+        conditionally filled residual's subbands. Its `order` by default spans at least 1.27 periods of the slowest
+        signal.
     """
 
     solver: Literal["fast", "kalman"] = field(default="fast", validator=validators.in_(("fast", "kalman")))

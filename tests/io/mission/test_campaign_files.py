@@ -60,7 +60,7 @@ def test_a_campaign_file_is_read_in_any_encoding_line_ending_or_key_spelling(
         ("500.0", "-1.0", "sigma is -1.0"),
         ("500.0", "500,0", "not valid TOML"),
         ("k2c", "k3c", "No parameter is named 'k3c'"),
-        ('"adam"', '"eve"', "Known: adam, karma, mecm, ols"),
+        ('"adam"', '"eve"', "Known: adam, karma, karma2015, mecm, ols"),
         ("[mask]", "[[sessions]]\npath = 'nowhere'\n[mask]", "nowhere does not exist"),
         ("[mask]", "[[sessions]]\npath = '.'\npurposes = ['tea']\n[mask]", "No calibration is named 'tea'"),
         ("[mask]", "[[sessions]]\npath = '.'\nsegments = [[0, 0.6], [0.5, 1]]\n[mask]", "overlap"),
