@@ -5,12 +5,12 @@ order serves both a slow signal and a precise error bar. Here the PSD is a produ
 is fitted to one band of the periodogram (`linear_prediction.py`), after division by the models before it, and is 1
 unless the data ask for more. The steps are:
 
-1. Set aside the bins that stand far above a running median, since a line would distort the model of a wide band.
-2. Fit the continuum. Model the whole band, then its lowest quarter, then the lowest quarter of that, and so on. Each
-   of these models includes a power law.
-3. Find the blocks of bins that the continuum misses by more than chance would: lines, resonances and notches. Model a
-   band round each, and repeat until none is left.
-4. If there were any, divide them out of the periodogram, and take steps 2 and 3 once more.
+1. Find the narrow features, such as lines, resonances and notches, which would distort the model of a wide band. They
+   are the blocks of bins that differ from a running median by more than chance would. Model a band round each, and
+   repeat until none is left.
+2. Divide them out, and fit the continuum. Model the whole band, then its lowest quarter, then the lowest quarter of
+   that, and so on. Each of these models includes a power law.
+3. Model the narrow features afresh, with the continuum in place of the running median.
 
 Nothing here comes from the smoothing spline that `mecm` uses, so a fault in either shows as a difference between the
 two methods' error bars.
@@ -33,8 +33,6 @@ _POWER_FLOOR = 1e-16
 _CELL_DIVISOR = 50
 # The running median spans this many cells, so it passes over a peak of up to seven.
 _MEDIAN_CELLS = 15
-# The median of a few bins can be too low by this factor, so a bin is set aside only at this multiple of the threshold.
-_MEDIAN_ERROR = 2.0
 # Each band of the continuum is this many times narrower than the last. From 2 to 6 the accuracy is much the same.
 _BAND_RATIO = 4
 # The narrowest of those bands has at least this many degrees of freedom, two each for its level and its slope.
@@ -47,7 +45,8 @@ _MAX_BLOCK_WIDTH = 1024
 # A low block counts as a notch only if it has more degrees of freedom than this. The fit can empty a few bins.
 _MIN_NOTCH_DOF = 6
 # The band round a misfit reaches this many block widths to each side, so that it holds the flanks of a resonance.
-_BLOCKS_EACH_SIDE = 8
+# With 8, the ripples of a resonance's model put errors of 10 % in σ at a quarter of its frequency.
+_BLOCKS_EACH_SIDE = 4
 # That band is fitted in cells, of which a block has up to this many.
 _CELLS_PER_BLOCK = 4
 # The most rounds of the search for misfits, which bounds its cost. A strong line takes two or three.
@@ -76,19 +75,13 @@ def estimate_psd(power: Floats, dof: Floats, spacing: float) -> Spectrum:
     # The mean logarithm of a periodogram is hardly moved by a line. It lies below ln S by Euler's constant.
     log_levels = _cell_means(np.log(power / dof), starts) + np.euler_gamma
     running_median = np.interp(bins, centres, np.exp(ndimage.median_filter(log_levels, _MEDIAN_CELLS, mode="nearest")))
-    is_outlier = power > _MEDIAN_ERROR * threshold * running_median
-    power_of_continuum = np.where(is_outlier, dof * running_median, power)
-    for _ in range(2):
-        levels = np.add.reduceat(power_of_continuum, starts) / cell_dof
-        continuum = np.interp(bins, centres, _fit_continuum(levels, cell_dof, centres))
-        factors = _fit_narrow_features(power / continuum, dof, threshold)
-        is_feature = factors != 1
-        if not is_feature.any():
-            break
-        power_of_continuum = power / factors
+    power_of_continuum = power / _fit_narrow_features(power / running_median, dof, threshold)
+    levels = np.add.reduceat(power_of_continuum, starts) / cell_dof
+    continuum = np.interp(bins, centres, _fit_continuum(levels, cell_dof, centres))
+    factors = _fit_narrow_features(power / continuum, dof, threshold)
 
     # A `Spectrum` interpolates, so it needs only a bin of each cell, and the features with their neighbours.
-    is_tabulated = ndimage.binary_dilation(is_feature)
+    is_tabulated = ndimage.binary_dilation(factors != 1)
     is_tabulated[centres.astype(np.intp) - 1] = True
     is_tabulated[-1] = True
     exponent = min(np.log2(continuum[0] / continuum[1]), _MAX_EXPONENT)
@@ -158,7 +151,7 @@ def _find_misfits(ratio: Floats, dof: Floats, threshold: float) -> list[tuple[in
     """
     misfits: list[tuple[float, int, int]] = []
     width = 1
-    while width <= _MAX_BLOCK_WIDTH and len(ratio) > _BLOCKS_EACH_SIDE:
+    while width <= _MAX_BLOCK_WIDTH and len(ratio) > 2 * _BLOCKS_EACH_SIDE:
         gains = ratio - dof - dof * np.log(ratio / dof)
         for block in np.flatnonzero(gains > threshold):
             if ratio[block] > dof[block] or dof[block] > _MIN_NOTCH_DOF:
