@@ -146,18 +146,23 @@ def _fit_narrow_features(ratio: Floats, dof: Floats, threshold: float) -> Floats
 def _find_misfits(ratio: Floats, dof: Floats, threshold: float) -> list[tuple[int, int]]:
     """Return the first bin and the width of each block whose `ratio` is far from its `dof`, the worst block first.
 
-    The blocks have 1, 2, 4, … bins. One with the total ratio R and N degrees of freedom has the best level R/N, which
-    would raise Whittle's log-likelihood by R − N − N ln(R/N). It is a misfit if that gain exceeds `threshold`.
+    The blocks have 1, 2, 4, … bins, and overlap by half, so that a narrow one fits a line wherever that lies. A block
+    with the total ratio R and N degrees of freedom has the best level R/N, which would raise Whittle's log-likelihood
+    by R − N − N ln(R/N). It is a misfit if that gain exceeds `threshold`.
     """
     misfits: list[tuple[float, int, int]] = []
+    bins = len(ratio)
     width = 1
-    while width <= _MAX_BLOCK_WIDTH and len(ratio) > 2 * _BLOCKS_EACH_SIDE:
+    while width <= _MAX_BLOCK_WIDTH and 2 * _BLOCKS_EACH_SIDE * width < bins:
         gains = ratio - dof - dof * np.log(ratio / dof)
+        stride = max(width // 2, 1)
         for block in np.flatnonzero(gains > threshold):
             if ratio[block] > dof[block] or dof[block] > _MIN_NOTCH_DOF:
-                misfits.append((gains[block], int(block) * width, width))
-        ratio = ratio[:-1:2] + ratio[1::2]
-        dof = dof[:-1:2] + dof[1::2]
+                misfits.append((gains[block], int(block) * stride, width))
+        # A block of twice the width is the sum of two that adjoin.
+        adjoining = slice(None, None, width // stride)
+        ratio = ratio[adjoining][:-1] + ratio[adjoining][1:]
+        dof = dof[adjoining][:-1] + dof[adjoining][1:]
         width *= 2
     return [(start, width) for _, start, width in sorted(misfits, reverse=True)]
 
