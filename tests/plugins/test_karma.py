@@ -9,7 +9,7 @@ import microscope_core as mc
 from microscope_core.numerics import Autoregression, smoothing
 from microscope_gapfill_karma import kalman, subbands
 from microscope_gapfill_karma.linear_prediction import fit_band, levinson
-from microscope_gapfill_karma.methods import Karma, fast_regress
+from microscope_gapfill_karma.methods import Karma, Karma2015, fast_regress
 from microscope_gapfill_mecm.methods import Mecm
 
 MODELS = [Autoregression(np.array([1, -0.97]), 2.0), Autoregression(np.poly([0.9, -0.5, 0.8j, -0.8j, 0.3]).real, 0.5)]
@@ -68,13 +68,16 @@ def test_the_fast_solver_does_not_hide_a_failed_solve(monkeypatch):
         mc.fit(y, sinusoid(n), FS, "karma", options={"extend": False})
 
 
-def test_karma2015_is_the_published_algorithm_and_takes_its_order():
+@pytest.mark.parametrize("fast_solver_fails", [False, True])
+def test_karma2015_gives_the_kalman_filters_answer_at_its_order(monkeypatch, fast_solver_fails):
     rng, n = np.random.default_rng(1), 2000
-    y, design = np.where(gappy(n, rng), coloured(red_psd, n, rng), np.nan), sinusoid(n, 0.01)
-    published = mc.fit(y, design, FS, "karma2015", options={"max_order": 3})
-    fast = mc.fit(y, design, FS, "karma", options={"max_order": 3, "extend": False})
-    np.testing.assert_allclose(published.values, fast.values, rtol=1e-8)
-    np.testing.assert_allclose(published.sigmas, fast.sigmas, rtol=1e-8)
+    problem = mc.Problem(coloured(red_psd, n, rng), sinusoid(n, 0.01), gappy(n, rng), FS)
+    kalman_fit = Karma(max_order=3, solver="kalman").fit(problem, rng)
+    if fast_solver_fails:
+        monkeypatch.setattr("microscope_core.numerics.gaps._MAX_STEPS", 0)
+    published = Karma2015(max_order=3).fit(problem, rng)
+    np.testing.assert_allclose(published.values, kalman_fit.values, rtol=1e-8)
+    np.testing.assert_allclose(published.sigmas, kalman_fit.sigmas, rtol=1e-8)
     assert "The AR(3) model is short" in published.doubts[0]
 
 

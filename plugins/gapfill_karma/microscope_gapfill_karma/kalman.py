@@ -8,8 +8,8 @@ starts with the model's stationary covariance. Then, for each sample:
    update the state. Inside a gap the filter only predicts.
 
 The normalised innovations of the noise are white. So ordinary least squares on those of the data and the regressors is
-generalised least squares (GLS). The estimator `karma2015` uses this, and so does `karma` with solver=kalman. It shares
-no algebra with the pipeline's own solver, and so is an independent check of it.
+generalised least squares (GLS). The estimator `karma` uses this with the option solver=kalman. It shares no algebra
+with the pipeline's own solver, and so is an independent check of it.
 """
 
 import numpy as np

@@ -185,7 +185,8 @@ class Karma(_KarmaBase):
 class Karma2015:
     """KARMA as published (Baghi et al. 2015): Burg's autoregression, Kalman whitening and least squares, in turn.
 
-    It is `karma` with solver=kalman. Its model is too short to resolve the noise at a slow signal, and the fit is then
+    It gives the numbers of `karma` with solver=kalman. Where it can, it finds them with the fast solver, since the
+    Kalman filter is slow on many gaps. If the model is too short to resolve the noise at a slow signal, the fit is
     marked as not trusted.
 
     max_order: the highest order among which AIC picks. The paper's order is about 60.
@@ -198,7 +199,10 @@ class Karma2015:
 
     def fit(self, problem: Problem, rng: np.random.Generator) -> Fit:
         """Return the fit of the regression `problem`. Data without any noise get ordinary least squares."""
-        return Karma(max_order=self.max_order, solver="kalman").fit(problem, rng)
+        try:
+            return Karma(max_order=self.max_order, extend=False).fit(problem, rng)
+        except AnalysisError:  # the fast solver iterates and may not converge, while the Kalman filter is direct
+            return Karma(max_order=self.max_order, solver="kalman").fit(problem, rng)
 
 
 @frozen
