@@ -45,8 +45,8 @@ _MAX_BLOCK_WIDTH = 1024
 # A low block counts as a notch only if it has more degrees of freedom than this. The fit can empty a few bins.
 _MIN_NOTCH_DOF = 6
 # The band round a misfit reaches this many block widths to each side, so that it holds the flanks of a resonance.
-# With 8, the ripples of a resonance's model put errors of 10 % in σ at a quarter of its frequency.
-_BLOCKS_EACH_SIDE = 4
+# A wider band spreads the ripples of a line's model. With 4, some fits beside a strong line were slow to settle.
+_BLOCKS_EACH_SIDE = 3
 # That band is fitted in cells, of which a block has up to this many.
 _CELLS_PER_BLOCK = 4
 # The most rounds of the search for misfits, which bounds its cost. A strong line takes two or three.
@@ -136,7 +136,10 @@ def _fit_narrow_features(ratio: Floats, dof: Floats, threshold: float) -> Floats
             starts = np.arange(0, len(band), max(width // _CELLS_PER_BLOCK, 1))
             cell_dof = np.add.reduceat(dof[band], starts)
             levels = np.add.reduceat(ratio[band] / factors[band], starts) / cell_dof
-            correction = np.interp(band, _cell_means(band.astype(float), starts), fit_band(levels, cell_dof))
+            # An AR peak can be narrower than a cell. Its height would then overstate the line's power, by a factor
+            # that changes from one iteration to the next.
+            cell_corrections = np.minimum(fit_band(levels, cell_dof), np.log(levels.max()))
+            correction = np.interp(band, _cell_means(band.astype(float), starts), cell_corrections)
             distance = np.abs(band - start - (width - 1) / 2) / (reach + width / 2)
             factors[band] *= np.exp(correction * _taper(distance))
             is_refitted[band] = True
