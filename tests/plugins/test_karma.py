@@ -71,7 +71,8 @@ def test_the_fast_solver_does_not_hide_a_failed_solve(monkeypatch):
 @pytest.mark.parametrize("fast_solver_fails", [False, True])
 def test_karma2015_gives_the_kalman_filters_answer_at_its_order(monkeypatch, fast_solver_fails):
     rng, n = np.random.default_rng(1), 2000
-    problem = mc.Problem(coloured(red_psd, n, rng), sinusoid(n, 0.01), gappy(n, rng), FS)
+    noise = signal.lfilter([1], MODELS[1].polynomial, rng.standard_normal(n))  # of order 5
+    problem = mc.Problem(noise, sinusoid(n, 0.01), gappy(n, rng), FS)
     kalman_fit = Karma(max_order=3, solver="kalman").fit(problem, rng)
     if fast_solver_fails:
         monkeypatch.setattr("microscope_core.numerics.gaps._MAX_STEPS", 0)
@@ -159,3 +160,12 @@ def test_a_line_is_modelled_without_raising_the_continuum():
 def test_bins_that_the_fit_has_emptied_do_not_lower_the_estimate():
     dof = np.where(np.arange(4001) // 40 == 2, 0.02, 1.0)
     assert rms(sigma_errors(SPECTRA["white"], dof, seeds=4)[:, 80:120]) < 0.1
+
+
+def test_a_strong_line_that_is_not_fitted_hardly_widens_the_error_bar_of_a_signal_beside_it():
+    rng, n = np.random.default_rng(5), 2000
+    noise, design, valid = rng.standard_normal(n), sinusoid(n, 40 * FS / n), np.ones(n, bool)
+    line = 10 * sinusoid(n, 45.5 * FS / n)[:, 0]
+    clean, beside = (Karma().fit(mc.Problem(y, design, valid, FS), rng) for y in (noise, noise + line))
+    assert beside.converged
+    np.testing.assert_allclose(beside.sigmas, clean.sigmas, rtol=0.3)

@@ -7,7 +7,7 @@ unless the data ask for more. The steps are:
 
 1. Find the narrow features, such as lines, resonances and notches, which would distort the model of a wide band. They
    are the blocks of bins that differ from a running median by more than chance would. Model a band round each, and
-   repeat until none is left.
+   repeat until none is left. A line too narrow to resolve needs no model: its bins keep their measured power.
 2. Divide them out, and fit the continuum. Model the whole band, then its lowest quarter, then the lowest quarter of
    that, and so on. Each of these models includes a power law.
 3. Model the narrow features afresh, with the continuum in place of the running median.
@@ -25,6 +25,7 @@ from microscope_core.numerics import frequency_groups
 from microscope_gapfill_karma.linear_prediction import fit_band
 
 Floats = NDArray[np.floating]
+Indices = NDArray[np.intp]
 
 # A periodogram's bins are raised to this fraction of the highest. Anything lower is the rounding of double precision.
 _POWER_FLOOR = 1e-16
@@ -44,12 +45,15 @@ _MISFIT_MARGIN = 4.0
 _MAX_BLOCK_WIDTH = 1024
 # A low block counts as a notch only if it has more degrees of freedom than this. The fit can empty a few bins.
 _MIN_NOTCH_DOF = 6
+# A block holds an unresolved line if one bin has over this fraction of its power. A sinusoid that falls between the
+# bins of a series padded to twice its length puts 0.4 in its highest.
+_LINE_FRACTION = 0.15
 # The band round a misfit reaches this many block widths to each side, so that it holds the flanks of a resonance.
-# A wider band spreads the ripples of a line's model. With 4, some fits beside a strong line were slow to settle.
+# A wider band spreads the ripples of its model: with 8, they reached 10 % in σ at a quarter of a resonance's frequency.
 _BLOCKS_EACH_SIDE = 3
 # That band is fitted in cells, of which a block has up to this many.
 _CELLS_PER_BLOCK = 4
-# The most rounds of the search for misfits, which bounds its cost. A strong line takes two or three.
+# The most rounds of the search for misfits, which bounds its cost. Two or three are usual where there are lines.
 _MAX_ROUNDS = 6
 # Below the first bin the PSD rises as at most this power of the period, which is that of a random walk.
 _MAX_EXPONENT = 2.0
@@ -124,40 +128,58 @@ def _fit_narrow_features(ratio: Floats, dof: Floats, threshold: float) -> Floats
     """
     factors = np.ones(len(ratio))
     for _ in range(_MAX_ROUNDS):
-        misfits = _find_misfits(ratio / factors, dof, threshold)
+        remaining = ratio / factors
+        misfits = _find_misfits(remaining, dof, threshold)
         if not misfits:
             break
         is_refitted = np.zeros(len(ratio), bool)
         for start, width in misfits:
             if is_refitted[start : start + width].any():  # the next round will tell whether it is still a misfit
                 continue
-            reach = _BLOCKS_EACH_SIDE * width
-            band = np.arange(max(start - reach, 0), min(start + width + reach, len(ratio)))
-            starts = np.arange(0, len(band), max(width // _CELLS_PER_BLOCK, 1))
-            cell_dof = np.add.reduceat(dof[band], starts)
-            levels = np.add.reduceat(ratio[band] / factors[band], starts) / cell_dof
-            # An AR peak can be narrower than a cell. Its height would then overstate the line's power, by a factor
-            # that changes from one iteration to the next.
-            cell_corrections = np.minimum(fit_band(levels, cell_dof), np.log(levels.max()))
-            correction = np.interp(band, _cell_means(band.astype(float), starts), cell_corrections)
-            distance = np.abs(band - start - (width - 1) / 2) / (reach + width / 2)
-            factors[band] *= np.exp(correction * _taper(distance))
-            is_refitted[band] = True
+            line = start + _line_bins(remaining[start : start + width], dof[start : start + width], threshold)
+            if len(line):
+                # An AR model would give the line broad flanks. The gaps would then be filled with power in those
+                # flanks, which would keep them up, and with them the error bar of any signal nearby.
+                factors[line] = ratio[line] / dof[line]
+                is_refitted[start : start + width] = True
+            else:
+                band, correction = _fit_round_block(ratio, factors, dof, start, width)
+                factors[band] *= correction
+                is_refitted[band] = True
     return factors
+
+
+def _line_bins(ratio: Floats, dof: Floats, threshold: float) -> Indices:
+    """Return the bins of a block that are each too high for chance, if it holds an unresolved line, or else none."""
+    holds_line = ratio.max() > _LINE_FRACTION * ratio.sum()
+    return np.flatnonzero(holds_line & (ratio > dof) & (_gains(ratio, dof) > threshold))
+
+
+def _fit_round_block(ratio: Floats, factors: Floats, dof: Floats, start: int, width: int) -> tuple[Indices, Floats]:
+    """Return the bins of a band round the `width` bins from `start`, and the AR model of ratio/factors in them."""
+    reach = _BLOCKS_EACH_SIDE * width
+    band = np.arange(max(start - reach, 0), min(start + width + reach, len(ratio)))
+    starts = np.arange(0, len(band), max(width // _CELLS_PER_BLOCK, 1))
+    cell_dof = np.add.reduceat(dof[band], starts)
+    levels = np.add.reduceat(ratio[band] / factors[band], starts) / cell_dof
+    # An AR peak can be narrower than a cell. Its height would then overstate the cell's power.
+    log_model = np.minimum(fit_band(levels, cell_dof), np.log(levels.max()))
+    log_correction = np.interp(band, _cell_means(band.astype(float), starts), log_model)
+    distance = np.abs(band - start - (width - 1) / 2) / (reach + width / 2)
+    return band, np.exp(log_correction * _taper(distance))
 
 
 def _find_misfits(ratio: Floats, dof: Floats, threshold: float) -> list[tuple[int, int]]:
     """Return the first bin and the width of each block whose `ratio` is far from its `dof`, the worst block first.
 
     The blocks have 1, 2, 4, … bins, and overlap by half, so that a narrow one fits a line wherever that lies. A block
-    with the total ratio R and N degrees of freedom has the best level R/N, which would raise Whittle's log-likelihood
-    by R − N − N ln(R/N). It is a misfit if that gain exceeds `threshold`.
+    is a misfit if a level of its own would raise the log-likelihood by more than `threshold`.
     """
     misfits: list[tuple[float, int, int]] = []
     bins = len(ratio)
     width = 1
     while width <= _MAX_BLOCK_WIDTH and 2 * _BLOCKS_EACH_SIDE * width < bins:
-        gains = ratio - dof - dof * np.log(ratio / dof)
+        gains = _gains(ratio, dof)
         stride = max(width // 2, 1)
         for block in np.flatnonzero(gains > threshold):
             if ratio[block] > dof[block] or dof[block] > _MIN_NOTCH_DOF:
@@ -170,6 +192,11 @@ def _find_misfits(ratio: Floats, dof: Floats, threshold: float) -> list[tuple[in
     return [(start, width) for _, start, width in sorted(misfits, reverse=True)]
 
 
+def _gains(ratio: Floats, dof: Floats) -> Floats:
+    """Return how much Whittle's log-likelihood would rise if each block had its best level, ratio/dof, and not 1."""
+    return np.asarray(ratio - dof - dof * np.log(ratio / dof))
+
+
 def _taper(distance: Floats) -> Floats:
     """Return a Tukey window, which is 1 up to a `distance` of ½ and falls to 0 at 1, the edge of a band.
 
@@ -178,6 +205,6 @@ def _taper(distance: Floats) -> Floats:
     return np.asarray(np.sin(np.pi * np.clip(distance, 0.5, 1)) ** 2)
 
 
-def _cell_means(values: Floats, starts: NDArray[np.intp]) -> Floats:
+def _cell_means(values: Floats, starts: Indices) -> Floats:
     """Return the mean of `values` over each cell of bins, given the index at which each cell starts."""
     return np.asarray(np.add.reduceat(values, starts) / np.diff(starts, append=len(values)))
