@@ -31,6 +31,7 @@ _PLUGIN_FOLDERS = {
     "mecm": "gapfill_mecm",
     "mecm2016": "gapfill_mecm",
     "karma": "gapfill_karma",
+    "karma2015": "gapfill_karma",
     "inpainting": "gapfill_inpainting",
     "icon": "gapfill_inpainting",
     "inpainting2015": "gapfill_inpainting",
