@@ -21,14 +21,15 @@ if TYPE_CHECKING:
     from microscope_core.data.problem import Fit, Problem, Series
     from microscope_core.data.result import Result
     from microscope_core.data.scan import Scan
-    from microscope_core.data.session import Session
+    from microscope_core.data.session import Session, StoredSession
     from microscope_core.data.spectrum import Spectrum
     from microscope_core.data.systematic import Systematic
     from microscope_core.errors import AnalysisError, InputError, MicroscopeError, PluginError
     from microscope_core.hookspecs import Plugin, hookimpl
-    from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
+    from microscope_core.interfaces import Calibration, Estimator, GapFiller, Reader, SystematicsModel
     from microscope_core.io.stored.results import load_result
     from microscope_core.io.stored.scans import load_scan
+    from microscope_core.notebook.campaign import load_campaign
     from microscope_core.series.fit_and_fill import fill, fit
     from microscope_core.series.scan.sinusoids import scan
     from microscope_core.session.moments import calibrated_moments
@@ -42,13 +43,14 @@ _NAMES_BY_MODULE = {
     "data.problem": ("Fit", "Problem", "Series"),
     "data.result": ("Result",),
     "data.scan": ("Scan",),
-    "data.session": ("Session",),
+    "data.session": ("Session", "StoredSession"),
     "data.spectrum": ("Spectrum",),
     "data.systematic": ("Systematic",),
     "errors": ("AnalysisError", "InputError", "MicroscopeError", "PluginError"),
     "hookspecs": ("Plugin", "hookimpl"),
     "data.diagnostics": ("Diagnostic",),
-    "interfaces": ("Calibration", "Estimator", "GapFiller", "SystematicsModel"),
+    "interfaces": ("Calibration", "Estimator", "GapFiller", "Reader", "SystematicsModel"),
+    "notebook.campaign": ("load_campaign",),
     "io.stored.results": ("load_result",),
     "io.stored.scans": ("load_scan",),
     "session.moments": ("calibrated_moments",),
@@ -78,12 +80,14 @@ __all__ = [
     "Plugin",
     "PluginError",
     "Problem",
+    "Reader",
     "Result",
     "Scan",
     "Series",
     "Session",
     "Simulation",
     "Spectrum",
+    "StoredSession",
     "Study",
     "Systematic",
     "SystematicsModel",
@@ -92,6 +96,7 @@ __all__ = [
     "fill",
     "fit",
     "hookimpl",
+    "load_campaign",
     "load_result",
     "load_scan",
     "read_sessions",

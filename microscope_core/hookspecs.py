@@ -1,4 +1,4 @@
-"""The four pluggy hooks through which a package offers its plugins, one hook for each kind.
+"""The five pluggy hooks through which a package offers its plugins, one hook for each kind.
 
 A hook only registers names. The classes that it names do the work, and `interfaces.py` states their contracts.
 """
@@ -61,3 +61,8 @@ def microscope_systematics() -> Iterable[Plugin] | None:
 @hookspec
 def microscope_calibrations() -> Iterable[Plugin] | None:
     """Return the package's calibrations, whose classes meet the contract `Calibration`."""
+
+
+@hookspec
+def microscope_readers() -> Iterable[Plugin] | None:
+    """Return the package's readers of sessions, whose classes meet the contract `Reader`."""

@@ -1,8 +1,8 @@
-"""The contracts of the four kinds of plugin.
+"""The contracts of the five kinds of plugin.
 
 A plugin is a frozen attrs class that meets one of these contracts. The fields of the class are the plugin's options.
 
-Gap fillers and estimators work on any series. The other two kinds belong to the MICROSCOPE analysis, which fits a
+Gap fillers and estimators work on any series. The other three kinds belong to the MICROSCOPE analysis, which fits a
 model, the measurement equation, to Γ1x − Γ2x: the difference of two test masses' accelerations along their sensitive
 axis x.
 
@@ -11,7 +11,8 @@ axis x.
 - A campaign is the set of sessions that `run` analyses together.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Literal, Protocol
 
 import numpy as np
@@ -19,7 +20,7 @@ import numpy as np
 from microscope_core.data.arrays import Floats
 from microscope_core.data.calibration import Manoeuvre, Parameter, Plan
 from microscope_core.data.problem import Fit, Problem, Series
-from microscope_core.data.session import Session
+from microscope_core.data.session import Session, StoredSession
 
 # How a term of the measurement equation enters the analysis. `SystematicsModel.role` explains each value.
 Role = Literal["instrument", "signal", "drift"]
@@ -109,6 +110,9 @@ class SystematicsModel(Protocol):
     A term may also have a method `systematics(session, values)`. For an EP session, that gives the term's contributions
     to the systematic error of δ, as `Systematic` objects.
 
+    If a session lacks one of the term's channels, the term is left out of that session, with a diagnostic. A term that
+    no analysis can do without sets `required = True`. Such a session is then refused instead.
+
     This term is a violation along the spin axis, δ_y g_y, which `run(..., signals=[AlongY()])` would estimate:
 
     >>> import numpy as np
@@ -146,7 +150,10 @@ class SystematicsModel(Protocol):
 
     @property
     def channels(self) -> tuple[str, ...]:
-        """The names of the session's channels that the term requires, such as "gravity". `Session` lists them."""
+        """The names of the session's channels that the term needs, such as "gravity".
+
+        `Session` lists the mission's own. A campaign file can name further ones.
+        """
         ...
 
     def value(self, session: Session, values: Mapping[str, float]) -> Floats:
@@ -208,4 +215,48 @@ class Calibration(Protocol):
 
         Raise InputError if the session lacks the excitation.
         """
+        ...
+
+
+class Reader(Protocol):
+    """A way to read sessions from files of some format.
+
+    `run` asks every installed reader whether it recognises the path that it was given. It then loads each session
+    several times, perhaps in other processes. So a session must depend only on its files, which are hashed to tell
+    whether earlier fits can be reused.
+
+    For `microscope plugins check`, a reader also needs a method `write(session, folder)`, or else an attribute
+    `example` with the path of some files in its format.
+
+    This reader takes each .npz file in a folder for one session:
+
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import microscope_core as mc
+    >>> class Npz:
+    ...     def recognises(self, path):
+    ...         return any(path.glob("*.npz"))
+    ...
+    ...     def sessions(self, path):
+    ...         return [mc.StoredSession(file.stem, [file]) for file in sorted(path.glob("*.npz"))]
+    ...
+    ...     def load(self, stored):
+    ...         difference = np.load(stored.files[0])["difference"]
+    ...         return mc.Session(stored.name, 4.0, 0.0, difference != 0, {"half_difference": difference / 2})
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.savez(f"{folder}/Session_1_EPR_V3.npz", difference=np.ones(100))
+    ...     [(session.name, len(session)) for session in mc.read_sessions(folder, reader=Npz())]
+    [('Session_1_EPR_V3', 100)]
+    """
+
+    def recognises(self, path: Path) -> bool:
+        """Return whether this folder or file is in the reader's format. It must be quick: every run asks."""
+        ...
+
+    def sessions(self, path: Path) -> Iterable[StoredSession]:
+        """Return the sessions at `path`, each with its name and its files, without reading their samples."""
+        ...
+
+    def load(self, stored: StoredSession) -> Session:
+        """Return the session, in SI units and the instrument's frame. Raise InputError if its files are damaged."""
         ...

@@ -1,4 +1,4 @@
-"""The methods that come with the core. They are registered through the same four hooks as any plugin's.
+"""The methods that come with the core. They are registered through the same hooks as any plugin's.
 
 Each `Plugin` pairs the name that users type with a "module:Class" target, which is imported only when it is needed.
 """
@@ -44,3 +44,9 @@ def microscope_systematics() -> list[Plugin]:
 def microscope_calibrations() -> list[Plugin]:
     """Return the EP test, the one purpose that the core defines. The calibrations proper come from a plugin."""
     return [Plugin(SCIENCE, f"{__name__}.science:EquivalenceTest")]
+
+
+@hookimpl
+def microscope_readers() -> list[Plugin]:
+    """Return the reader of the mission's own format."""
+    return [Plugin("mission", "microscope_core.io.mission.plugin:MissionReader")]

@@ -51,6 +51,7 @@ class Equivalence(LinearTerm):
 
     parameters: ClassVar = (Parameter("delta_x"), Parameter("delta_z"))
     channels: ClassVar = ("gravity",)
+    required: ClassVar = True
 
     def partials(self, session: Session, values: Mapping[str, float]) -> Mapping[str, Floats]:
         """Return the regressors g_x and g_z."""
@@ -71,6 +72,7 @@ class CommonMode(LinearTerm):
         Parameter("a_d13", "rad", largest=1.5e-3),
     )
     channels: ClassVar = ("common",)
+    required: ClassVar = True
 
     def partials(self, session: Session, values: Mapping[str, float]) -> Mapping[str, Floats]:
         """Return the regressors 2 Γc along x, y and z."""
@@ -88,6 +90,7 @@ class AngularCoupling(LinearTerm):
 
     parameters: ClassVar = tuple(Parameter(f"c_d1{axis}", "m/rad", assumed=True) for axis in (1, 2, 3))
     channels: ClassVar = ("omega_dot",)
+    required: ClassVar = True
 
     def partials(self, session: Session, values: Mapping[str, float]) -> Mapping[str, Floats]:
         """Return the regressors 2 Ω̇ about x, y and z."""
@@ -104,6 +107,7 @@ class Quadratic(LinearTerm):
 
     parameters: ClassVar = (Parameter("k2d", "s²/m", largest=14_000.0), Parameter("k2c", "s²/m"))
     channels: ClassVar = ("common", "half_difference")
+    required: ClassVar = True
 
     def partials(self, session: Session, values: Mapping[str, float]) -> Mapping[str, Floats]:
         """Return the regressors Γ1x² + Γ2x² for k2d, and Γ1x² − Γ2x² for k2c."""

@@ -96,6 +96,7 @@ class GravityGradient(_TensorTerm):
     """The Earth's tidal acceleration between the two masses: a_c · T Δ."""
 
     channels: ClassVar = ("gradient",)
+    required: ClassVar = True
 
     def _project_tensor(self, session: Session, axis: Floats) -> Floats:
         """Return axis · T, shape (3, n)."""
@@ -110,6 +111,7 @@ class Inertia(_TensorTerm):
     """The Euler and centrifugal accelerations: −a_c · [Ω̇×Δ + Ω×(Ω×Δ)]."""
 
     channels: ClassVar = ("omega", "omega_dot")
+    required: ClassVar = True
 
     def _project_tensor(self, session: Session, axis: Floats) -> Floats:
         """Return −axis × Ω̇ − (axis · Ω) Ω + |Ω|² axis, shape (3, n), whose scalar product with Δ is the term."""
@@ -130,6 +132,7 @@ class MassMotion:
     role: ClassVar[Role] = "instrument"
     parameters: ClassVar = _ALIGNMENT
     channels: ClassVar = ("omega",)
+    required: ClassVar = True
 
     def _acceleration(self, session: Session) -> Floats:
         """Return the vector −(2 Ω×Δ̇ + Δ̈), in m/s², shape (3, n)."""

@@ -72,7 +72,7 @@ class OpenCampaign:
         diagnose: whether to test each segment's fit and to compute its curves for the report.
         alter: a function that changes each segment's data after the checks, as a study does to inject a signal.
         """
-        screening = screen_segments(self.segments, self.analysis.settings, self.map, self.progress, self.cache)
+        screening = screen_segments(self.segments, self.analysis, self.map, self.progress, self.cache)
         screening = evolve(screening, segments=tuple(evolve(segment, alter=alter) for segment in screening.segments))
         driver = Driver(self.analysis, self.segments, self.map, self.progress, diagnose, self.cache)
         driver, solution, left_out = _solve_without_bad_sessions(driver, screening, self.left_out)
@@ -121,7 +121,7 @@ class Context:
         cache = JobCache(None if self.out is None else Path(self.out) / CACHE_FOLDER, self.fresh)
         with self._start_workers(analysis, segments, cache) as map_:
             answer = work(OpenCampaign(analysis, segments, left_out, map_, cache, self.progress))
-        cache.log_summary()  # logs what was reused, and what could not be cached
+        cache.finish()  # logs what was reused, and what could not be cached
         return answer
 
     @contextmanager
@@ -168,9 +168,22 @@ def _solve_without_bad_sessions(
         nothing_left = not any(segment.science for segment in segments) if planned_science else not segments
         if bad and (nothing_left or not driver.analysis.settings.skip_bad):
             raise bad_sessions_error(bad, bad_input=bad_input, nothing_left=nothing_left)
+        _require_signal_channels(driver.analysis, segments)
         driver = evolve(driver, analysis=driver.analysis.for_segments(segments), segments=segments)
         try:
             return driver, driver.solve(), left_out
         except SessionsFailed as failed:
             left_out += failed.bad
             bad_input = failed.bad_input
+
+
+def _require_signal_channels(analysis: Analysis, segments: Sequence[Segment]) -> None:
+    """Raise InputError if the user asks for a signal whose channels no session that tests the principle has."""
+    science = [segment for segment in segments if segment.science]
+    for term in analysis.equation.terms:
+        if term.instance.role == "signal" and science and all(term.name in one.omitted_terms for one in science):
+            channels = ", ".join(science[0].omitted_terms[term.name])
+            raise InputError(
+                f"The signal {term.name} needs the channel {channels}, which no EP session has. Name its file under "
+                "`channels` in a campaign file."
+            )

@@ -15,8 +15,11 @@ from microscope_core.data.progress import Progress
 from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
 from microscope_core.io.files.containers import Attribute, contents_of
-from microscope_core.io.mission.campaign_file import Campaign, ListedSession, matching_sessions
+from microscope_core.io.mission.campaign_file import Campaign, matching_sessions
+from microscope_core.io.mission.listed_session import ListedSession
 from microscope_core.io.mission.reader import read_files
+from microscope_core.session.channel_needs import ChannelNeeds
+from microscope_core.session.equation import instrument_terms
 from microscope_core.session.frequencies import measured_frequencies, samples_per_orbit
 from microscope_core.session.segments import Purpose, Segment, are_optional
 
@@ -83,12 +86,14 @@ class SessionOverview:
 def inspect_campaign(campaign: Campaign, progress: Progress) -> list[SessionOverview]:
     """Return an overview of each session. One that cannot be read is listed with its problem, and raises no error."""
     known = known_purposes()
+    without = [name.strip().lower() for name in campaign.settings.without]
+    needs = ChannelNeeds.of([term for term in instrument_terms() if term.name.lower() not in without])
     all_names = [*(listed.name for listed in campaign.sessions), *campaign.other_unit]
     excluded = matching_sessions(all_names, campaign.settings.exclude)
     overviews = []
     for index, listed in enumerate(campaign.sessions):
         progress("Reading", index, len(campaign.sessions))
-        purposes = purposes_of(listed.name, listed.entry, known)
+        purposes = [one for one in purposes_of(listed.name, listed.entry, known) if one.name.lower() not in without]
         overview = SessionOverview(
             name=listed.name,
             purposes=tuple(purpose.name for purpose in purposes),
@@ -97,13 +102,17 @@ def inspect_campaign(campaign: Campaign, progress: Progress) -> list[SessionOver
             optional=are_optional(purposes),
         )
         if not overview.excluded:
-            overview = _complete_overview(overview, listed, purposes, campaign.settings)
+            overview = _complete_overview(overview, listed, purposes, campaign.settings, needs)
         overviews.append(overview)
     return overviews
 
 
 def _complete_overview(
-    overview: SessionOverview, listed: ListedSession, purposes: Sequence[Purpose], settings: Settings
+    overview: SessionOverview,
+    listed: ListedSession,
+    purposes: Sequence[Purpose],
+    settings: Settings,
+    needs: ChannelNeeds,
 ) -> SessionOverview:
     """Read and check the session, and return `overview` with all that was learnt up to the first problem, if any."""
     try:
@@ -128,7 +137,7 @@ def _complete_overview(
     )
     try:
         # These are the checks that a run makes before it fits the whole session.
-        segment = Segment(session, tuple(purposes), own_parameters=())
+        segment = needs.adapt(Segment(session, tuple(purposes), own_parameters=()), session.channels)
         loaded = evolve(segment.load(), diagnostics=reading.diagnostics)
         plan, tolerated_faults = check_session(segment, loaded, settings)
     except InputError as error:

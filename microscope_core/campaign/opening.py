@@ -14,11 +14,13 @@ from pathlib import Path
 from typing import Any
 
 from microscope_core.campaign.planning import plan_run
+from microscope_core.data.estimate import Estimate
 from microscope_core.data.result import LeftOut
 from microscope_core.data.session import Session
 from microscope_core.data.settings import Settings
 from microscope_core.errors import InputError
-from microscope_core.io.mission.campaign_file import Campaign, ListedSession, matching_sessions, read_campaign
+from microscope_core.io.mission.campaign_file import FILE_KEYS, Campaign, matching_sessions, read_campaign
+from microscope_core.io.mission.listed_session import ListedSession
 from microscope_core.io.mission.names import unit_of
 from microscope_core.io.stored.documents import merge_documents, structure, unstructure
 from microscope_core.session.analysis import Analysis
@@ -56,7 +58,10 @@ def open_campaign(
     changes: the settings that override the campaign's own, by their keys in a campaign file.
     methods: the methods that override those of the settings, as `given_methods` returns them.
     """
-    sessions, settings, other_unit_names = _list_sessions(path, unit)
+    campaign, changes = list_campaign(path, unit, changes)
+    sessions, settings, other_unit_names = _sessions_and_settings(campaign, unit)
+    if isinstance(changes.get("priors"), Mapping):
+        changes = {**changes, "priors": _as_priors(changes["priors"])}
     # Settings hold only text, so a noise that is given as a spectrum or a model travels with the methods.
     if not isinstance(changes.get("noise"), str | None):
         methods = {**methods, "noise": changes["noise"]}
@@ -67,8 +72,9 @@ def open_campaign(
     # One campaign file may serve both instruments, so it may name the other one's sessions too.
     names_of_both_units = [*names, *other_unit_names]
     excluded = matching_sessions(names_of_both_units, settings.exclude)
-    # These two calls serve only to raise an error for a pattern that matches no session.
+    # These calls serve only to raise an error for a pattern that matches no session.
     matching_sessions(names, [span.session for span in (*settings.clean.add, *settings.clean.veto)], "clean")
+    matching_sessions(names_of_both_units, [span.session for span in settings.mask.spans], "mask.spans")
     matching_sessions(
         names_of_both_units, [one for entry in settings.systematics for one in entry.sessions], "systematics"
     )
@@ -84,13 +90,43 @@ def open_campaign(
     return analysis, segments, left_out
 
 
-def _list_sessions(
-    path: GivenCampaign, unit: str | None
+def list_campaign(
+    path: GivenCampaign, unit: str | None, changes: Mapping[str, Any]
+) -> tuple[Campaign | Sequence[Session], Mapping[str, Any]]:
+    """Return the campaign with its sessions listed, and those of the `changes` that are settings of the analysis.
+
+    The other changes, such as `sessions` and `channels`, say which files are read, and are applied here.
+    """
+    about_files = {key: value for key, value in changes.items() if key in FILE_KEYS}
+    settings = {key: value for key, value in changes.items() if key not in FILE_KEYS}
+    if isinstance(path, str | os.PathLike):
+        return read_campaign(Path(path).absolute(), unit, changes=about_files), settings
+    if about_files:
+        raise InputError(f"{', '.join(about_files)} can describe only files, but these sessions are in memory.")
+    return path, settings
+
+
+def _as_priors(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the priors, with each estimate of an earlier result turned into the table {value, sigma}.
+
+    A derived quantity is no parameter, and is dropped. So is a parameter that the earlier run left at 0 ± 0, because as
+    a prior it would claim that the parameter is known to be zero.
+    """
+    priors = {}
+    for name, prior in given.items():
+        if not isinstance(prior, Estimate):
+            priors[name] = prior
+        elif prior.status != "derived" and (prior.status != "prior" or prior.value or prior.sigma):
+            priors[name] = {"value": prior.value, "sigma": prior.sigma}
+    return priors
+
+
+def _sessions_and_settings(
+    path: Campaign | Sequence[Session], unit: str | None
 ) -> tuple[Sequence[ListedSession | Session], Settings, Sequence[str]]:
     """Return the chosen instrument's sessions, the campaign's own settings, and the other one's sessions' names."""
-    if isinstance(path, str | os.PathLike | Campaign):
-        campaign = path if isinstance(path, Campaign) else read_campaign(Path(path).absolute(), unit)
-        return campaign.sessions, campaign.settings, campaign.other_unit
+    if isinstance(path, Campaign):
+        return path.sessions, path.settings, path.other_unit
     given = [session for session in path if isinstance(session, Session)] if isinstance(path, Sequence) else []
     if not given or len(given) < len(path):
         raise InputError("Give a folder, a campaign file, or a list of sessions such as simulate(...).sessions.")

@@ -10,7 +10,7 @@ any long work begins. `campaign/opening.py` is the caller.
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
-from typing import cast
+from typing import Any, cast
 
 from attrs import evolve
 
@@ -19,9 +19,9 @@ from microscope_core.data.result import LeftOut
 from microscope_core.data.session import Session
 from microscope_core.data.settings import SessionEntry, Settings
 from microscope_core.errors import InputError
-from microscope_core.io.mission.campaign_file import ListedSession
-from microscope_core.io.mission.files import SessionFiles
-from microscope_core.registry.methods import load_all, resolve
+from microscope_core.io.mission.campaign_file import matches_session
+from microscope_core.io.mission.listed_session import ListedSession
+from microscope_core.registry.methods import Method, load_all, resolve
 from microscope_core.series.methods import GivenNoise, choose_methods, log
 from microscope_core.session.analysis import Analysis
 from microscope_core.session.equation import Equation, Term, instrument_terms, require_channels
@@ -55,13 +55,16 @@ def plan_run(
         cast(GivenNoise | None, methods.get("noise", settings.noise)),
     )
     drift = configured[0]
-    equation = Equation.of(configured[1 : 1 + len(terms)])
+    whole_equation = Equation.of(configured[1 : 1 + len(terms)])
     purposes = configured[1 + len(terms) :]
 
-    settings = _with_canonical_parameter_names(settings, equation)
-    free = set(equation.parameters if settings.estimate is None else (*settings.estimate, *equation.signal_parameters))
+    # The settings may still name the parameters of a term that is left out, so that `without` needs no other change.
+    settings = _with_canonical_parameter_names(settings, whole_equation)
+    settings = evolve(settings, without=_canonical_plugin_names(settings.without, [*whole_equation.terms, *purposes]))
+    equation = evolve(whole_equation.without_terms(settings.without), fixed=frozenset(settings.fixed))
+    free = _free_parameters(settings, equation, purposes)
     planned, left_out = _plan_segments(sessions, purposes, free, settings)
-    segments, lacking_channels = _check_against_equation(planned, equation, drift)
+    segments, lacking_channels = _check_against_equation(planned, whole_equation, [*equation.terms, drift], drift)
     if segments:
         _check_per_session(settings, planned)
 
@@ -102,16 +105,42 @@ def _with_canonical_parameter_names(settings: Settings, equation: Equation) -> S
         priors={canonical_name(name): prior for name, prior in settings.priors.items()},
         estimate=None if settings.estimate is None else tuple(map(canonical_name, settings.estimate)),
         per_session=tuple(map(canonical_name, settings.per_session)),
+        fixed={canonical_name(name): value for name, value in settings.fixed.items()},
     )
 
 
+def _canonical_plugin_names(written_names: Sequence[str], plugins: Sequence[Method[Any]]) -> tuple[str, ...]:
+    """Return the names under `without` as the plugins spell them. Raises InputError for one that is not in the run."""
+    by_lower_case = {plugin.name.lower(): plugin.name for plugin in plugins}
+    for written in written_names:
+        if written.strip().lower() not in by_lower_case:
+            raise InputError(
+                f"without holds {written!r}, which is no term or calibration of this run. "
+                f"Choose from {', '.join(by_lower_case.values())}."
+            )
+    return tuple(dict.fromkeys(by_lower_case[written.strip().lower()] for written in written_names))
+
+
+def _free_parameters(settings: Settings, equation: Equation, purposes: Sequence[Purpose]) -> set[str]:
+    """Return the names of the parameters that may be estimated. Raises InputError if the settings conflict."""
+    delta = next(iter(parameters_of(purpose for purpose in purposes if purpose.name == SCIENCE)))
+    if delta in settings.fixed or delta not in equation.parameters or SCIENCE in settings.without:
+        raise InputError(f"{delta} is what a run measures, so it can be neither fixed nor left out. Mend the settings.")
+    both = settings.fixed.keys() & {*(settings.estimate or ()), *settings.per_session}
+    if both:
+        raise InputError(f"{', '.join(sorted(both))} cannot be both fixed and estimated. Remove it from one list.")
+    wanted = equation.parameters if settings.estimate is None else (*settings.estimate, *equation.signal_parameters)
+    return set(wanted) & equation.parameters.keys() - settings.fixed.keys()
+
+
 def _check_against_equation(
-    planned: Sequence[Segment], equation: Equation, drift: Term
+    planned: Sequence[Segment], equation: Equation, terms_in_use: Sequence[Term], drift: Term
 ) -> tuple[list[Segment], list[LeftOut]]:
-    """Return the segments whose files hold every channel that the terms need, and a record of each that lacks one.
+    """Return the segments whose files hold every channel that the required terms need, and a record of each other one.
 
     Raises an error if a calibration estimates a parameter that the equation does not have.
     """
+    required = [term for term in terms_in_use if term is drift or term.declares("required")]
     usable = []
     left_out = []
     for segment in planned:
@@ -120,8 +149,8 @@ def _check_against_equation(
             if unknown:
                 raise purpose.fault(f"estimates {', '.join(unknown)}, which no term has")
         try:
-            if isinstance(segment.source, SessionFiles):
-                require_channels([*equation.terms, drift], segment.name, segment.source.missing_files())
+            if not isinstance(segment.source, Session):
+                require_channels(required, segment.name, segment.source.missing_files())
             usable.append(segment)
         except InputError as error:
             left_out.append(LeftOut(segment.name, "unsuitable" if segment.is_optional else "bad", str(error)))
@@ -172,6 +201,7 @@ def _plan_segments(
     """
     segments = []
     unreadable = []
+    declined = []
     unrecognised_names = []
     for session in sessions:
         entry = session.entry if isinstance(session, ListedSession) else SessionEntry(path=session.name)
@@ -180,6 +210,8 @@ def _plan_segments(
             unrecognised_names.append(session.name)
         active_purposes = tuple(purpose for purpose in purposes if _is_wanted(purpose, free, settings))
         if not active_purposes:
+            if any(purpose.name in settings.without for purpose in purposes):
+                declined.append(LeftOut(session.name, "excluded", "Its calibration is listed under `without`."))
             continue
         # Each entry of `segments` is (from, to), in orbits.
         if any(earlier[1] > later[0] for earlier, later in pairwise(sorted(entry.segments))):
@@ -192,8 +224,11 @@ def _plan_segments(
             )
             continue
         own_parameters = tuple(name for name in parameters_of(active_purposes) if name in free)
+        spans = [span for span in settings.mask.spans if matches_session(span.session, session.name)]
+        masked = tuple((span.time, span.time + span.duration) for span in spans)
+        whole = Segment(source, active_purposes, own_parameters, bands=entry.bands, conventions=settings.conventions)
         segments += [
-            Segment(source, active_purposes, own_parameters, orbits, entry.bands, conventions=settings.conventions)
+            evolve(whole, orbits=orbits, masked_spans=masked)
             for orbits in entry.segments or [None]  # None stands for the whole session
         ]
 
@@ -206,12 +241,12 @@ def _plan_segments(
     if is_empty:
         raise InputError("No session estimates any of the parameters asked for. Check `estimate` and the sessions.")
     unrecognised = [LeftOut(name, "unrecognised", "No calibration recognises its name.") for name in unrecognised_names]
-    return segments, unreadable + unrecognised
+    return segments, unreadable + declined + unrecognised
 
 
 def _is_wanted(purpose: Purpose, free: set[str], settings: Settings) -> bool:
     """Return whether the run uses a purpose. It must estimate a free parameter, and be "ep" if calibration is off."""
-    estimates_something = bool(free & parameters_of([purpose]).keys())
+    estimates_something = purpose.name not in settings.without and bool(free & parameters_of([purpose]).keys())
     return estimates_something and (settings.calibrate or purpose.name == SCIENCE)
 
 

@@ -9,7 +9,6 @@ the equivalence principle. A run takes these steps:
 4. Build the result, with its error budgets, tests and warnings (`campaign/summary.py`), and save it if asked.
 """
 
-import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -19,8 +18,9 @@ from typing import Any
 from attrs import evolve
 
 from microscope_core.campaign.context import Context, OpenCampaign
+from microscope_core.campaign.driver import CampaignSolution, Driver
 from microscope_core.campaign.injection import inject_violation, measure_recovery
-from microscope_core.campaign.opening import PathLike, given_methods, open_campaign
+from microscope_core.campaign.opening import PathLike, given_methods, list_campaign, open_campaign
 from microscope_core.campaign.repeated_run import compare_with_earlier
 from microscope_core.campaign.summary import build_result
 from microscope_core.data.diagnostics import add_diagnostics, doubts_among
@@ -30,7 +30,7 @@ from microscope_core.data.session import Session
 from microscope_core.data.settings import is_spectrum_file
 from microscope_core.data.source import Source
 from microscope_core.errors import InputError
-from microscope_core.interfaces import Calibration, Estimator, GapFiller, SystematicsModel
+from microscope_core.interfaces import Calibration, Estimator, GapFiller, Reader, SystematicsModel
 from microscope_core.io.mission.campaign_file import Campaign, matching_sessions, read_campaign
 from microscope_core.io.mission.reader import read_session
 from microscope_core.io.mission.selection import digest
@@ -57,7 +57,7 @@ def run(
 ) -> Result:
     """Calibrate the instrument, estimate the violation δ of the equivalence principle, and return the result.
 
-    path: a folder or ZIP of sessions, a campaign .toml file, or sessions in memory. The result.json of an
+    path: a folder, ZIP or file of sessions, a campaign .toml file, or sessions in memory. The result.json of an
         earlier run repeats that run, with any other arguments in place of its own settings.
     estimator: the method that fits each session, as a plugin's name or as an object.
     gapfill: the method that fills the gaps before that fit, as a name or an object.
@@ -74,7 +74,8 @@ def run(
     progress: is called with a stage's name, the sessions done and their total.
     fresh: fit every session again, whatever is cached.
     settings: any key of a campaign file, such as joint=True or priors={"k2c": {"value": 0, "sigma": 500}}.
-        `noise` and `exact` are as in `fit`.
+        `noise` and `exact` are as in `fit`. `priors` may be an earlier result's `parameters`, without their
+        correlations, and `reader` may be an object.
 
     Raises InputError on bad input, before any long work where it can, and AnalysisError if there is no answer.
 
@@ -94,15 +95,15 @@ def run(
     """
     if export and out is None:
         raise InputError("export needs a folder to write to: give out as well.")
-    campaign = read_campaign(Path(path).absolute(), unit) if isinstance(path, str | os.PathLike) else path
+    campaign, changes = list_campaign(path, unit, settings)
     methods = given_methods(estimator, gapfill, drift, signals, calibrations)
     context = Context(out=out, fresh=fresh, workers=workers, scheduler=scheduler, progress=progress)
     if out is None:
-        return analyse_campaign(campaign, unit, settings, methods, context)
+        return analyse_campaign(campaign, unit, changes, methods, context)
     # The files are written to a staging folder first, so that a failure leaves an earlier result whole.
     with staging_folder(Path(out)) as staging:
         products = staging / PRODUCTS if export else None
-        result = analyse_campaign(campaign, unit, settings, methods, context, products)
+        result = analyse_campaign(campaign, unit, changes, methods, context, products)
         save_result(result, staging, Path(out))
     return result
 
@@ -126,7 +127,7 @@ def analyse_campaign(
     if isinstance(noise, str) and is_spectrum_file(noise):
         changes = {**changes, "noise": str(Path(noise).absolute())}  # so that the run can be repeated from elsewhere
     source = campaign.source if isinstance(campaign, Campaign) else Source()
-    source = evolve(source, own_methods=_arguments_with_objects({**methods, "noise": noise}))
+    source = evolve(source, own_methods=(*source.own_methods, *_arguments_with_objects({**methods, "noise": noise})))
     # If the campaign was read from a result.json, this run repeats that earlier one.
     earlier = campaign.earlier if isinstance(campaign, Campaign) else None
     if earlier is not None:
@@ -170,7 +171,17 @@ def _hash_of_spectrum(noise: str | None) -> dict[str, str]:
 
 
 def _solve_and_export(products: Path | None, campaign: OpenCampaign) -> Result:
-    """Solve the campaign and return its result. If `products` is a folder, write the calibrated data there.
+    """Solve the campaign and return its result. If `products` is a folder, write the calibrated data there."""
+    result, driver, solution = solve_campaign(campaign)
+    if products is not None:
+        shutil.rmtree(products, ignore_errors=True)  # an attempt that a changing file cut short may have written some
+        reasons_for_distrust = tuple(one.message for one in doubts_among(result.diagnostics))
+        driver.export(solution, products, reasons_for_distrust)
+    return result
+
+
+def solve_campaign(campaign: OpenCampaign) -> tuple[Result, Driver, CampaignSolution]:
+    """Return a campaign's result, with the driver and the solution from which its segments can be fitted again.
 
     With the setting `inject`, the campaign is solved again with a fake violation, and the result is that second one.
     """
@@ -183,20 +194,16 @@ def _solve_and_export(products: Path | None, campaign: OpenCampaign) -> Result:
         driver = evolve(driver, segments=[evolve(segment, alter=add_fake) for segment in driver.segments])
         solution = driver.solve()
         injection = measure_recovery(fake_delta, without_fake, solution, driver.segments)
-    result = build_result(solution, driver.segments, screening, left_out, injection)
-    if products is not None:
-        shutil.rmtree(products, ignore_errors=True)  # an attempt that a changing file cut short may have written some
-        reasons_for_distrust = tuple(one.message for one in doubts_among(result.diagnostics))
-        driver.export(solution, products, reasons_for_distrust)
-    return result
+    return build_result(solution, driver.segments, screening, left_out, injection), driver, solution
 
 
-def read_sessions(path: PathLike, unit: str | None = None) -> Iterator[Session]:
+def read_sessions(path: PathLike, unit: str | None = None, *, reader: str | Reader | None = None) -> Iterator[Session]:
     """Return an iterator that reads the sessions of a folder or campaign file one at a time, whole and uncorrected.
 
     Any `conventions` that a campaign file states are applied, so the accelerations are in m/s².
 
     unit: SUEP or SUREF, where the campaign has both. `Session` lists the channels, with their shapes and units.
+    reader: the plugin that reads the files, as a name or an object. By default it is the one that recognises them.
 
     >>> import tempfile
     >>> import microscope_core as mc
@@ -206,7 +213,7 @@ def read_sessions(path: PathLike, unit: str | None = None) -> Iterator[Session]:
     ...         print(session.name, session.fs)
     Session_2_EPR_V3DFIS1_01_SUEP 4.0
     """
-    campaign = read_campaign(Path(path), unit)
+    campaign = read_campaign(Path(path), unit, changes={} if reader is None else {"reader": reader})
     names = [*(listed.name for listed in campaign.sessions), *campaign.other_unit]
     excluded = matching_sessions(names, campaign.settings.exclude)
     return (

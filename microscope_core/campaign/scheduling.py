@@ -7,6 +7,7 @@ long job that started last would leave the other workers idle.
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.io.mission.files import SessionFiles
 from microscope_core.session.analysis import Analysis
@@ -20,6 +21,9 @@ _IDLE_WORKER_MEMORY = 250e6
 # In bytes, what each sample adds to a worker's peak memory. A calm session of 120 orbits takes 800; the rest allows for
 # the further regressors that steps and lines need.
 _MEMORY_PER_SAMPLE = 1100
+# In bytes, what a sample is taken to fill in the files of a reader plugin, which gives no length until it has loaded
+# them. The 19 rows that a run needs take 152 in double precision, so this errs towards too many samples.
+_STORED_BYTES_PER_SAMPLE = 76
 
 
 def choose_worker_count(analysis: Analysis, segments: Sequence[Segment]) -> int:
@@ -49,8 +53,8 @@ def map_longest_first(
 def _session_length(segment: Segment) -> int:
     """Return the number of samples in the segment's whole session, all of which a worker reads."""
     source = segment.source
+    if isinstance(source, Session):
+        return len(source)
     if isinstance(source, SessionFiles):
-        return len(
-            source.binary[source.x_acceleration_name].values
-        )  # the leading file is the one that sets the time grid
-    return len(source)
+        return len(source.binary[source.x_acceleration_name].values)  # this file sets the time grid
+    return sum(size for size, _, _ in source.stamps.values()) // _STORED_BYTES_PER_SAMPLE

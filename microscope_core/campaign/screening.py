@@ -33,12 +33,14 @@ from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.errors import InputError
 from microscope_core.io.mission.campaign_file import matches_session
 from microscope_core.series.methods import one_thread
+from microscope_core.session.analysis import Analysis
+from microscope_core.session.channel_needs import ChannelNeeds
 from microscope_core.session.cleaning.clipping import glitch_mask
 from microscope_core.session.consistency import find_inconsistencies
 from microscope_core.session.content_anchors import Anchors, find_anchors
 from microscope_core.session.fit import merge_plans
 from microscope_core.session.frequencies import count_cycles, measured_frequencies
-from microscope_core.session.segments import LoadedSegment, Segment, TooFewSamples
+from microscope_core.session.segments import BadSpan, LoadedSegment, Segment, TooFewSamples
 from microscope_core.workers.mapping import Mapper
 
 # The name under which the progress of the screening is shown.
@@ -75,6 +77,7 @@ class _Verdict:
         put down to the segment's shortness.
     anchors: the fingerprints by which its samples are recognised in another segment.
     sensor_ratio: its entry in `Screening.sensor_ratios`, if it has one.
+    channels: the names of its channels, if it could be checked.
     """
 
     measurable: tuple[str, ...] = ()
@@ -83,6 +86,7 @@ class _Verdict:
     cycles: float | None = None
     anchors: Anchors | None = None
     sensor_ratio: float | None = None
+    channels: tuple[str, ...] | None = None
 
     @property
     def is_short(self) -> bool:
@@ -91,7 +95,7 @@ class _Verdict:
 
 
 def screen_segments(
-    segments: Sequence[Segment], settings: Settings, map_: Mapper, progress: Progress, cache: JobCache | None = None
+    segments: Sequence[Segment], analysis: Analysis, map_: Mapper, progress: Progress, cache: JobCache | None = None
 ) -> Screening:
     """Read every segment, and return those that are to be fitted and the reasons for leaving out the others.
 
@@ -99,6 +103,8 @@ def screen_segments(
     cache: holds the verdicts of earlier runs, which spare a segment from being read again.
     """
     cache = cache or JobCache()
+    settings = analysis.settings
+    needs = ChannelNeeds.of(analysis.equation.terms, analysis.drift)
     segments = list(segments)
     progress(_STAGE, 0, len(segments))
     hashes, read_errors = hash_input_files(segments, map_)  # both are keyed by the session's name
@@ -111,13 +117,13 @@ def screen_segments(
 
     def update_verdicts(indices: Sequence[int]) -> None:
         """Put the verdict on each of these segments into `verdicts`, from the cache or from a new reading."""
-        cache_paths = {index: cache.entry_path(segments[index], settings, "screening") for index in indices}
+        cache_paths = {index: cache.entry_path(segments[index], settings, "screening", needs) for index in indices}
         jobs = {}
         for index in indices:
             if cached := cache.read(cache_paths[index], _Verdict):
                 verdicts[index] = cached
             else:
-                jobs[index] = (segments[index], settings)
+                jobs[index] = (segments[index], settings, needs)
         for index, verdict in map_longest_first(map_, _screen_one, jobs, segments):
             verdicts[index] = verdict
             if not verdict.fault:  # a fault is never cached, because it may have been the disk's
@@ -130,7 +136,11 @@ def screen_segments(
     for index, copies in duplicates.items():
         segments[index] = evolve(segments[index], duplicate_spans=tuple(copy.span for copy in copies))
     update_verdicts(list(duplicates))  # what is left of such a segment may be too short
-    judged = [(segment, verdicts[index], duplicates.get(index, [])) for index, segment in enumerate(segments)]
+    judged = []
+    for index, segment in enumerate(segments):
+        verdict = verdicts[index]
+        adapted = segment if verdict.channels is None else needs.adapt(segment, verdict.channels)
+        judged.append((adapted, verdict, duplicates.get(index, [])))
     return _select_segments(judged, hashes)
 
 
@@ -150,7 +160,11 @@ def _select_segments(
     diagnostics = {}
     for segment, verdict, copies in judged:
         diagnostics[segment.name] = with_prefix(segment.source.name, verdict.diagnostics)
-        if copies and (verdict.fault or verdict.is_short):
+        if not segment.purposes:
+            channels = dict.fromkeys(channel for lacking in segment.omitted_terms.values() for channel in lacking)
+            reason = f"{segment.name} lacks the channel {', '.join(channels)}, without which it calibrates nothing."
+            left_out.append(LeftOut(segment.name, "unsuitable", reason))
+        elif copies and (verdict.fault or verdict.is_short):
             originals = " and ".join(dict.fromkeys(copy.original for copy in copies))
             reason = f"{segment.name} holds the same samples as {originals}. They count once."
             left_out.append(LeftOut(segment.name, "duplicate", reason))
@@ -211,15 +225,22 @@ def _plan_despite_glitches(segment: Segment, session: Session, settings: Setting
         return merge_plans(segment, evolve(session, valid=valid if valid.any() else session.valid))
 
 
-def _screen_one(job: tuple[Segment, Settings]) -> _Verdict:
+def _screen_one(job: tuple[Segment, Settings, ChannelNeeds]) -> _Verdict:
     """Load and check one segment, and return the verdict. This runs in a worker, and bad input becomes a `fault`."""
-    segment, settings = job
+    segment, settings, needs = job
     loaded = None
     try:
         with one_thread():
             loaded = segment.load()
+            channels = tuple(loaded.session.channels)
+            needs.require(segment.name, channels)
+            segment = needs.adapt(segment, channels)
+            if not segment.purposes:
+                return _Verdict(channels=channels)
             plan, tolerated_faults = check_session(segment, loaded, settings)
         _check_cleaning_times(segment, loaded, settings)
+    except BadSpan:
+        raise
     except TooFewSamples as error:
         return _Verdict(fault=str(error), cycles=0.0)
     except InputError as error:
@@ -235,6 +256,7 @@ def _screen_one(job: tuple[Segment, Settings]) -> _Verdict:
         cycles=count_cycles(loaded.session, plan.lines),
         anchors=find_anchors(loaded.session, loaded.offset),
         sensor_ratio=loaded.sensor_ratio,
+        channels=channels,
     )
 
 
@@ -251,7 +273,9 @@ def _expected_gravity_cycles(session: Session) -> float:
 
 def _check_cleaning_times(segment: Segment, loaded: LoadedSegment, settings: Settings) -> None:
     """Raise InputError if the user adds or vetoes a disturbance at a time after the session's end."""
-    if segment.orbits or segment.duplicate_spans:  # the segment may then end before its session does
+    if (
+        segment.orbits or segment.duplicate_spans or segment.masked_spans
+    ):  # the segment may then end before its session does
         return
     end = loaded.offset + len(loaded.session) / loaded.session.fs
     for span in (*settings.clean.add, *settings.clean.veto):

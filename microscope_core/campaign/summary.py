@@ -25,6 +25,7 @@ from microscope_core.campaign.budget.uncalibrated import (
     uncalibrated_diagnostics,
     uncalibrated_lines,
 )
+from microscope_core.campaign.choices import choice_diagnostics
 from microscope_core.campaign.combination import CampaignSystem, Estimates, Step, segment_agreement
 from microscope_core.campaign.conventions import check_conventions, convention_doubts
 from microscope_core.campaign.driver import CampaignSolution
@@ -33,11 +34,13 @@ from microscope_core.campaign.null_tests import run_null_tests
 from microscope_core.campaign.science_segments import ScienceSegments
 from microscope_core.campaign.screening import Screening
 from microscope_core.campaign.short_segments import short_segment_diagnostics
+from microscope_core.data.arrays import Floats
 from microscope_core.data.diagnostics import add_diagnostics
 from microscope_core.data.estimate import Estimate
 from microscope_core.data.result import BudgetLine, Covariance, Injection, LeftOut, Pass, Result
 from microscope_core.data.runs import Agreement
 from microscope_core.data.session_result import SessionResult
+from microscope_core.io.mission.reader_files import ReaderFiles
 from microscope_core.registry.discovery import installed_plugins
 from microscope_core.registry.methods import Method
 from microscope_core.session.analysis import Analysis
@@ -84,8 +87,12 @@ def build_result(
         parameters[headline] = evolve(parameters[headline], systematic=total_systematic_error(systematics))
 
     segment_names = [segment.name for segment in segments]
+    readers = [segment.source.reader for segment in segments if isinstance(segment.source, ReaderFiles)]
+    methods = [*analysis.fitter.methods, analysis.drift, *analysis.equation.terms, *purposes, *readers]
     sensor_ratios = [screening.sensor_ratios[name] for name in segment_names if name in screening.sensor_ratios]
     covariance = final.loadings @ final.loadings.T
+    if headline is not None:
+        parameters |= _signals_with_correlations(parameters, covariance, analysis, headline)
     result = Result(
         parameters=parameters | _derived_estimates(campaign, solution.final),
         systematics=systematics,
@@ -102,7 +109,7 @@ def build_result(
         ),
         settings=analysis.settings,
         seed=analysis.settings.seed,
-        plugins=software_versions([*analysis.fitter.methods, analysis.drift, *analysis.equation.terms, *purposes]),
+        plugins=software_versions(methods),
         inputs={path: digest for name in segment_names for path, digest in screening.hashes.get(name, {}).items()},
         conventions=check_conventions(campaign.systems, analysis, parameters, sensor_ratios),
         moving=drifting,
@@ -111,6 +118,7 @@ def build_result(
     )
     # The causes come before the symptoms that they may explain.
     diagnostics = [diagnostic for name in segment_names for diagnostic in screening.diagnostics.get(name, ())]
+    diagnostics += choice_diagnostics(result, analysis, segments, methods)
     diagnostics += convention_doubts(result.conventions)
     diagnostics += short_segment_diagnostics(result, campaign.systems)
     if headline is not None:
@@ -125,16 +133,32 @@ def _name_estimates(
     entries = {}
     for name, index in zip(names, analysis.indices_of(names), strict=True):
         sigma = float(estimates.sigmas[index])
-        required_sigma = required.get(name)
+        is_fixed = name in analysis.equation.fixed
+        required_sigma = None if is_fixed else required.get(name)
         entries[name] = Estimate(
             value=float(estimates.values[index]),
             sigma=sigma,
             unit=analysis.equation.parameters[name].unit,
-            status="estimated" if name in analysis.free else "prior",
+            status="estimated" if name in analysis.free else "fixed" if is_fixed else "prior",
             required=required_sigma,
             meets_required=None if required_sigma is None else sigma <= required_sigma,
         )
     return entries
+
+
+def _signals_with_correlations(
+    parameters: Mapping[str, Estimate], covariance: Floats, analysis: Analysis, headline: str
+) -> dict[str, Estimate]:
+    """Return the entries of the signals that were fitted beside δ, each with its correlation with δ."""
+    signals = {}
+    for name in analysis.equation.signal_parameters:
+        product_of_sigmas = parameters[name].sigma * parameters[headline].sigma
+        if name in analysis.free and product_of_sigmas:
+            index, delta_index = analysis.indices_of([name, headline])
+            signals[name] = evolve(
+                parameters[name], correlation=float(covariance[index, delta_index]) / product_of_sigmas
+            )
+    return signals
 
 
 def _segment_results(

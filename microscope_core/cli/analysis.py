@@ -27,7 +27,7 @@ from microscope_core.io.mission.campaign_file import (
     repeat_campaign,
 )
 from microscope_core.io.stored.result_folder import PRODUCTS, REPORT, staging_folder
-from microscope_core.io.stored.results import RESULT, load_result, read_truth, save_result
+from microscope_core.io.stored.results import RESULT, find_truth, load_result, read_truth, save_result
 from microscope_core.report.pages import write_run_report
 
 # The true value of each parameter by name, or None if the campaign is not known to be simulated.
@@ -43,7 +43,8 @@ def load_campaign(path: Path, unit: str | None) -> Iterator[tuple[Campaign, Trut
     unit: the instrument to analyse, SUEP or SUREF, if the campaign holds both.
     """
     if not is_result_file(path):
-        yield read_campaign(path.absolute(), unit), read_truth(path)
+        campaign = read_campaign(path.absolute(), unit)
+        yield campaign, _truth_of(campaign)
         return
     earlier = load_result(path)
     if earlier.source is not None and earlier.source.simulated is not None:
@@ -53,8 +54,14 @@ def load_campaign(path: Path, unit: str | None) -> Iterator[tuple[Campaign, Trut
     folder = find_sessions_folder(earlier, path.absolute())
     campaign = repeat_campaign(earlier, folder, path.absolute(), unit)
     # The truth is stored beside the sessions, not beside the result that is being repeated.
-    truth = read_truth(folder) if earlier.truth else earlier.truth
+    truth = _truth_of(campaign) if earlier.truth else earlier.truth
     yield campaign, truth
+
+
+def _truth_of(campaign: Campaign) -> Truth:
+    """Return the truth that lies beside the campaign's sessions, or else in the folder that its paths count from."""
+    beside_sessions = find_truth(session.where.paths[0] for session in campaign.sessions)
+    return beside_sessions or read_truth(campaign.sessions[0].root)
 
 
 @contextmanager

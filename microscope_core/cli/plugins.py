@@ -1,8 +1,9 @@
 """`microscope plugins` and its subcommands `check` and `new`.
 
-A plugin is an installed method of one of four kinds: a gap filler, an estimator, a term of the measurement equation
-(a systematic), or a calibration. The bare command lists the plugins. `check` tests whether one keeps the contract of
-its kind, and `new` writes a package to start from. `microscope_core.testing` does the work of both.
+A plugin is an installed method of one of five kinds: a gap filler, an estimator, a term of the measurement equation
+(a systematic), a calibration, or a reader of sessions. The bare command lists the plugins. `check` tests whether one
+keeps the contract of its kind, and `new` writes a package to start from.
+`microscope_core.testing` does the work of both.
 """
 
 import json
@@ -15,7 +16,7 @@ from microscope_core.cli import terminal
 from microscope_core.errors import AnalysisError
 
 # The values of --kind, as the help shows them.
-KINDS = "gapfill|estimator|systematic|calibration"
+KINDS = "gapfill|estimator|systematic|calibration|reader"
 
 app = typer.Typer(rich_markup_mode=None)
 

@@ -11,7 +11,11 @@ from microscope_core.errors import InputError
 EXAMPLE = "microscope report out/demo"
 
 
-def command(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run or a study.")]) -> None:
+def command(
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder of a run or a study, or a result's JSON file.")
+    ],
+) -> None:
     """Draw report.html again from a saved result."""
     from microscope_core.io.stored.results import RESULT, load_result
     from microscope_core.report.pages import write_run_report, write_study_report
@@ -19,7 +23,9 @@ def command(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The fold
 
     if folder.name in (RESULT, STUDY):  # the user named the JSON file, and not its folder
         folder = folder.parent
-    if (folder / RESULT).is_file():
+    if folder.is_file():  # a renamed result gets a page of its own name, since report.html may be another's
+        page = write_run_report(load_result(folder), folder.parent, None, f"{folder.stem}.html")
+    elif (folder / RESULT).is_file():
         page = write_run_report(load_result(folder), folder, workers=None)
     elif (folder / STUDY).is_file():
         page = write_study_report(load_study(folder), folder)

@@ -32,6 +32,8 @@ def print_result(result: Result) -> None:
 
 
 def print_headline(result: Result) -> None:
-    """Print the last two lines: whether the result is trusted, and δ with its errors."""
+    """Print the last lines: whether the result is trusted, any signals that were fitted, and δ with its errors."""
     typer.echo(terminal.printable(wording.trust_sentence(result)))
+    for line in wording.signal_lines(result):
+        typer.echo(terminal.printable(line))
     typer.echo(terminal.printable(wording.headline(result)))

@@ -39,6 +39,9 @@ def command(
     signal: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="A further term to estimate beside δ.")
     ] = None,
+    without: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="An installed term or calibration to leave out.")
+    ] = None,
     drift: Annotated[str | None, typer.Option(metavar="NAME", help="polynomial (the default) or temperature.")] = None,
     no_calibration: Annotated[
         bool, typer.Option("--no-calibration", help="Keep the instrument at its priors (a negative control).")
@@ -75,6 +78,7 @@ def command(
         "propagate": propagate,
         "combine": combine,
         "per_session": per_session or None,
+        "without": without or None,
         "calibrate": False if no_calibration else None,
         "mask": {"enabled": False} if no_mask else None,
         "clean": {"enabled": False} if clipping_only else None,

@@ -21,9 +21,11 @@ def command(
     seed: terminal.Seed = 0,
 ) -> None:
     """Write a simulated campaign in the mission's format, with its truth."""
-    from microscope_core.simulation.campaign import simulate
+    from microscope_core.simulation.campaign import CAMPAIGN_FILE, simulate
 
     simulation = simulate(scenario, seed)
     with terminal.progress_bar() as progress:
         simulation.write(out, progress)
     terminal.print_status(f"Wrote {len(simulation)} sessions and truth.json to {out}.")
+    if (out / CAMPAIGN_FILE).is_file():
+        terminal.print_status(f"To analyse them with their further channels, run {out / CAMPAIGN_FILE}.")

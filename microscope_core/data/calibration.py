@@ -47,7 +47,7 @@ class Oscillation:
     """A sinusoidal motion, amplitude × sin(2π frequency t), along an axis or about it.
 
     axis: a unit vector in the instrument's frame.
-    amplitude: in m/s², rad or m, according to the field of the `Manoeuvre` that holds this oscillation.
+    amplitude: in m/s², rad, m or a channel's unit, according to the field of the `Manoeuvre` that holds it.
     frequency: in Hz.
 
     This one rocks the satellite by 0.05 rad about z:
@@ -76,6 +76,8 @@ class Manoeuvre:
     inner: an oscillating displacement of the inner test mass, in m.
     outer: an oscillating displacement of the outer test mass, in m.
     heater: the period, in seconds, at which a heater beside the first temperature probe is switched, or 0 for none.
+    drive: an oscillation that is added to each of these further channels, such as a coil's magnetic field, in the
+        channel's SI unit. Its axis counts only for a channel of three components.
 
     Here the satellite is pushed to and fro along x for five orbits, without spin:
 
@@ -93,6 +95,7 @@ class Manoeuvre:
     inner: Oscillation | None = field(default=None, kw_only=True)
     outer: Oscillation | None = field(default=None, kw_only=True)
     heater: float = field(default=0.0, kw_only=True)
+    drive: Mapping[str, Oscillation] = field(factory=dict, kw_only=True, hash=False)
 
 
 @frozen

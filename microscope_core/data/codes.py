@@ -89,12 +89,25 @@ class Code(StrEnum):
     # A repeated run used other versions of the software than the first run did.
     VERSIONS_CHANGED = "versions-changed"
 
+    # A campaign's plugins
+
+    # A plugin that is not released with the core took part.
+    OUTSIDE_PLUGIN = "outside-plugin"
+    # The user left out a term or a calibration.
+    WITHOUT = "without"
+    # A term was left out of sessions that lack its channel.
+    MISSING_CHANNEL = "missing-channel"
+
     # A campaign's calibration
 
     # No session and no prior constrains a parameter that could move δ.
     UNCALIBRATED = "uncalibrated"
     # Some parameters stayed at their priors.
     PRIOR = "prior"
+    # A parameter has a prior and also a session, so the prior was only a starting value.
+    PRIOR_UNUSED = "prior-unused"
+    # A session's estimate contradicts the prior.
+    PRIOR_CONFLICT = "prior-conflict"
     # A calibration is less precise than it is required to be.
     PRECISION = "precision"
     # The sessions can barely tell two parameters apart.

@@ -15,19 +15,21 @@ class Estimate:
     value: in `unit`.
     sigma: its statistical standard error.
     unit: its SI unit, which is empty if it is dimensionless.
-    status: it was "estimated" from sessions, left at its "prior", or "derived" from other parameters.
+    status: it was "estimated" from sessions, left at its "prior", "fixed" by the user, or "derived" from others.
     required: the standard error that its calibration is required to reach, if there is one.
     meets_required: whether `sigma` is within that requirement.
     systematic: for δ alone, the 1σ systematic error. No source of error is counted both here and in `sigma`.
+    correlation: for a parameter of a signal that was fitted beside δ, the coefficient of its correlation with δ.
     """
 
     value: float
     sigma: float
     unit: str = ""
-    status: Literal["estimated", "prior", "derived"] = "estimated"
+    status: Literal["estimated", "prior", "fixed", "derived"] = "estimated"
     required: float | None = None
     meets_required: bool | None = None
     systematic: float | None = None
+    correlation: float | None = None
 
 
 def format_value(value: float, sigma: float) -> str:

@@ -9,8 +9,10 @@ The fields' names are the keys of that file. These terms are used below:
 - An epoch is the time of one calibration, with the sessions nearest to it. An ageing parameter has a value in each.
 """
 
+import os
 from collections.abc import Mapping
-from typing import Literal
+from pathlib import Path
+from typing import Any, Literal
 
 from attrs import evolve, field, frozen
 
@@ -227,15 +229,39 @@ class Result:
         object.__setattr__(self, "warnings", tuple(map(_as_alert, diagnostics)))
         object.__setattr__(self, "trusted", not has_doubt(diagnostics))
 
+    def to_frame(self, table: str = "parameters") -> Any:
+        """Return one of the result's tables as a pandas DataFrame. Raises InputError if pandas is not installed.
+
+        table: "parameters" and "segments" are indexed by name. "budget" has a row for each source of δ's statistical
+            and systematic error, and "diagnostics" one for each note, warning and doubt.
+        """
+        from microscope_core.notebook.results import frame_of
+
+        return frame_of(self, table)
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write result.json to `folder`, from which `load_result` reads it again, and return the file's path."""
+        from microscope_core.notebook.results import save
+
+        return save(self, Path(folder))
+
+    def write_report(self, path: str | os.PathLike[str]) -> Path:
+        """Write the HTML report to `path`, or to report.html in it if that is a folder, and return the page's path."""
+        from microscope_core.notebook.results import write_report
+
+        return write_report(self, Path(path))
+
     def __repr__(self) -> str:
         """Return the verdict, a line for each parameter, and the warnings."""
         lines = ["Result:" if self.trusted else f"Result, {NOT_TRUSTED}:"]
-        for name, estimate in self.parameters.items():
+        for name, estimate in _results_first(self).items():
             line = f"{name} = {estimate.value:.6g} ± {estimate.sigma:.2g} {estimate.unit}".rstrip()
             if estimate.systematic:
                 line += f" ± {estimate.systematic:.2g} syst"
             if name == self.headline:
                 line += incomplete_budget_note(self)
+            if estimate.correlation is not None:
+                line += f" ({describe_signal(estimate)})"
             lines.append(line)
         lines += [f"Warning: {alert.message}" for alert in self.warnings]
         return "\n".join(lines)
@@ -243,14 +269,31 @@ class Result:
     def _repr_html_(self) -> str:
         """Return the table of parameters, with the warnings under it, that a notebook displays."""
         header, rows = parameter_table(self)
+        signals = [f"The signal {name} is {describe_signal(one)}." for name, one in signals_of(self).items()]
         warnings = [f"Warning: {alert.message}" for alert in self.warnings]
-        return html_table(header, rows, warnings, trusted=self.trusted)
+        return html_table(header, rows, [*signals, *warnings], trusted=self.trusted)
 
 
 def incomplete_budget_note(result: Result) -> str:
     """Return the text that must follow δ's errors if a source of systematic error has an unknown size, or else ""."""
     unknown = sum(line.size is None for line in result.systematics)
     return f", syst INCOMPLETE: {unknown} of {len(result.systematics)} lines unknown" if unknown else ""
+
+
+def signals_of(result: Result) -> dict[str, Estimate]:
+    """Return the parameters of the signals that were fitted beside δ, by name."""
+    return {name: estimate for name, estimate in result.parameters.items() if estimate.correlation is not None}
+
+
+def describe_signal(estimate: Estimate) -> str:
+    """Return the clause that gives a signal's significance and its correlation with δ."""
+    return f"{abs(estimate.value) / estimate.sigma:.1f}σ from zero, correlation with δ {estimate.correlation:+z.2f}"
+
+
+def _results_first(result: Result) -> dict[str, Estimate]:
+    """Return the parameters in the order in which they are shown: δ, then any signals, and then the instrument's."""
+    delta = {name: estimate for name, estimate in result.parameters.items() if name == result.headline}
+    return {**delta, **signals_of(result), **result.parameters}
 
 
 def _as_alert(diagnostic: Diagnostic) -> Alert:
@@ -301,11 +344,12 @@ def parameter_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ..
     if result.truth is not None:
         header += ["truth", "pull"]
     rows = []
-    for name, estimate in result.parameters.items():
+    for name, estimate in _results_first(result).items():
         row = [name, format_value(estimate.value, estimate.sigma), f"{estimate.sigma:.1e}" if estimate.sigma else "0"]
         if has_systematic:
             row.append("" if estimate.systematic is None else f"{estimate.systematic:.1e}")
-        row += [estimate.unit, estimate.status, _requirement_cell(estimate)]
+        source = estimate.status if estimate.correlation is None else "signal"
+        row += [estimate.unit, source, _requirement_cell(estimate)]
         if result.truth is not None:
             row += _truth_cells(estimate, result.truth.get(name))
         rows.append(tuple(row))

@@ -4,7 +4,10 @@ A session is one stretch of measurement in one configuration, from a few orbits 
 accelerometers (sensors), each with one test mass, whose accelerations are Γ1 and Γ2. Their sensitive axis is x.
 """
 
-from collections.abc import Mapping
+import os
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -12,6 +15,54 @@ from attrs import evolve, field, frozen
 
 from microscope_core.data.arrays import Flags, Floats
 from microscope_core.errors import InputError
+
+# The mission's own channels, each with the shape of one sample. The number of temperatures varies, so it has None.
+STANDARD_CHANNELS: Mapping[str, tuple[int, ...] | None] = {
+    "half_difference": (),
+    "half_difference_yz": (2,),
+    "common": (3,),
+    "gravity": (3,),
+    "gradient": (6,),
+    "omega": (3,),
+    "omega_dot": (3,),
+    "displacement": (3,),
+    "displacement_rate": (3,),
+    "displacement_acceleration": (3,),
+    "inner_position": (3,),
+    "attitude": (4,),
+    "temperatures": None,
+}
+
+
+def require_further_channel_name(name: str) -> None:
+    """Raise InputError unless `name` can name a channel beyond the mission's own, and a file too."""
+    if name in STANDARD_CHANNELS or not re.fullmatch(r"\w+", name):
+        raise InputError(
+            f"{name!r} cannot name a further channel. Use letters, digits and _, and not the name of one of the "
+            "mission's own channels."
+        )
+
+
+def _as_paths(files: Iterable[str | os.PathLike[str]]) -> tuple[Path, ...]:
+    """Return the files as a tuple of paths."""
+    return tuple(map(Path, files))
+
+
+@frozen
+class StoredSession:
+    """A session that a `Reader` has found, but not yet loaded.
+
+    name: the session's name. Calibrations recognise a session by it, and "SUEP" or "SUREF" in it gives the instrument.
+    files: every file that loading it reads. Their checksums go into the result and into the keys of the cache.
+
+    >>> import microscope_core as mc
+    >>> stored = mc.StoredSession("Session_234_EPR_V3DFIS2_01_SUEP", ["data/234.npz"])
+    >>> stored.files[0].suffix
+    '.npz'
+    """
+
+    name: str
+    files: tuple[Path, ...] = field(converter=_as_paths)
 
 
 @frozen(eq=False)
@@ -22,7 +73,8 @@ class Session:
     fs: the sampling rate, in Hz.
     start: the date of the first sample, in seconds on the clock of the session's files.
     valid: shape (n,), true for each usable sample. Elsewhere the channels' values mean nothing, but are still finite.
-    channels: the arrays below, by name, with time along the last axis. Only `half_difference` must be present.
+    channels: the arrays below, by name, with time along the last axis. Only `half_difference` must be present. There
+        may also be further channels under any other name, such as a magnetic field for a term of your own.
     probes: the names of the rows of `temperatures`, such as 1, det1 or is2_3. If it is empty they are 1, 2, 3 and so
         on.
 

@@ -70,26 +70,6 @@ class Prior:
 
 
 @frozen(kw_only=True)
-class MaskSettings:
-    """The settings of σ-clipping, which masks the samples around every outlier from a moving average.
-
-    enabled: false leaves only the flags that the files themselves carry.
-    differential_sigma: the threshold for the difference of the two masses' accelerations, in standard deviations.
-    common_sigma: the threshold for each axis of their mean (the common mode), in standard deviations.
-    before: the seconds that are masked before an outlier.
-    after: the seconds that are masked after it.
-    average: the length of the moving average, in seconds.
-    """
-
-    enabled: bool = True
-    differential_sigma: float = field(default=4.0, validator=require_positive)
-    common_sigma: float = field(default=5.0, validator=require_positive)
-    before: float = field(default=1.0, validator=require_not_negative)
-    after: float = field(default=15.0, validator=require_not_negative)
-    average: float = field(default=8.0, validator=require_positive)
-
-
-@frozen(kw_only=True)
 class Span:
     """A stretch of time in a session.
 
@@ -103,6 +83,34 @@ class Span:
     duration: float = field(default=0.0, validator=require_not_negative)
 
 
+def _check_durations(_: object, attribute: "Attribute[Any]", spans: tuple[Span, ...]) -> None:
+    """Raise InputError if any span has no duration. This is an attrs validator."""
+    if not all(span.duration for span in spans):
+        raise InputError(f"Each entry of {attribute.name} needs a duration, in seconds.")
+
+
+@frozen(kw_only=True)
+class MaskSettings:
+    """The settings of σ-clipping, which masks the samples around every outlier from a moving average.
+
+    enabled: false leaves only the `spans`, and the flags that the files themselves carry.
+    differential_sigma: the threshold for the difference of the two masses' accelerations, in standard deviations.
+    common_sigma: the threshold for each axis of their mean (the common mode), in standard deviations.
+    before: the seconds that are masked before an outlier.
+    after: the seconds that are masked after it.
+    average: the length of the moving average, in seconds.
+    spans: stretches that the user masks.
+    """
+
+    enabled: bool = True
+    differential_sigma: float = field(default=4.0, validator=require_positive)
+    common_sigma: float = field(default=5.0, validator=require_positive)
+    before: float = field(default=1.0, validator=require_not_negative)
+    after: float = field(default=15.0, validator=require_not_negative)
+    average: float = field(default=8.0, validator=require_positive)
+    spans: tuple[Span, ...] = field(default=(), validator=_check_durations)
+
+
 @frozen(kw_only=True)
 class AddedEvent(Span):
     """A disturbance that the user knows of. Its span is masked, whether or not the search would have found it.
@@ -111,12 +119,6 @@ class AddedEvent(Span):
     """
 
     kind: Literal["leap", "glitch"]
-
-
-def _check_durations(_: object, attribute: "Attribute[Any]", spans: tuple[Span, ...]) -> None:
-    """Raise InputError if any span has no duration. This is an attrs validator."""
-    if not all(span.duration for span in spans):
-        raise InputError(f"Each {attribute.name} needs a duration, in seconds.")
 
 
 @frozen(kw_only=True)
@@ -152,6 +154,7 @@ class Settings:
     noise: a noise model's name, or the file of a known spectrum, to use in place of the estimator's own spectrum.
     drift: the name of the model of the bias's slow drift, which is fitted in each segment.
     signals: the names of further terms that are estimated together with δ.
+    without: the names of installed terms and calibrations to leave out.
     options: the methods' options, each as "key" or as "method.key".
     exclude: sessions to leave out, as numbers, ranges, names or patterns.
     skip_bad: go on without any session that cannot be used. Otherwise such a session stops the analysis.
@@ -162,6 +165,7 @@ class Settings:
     estimate: the parameters to estimate. None means all that have a session.
     per_session: the parameters that take a value of their own in each EP segment.
     priors: by the parameter's name.
+    fixed: the value at which to hold each of these parameters, whether or not a session could measure it.
     mask: the σ-clipping of outliers.
     clean: the search for further disturbances.
     systematics: entries that the user adds to the budget of δ's systematic error.
@@ -185,6 +189,7 @@ class Settings:
     noise: str | None = None
     drift: str = "polynomial"
     signals: tuple[str, ...] = ()
+    without: tuple[str, ...] = ()
     options: Mapping[str, Option] = field(factory=dict)
     exclude: tuple[int | str, ...] = ()
     skip_bad: bool = False
@@ -194,6 +199,10 @@ class Settings:
     estimate: tuple[str, ...] | None = None
     per_session: tuple[str, ...] = ()
     priors: Mapping[str, Prior] = field(factory=dict)
+    fixed: Mapping[str, float] = field(
+        factory=dict,
+        validator=validators.deep_mapping(value_validator=require_finite, key_validator=validators.instance_of(str)),
+    )
     mask: MaskSettings = MaskSettings()
     clean: CleanSettings = CleanSettings()
     systematics: tuple[Systematic, ...] = ()

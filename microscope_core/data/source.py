@@ -28,7 +28,7 @@ class Source:
     folder: the absolute path to which the sessions' paths are relative. None if they were in memory or were simulated.
     relative_folder: the path of that folder from the result's own, which stays right if both are moved together.
     campaign: the keys of the user's campaign file that say what to read, and so are not among the result's settings:
-        unit, level, epoch, variables and sessions.
+        unit, reader, level, epoch, variables, channels and sessions.
     sessions: the names of all the sessions that were found, whether or not they were fitted.
     own_methods: the arguments of `run` that were given Python objects, which no file can hold.
     simulated: how to simulate the sessions again, if they were simulated and then deleted.

@@ -1,7 +1,7 @@
 """Find the installed plugins, through Python's entry points and pluggy's hooks.
 
 A package that offers plugins names one of its modules in the entry-point group "microscope". That module implements any
-of four hooks, one for each kind of plugin, and each hook returns `Plugin` records. This module collects the records,
+of five hooks, one for each kind of plugin, and each hook returns `Plugin` records. This module collects the records,
 but does not build the objects that they name. A broken plugin is reported and left out, and never stops the others.
 """
 
@@ -12,21 +12,22 @@ from importlib import metadata
 from typing import Literal
 
 import pluggy
-from attrs import frozen
+from attrs import evolve, frozen
 
 from microscope_core import builtin, hookspecs
 from microscope_core.errors import InputError
 from microscope_core.hookspecs import PLUGIN_API, PROJECT, Plugin
 from microscope_core.registry.imports import record_imports
 
-# The kinds of plugin: a gap filler, an estimator, a term of the measurement equation, or a calibration.
-Kind = Literal["gapfill", "estimator", "systematic", "calibration"]
+# The kinds of plugin: a gap filler, an estimator, a term of the measurement equation, a calibration, or a reader.
+Kind = Literal["gapfill", "estimator", "systematic", "calibration", "reader"]
 # The name of the hook that offers each kind.
 HOOKS: Mapping[Kind, str] = {
     "gapfill": "microscope_gap_fillers",
     "estimator": "microscope_estimators",
     "systematic": "microscope_systematics",
     "calibration": "microscope_calibrations",
+    "reader": "microscope_readers",
 }
 # The name under which pip knows this package.
 CORE = "microscope-core"
@@ -38,16 +39,18 @@ log = logging.getLogger(__name__)
 class Entry:
     """A registered plugin, and where it comes from.
 
-    kind: which of the four kinds it is.
+    kind: which of the five kinds it is.
     plugin: the record that its hook returned, with its name and its class.
     distribution: the name of the installed package that offers it.
     version: that package's version.
+    is_outside: the package is a third party's, and is not released with the core.
     """
 
     kind: Kind
     plugin: Plugin
     distribution: str
     version: str
+    is_outside: bool = False
 
 
 @frozen
@@ -91,7 +94,8 @@ def discover(entry_points: Iterable[metadata.EntryPoint]) -> Registry:
     for entry_point in sorted(entry_points, key=_precedence):
         distribution, version = _distribution_of(entry_point)
         try:
-            offered += _plugins_offered_by(entry_point.load(), distribution, version)
+            entries = _plugins_offered_by(entry_point.load(), distribution, version)
+            offered += [evolve(entry, is_outside=not _is_released_with_core(entry_point)) for entry in entries]
         except (Exception, SystemExit) as error:
             problems.append(
                 f"The plugin {entry_point.name} of {distribution} failed to load and is left out "
@@ -122,13 +126,17 @@ def _distribution_of(entry_point: metadata.EntryPoint) -> tuple[str, str]:
 def _precedence(entry_point: metadata.EntryPoint) -> tuple[bool, str, str]:
     """Return the key by which entry points are sorted. Of two plugins with the same name, the earlier one is accepted.
 
-    The plugins that are released with the core come first, so that no other can take over their names. They are
-    recognised by requiring an exact version of the core. Ties are broken by the package's name and the entry point's.
+    The plugins that are released with the core come first, so that no other can take over their names. Ties are broken
+    by the package's name and the entry point's.
     """
-    requirements = (entry_point.dist.requires or []) if entry_point.dist else []
-    is_released_with_core = any(requirement.startswith(f"{CORE}==") for requirement in requirements)
     distribution, _ = _distribution_of(entry_point)
-    return not is_released_with_core, distribution, entry_point.name
+    return not _is_released_with_core(entry_point), distribution, entry_point.name
+
+
+def _is_released_with_core(entry_point: metadata.EntryPoint) -> bool:
+    """Return whether an entry point's package is one of ours. Those require an exact version of the core."""
+    requirements = (entry_point.dist.requires or []) if entry_point.dist else []
+    return any(requirement.startswith(f"{CORE}==") for requirement in requirements)
 
 
 def _plugins_offered_by(module: object, distribution: str, version: str) -> list[Entry]:
@@ -138,6 +146,8 @@ def _plugins_offered_by(module: object, distribution: str, version: str) -> list
     manager = pluggy.PluginManager(PROJECT)
     manager.add_hookspecs(hookspecs)
     manager.register(module)
+    if not manager.get_hookcallers(module):
+        raise TypeError(f"it has no hook; mark a function such as {HOOKS['systematic']} with @microscope_core.hookimpl")
     entries = []
     for kind, hook_name in HOOKS.items():
         call_hook = getattr(manager.hook, hook_name)

@@ -1,7 +1,7 @@
 """Turn a plugin's name, or an object that the user passes in its place, into a `Method` that is ready to call.
 
-"Method" here means a method of analysis, of one of four kinds: a gap filler, an estimator, a term of the measurement
-equation ("systematic"), or a calibration. `interfaces.py` states the contract of each kind.
+"Method" here means a method of analysis, of one of five kinds: a gap filler, an estimator, a term of the measurement
+equation ("systematic"), a calibration, or a reader. `interfaces.py` states the contract of each kind.
 """
 
 import inspect
@@ -25,6 +25,7 @@ REQUIRED_ATTRIBUTES: Mapping[Kind, tuple[str, ...]] = {
     "estimator": ("fit", "handles_gaps"),
     "systematic": ("role", "parameters", "channels", "value", "partials"),
     "calibration": ("parameters", "manoeuvre", "recognises", "plan"),
+    "reader": ("recognises", "sessions", "load"),
 }
 # The folder under plugins/ that provides each of these methods. It is used only to tell a user how to install one.
 _PLUGIN_FOLDERS = {
@@ -40,11 +41,12 @@ _PLUGIN_FOLDERS = {
 class Method(Generic[T]):
     """A plugin's object, with the name and the origin by which results and error messages refer to it.
 
-    kind: which of the four contracts it meets.
+    kind: which of the five contracts it meets.
     name: its registered name. For a user's own object, this is its attribute `name`, or else the name of its class.
     instance: the object that does the work.
     distribution: the installed package that offers it. This is empty for a user's own object.
     version: that package's version, likewise.
+    is_outside: the package is a third party's, and is not released with the core.
     """
 
     kind: Kind
@@ -52,6 +54,7 @@ class Method(Generic[T]):
     instance: T
     distribution: str = ""
     version: str = ""
+    is_outside: bool = False
 
     @property
     def summary(self) -> str:
@@ -124,7 +127,7 @@ def load(entry: Entry) -> Method[Any]:
     missing = _missing_attributes(entry.kind, instance)
     if missing:
         raise placeholder.fault(f"lacks {', '.join(missing)}")
-    return Method(entry.kind, entry.plugin.name, instance, entry.distribution, entry.version)
+    return Method(entry.kind, entry.plugin.name, instance, entry.distribution, entry.version, entry.is_outside)
 
 
 def load_all(kind: Kind) -> tuple[list[Method[Any]], list[str]]:

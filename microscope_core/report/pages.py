@@ -196,17 +196,17 @@ def _null_test_panel(test: NullTest) -> _Panel:
     return _draw_panel(partial(figures.null_test, test), "null_test", title, f"{test.finding}.")
 
 
-def _write_page(folder: Path, template: str, **context: object) -> Path:
-    """Fill the named template with the variables in `context`, write report.html in `folder`, and return its path."""
+def _write_page(page: Path, template: str, **context: object) -> Path:
+    """Fill the named template with the variables in `context`, write it to `page`, and return that path."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
-    write_text(folder / REPORT, environment.get_template(template).render(shown=format_value, **context))
-    return folder / REPORT
+    write_text(page, environment.get_template(template).render(shown=format_value, **context))
+    return page
 
 
-def write_run_report(result: Result, folder: Path, workers: int | None = 1) -> Path:
-    """Write the report on a campaign's result as report.html in `folder`, and return its path.
+def write_run_report(result: Result, folder: Path, workers: int | None = 1, name: str = REPORT) -> Path:
+    """Write the report on a campaign's result as the file `name` in `folder`, and return its path.
 
     workers: how many processes draw the sessions' figures; None for as many as the cores and the memory allow.
     """
@@ -220,10 +220,11 @@ def write_run_report(result: Result, folder: Path, workers: int | None = 1) -> P
         panel = panels_by_index[index].pop(0)
         leading_spectra.append(evolve(panel, title=f"Spectra of {sessions[index].name}"))
     return _write_page(
-        folder,
+        folder / name,
         "run.html",
         result=result,
         headline=wording.headline(result),
+        signals=wording.signal_lines(result),
         summary=wording.summary_lines(result),
         parameters=parameter_table(result),
         segments=wording.segment_table(result),
@@ -275,4 +276,4 @@ def write_study_report(study: Study, folder: Path) -> Path:
     """Write the report on a study as report.html in `folder`, and return its path."""
     names = dict.fromkeys(row.scenario for row in study.rows)
     scenarios = {name: _scenario_panels(study, name) for name in names}
-    return _write_page(folder, "study.html", study=study, summary=study_table(study), scenarios=scenarios)
+    return _write_page(folder / REPORT, "study.html", study=study, summary=study_table(study), scenarios=scenarios)

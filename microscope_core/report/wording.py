@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from microscope_core.data.estimate import decimal_exponent, format_value
 from microscope_core.data.markup import NOT_TRUSTED
-from microscope_core.data.result import NullTest, Result, incomplete_budget_note
+from microscope_core.data.result import NullTest, Result, describe_signal, incomplete_budget_note, signals_of
 from microscope_core.data.session_result import Event, SessionResult
 
 # The header of a table, and its rows of formatted cells.
@@ -61,6 +61,15 @@ def headline(result: Result) -> str:
     if estimate.systematic is not None:
         errors += f" stat ± {format_mantissa(estimate.systematic)} syst"
     return f"{parameter_symbol(result.headline)} = ({value} ± {errors})e{exponent}{incomplete_budget_note(result)}"
+
+
+def signal_lines(result: Result) -> list[str]:
+    """Return a line for each parameter of a signal that was fitted beside δ, with its significance and correlation."""
+    lines = []
+    for name, estimate in signals_of(result).items():
+        with_error = f"{format_value(estimate.value, estimate.sigma)} ± {estimate.sigma:.1e} {estimate.unit}".rstrip()
+        lines.append(f"{name} = {with_error}: {describe_signal(estimate)}")
+    return lines
 
 
 def trust_sentence(result: Result) -> str:

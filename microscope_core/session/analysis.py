@@ -12,7 +12,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from microscope_core.data.arrays import Floats
-from microscope_core.data.settings import Settings
+from microscope_core.data.settings import Prior, Settings
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.series.cleaning.detections import Detections
 from microscope_core.series.methods import Fitter
@@ -46,9 +46,11 @@ class Analysis:
     def priors(self) -> tuple[Floats, Floats]:
         """Return the prior values and their standard errors, each of shape (P,).
 
-        A prior in the settings replaces the default that the parameter itself declares.
+        A prior in the settings replaces the default that the parameter itself declares. A fixed value replaces both,
+        and has no error.
         """
-        priors = [self.settings.priors.get(name, default) for name, default in self.equation.parameters.items()]
+        given = {**self.settings.priors, **{name: Prior(value=value) for name, value in self.settings.fixed.items()}}
+        priors = [given.get(name, default) for name, default in self.equation.parameters.items()]
         values = np.array([prior.value for prior in priors], float)
         sigmas = np.array([prior.sigma for prior in priors], float)
         return values, sigmas
@@ -72,16 +74,19 @@ class Analysis:
     def for_segments(self, segments: Sequence[Segment]) -> "Analysis":
         """Return a copy in which `free` lists the parameters that `segments` measure.
 
-        The copy's equation drops the optional parameters that are neither measured nor given a prior.
+        The copy's equation drops the terms that every segment omits for lack of a channel, and the optional parameters
+        that are neither measured nor given a value.
         """
+        omitted = set.intersection(*(set(segment.omitted_terms) for segment in segments)) if segments else set()
+        equation = self.equation.without_terms(omitted) if omitted else self.equation
         measured = {name for segment in segments for name in segment.own_parameters}
         # Signals that the user adds to the equation are fitted in the sessions that test the equivalence principle.
         if any(segment.science for segment in segments):
-            measured |= set(self.equation.signal_parameters)
+            measured |= set(equation.signal_parameters)
         # A joint fit solves for everything at once, so it can also free parameters that have no session of their own.
         if self.settings.joint:
             measured |= set(self.settings.estimate or ())
-        equation = self.equation.with_optional_parameters({*measured, *self.settings.priors})
+        equation = equation.with_optional_parameters({*measured, *self.settings.priors, *self.settings.fixed})
         free = tuple(name for name in equation.parameters if name in measured)
         return evolve(self, equation=equation, free=free)
 

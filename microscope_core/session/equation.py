@@ -11,7 +11,7 @@ This file adds the terms up and checks what they return. A plugin is called insi
 answer raises `term.fault(...)`. Both give an error that names the plugin.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Container, Iterator, Mapping, Sequence
 
 import numpy as np
 from attrs import evolve, frozen
@@ -36,11 +36,15 @@ class Equation:
     terms: the terms that are added.
     parameters: the P parameters that are in use, by name.
     declared: every parameter that the terms declare, including the optional ones that are not in use.
+    fixed: the names of the parameters that the user holds at a value.
+
+    A term adds nothing to a session that lacks one of its channels, unless it declares itself `required`.
     """
 
     terms: tuple[Term, ...]
     parameters: Mapping[str, Parameter]
     declared: Mapping[str, Parameter]
+    fixed: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, terms: Sequence[Term]) -> "Equation":
@@ -59,16 +63,26 @@ class Equation:
         in_use = {name: one for name, one in self.declared.items() if name in names or not one.optional}
         return evolve(self, parameters=in_use)
 
+    def without_terms(self, names: Collection[str]) -> "Equation":
+        """Return a copy that lacks the named terms, and the parameters that only they have."""
+        return evolve(Equation.of([term for term in self.terms if term.name not in names]), fixed=self.fixed)
+
+    def terms_for(self, session: Session) -> list[Term]:
+        """Return the terms that are evaluated on this session."""
+        return [
+            term for term in self.terms if term.declares("required") or not lacking_channels(term, session.channels)
+        ]
+
     @property
     def signal_parameters(self) -> list[str]:
-        """Return the names of the parameters that occur only in terms with the role "signal"."""
+        """Return the names of the parameters that occur only in terms with the role "signal", and are not fixed."""
         other_terms = [term for term in self.terms if term.instance.role != "signal"]
         of_other_terms = {parameter.name for term in other_terms for parameter in term.instance.parameters}
-        return [name for name in self.parameters if name not in of_other_terms]
+        return [name for name in self.parameters if name not in of_other_terms and name not in self.fixed]
 
     def term_values(self, session: Session, values: Mapping[str, float]) -> Iterator[tuple[str, Floats]]:
         """Yield each term's name and its acceleration in m/s², shape (n,)."""
-        for term in self.terms:
+        for term in self.terms_for(session):
             with term.reporting_faults():
                 value = term.instance.value(session, values)
             yield term.name, validate_series(term, "its value", value, session)
@@ -84,7 +98,7 @@ class Equation:
         """Return the derivative of that sum with respect to each of `parameters`, shape (P, n)."""
         rows = np.zeros((len(self.parameters), len(session)))
         row_of = {name: index for index, name in enumerate(self.parameters)}
-        for term in self.terms:
+        for term in self.terms_for(session):
             for name, partial in term_partials(term, session, values, self.declared).items():
                 if name in row_of:
                     rows[row_of[name]] += partial
@@ -92,7 +106,7 @@ class Equation:
 
     def systematics(self, session: Session, values: Mapping[str, float]) -> Iterator[Systematic]:
         """Yield the sources of systematic error that the terms declare through their optional method `systematics`."""
-        for term in self.terms:
+        for term in self.terms_for(session):
             with term.reporting_faults():
                 if not hasattr(term.instance, "systematics"):
                     continue
@@ -108,6 +122,15 @@ def instrument_terms() -> list[Term]:
     for problem in problems:
         log.warning(f"{problem} It is left out.")
     return [term for term in terms if term.instance.role == "instrument"]
+
+
+def lacking_channels(term: Term, channels: Container[str]) -> tuple[str, ...]:
+    """Return the names of the channels that a term needs and that are not among `channels`."""
+    with term.reporting_faults():
+        needed = term.instance.channels
+        if isinstance(needed, str):
+            raise term.fault(f"gives its channels as the text {needed!r}, not as a tuple of names")
+        return tuple(channel for channel in needed if channel not in channels)
 
 
 def term_partials(
@@ -142,7 +165,7 @@ def validate_series(plugin: Method[object], description: str, series: Floats, se
 
 
 def require_channels(terms: Sequence[Term], segment_name: str, missing_files: Mapping[str, Sequence[str]]) -> None:
-    """Raise InputError if a term needs a channel that the segment lacks.
+    """Raise InputError if one of the `terms` needs a channel that the segment lacks.
 
     missing_files: for each channel that the segment lacks, the names of the files that would hold it.
     """

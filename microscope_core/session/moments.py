@@ -66,7 +66,7 @@ def calibrated_moments(
     if len(sensor_sigmas) != 2 or not all(0 <= sigma < np.inf for sigma in sensor_sigmas):
         raise InputError("sensor_sigmas needs two numbers: the rms noise of the inner sensor and of the outer.")
     # The term "equivalence" is the signal of a violation, which calibration leaves in the data.
-    equation = Equation.of([term for term in instrument_terms() if term.name != "equivalence"])
+    equation = Equation.of(instrument_terms()).without_terms({"equivalence", *result.settings.without})
     names = [name for name in result.covariance.names if name in equation.parameters]
     defaults = {name: parameter.value for name, parameter in equation.parameters.items()}
     values = np.array([result.parameters[name].value for name in names])

@@ -108,10 +108,7 @@ def reduce_session(request: FitRequest) -> SegmentSystem:
     with one_thread():
         fitted = fit_session(request.segment, request.analysis, request.start)
         if request.diagnose or request.export is not None:
-            # Both need the fit's weights and its filled residuals, which not every estimator gives.
-            fitted = evolve(
-                fitted, clean=evolve(fitted.clean, fit=with_weights_and_residuals(fitted.fit, fitted.problem))
-            )
+            fitted = _with_weights_and_residuals(fitted)
         count = len(fitted.parameter_names)
         whitening = _whitening_matrix(fitted.fit.covariance[:count, :count], request.segment.name)
         response = _EstimatorResponse.of(fitted)
@@ -137,6 +134,45 @@ def reduce_session(request: FitRequest) -> SegmentSystem:
             checks=_checks_if_requested(fitted, request),
             known_signals=_known_signals_if_requested(fitted, request),
         )
+
+
+@frozen(eq=False)
+class SegmentSeries:
+    """A fitted segment's series at each step of the analysis. Each has shape (n,), and is in m/s².
+
+    product: what a run exports for the segment.
+    raw: the measured difference Γ1x − Γ2x, with NaN where the files hold no valid sample.
+    terms: the contribution of each term of the measurement equation, by name.
+    filled_residuals: the fit's residuals, with their gaps filled.
+    summary: the segment's entry in a result, with the curves that the report draws.
+    """
+
+    product: Product
+    raw: Floats
+    terms: Mapping[str, Floats]
+    filled_residuals: Floats
+    summary: SessionResult
+
+
+def series_of_segment(request: FitRequest) -> SegmentSeries:
+    """Fit the requested segment as `reduce_session` does for an export, and return its series."""
+    with one_thread():
+        fitted = _with_weights_and_residuals(fit_session(request.segment, request.analysis, request.start))
+        session = fitted.session
+        values = request.analysis.values_by_name(request.start.values)
+        assert fitted.fit.residuals is not None
+        return SegmentSeries(
+            product=_build_product(fitted, request),
+            raw=np.where(session.valid, 2 * session["half_difference"], np.nan),
+            terms=dict(request.analysis.equation.term_values(session, values)),
+            filled_residuals=fitted.fit.residuals,
+            summary=_summarise_segment(fitted, evolve(request, diagnose=True)),
+        )
+
+
+def _with_weights_and_residuals(fitted: SessionFit) -> SessionFit:
+    """Return the fit with its weights and its filled residuals, which not every estimator gives."""
+    return evolve(fitted, clean=evolve(fitted.clean, fit=with_weights_and_residuals(fitted.fit, fitted.problem)))
 
 
 @frozen(eq=False)

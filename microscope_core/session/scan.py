@@ -31,6 +31,7 @@ from microscope_core.data.diagnostics import Diagnostic, with_prefix
 from microscope_core.data.session import Session
 from microscope_core.errors import AnalysisError, InputError
 from microscope_core.io.mission.attitude import read_attitude
+from microscope_core.io.mission.files import SessionFiles
 from microscope_core.numerics.lines import strongest_line
 from microscope_core.series.cleaning.detections import Detections, apply_detections, normalise_variance
 from microscope_core.series.methods import one_thread
@@ -296,7 +297,7 @@ def _fit_sidebands(kind: SignalKind, segment: Segment, session: Session) -> Side
 
 def _x_axis_on_sky(segment: Segment, session: Session) -> tuple[Floats, Flags]:
     """Return the instrument's x axis in the J2000 frame, shape (3, n), and flags of the samples where it is known."""
-    if isinstance(segment.source, Session):
+    if not isinstance(segment.source, SessionFiles):
         quaternions = session["attitude"]
         valid = session.valid
     else:
@@ -309,4 +310,6 @@ def _x_axis_on_sky(segment: Segment, session: Session) -> tuple[Floats, Flags]:
 def has_attitude(segment: Segment) -> bool:
     """Return whether the segment has the attitude quaternions that a scan of the kind "sky" needs."""
     source = segment.source
-    return "attitude" in source if isinstance(source, Session) else bool(source.attitude)
+    if isinstance(source, SessionFiles):
+        return bool(source.attitude)
+    return "attitude" in (source if isinstance(source, Session) else source.load())

@@ -9,7 +9,7 @@ purpose "ep" is the test of the equivalence principle itself. Its first paramete
 are called EP segments, or science segments.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,7 @@ from microscope_core.data.diagnostics import Diagnostic
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Calibration
-from microscope_core.io.mission.files import SessionFiles
-from microscope_core.io.mission.reader import Reading, read_files
+from microscope_core.io.mission.reader import Reading, StoredFiles, read_files
 from microscope_core.io.mission.stated_conventions import convert_session
 from microscope_core.registry.methods import Method
 from microscope_core.session.frequencies import measured_frequencies, samples_per_orbit
@@ -40,6 +39,10 @@ _END_TOLERANCE = 0.1
 
 class TooFewSamples(InputError):
     """A segment has too few valid samples for any fit."""
+
+
+class BadSpan(InputError):
+    """The user masks a stretch outside its session. The settings are at fault, so no session is skipped."""
 
 
 @frozen(eq=False)
@@ -73,9 +76,11 @@ class Segment:
     conventions: the units, signs, axes and clock offset that the user states for the source.
     duplicate_spans: the stretches to mask because another session holds them too. Each is (start, stop), in seconds
         since the session's first sample.
+    masked_spans: the stretches that the user masks, in the same form.
+    omitted_terms: each term that is left out of the segment, with the channels that the segment lacks for it.
     """
 
-    source: SessionFiles | Session
+    source: StoredFiles | Session
     purposes: tuple[Purpose, ...]
     own_parameters: tuple[str, ...]
     orbits: Band | None = None
@@ -84,6 +89,8 @@ class Segment:
     max_samples: int | None = None
     conventions: Conventions = field(factory=Conventions)
     duplicate_spans: tuple[Band, ...] = ()
+    masked_spans: tuple[Band, ...] = ()
+    omitted_terms: Mapping[str, tuple[str, ...]] = field(factory=dict)
 
     @property
     def name(self) -> str:
@@ -105,7 +112,14 @@ class Segment:
     def load(self) -> LoadedSegment:
         """Read the session, and return the segment from its first valid sample to its last."""
         reading = self._read()
-        session = _mask_spans(reading.session, self.duplicate_spans)
+        duration = len(reading.session) / reading.session.fs
+        for start, _ in self.masked_spans:
+            if start >= duration:
+                raise BadSpan(
+                    f"mask.spans names a time of {start:g} s in {self.source.name}, which ends at {duration:.0f} s. "
+                    "Give seconds since the session's first sample."
+                )
+        session = _mask_spans(reading.session, (*self.duplicate_spans, *self.masked_spans))
         session_start = session.start
         if self.orbits:
             orbit_samples = samples_per_orbit(session, measured_frequencies(session))

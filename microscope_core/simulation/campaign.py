@@ -18,17 +18,19 @@ from attrs import field, frozen
 from microscope_core.data.progress import Progress, ignore_progress
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
-from microscope_core.interfaces import Calibration
+from microscope_core.interfaces import Calibration, SystematicsModel
 from microscope_core.io.files.atomic import atomic_folder
-from microscope_core.io.mission.writer import write_session
+from microscope_core.io.mission.writer import further_file_stems, write_session
 from microscope_core.io.stored.documents import write_json
 from microscope_core.io.stored.results import TRUTH
 from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.presets import load_scenario
-from microscope_core.simulation.scenario import Scenario
+from microscope_core.simulation.scenario import Scenario, Waveform
 
 # The file in which a written campaign records how it was made.
 MANIFEST = "simulation.json"
+# The campaign file that names the files of any further channels.
+CAMPAIGN_FILE = "campaign.toml"
 
 
 def simulate(
@@ -36,6 +38,7 @@ def simulate(
     seed: int = 0,
     *,
     calibrations: Sequence[Calibration] = (),
+    terms: Sequence[SystematicsModel] = (),
     **changes: Any,
 ) -> "Simulation":
     """Return a simulated campaign, whose true parameter values are known.
@@ -43,6 +46,8 @@ def simulate(
     scenario: a preset (demo, paper, worst-case, flight, rough) or a scenario .toml file.
     seed: selects the noise and the other random disturbances. The orbit and the attitude are the same for every seed.
     calibrations: your own `Calibration` objects. A session of the scenario can then give one's name as its `purpose`.
+    terms: your own `SystematicsModel` objects. The scenario's `parameters` can then give their true values, as it can
+        for an installed term.
     changes: any key of a scenario file, such as instrument={"delta": 0} or sessions=[{"purpose": "ep"}].
 
     Sessions are made only when they are asked for, so the call returns at once:
@@ -54,7 +59,7 @@ def simulate(
     """
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed is {seed!r}; give a whole number from 0 up.")
-    mission = Mission.of(load_scenario(scenario, changes), calibrations)
+    mission = Mission.of(load_scenario(scenario, changes), calibrations, terms)
     return Simulation(mission, int(seed))
 
 
@@ -114,12 +119,26 @@ class Simulation:
         return list(self)
 
     def write(self, folder: str | os.PathLike[str], progress: Progress = ignore_progress) -> None:
-        """Write the campaign in the mission's format, with truth.json, to a new or empty folder."""
+        """Write the campaign in the mission's format, with truth.json, to a new or empty folder.
+
+        If there are further channels, campaign.toml is written too. It names their files, so it is the one to run.
+        """
         scenario = self._mission.scenario
         with atomic_folder(Path(folder)) as scratch:
             for index in range(len(self)):
                 progress("Simulating", index, len(self))
                 write_session(scratch, self._mission.session(index, self.seed), scenario.level)
             (scratch / TRUTH).write_text(json.dumps(self.truth, indent=2) + "\n")
+            if self._mission.waveforms:
+                (scratch / CAMPAIGN_FILE).write_text(_campaign_file_text(self._mission.waveforms), encoding="utf-8")
             manifest = _Manifest(scenario, self.seed, self.truth, metadata.version("microscope-core"))
             write_json(scratch / MANIFEST, manifest)
+
+
+def _campaign_file_text(waveforms: Mapping[str, Waveform]) -> str:
+    """Return a campaign file that names the files of these further channels."""
+    lines = ["format = 1"]
+    for name, waveform in waveforms.items():
+        files = [f"{stem}.bin" for stem in further_file_stems(name, waveform.components)]
+        lines += ["", f"[channels.{json.dumps(name)}]", f"file = {json.dumps(files)}", 'unit = "SI"']
+    return "\n".join(lines) + "\n"

@@ -1,12 +1,13 @@
 """Assembles the simulated sessions of a scenario, one at a time. `Simulation` and the Monte Carlo studies call it.
 
 A session is one uninterrupted measurement, and a scenario lists the sessions and describes the instrument. The inner
-sensor reads the acceleration Γ1 and the outer reads Γ2, with x the sensitive axis. A session is made in four steps:
+sensor reads the acceleration Γ1 and the outer reads Γ2, with x the sensitive axis. A session is made in five steps:
 
 1. Compute its dynamics: the attitude, the gravity, and the acceleration that holds each test mass in place.
 2. Add the residual drag and the glitches (short kicks to the satellite), which both masses feel.
 3. Read each mass through its imperfect sensor, with a bias that varies in time, and add the sensor's noise.
 4. Form the half difference (Γ1 − Γ2)/2 and the common mode (Γ1 + Γ2)/2, and flag the lost and saturated samples.
+5. Add any further channels, and any terms of a plugin's own.
 
 An EP session is one that tests the equivalence principle. Every other session calibrates the instrument.
 """
@@ -16,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.calibration import Manoeuvre
@@ -36,7 +37,8 @@ from microscope_core.simulation.disturbances import (
 )
 from microscope_core.simulation.dynamics import FS, Dynamics, compute_dynamics, sample_count
 from microscope_core.simulation.noise import NoiseSource, load_noise_psd
-from microscope_core.simulation.scenario import Scenario, SessionSpec
+from microscope_core.simulation.own_terms import OwnTerms, further_channels
+from microscope_core.simulation.scenario import Scenario, SessionSpec, Waveform
 from microscope_core.simulation.sensors import Sensor, build_sensors, measurable_truth
 from microscope_core.simulation.signals import differential_signal
 from microscope_core.simulation.slow_troubles import freeze_telemetry
@@ -59,6 +61,7 @@ class Mission:
     orbit: the satellite's orbit.
     dynamics_cache: if it is a dict, each session's dynamics are stored there by the session's index. They are the same
         for every seed, so a Monte Carlo study then computes them only once.
+    own_terms: the plugins' terms to which the scenario gives parameter values.
     """
 
     scenario: Scenario
@@ -66,12 +69,14 @@ class Mission:
     starts: tuple[float, ...]
     orbit: Orbit
     dynamics_cache: dict[int, Dynamics] | None = None
+    own_terms: OwnTerms = field(factory=OwnTerms)
 
     @classmethod
-    def of(cls, scenario: Scenario, calibrations: Sequence[object] = ()) -> "Mission":
+    def of(cls, scenario: Scenario, calibrations: Sequence[object] = (), terms: Sequence[object] = ()) -> "Mission":
         """Return the mission of a scenario. Raise InputError if the scenario cannot be simulated.
 
         calibrations: the user's own `Calibration` objects, which a session may name as its purpose.
+        terms: the user's own `SystematicsModel` objects, whose parameters the scenario may give values.
         """
         methods = [resolve("calibration", given) for given in calibrations]
         user_calibrations = {method.name: method for method in methods}
@@ -86,7 +91,20 @@ class Mission:
         # such a fault would stop the simulation half way.
         orbit.position(np.array([edges[0], edges[-1] - _PAUSE_BETWEEN_SESSIONS]))
         load_noise_psd(scenario.disturbances.noise)
-        return cls(scenario, manoeuvres, tuple(edges[:-1].tolist()), orbit)
+        return cls(scenario, manoeuvres, tuple(edges[:-1].tolist()), orbit).with_own_terms(terms)
+
+    def with_own_terms(self, terms: Sequence[object]) -> "Mission":
+        """Return the mission with the terms that the scenario's `parameters` call for. `terms` is as in `of`."""
+        physical = {*self.truth, *self.scenario.ageing.changing_parameters}
+        own_terms = OwnTerms.of(self.scenario, terms, physical)
+        own_terms.require_channels(self.waveforms)
+        return evolve(self, own_terms=own_terms)
+
+    @property
+    def waveforms(self) -> dict[str, Waveform]:
+        """Return the waveform of each further channel. One that is only driven by some manoeuvre is otherwise zero."""
+        driven = {name: Waveform() for manoeuvre in self.manoeuvres for name in manoeuvre.drive}
+        return driven | dict(self.scenario.channels)
 
     @property
     def truth(self) -> dict[str, float]:
@@ -102,7 +120,7 @@ class Mission:
             weights = np.array([1 - truth["a_d11"], -1 - truth["a_d11"]])
             truth["thermal_coupling_1"] = float(weights @ THERMAL_SENSITIVITY[:, 0])
         changing = self.scenario.ageing.changing_parameters
-        return {name: value for name, value in truth.items() if name not in changing}
+        return {name: value for name, value in truth.items() if name not in changing} | dict(self.own_terms.truth)
 
     def session(self, index: int, seed: int) -> Session:
         """Simulate and return the session at `index` in the scenario, with the random disturbances of `seed`."""
@@ -149,7 +167,13 @@ class Mission:
         }
         name = f"Session_{2 * index + 2}_{manoeuvre.session}_{self.scenario.unit}"
         valid = ~(lost | glitches.saturation_flags(samples, settings.saturation))
-        return Session(name, FS, self.starts[index], valid, dynamics.channels | measured)
+        further = further_channels(self.waveforms, manoeuvre, dynamics.channels["gravity"], FS)
+        session = Session(name, FS, self.starts[index], valid, dynamics.channels | measured | further)
+        if self.own_terms.terms:
+            # Each sensor gets half of the terms, with opposite signs, so that none of them is in the common mode.
+            values = measurable_truth(*self._sensors(index)) | self.truth
+            half_difference[0] += np.where(lost, 0.0, self.own_terms.acceleration(session, values) / 2)
+        return session
 
     def _draw_temperatures_and_biases(
         self,

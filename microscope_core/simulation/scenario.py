@@ -8,6 +8,7 @@ equivalence principle would add δ g_x to the difference of the sensors. A line 
 docs/simulation.md is the user's guide to these keys.
 """
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 from attrs import Attribute, evolve, field, frozen, validators
@@ -205,6 +206,50 @@ class Signal:
     direction: Vector = field(default=(0.0, 0.0, 1.0), validator=[_FINITE_VECTOR, _require_nonzero])
 
 
+def _check_line_frequency(_: object, attribute: "Attribute[Any]", frequency: float | str) -> None:
+    """Raise InputError unless the frequency is a known name, or a number that is not negative. This is a validator."""
+    if not isinstance(frequency, str):
+        require_not_negative(_, attribute, frequency)
+    elif frequency not in ("f_orb", "f_spin", "f_EP"):
+        raise InputError(f"frequency is {frequency!r}; give a number of Hz, or f_orb, f_spin or f_EP.")
+
+
+@frozen(kw_only=True)
+class ChannelLine:
+    """One sinusoid of a further channel, amplitude × cos(2π frequency t − phase), with t from each session's start.
+
+    amplitude: in the channel's SI unit. For a channel of several components, it may be a list with one for each.
+    frequency: in Hz, or the name f_orb, f_spin or f_EP. A line at f_EP with no phase is in step with g_x.
+    phase: in rad.
+    """
+
+    amplitude: tuple[float, ...] = field(validator=_FINITE_VECTOR)
+    frequency: float | str = field(validator=_check_line_frequency)
+    phase: float = field(default=0.0, validator=require_finite)
+
+
+@frozen(kw_only=True)
+class Waveform:
+    """The waveform of a further channel, such as a magnetic field: a constant plus sinusoids.
+
+    offset: the constant, in the channel's SI unit. A list makes a channel of that many components.
+    lines: the sinusoids.
+    """
+
+    offset: tuple[float, ...] = field(default=(0.0,), validator=_FINITE_VECTOR)
+    lines: tuple[ChannelLine, ...] = ()
+
+    def __attrs_post_init__(self) -> None:
+        lengths = {len(self.offset), *(len(line.amplitude) for line in self.lines)}
+        if 0 in lengths or len(lengths - {1}) > 1:
+            raise InputError("A channel's offset and amplitudes must each be one number, or lists of one length.")
+
+    @property
+    def components(self) -> int:
+        """Return the number of the channel's components."""
+        return max(len(values) for values in (self.offset, *(line.amplitude for line in self.lines)))
+
+
 @frozen(kw_only=True)
 class Scenario:
     """Everything that defines a simulated campaign, apart from its seed.
@@ -221,6 +266,8 @@ class Scenario:
     orbit: the path of an orbit file in the format of CNES, or None for the mean sun-synchronous orbit.
     attitude: whether the sessions hold the attitude quaternions.
     signals: the injected signals.
+    parameters: the true values of parameters that belong to a plugin's terms, by name, in SI units.
+    channels: the waveform of each further channel that those terms need, by name.
     """
 
     sessions: tuple[SessionSpec, ...] = ()
@@ -234,6 +281,14 @@ class Scenario:
     orbit: str | None = None
     attitude: bool = False
     signals: tuple[Signal, ...] = ()
+    # A study's cache key is the scenario's repr. These two join it only if they are used, so old keys stay valid.
+    parameters: Mapping[str, float] = field(
+        factory=dict,
+        hash=False,
+        repr=False,
+        validator=validators.deep_mapping(validators.instance_of(str), require_finite),
+    )
+    channels: Mapping[str, Waveform] = field(factory=dict, hash=False, repr=False)
 
     @property
     def with_attitude(self) -> bool:

@@ -168,7 +168,8 @@ class SimulatedCampaign:
         """Return the scenario as text, with the checksums of any orbit file and noise table that it names."""
         paths = [Path(name) for name in (self.scenario.orbit, self.scenario.disturbances.noise) if name]
         checksums = [hashlib.sha256(path.read_bytes()).hexdigest() for path in paths if path.is_file()]
-        return repr([self, *checksums])
+        own_terms = [dict(table) for table in (self.scenario.parameters, self.scenario.channels) if table]
+        return repr([self, *checksums, *own_terms])
 
     def prepare_trial(self, seed: int) -> Trial:
         """Simulate the seed's sessions, and return a function that analyses them with a method."""

@@ -14,8 +14,21 @@ from attrs import evolve
 from microscope_core.campaign.run import run
 from microscope_core.errors import InputError
 from microscope_core.registry.methods import Method
+from microscope_core.session.equation import instrument_terms
+from microscope_core.simulation.scenario import Waveform
 from microscope_core.testing.expectations import expect
-from microscope_core.testing.simulated_sessions import TRUTH, simulate_session, true_parameters
+from microscope_core.testing.simulated_sessions import TRUTH, build_mission, simulate_session
+from microscope_core.testing.terms import further_waveforms
+
+
+def _quiet_channels(calibration: Method[Any]) -> dict[str, Waveform]:
+    """Return a waveform of zero for each further channel that the calibration drives, or that its terms need."""
+    waveforms = {name: Waveform() for name in calibration.instance.manoeuvre.drive}
+    for term in instrument_terms():
+        if any(parameter.name in calibration.instance.parameters for parameter in term.instance.parameters):
+            needed = further_waveforms(term)
+            waveforms |= {name: Waveform(offset=(0.0,) * waveform.components) for name, waveform in needed.items()}
+    return waveforms
 
 
 def recognises_own_session(calibration: Method[Any]) -> None:
@@ -28,12 +41,12 @@ def recognises_own_session(calibration: Method[Any]) -> None:
 def refuses_without_excitation(calibration: Method[Any]) -> None:
     """Check that `plan` raises InputError for a session in which the manoeuvre's excitation is switched off."""
     manoeuvre = calibration.instance.manoeuvre
-    unexcited = evolve(manoeuvre, push=None, rock=None, inner=None, outer=None, heater=0.0)
+    unexcited = evolve(manoeuvre, push=None, rock=None, inner=None, outer=None, heater=0.0, drive={})
     if unexcited == manoeuvre:  # the calibration needs no excitation
         return
     shortened = evolve(unexcited, orbits=min(unexcited.orbits, 3))  # to save time
     try:
-        calibration.instance.plan(simulate_session(shortened))
+        calibration.instance.plan(simulate_session(shortened, _quiet_channels(calibration)))
     except InputError:
         return
     raise AssertionError("plan accepts a session that lacks its excitation; raise InputError there")
@@ -48,8 +61,9 @@ def recovery(calibration: Method[Any]) -> None:
     recognises_own_session(calibration)
     manoeuvre = calibration.instance.manoeuvre
     required_sigmas = dict(calibration.instance.parameters)
+    mission = build_mission(manoeuvre, _quiet_channels(calibration))
     result = run(
-        [simulate_session(manoeuvre)],
+        [mission.session(0, 0)],
         "adam",
         "linear",
         calibrations=[calibration.instance],
@@ -62,7 +76,7 @@ def recovery(calibration: Method[Any]) -> None:
             continue
         estimate = result.parameters[name]
         # A parameter that only the plugin defines is not simulated, so its true value is zero.
-        truth = true_parameters(manoeuvre).get(name, 0.0)
+        truth = mission.truth.get(name, 0.0)
         expect(
             abs(estimate.value - truth) < 5 * estimate.sigma,
             f"{name} is {estimate.value:.4g} ± {estimate.sigma:.2g}, not {truth:.4g}",

@@ -1,7 +1,7 @@
 """Choosing the conformance checks that apply to a plugin, and running them.
 
-A plugin is a gap filler, an estimator, a systematic (a term of the measurement equation) or a calibration. Each kind
-has a contract, and the modules `fitting`, `terms` and `calibrations` hold the checks of those contracts.
+A plugin is a gap filler, an estimator, a systematic (a term of the measurement equation), a calibration or a reader.
+Each kind has a contract, and the modules `fitting`, `terms`, `calibrations` and `readers` hold their checks.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,7 +15,7 @@ from microscope_core.registry.discovery import HOOKS, Kind, installed_plugins, k
 from microscope_core.registry.methods import REQUIRED_ATTRIBUTES, Method, resolve
 from microscope_core.registry.options import configure
 from microscope_core.series.methods import one_thread
-from microscope_core.testing import calibrations, fitting, terms
+from microscope_core.testing import calibrations, fitting, readers, terms
 
 # A check takes a loaded plugin, and raises an exception if the plugin fails.
 CheckFunction = Callable[[Method[Any]], None]
@@ -26,6 +26,7 @@ CHECKS: Mapping[Kind, tuple[CheckFunction, ...]] = {
     "estimator": fitting.ESTIMATOR_CHECKS,
     "systematic": terms.CHECKS,
     "calibration": calibrations.CHECKS,
+    "reader": readers.CHECKS,
 }
 
 
@@ -56,7 +57,7 @@ class Check:
 
     @property
     def kind(self) -> str:
-        """Return the plugin's kind: gapfill, estimator, systematic or calibration."""
+        """Return the plugin's kind: gapfill, estimator, systematic, calibration or reader."""
         return self._method.kind
 
     def __str__(self) -> str:
@@ -92,7 +93,7 @@ def checks(plugin: object, kind: str | None = None, *, options: Mapping[str, Opt
     """Return the checks that apply to a plugin, without running them.
 
     plugin: an installed plugin's name, or an object that meets one of the contracts.
-    kind: gapfill, estimator, systematic or calibration. By default, every kind that the plugin has is checked.
+    kind: gapfill, estimator, systematic, calibration or reader. By default, each kind that it has is checked.
     options: values for the plugin's fields, by name.
 
     >>> from microscope_core.testing import checks
@@ -111,7 +112,7 @@ def checks(plugin: object, kind: str | None = None, *, options: Mapping[str, Opt
         ]
     if not kinds:
         names = ", ".join(sorted({entry.plugin.name for entry in installed_plugins().entries}))
-        raise InputError(f"{plugin!r} is no installed plugin and meets none of the four contracts. Installed: {names}.")
+        raise InputError(f"{plugin!r} is no installed plugin and meets none of the five contracts. Installed: {names}.")
     methods = configure([resolve(one_kind, plugin) for one_kind in kinds], options or {})
     return [Check(method, function) for method in methods for function in _applicable_checks(method)]
 

@@ -20,6 +20,7 @@ _EXAMPLE_COMMANDS = {
     "estimator": "microscope compare --method $name --method mecm --orbits 2 --seeds 10 --out study",
     "systematic": "microscope run CAMPAIGN --signal $name --out results",
     "calibration": 'microscope simulate SCENARIO.toml --out campaign   # with a session of purpose = "$name"',
+    "reader": "microscope run FOLDER --out results   # a folder of files in this format",
 }
 
 
@@ -28,7 +29,7 @@ def write_package(name: str, kind_name: str, folder: Path) -> Path:
 
     Raise InputError, and write no file, if the name is invalid or taken, or if any of the files exists.
 
-    kind_name: gapfill, estimator, systematic or calibration, as the user typed it.
+    kind_name: gapfill, estimator, systematic, calibration or reader, as the user typed it.
     """
     kind = kind_named(kind_name)
     if not re.fullmatch(r"[a-z][a-z0-9]*([_-][a-z0-9]+)*", name):

@@ -4,12 +4,16 @@ A session is one continuous recording of the satellite, and a manoeuvre says how
 move during one. Every session here comes from the same simulated instrument, with a fixed seed.
 """
 
+from collections.abc import Mapping
+
+from attrs import evolve
+
 from microscope_core.data.calibration import Manoeuvre
 from microscope_core.data.session import Session
 from microscope_core.environment.frames import seconds_since_2000
 from microscope_core.environment.orbit import SunSynchronous
 from microscope_core.simulation.mission import Mission
-from microscope_core.simulation.scenario import Disturbances, Instrument, Scenario, SessionSpec
+from microscope_core.simulation.scenario import Disturbances, Instrument, Scenario, SessionSpec, Waveform
 from microscope_core.simulation.sensors import build_sensors, measurable_truth
 
 # The simulator's default instrument, with the noise that it was designed to have. The common quadratic factor k2c, the
@@ -24,17 +28,15 @@ _SCENARIO = Scenario(
 TRUTH = measurable_truth(*build_sensors(_SCENARIO.instrument))
 
 
-def _build_mission(manoeuvre: Manoeuvre) -> Mission:
-    """Return a simulated mission, in a Sun-synchronous orbit, whose only session performs `manoeuvre`."""
+def build_mission(manoeuvre: Manoeuvre, channels: Mapping[str, Waveform] | None = None) -> Mission:
+    """Return a simulated mission, in a Sun-synchronous orbit, whose only session performs `manoeuvre`.
+
+    channels: the waveforms of any further channels.
+    """
     start = seconds_since_2000(_SCENARIO.start)
-    return Mission(_SCENARIO, (manoeuvre,), (start,), SunSynchronous())
+    return Mission(evolve(_SCENARIO, channels=channels or {}), (manoeuvre,), (start,), SunSynchronous())
 
 
-def simulate_session(manoeuvre: Manoeuvre) -> Session:
-    """Return the data of a session that performs `manoeuvre`."""
-    return _build_mission(manoeuvre).session(0, 0)
-
-
-def true_parameters(manoeuvre: Manoeuvre) -> dict[str, float]:
-    """Return the true parameter values, by name and in SI units, behind the session that `simulate_session` gives."""
-    return _build_mission(manoeuvre).truth
+def simulate_session(manoeuvre: Manoeuvre, channels: Mapping[str, Waveform] | None = None) -> Session:
+    """Return the data of a session that performs `manoeuvre`, with any further `channels`."""
+    return build_mission(manoeuvre, channels).session(0, 0)

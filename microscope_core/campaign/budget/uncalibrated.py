@@ -42,14 +42,15 @@ class UncalibratedBound:
 
 
 def bound_uncalibrated(campaign: CampaignSystem, delta_name: str) -> list[UncalibratedBound]:
-    """Return a bound for each parameter that is neither measured, nor given a prior, nor meant to be assumed."""
+    """Return a bound for each parameter that is neither measured, nor given a value, nor meant to be assumed."""
     analysis = campaign.analysis
     if not analysis.settings.calibrate:  # the user states that the data need no calibration
         return []
+    settled = {*analysis.free, *analysis.settings.priors, *analysis.settings.fixed}
     uncalibrated = [
         parameter
         for name, parameter in analysis.equation.parameters.items()
-        if not (name in analysis.free or name in analysis.settings.priors or parameter.assumed or parameter.sigma)
+        if not (name in settled or parameter.assumed or parameter.sigma)
     ]
     # δ_z is no defect of the instrument: it is held only where the user chose not to estimate it.
     uncalibrated = [parameter for parameter in uncalibrated if parameter.name != DELTA_Z]

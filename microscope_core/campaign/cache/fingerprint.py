@@ -6,7 +6,7 @@ its settings or its code do. Anything that cannot be hashed reliably raises `Unc
 """
 
 import hashlib
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Callable, Iterator, Mapping, Set
 from enum import Enum
 from functools import partial
 from pathlib import PurePath
@@ -20,7 +20,7 @@ from microscope_core.campaign.cache.code_digest import RunningCode, Uncacheable
 from microscope_core.registry.methods import Method
 
 # The types whose repr states their whole value, and is hashed in their place.
-_HASHED_BY_REPR = (type(None), bool, int, float, complex, str, bytes, PurePath, Enum, np.generic, np.dtype, range)
+_HASHED_BY_REPR = (type(None), bool, int, float, complex, str, bytes, Enum, np.generic, np.dtype, range)
 # The deepest nesting of objects that is followed. The limit ends the walk through an object that refers to itself.
 _MAX_DEPTH = 30
 
@@ -31,9 +31,11 @@ class Fingerprinter:
 
     code: supplies the digests of packages. It reads each package only once, so each run of the analysis needs a new
         Fingerprinter.
+    describe_path: returns the text that is hashed in place of a path.
     """
 
     code: RunningCode = attrs.field(factory=RunningCode)
+    describe_path: Callable[[PurePath], str] = str
 
     def __call__(self, *things: object) -> str:
         """Return the SHA-256, in hexadecimal, of the objects and of the pipeline's own code."""
@@ -53,7 +55,9 @@ class Fingerprinter:
         if depth > _MAX_DEPTH:
             raise Uncacheable.cannot_detect_change_in(f"an object of the class {type(thing).__name__}")
         yield type(thing).__qualname__.encode()
-        if isinstance(thing, _HASHED_BY_REPR):
+        if isinstance(thing, PurePath):
+            yield ascii(self.describe_path(thing)).encode()
+        elif isinstance(thing, _HASHED_BY_REPR):
             yield ascii(thing).encode()
         elif isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
             yield f"{thing.dtype} {thing.shape}".encode()

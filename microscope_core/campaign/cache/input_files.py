@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import Any
 
 from microscope_core.campaign.scheduling import map_longest_first
+from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.io.files.archives import Stamp, stamp_of
 from microscope_core.io.mission import selection
-from microscope_core.io.mission.files import SessionFiles
 from microscope_core.session.segments import Segment
 from microscope_core.workers.mapping import Mapper
 
@@ -38,7 +38,7 @@ def hash_input_files(segments: Sequence[Segment], map_: Mapper) -> tuple[dict[st
     assigned_paths: set[Path] = set()
     for index, segment in enumerate(segments):
         source = segment.source
-        if isinstance(source, SessionFiles) and source.name not in session_files:
+        if not isinstance(source, Session) and source.name not in session_files:
             session_files[source.name] = source.paths_in_use()
             # Sessions may share a file. The first of them hashes it.
             new_paths = [path for path in session_files[source.name].values() if path not in assigned_paths]
@@ -89,7 +89,7 @@ def require_unchanged(segments: Sequence[Segment]) -> None:
     """Raise FileReplaced if any of the segments' files has changed or gone since the campaign was opened."""
     original_stamps: dict[Path, Stamp] = {}
     for segment in segments:
-        if isinstance(segment.source, SessionFiles):
+        if not isinstance(segment.source, Session):
             original_stamps.update(segment.source.stamps)
     for path, original_stamp in original_stamps.items():
         if _current_stamp(path) != original_stamp:

@@ -12,19 +12,21 @@ key, and a cached fit is accepted if its starting point is near enough to the on
 
 import logging
 from collections.abc import Mapping
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import TypeVar
 
 import numpy as np
 from attrs import asdict, define, evolve, field
 
+from microscope_core.campaign.cache import changes
 from microscope_core.campaign.cache.code_digest import Uncacheable
 from microscope_core.campaign.cache.entries import read_entry, write_entry
 from microscope_core.campaign.cache.fingerprint import Fingerprinter
 from microscope_core.data.session import Session
-from microscope_core.data.settings import Settings
+from microscope_core.data.settings import Settings, is_spectrum_file
 from microscope_core.io.mission.campaign_file import matches_session
-from microscope_core.io.mission.files import SessionFiles
+from microscope_core.io.mission.names import level_of
+from microscope_core.io.mission.reader import StoredFiles
 from microscope_core.session.reduction import FitRequest, SegmentSystem
 from microscope_core.session.segments import Segment
 
@@ -35,9 +37,13 @@ log = logging.getLogger(__name__)
 CACHE_FOLDER = "kept"
 # The hexadecimal digits of a key that name its file. Their 160 bits make a collision negligible.
 _KEY_DIGITS = 40
-# The settings that only choose which sessions are fitted, or how the fits are combined. All others are part of a key.
+# The digits of an ingredient's digest in the record of the last run. It only chooses the words of a notice.
+_RECORD_DIGITS = 12
+# The settings that only choose which sessions and terms are used, or how the fits are combined. All others are
+# part of a key.
 _SETTINGS_NOT_IN_KEY = (
     "exclude", "skip_bad", "systematics", "inject", "per_session", "propagate", "draws", "min_passes", "max_passes",
+    "without",
 )  # fmt: skip
 # A cached fit is reused if its starting point is within this many σ of the requested one, in every parameter. That is
 # well inside the 10σ over which the campaign's solver takes the instrument's equation to be linear.
@@ -62,6 +68,7 @@ class JobCache:
     _fitted_segments: the segment's name for each fit that was not.
     _deferred_writes: the path and the content of each entry that is to be written when the fits begin.
     _reasons_not_cached: why some results were not cached, as clauses for the closing notice.
+    _ingredients: by segment, a separate digest of each thing that goes into its keys.
     """
 
     folder: Path | None = None
@@ -74,6 +81,7 @@ class JobCache:
     _fitted_segments: list[str] = field(init=False, factory=list)
     _deferred_writes: list[tuple[Path | None, object]] = field(init=False, factory=list)
     _reasons_not_cached: set[str] = field(init=False, factory=set)
+    _ingredients: dict[str, changes.Ingredients] = field(init=False, factory=dict)
 
     def entry_path(self, segment: Segment, settings: Settings, *job: object) -> Path | None:
         """Return the path of the entry for a job on a segment, or None if the job cannot be cached.
@@ -91,13 +99,43 @@ class JobCache:
             return None
         return self.folder / f"{key[:_KEY_DIGITS]}.jsonl"
 
-    def _source_digest(self, source: SessionFiles | Session) -> str:
-        """Return the digest of a session's data, whether in files or in memory. It is computed only once."""
-        if source.name not in self._source_digests:
-            # The stamps hold the files' times. They are left out, since a file that was only touched has the same data.
-            without_stamps = evolve(source, stamps={}) if isinstance(source, SessionFiles) else source
-            self._source_digests[source.name] = self._fingerprint(without_stamps, self.file_hashes.get(source.name))
-        return self._source_digests[source.name]
+    def _source_digest(self, source: StoredFiles | Session) -> str:
+        """Return the digest of a session's data, whether in files or in memory. It is computed only once.
+
+        It leaves out where the files lie and when they were written, so a project can be moved or copied.
+        """
+        if source.name in self._source_digests:
+            return self._source_digests[source.name]
+        if isinstance(source, Session):
+            digest = self._fingerprint(source)
+        else:
+            hashes = self.file_hashes.get(source.name, {})
+            hash_of_path = {path: hashes.get(key, key) for key, path in source.paths_in_use().items()}
+
+            def describe(path: PurePath) -> str:
+                """Return a file's checksum and its processing level, which may be the name of a folder above it."""
+                checksum = hash_of_path.get(Path(path).absolute()) or hash_of_path.get(Path(path))
+                return f"{checksum} {level_of(Path(path))}" if checksum else ""
+
+            digest = evolve(self._fingerprint, describe_path=describe)(evolve(source, stamps={}))
+        self._source_digests[source.name] = digest
+        return digest
+
+    def _note_ingredients(self, request: FitRequest, methods: object) -> None:
+        """Record a separate digest of each thing that goes into the keys of a segment's fits."""
+        segment = request.segment
+        settings = asdict(_settings_affecting(segment, request.analysis.settings), recurse=False)
+        choices = (segment.own_parameters, segment.bands, segment.duplicate_spans, segment.masked_spans)
+        parts = {
+            changes.SOFTWARE: (),
+            "a session's data": self._source_digest(segment.source),
+            "what a session is fitted for, or its mask": choices,
+            "a plugin": (methods, segment.purposes),
+            **{f"the setting {name}": value for name, value in settings.items()},
+        }
+        self._ingredients[segment.name] = {
+            what: self._fingerprint(part)[:_RECORD_DIGITS] for what, part in parts.items()
+        }
 
     @property
     def package_digests(self) -> dict[str, str]:
@@ -115,7 +153,7 @@ class JobCache:
             return None
         analysis = request.analysis
         start = request.start
-        equation = (analysis.equation.terms, analysis.equation.parameters)
+        equation = (analysis.equation.terms, analysis.equation.parameters, analysis.equation.fixed)
         free_parameters = analysis.free if analysis.settings.joint else ()
         methods = (analysis.fitter, analysis.drift, equation, free_parameters)
         # Without errors, there is no scale on which to judge two starting points as near. Monte Carlo draws are
@@ -123,7 +161,10 @@ class JobCache:
         needs_same_start = start.sigmas is None or request.draws is not None
         start_values = start.values if needs_same_start else None
         arguments = (start_values, start.noise, start.detections, request.diagnose, request.draws)
-        return self.entry_path(request.segment, analysis.settings, "fit", methods, arguments)
+        path = self.entry_path(request.segment, analysis.settings, "fit", methods, arguments)
+        if path is not None:
+            self._note_ingredients(request, methods)
+        return path
 
     def read(self, path: Path | None, cls: type[T]) -> T | None:
         """Return the cached object of class `cls`, or None if the job has to be run."""
@@ -167,18 +208,25 @@ class JobCache:
                 self._reused_segments.append(request.segment.name)
         return system
 
-    def log_summary(self) -> None:
-        """Log the closing notices: why any results were not cached, and how many fits were reused."""
+    def finish(self) -> None:
+        """Record this run's ingredients. Log why results were not cached, how many were reused, and what changed."""
         if self._reasons_not_cached:
             log.warning(f"Not all work is cached for the next run: {'; '.join(sorted(self._reasons_not_cached))}.")
-        if self._reused_segments:
-            reused = len(self._reused_segments)
-            total = reused + len(self._fitted_segments)
-            fitted_names = ", ".join(dict.fromkeys(self._fitted_segments)) or "none"
-            log.warning(
-                f"Reused {reused} of {total} fits from {self.folder}. "
-                f"Sessions fitted anew: {fitted_names}. To fit them all again, give --fresh."
-            )
+        if self.folder is None:
+            return
+        before = changes.read_record(self.folder)
+        if self._ingredients and not self._writing_stopped:
+            changes.write_record(self.folder, before | self._ingredients)
+        if self.fresh or not (self._reused_segments or (before and self._ingredients)):
+            return
+        reused = len(self._reused_segments)
+        total = reused + len(self._fitted_segments)
+        fitted_names = dict.fromkeys(self._fitted_segments)
+        listed = ", ".join(fitted_names) or "none"
+        notice = f"Reused {reused} of {total} fits from {self.folder}. Sessions fitted anew: {listed}."
+        if fitted_names and before:
+            notice += f" The cause: {changes.describe_changes(fitted_names, before, self._ingredients)}."
+        log.warning(f"{notice} To fit them all again, give --fresh." if reused else notice)
 
 
 def _settings_affecting(segment: Segment, settings: Settings) -> Settings:
@@ -191,7 +239,10 @@ def _settings_affecting(segment: Segment, settings: Settings) -> Settings:
     vetoed = tuple(span for span in settings.clean.veto if matches_session(span.session, session))
     clean = evolve(settings.clean, add=added, veto=vetoed)
     defaults = {name: getattr(Settings(), name) for name in _SETTINGS_NOT_IN_KEY}
-    return evolve(settings, clean=clean, **defaults)
+    # The segment holds its own masked spans, and the estimator holds the spectrum from a file, wherever that lies.
+    mask = evolve(settings.mask, spans=())
+    noise = "a file" if is_spectrum_file(settings.noise) else settings.noise
+    return evolve(settings, clean=clean, mask=mask, noise=noise, **defaults)
 
 
 def _start_is_near_enough(system: SegmentSystem, request: FitRequest) -> bool:

@@ -15,7 +15,8 @@ from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.io.mission import names
 from microscope_core.io.mission.alignment import DatedSeries, model_times, resample
-from microscope_core.io.mission.files import SessionFiles, open_dated_channel
+from microscope_core.io.mission.dated_channel import open_dated_channel
+from microscope_core.io.mission.files import SessionFiles
 from microscope_core.times.grid import Grid
 
 # A quaternion whose norm is this far from 1 is no rotation. The value passes rounded numbers, and rejects zero filling.

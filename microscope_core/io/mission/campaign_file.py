@@ -2,7 +2,8 @@
 
 A session is one stretch of measurement in one configuration of the satellite. A campaign can be given in three ways:
 
-- As a folder. Every session in it is used, with the default settings.
+- As a folder, or as a file that a reader plugin recognises. Every session in it is used, with the default
+  settings.
 - As a campaign file in TOML, which names the folder, and may list sessions and change settings (docs/campaign.md).
 - As the result.json of an earlier run, which is then repeated with the same sessions and settings.
 
@@ -12,64 +13,33 @@ an instrument. The data of the two are never combined.
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import Any
 
 from attrs import evolve, field, frozen
 
 from microscope_core.data.result import Result
 from microscope_core.data.settings import SessionEntry, Settings, is_spectrum_file
 from microscope_core.data.source import Source
-from microscope_core.environment.frames import seconds_since_2000
 from microscope_core.errors import InputError
 from microscope_core.io.files import archives
-from microscope_core.io.files.containers import is_container
 from microscope_core.io.files.text import resolve_user_path
 from microscope_core.io.mission import names
 from microscope_core.io.mission.discovery import SessionLocation, find_sessions, folder_as_session, session_number
-from microscope_core.io.mission.files import SessionFiles, open_files
-from microscope_core.io.mission.selection import files_of_unit
+from microscope_core.io.mission.further_channels import ChannelEntry, check_entries, find_files
+from microscope_core.io.mission.listed_session import ListedSession
+from microscope_core.io.mission.reader_files import choose_reader, list_sessions
 from microscope_core.io.mission.variables import VariableMap
-from microscope_core.io.stored.documents import read_toml, structure, unstructure
+from microscope_core.io.stored.documents import merge_documents, read_toml, structure, unstructure
 from microscope_core.io.stored.results import load_result
 
-# The UTC date from which the files' dates count, unless the campaign file gives another. It is our guess.
-_DEFAULT_EPOCH = "2000-01-01"
 # The keys of a campaign file that say which files are read and how each session is used. They are not among the
 # `Settings`, so a result records them separately.
-_SESSION_KEYS = ("unit", "level", "epoch", "variables", "sessions")
-
-
-@frozen
-class ListedSession:
-    """A session of a campaign. Its folders have been found, but none of its data files has been opened yet.
-
-    where: its name, and the folders, ZIPs or NetCDF files that hold it.
-    entry: what the campaign file says of it, with the campaign's `level` and `epoch` as defaults.
-    unit: the instrument whose files are to be read, or None if that is not known.
-    overrides: the files that the user gave for particular channels, by each channel's usual file name, as AccDifXsca.
-    variables: which channels are stored as variables of NetCDF or HDF5 files.
-    """
-
-    where: SessionLocation
-    entry: SessionEntry
-    unit: str | None
-    overrides: dict[str, Path]
-    variables: VariableMap
-
-    @property
-    def name(self) -> str:
-        return self.where.name
-
-    def open(self) -> SessionFiles:
-        """Return the files that the session is to be read from, with their headers checked."""
-        epoch = seconds_since_2000(self.entry.epoch or _DEFAULT_EPOCH)
-        return open_files(self.where, self.unit, self.entry.level, self.overrides, self.variables, epoch)
-
-    def containers(self) -> list[Path]:
-        """Return the session's NetCDF and HDF5 files, without those of the other instrument."""
-        return files_of_unit([path for path in self.where.files() if is_container(path)], self.unit)
+_SESSION_KEYS = ("unit", "reader", "level", "epoch", "variables", "channels", "sessions")
+# All the keys that are not among the `Settings`.
+FILE_KEYS = ("folder", *_SESSION_KEYS)
 
 
 @frozen
@@ -98,38 +68,48 @@ class _CampaignFile(Settings):
 
     folder: the folder from which the sessions' paths count. It counts from the campaign file's own folder.
     unit: the instrument to analyse.
+    reader: the name of the plugin that reads the sessions. By default it is the one that recognises their path.
     level: the processing level to read, such as N2a, for each session that does not give its own.
     epoch: the UTC date from which the files' dates count, for each session that does not give its own.
     variables: which channels are stored as variables of NetCDF or HDF5 files.
+    channels: further channels, beyond the mission's own, by name.
     sessions: the sessions, or folders of sessions, to use. If there are none, all those in `folder` are used.
     """
 
     folder: str = "."
     unit: str | None = None
+    reader: str | None = None
     level: str | None = None
     epoch: str | None = None
     variables: VariableMap = field(factory=VariableMap)
+    channels: Mapping[str, ChannelEntry] = field(factory=dict)
     sessions: tuple[SessionEntry, ...] = ()
 
 
-def read_campaign(path: Path, unit: str | None = None, *, both_units: bool = False) -> Campaign:
-    """Return the campaign that `path` gives: a folder or ZIP of sessions, a campaign file, or an earlier result.
+def read_campaign(
+    path: Path, unit: str | None = None, *, both_units: bool = False, changes: Mapping[str, Any] | None = None
+) -> Campaign:
+    """Return the campaign that `path` gives: sessions that a reader recognises, a campaign file, or an earlier result.
 
     unit: the instrument to analyse. It overrides the one in the file.
     both_units: whether to accept sessions of both instruments when none is chosen. Otherwise that is an error.
+    changes: values for any of the `FILE_KEYS`, which override the file's. The reader may be given as an object.
     """
-    if archives.is_folder(path):
-        file = _CampaignFile()
-        root = path
-    elif is_result_file(path):
-        earlier = load_result(path)
-        return repeat_campaign(earlier, find_sessions_folder(earlier, path), path, unit)
-    elif path.exists():
-        file = structure(read_toml(path), _CampaignFile, path)
-        root = resolve_user_path(file.folder, path)
-    else:
+    changes = dict(changes or {})
+    own_reader = None if isinstance(changes.get("reader"), str | None) else changes.pop("reader")
+    document: dict[str, Any] = {}
+    is_folder = archives.is_folder(path)
+    if not (is_folder or path.exists()):
         raise InputError(f"{path} does not exist. Give a folder of sessions, or a campaign .toml file.")
-    return _build_campaign(file, root, path, unit, both_units=both_units)
+    if is_result_file(path):
+        earlier = load_result(path)
+        return repeat_campaign(earlier, find_sessions_folder(earlier, path), path, unit, changes, own_reader)
+    if not is_folder:
+        is_data = path.suffix.lower() != ".toml" and choose_reader(path, own_reader or changes.get("reader"))
+        document = {"sessions": [{"path": path.name}]} if is_data else read_toml(path)
+    file = structure(merge_documents(document, changes), _CampaignFile, path)
+    root = resolve_user_path(file.folder, path / "campaign" if is_folder else path)
+    return _build_campaign(file, root, path, unit, own_reader, both_units=both_units)
 
 
 def is_result_file(path: Path) -> bool:
@@ -137,15 +117,26 @@ def is_result_file(path: Path) -> bool:
     return path.suffix.lower() == ".json" and path.is_file()
 
 
-def repeat_campaign(earlier: Result, root: Path, path: Path, unit: str | None = None) -> Campaign:
+def repeat_campaign(
+    earlier: Result,
+    root: Path,
+    path: Path,
+    unit: str | None = None,
+    changes: Mapping[str, Any] | None = None,
+    own_reader: object = None,
+) -> Campaign:
     """Return the campaign of the result `earlier`, which was read from `path`. Its sessions are now under `root`.
 
     If `unit` is another instrument than the result records, the campaign has the result's settings, but is no repeat.
+    Nor is it one if `changes`, which are values for the `FILE_KEYS`, list other sessions.
     """
     assert earlier.source is not None
-    file = structure({**unstructure(earlier.settings), **earlier.source.campaign}, _CampaignFile, path)
-    campaign = _build_campaign(file, root, path, unit, both_units=False)
-    if unit is not None and unit.strip().upper() != file.unit:
+    changes = changes or {}
+    document = merge_documents({**unstructure(earlier.settings), **earlier.source.campaign}, changes)
+    file = structure(document, _CampaignFile, path)
+    root = resolve_user_path(file.folder, root / "campaign")
+    campaign = _build_campaign(file, root, path, unit, own_reader, both_units=False)
+    if "sessions" in changes or (unit is not None and unit.strip().upper() != file.unit):
         return campaign
     earlier_names = earlier.source.sessions
     repeated = tuple(session for session in campaign.sessions if session.name in earlier_names)
@@ -199,19 +190,24 @@ def _holds_sessions(root: Path, earlier: Result, path: Path) -> bool:
     return True
 
 
-def _build_campaign(file: _CampaignFile, root: Path, path: Path, unit: str | None, *, both_units: bool) -> Campaign:
+def _build_campaign(
+    file: _CampaignFile, root: Path, path: Path, unit: str | None, own_reader: object, *, both_units: bool
+) -> Campaign:
     """Return the campaign that `file` describes, with its sessions found under `root`.
 
     path: the file or folder that the user gave. Messages name it, and the path of a noise file counts from it.
     unit, both_units: as for `read_campaign`.
+    own_reader: the user's own reader object, or None.
     """
     unit = (unit or file.unit or "").strip().upper() or None
     if unit not in (None, *names.UNITS):
         raise InputError(f"The unit is {unit!r}; choose {' or '.join(names.UNITS)}.")
     try:
         file.variables.for_unit(unit)  # This is called only to refuse an unknown channel's name early.
+        check_entries(file.channels)
         entries = file.sessions or [SessionEntry(path=".")]
-        listed = [session for entry in entries for session in _sessions_of_entry(entry, file, root)]
+        listed = [session for entry in entries for session in _sessions_of_entry(entry, file, root, own_reader)]
+        _require_further_channels(file, listed, root)
     except InputError as error:
         raise InputError(str(error) if root == path else f"{path}: {error}") from error
     sessions, other_unit = _split_by_unit(_merge_by_name(listed, path), unit, path, both_units)
@@ -223,6 +219,7 @@ def _build_campaign(file: _CampaignFile, root: Path, path: Path, unit: str | Non
         folder=str(root.absolute()),
         campaign={key: value for key, value in document.items() if key in _SESSION_KEYS},
         sessions=tuple(session.name for session in sessions),
+        own_methods=() if own_reader is None else ("reader",),
     )
     return Campaign(tuple(sessions), settings, source, other_unit)
 
@@ -258,20 +255,51 @@ def matching_sessions(sessions: Sequence[str], entries: Sequence[int | str], key
     return selected
 
 
-def _sessions_of_entry(entry: SessionEntry, file: _CampaignFile, root: Path) -> list[ListedSession]:
+def _sessions_of_entry(entry: SessionEntry, file: _CampaignFile, root: Path, own_reader: object) -> list[ListedSession]:
     """Return the sessions in the folder that one entry of the campaign file names. Their `unit` is not yet set."""
     # `resolve_user_path` counts from the folder of a file, so we name an imaginary file in `root`.
     file_in_root = root / "campaign"
     folder = resolve_user_path(entry.path, file_in_root)
-    if not archives.is_folder(folder):
+    reader = choose_reader(folder, own_reader or file.reader) if archives.is_folder(folder) or folder.exists() else None
+    if reader is None or (reader.declares("has_mission_format") and not archives.is_folder(folder)):
         raise InputError(f"The session folder {folder} does not exist. Paths count from {root}.")
     overrides = {
         names.parse_usual_name(name): resolve_user_path(text, file_in_root) for name, text in entry.channels.items()
     }
     entry = evolve(entry, level=entry.level or file.level, epoch=entry.epoch or file.epoch)
-    # An entry that gives channel files describes exactly one session, so its folder is not searched for others.
-    locations = [folder_as_session(folder)] if overrides else find_sessions(folder)
-    return [ListedSession(location, entry, None, overrides, file.variables) for location in locations]
+    if reader.declares("has_mission_format"):
+        # An entry that gives channel files describes exactly one session, so its folder is not searched for others.
+        locations = [folder_as_session(folder)] if overrides else find_sessions(folder)
+    elif overrides or entry.level or entry.epoch or file.variables != VariableMap():
+        raise InputError(
+            f"level, epoch, variables and a session's channels describe the mission's format, but {folder} is read by "
+            f"{reader.name}. Remove them."
+        )
+    else:
+        locations = [SessionLocation(stored.name, stored.files) for stored in list_sessions(reader, folder)]
+        if len({location.name for location in locations}) < len(locations):
+            raise reader.fault("listed two sessions with the same name")
+    return [
+        ListedSession(location, reader, entry, None, overrides, file.variables, file.channels, root)
+        for location in locations
+    ]
+
+
+def _require_further_channels(file: _CampaignFile, listed: Sequence[ListedSession], root: Path) -> None:
+    """Raise InputError if no session has the file of a further channel, which is then probably misspelt."""
+
+    def has_files(session: ListedSession, name: str) -> bool:
+        """Return whether the session has the channel's files. One with a fault is reported when it is opened."""
+        try:
+            return bool(find_files(name, file.channels[name], session.files(), root))
+        except InputError:
+            return True
+
+    for name, channel in file.channels.items():
+        if not any(has_files(session, name) for session in listed):
+            raise InputError(
+                f"No session has {' or '.join(channel.file)}, the file of the channel {name}. Mend `file`."
+            )
 
 
 def _merge_by_name(listed: Sequence[ListedSession], path: Path) -> list[ListedSession]:

@@ -17,48 +17,17 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
 from attrs import evolve, field, frozen
 
-from microscope_core.data.arrays import Flags, Floats
 from microscope_core.errors import InputError
 from microscope_core.io.files import archives
 from microscope_core.io.files.containers import is_container
 from microscope_core.io.mission import names, selection
-from microscope_core.io.mission.channels import Channel, open_channel
-from microscope_core.io.mission.dates_and_masks import find_dates_or_mask
+from microscope_core.io.mission.dated_channel import DatedChannel, open_dated_channel
 from microscope_core.io.mission.discovery import SessionLocation, session_number
+from microscope_core.io.mission.further_channels import FurtherChannel
 from microscope_core.io.mission.netcdf_attributes import check_same_session
 from microscope_core.io.mission.variables import VariableChannel, VariableMap, open_variable
-
-
-@frozen
-class DatedChannel:
-    """The three stored series that make one component of a channel. Each is a .bin file, or a NetCDF or HDF5 variable.
-
-    values: the samples.
-    dates: the date of each sample.
-    mask: 1 for each valid sample, or None if the channel has no mask.
-    """
-
-    values: Channel | VariableChannel
-    dates: Channel | VariableChannel
-    mask: Channel | VariableChannel | None
-
-    def read(self) -> tuple[Floats, Flags]:
-        """Return the values, and whether each is finite and passed by the mask. Both have shape (n,)."""
-        values = self.values.read().astype(float, copy=False)
-        valid = np.isfinite(values)
-        if self.mask is not None:
-            valid &= self.mask.read() == 1
-        return values, valid
-
-    def read_dates(self) -> Floats:
-        """Return the dates, shape (n,). They are in ms, except that a model channel's file may have them in s."""
-        dates = self.dates.read().astype(float)
-        if not np.isfinite(dates).all():
-            raise InputError(f"{self.dates.path} holds dates that are not finite. Copy or export it again.")
-        return dates
 
 
 @frozen
@@ -77,6 +46,7 @@ class SessionFiles:
         only to check that half difference.
     transverse: the half difference along y and z, if the session has both files. They serve to check the assumed axes,
         signs and units.
+    further: the further channels that the campaign file adds to the mission's own.
     """
 
     name: str
@@ -89,6 +59,7 @@ class SessionFiles:
     stamps: Mapping[Path, archives.Stamp] = field(factory=dict)
     sensors: tuple[DatedChannel, ...] = ()
     transverse: tuple[DatedChannel, ...] = ()
+    further: tuple[FurtherChannel, ...] = ()
 
     def has(self, *files: str) -> bool:
         """Return whether each of these usual names is among the binary or the text files."""
@@ -141,17 +112,20 @@ class SessionFiles:
 
     def sources(self) -> dict[str, tuple[str, ...]]:
         """Return, for each channel that can be made, the paths of its files from the session's folder."""
-        return {
+        sources = {
             channel: tuple(dict.fromkeys(map(self._describe_source, files)))
             for channel, files in self.required_files().items()
             if self.has(*files)
         }
+        return sources | {channel.name: (self._relative_path(channel.paths()[0]),) for channel in self.further}
 
     def paths_in_use(self) -> dict[str, Path]:
         """Return every file that a fit reads, under the key "<session's name>/<path from the session's folder>"."""
         paths = {*self.text.values(), *self.orbits}
         for channel in (*self.binary.values(), *self.sensors, *self.transverse):
-            paths |= {series.path for series in (channel.values, channel.dates, channel.mask) if series}
+            paths.update(channel.paths())
+        for further in self.further:
+            paths.update(further.paths())
         by_relative_path = {self._relative_path(path): path for path in paths}
         return {f"{self.name}/{relative}": by_relative_path[relative] for relative in sorted(by_relative_path)}
 
@@ -181,6 +155,7 @@ def open_files(
     overrides: Mapping[str, Path],
     variables: VariableMap,
     epoch: float,
+    further: tuple[FurtherChannel, ...] = (),
 ) -> SessionFiles:
     """Return a session's chosen files, with their headers checked. Raises InputError if one is damaged or ambiguous.
 
@@ -189,6 +164,7 @@ def open_files(
     overrides: the files that the user gave, by usual name. They replace the search.
     variables: which channels are stored as variables of NetCDF or HDF5 files.
     epoch: the date from which the files' dates count, in s since 2000-01-01.
+    further: the session's further channels, which have been found already.
     """
     all_files = session.files()
     candidates = selection.candidates_among(all_files, unit)
@@ -222,7 +198,7 @@ def open_files(
             text[name] = path
         else:
             binary[name] = open_file_or_variable(name, path)
-    files = SessionFiles(session.name, _common_folder(session), binary, text, epoch)
+    files = SessionFiles(session.name, _common_folder(session), binary, text, epoch, further=further)
     if all(name in chosen for name in names.QUATERNION):
         files = evolve(files, attitude=tuple(chosen[name] for name in names.QUATERNION))
     if missing := files.missing_files().get("half_difference"):
@@ -280,12 +256,3 @@ def _in_chosen_levels(paths: Sequence[Path], chosen: Mapping[str, Path]) -> list
     """Return those of `paths` that lie in the same processing level as one of the `chosen` files."""
     levels = {names.level_of(path) for path in chosen.values()}
     return [path for path in paths if names.level_of(path) in levels]
-
-
-def open_dated_channel(path: Path, name: str, unit: str | None) -> DatedChannel:
-    """Return a .bin file together with its dates and any mask. `name` is its usual name, and `unit` its instrument."""
-    values = open_channel(path)
-    is_model = name in names.QUATERNION or any(name in files for files in names.MODEL.values())
-    dates = find_dates_or_mask(values, "datation", unit, is_model=is_model)
-    mask = find_dates_or_mask(values, "mask", unit, is_model=is_model) if values.mask else None
-    return DatedChannel(values, dates, mask)

@@ -10,6 +10,9 @@ files. The steps are:
 3. Mark a sample as valid only where all the channels that the fit needs are valid. An acceleration or a gradient of
    exactly zero counts as missing.
 4. Convert the values from any units, signs and axes that the user has stated to ours.
+5. Add any further channels that the campaign file names.
+
+For a session in another format, a reader plugin takes the first three steps.
 
 Anything suspicious about the files is returned as a diagnostic, which the analysis passes on to its result.
 """
@@ -36,16 +39,22 @@ from microscope_core.errors import InputError
 from microscope_core.io.mission import names
 from microscope_core.io.mission.alignment import DatedSeries, model_times, resample
 from microscope_core.io.mission.attitude import make_continuous
-from microscope_core.io.mission.files import DatedChannel, SessionFiles
+from microscope_core.io.mission.dated_channel import DatedChannel
+from microscope_core.io.mission.files import SessionFiles
+from microscope_core.io.mission.further_channels import add_further_channels
 from microscope_core.io.mission.model_sampling import check_model_step
 from microscope_core.io.mission.model_text import read_model_text
+from microscope_core.io.mission.reader_files import ReaderFiles
 from microscope_core.io.mission.selection import is_corrected
 from microscope_core.io.mission.sensor_check import compare_with_sensors
-from microscope_core.io.mission.stated_conventions import convert_values
+from microscope_core.io.mission.stated_conventions import convert_session, convert_values
 from microscope_core.numerics.interpolation import interpolate_gaps
 from microscope_core.times.grid import Grid, even_grid
 
 log = logging.getLogger(__name__)
+
+# The files of one session, in the mission's format or in that of a reader plugin.
+StoredFiles = SessionFiles | ReaderFiles
 
 # Losing more than this fraction of the valid accelerations to gaps in other channels gives a warning. A sound session
 # loses only some ten samples, at the ends of the channels that are sampled more slowly.
@@ -71,7 +80,7 @@ class Reading:
     sensor_ratio: float | None = None
 
 
-def read_session(files: SessionFiles, conventions: Conventions) -> Session:
+def read_session(files: StoredFiles, conventions: Conventions) -> Session:
     """Return the session that `read_files` reads, and log its diagnostics as warnings."""
     reading = read_files(files, conventions)
     for diagnostic in reading.diagnostics:
@@ -79,11 +88,23 @@ def read_session(files: SessionFiles, conventions: Conventions) -> Session:
     return reading.session
 
 
-def read_files(files: SessionFiles, conventions: Conventions) -> Reading:
-    """Return the session in these files, with its diagnostics. Raises InputError if no sample is valid.
+def read_files(files: StoredFiles, conventions: Conventions) -> Reading:
+    """Return the session in these files, with its further channels and its diagnostics.
 
     conventions: the units, signs, axes and clock offset that the user has stated for the files.
     """
+    if isinstance(files, ReaderFiles):
+        reading = Reading(convert_session(files.load(), conventions))
+    else:
+        reading = _read_mission_format(files, conventions)
+    if not reading.session.valid.any():
+        raise InputError(f"{files.name}: no sample is valid in all its channels at once. Check their masks and dates.")
+    session, diagnostics = add_further_channels(reading.session, files.further)
+    return evolve(reading, session=session, diagnostics=(*reading.diagnostics, *diagnostics))
+
+
+def _read_mission_format(files: SessionFiles, conventions: Conventions) -> Reading:
+    """Return the mission's own channels in these files, with their diagnostics."""
     if files.reads_each_sensor:
         # We compute the half difference ourselves, so it does not matter whether AccDif would be the half or the full.
         conventions = evolve(conventions, difference=None)
@@ -95,10 +116,10 @@ def read_files(files: SessionFiles, conventions: Conventions) -> Reading:
         **reader.read_temperatures(),
     }
     sensor_ratio = reader.measure_sensor_ratio(channels["half_difference"])
-    if not reader.valid.any():
-        raise InputError(f"{files.name}: no sample is valid in all its channels at once. Check their masks and dates.")
     fs = 1 / reader.grid.step
     session = Session(files.name, fs, reader.grid.start, reader.valid, channels, probes=tuple(reader.probes))
+    if not session.valid.any():  # the caller refuses it
+        return Reading(session)
     diagnostics = (*reader.diagnostics(), *check_model_step(session, reader.model_step))
     return Reading(convert_values(session, conventions), diagnostics, sensor_ratio)
 

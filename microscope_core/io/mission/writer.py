@@ -12,7 +12,7 @@ import numpy as np
 from scipy.constants import zero_Celsius
 
 from microscope_core.data.arrays import Floats, Indices
-from microscope_core.data.session import Session
+from microscope_core.data.session import STANDARD_CHANNELS, Session
 from microscope_core.io.mission import names
 from microscope_core.io.mission.channels import write_channel
 
@@ -63,7 +63,15 @@ def write_session(campaign: Path, session: Session, level: Level = "N2a") -> Pat
         celsius = session["temperatures"][:, samples] - zero_Celsius
         probe_files = tuple(f"{names.TEMPERATURE}{index + 1}" for index in range(len(celsius)))
         _write_rows(folder, probe_files, celsius, "datation_temperature")
+    for name in session.channels.keys() - STANDARD_CHANNELS.keys():
+        rows = np.atleast_2d(session[name])
+        _write_rows(folder, further_file_stems(name, len(rows)), rows, names.DATES)
     return campaign / session.name
+
+
+def further_file_stems(channel: str, components: int) -> tuple[str, ...]:
+    """Return the names, without the suffix .bin, of the files to which a further channel's components are written."""
+    return tuple(f"further/{channel}_{index + 1}" for index in range(components))
 
 
 def _write_rows(folder: Path, files: tuple[str, ...], rows: Floats, dates_name: str, *, masked: bool = False) -> None:

@@ -14,7 +14,7 @@ import json
 import tomllib
 import typing
 from collections.abc import Callable, Mapping
-from pathlib import Path
+from pathlib import Path, PurePath
 from types import GenericAlias
 from typing import Any, TypeVar
 
@@ -174,9 +174,9 @@ def _make_class_hook(cls: Any, converter: cattrs.Converter) -> Callable[[Any, An
     def hook(value: Any, _: Any) -> Any:
         if isinstance(value, cls):
             return value
-        # If a class's first field is `name`, the text "x" is short for the table {name = "x"}.
-        if isinstance(value, str) and known_keys[0] == "name":
-            value = {"name": value}
+        # If a class's first field is `name`, the text "x" is short for the table {name = "x"}. So it is for `path`.
+        if isinstance(value, str | PurePath) and known_keys[0] in ("name", "path"):
+            value = {known_keys[0]: value}
         if not isinstance(value, Mapping):
             raise InputError(f"Found {value!r} where a table with the keys {', '.join(known_keys)} belongs.")
         table = _normalise_keys(value)
@@ -192,7 +192,7 @@ def _make_class_hook(cls: Any, converter: cattrs.Converter) -> Callable[[Any, An
 
 
 def _structure_scalar(value: Any, target_type: Any) -> Any:
-    """Return `value` as a bool, int, float or str. Only an int may become a float, and only a date may become text.
+    """Return `value` as a bool, int, float or str. Only an int may become a float, and only a date or a path text.
 
     By default, cattrs would read the text "false" as true, and 2.5 as the whole number 2.
     """
@@ -201,6 +201,8 @@ def _structure_scalar(value: Any, target_type: Any) -> Any:
         return target_type(value)
     if target_type is str and hasattr(value, "isoformat"):  # TOML parses a date without quotes as a date object.
         return value.isoformat()
+    if target_type is str and isinstance(value, PurePath):
+        return str(value)
     raise InputError(f"Found {value!r} where {_SCALAR_DESCRIPTIONS[target_type]} belongs.")
 
 
@@ -225,6 +227,11 @@ def _structure_int_or_text(value: Any, _: Any) -> Any:
     if isinstance(value, bool) or not isinstance(value, int | str):
         raise InputError(f"Found {value!r} where a whole number or a text in quotes belongs.")
     return value
+
+
+def _structure_number_or_text(value: Any, _: Any) -> Any:
+    """Return `value` as a text if it is one, and otherwise as a float."""
+    return value if isinstance(value, str) else _structure_scalar(value, float)
 
 
 def _make_tuple_hook(target_type: Any, converter: cattrs.Converter) -> Callable[[Any, Any], Any]:
@@ -256,6 +263,7 @@ def _make_converter() -> cattrs.Converter:
         converter.register_structure_hook(scalar_type, _structure_scalar)
     converter.register_structure_hook_func(lambda target_type: target_type == Option, _structure_option)
     converter.register_structure_hook_func(lambda target_type: target_type == int | str, _structure_int_or_text)
+    converter.register_structure_hook_func(lambda target_type: target_type == float | str, _structure_number_or_text)
     converter.register_structure_hook_func(_is_literal, _structure_literal)
     converter.register_structure_hook_factory(_is_variable_length_tuple, _make_tuple_hook)
     converter.register_structure_hook_factory(attrs.has, _make_class_hook)

@@ -8,6 +8,7 @@ import json
 import logging
 import math
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -85,14 +86,20 @@ def _with_doubt_flag(warning: dict[str, Any]) -> dict[str, Any]:
     return {"doubt": is_doubt} | warning
 
 
-def read_truth(campaign: Path) -> dict[str, float] | None:
-    """Return the true parameter values of simulated data by name, or None if there is no readable truth.json.
+def find_truth(session_paths: Iterable[Path]) -> dict[str, float] | None:
+    """Return the true parameter values of sessions that all come from one simulation, and otherwise None.
 
-    campaign: the folder of the data, or a file in that folder.
+    session_paths: a folder or file of each session. A simulation's truth.json lies beside its sessions.
+    """
+    folders = {path.absolute().parent for path in session_paths}
+    return read_truth(folders.pop()) if len(folders) == 1 else None
+
+
+def read_truth(folder: Path) -> dict[str, float] | None:
+    """Return the true parameter values of simulated data by name, or None if `folder` has no readable truth.json.
 
     The values are only for display beside a finished result. No analysis may call this.
     """
-    folder = campaign if campaign.is_dir() else campaign.parent
     path = folder / TRUTH
     if not path.is_file():
         return None
