@@ -123,7 +123,7 @@ def fit_with_estimated_psd(
     while not converged and iterations < max_iterations:
         if iterations > 0 and accuracy.compute_budget.exhausted:
             break
-        tolerance = psd_iteration_tolerance(accuracy, observed, first=spectrum is first)
+        tolerance = psd_iteration_tolerance(accuracy, observed, regression.cycles, first=spectrum is first)
         if updater.fit_is_outdated or updater.fit_absorbs_a_band or iterations % interval == 0:
             solution = solver.regress(rows, absolute=tolerance.chi2, relative=tolerance.fraction)
             coefficients += solution.coefficients

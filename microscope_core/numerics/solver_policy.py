@@ -35,6 +35,13 @@ _LONGER_EMBEDDINGS = (2, 8)
 # The solver's own error at the ends of a series was seen to pass for a wrap-around error of 170 times a variance. With
 # the tolerance divided by this factor, it hardly showed.
 _TOLERANCE_TIGHTENING = 400
+# While the PSD is estimated, the solver may leave this much χ² for each cycle of the slowest signal. If all of it fell on
+# the bins that fix the PSD there, it would raise σ by 5 %.
+_CHI2_PER_CYCLE = 0.2
+# It may always leave this much, which is what a signal of one cycle is allowed.
+_LEAST_PSD_CHI2 = 0.2
+# Under the first, rough PSD it may leave this many times more, since later iterations remove that error.
+_FIRST_PSD_LENIENCY = 8
 # With this many entries in the preconditioner's band for each sample, a banded solve costs as much as a pair of FFTs.
 _BAND_ENTRIES_PER_SAMPLE = 18
 # A band of this many entries is cheap, however short the series.
@@ -102,16 +109,20 @@ def tighter_tolerance(accuracy: Accuracy, last: Tolerance, wrap_errors: Sequence
     return Tolerance(last.chi2, last.fraction / _TOLERANCE_TIGHTENING)
 
 
-def psd_iteration_tolerance(accuracy: Accuracy, observed: int, *, first: bool) -> Tolerance:
+def psd_iteration_tolerance(accuracy: Accuracy, observed: int, cycles: float, *, first: bool) -> Tolerance:
     """Return the tolerance of the solves that are made while the PSD is estimated from `observed` valid samples.
 
     It can be loose, because a PSD averages over its bins, so an error of some χ² does not show in it. It is loosest
     under the `first` PSD, which is rough itself.
+
+    cycles: the number of cycles that the slowest signal makes over the series. About that many bins fix the PSD at the
+        signal, and the solver's error gathers at such low frequencies. With few of them, it would be taken for noise.
     """
     if accuracy.exact:
         return Tolerance(0.03, 0.01)
     max_chi2 = 240 if first else 30
-    return Tolerance(min(observed / 2000, max_chi2), 0.08)
+    for_slowest_signal = max(_CHI2_PER_CYCLE * cycles, _LEAST_PSD_CHI2) * (_FIRST_PSD_LENIENCY if first else 1)
+    return Tolerance(min(observed / 2000, max_chi2, for_slowest_signal), 0.08)
 
 
 def refit_interval(accuracy: Accuracy, cycles: float) -> int:

@@ -177,7 +177,9 @@ def build_problem(segment: Segment, analysis: Analysis, start: StartingPoint) ->
         session.fs,
         bands=bands,
         drift=tuple(range(design.shape[1] - len(drift), design.shape[1])),
-        noise=start.noise,
+        # The fit that searches for disturbances estimates its spectrum afresh. The preliminary one was estimated at the
+        # priors, and would leave a trace of those starting values in the errors.
+        noise=None if start.detections is None else start.noise,
         names=(*parameter_names, *nuisance),
         accuracy=Accuracy.of(design.shape, exact=settings.exact, rough=start.is_preliminary),
     )

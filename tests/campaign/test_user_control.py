@@ -79,6 +79,17 @@ def test_a_prior_on_a_measured_parameter_is_reported_and_so_is_a_conflict(simula
     assert not messages(plain, "prior-unused")
 
 
+@pytest.mark.slow
+def test_the_starting_values_hardly_change_the_errors():
+    sessions = [{"purpose": purpose, "orbits": 1} for purpose in ("a_d11", "a_d12", "ep")]
+    simulation = mc.simulate("paper", 5, sessions=sessions)
+    measured = ("delta_x", "offcentring_x", "a_d11", "a_d12", "k2d")
+    from_zero = mc.run(simulation.sessions, priors=known(simulation.truth, but=(*measured, "offcentring_z")))
+    from_truth = mc.run(simulation.sessions, priors=known(simulation.truth, but=()))
+    for name in measured:
+        assert from_zero.parameters[name].sigma == approx(from_truth.parameters[name].sigma, rel=0.05)
+
+
 def test_a_results_parameters_serve_as_priors(simulation, plain):
     again = mc.run(simulation.sessions[1:], **FAST, priors=plain.parameters)
     assert again.parameters["a_d11"].value == plain.parameters["a_d11"].value
