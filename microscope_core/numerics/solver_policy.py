@@ -35,8 +35,8 @@ _LONGER_EMBEDDINGS = (2, 8)
 # The solver's own error at the ends of a series was seen to pass for a wrap-around error of 170 times a variance. With
 # the tolerance divided by this factor, it hardly showed.
 _TOLERANCE_TIGHTENING = 400
-# While the PSD is estimated, the solver may leave this much χ² for each cycle of the slowest signal. If all of it fell on
-# the bins that fix the PSD there, it would raise σ by 5 %.
+# While the PSD is estimated, the solver may leave this much χ² for each cycle of the slowest signal. If all of it fell
+# on the bins that fix the PSD there, it would raise σ by 5 %.
 _CHI2_PER_CYCLE = 0.2
 # It may always leave this much, which is what a signal of one cycle is allowed.
 _LEAST_PSD_CHI2 = 0.2
