@@ -7,7 +7,7 @@ from pathlib import Path
 import attrs
 import numpy as np
 import pytest
-from support import FS, approx, coloured, gappy, red_psd, sinusoid, small_campaign
+from support import FS, approx, coloured, gappy, known, red_psd, sinusoid, small_campaign
 
 import microscope_core as mc
 from microscope_core.numerics.lorentzian_mixture import kalman_filter_for
@@ -72,10 +72,17 @@ OPTIONS = ("white errors", "scaled errors", "runs", "clean")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("option", OPTIONS)
 @pytest.mark.parametrize("name", ESTIMATORS)
-def test_a_wrapped_estimator_gives_the_same_fit_and_scan(name, option):
-    y, design, arguments = series_for(option, seed=1)
+def test_a_wrapped_estimator_gives_the_same_fit_and_scan(name):
+    """One series has measurement uncertainties, two runs and an outlier, so that each fit takes every path."""
+    rng = np.random.default_rng(1)
+    design = sinusoid(300)
+    sigma = 0.2 * np.exp(rng.normal(0, 0.3, 300))
+    labels = np.arange(300) // 150
+    y = design @ [0.3, 0.1] + coloured(red_psd, 300, rng) + sigma * rng.standard_normal(300) + labels
+    y[40] += 4
+    y[200:204] = np.nan
+    arguments = {"fs": FS, "sigma": sigma, "runs": labels, "clean": True}
     assert_same_answer(
         mc.fit(y, design, estimator=Outsider(name), **arguments), mc.fit(y, design, estimator=name, **arguments)
     )
@@ -96,10 +103,11 @@ def test_values_a_covariance_and_a_spectrum_are_enough(option):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_a_wrapped_estimator_gives_the_same_run(name):
-    simulation = small_campaign(3, purposes=("a_d11",), science=1, disturbances={"losses": 0, "jitter": 0})
-    shipped = mc.run(simulation.sessions, name)
-    outside = mc.run(simulation.sessions, Outsider(name))
-    for parameter in ("delta_x", "a_d11"):
+    simulation = small_campaign(3, purposes=(), science=1, orbits=0.4, disturbances={"losses": 0, "jitter": 0})
+    settings = {"priors": known(simulation.truth)}
+    shipped = mc.run(simulation.sessions, name, **settings)
+    outside = mc.run(simulation.sessions, Outsider(name), **settings)
+    for parameter in ("delta_x", "offcentring_x"):
         expected = shipped.parameters[parameter]
         assert outside.parameters[parameter].value == approx(expected.value, abs=0.2 * expected.sigma)
         assert outside.parameters[parameter].sigma == approx(expected.sigma, rel=0.1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import readers
 from attrs import evolve
 
 import microscope_core as mc
@@ -91,6 +92,13 @@ BROKEN = {
         "recognises_own_session": subclass(MisalignmentY, pattern="CAL_other"),
         "refuses_without_excitation": subclass(MisalignmentY, plan=lambda self, session: mc.Plan({"f": 1e-3})),
         "recovery": subclass(MisalignmentY, parameters={"a_d13": 5e-5}),
+    },
+    "reader": {
+        "recognises_own_files": readers.Shy(),
+        "leaves_other_files": readers.Greedy(),
+        "sessions_well_formed": readers.Transposed(),
+        "files_listed": readers.HiddenInput(),
+        "round_trip": readers.FullDifference(),
     },
 }
 
