@@ -182,7 +182,7 @@ def test_a_file_of_another_session_is_refused(session):
 
 def test_a_corrected_level_is_read_with_a_warning(session, plain):
     unit_folder(session).parent.rename(session / "N2b_01")
-    assert "already corrected" in mc.run(session, **FAST, priors=plain[1]).warnings[0].message
+    assert any("already corrected" in one.message for one in mc.run(session, **FAST, priors=plain[1]).warnings)
 
 
 def test_a_dead_temperature_probe_is_left_out_and_the_others_are_read(session, caplog):
