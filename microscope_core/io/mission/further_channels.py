@@ -155,9 +155,12 @@ def _read_components(file: DatedChannel | Path, entry: ChannelEntry) -> tuple[li
     table = read_table(file)
     time_column = table.find(str(entry.time))
     columns = [table.find(str(column)) for column in entry.columns]
-    columns = columns or [column for column in range(table.width) if column != time_column]
     if not columns:
-        raise InputError(f"{file} has only one column. It needs the times, and the channel's values beside them.")
+        # A separator at the end of each row leaves an empty column, which is no component of the channel.
+        others = (column for column in range(table.width) if column != time_column)
+        columns = [column for column in others if np.isfinite(table.numbers(column)).any()]
+    if not columns:
+        raise InputError(f"{file} has no values beside its times. It needs a column for the channel.")
     times: Floats = table.numbers(time_column) / (1000 if entry.time_unit == "ms" else 1)
     is_dated = np.isfinite(times)
     components = []
