@@ -42,6 +42,10 @@ def command(
     no_refit: Annotated[
         bool, typer.Option("--no-refit", help="The estimator's own offsets and trends, not the average over models.")
     ] = False,
+    remedy: Annotated[
+        list[str] | None,
+        typer.Option(metavar="bands|mask|lines", help="Remove a bias that a check has found. Its message says which."),
+    ] = None,
     exact: terminal.Exact = False,
     estimator: terminal.EstimatorName = None,
     gapfill: terminal.FillerName = None,
@@ -57,6 +61,7 @@ def command(
     """Fit signals to a series with coloured noise and gaps. No term is added unasked."""
     from microscope_core.cli.fit_output import fit_document, print_fit
     from microscope_core.report.files import check_figure_path, save_fit_figure
+    from microscope_core.series.bias.finding import read_remedies
     from microscope_core.series.fit_and_fill import generator_of
     from microscope_core.series.fitting import fit_observations
     from microscope_core.series.methods import choose_methods
@@ -65,6 +70,7 @@ def command(
     from microscope_core.series.uneven.models import fitter_for_uneven_times
 
     check_figure_path(plot)
+    remedies = read_remedies(remedy)
     # The fitter is the estimator, together with a gap filler if the estimator needs complete data.
     fitter = choose_methods(estimator, gapfill, terminal.parse_options(option), noise=noise, fill=fill or "residual")[0]
 
@@ -96,7 +102,7 @@ def command(
         if all(one_run.spacing == "uneven" for one_run in runs):
             # The usual estimators need an even grid, so change to one that takes any times.
             fitter = fitter_for_uneven_times(fitter)
-        steps = Steps(clean=clean, refit=not no_refit, exact=exact)
+        steps = Steps(clean=clean, refit=not no_refit, exact=exact, remedies=remedies)
         result = fit_observations(observations, fitter, steps, generator_of(seed))
 
     document = fit_document(result, terms, observations, series, fitter.label, seed)

@@ -58,6 +58,21 @@ class Code(StrEnum):
     FILLED_DATA = "filled-data"
     # Filling the gaps has carried noise from loud frequencies to a signal's, and its error bar is needlessly large.
     LEAKAGE = "leakage"
+    # The noise spectrum is higher than the residuals show, so the error bars were, or are, too large.
+    OVERSTATED = "overstated"
+
+    # The checks for bias
+
+    # The low and the high frequencies give different values for a coefficient.
+    BANDS_DISAGREE = "bands-disagree"
+    # Some samples were filled in or copied, and not measured.
+    UNMEASURED = "unmeasured"
+    # Samples pile up at an end of the data's range.
+    SATURATED = "saturated"
+    # A spectral line that the design lacks moves a value.
+    UNFITTED_LINE = "unfitted-line"
+    # A remedy that the user asked for was applied.
+    REMEDY = "remedy"
 
     # Scans
 

@@ -20,6 +20,7 @@ from microscope_core.interfaces import Estimator, GapFiller
 from microscope_core.registry.methods import resolve
 from microscope_core.registry.options import configure
 from microscope_core.series import filling, labelled
+from microscope_core.series.bias.finding import read_remedies
 from microscope_core.series.fitting import fit_observations
 from microscope_core.series.methods import GivenNoise, choose_methods, default_name, log
 from microscope_core.series.observations import GivenRuns, Missing, Observations, observations_of
@@ -45,6 +46,7 @@ def fit(
     exact: bool = False,
     runs: GivenRuns = None,
     fill: FillRoute = "residual",
+    remedy: str | Sequence[str] | None = None,
 ) -> Fit:
     """Fit y = design @ θ + noise, and return the estimate of θ with its covariance and diagnostics.
 
@@ -79,6 +81,9 @@ def fit(
     fill: what the gap filler is given. "residual" fills y − design @ θ, and corrects θ and its errors for the part of a
         signal that the filler loses. "data" fills y and fits it as complete data, as the published analyses do. A
         diagnostic then says by how much the errors are too small and the values are biased.
+    remedy: what to do if a check finds a bias, as one or more of three names. A diagnostic says which one applies.
+        "bands" fits a coefficient only at the frequencies that agree on it. "mask" masks the samples that were filled
+        in or copied. "lines" also fits the spectral lines that the design lacks.
 
     Raises InputError on bad input, and AnalysisError if θ cannot be determined.
 
@@ -101,7 +106,7 @@ def fit(
     for notice in observations.notices:
         log.warning(notice)
     ignored = unused_clean_warnings(clean)
-    steps = Steps(clean=bool(clean), refit=refit, exact=exact)
+    steps = Steps(clean=bool(clean), refit=refit, exact=exact, remedies=read_remedies(remedy))
     return add_diagnostics(fit_observations(observations, fitter, steps, generator_of(seed)), *ignored)
 
 

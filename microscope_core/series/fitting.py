@@ -13,6 +13,7 @@ from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import Diagnostic, add_diagnostics, warning
 from microscope_core.data.problem import Fit, Problem
+from microscope_core.series.bias.unmeasured import mask_unmeasured
 from microscope_core.series.cleaning.events import describe_events, list_events
 from microscope_core.series.methods import Fitter, log, one_thread
 from microscope_core.series.noise.uncertainties import decouple_uncertainties
@@ -25,8 +26,9 @@ from microscope_core.series.runs.layout import mask_constant_runs
 def build_problem(observations: Observations, steps: Steps) -> tuple[Problem, tuple[Diagnostic, ...]]:
     """Return the regression problem for `observations`, and warnings on how the input was read or changed.
 
-    Measurement uncertainties that would bias the fit are replaced, and runs whose value never changes are masked. The
-    problem gets the solver tolerances and the compute budget that suit its size.
+    Measurement uncertainties that would bias the fit are replaced, and runs whose value never changes are masked. So
+    are samples that were not measured, if the user asked for that remedy. The problem gets the solver tolerances and
+    the compute budget that suit its size.
     """
     problem, messages = observations.problem()
     warnings = tuple(warning(Code.INPUT, message) for message in messages)
@@ -34,7 +36,13 @@ def build_problem(observations: Observations, steps: Steps) -> tuple[Problem, tu
         complete = np.isfinite(observations.y) & np.isfinite(observations.design).all(axis=1)
         problem, uncertainty_warnings = decouple_uncertainties(problem, observations.sigma, complete)
         warnings += uncertainty_warnings
+    if "mask" in steps.remedies:
+        problem, masking_notes = mask_unmeasured(problem)
+        warnings += masking_notes
     if observations.timeline.runs:
+        if steps.remedies - {"mask"}:
+            message = "Of the remedies, only mask applies to a series in runs. For the others, fit each run by itself."
+            warnings += (warning(Code.IGNORED, message),)
         problem, run_warnings = mask_constant_runs(problem, observations.timeline)
         warnings += run_warnings
     return evolve(problem, accuracy=Accuracy.of(problem.design.shape, exact=steps.exact)), warnings

@@ -4,8 +4,9 @@
 
 - `fit` takes every step.
 - `scan` stops after the estimate. It tests the error of each frequency itself.
-- `run` has its own cleaning, which knows the mission's disturbances. Its drift is a nuisance and is not refitted. It
-  does not widen a segment's error bar, because the campaign's null tests judge the same scatter over all segments.
+- `run` has its own cleaning, which knows the mission's disturbances, lines and stuck samples. Its drift is a nuisance
+  and is not refitted. It does not widen a segment's error bar, because the campaign's null tests judge the same scatter
+  over all segments. It makes its checks for bias in `session/quality.py`, once the passes have settled.
 - `compare` takes the estimator's own answer, since the later steps would hide the differences between the methods.
 
 A `Problem` is the regression y = design @ θ + noise, with its mask of valid samples. A `Fitter` is an estimator with an
@@ -19,9 +20,11 @@ from functools import partial
 import numpy as np
 from attrs import evolve, frozen
 
-from microscope_core.data.diagnostics import add_diagnostics
+from microscope_core.data.diagnostics import Diagnostic, add_diagnostics
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.noise import without_solver
+from microscope_core.series.bias.checks import check_for_bias
+from microscope_core.series.bias.finding import Finding
 from microscope_core.series.cleaning.clean_fit import CleanFit, Cleaning, Estimate, NoCleaning
 from microscope_core.series.cleaning.detections import normalise_variance
 from microscope_core.series.cleaning.user_series import GridCleaning
@@ -36,6 +39,9 @@ from microscope_core.series.uneven.events import UnevenCleaning
 from microscope_core.series.uneven.innovations import whiten_fit
 from microscope_core.series.uneven.models import fitter_for_uneven_times
 
+# A series is fitted again with a remedy at most this many times. Each mends one regressor, or adds a few lines.
+_MAX_REMEDIES = 6
+
 
 @frozen(kw_only=True)
 class Steps:
@@ -45,7 +51,9 @@ class Steps:
     clean: allow for what is detected.
     refit: take offsets, trends and steps from an average over noise models.
     check: test the fit on its own data.
-    widen: as one of those tests, widen an error bar that is too small.
+    widen: as one of those tests, correct an error bar that the scatter of the data contradicts.
+    bias: as further tests, look for signs that the model is not true.
+    remedies: the names of the remedies for a bias that the user has asked for.
     exact: ask the solvers for no approximation, and set no compute budget.
     """
 
@@ -54,6 +62,8 @@ class Steps:
     refit: bool = True
     check: bool = True
     widen: bool = True
+    bias: bool = True
+    remedies: frozenset[str] = frozenset()
     exact: bool = False
 
     def up_to_estimate(self) -> "Steps":
@@ -89,20 +99,28 @@ def fit_regression(
     cleaning: replaces the cleaning that suits a user's series.
     estimate: replaces the plain call of `fitter` with `rng`.
     """
-    # 1. Prepare.
-    problem = _mark_slow_columns(problem, fitter, steps)
-    estimate = estimate or _estimator_for(problem, fitter, rng)
+    count = len(problem.names)
+    estimate = estimate or estimator_for(problem, fitter, rng)
     cleaning = cleaning or _cleaning_for(problem, steps)
-    # 2. Clean: find what does not belong in the series.
-    outcome = cleaning.detect(problem, estimate)
-    # 3. Estimate, with that masked, fitted or weighted down.
-    cleaned = cleaning.estimate(problem, outcome, estimate)
-    del outcome  # it may hold a solver as large as the data
-    # 4. Refit the slow terms.
-    fit = refit_slow_terms(problem, cleaned, fitter, steps, len(problem.names))
-    # 5. Check.
-    fit = check_fit(problem, cleaned, fit, fitter, steps, len(problem.names))
-    return RegressionOutcome(problem, cleaned, fit)
+    applied: list[Diagnostic] = []
+    while True:
+        # 1. Prepare.
+        problem = _mark_slow_columns(problem, fitter, steps)
+        # 2. Clean: find what does not belong in the series.
+        outcome = cleaning.detect(problem, estimate)
+        # 3. Estimate, with that masked, fitted or weighted down.
+        cleaned = cleaning.estimate(problem, outcome, estimate)
+        del outcome  # it may hold a solver as large as the data
+        # 4. Refit the slow terms.
+        fit = refit_slow_terms(problem, cleaned, fitter, steps, count)
+        # 5. Check.
+        fit, finding = check_fit(problem, cleaned, fit, fitter, steps, count, estimate)
+        # The steps are repeated only if the checks found a bias whose remedy the user has asked for.
+        if finding is None or finding.remedy not in steps.remedies or len(applied) == _MAX_REMEDIES:
+            return RegressionOutcome(problem, cleaned, add_diagnostics(fit, *applied))
+        assert finding.applied is not None
+        applied.append(finding.applied)
+        problem = finding.apply(problem)
 
 
 def _will_refit(fitter: Fitter, steps: Steps) -> bool:
@@ -115,7 +133,7 @@ def _mark_slow_columns(problem: Problem, fitter: Fitter, steps: Steps) -> Proble
     return evolve(problem, drift=slow_columns(problem)) if _will_refit(fitter, steps) else problem
 
 
-def _estimator_for(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Estimate:
+def estimator_for(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Estimate:
     """Return a function that fits a problem by `fitter`, or by its substitute if the times are uneven."""
     if problem.times is not None:
         fitter = fitter_for_uneven_times(fitter)
@@ -143,18 +161,24 @@ def refit_slow_terms(problem: Problem, cleaned: CleanFit, fitter: Fitter, steps:
     return refit_slow_parameters(cleaned.problem, without_solver(cleaned.fit), noise_scale, nuisance)
 
 
-def check_fit(problem: Problem, cleaned: CleanFit, fit: Fit, fitter: Fitter, steps: Steps, count: int) -> Fit:
-    """Return `fit` with the outcome of every check. A check that is added here serves all the commands.
+def check_fit(
+    problem: Problem, cleaned: CleanFit, fit: Fit, fitter: Fitter, steps: Steps, count: int, estimate: Estimate
+) -> tuple[Fit, Finding | None]:
+    """Return `fit` with the outcome of every check, and the last finding of the checks for bias if there is one.
 
-    If its error bars are tested against the scatter, the fit is also cut down to its first `count` parameters.
+    A check that is added here serves all the commands. If the error bars are tested against the scatter, the fit is
+    also cut down to its first `count` parameters.
+
+    estimate: fits a problem by `fitter`. A check may need to fit the series again.
     """
     if not steps.check:
-        return fit
+        return fit, None
     if fitter.declares("extrapolates_spectrum") and problem.times is None:
         fit = add_diagnostics(fit, *check_spectral_resolution(cleaned.problem, fit))
     if steps.widen:
         fit = _check_against_scatter(problem, cleaned, fit, count)
-    return fit
+    findings = check_for_bias(cleaned, fit, count, estimate) if steps.bias else []
+    return add_diagnostics(fit, *(finding.diagnostic for finding in findings)), findings[-1] if findings else None
 
 
 def _check_against_scatter(problem: Problem, cleaned: CleanFit, fit: Fit, count: int) -> Fit:

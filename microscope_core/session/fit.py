@@ -46,7 +46,7 @@ from microscope_core.session.segments import LoadedSegment, Segment
 
 # The drift is only a nuisance here, so it is not refitted under other noise models. No error bar is widened to match
 # the segment's own scatter, because the campaign's null tests judge that scatter over all the segments.
-_STEPS = Steps(refit=False, widen=False)
+_STEPS = Steps(refit=False, widen=False, bias=False)
 # If the mask leaves less than this fraction of the samples, its settings are taken to be wrong. The mission's own
 # masks left well over half.
 _MIN_VALID_FRACTION = 0.02

@@ -34,7 +34,14 @@ from microscope_core.series.error_bar_check import residuals_of
 from microscope_core.series.methods import Fitter
 from microscope_core.series.noise.weights import weights_of
 from microscope_core.series.observations import Observations
-from microscope_core.series.pipeline import Steps, check_fit, fit_regression, in_stationary_noise, refit_slow_terms
+from microscope_core.series.pipeline import (
+    Steps,
+    check_fit,
+    estimator_for,
+    fit_regression,
+    in_stationary_noise,
+    refit_slow_terms,
+)
 from microscope_core.series.runs.layout import (
     EQUAL_STEP_RATIO,
     LONG_RUN_SAMPLES,
@@ -239,7 +246,7 @@ def _fit_part(
     scale = normalised_fit.scale
     leading_count = len(part_problem.source_columns)
     fit = refit_slow_terms(problem, cleaned, fitter, steps, leading_count)
-    fit = check_fit(problem, cleaned, fit, fitter, steps, leading_count)
+    fit, _ = check_fit(problem, cleaned, fit, fitter, steps, leading_count, estimator_for(problem, fitter, rng))
     if fit.weights is None or fit.residuals is None:
         fit = evolve(fit, weights=weights_of(fit, problem), residuals=residuals_of(fit, problem))
     fit = evolve(fit, covariance=fit.covariance * normalised_fit.variance_inflation)
