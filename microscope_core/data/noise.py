@@ -35,7 +35,8 @@ class ErrorCheck:
     name: the parameter's name.
     ratio: the rms of those estimates, over the error bar that was first quoted.
     p_value: the probability of so high a ratio if that error bar was right.
-    widened: the factor by which the error bar has been multiplied as a result. It is 1 if the error bar passed.
+    widened: the factor by which the error bar has been multiplied as a result. It is 1 if the error bar passed,
+        and under 1 if it was far too large.
     pulls: each of those estimates, over the error bar that was first quoted.
     """
 

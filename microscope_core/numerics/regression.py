@@ -48,6 +48,7 @@ _MIN_EIGENVALUE_FOR_ONE_CHOLESKY = 1e-3
 # Down to this eigenvalue, a second Cholesky factorisation wins those digits back, in a third of the time of a QR.
 _MIN_EIGENVALUE_FOR_TWO_CHOLESKYS = 1e-10
 # An offset that no column fits gets a column of its own if it is this many σ from zero, taking the noise to be white.
+# The user is told if it is also that far from zero in the noise that the fit then finds.
 _OFFSET_THRESHOLD = 4
 
 
@@ -73,6 +74,8 @@ class Regression:
     names: the name of each parameter in θ.
     errors: each sample's measurement uncertainty in the unit of y, shape (n,), if the problem gives them.
     accuracy: the problem's tolerances and compute budget.
+    free_offset: if an offset was allowed for, its ordinary least-squares value followed by its derivatives with respect
+        to β, shape (k + 1,).
 
     >>> import numpy as np
     >>> from microscope_core import Problem
@@ -99,6 +102,7 @@ class Regression:
     names: tuple[str, ...]
     errors: Floats | None = field(default=None, kw_only=True)
     accuracy: Accuracy = field(default=Accuracy(), kw_only=True)
+    free_offset: Floats | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, problem: Problem, *, free_offset: bool = False) -> Self:
@@ -124,11 +128,13 @@ class Regression:
         coefficients, residual = _project(basis, y, valid)
 
         notes: tuple[str, ...] = ()
+        to_offset = None
         data_norm = float(linalg.norm(y, check_finite=False))
         offset = np.ones(len(y)) if problem.offset is None else problem.offset
         if free_offset and _has_unfitted_offset(residual, basis, offset * valid, data_norm):
             basis, to_values = _orthonormalise(np.vstack([columns, offset]), valid, (*problem.names, "an offset"))
             coefficients, residual = _project(basis, y, valid)
+            to_offset = to_values[parameters]
             to_values = to_values[:parameters]
             notes = ("The data have an offset that no regressor fits, so zero frequency was left out of the fit.",)
 
@@ -151,6 +157,7 @@ class Regression:
             names=problem.names,
             errors=problem.errors,
             accuracy=problem.accuracy,
+            free_offset=None if to_offset is None else np.r_[to_offset @ coefficients, to_offset * scale],
         )
 
     def to_fit(self, fit: Fit) -> Fit:
@@ -167,7 +174,7 @@ class Regression:
             white_variances=None if fit.white_variances is None else fit.white_variances * self.scale**2,
             log_likelihood=None if fit.log_likelihood is None else fit.log_likelihood - log_jacobian,
             names=self.names,
-            diagnostics=(*offset_notes(self), *fit.diagnostics),
+            diagnostics=(*offset_notes(self, fit), *fit.diagnostics),
         )
 
     def white_fit(self) -> Fit:
@@ -247,8 +254,17 @@ def undetermined_names(null_vectors: Floats, names: Sequence[str]) -> list[str]:
     return [name for name, component in zip(names, largest_components, strict=True) if component > 1e-3]
 
 
-def offset_notes(regression: Regression) -> list[Diagnostic]:
-    """Return the regression's `notes` as diagnostics. The only one is on an offset that was added to the design."""
+def offset_notes(regression: Regression, fit: Fit | None = None) -> list[Diagnostic]:
+    """Return the regression's `notes` as diagnostics. The only one is on an offset that was added to the design.
+
+    fit: a fit of the regression's residual on its basis. If it shows that the offset may be mere slow noise, there is
+        no note. To allow for an offset that is not there biases nothing.
+    """
+    if fit is not None and regression.free_offset is not None:
+        start, derivatives = regression.free_offset[0], regression.free_offset[1:]
+        offset = start + derivatives @ fit.values
+        if offset**2 < _OFFSET_THRESHOLD**2 * derivatives @ fit.covariance @ derivatives:
+            return []
     return [note(Code.FREE_OFFSET, message) for message in regression.notes]
 
 

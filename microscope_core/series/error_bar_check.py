@@ -10,6 +10,7 @@ autocorrelation-consistent (HAC) standard errors. It serves any estimator or noi
    noise is stationary.
 3. Correct each Z(j) for the change of the noise's power spectral density (PSD) over those j cycles.
 4. Compare the mean of |Z(j)|² with the quoted variance by a χ² test, and widen the error bar if the test fails.
+5. If the scatter is instead far too small, the PSD is too high. Narrow the error bar to the scatter, and say so.
 
 A bias of θ does not show in Z(j). A `Problem` is the regression y = design @ θ + noise, with its mask of valid samples.
 It has n samples and k parameters.
@@ -24,7 +25,7 @@ from scipy import fft, ndimage, special
 
 from microscope_core.data.arrays import Complexes, Floats, Indices
 from microscope_core.data.codes import Code
-from microscope_core.data.diagnostics import add_diagnostics, doubt, note
+from microscope_core.data.diagnostics import add_diagnostics, doubt, note, warning
 from microscope_core.data.noise import ErrorCheck
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.errors import AnalysisError
@@ -52,6 +53,11 @@ _WIDENING_START_Z = 2.5
 _FULL_WIDENING_Z = 3.5
 # A widening by less than this factor is within the error bar's own accuracy, and is not reported.
 _MIN_REPORTED_WIDENING = 1.1
+# An error bar is too large if the scatter is under the first of these fractions of it, and is narrowed in full from the
+# second on. Between the two the narrowing grows linearly. The scatter must also be too small at `_FULL_WIDENING_Z`.
+_NARROWING_RATIOS = (0.75, 0.65)
+# An error bar is narrowed only if there are this many independent shifts, which give the scatter to 10 %.
+_MIN_SHIFTS_TO_NARROW = 25
 # A parameter is "slow", like an offset or a trend, if half of its variance comes from up to this many cycles.
 _SLOW_CYCLES = 2.0
 # A value of |Z|² that is this many times the median is taken for a spectral line. Noise reaches it once in 2²⁰.
@@ -66,7 +72,7 @@ _MIN_SHIFTED_BINS = 2048
 _MAX_SAFE_DYNAMIC_RANGE = 1e12
 
 
-def check_error_bars(fit: Fit, problem: Problem, residuals: Floats) -> Fit:
+def check_error_bars(fit: Fit, problem: Problem, residuals: Floats, *, may_narrow: bool = False) -> Fit:
     """Return `fit` with each error bar tested, and widened if it fails. `Fit.checks` records the tests.
 
     If a slow parameter fails clearly, the fit is also marked as not to be trusted, because the noise may be louder
@@ -74,11 +80,12 @@ def check_error_bars(fit: Fit, problem: Problem, residuals: Floats) -> Fit:
 
     residuals: shape (n,), the estimator's own residuals. The parameters in `fit.refitted` were estimated again
         afterwards, with a test of their own. They are skipped here, and `residuals` predate their new values.
+    may_narrow: the fit's weights and residuals are exact, so that too small a scatter can only mean too high a PSD.
     """
     shift_count = min(_WIDE_SHIFTS, int(np.count_nonzero(problem.valid)) // _SAMPLES_PER_SHIFT)
     if shift_count < 2 * _MIN_SHIFTS or is_rounding(residuals, problem.y[problem.valid]):
         return fit
-    checks, slow_checks = _test_parameters(fit, problem, residuals, shift_count)
+    checks, slow_checks = _test_parameters(fit, problem, residuals, shift_count, may_narrow)
     widening_by_name = {check.name: check.widened for check in checks}
     widening = np.array([widening_by_name.get(name, 1.0) for name in fit.names])
     fit = evolve(fit, covariance=fit.covariance * np.outer(widening, widening), checks=tuple(checks))
@@ -88,6 +95,14 @@ def check_error_bars(fit: Fit, problem: Problem, residuals: Floats) -> Fit:
         factors = _format_widening(widened)
         message = f"Error bars widened, since the same fit scatters more at nearby frequencies: {factors}."
         fit = add_diagnostics(fit, note(Code.WIDENED, message))
+
+    narrowed = [check for check in checks if check.widened < 1 / _MIN_REPORTED_WIDENING]
+    if narrowed:
+        message = (
+            "The noise spectrum is higher than the residuals show. Error bars narrowed to the scatter of the same fit "
+            f"at nearby frequencies: {_format_widening(narrowed)}. Check the spectrum, or use another estimator."
+        )
+        fit = add_diagnostics(fit, warning(Code.OVERSTATED, message))
 
     failing_p_value = special.ndtr(-_FULL_WIDENING_Z)
     failed = [
@@ -104,7 +119,7 @@ def check_error_bars(fit: Fit, problem: Problem, residuals: Floats) -> Fit:
 
 
 def _test_parameters(
-    fit: Fit, problem: Problem, residuals: Floats, shift_count: int
+    fit: Fit, problem: Problem, residuals: Floats, shift_count: int, may_narrow: bool
 ) -> tuple[list[ErrorCheck], list[ErrorCheck]]:
     """Test the error bars at shifts of 1 to `shift_count` cycles. Return all the tests, and the slow parameters'."""
     all_weights = weights_of(fit, problem)
@@ -136,7 +151,11 @@ def _test_parameters(
             psd_over_quoted = bin_variances.sum() * problem.fs / (2 * size) * (largest_weight / sigma) ** 2
             relative_variances *= max(psd_over_quoted, 1.0)
         shifted_estimates = rfft((weights * residuals / sigma).astype(dtype), size)[1 : shift_count + 1]
-        check = _test_scatter(name, shifted_estimates, relative_variances, _independent_fraction(weights))
+        independent_fraction = _independent_fraction(weights)
+        check = _test_scatter(name, shifted_estimates, relative_variances, independent_fraction)
+        if may_narrow and not is_slow and check.widened == 1:
+            narrowing = _narrowing(shifted_estimates, relative_variances, independent_fraction, problem.design.shape[1])
+            check = evolve(check, widened=narrowing)
         checks.append(check)
         if is_slow:
             slow_checks.append(check)
@@ -271,6 +290,33 @@ def _test_scatter(
     return ErrorCheck(
         name, variance_ratio**0.5, float(special.ndtr(-z)), float(variance_factor) ** 0.5, tuple(real_pulls.tolist())
     )
+
+
+def _narrowing(
+    shifted_estimates: Complexes, relative_variances: Floats, independent_fraction: float, parameters: int
+) -> float:
+    """Return the factor, 1 or less, by which an error bar must shrink to match the scatter of Z(j).
+
+    To narrow wrongly is the worse mistake, so every doubt is settled in favour of the larger error bar. The first three
+    arguments are as in `_test_scatter`.
+
+    parameters: how many the fit has. Each may have absorbed one degree of freedom of the shifted estimates.
+    """
+    comparable = np.abs(np.log(relative_variances)) <= np.log(_MAX_VARIANCE_RATIO)
+    power = (np.abs(shifted_estimates) ** 2 / relative_variances)[comparable]
+    dof = 2 * len(power) - parameters
+    if dof * independent_fraction < 2 * _MIN_SHIFTS_TO_NARROW:
+        return 1.0
+    variance_ratio = 2 * float(power.sum()) / dof
+    # The nearest shifts prevail if they scatter more than the rest, by more than chance explains.
+    nearest = power[:_NARROW_SHIFTS].mean()
+    if nearest > variance_ratio * (1 + _WIDENING_START_Z / np.sqrt(_NARROW_SHIFTS * independent_fraction)):
+        variance_ratio = float(nearest)
+    effective_dof = dof * independent_fraction
+    if special.chdtr(effective_dof, effective_dof * variance_ratio) > special.ndtr(-_FULL_WIDENING_Z):
+        return 1.0
+    ramp = np.interp(-np.sqrt(variance_ratio), np.negative(_NARROWING_RATIOS), (0, 1))
+    return float(np.sqrt(1 + (variance_ratio - 1) * ramp))
 
 
 def _format_widening(checks: Sequence[ErrorCheck]) -> str:

@@ -176,12 +176,21 @@ def check_fit(
     if fitter.declares("extrapolates_spectrum") and problem.times is None:
         fit = add_diagnostics(fit, *check_spectral_resolution(cleaned.problem, fit))
     if steps.widen:
-        fit = _check_against_scatter(problem, cleaned, fit, count)
+        fit = _check_against_scatter(problem, cleaned, fit, count, _may_narrow(cleaned, fitter))
     findings = check_for_bias(cleaned, fit, count, estimate) if steps.bias else []
     return add_diagnostics(fit, *(finding.diagnostic for finding in findings)), findings[-1] if findings else None
 
 
-def _check_against_scatter(problem: Problem, cleaned: CleanFit, fit: Fit, count: int) -> Fit:
+def _may_narrow(cleaned: CleanFit, fitter: Fitter) -> bool:
+    """Return whether the fit's scatter is known well enough to narrow an error bar that is far too large.
+
+    Across gaps that takes the estimator's own weights, with no filler. A noise that the user has stated is respected.
+    """
+    has_exact_weights = cleaned.problem.valid.all() or (fitter.filler is None and cleaned.fit.weights is not None)
+    return bool(has_exact_weights) and not fitter.declares("knows_noise")
+
+
+def _check_against_scatter(problem: Problem, cleaned: CleanFit, fit: Fit, count: int, may_narrow: bool) -> Fit:
     """Return the fit of the first `count` parameters, with each error bar tested at neighbouring frequencies."""
     fit = without_solver(fit)  # drops the solver, which is several times the size of the data
     masked = evolve(problem, valid=cleaned.problem.valid)
@@ -191,10 +200,12 @@ def _check_against_scatter(problem: Problem, cleaned: CleanFit, fit: Fit, count:
         residuals = residuals_to_check(cleaned.fit, cleaned.problem)
         scale = scale_of_noise(cleaned.fit, masked)
         if scale is None:
-            return check_error_bars(fit, masked, residuals)
+            return check_error_bars(fit, masked, residuals, may_narrow=may_narrow)
         # The fit's spectrum is that of the series divided by `scale`, so the test must be made on that series too.
         stationary_fit = evolve(fit, weights=weights_of(fit, masked) * scale)
-        tested = check_error_bars(stationary_fit, normalise_variance(masked, scale), residuals / scale)
+        tested = check_error_bars(
+            stationary_fit, normalise_variance(masked, scale), residuals / scale, may_narrow=may_narrow
+        )
         return evolve(tested, weights=fit.weights)
     stationary, whitened_fit = in_stationary_noise(cleaned, fit, masked)
     tested = check_error_bars(whitened_fit, stationary, residuals_of(whitened_fit, stationary))

@@ -35,7 +35,7 @@ from microscope_core.series.uneven.innovations import whiten_fit
 # The |z| from which the two sides disagree. The largest |z| over all cut-offs passes it for about one true model in
 # 2,000.
 _THRESHOLD_Z = 4.3
-# The |z| that the confirmation needs. It is lower, because a true disagreement adds to the scatter that it is judged by.
+# The |z| that the confirmation needs. It is lower, because a true disagreement adds to the scatter.
 _CONFIRMING_Z = 3.0
 # Each side has at least this many frequency bins, because the spectrum is poorly known in fewer.
 _MIN_BINS = 8

@@ -134,7 +134,7 @@ def copied_samples(observed: Floats, levels: Levels) -> Flags:
 
 
 def _is_pile(count: int, rival: int, trials: int) -> bool:
-    """Return whether a value occurs far more often than its commonest `rival`, and significantly so in `trials` tries."""
+    """Return whether a value occurs far more often than its commonest `rival`, and significantly in `trials` tries."""
     return bool(count > _PILE_RATIO * rival and special.pdtrc(count - 1, rival) * trials < _FALSE_ALARM)
 
 

@@ -118,6 +118,8 @@ def _fit_without_bias(
         if plain.converged and not result.fit.converged:
             return evolve(uncleaned, fit=add_diagnostics(plain, warning(Code.CLEANING, _FAILED_MESSAGE)))
         shifted = _shifted_parameters(problem, plain, result)
+        if not shifted and _shows_noise_tail(detections):
+            shifted = _slow_terms_shifted_by_tail(problem, plain, result)
         if not shifted or not _may_be_noise_tail(applied.glitches):
             break
         if not first_shifted:
@@ -168,6 +170,35 @@ def _may_be_noise_tail(glitches: Sequence[Glitch]) -> bool:
     if len(heights) < _MIN_OUTLIERS_FOR_TAIL:
         return True
     return bool(np.median(heights) < _TAIL_RATIO * min(heights))
+
+
+def _shows_noise_tail(detections: Detections) -> bool:
+    """Return whether the events are many, and the outliers among them crowd just above the threshold."""
+    are_many = len(detections.glitches) + len(detections.steps) >= _MIN_OUTLIERS_FOR_TAIL
+    return are_many and _may_be_noise_tail(detections.glitches)
+
+
+def _slow_terms_shifted_by_tail(problem: Problem, plain: Fit, result: CleanFit) -> list[str]:
+    """Return the names of the offsets and trends that are biased if the cleaning has acted on the noise's own tail.
+
+    In correlated noise a large innovation starts like a step, and then decays. Steps that are fitted to such events
+    leave a larger residual than the plain fit did. Masking the events biases the means over the valid samples, from
+    which offsets and trends are refitted, even if the estimator's own values hardly move.
+    """
+    slow = slow_columns(problem)
+    residuals = np.where(problem.valid, problem.y - problem.design @ plain.values, 0.0)
+    if result.detections.steps:
+        cleaned_residuals = problem.y - result.problem.design @ result.fit.values
+        steps_persist = np.var(cleaned_residuals[problem.valid]) < np.var(residuals[problem.valid])
+        return [] if steps_persist else [problem.names[index] for index in slow]
+    weights = weights_of(plain, problem)
+    removed = residuals * ~result.problem.valid
+    return [
+        problem.names[index]
+        for index in slow
+        if abs(weights[index] @ removed) > plain.sigmas[index] / 2
+        and significance_of_sum(weights[index] * removed) > _SHIFT_THRESHOLD
+    ]
 
 
 def _outliers_beyond_tail(glitches: Sequence[Glitch]) -> tuple[Glitch, ...]:

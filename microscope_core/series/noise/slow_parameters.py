@@ -5,8 +5,7 @@ to estimate a spectrum from. So `pipeline.fit_regression` has these parameters f
 
 1. Average the first fit's residual, and the regressors, in a few hundred blocks. The noise models then need to hold
    only for these block means.
-2. Take a family of models: white noise plus either a power law or a first-order autoregression (AR(1)), on a grid of
-   shapes and of levels relative to the white noise.
+2. Take a family of models: white noise plus coloured noise, on a grid of shapes and of levels (`slow_shapes.py`).
 3. Fit the block means by generalised least squares (GLS) in each model.
 4. Average the fits, each weighted by its model's prior and its restricted likelihood, which is the likelihood of the
    residual alone. The covariance includes the spread between the fits.
@@ -20,7 +19,7 @@ from collections.abc import Container, Iterator
 
 import numpy as np
 from attrs import evolve, frozen
-from scipy import fft, linalg, special
+from scipy import fft, linalg, sparse, special
 
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.data.codes import Code
@@ -28,7 +27,7 @@ from microscope_core.data.diagnostics import add_diagnostics, doubt, warning
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.regression import is_rounding
-from microscope_core.series.noise.components import power_law_response
+from microscope_core.series.noise.slow_shapes import LEVEL_PRIORS, LEVELS, shape_covariances
 from microscope_core.series.noise.weights import weights_of
 from microscope_core.series.noise.whiteness import is_white
 
@@ -53,16 +52,6 @@ _MIN_DOF = 10
 _MIN_SURVIVING_POWER = 0.01
 # A regressor's mean square is estimated from at most this many evenly spaced samples, to save time on long records.
 _MEAN_SQUARE_SAMPLES = 4099
-# The power laws of the family, as each index κ of a spectrum f^κ with its prior weight. These weights and the next were
-# set on 150 seeds of each reference noise, other than the seeds that validate them.
-_INDEX_PRIORS = {-0.4: 0.3, -0.7: 0.5, -1.0: 2.0, -1.25: 1.0, -1.5: 1.0, -1.75: 1.0, -2.0: 2.0, -2.5: 0.1, -3.0: 0.03}
-# The AR(1) processes of the family, as each correlation time, in lengths of the record, with its prior weight.
-_AR1_PRIORS = {1 / 600: 1.2, 1 / 320: 1.2, 1 / 180: 1.2, 1 / 100: 1.2, 1 / 50: 0.3, 1 / 20: 0.3, 1 / 8: 0.3}
-# The levels of the coloured noise: the power of its strongest, slowest mode over that of the white noise. Their prior
-# is uniform in the logarithm, from 0.05 to 9 million.
-_LEVELS = np.exp(np.arange(-3.0, 16.1, 0.5))
-# The levels' prior weights. The first level has more because it stands for all lower ones, and for no coloured noise.
-_LEVEL_PRIORS = np.r_[10.0, np.ones(len(_LEVELS) - 1)]
 # Gaps leak fast noise into means over the valid samples. If that raises the means' noise power by more than this
 # factor, means of the gap-filled residual are used instead.
 _MAX_LEAKAGE = 3.0
@@ -129,6 +118,7 @@ class _BlockFit:
 
 def slow_columns(problem: Problem) -> tuple[int, ...]:
     """Return the indices of the design's slow columns, such as offsets, trends and steps."""
+    problem = _cut(problem, _valid_span(problem.valid))
     samples = len(problem.y)
     # Block means are used, because taking every so-many-th sample could alias a fast sinusoid to a slow one.
     starts = np.unique(np.linspace(0, samples, _POLYNOMIAL_BLOCKS, endpoint=False).astype(np.intp))
@@ -166,7 +156,15 @@ def refit_slow_parameters(
     if not slow or is_rounding(residual, problem.y[problem.valid]):
         return fit
     names = [problem.names[index] for index in slow]
-    block_fit = _fit_block_means(problem, residual, fit.residuals, noise_scale, slow)
+    # The record runs from its first valid sample to its last, so that missing samples at its ends change nothing.
+    record = _valid_span(problem.valid)
+    block_fit = _fit_block_means(
+        _cut(problem, record),
+        residual[record],
+        None if fit.residuals is None else fit.residuals[record],
+        None if noise_scale is None else noise_scale[record],
+        slow,
+    )
     if block_fit is None:
         message = _slow_noise_message(names, "cannot be checked on so few samples")
         return add_diagnostics(fit, warning(Code.SLOW_NOISE, message))
@@ -179,10 +177,8 @@ def refit_slow_parameters(
     transform[np.ix_(slow, slow)] = _covariance_transform(fit.covariance[np.ix_(slow, slow)], average.covariance)
     # The step is linear in the residual y − design @ θ, so it depends on y both directly and through the first fit's θ.
     weights = weights.copy()
-    weights[slow] += (
-        average.gain[:, blocks.index] * blocks.sample_weights * problem.valid
-        - average.gain @ block_fit.design_means.T @ weights
-    )
+    weights[slow] -= average.gain @ block_fit.design_means.T @ weights
+    weights[slow, record] += average.gain[:, blocks.index] * blocks.sample_weights * problem.valid[record]
     warnings = [warning(Code.SLOW_NOISE, message) for message in _disagreement_messages(names, average)]
     fit = evolve(
         fit,
@@ -197,6 +193,18 @@ def refit_slow_parameters(
         return fit
     message = _slow_noise_message(names, "is unlike any simple model, so the error bar is not to be trusted")
     return add_diagnostics(fit, doubt(Code.SLOW_NOISE, message))
+
+
+def _valid_span(valid: Flags) -> slice:
+    """Return the slice from the first valid sample to the last."""
+    return slice(int(np.argmax(valid)), len(valid) - int(np.argmax(valid[::-1])))
+
+
+def _cut(problem: Problem, span: slice) -> Problem:
+    """Return the problem's data, design and mask within `span`, with its names and its drift."""
+    return Problem(
+        problem.y[span], problem.design[span], problem.valid[span], problem.fs, drift=problem.drift, names=problem.names
+    )
 
 
 def _slow_variance_fraction(weights: Floats, fit: Fit, problem: Problem) -> float:
@@ -249,12 +257,12 @@ def _lengthening_blocks(
     """
     samples = len(valid)
     inverse_variances = valid / (1.0 if noise_scale is None else noise_scale**2)
-    length = max(samples / _MAX_BLOCKS, 1.0)
+    parts = min(_MAX_BLOCKS, samples)
     # Blocks that lie wholly in gaps cost nothing, so a series with long gaps can start from shorter blocks.
-    while length >= 2 and len(np.unique(np.flatnonzero(valid) // (length / 2))) <= _MAX_BLOCKS:
-        length /= 2
-    while length < samples:
-        index = (np.arange(samples) / length).astype(np.intp)
+    while 2 * parts <= samples and len(np.unique(_equal_parts(samples, 2 * parts)[valid])) <= _MAX_BLOCKS:
+        parts *= 2
+    while parts > 1:
+        index = _equal_parts(samples, parts)
         blocks = _make_blocks(index, inverse_variances)
         series = residual
         if filled is not None and not valid.all():
@@ -270,7 +278,7 @@ def _lengthening_blocks(
                     blocks = filled_blocks
                     series = filled
         yield blocks, series
-        length *= 2
+        parts //= 2
 
 
 def _make_blocks(index: Indices, inverse_variances: Floats) -> _Blocks:
@@ -286,31 +294,25 @@ def _make_blocks(index: Indices, inverse_variances: Floats) -> _Blocks:
     return _Blocks(renumbered, sample_weights, white_variances)
 
 
-def _coloured_covariances(blocks: _Blocks) -> Iterator[tuple[Floats, float]]:
-    """For each shape of coloured noise, yield the block means' covariance at an arbitrary level, and its prior weight.
+def _coloured_covariances(blocks: _Blocks, slow_regressors: Floats) -> Iterator[tuple[Floats, float]]:
+    """For each shape of coloured noise, yield the block means' covariance at an arbitrary level, and its prior.
 
-    The noise is white noise on a grid of cells, convolved with the shape's impulse response.
+    slow_regressors: the block means of the regressors whose coefficients are wanted, shape (s, b).
     """
     samples = len(blocks.index)
     cells = min(samples, _CELLS_PER_BLOCK * _MAX_BLOCKS)
-    block_and_cell = blocks.index * cells + np.arange(samples) * cells // samples
+    block_and_cell = blocks.index * cells + _equal_parts(samples, cells)
     # The weight of each cell in each block's mean, shape (b, cells).
     cell_weights = np.bincount(block_and_cell, blocks.sample_weights, blocks.count * cells).reshape(-1, cells)
-    transforms = fft.rfft(cell_weights, 2 * cells)
-    lags = np.arange(float(cells))
+    averaging = sparse.csr_array(cell_weights)
+    for covariance, prior in shape_covariances(cells, slow_regressors):
+        yield averaging @ (averaging @ covariance).T, prior
 
-    def covariance_root(impulse_response: Floats) -> Floats:
-        """Return each block mean's response to the white noise that enters in each cell, shape (b, cells)."""
-        return fft.irfft(transforms * fft.rfft(impulse_response, 2 * cells).conj())[:, :cells]
 
-    for index, prior in _INDEX_PRIORS.items():
-        root = covariance_root(power_law_response(index, lags))
-        yield root @ root.T, prior
-    for correlation_time, prior in _AR1_PRIORS.items():
-        root = covariance_root(np.exp(-lags / (correlation_time * cells)))
-        # The first cell stands for the whole past, which makes the process stationary.
-        root[:, 0] /= np.sqrt(-np.expm1(-2 / (correlation_time * cells)))
-        yield root @ root.T, prior
+def _equal_parts(samples: int, parts: int) -> Indices:
+    """Return the index of each sample's part, for nearly equal parts that are the same if time is reversed."""
+    first_half = (2 * np.arange((samples + 1) // 2) + 1) * parts // (2 * samples)
+    return np.r_[first_half, parts - 1 - first_half[: samples // 2][::-1]]
 
 
 def _estimator_and_contrasts(design: Floats, wanted: int) -> tuple[Floats, Floats] | None:
@@ -349,18 +351,18 @@ def _average_over_models(blocks: _Blocks, means: Floats, design: Floats, wanted:
     gains = []
     covariances = []
     whitened_powers = []
-    for coloured, prior in _coloured_covariances(blocks):
+    for coloured, prior in _coloured_covariances(blocks, design[:wanted]):
         coloured = coloured / np.outer(white_sigmas, white_sigmas)
         # The restricted likelihood is that of the contrasts. In the eigenbasis of their coloured covariance, the
         # "modes", they are independent at every level, so one eigendecomposition serves all the levels.
         eigenvalues, eigenvectors = linalg.eigh(contrasts.T @ coloured @ contrasts, driver="evd")
         modes = contrasts @ eigenvectors
-        levels = _LEVELS / eigenvalues[-1]
+        levels = LEVELS / eigenvalues[-1]
         mode_variances = 1 + np.outer(levels, eigenvalues.clip(0))
         whitened_power = (data @ modes) ** 2 / mode_variances
         chi2 = np.sum(whitened_power, axis=1)
         # This is −2 ln of the posterior probability, with the overall noise level integrated out.
-        deviances.append(dof * np.log(chi2) + np.log(mode_variances).sum(axis=1) - 2 * np.log(prior * _LEVEL_PRIORS))
+        deviances.append(dof * np.log(chi2) + np.log(mode_variances).sum(axis=1) - 2 * np.log(prior * LEVEL_PRIORS))
         # GLS is ordinary least squares, less the part of its error that can be predicted from the modes.
         cross_covariance = least_squares @ coloured @ modes
         predictors = cross_covariance * (levels[:, None] / mode_variances)[:, None, :]
