@@ -57,6 +57,7 @@ def main() -> None:
         "uneven-cost": runs.cost,
         "gauntlet-fit": lambda: gauntlets.run("gauntlet.py", ("fit",), given.first_seed, 400),
         "gauntlet-scan": lambda: gauntlets.run("gauntlet.py", ("scan",), given.first_seed, 200),
+        "gauntlet-misfits": lambda: gauntlets.run("misfits.py", (), given.first_seed, 300),
         "gauntlet-sessions": lambda: gauntlets.run("sessions.py", (), given.first_seed, 45),
         "gauntlet-flaws": lambda: gauntlets.run("flaws.py", (), given.first_seed, 96),
         "release": lambda: release.run(yardstick.available(given.case or ("crackles", "flight"))),

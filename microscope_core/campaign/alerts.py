@@ -10,6 +10,7 @@ segment is a measurement session, or a part of one, that is fitted in one piece.
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from itertools import zip_longest
 
 import numpy as np
 from scipy import special
@@ -30,6 +31,8 @@ _MAX_OUTLIERS = 2
 # A segment's χ² counts as too high only above this multiple of its degrees of freedom. With millions of those, a
 # harmless excess of 1 % would already be significant.
 _MAX_REDUCED_CHI2 = 1.1
+# It counts as too low under this multiple, at which the error bars are 1.5 times too large.
+_MIN_REDUCED_CHI2 = 1 / 1.5**2
 # In σ. A disturbance that stands this high is surely there: noise gives as much once in 16,000 times.
 _DETECTION_SIGMAS = 4.0
 # Two estimates are nearly degenerate above this correlation, at which each error is 22 times what it would be alone.
@@ -41,6 +44,9 @@ _MAX_COST = 1.6
 _MAX_LISTED = 3
 # The masked fraction of a segment that deserves a warning. Beyond it, more samples are lost than are fitted.
 _MOSTLY_MASKED = 0.5
+
+# The codes of a segment's fit that the result repeats. Programs know all its other messages by the code "method".
+_SEGMENT_CODES = (Code.BANDS_DISAGREE, Code.SATURATED, Code.LEAKAGE, Code.FILLED_DATA)
 
 # The advice that follows a failure of either test for glitches.
 _GLITCH_ADVICE = (
@@ -189,8 +195,9 @@ def _systematic_diagnostics(result: Result) -> Iterator[Diagnostic]:
 def _segment_diagnostics(segment: SessionResult) -> Iterator[Diagnostic]:
     """Yield the diagnostics on one segment: its estimator's own messages, its lost data, and its goodness of fit."""
     quality = segment.quality
-    code = Code.METHOD if quality.converged else Code.NO_CONVERGENCE
-    for message in quality.notes:
+    general_code = Code.METHOD if quality.converged else Code.NO_CONVERGENCE
+    for message, own_code in zip_longest(quality.notes, quality.codes):
+        code = own_code if own_code in _SEGMENT_CODES else general_code
         yield Diagnostic(code, "doubt" if message in quality.doubts else "warning", f"{segment.name}: {message}")
     if segment.masked > _MOSTLY_MASKED:
         message = (
@@ -232,10 +239,15 @@ def _explain_lost_precision(segment: SessionResult) -> str:
 def _poor_fit_symptoms(quality: Quality) -> list[str]:
     """Return a clause for each sign that the model does not describe a segment's data."""
     symptoms = []
-    has_excess = quality.dof > 0 and quality.chi2 > _MAX_REDUCED_CHI2 * quality.dof
-    # Every segment makes this test, so its p-value must be ten times smaller than that of a test made once.
-    if has_excess and special.chdtrc(quality.dof, quality.chi2) < FAILING_P_VALUE / 10:
-        symptoms.append(f"χ² is {quality.chi2:.0f} for {quality.dof:.0f} degrees of freedom")
+    if quality.dof > 0:
+        # Every segment makes this test, so its p-value must be ten times smaller than that of a test made once.
+        failing = FAILING_P_VALUE / 10
+        reduced = quality.chi2 / quality.dof
+        chi2 = f"χ² is {quality.chi2:.0f} for {quality.dof:.0f} degrees of freedom"
+        if reduced > _MAX_REDUCED_CHI2 and special.chdtrc(quality.dof, quality.chi2) < failing:
+            symptoms.append(chi2)
+        elif reduced < _MIN_REDUCED_CHI2 and special.chdtr(quality.dof, quality.chi2) < failing:
+            symptoms.append(f"{chi2}, so the noise spectrum and the error bars are too high")
     if quality.outliers > _MAX_OUTLIERS:
         symptoms.append(f"{quality.outliers} whitened residuals lie beyond 6σ, so glitches have escaped the mask")
     if quality.unmodelled_line:

@@ -63,6 +63,7 @@ class Quality:
     mask_line: the amplitude with which the masked fraction of the samples is modulated at f_EP, if that is significant.
     cost: δ's error, divided by the error that it would have if the whole segment were as quiet as its quiet stretches.
     loud: the stretches that are not quiet, each as (from, to) in seconds since the session's first sample.
+    codes: the code of each of the `notes`. It is empty in a result that was stored without them.
     """
 
     chi2: float
@@ -75,6 +76,7 @@ class Quality:
     mask_line: float | None = None
     cost: float | None = None
     loud: tuple[tuple[float, float], ...] = ()
+    codes: tuple[str, ...] = ()
 
 
 @frozen

@@ -183,7 +183,7 @@ def residuals_to_check(fit: Fit, problem: Problem) -> Floats:
     would then leak noise from loud frequencies to quiet ones, so the gaps get their conditional mean if possible.
     """
     residuals = residuals_of(fit, problem)
-    if fit.weights is None and fit.residuals is None:
+    if fit.weights is None and fit.residuals is None and problem.times is None:
         with suppress(AnalysisError):
             return filled_residuals(residuals, fit, problem)[0]
     return residuals

@@ -6,7 +6,7 @@
 - `scan` stops after the estimate. It tests the error of each frequency itself.
 - `run` has its own cleaning, which knows the mission's disturbances, lines and stuck samples. Its drift is a nuisance
   and is not refitted. It does not widen a segment's error bar, because the campaign's null tests judge the same scatter
-  over all segments. It makes its checks for bias in `session/quality.py`, once the passes have settled.
+  over all segments. It makes its checks for bias in `session/bias.py`, once the passes have settled.
 - `compare` takes the estimator's own answer, since the later steps would hide the differences between the methods.
 
 A `Problem` is the regression y = design @ θ + noise, with its mask of valid samples. A `Fitter` is an estimator with an
@@ -53,6 +53,7 @@ class Steps:
     check: test the fit on its own data.
     widen: as one of those tests, correct an error bar that the scatter of the data contradicts.
     bias: as further tests, look for signs that the model is not true.
+    copies: as one of those, look for stretches of samples that were written twice.
     remedies: the names of the remedies for a bias that the user has asked for.
     exact: ask the solvers for no approximation, and set no compute budget.
     """
@@ -63,6 +64,7 @@ class Steps:
     check: bool = True
     widen: bool = True
     bias: bool = True
+    copies: bool = True
     remedies: frozenset[str] = frozenset()
     exact: bool = False
 
@@ -177,7 +179,7 @@ def check_fit(
         fit = add_diagnostics(fit, *check_spectral_resolution(cleaned.problem, fit))
     if steps.widen:
         fit = _check_against_scatter(problem, cleaned, fit, count, _may_narrow(cleaned, fitter))
-    findings = check_for_bias(cleaned, fit, count, estimate) if steps.bias else []
+    findings = check_for_bias(cleaned, fit, count, estimate, copies=steps.copies) if steps.bias else []
     return add_diagnostics(fit, *(finding.diagnostic for finding in findings)), findings[-1] if findings else None
 
 
@@ -185,9 +187,10 @@ def _may_narrow(cleaned: CleanFit, fitter: Fitter) -> bool:
     """Return whether the fit's scatter is known well enough to narrow an error bar that is far too large.
 
     Across gaps that takes the estimator's own weights, with no filler. A noise that the user has stated is respected.
+    If outliers or changes of the noise were detected, the scatter rests on too few samples.
     """
     has_exact_weights = cleaned.problem.valid.all() or (fitter.filler is None and cleaned.fit.weights is not None)
-    return bool(has_exact_weights) and not fitter.declares("knows_noise")
+    return bool(has_exact_weights) and cleaned.detections.is_empty and not fitter.declares("knows_noise")
 
 
 def _check_against_scatter(problem: Problem, cleaned: CleanFit, fit: Fit, count: int, may_narrow: bool) -> Fit:

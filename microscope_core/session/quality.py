@@ -5,6 +5,7 @@ These tests look at the residuals in other ways:
 
 - They count the outliers among the whitened residuals, which are glitches that the mask missed.
 - They search the periodogram for an unmodelled line beside each signal.
+- They make the checks for bias in `session/bias.py`.
 
 A segment that tests the equivalence principle measures δ, the amplitude of a signal at the frequency f_EP. It gets two
 more tests:
@@ -28,6 +29,7 @@ from microscope_core.numerics.bands import end_taper
 from microscope_core.numerics.fourier import convolve
 from microscope_core.numerics.precision import Circulant, periodogram
 from microscope_core.series.cleaning.orbit_harmonics import unresolved_harmonics
+from microscope_core.session.bias import bias_doubts
 from microscope_core.session.fit import SessionFit
 from microscope_core.session.quiet_noise import measure_quiet_noise
 
@@ -48,8 +50,15 @@ def assess_quality(fitted: SessionFit, residuals: Floats | None, f_ep: float | N
     """
     problem = fitted.problem
     fit = _fit_with_doubts(fitted, f_ep)
+    if residuals is not None:
+        fit = add_diagnostics(fit, *bias_doubts(fitted))
     quality = Quality(
-        chi2=float(fit.chi2), dof=float(fit.dof), converged=bool(fit.converged), notes=fit.notes, doubts=fit.doubts
+        chi2=float(fit.chi2),
+        dof=float(fit.dof),
+        converged=bool(fit.converged),
+        notes=fit.notes,
+        doubts=fit.doubts,
+        codes=tuple(one.code for one in fit.diagnostics),
     )
     if residuals is None:
         return quality, None

@@ -91,15 +91,18 @@ def test_sinusoids_in_ligo_noise_with_gaps_are_recovered_with_gap_free_errors(fi
 
 
 def test_marseille_sea_level_gives_its_known_trend_despite_missing_value_markers(fit, series):
-    trend = fit(series / "psmsl_61_marseille_monthly.rlrdata", "--y", 2, "--time", 1, "--trend", 1)["parameters"][
-        "trend_1"
-    ]
+    arguments = (series / "psmsl_61_marseille_monthly.rlrdata", "--y", 2, "--time", 1, "--trend", 1)
+    trend = fit(*arguments)["parameters"]["trend_1"]
+    # By default the error allows for a random walk, which this record cannot rule out.
+    assert abs(trend["value"] - 1.33) < 2 * trend["sigma"] < trend["value"]
+    trend = fit(*arguments, "--noise", "flicker+white")["parameters"]["trend_1"]
     assert abs(trend["value"] - 1.33) < 2 * trend["sigma"] < 1.33
 
 
 @pytest.mark.parametrize("time", ["1", "2,3"])
 def test_station_bjfs_gives_its_known_trend_by_decimal_years_or_days_of_the_year(fit, series, time):
-    found = fit(series / "bjfsCleanUnf.neu", "--y", 4, "--time", time, "--trend", 1)
+    # The published error assumes flicker noise. The default allows for a random walk too, and is five times larger.
+    found = fit(series / "bjfsCleanUnf.neu", "--y", 4, "--time", time, "--trend", 1, "--noise", "flicker+white")
     trend = found["derived"].get("trend_1_per_year", found["parameters"]["trend_1"])
     assert abs(trend["value"] + 0.0105) < 2 * trend["sigma"] < 0.002
     assert found["samples"] == 3300

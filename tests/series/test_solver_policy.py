@@ -82,7 +82,8 @@ def test_the_exact_fit_equals_dense_gls_under_the_same_spectrum(seed, estimator)
     y, design = drawn(seed, 600)
     noise = None if estimator else lambda f: 2 * [*SPECTRA.values()][seed](f)
     fit = mc.fit(y, design, 1.0, estimator, noise=noise, exact=True, refit=False)
-    free = [np.ones(len(y)) for note in fit.notes if "an offset that no regressor fits" in note]
+    # A free offset may have been fitted without a note. The weights then sum to zero.
+    free = [np.ones(len(y))] if np.all(np.abs(fit.weights.sum(axis=1)) < 1e-6 * np.abs(fit.weights).sum(axis=1)) else []
     values, covariance = dense_gls(toeplitz_of(fit.psd, len(y)), np.c_[design, *free], y, np.isfinite(y))
     values, covariance = values[: len(fit.values)], covariance[: len(fit.values), : len(fit.values)]
     assert (fit.values - values) / fit.sigmas == approx(np.zeros(len(values)), abs=3e-3)

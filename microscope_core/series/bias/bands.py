@@ -14,6 +14,10 @@ differently from the series, also has a coefficient that depends on frequency.
 4. Confirm that z against the scatter of the same difference at neighbouring frequencies, which holds whether or not
    the noise is stationary and Gaussian.
 
+A gross fault can hide from that test. The fit then leaves the signal in the residual, the spectrum takes it for noise,
+and the frequencies that would disagree get no weight. So the plain correlation of the regressor with the residual is
+also compared with its scatter at neighbouring frequencies, which needs no spectrum.
+
 The remedy gives the other side a coefficient of its own. A `Subject` is the fit under test.
 """
 
@@ -46,10 +50,20 @@ _END_TAPER = 0.01
 # The remedy moves the cut-off by this factor into the side that is kept. A disagreement grows gradually with frequency,
 # so some of it lies on that side too.
 _SAFETY_FACTOR = 2.0
+# The plain correlation counts from this many times its scatter. Red noise can double that ratio, so this is 4σ at
+# least.
+_CORRELATION_Z = 8.0
+# That scatter is measured at 1 to this many cycles in the record, by a median, which a few beats do not move.
+_NEARBY_CYCLES = 12
+# The plain correlation is tested only if half of the regressor's power lies above this many cycles in the record. A
+# slower regressor correlates with red noise by chance.
+_MIN_CYCLES = _NEARBY_CYCLES // 2
+# The products of the regressor and the residual are summed in this many blocks, which resolve the nearby frequencies.
+_PRODUCT_BLOCKS = 512
 
 
 @frozen
-class _Disagreement:
+class Disagreement:
     """The most significant disagreement on one parameter.
 
     index: the parameter's place in the design.
@@ -64,6 +78,17 @@ class _Disagreement:
     keeps_low: bool
     shift: float
     z: float
+
+    def describe(self, subject: Subject) -> str:
+        """Return the sentences that tell a user of this disagreement, and of its likely cause."""
+        problem = subject.problem
+        side = "below" if self.keeps_low else "above"
+        unit = "Hz" if problem.times is None else "Hz, at the typical sampling rate,"
+        return (
+            f"The frequencies disagree on {problem.names[self.index]}: those {side} {self.cutoff * problem.fs:.3g} "
+            f"{unit} move it by {self.shift:+.3g}, which is {abs(self.shift) / subject.sigmas[self.index]:.1f}σ. Its "
+            "regressor may be measured with noise, or may lag behind the series."
+        )
 
 
 @frozen(eq=False)
@@ -88,7 +113,15 @@ class Transforms:
 
 
 def check_bands(subject: Subject, transforms: Transforms | None, skipped: Container[int]) -> Finding | None:
-    """Return a finding if the frequency bands disagree on a parameter, and otherwise None.
+    """Return a finding if the frequency bands disagree on a parameter, and otherwise None. See `find_disagreement`."""
+    disagreement = find_disagreement(subject, transforms, skipped)
+    return None if disagreement is None else _finding_of(subject, disagreement)
+
+
+def find_disagreement(
+    subject: Subject, transforms: Transforms | None, skipped: Container[int] = ()
+) -> Disagreement | None:
+    """Return the clearest disagreement between the frequency bands on any parameter, or None if there is none.
 
     transforms: those of the subject, or None if its times are uneven. It is then tested on the innovations of its
         noise model, in which a frequency counts cycles per sample.
@@ -108,12 +141,12 @@ def check_bands(subject: Subject, transforms: Transforms | None, skipped: Contai
     for index in subject.sigmas:
         if index not in skipped:
             disagreement = _strongest_disagreement(tested, transforms, psd, index, subject.problem.design[:, index])
-            if disagreement is not None and _is_confirmed(tested, transforms, psd, disagreement):
+            if disagreement is None or not _is_confirmed(tested, transforms, psd, disagreement):
+                disagreement = _regressor_left_in_residual(subject, index) if tested is subject else None
+            if disagreement is not None:
                 found.append(disagreement)
-    if not found:
-        return None
     # One faulty regressor drags along those that resemble it, so only the clearest case is reported and mended.
-    return _finding_of(subject, max(found, key=lambda disagreement: disagreement.z))
+    return max(found, key=lambda disagreement: disagreement.z, default=None)
 
 
 def _tapered(residuals: Floats) -> Floats:
@@ -130,7 +163,7 @@ def _bin_variances(weights: Complexes, psd: Floats) -> Floats:
 
 def _strongest_disagreement(
     subject: Subject, transforms: Transforms, psd: Floats, index: int, regressor: Floats
-) -> _Disagreement | None:
+) -> Disagreement | None:
     """Return the significant and material disagreement on one parameter that has the largest |z|, if there is one."""
     weights = transforms.weights[index]
     variances = np.cumsum(_bin_variances(weights, psd))
@@ -157,10 +190,10 @@ def _strongest_disagreement(
     if not z[best]:
         return None
     cutoff = (cuts[best] + 0.5) / transforms.size
-    return _Disagreement(index, cutoff, bool(keeps_low[best]), float(shifts[best]), float(z[best]))
+    return Disagreement(index, cutoff, bool(keeps_low[best]), float(shifts[best]), float(z[best]))
 
 
-def _is_confirmed(subject: Subject, transforms: Transforms, psd: Floats, disagreement: _Disagreement) -> bool:
+def _is_confirmed(subject: Subject, transforms: Transforms, psd: Floats, disagreement: Disagreement) -> bool:
     """Return whether the difference between the two sides stands out from its scatter at neighbouring frequencies."""
     weights = transforms.weights[disagreement.index]
     is_low = fft.rfftfreq(transforms.size) < disagreement.cutoff
@@ -170,18 +203,35 @@ def _is_confirmed(subject: Subject, transforms: Transforms, psd: Floats, disagre
     return significance_of_sum(contrast * _tapered(subject.residuals)) > _CONFIRMING_Z
 
 
-def _finding_of(subject: Subject, disagreement: _Disagreement) -> Finding:
+def _regressor_left_in_residual(subject: Subject, index: int) -> Disagreement | None:
+    """Return a disagreement if the residual still follows a regressor, beyond chance and by enough to matter."""
+    regressor = subject.problem.design[:, index]
+    regressor = np.where(subject.valid, regressor - regressor.mean(), 0.0)
+    samples = len(regressor)
+    products = np.add.reduceat(regressor * subject.residuals, np.arange(0, samples, samples // _PRODUCT_BLOCKS + 1))
+    # The median of a Rayleigh distribution is √ln 2 times its rms.
+    scatter = np.median(np.abs(fft.rfft(products)[1 : _NEARBY_CYCLES + 1])) / np.sqrt(np.log(2))
+    if not abs(products.sum()) > _CORRELATION_Z * scatter > 0:
+        return None
+    z = float(abs(products.sum()) / scatter)
+    size = fft.next_fast_len(samples, real=True)
+    power = np.cumsum(np.abs(rfft(regressor, size)) ** 2)
+    median_bin = int(np.searchsorted(power, power[-1] / 2))
+    if median_bin < _MIN_CYCLES:
+        return None
+    shift = float(products.sum() / (regressor @ regressor))
+    if abs(shift) < MATERIAL_SHIFT * subject.sigmas[index]:
+        return None
+    # The cut-off lies well above the regressor's power, so that the remedy's safety factor does not cut into that.
+    return Disagreement(index, min(2 * _SAFETY_FACTOR * median_bin / size, 0.5), True, shift, z)
+
+
+def _finding_of(subject: Subject, disagreement: Disagreement) -> Finding:
     """Return the diagnostic on a disagreement, with the change to the design that removes it."""
     problem = subject.problem
     index = disagreement.index
     name = problem.names[index]
     kept_side, other_side = ("below", "above") if disagreement.keeps_low else ("above", "below")
-    unit = "Hz" if problem.times is None else "Hz, at the typical sampling rate,"
-    message = (
-        f"The frequencies disagree on {name}: those {kept_side} {disagreement.cutoff * problem.fs:.3g} {unit} move it "
-        f"by {disagreement.shift:+.3g}, which is {abs(disagreement.shift) / subject.sigmas[index]:.1f}σ. Its regressor "
-        "may be measured with noise, or may lag behind the series."
-    )
     advice = f" To fit only the frequencies that agree, give {how_to_ask_for('bands')}."
 
     factor = 1 / _SAFETY_FACTOR if disagreement.keeps_low else _SAFETY_FACTOR
@@ -192,7 +242,7 @@ def _finding_of(subject: Subject, disagreement: _Disagreement) -> Finding:
     frequency = f"{cutoff * problem.fs:.3g} Hz"
     applied = f"{name} was fitted only {kept_side} {frequency}, because the other frequencies disagree."
     return Finding(
-        doubt(Code.BANDS_DISAGREE, message + advice),
+        doubt(Code.BANDS_DISAGREE, disagreement.describe(subject) + advice),
         "bands",
         note(Code.REMEDY, applied),
         columns={f"{name} {other_side} {frequency}": rejected},

@@ -22,13 +22,14 @@ from microscope_core.series.cleaning.clean_fit import CleanFit, Estimate
 _MIN_SAMPLES = 32
 
 
-def check_for_bias(cleaned: CleanFit, fit: Fit, count: int, estimate: Estimate) -> list[Finding]:
+def check_for_bias(cleaned: CleanFit, fit: Fit, count: int, estimate: Estimate, *, copies: bool) -> list[Finding]:
     """Return what the checks find in the fit of a user's series. Only the last finding can be a doubt.
 
     cleaned: the regression after any cleaning, with the estimator's own fit of it.
     fit: the final fit, whose error bars decide whether a bias matters.
     count: the number of leading parameters that the caller wants. The others were added as nuisance terms.
     estimate: fits a problem by the same estimator.
+    copies: whether a stretch that repeats an earlier one counts as not measured.
     """
     subject = subject_of(cleaned, fit, range(count))
     if subject is None:
@@ -40,7 +41,7 @@ def check_for_bias(cleaned: CleanFit, fit: Fit, count: int, estimate: Estimate) 
     refitted = [index for index in range(count) if problem.names[index] in fit.refitted]
     checks: list[Callable[[], Finding | None]] = [
         lambda: check_saturation(problem, levels, subject),
-        lambda: check_unmeasured(cleaned, levels, subject.sigmas, estimate),
+        lambda: check_unmeasured(cleaned, levels, subject.sigmas, estimate, copies=copies),
         lambda: _unless_unsolvable(lambda: check_lines(subject, transforms)),
         lambda: check_bands(subject, transforms, refitted),
     ]

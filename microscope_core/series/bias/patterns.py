@@ -78,7 +78,10 @@ class Levels:
 
 
 def saturation_limits(levels: Levels) -> list[float]:
-    """Return those of the least and the greatest value at which the samples pile up."""
+    """Return those of the least and the greatest value at which the samples pile up, and which the others approach.
+
+    A pile that stands apart from the other values is a constant that marks missing samples, such as −999.
+    """
     if len(levels.values) < _MIN_LEVELS:
         return []
     limits = []
@@ -86,7 +89,11 @@ def saturation_limits(levels: Levels) -> list[float]:
         value = float(levels.values[inwards][0])
         count, *neighbours = levels.counts[inwards][: _PILE_NEIGHBOURS + 1]
         if value != 0 and _is_pile(count, max(neighbours), trials=2):
-            limits.append(value)
+            distances = np.abs(levels.values[inwards][1:] - value)
+            others = np.cumsum(levels.counts[inwards][1:])
+            median_distance = distances[np.searchsorted(others, others[-1] / 2)]
+            if distances[0] <= max(median_distance / 2, 1.5 * levels.step):
+                limits.append(value)
     return limits
 
 

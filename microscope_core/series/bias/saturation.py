@@ -35,7 +35,7 @@ def check_saturation(problem: Problem, levels: Levels, subject: Subject) -> Find
     for limit in limits:
         is_clipped = problem.valid & (problem.y == limit)
         distances = np.sort(np.abs(observed[observed != limit] - limit))
-        mean_excess = distances[min(np.count_nonzero(is_clipped), len(distances) - 1)]
+        mean_excess = distances[min(int(is_clipped.sum()), len(distances) - 1)]
         excess[is_clipped] = mean_excess if limit == levels.values[-1] else -mean_excess
     shifts = {
         index: float(subject.weights[index] @ (excess / subject.scale)) / sigma

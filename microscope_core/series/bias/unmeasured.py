@@ -16,7 +16,7 @@ from microscope_core.data.arrays import Flags
 from microscope_core.data.codes import Code
 from microscope_core.data.diagnostics import Diagnostic, doubt, note, warning
 from microscope_core.data.problem import Problem
-from microscope_core.errors import AnalysisError, PluginError
+from microscope_core.errors import AnalysisError, Declined, PluginError
 from microscope_core.numerics.regression import Regression
 from microscope_core.series.bias.finding import Finding, describe_shifts, how_to_ask_for
 from microscope_core.series.bias.patterns import Levels, copied_samples, filled_samples
@@ -29,14 +29,15 @@ _MAX_SHIFT = 1.0
 _MAX_SIGMA_RATIO = 1.2
 
 
-def find_unmeasured(problem: Problem, levels: Levels) -> tuple[Flags, str]:
+def find_unmeasured(problem: Problem, levels: Levels, *, copies: bool = True) -> tuple[Flags, str]:
     """Return which samples were not measured, shape (n,), and a sentence that says how that shows.
 
     levels: the different values of the valid samples.
+    copies: whether a stretch that repeats an earlier one counts.
     """
     observed = problem.y[problem.valid]
     filled = filled_samples(observed, levels)
-    copied = copied_samples(observed, levels) & ~filled
+    copied = copied_samples(observed, levels) & ~filled if copies else np.zeros_like(filled)
     flags = np.zeros(len(problem.y), bool)
     flags[problem.valid] = filled | copied
     clauses = []
@@ -57,15 +58,16 @@ def mask_unmeasured(problem: Problem) -> tuple[Problem, tuple[Diagnostic, ...]]:
 
 
 def check_unmeasured(
-    cleaned: CleanFit, levels: Levels, sigmas: Mapping[int, float], estimate: Estimate
+    cleaned: CleanFit, levels: Levels, sigmas: Mapping[int, float], estimate: Estimate, *, copies: bool
 ) -> Finding | None:
     """Return a finding if some samples were not measured, and otherwise None. It is a doubt if they affect the fit.
 
     levels: the different values of the valid samples.
     sigmas: the final errors of the parameters that the user wants, by index.
     estimate: fits a problem by the estimator that made `cleaned`.
+    copies: as in `find_unmeasured`.
     """
-    flags, description = find_unmeasured(cleaned.problem, levels)
+    flags, description = find_unmeasured(cleaned.problem, levels, copies=copies)
     if not flags.any():
         return None
     advice = f"Set them to NaN, or give {how_to_ask_for('mask')}."
@@ -73,7 +75,7 @@ def check_unmeasured(
     accuracy = Accuracy.of(problem.design.shape, exact=False)
     try:
         masked = estimate(evolve(problem, valid=problem.valid & ~flags, accuracy=accuracy))
-    except AnalysisError as error:
+    except (AnalysisError, Declined) as error:
         if isinstance(error, PluginError):
             raise
         return Finding(doubt(Code.UNMEASURED, f"{description} The other samples cannot be fitted alone. {advice}"))

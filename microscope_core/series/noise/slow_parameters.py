@@ -306,13 +306,13 @@ def _coloured_covariances(blocks: _Blocks, slow_regressors: Floats) -> Iterator[
     cell_weights = np.bincount(block_and_cell, blocks.sample_weights, blocks.count * cells).reshape(-1, cells)
     averaging = sparse.csr_array(cell_weights)
     for covariance, prior in shape_covariances(cells, slow_regressors):
-        yield averaging @ (averaging @ covariance).T, prior
+        yield np.asarray(averaging @ (averaging @ covariance).T), prior
 
 
 def _equal_parts(samples: int, parts: int) -> Indices:
     """Return the index of each sample's part, for nearly equal parts that are the same if time is reversed."""
     first_half = (2 * np.arange((samples + 1) // 2) + 1) * parts // (2 * samples)
-    return np.r_[first_half, parts - 1 - first_half[: samples // 2][::-1]]
+    return np.concatenate([first_half, parts - 1 - first_half[: samples // 2][::-1]])
 
 
 def _estimator_and_contrasts(design: Floats, wanted: int) -> tuple[Floats, Floats] | None:

@@ -53,7 +53,7 @@ from microscope_core.series.runs.layout import (
 )
 from microscope_core.series.runs.levels import NormalisedFit, fit_with_run_levels, largest_single_run_improvement
 from microscope_core.series.runs.offsets import Offsets, PartProblem
-from microscope_core.series.runs.overlap import widen_for_shared_noise
+from microscope_core.series.runs.overlap import runs_overlap, widen_for_shared_noise
 from microscope_core.series.runs.single_runs import SingleRunFit, fit_each_run, variance_factor_from_peaks
 from microscope_core.times.runs import ONE_SERIES_FLAG
 
@@ -246,7 +246,9 @@ def _fit_part(
     scale = normalised_fit.scale
     leading_count = len(part_problem.source_columns)
     fit = refit_slow_terms(problem, cleaned, fitter, steps, leading_count)
-    fit, _ = check_fit(problem, cleaned, fit, fitter, steps, leading_count, estimator_for(problem, fitter, rng))
+    # Simultaneous runs may hold the same samples. The joint fit's error bars are widened for that later.
+    checks = evolve(steps, copies=not runs_overlap(part_problem.part.runs, observations.timeline.times.values))
+    fit, _ = check_fit(problem, cleaned, fit, fitter, checks, leading_count, estimator_for(problem, fitter, rng))
     if fit.weights is None or fit.residuals is None:
         fit = evolve(fit, weights=weights_of(fit, problem), residuals=residuals_of(fit, problem))
     fit = evolve(fit, covariance=fit.covariance * normalised_fit.variance_inflation)

@@ -43,10 +43,10 @@ def widen_for_shared_noise(fit: Fit, runs: Sequence[Run], times: Floats) -> Fit:
     runs: in order of their first times.
     times: the time of each point of the timeline.
     """
-    starts, ends = np.array([times[run.points][[0, -1]] for run in runs]).T
-    pauses = starts[1:] - np.maximum.accumulate(ends)[:-1]  # negative if a run starts before an earlier one has ended
-    if not np.any(pauses < 0):
+    if not runs_overlap(runs, times):
         return fit
+    starts, ends = _spans(runs, times)
+    pauses = starts[1:] - np.maximum.accumulate(ends)[:-1]
     assert fit.weights is not None and fit.residuals is not None
     # The common clock stands still while no run is going on, so that neighbouring frequencies are independent.
     idle_before = np.cumsum(np.r_[0, np.maximum(pauses, 0)])
@@ -62,6 +62,18 @@ def widen_for_shared_noise(fit: Fit, runs: Sequence[Run], times: Floats) -> Fit:
     message = f"Runs that overlap in time share some of their noise, so error bars were widened: {', '.join(listed)}."
     widened = evolve(fit, covariance=fit.covariance * np.outer(factors, factors))
     return add_diagnostics(widened, note(Code.WIDENED, message))
+
+
+def runs_overlap(runs: Sequence[Run], times: Floats) -> bool:
+    """Return whether any run starts before an earlier one has ended."""
+    starts, ends = _spans(runs, times)
+    order = np.argsort(starts, kind="stable")
+    return bool(np.any(starts[order][1:] < np.maximum.accumulate(ends[order])[:-1]))
+
+
+def _spans(runs: Sequence[Run], times: Floats) -> Floats:
+    """Return the first time and the last time of each run, shape (2, runs)."""
+    return np.array([times[run.points][[0, -1]] for run in runs]).T
 
 
 def _widening_factor(terms: Floats, runs: Sequence[Run], time_bins: Sequence[Indices]) -> float:
