@@ -30,12 +30,13 @@ if TYPE_CHECKING:
     from microscope_core.io.stored.results import load_result
     from microscope_core.io.stored.scans import load_scan
     from microscope_core.notebook.campaign import load_campaign
+    from microscope_core.notebook.study import compare
     from microscope_core.series.fit_and_fill import fill, fit
     from microscope_core.series.scan.sinusoids import scan
     from microscope_core.session.moments import calibrated_moments
     from microscope_core.simulation.campaign import Simulation, simulate
     from microscope_core.studies.records import Study
-    from microscope_core.studies.runner import compare
+    from microscope_core.studies.store import load_study
 
 # The public names that each module provides. The imports above repeat this table for type checkers.
 _NAMES_BY_MODULE = {
@@ -60,7 +61,8 @@ _NAMES_BY_MODULE = {
     "series.scan.sinusoids": ("scan",),
     "simulation.campaign": ("Simulation", "simulate"),
     "studies.records": ("Study",),
-    "studies.runner": ("compare",),
+    "studies.store": ("load_study",),
+    "notebook.study": ("compare",),
 }
 
 __all__ = [
@@ -99,6 +101,7 @@ __all__ = [
     "load_campaign",
     "load_result",
     "load_scan",
+    "load_study",
     "read_sessions",
     "run",
     "scan",

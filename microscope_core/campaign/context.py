@@ -131,8 +131,10 @@ class Context:
         with open_mapper(count, self.scheduler) as map_:
             try:
                 # A cluster's workers may run other code than this process. If they do, their results are not cached.
-                code_checked_map = map_ if self.scheduler is None else with_code_checks(map_, cache)
-                yield with_file_checks(code_checked_map, segments)
+                code_checked_map = with_code_checks(
+                    map_, lambda: cache.package_digests, lambda why: cache.stop_writing(f"on a Dask worker, {why}")
+                )
+                yield with_file_checks(map_ if self.scheduler is None else code_checked_map, segments)
             except MicroscopeError:
                 # If a file has changed, it was probably read half written, and that is the cause of the error.
                 require_unchanged(segments)

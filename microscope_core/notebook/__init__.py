@@ -1,1 +1,1 @@
-"""Working with a campaign and its result from Python: exploring one session, data frames, and saving."""
+"""Working from Python: exploring one session of a campaign, data frames, saving a result, and comparing methods."""

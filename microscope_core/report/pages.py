@@ -31,7 +31,8 @@ from microscope_core.io.files.atomic import write_text
 from microscope_core.io.stored.documents import unstructure
 from microscope_core.io.stored.result_folder import REPORT
 from microscope_core.report import figures, wording
-from microscope_core.studies.records import Study, study_table
+from microscope_core.report.figures.sweeps import MEASURES, plot_sweep
+from microscope_core.studies.records import Study, describe_cell, study_table
 from microscope_core.workers.machine import workers_for
 from microscope_core.workers.mapping import open_mapper
 
@@ -272,8 +273,24 @@ def _scenario_panels(study: Study, scenario: str) -> list[_Panel]:
     return panels
 
 
+def _sweep_panels(study: Study, scenario: str) -> list[_Panel]:
+    """Return a panel for each measure against each swept key, with the other keys at their first values."""
+    rows = [row for row in study.rows if row.scenario == scenario]
+    top = 0.2 + 0.17 * ((len({row.method for row in rows}) + 2) // 2)  # room for the legend, in two columns
+    panels = []
+    for key in rows[0].cell:
+        others = describe_cell({other: value for other, value in rows[0].cell.items() if other != key})
+        for measure, title in MEASURES.items():
+            if any(getattr(row, measure) is not None for row in rows):
+                draw = partial(plot_sweep, study, measure, key, {"scenario": scenario})
+                hint = f"Against {key}, at {others}." if others else f"Against {key}."
+                panels.append(_draw_panel(draw, "sweep", title[0].upper() + title[1:], hint, top=top, height=3.1 + top))
+    return panels
+
+
 def write_study_report(study: Study, folder: Path) -> Path:
     """Write the report on a study as report.html in `folder`, and return its path."""
     names = dict.fromkeys(row.scenario for row in study.rows)
-    scenarios = {name: _scenario_panels(study, name) for name in names}
+    panels_of = _sweep_panels if study.definition.sweep else _scenario_panels
+    scenarios = {name: panels_of(study, name) for name in names}
     return _write_page(folder / REPORT, "study.html", study=study, summary=study_table(study), scenarios=scenarios)

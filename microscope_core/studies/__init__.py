@@ -1,4 +1,4 @@
 """Monte Carlo studies, which compare estimators and gap fillers on the same simulated data over many seeds.
 
-`compare` is the entry point, behind the command `microscope compare`. docs/studies.md is the user's guide.
+`runner.py` is the entry point, behind `compare` and its command. docs/studies.md is the user's guide.
 """

@@ -10,7 +10,6 @@ from collections.abc import Mapping
 
 import numpy as np
 from attrs import evolve, frozen
-from scipy import fft
 
 from microscope_core.data.arrays import Flags
 from microscope_core.data.calibration import Manoeuvre
@@ -19,9 +18,6 @@ from microscope_core.data.spectrum import Spectrum
 from microscope_core.environment.instrument_noise import SPECTRA
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.numerics.flags import interval_mask
-from microscope_core.numerics.gaps import GapSolver
-from microscope_core.numerics.precision import Circulant
-from microscope_core.numerics.regression import Regression
 from microscope_core.simulation.disturbances import random_onsets
 from microscope_core.simulation.dynamics import FS, sample_count
 from microscope_core.simulation.noise import NoiseSource
@@ -36,6 +32,8 @@ _GRAVITY = 7.93
 _GRAVITY_GRADIENT = 1.68e-6
 # A case with an outage also loses this many samples (30 s) at each end.
 _LOST_AT_ENDS = 120
+# The spectrum is tabulated at this many frequencies. Between them it is then right to 0.1 %.
+_SPECTRUM_POINTS = 2000
 
 
 @frozen
@@ -79,20 +77,16 @@ class Case:
             lost |= interval_mask(samples, outage_onsets, outage_lengths)
         return lost
 
-    def cramer_rao_bounds(self, problem: Problem) -> dict[str, float]:
-        """Return, by parameter, the smallest standard error that an unbiased method can reach on a drawn problem.
+    @property
+    def frequencies(self) -> dict[str, float]:
+        """Return the frequency of each parameter's regressor, in Hz."""
+        f_ep = (1 + self.spin) * ORBITAL_FREQUENCY
+        return dict(zip(TRUTH, (f_ep, f_ep, 2 * f_ep, 2 * f_ep), strict=True))
 
-        It is the error of generalised least squares on the observed samples, with the true noise spectrum.
-        """
-        fft_length = Regression.of(problem).padded_size()
-        # The spectrum rises steeply towards zero frequency, so the first bin takes its value at a quarter of a bin.
-        frequencies = fft.rfftfreq(fft_length, 1 / FS).clip(FS / fft_length / 4)
-        psd = Spectrum(frequencies, SPECTRA[self.noise](frequencies))
-        solver = GapSolver(Circulant.of(psd, FS, fft_length), problem.valid)
-        # The covariance does not depend on the data, so zeros stand in for them.
-        solution = solver.regress(solver.pad(problem.design.T, np.zeros(len(problem.y))))
-        sigmas = np.sqrt(np.diag(solution.covariance))
-        return dict(zip(problem.names, sigmas.tolist(), strict=True))
+    def spectrum(self, orbits: float) -> Spectrum:
+        """Return the noise's spectrum, from a quarter of a cycle in a series that is `orbits` long."""
+        frequencies = np.geomspace(ORBITAL_FREQUENCY / orbits / 4, FS / 2, _SPECTRUM_POINTS)
+        return Spectrum(frequencies, SPECTRA[self.noise](frequencies))
 
 
 # Crackles are small, frequent glitches. Each costs half a second, and together they cost 2 % of the samples.

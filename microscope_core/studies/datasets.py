@@ -1,4 +1,4 @@
-"""The four kinds of data on which a Monte Carlo study compares its methods.
+"""The built-in kinds of data on which a Monte Carlo study compares its methods. `user_series.py` has the user's own.
 
 `CaseDataset` and `RandomSeries` give one series for each seed, which a method fits directly. `SimulatedCampaign` and
 `RealCampaign` give a campaign: a set of MICROSCOPE sessions (uninterrupted measurements), which goes through the whole
@@ -11,7 +11,6 @@ import zlib
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 from attrs import evolve, frozen
@@ -20,57 +19,32 @@ from microscope_core.campaign.context import Context, OpenCampaign
 from microscope_core.campaign.injection import inject_violation
 from microscope_core.campaign.opening import open_campaign
 from microscope_core.campaign.summary import build_result
-from microscope_core.data.accuracy import Accuracy
+from microscope_core.data.calibration import Manoeuvre
 from microscope_core.data.estimate import Estimate
-from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.result import Result
 from microscope_core.data.session import Session
+from microscope_core.data.spectrum import Spectrum
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY
 from microscope_core.errors import AnalysisError
 from microscope_core.io.files.archives import stamp_of
 from microscope_core.io.mission.campaign_file import read_campaign
 from microscope_core.numerics.regression import Regression
 from microscope_core.series.methods import one_thread
-from microscope_core.series.pipeline import Steps, fit_regression
-from microscope_core.simulation.dynamics import FS
+from microscope_core.simulation.dynamics import FS, sample_count
 from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.scenario import Scenario
 from microscope_core.studies.cases import TRUTH, Case
 from microscope_core.studies.methods import ComparedMethod
-from microscope_core.studies.random_series import draw_random_series
+from microscope_core.studies.random_series import PARAMETERS, draw_random_series
 from microscope_core.studies.records import PASS_LABEL, Measure
-
-# A method's estimates on one seed's data, indexed as [stage][parameter]. The stage is a suffix for the method's label:
-# "" for the final estimates, and for example ", pass 2" for those after a campaign's second pass.
-StagedMeasures = dict[str, dict[str, Measure]]
-# A function that runs a method on one seed's data and returns its estimates.
-Trial = Callable[[ComparedMethod], StagedMeasures]
+from microscope_core.studies.series_trial import DrawnSeries, recorded_spectrum, trial_on
+from microscope_core.studies.trials import Outcome, Trial
 
 # The name, in a study's list of scenarios, of the random series.
 RANDOM = "random"
 # A simulated campaign's dynamics are cached only if it has fewer samples than this. That trades memory, at about 170
 # bytes a sample or more, against the time to compute them again for each seed.
 _MOST_CACHED_SAMPLES = 4_000_000
-# A study compares the methods themselves, so it takes none of the steps that would mend their answers.
-_ESTIMATOR_ALONE = Steps(detect=False, refit=False, check=False)
-
-
-class Dataset(Protocol):
-    """A source of data for a study."""
-
-    @property
-    def name(self) -> str:
-        """Return the name that the study's table shows as the scenario."""
-        ...
-
-    @property
-    def cache_key(self) -> str:
-        """Return a text that changes whenever the data would, so that stale cached results are not reused."""
-        ...
-
-    def prepare_trial(self, seed: int) -> Trial:
-        """Make the data of `seed` once, and return a function that runs any method on those data."""
-        ...
 
 
 @frozen
@@ -86,22 +60,22 @@ class CaseDataset:
     case: Case
     orbits: float
 
+    parameters = tuple(TRUTH)
+
     @property
     def cache_key(self) -> str:
         return repr(self)
 
+    @property
+    def true_spectrum(self) -> Spectrum:
+        return recorded_spectrum(self.case.spectrum(self.orbits), sample_count(Manoeuvre("", self.orbits)), FS)
+
     def prepare_trial(self, seed: int) -> Trial:
-        """Draw the seed's series, and return a function that fits it and records the truth and the best errors."""
+        """Draw the seed's series, and return a function that runs a method on it."""
         with one_thread():
             problem = self.case.draw(self.orbits, seed)
-            bounds = self.case.cramer_rao_bounds(problem)
-
-        def trial(method: ComparedMethod) -> StagedMeasures:
-            fit = _fit_series(problem, method, seed)
-            estimates = zip(fit.names, fit.values.tolist(), fit.sigmas.tolist(), strict=True)
-            return {"": {name: Measure(value, sigma, TRUTH[name], bounds[name]) for name, value, sigma in estimates}}
-
-        return trial
+        spectrum = self.case.spectrum(self.orbits)
+        return trial_on(DrawnSeries(problem, TRUTH, self.case.frequencies, spectrum, is_exact=True), seed)
 
 
 @frozen
@@ -115,6 +89,9 @@ class RandomSeries:
     """
 
     trait: str
+
+    parameters = PARAMETERS
+    true_spectrum = None
 
     @property
     def name(self) -> str:
@@ -131,25 +108,7 @@ class RandomSeries:
         problem = draw_random_series(self.trait, rng)
         ols_sigma = Regression.of(problem).white_fit().sigmas[0]
         problem = evolve(problem, y=problem.y / ols_sigma)
-
-        def trial(method: ComparedMethod) -> StagedMeasures:
-            fit = _fit_series(problem, method, seed)
-            estimates = zip(fit.names, fit.values.tolist(), fit.sigmas.tolist(), strict=True)
-            return {"": {name: Measure(value, sigma, truth=0.0) for name, value, sigma in estimates}}
-
-        return trial
-
-
-def _fit_series(problem: Problem, method: ComparedMethod, seed: int) -> Fit:
-    """Return the method's fit of one series. Raise AnalysisError if the fit does not converge."""
-    # The method gets the tolerances and the compute budget that it would have in a user's fit.
-    problem = evolve(problem, accuracy=Accuracy.of(problem.design.shape, exact=False))
-    # The stream of `seed` itself made the noise. A method that drew from it would draw that very noise again.
-    rng = np.random.default_rng([seed, 1])
-    fit = fit_regression(problem, method.fitter, _ESTIMATOR_ALONE, rng).fit
-    if not fit.converged:
-        raise AnalysisError(fit.notes[0])
-    return fit
+        return trial_on(DrawnSeries(problem, dict.fromkeys(problem.names, 0.0)), seed)
 
 
 @frozen
@@ -162,6 +121,9 @@ class SimulatedCampaign:
 
     name: str
     scenario: Scenario
+
+    parameters = ()
+    true_spectrum = None
 
     @property
     def cache_key(self) -> str:
@@ -178,16 +140,16 @@ class SimulatedCampaign:
         with one_thread():
             sessions = [mission.session(index, seed) for index in range(count)]
 
-        def trial(method: ComparedMethod) -> StagedMeasures:
+        def trial(method: ComparedMethod) -> Outcome:
             preprocess = None if method.preprocess is None else partial(method.preprocess, fitter=method.fitter)
             result = _run_campaign(sessions, None, method, seed, preprocess)
             truth = mission.truth
-            stages: StagedMeasures = {}
+            stages = {}
             if method.record_passes:
                 for number, one_pass in enumerate(result.passes, start=1):
                     stages[f"{PASS_LABEL}{number}"] = _to_measures(one_pass.parameters, truth)
             stages[""] = _to_measures(_final_estimates(result), truth)
-            return stages
+            return Outcome(stages)
 
         return trial
 
@@ -220,6 +182,9 @@ class RealCampaign:
     unit: str | None
     inject: float | None
 
+    parameters = ()
+    true_spectrum = None
+
     @property
     def cache_key(self) -> str:
         """Return the campaign's description as text, with a stamp of each data file that changes when the file does."""
@@ -230,7 +195,7 @@ class RealCampaign:
     def prepare_trial(self, seed: int) -> Trial:
         """Return a function that analyses the campaign with a method. The seed serves only the method's own draws."""
 
-        def trial(method: ComparedMethod) -> StagedMeasures:
+        def trial(method: ComparedMethod) -> Outcome:
             result = _run_campaign(self.path, self.unit, method, seed)
             measures = _to_measures(_final_estimates(result), truth={})
             name = result.headline  # the name of δ among the parameters, or None if no session measures it
@@ -240,7 +205,7 @@ class RealCampaign:
                 after = _final_estimates(with_violation)[name]
                 change = after.value - result.parameters[name].value
                 measures[f"injected {name}"] = Measure(change, after.sigma, self.inject)
-            return {"": measures}
+            return Outcome({"": measures})
 
         return trial
 

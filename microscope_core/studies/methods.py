@@ -5,11 +5,8 @@ are plugins. For example, "adam+inpainting:rule=hard" is the estimator adam afte
 The key `fill` is no plugin's option: "adam+inpainting:fill=data" chooses the route, as the argument of `fit` does.
 """
 
-import hashlib
-import inspect
 from collections import Counter
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any, Protocol
 
 from attrs import evolve, field, frozen
@@ -18,7 +15,6 @@ from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.registry.discovery import installed_plugins
 from microscope_core.registry.methods import load_all
-from microscope_core.registry.options import options_of
 from microscope_core.series.methods import Fitter, choose_methods
 
 
@@ -30,13 +26,14 @@ class Preprocessing(Protocol):
 
 @frozen(eq=False)
 class ComparedMethod:
-    """One method in a study. The last three fields apply only to a campaign (a set of MICROSCOPE sessions).
+    """One method in a study. A campaign is a set of MICROSCOPE sessions.
 
     label: the method's name in the study's table.
     fitter: the estimator, and the gap filler if there is one.
     settings: the settings of the campaign's analysis, with the keys of a campaign file.
     preprocess: a function that changes each simulated session before it is fitted, or None.
-    record_passes: whether to record the estimates after each pass (round of calibrations), beside the final ones.
+    record_passes: whether to record the estimates after each of a campaign's rounds of calibrations too.
+    in_given_noise: generalised least squares in the noise that the settings give, if they give one.
     """
 
     label: str
@@ -44,29 +41,25 @@ class ComparedMethod:
     settings: Mapping[str, Any] = field(factory=dict)
     preprocess: Preprocessing | None = None
     record_passes: bool = False
+    in_given_noise: Fitter | None = None
 
     @property
-    def cache_key(self) -> str:
-        """Return a hash of the label, settings, options, versions and source code, so that no stale result is used."""
-        parts: list[object] = [self.label, self.settings]
-        for plugin in self.fitter.methods:
-            # A user's own object may declare no options, and then its attributes stand for them.
-            options = options_of(plugin) or getattr(plugin.instance, "__dict__", None)
-            parts += [plugin.name, plugin.version, options]
-            parts += _source_code(type(plugin.instance))
-        return hashlib.sha256(repr(parts).encode(errors="replace")).hexdigest()
+    def fitter_of_series(self) -> Fitter:
+        """Return the methods with which a single series is fitted."""
+        return self.in_given_noise or self.fitter
 
 
-def _source_code(cls: type) -> list[str]:
-    """Return the source of the module that defines `cls`, or failing that, of each method whose source can be read."""
-    try:
-        return [inspect.getsource(inspect.getmodule(cls) or cls)]
-    except (OSError, TypeError):  # the class was defined in a notebook
-        sources = []
-        for function in filter(inspect.isfunction, vars(cls).values()):
-            with suppress(OSError):
-                sources.append(inspect.getsource(function))
-        return sources
+def with_settings(method: ComparedMethod, settings: Mapping[str, Any]) -> ComparedMethod:
+    """Return the method with a study's settings. If they give the `noise`, that replaces its estimator, as in `run`."""
+    noise = settings.get("noise")
+    in_given_noise = None if noise is None else choose_methods(None, None, {}, noise=noise)[0]
+    return evolve(method, settings=settings, in_given_noise=in_given_noise)
+
+
+def notation_of(label: str) -> str:
+    """Return the text that asks for the method with this label: "adam+icon fill=data" gives "adam+icon:fill=data"."""
+    names, *options = label.split(" ")
+    return f"{names}:{','.join(options)}"
 
 
 def resolve_method(wanted: object) -> ComparedMethod:

@@ -20,7 +20,7 @@ from microscope_core.numerics.flags import interval_mask
 # The range of a series' length, in samples.
 _LENGTHS = (400, 20_000)
 # The names of the five regressors.
-_REGRESSOR_NAMES = ("slow_cos", "slow_sin", "fast_cos", "fast_sin", "offset")
+PARAMETERS = ("slow_cos", "slow_sin", "fast_cos", "fast_sin", "offset")
 
 
 def _draw_log_uniform(low: float, high: float, rng: Generator) -> float:
@@ -212,5 +212,5 @@ def draw_random_series(trait: str, rng: Generator) -> Problem:
     slow, fast = phases.T
     design = np.column_stack([np.cos(slow), np.sin(slow), np.cos(fast), np.sin(fast), np.ones(samples)])
     valid = ~_GAPS[gaps](samples, rng)
-    offset_column = _REGRESSOR_NAMES.index("offset")
-    return Problem(np.where(valid, noise, np.nan), design, valid, 1.0, drift=(offset_column,), names=_REGRESSOR_NAMES)
+    offset_column = PARAMETERS.index("offset")
+    return Problem(np.where(valid, noise, np.nan), design, valid, 1.0, drift=(offset_column,), names=PARAMETERS)

@@ -12,9 +12,12 @@ from attrs import field, frozen
 
 from microscope_core.data.estimate import format_value
 from microscope_core.data.markup import html_table
+from microscope_core.data.settings import Option
 
 # This and a pass's number follow the method's label in the records of that pass, as in "propagated, pass 2".
 PASS_LABEL = ", pass "
+# A ratio of this size or more is shown in scientific notation.
+_LARGE_RATIO = 1000
 
 
 @frozen
@@ -26,6 +29,9 @@ class Measure:
     truth: the true value, if it is known, as it is in a simulation.
     bound: the best possible standard error (the Cramér–Rao bound), if it is known, as in the standard regression cases.
     required: the precision that the mission requires of the parameter, if there is one.
+    best: the best possible estimate from the same data, by generalised least squares in the true spectrum.
+    checked_sigma: the standard error after the core has tested it against the scatter at nearby frequencies.
+    leakage: the method's noise spectrum over the true one, within 20 % of the signal's frequency. It has no unit.
     """
 
     value: float
@@ -33,6 +39,9 @@ class Measure:
     truth: float | None = None
     bound: float | None = None
     required: float | None = None
+    best: float | None = None
+    checked_sigma: float | None = None
+    leakage: float | None = None
 
 
 @frozen
@@ -44,7 +53,12 @@ class Draw:
     seed: the seed of the data.
     seconds: the wall-clock time that the method took.
     measures: the estimates, by parameter name. There are none if the method failed.
-    error: the message with which the method failed, or None.
+    error: the message with which the method failed or declined the data, or None.
+    skipped: the method declined the data.
+    doubted: the fit of a series was marked as not trusted.
+    cell: the value of each swept key.
+    spectrum: the noise spectrum that the method recovered, at the frequencies of its cell's `TrueSpectrum`.
+    span: the samples (start, stop) of the real series that served as the noise, if one did.
     """
 
     scenario: str
@@ -53,6 +67,11 @@ class Draw:
     seconds: float
     measures: Mapping[str, Measure] = field(factory=dict)
     error: str | None = None
+    skipped: bool = False
+    doubted: bool = False
+    cell: Mapping[str, Option] = field(factory=dict)
+    spectrum: tuple[float, ...] = field(default=(), repr=False)
+    span: tuple[int, int] | None = None
 
 
 @frozen
@@ -88,6 +107,14 @@ class Row:
     pull_rms: the rms of (estimate − truth)/σ. It is 1 if the quoted errors are right.
     coverage: the fraction of the estimates within 1σ of the truth. It is 0.683 if the quoted errors are right.
     over_bound: the scatter divided by the best possible standard error.
+    cell: the value of each swept key.
+    skipped: the number of draws whose data the method declined.
+    doubted: the number of successful draws that were marked as not trusted.
+    bound: the best possible standard error, as an rms over the draws.
+    excess: the rms of (estimate − best estimate)/bound. The method's rms error is √(1 + excess²) times the bound.
+    leakage: the mean of the method's noise spectrum over the true one, near the signal. It is 1 if nothing leaks.
+    checked_sigma: the mean of the errors after the core has tested, and perhaps widened, them.
+    checked_pull_rms: the pull rms with those errors.
     """
 
     scenario: str
@@ -105,11 +132,65 @@ class Row:
     pull_rms: Statistic | None = None
     coverage: Statistic | None = None
     over_bound: Statistic | None = None
+    cell: Mapping[str, Option] = field(factory=dict, hash=False)
+    skipped: int = 0
+    doubted: int = 0
+    bound: float | None = None
+    excess: Statistic | None = None
+    leakage: Statistic | None = None
+    checked_sigma: Statistic | None = None
+    checked_pull_rms: Statistic | None = None
 
     @property
     def is_final(self) -> bool:
         """Return whether the row holds final estimates, and not those of one pass of a campaign."""
         return PASS_LABEL not in self.method
+
+
+@frozen(kw_only=True)
+class Difference:
+    """The paired difference between two methods in one parameter, over the seeds on which both succeeded.
+
+    scenario, cell, parameter: as in `Row`.
+    method, other: the labels of the two methods.
+    draws: the number of those seeds.
+    mean: the mean of the first method's estimate less the other's.
+    rms_ratio: the first method's rms error over the other's, if the truth is known. Under 1, the first is better.
+    """
+
+    scenario: str
+    cell: Mapping[str, Option]
+    parameter: str
+    method: str
+    other: str
+    draws: int
+    mean: Statistic
+    rms_ratio: Statistic | None
+
+
+@frozen
+class TrueSpectrum:
+    """The noise spectrum in one cell of a study. For a real series, it is measured on the whole of that.
+
+    scenario, cell: as in `Row`.
+    frequencies: in Hz.
+    density: the one-sided power spectral density there, in the series' unit squared per Hz.
+    """
+
+    scenario: str
+    cell: Mapping[str, Option]
+    frequencies: tuple[float, ...] = field(repr=False)
+    density: tuple[float, ...] = field(repr=False)
+
+
+def place_of(draw: Draw) -> tuple[str, frozenset[tuple[str, Option]]]:
+    """Return a draw's scenario and cell, in a form that can be a dictionary's key."""
+    return draw.scenario, frozenset(draw.cell.items())
+
+
+def describe_cell(cell: Mapping[str, object]) -> str:
+    """Return the values of the swept keys as text, such as "gap_fraction = 0.2, gap_length = 8"."""
+    return ", ".join(f"{key} = {_format_swept(value)}" for key, value in cell.items())
 
 
 @frozen(kw_only=True)
@@ -127,6 +208,8 @@ class Definition:
     unit: which instrument of that campaign to analyse, SUEP or SUREF.
     inject: a fake violation of the equivalence principle, δ, to add to that campaign and then recover.
     settings: the settings with which every method analyses a campaign, with the keys of a campaign file.
+    series: the keys of a sinusoid in the user's own noise, which is one more scenario.
+    sweep: the values that each swept key takes. It is a key of `series`, or an option of a method.
     """
 
     preset: str | None = None
@@ -140,6 +223,8 @@ class Definition:
     unit: str | None = None
     inject: float | None = None
     settings: Mapping[str, Any] = field(factory=dict)
+    series: Mapping[str, Any] = field(factory=dict)
+    sweep: Mapping[str, tuple[Any, ...]] = field(factory=dict)
 
 
 @frozen(kw_only=True, repr=False)
@@ -151,6 +236,12 @@ class Study:
     rows: the statistics over the seeds, in SI units. Each row is one parameter of one method in one scenario.
     failures: one sentence for each kind of failure that occurred.
     draws: the outcome of every method on the data of every seed.
+    differences: the paired differences between each two methods.
+    spectra: the true noise spectrum in each scenario and cell for which it is known.
+    verdicts: in the standard benchmark, where the method under test is better, worse or wrong.
+    warnings: what the user should know of how the draws were made.
+    data_keys, method_keys: hashes of each cell's data and of each method's code, by which a later study in the same
+        folder sees what has changed.
 
     >>> import microscope_core as mc
     >>> study = mc.compare(methods=["ols"], scenarios=["complete"], orbits=0.5, seeds=3, workers=1)
@@ -165,6 +256,12 @@ class Study:
     rows: tuple[Row, ...]
     failures: tuple[str, ...]
     draws: tuple[Draw, ...]
+    differences: tuple[Difference, ...] = ()
+    spectra: tuple[TrueSpectrum, ...] = ()
+    verdicts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    data_keys: Mapping[str, str] = field(factory=dict, eq=False)
+    method_keys: Mapping[str, str] = field(factory=dict, eq=False)
 
     def __repr__(self) -> str:
         header, rows = study_table(self)
@@ -172,7 +269,7 @@ class Study:
 
     def _repr_html_(self) -> str:
         """Return the table and the failures as HTML, for a notebook."""
-        return html_table(*study_table(self), self.failures)
+        return html_table(*study_table(self), (*self.warnings, *self.failures, *self.verdicts))
 
 
 def study_table(study: Study) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
@@ -180,23 +277,35 @@ def study_table(study: Study) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
 
     A column that is empty in every row is left out. The mean value is shown only where the bias is not known.
     """
+    # A space after a swept key keeps it apart from any statistic of the same name.
     columns = {
         "scenario": [row.scenario for row in study.rows],
+        **{f"{key} ": [_format_swept(row.cell.get(key, "")) for row in study.rows] for key in study.definition.sweep},
         "method": [row.method for row in study.rows],
         "parameter": [row.parameter for row in study.rows],
         "draws": [str(row.draws) for row in study.rows],
         "failed": [str(row.failed) for row in study.rows],
+        "skipped": [f"{row.skipped} skipped" if row.skipped else "" for row in study.rows],
         "value": [_format_quantity(row.mean) if row.bias is None else "" for row in study.rows],
         "bias": [_format_quantity(row.bias) for row in study.rows],
         "scatter": [_format_quantity(row.scatter) for row in study.rows],
         "mean σ": [_format_quantity(row.sigma) for row in study.rows],
+        "checked σ": [_format_quantity(row.checked_sigma) for row in study.rows],
         "pull rms": [_format_ratio(row.pull_rms) for row in study.rows],
         "coverage": [_format_ratio(row.coverage) for row in study.rows],
         "scatter/bound": [_format_ratio(row.over_bound) for row in study.rows],
+        "bound": [f"{row.bound:.2e}" if row.bound else "" for row in study.rows],
+        "excess": [_format_ratio(row.excess) for row in study.rows],
+        "leakage": [_format_ratio(row.leakage) for row in study.rows],
         "time (s)": [f"{row.seconds:.2f}" for row in study.rows],
     }
     filled = {name: cells for name, cells in columns.items() if any(cells)}
-    return tuple(filled), list(zip(*filled.values(), strict=True))
+    return tuple(name.strip() for name in filled), list(zip(*filled.values(), strict=True))
+
+
+def _format_swept(value: object) -> str:
+    """Return the value of a swept key as text."""
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def _format_quantity(statistic: Statistic | None) -> str:
@@ -213,6 +322,8 @@ def _format_ratio(statistic: Statistic | None) -> str:
     """Return a statistic with two decimals, as in "0.90 ± 0.26", or "" for None."""
     if statistic is None:
         return ""
+    if statistic.value >= _LARGE_RATIO:
+        return _format_quantity(statistic)
     if statistic.error is None:
         return f"{statistic.value:.2f}"
     return f"{statistic.value:.2f} ± {statistic.error:.2f}"

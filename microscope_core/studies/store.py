@@ -1,29 +1,41 @@
 """Reads and writes the output folder of a Monte Carlo study.
 
-A draw is the outcome of one method on the data of one seed. The folder holds the finished study, a table of its
+A draw is the outcome of one method on the data of one seed. The folder holds the finished study, tables of its
 statistics, and a cache of the draws, from which an interrupted study resumes.
 """
 
 import csv
 import io
+import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import attrs
 
+from microscope_core.data.markup import latex_table
 from microscope_core.errors import InputError
 from microscope_core.io.files.atomic import write_text
 from microscope_core.io.files.text import escape_formula
 from microscope_core.io.stored.documents import FORMAT, read_json, write_json
-from microscope_core.studies.records import Draw, Row, Study
+from microscope_core.studies.records import Difference, Draw, Row, Study, study_table
 
 # The file that holds the whole `Study`.
 STUDY = "study.json"
-# The file that holds the study's rows of statistics, for a spreadsheet.
+# The files that hold the study's rows of statistics, for a spreadsheet and for a paper.
 TABLE = "study.csv"
+LATEX_TABLE = "study.tex"
+# The file that holds the paired differences between the methods.
+DIFFERENCES = "differences.csv"
 # The subfolder of the cache, with one file for each dataset, method and seed.
 DRAWS = "draws"
-# The fields of a `Row` that hold a value and its error, and so take two columns of the table.
-_STATISTICS = ("mean", "bias", "scatter", "sigma", "pull_rms", "coverage", "over_bound")
+# The columns of the two tables. A name that ends in ± is a statistic, which takes a second column for its error. New
+# columns go at the end, so that each released one keeps its place.
+_ROW_COLUMNS = (
+    *("scenario", "method", "parameter", "draws", "failed", "seconds", "truth", "required"),
+    *("mean±", "bias±", "scatter±", "sigma±", "pull_rms±", "coverage±", "over_bound±"),
+    *("bound", "excess±", "leakage±", "checked_sigma±", "checked_pull_rms±", "skipped", "doubted"),
+)
+_DIFFERENCE_COLUMNS = ("scenario", "parameter", "method", "other", "draws", "mean±", "rms_ratio±")
 
 
 @attrs.frozen
@@ -44,41 +56,63 @@ def load_cached_draws(folder: Path | None, key: str) -> list[Draw] | None:
     They must be if there is no folder, or if their file is absent or damaged. So must draws that failed, since the
     cause may have been mended in the meantime.
     """
-    if folder is None:
+    if folder is None or not (folder / DRAWS / f"{key}.json").is_file():
         return None
     try:
         draws = read_json(folder / DRAWS / f"{key}.json", _CacheFile).draws
     except InputError:
         return None
-    return None if any(draw.error for draw in draws) else list(draws)
+    return None if any(draw.error and not draw.skipped for draw in draws) else list(draws)
 
 
 def save_study(study: Study, folder: Path) -> None:
-    """Write study.json and study.csv to `folder`."""
+    """Write the study and its tables to `folder`."""
+    swept = list(study.definition.sweep)
     write_json(folder / STUDY, study)
-    write_text(folder / TABLE, _to_csv(study))
+    write_text(folder / TABLE, _to_csv(study.rows, _ROW_COLUMNS, swept))
+    write_text(folder / DIFFERENCES, _to_csv(study.differences, _DIFFERENCE_COLUMNS, swept))
+    write_text(folder / LATEX_TABLE, latex_table(*study_table(study)))
 
 
-def _to_csv(study: Study) -> str:
-    """Return the study's rows as CSV text, with a header. The last column gives the version of the file's format."""
-    plain_fields = [field.name for field in attrs.fields(Row) if field.name not in _STATISTICS]
-    header = list(plain_fields)
-    for name in _STATISTICS:
-        header += [name, f"{name}_error"]
+def _to_csv(records: Sequence[Row | Difference], columns: Sequence[str], swept: Sequence[str]) -> str:
+    """Return the records as CSV text, with a header and a column for each swept key.
+
+    The last column gives the version of the file's format.
+    """
+    header = []
+    for column in columns:
+        header += [column[:-1], f"{column[:-1]}_error"] if column.endswith("±") else [column]
+    header += [f"swept_{key}" if key in (*header, "format") else key for key in swept]
+    lines: list[list[object]] = [[*header, "format"]]
+    for record in records:
+        cells: list[object] = []
+        for column in columns:
+            value = getattr(record, column.removesuffix("±"))
+            if column.endswith("±"):
+                cells += [None, None] if value is None else [value.value, value.error]
+            else:
+                cells.append(value)
+        lines.append([*cells, *(record.cell.get(key) for key in swept), FORMAT])
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*header, "format"])
-    for row in study.rows:
-        cells = [getattr(row, name) for name in plain_fields]
-        for name in _STATISTICS:
-            statistic = getattr(row, name)
-            cells += [None, None] if statistic is None else [statistic.value, statistic.error]
-        # Escape any text that a spreadsheet would run as a formula.
-        cells = [escape_formula(cell) if isinstance(cell, str) else cell for cell in cells]
-        writer.writerow([*cells, FORMAT])
+    # Escape any text that a spreadsheet would run as a formula.
+    escaped = ([escape_formula(cell) if isinstance(cell, str) else cell for cell in line] for line in lines)
+    csv.writer(text, lineterminator="\n").writerows(escaped)
     return text.getvalue()
 
 
-def load_study(folder: Path) -> Study:
-    """Return the study that `save_study` wrote to `folder`."""
-    return read_json(folder / STUDY, Study)
+def load_study(folder: str | os.PathLike[str]) -> Study:
+    """Return the `Study` that `compare` stored in a folder, or in a study.json of any name. Any release's will do.
+
+    >>> import tempfile
+    >>> import microscope_core as mc
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     study = mc.compare(methods=["ols"], scenarios=["complete"], orbits=0.5, seeds=3, workers=1, out=folder)
+    ...     mc.load_study(folder) == study
+    True
+    """
+    path = Path(folder)
+    if not path.is_file():
+        path = path / STUDY
+    if not path.is_file():
+        raise InputError(f"{folder} holds no {STUDY}. Give the --out folder of a study that has finished.")
+    return read_json(path, Study)

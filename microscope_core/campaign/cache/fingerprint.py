@@ -6,6 +6,7 @@ its settings or its code do. Anything that cannot be hashed reliably raises `Unc
 """
 
 import hashlib
+import inspect
 from collections.abc import Callable, Iterator, Mapping, Set
 from enum import Enum
 from functools import partial
@@ -22,7 +23,7 @@ from microscope_core.registry.methods import Method
 # The types whose repr states their whole value, and is hashed in their place.
 _HASHED_BY_REPR = (type(None), bool, int, float, complex, str, bytes, Enum, np.generic, np.dtype, range)
 # The deepest nesting of objects that is followed. The limit ends the walk through an object that refers to itself.
-_MAX_DEPTH = 30
+_MAX_DEPTH = 200
 
 
 @attrs.frozen(eq=False)
@@ -86,10 +87,19 @@ class Fingerprinter:
             name_and_line = (thing.__qualname__, thing.__code__.co_firstlineno)
             return self.code.digest_of(thing.__module__), name_and_line, closure_values, thing.__defaults__
         if attrs.has(type(thing)):
-            attributes = attrs.asdict(thing, recurse=False)
-        elif hasattr(thing, "__dict__") and not isinstance(thing, type | ModuleType):
-            attributes = vars(thing)
-        else:
+            # Whatever else it holds is taken for a cache of values that follow from its fields.
+            return self._code_of_class(type(thing)), attrs.asdict(thing, recurse=False)
+        if not (hasattr(thing, "__dict__") or hasattr(thing, "__slots__")) or isinstance(thing, type | ModuleType):
             raise Uncacheable.cannot_detect_change_in(f"an object of the class {type(thing).__name__}")
-        code_of_classes = [self.code.digest_of(cls.__module__) for cls in type(thing).__mro__]
-        return code_of_classes, attributes
+        return self._code_of_class(type(thing)), _slots_of(thing), getattr(thing, "__dict__", {})
+
+    def _code_of_class(self, cls: type) -> Any:
+        """Return what determines the code of a class, and of the classes that it inherits from."""
+        return [self.code.digest_of(ancestor.__module__) for ancestor in cls.__mro__]
+
+
+def _slots_of(instance: object) -> dict[str, object]:
+    """Return the attributes that an instance keeps in `__slots__`, by name."""
+    members = {name: member for cls in type(instance).__mro__ for name, member in vars(cls).items()}
+    names = [name for name, member in members.items() if inspect.ismemberdescriptor(member)]
+    return {name: getattr(instance, name) for name in names if hasattr(instance, name)}

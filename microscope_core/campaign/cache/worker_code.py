@@ -12,21 +12,24 @@ from functools import partial
 from typing import Any
 
 from microscope_core.campaign.cache.code_digest import RunningCode, Uncacheable
-from microscope_core.campaign.cache.job_cache import JobCache
 from microscope_core.workers.mapping import Mapper
 
 
-def with_code_checks(map_: Mapper, cache: JobCache) -> Mapper:
+def with_code_checks(
+    map_: Mapper, expected_digests: Callable[[], Mapping[str, str]], on_mismatch: Callable[[str], object]
+) -> Mapper:
     """Return a Mapper like `map_` that also compares each worker's code with this machine's.
 
-    On a mismatch, `cache` is stopped before the result is yielded, so that the result is never written to it.
+    expected_digests: returns the digest on this machine of each package that the jobs use.
+    on_mismatch: is given a clause that says what differs. It is called before the result is yielded, so that it can
+        keep the result out of a cache.
     """
 
     def map_and_compare(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[tuple[int, Any]]:
-        run_on_worker = partial(_run_and_compare_code, function, cache.package_digests)
+        run_on_worker = partial(_run_and_compare_code, function, expected_digests())
         for index, (result, mismatch) in map_(run_on_worker, jobs):
             if mismatch:
-                cache.stop_writing(f"on a Dask worker, {mismatch}")
+                on_mismatch(mismatch)
             yield index, result
 
     return map_and_compare

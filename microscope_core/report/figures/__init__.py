@@ -33,6 +33,7 @@ from microscope_core.report.figures.runs_and_uneven import runs
 from microscope_core.report.figures.series import filled_series, fit_spectrum, fitted_series
 from microscope_core.report.figures.session import drift, glitch, mask_spectrum, spectra, terms, whitened
 from microscope_core.report.figures.study import precision_against_time, pulls, quoted_variance
+from microscope_core.report.figures.sweeps import recovered_spectra, sweep
 
 __all__ = [
     "budget",
@@ -51,10 +52,12 @@ __all__ = [
     "precision_against_time",
     "pulls",
     "quoted_variance",
+    "recovered_spectra",
     "runs",
     "scan",
     "segments",
     "spectra",
+    "sweep",
     "terms",
     "whitened",
 ]

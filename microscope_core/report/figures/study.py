@@ -14,7 +14,8 @@ from microscope_core.studies.records import Measure, Row, Study
 
 def _estimates_of(study: Study, row: Row) -> list[Measure]:
     """Return the estimates that `row` sums up, one from each draw that did not fail."""
-    draws = (draw for draw in study.draws if (draw.scenario, draw.method) == (row.scenario, row.method))
+    place = (row.scenario, row.cell, row.method)
+    draws = (draw for draw in study.draws if (draw.scenario, draw.cell, draw.method) == place)
     return [draw.measures[row.parameter] for draw in draws if row.parameter in draw.measures]
 
 

@@ -82,7 +82,7 @@ class KnownNoise:
         size = regression.padded_size()
         fft_frequencies = spectrum_frequencies(size, problem.fs)[1:]
         lower_frequencies = np.geomspace(_LOWEST_FREQUENCY_FRACTION, 1, 12, endpoint=False) * fft_frequencies[0]
-        spectrum = _tabulate_psd(self.psd, np.r_[lower_frequencies, fft_frequencies], 1.0)
+        spectrum = tabulate_psd(self.psd, np.r_[lower_frequencies, fft_frequencies], 1.0)
         fit = Noise.stationary(spectrum, regression, regression.scale, size).fit(regression)
         return regression.to_fit(evolve(fit, diagnostics=_check_chi2(fit)))
 
@@ -128,7 +128,7 @@ def _fit_parametric_psd(problem: Problem, model: NoiseModel, rng: np.random.Gene
     def model_spectrum(point: Floats, frequencies: Floats) -> Spectrum:
         """Return the model's PSD at `frequencies`, in the units of the normalised residual."""
         values = dict(zip(names, to_values(point).tolist(), strict=True))
-        return _tabulate_psd(lambda at: model.psd(at, **values), frequencies, regression.scale)
+        return tabulate_psd(lambda at: model.psd(at, **values), frequencies, regression.scale)
 
     def fit_periodogram(power: Floats, effective_counts: Floats, spacing: float) -> Spectrum:
         """Fit the model to the periodogram `power`, whose bins are `spacing` Hz apart, and return the fitted PSD.
@@ -182,7 +182,7 @@ def _fit_parametric_psd(problem: Problem, model: NoiseModel, rng: np.random.Gene
     return regression.to_fit(evolve(fit, diagnostics=_check_chi2(fit), noise_model=estimate))
 
 
-def _tabulate_psd(psd: Callable[[Floats], ArrayLike], frequencies: Floats, scale: float) -> Spectrum:
+def tabulate_psd(psd: Callable[[Floats], ArrayLike], frequencies: Floats, scale: float) -> Spectrum:
     """Return the user's `psd` at `frequencies`, over `scale`². Raise InputError unless it is finite and positive."""
     try:
         density = np.broadcast_to(np.asarray(psd(frequencies), float), frequencies.shape)
