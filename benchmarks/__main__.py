@@ -6,6 +6,7 @@ from collections.abc import Callable
 from benchmarks import (
     accuracy,
     cost,
+    gap_sweep,
     gauntlets,
     mission,
     peers,
@@ -39,6 +40,8 @@ def main() -> None:
             max(given.seeds // 5, 1),
             given.workers,
         ),
+        "gap-sweep": lambda: gap_sweep.run(given.workers),
+        "study-overhead": gap_sweep.overhead,
         "cost": lambda: cost.run(yardstick.available(given.case or (*yardstick.SHORT, *yardstick.LONG))),
         "scaling": cost.scaling,
         "peers": peers.run,

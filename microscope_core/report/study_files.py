@@ -28,8 +28,8 @@ _MAX_PANELS = 12
 _WIDTH, _HEIGHT, _LEFT, _RIGHT, _BOTTOM, _TOP = 4.6, 2.9, 0.9, 0.25, 0.55, 0.15
 # The height of one line of the legend, in inches.
 _LEGEND_LINE = 0.19
-# Matplotlib's settings. Journals ask for TrueType fonts in a PDF.
-_STYLE = {"font.size": 9, "pdf.fonttype": 42}
+# Matplotlib's settings, on top of its defaults.
+_STYLE = {"font.size": 9}
 
 # Draws one panel on the axes, with or without a legend.
 _DrawPanel = Callable[[Axes, bool], object]

@@ -305,7 +305,8 @@ def _narrowing(
     comparable = np.abs(np.log(relative_variances)) <= np.log(_MAX_VARIANCE_RATIO)
     power = (np.abs(shifted_estimates) ** 2 / relative_variances)[comparable]
     dof = 2 * len(power) - parameters
-    if dof * independent_fraction < 2 * _MIN_SHIFTS_TO_NARROW:
+    # Many regressors could absorb most of the nearest shifts, which matter most in red noise.
+    if dof * independent_fraction < 2 * _MIN_SHIFTS_TO_NARROW or parameters > _NARROW_SHIFTS:
         return 1.0
     variance_ratio = 2 * float(power.sum()) / dof
     # The nearest shifts prevail if they scatter more than the rest, by more than chance explains.

@@ -21,7 +21,7 @@ BENCHMARK_KEYS = {
     "seeds": 20,
 }
 # The shipped methods, and then the published ones. The published fillers fill the data, as their papers do.
-_RIVALS = (
+RIVALS = (
     "mecm",
     "karma",
     "adam+inpainting",
@@ -46,7 +46,7 @@ def with_rivals(methods: Sequence[ComparedMethod]) -> list[ComparedMethod]:
     """Return the methods, followed by each shipped and published method that is installed and is not among them."""
     labels = {method.label for method in methods}
     rivals = []
-    for notation in _RIVALS:
+    for notation in RIVALS:
         try:
             rivals.append(resolve_method(notation))
         except MicroscopeError:

@@ -13,12 +13,14 @@ from attrs import evolve, field, frozen
 
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Floats
+from microscope_core.data.codes import Code
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.data.spectrum import Spectrum
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.noise import Noise
 from microscope_core.numerics.regression import Regression
-from microscope_core.series.methods import one_thread
+from microscope_core.series.estimation import fit_problem
+from microscope_core.series.methods import Fitter, one_thread
 from microscope_core.series.pipeline import Steps, fit_regression
 from microscope_core.studies.methods import ComparedMethod
 from microscope_core.studies.records import Measure
@@ -88,7 +90,8 @@ def _run_method(series: DrawnSeries, best: Fit | None, seed: int, method: Compar
         outcome = fit_regression(problem, method.fitter_of_series, _STEPS, rng)
     own, checked = outcome.cleaned.fit, outcome.fit
     if not own.converged:
-        raise AnalysisError((own.doubts or own.notes)[0])
+        raise AnalysisError(next(one.message for one in own.diagnostics if one.code == Code.NO_CONVERGENCE))
+    recovered = _recovered_spectrum(own, problem, method.fitter_of_series, rng)
 
     measures = {
         name: Measure(
@@ -98,11 +101,22 @@ def _run_method(series: DrawnSeries, best: Fit | None, seed: int, method: Compar
             bound=None if best is None else float(best.sigmas[index]),
             best=None if best is None else float(best.values[index]),
             checked_sigma=float(checked.sigmas[index]),
-            leakage=_leakage(own.noise, series, name),
+            leakage=_leakage(recovered, series, name),
         )
         for index, name in enumerate(problem.names)
     }
-    return Outcome({"": measures}, not checked.trusted, _recorded_density(own.noise, series), series.span)
+    return Outcome({"": measures}, not checked.trusted, _recorded_density(recovered, series), series.span)
+
+
+def _recovered_spectrum(fit: Fit, problem: Problem, fitter: Fitter, rng: np.random.Generator) -> Spectrum:
+    """Return the noise spectrum that a method recovers. For a filler, it is that of the residual as it was filled.
+
+    The fit's own spectrum would not do for a filler, because the core has corrected that for the filler's leakage.
+    """
+    if fitter.filler is None or problem.valid.all() or fit.residuals is None:
+        return fit.noise
+    filled = evolve(problem, y=fit.residuals, valid=np.ones(len(problem.y), bool))
+    return fit_problem(filled, fitter, rng).noise
 
 
 def _leakage(recovered: Spectrum, series: DrawnSeries, name: str) -> float | None:

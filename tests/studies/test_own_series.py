@@ -201,7 +201,7 @@ def test_a_noise_setting_applies_to_a_case_and_an_idle_setting_is_reported():
 
 
 def test_the_benchmark_says_where_a_method_is_worse_or_wrong(monkeypatch):
-    monkeypatch.setattr("microscope_core.studies.benchmark._RIVALS", ("ols", "not-installed"))
+    monkeypatch.setattr("microscope_core.studies.benchmark.RIVALS", ("ols", "not-installed"))
     sweep = {"gap_fraction": [0.1], "gap_length": [2], "spectrum": ["white=1"]}
     lossy, overconfident, sound = Scaled(gain=0.7), Scaled(error_factor=0.3), Scaled()
     study = mc.compare("benchmark", methods=[lossy, overconfident, sound], sweep=sweep, seeds=30, workers=1)

@@ -8,12 +8,14 @@ them: an unfitted harmonic then passes for a part of the fitted line. So does a 
 2. Take the highest peaks of the residual as candidates, and compute the normal equations of generalised least squares
    for the design and all the candidates, in the fit's noise without its narrow peaks.
 3. Choose among the candidates by stepwise regression, because most are aliases of one another.
-4. The bias is the estimator's response to the chosen lines. Report it if it is both significant and material.
+4. The bias is the estimator's response to the chosen lines. Report it if it is both significant and material. If an
+   alias explains the data as well as a chosen line does, its bias counts too.
 
 The remedy adds those lines to the design. A `Subject` is the fit under test.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import fft, ndimage
@@ -48,7 +50,11 @@ _LINE_MARGIN = 6.0
 # A line of fewer cycles than this in the record belongs to the slow noise.
 _MIN_CYCLES = 4.0
 # A candidate is not a line of its own if the other regressors leave it less than this fraction of its information.
-_MIN_INDEPENDENT_FRACTION = 0.1
+# A second harmonic keeps only a few percent if half of each period is missing.
+_MIN_INDEPENDENT_FRACTION = 0.003
+# An alias is as good as a chosen line if it leaves at most this much more χ² (3σ), plus this fraction of the χ² that
+# the line explains. The fraction allows for the errors of the candidates' frequencies.
+_ALIAS_MARGINS = (9.0, 0.02)
 # The bias must be this many times its own standard error.
 _THRESHOLD_Z = 3.0
 # At uneven times the search covers at most this many frequency bins, which bounds its cost for very sparse samples.
@@ -74,22 +80,31 @@ def check_lines(subject: Subject, transforms: Transforms | None) -> Finding | No
     columns = np.vstack([_sinusoids(problem, frequency) for frequency in frequencies]) / subject.scale
     gram = _gram_beside_design(subject, noise, columns)
     chosen = _choose_lines(*gram, threshold=2 * (np.log(_record_length(problem) / 2) + _LINE_MARGIN))
-    if not chosen:
-        return None
+    for lines in _equally_good_choices(*gram, chosen):
+        if shifts := _material_shifts(subject, columns, gram[0], lines, noise.unit):
+            return _finding_of(problem, np.sort(frequencies[lines]), shifts)
+    return None
 
-    rows = _rows_of(chosen)
-    covariance = np.linalg.inv(gram[0][np.ix_(rows, rows)]) * noise.unit**2
-    amplitudes = covariance @ gram[0][rows, -1] / noise.unit
+
+def _material_shifts(
+    subject: Subject, columns: Floats, gram: Floats, lines: list[int], unit: float
+) -> dict[int, float]:
+    """Return each significant and material bias that these candidate `lines` cause, in σ, by the parameter's index.
+
+    unit: what the residual was divided by in `gram`.
+    """
+    rows = _rows_of(lines)
+    covariance = np.linalg.inv(gram[np.ix_(rows, rows)]) * unit**2
+    amplitudes = covariance @ gram[rows, -1] / unit
     # The weights apply to series whose gaps are filled, or are zero there, so the lines need no mask.
     responses = subject.weights[list(subject.sigmas)] @ columns[rows].T
     biases = responses @ amplitudes
     errors = np.sqrt(np.sum(responses @ covariance * responses, axis=1))
-    shifts = {
+    return {
         index: bias / sigma
         for (index, sigma), bias, error in zip(subject.sigmas.items(), biases, errors, strict=True)
         if abs(bias) > max(MATERIAL_SHIFT * sigma, _THRESHOLD_Z * error)
     }
-    return _finding_of(problem, np.sort(frequencies[chosen]), shifts) if shifts else None
 
 
 def _sample_times(problem: Problem) -> Floats:
@@ -129,6 +144,10 @@ def _may_matter(subject: Subject, transforms: Transforms | None) -> bool:
         residual, *weights = _transform(subject.problem, rows, oversampling=1)[0]
     else:
         residual, weights = transforms.residual, list(transforms.weights.values())
+    if transforms is not None and not subject.valid.all():
+        # Filling keeps only the aliases that the fit took for the line. With zeros in the gaps, all of them show.
+        with_zeros = rfft(np.where(subject.valid, subject.residuals, 0.0), transforms.size)
+        residual = np.where(np.abs(with_zeros) > np.abs(residual), with_zeros, residual)
     power = residual.real**2 + residual.imag**2
     squared_amplitudes = power * (2 / np.count_nonzero(subject.valid)) ** 2
     for of_parameter, sigma in zip(weights, subject.sigmas.values(), strict=True):
@@ -189,18 +208,32 @@ def _rows_of(lines: Sequence[int]) -> list[int]:
     return [2 * line + part for line in lines for part in range(2)]
 
 
+def _gain(gram: Floats, information: Floats, line: int, others: Sequence[int]) -> float:
+    """Return the fall of χ² if one candidate is fitted beside the `others`."""
+    left = _without(gram, _rows_of(others))
+    pair = _rows_of([line])
+    block = left[np.ix_(pair, pair)]
+    if np.linalg.eigvalsh(block)[0] < _MIN_INDEPENDENT_FRACTION * information[pair].mean():
+        return 0.0
+    return float(left[pair, -1] @ np.linalg.solve(block, left[pair, -1]))
+
+
+def _equally_good_choices(gram: Floats, information: Floats, chosen: list[int]) -> Iterator[list[int]]:
+    """Yield the chosen candidates, and then each choice in which an equally good alias replaces one of them."""
+    if chosen:
+        yield chosen
+    margin, fraction = _ALIAS_MARGINS
+    for line in chosen:
+        others = [other for other in chosen if other != line]
+        needed = (1 - fraction) * _gain(gram, information, line, others) - margin
+        for alias in range(len(information) // 2):
+            if alias not in chosen and _gain(gram, information, alias, others) > needed:
+                yield [*others, alias]
+
+
 def _choose_lines(gram: Floats, information: Floats, threshold: float) -> list[int]:
     """Return the candidates that stepwise regression keeps: each lowers χ² by over `threshold`, given the others."""
-
-    def gain(line: int, others: Sequence[int]) -> float:
-        """Return the fall of χ² if this candidate is fitted beside the `others`."""
-        left = _without(gram, _rows_of(others))
-        pair = _rows_of([line])
-        block = left[np.ix_(pair, pair)]
-        if np.linalg.eigvalsh(block)[0] < _MIN_INDEPENDENT_FRACTION * information[pair].mean():
-            return 0.0
-        return float(left[pair, -1] @ np.linalg.solve(block, left[pair, -1]))
-
+    gain = partial(_gain, gram, information)
     chosen: list[int] = []
     waiting = list(range(len(information) // 2))
     while waiting:

@@ -42,6 +42,11 @@ _LOWEST_CYCLES = 3.0
 # A parameter is refitted if the lowest frequencies cause more than this fraction of its variance. Below that, an error
 # of the spectrum there matters less, and the estimator's own value is kept.
 _MIN_SLOW_VARIANCE_FRACTION = 0.3
+# A design is "crowded" if its regressors take up over this fraction of the degrees of freedom below this many cycles,
+# as a comb of many lines does. An offset, a trend, a step and an annual line take a sixth.
+_CROWDED_FRACTION, _CROWDED_CYCLES = 0.35, 16
+# Half or more of the lowest frequencies are then missing from the residual, so their range is this many times wider.
+_CROWDED_WIDENING = 2.5
 # The most blocks. Each shape of noise costs an eigendecomposition of this order.
 _MAX_BLOCKS = 256
 # The coloured noise is modelled on a finer grid of cells, with this many for each of `_MAX_BLOCKS` blocks.
@@ -124,7 +129,9 @@ def slow_columns(problem: Problem) -> tuple[int, ...]:
     starts = np.unique(np.linspace(0, samples, _POLYNOMIAL_BLOCKS, endpoint=False).astype(np.intp))
     lengths = np.diff(starts, append=samples)
     centres = (2 * starts + lengths) / samples - 1  # from −1 to 1
-    polynomials = np.polynomial.legendre.legvander(centres, min(_SLOW_DEGREE, len(starts) // 4))
+    # A polynomial follows about one cycle for each π degrees.
+    degree = round(np.pi * _CROWDED_WIDENING * _LOWEST_CYCLES) if _is_crowded(problem) else _SLOW_DEGREE
+    polynomials = np.polynomial.legendre.legvander(centres, min(degree, len(starts) // 4))
     basis = np.linalg.qr(polynomials * np.sqrt(lengths)[:, None])[0]
     slow = []
     for index, column in enumerate(problem.design.T):
@@ -132,6 +139,20 @@ def slow_columns(problem: Problem) -> tuple[int, ...]:
         if np.sum(projections**2) > _SLOW_ENERGY_FRACTION * (column @ column):
             slow.append(index)
     return tuple(slow)
+
+
+def _is_crowded(problem: Problem) -> bool:
+    """Return whether the regressors take up so much of the low frequencies that the residual hardly shows them."""
+    samples, regressors = problem.design.shape
+    modes = 2 * _CROWDED_CYCLES
+    if regressors <= _CROWDED_FRACTION * modes or samples < 2 * modes:
+        return False
+    starts = np.unique(np.linspace(0, samples, _POLYNOMIAL_BLOCKS, endpoint=False).astype(np.intp))
+    means = np.add.reduceat(problem.design, starts) / np.diff(starts, append=samples)[:, None]
+    powers = fft.dct(means, axis=0, norm="ortho") ** 2
+    mean_squares = np.mean(problem.design[:: samples // _MEAN_SQUARE_SAMPLES + 1] ** 2, axis=0)
+    is_low = powers[:modes].sum(axis=0) > _SLOW_ENERGY_FRACTION * len(starts) * mean_squares
+    return bool(np.count_nonzero(is_low) > _CROWDED_FRACTION * modes)
 
 
 def refit_slow_parameters(
@@ -151,19 +172,21 @@ def refit_slow_parameters(
     slow = [index for index in problem.drift if index not in nuisance]
     # Weighting by measurement uncertainties spreads an offset's weights over all frequencies, so that it does not look
     # slow. Only the uncertainties vouch for that, so in their presence every drift parameter is refitted.
-    if problem.errors is None:
+    # The record runs from its first valid sample to its last, so that missing samples at its ends change nothing.
+    record = _valid_span(problem.valid)
+    is_crowded = _is_crowded(_cut(problem, record))
+    if problem.errors is None and not is_crowded:
         slow = [i for i in slow if _slow_variance_fraction(weights[i], fit, problem) > _MIN_SLOW_VARIANCE_FRACTION]
     if not slow or is_rounding(residual, problem.y[problem.valid]):
         return fit
     names = [problem.names[index] for index in slow]
-    # The record runs from its first valid sample to its last, so that missing samples at its ends change nothing.
-    record = _valid_span(problem.valid)
     block_fit = _fit_block_means(
         _cut(problem, record),
         residual[record],
         None if fit.residuals is None else fit.residuals[record],
         None if noise_scale is None else noise_scale[record],
         slow,
+        is_crowded=is_crowded,
     )
     if block_fit is None:
         message = _slow_noise_message(names, "cannot be checked on so few samples")
@@ -218,24 +241,35 @@ def _slow_variance_fraction(weights: Floats, fit: Fit, problem: Problem) -> floa
 
 
 def _fit_block_means(
-    problem: Problem, residual: Floats, filled: Floats | None, noise_scale: Floats | None, slow: list[int]
+    problem: Problem,
+    residual: Floats,
+    filled: Floats | None,
+    noise_scale: Floats | None,
+    slow: list[int],
+    *,
+    is_crowded: bool,
 ) -> _BlockFit | None:
     """Return the model average of the `slow` parameters, for the shortest blocks whose means a model fits.
 
     If no model ever fits, return it for the longest blocks that determine the parameters. Return None if even the
     shortest blocks are too few. The arguments `residual`, `filled` and `noise_scale` are as in `_lengthening_blocks`.
+
+    is_crowded: the regressors take up most of the lowest frequencies. All of them must then be allowed for, and a
+        residual that looks white is no reason to favour white noise.
     """
     result = None
+    level_priors = np.ones(len(LEVELS)) if is_crowded else LEVEL_PRIORS
     for blocks, series in _lengthening_blocks(problem.valid, residual, filled, noise_scale):
         design_means = np.array([blocks.means(column) for column in problem.design.T])
         # A regressor that the blocks average away cannot be fitted to their means, and no longer matters.
         mean_squares = np.mean(problem.design[:: len(residual) // _MEAN_SQUARE_SAMPLES + 1] ** 2, axis=0)
         survives = np.mean(design_means**2, axis=1) > _MIN_SURVIVING_POWER * mean_squares
         others = [index for index in np.flatnonzero(survives).tolist() if index not in slow]
-        if len(slow) + len(others) >= blocks.count // 3:  # too many regressors for these blocks, so fit only the drift
+        most_regressors = blocks.count - _MIN_DOF if is_crowded else blocks.count // 3
+        if len(slow) + len(others) >= most_regressors:  # too many for these blocks, so fit only the drift
             others = [index for index in problem.drift if index not in slow]
         residual_means = blocks.means(series)
-        average = _average_over_models(blocks, residual_means, design_means[[*slow, *others]], len(slow))
+        average = _average_over_models(blocks, residual_means, design_means[[*slow, *others]], len(slow), level_priors)
         if average is None:
             break
         result = _BlockFit(blocks, residual_means, design_means, average)
@@ -333,10 +367,14 @@ def _estimator_and_contrasts(design: Floats, wanted: int) -> tuple[Floats, Float
     return estimator, left[:, rank:]
 
 
-def _average_over_models(blocks: _Blocks, means: Floats, design: Floats, wanted: int) -> _ModelAverage | None:
+def _average_over_models(
+    blocks: _Blocks, means: Floats, design: Floats, wanted: int, level_priors: Floats
+) -> _ModelAverage | None:
     """Fit the block `means` in every noise model, and return the average for the first `wanted` rows of `design`.
 
     Return None if the blocks do not determine those parameters.
+
+    level_priors: the prior weight of each level of the coloured noise.
     """
     # Everything is divided by the white noise's standard deviation, so that its covariance is the identity matrix.
     white_sigmas = np.sqrt(blocks.white_variances)
@@ -362,7 +400,7 @@ def _average_over_models(blocks: _Blocks, means: Floats, design: Floats, wanted:
         whitened_power = (data @ modes) ** 2 / mode_variances
         chi2 = np.sum(whitened_power, axis=1)
         # This is −2 ln of the posterior probability, with the overall noise level integrated out.
-        deviances.append(dof * np.log(chi2) + np.log(mode_variances).sum(axis=1) - 2 * np.log(prior * LEVEL_PRIORS))
+        deviances.append(dof * np.log(chi2) + np.log(mode_variances).sum(axis=1) - 2 * np.log(prior * level_priors))
         # GLS is ordinary least squares, less the part of its error that can be predicted from the modes.
         cross_covariance = least_squares @ coloured @ modes
         predictors = cross_covariance * (levels[:, None] / mode_variances)[:, None, :]
