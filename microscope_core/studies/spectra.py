@@ -135,7 +135,7 @@ def measure_spectrum(values: Floats, samples: int, fs: float) -> Spectrum | None
         if len(starts) >= _MIN_WINDOWS:
             windows = sliding_window_view(values, length)[starts]
             # This window's low sidelobes keep loud frequencies from leaking into the reference itself.
-            frequencies, power = signal.periodogram(windows, fs, "blackmanharris", detrend="linear")
+            frequencies, power = signal.periodogram(windows, fs, "blackmanharris", detrend=signal.detrend)
             used = slice(_MAIN_LOBE_BINS, -1)
             return Spectrum(frequencies[used], power.mean(axis=0)[used])
         length //= 2
