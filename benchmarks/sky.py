@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 import microscope_core as mc
 from benchmarks.measure import print_header, print_row
 from microscope_core.data.arrays import Floats
-from microscope_new_physics.dark_matter import dark_matter_limits
+from microscope_new_physics.dark_matter import PLANCK, dark_matter_limits
 
 KINDS = ("acceleration", "delta", "sky")
 # Days before each session; and for how many periods the field is coherent.
@@ -20,6 +20,8 @@ REGIMES = {
     "Within one coherence time, one season": ((0, 0.2), 1e6),
     "About one coherence time": ((0, 0.2, 0.3), 2e3),
     "Many coherence times": ((0, 20.3, 31.7, 40.1), 2e4),
+    # The sessions span the mission's two years, and the halo has its true speed.
+    "The mission's length": ((0, 40.3, 95.7, 120.1, 70.6, 150.2, 110.9, 130.4), 1e6),
 }
 # Ten fields share a campaign, with their sidebands apart.
 FREQUENCIES = np.linspace(0.015, 0.051, 10)
@@ -55,6 +57,7 @@ def _pull(session: mc.Session, origin: float, frequencies: Floats, vectors: Floa
 def limits_over_coupling(regime: str, seed: int, coupling: float = COUPLING) -> Floats:
     """For fields that are sums of waves with the halo's velocities, sped up to the regime's coherence.
 
+    Each field has the mass h f/c² for one of the `FREQUENCIES` f, and its waves are faster than f by v²/2c².
     There are none if the scan is not trusted.
     """
     (waits, coherence), rng = REGIMES[regime], np.random.default_rng(seed)
@@ -64,7 +67,7 @@ def limits_over_coupling(regime: str, seed: int, coupling: float = COUPLING) -> 
         velocities = rng.normal([232e3, 0, 0], 220e3 / np.sqrt(2), (_WAVES, 3)) / constants.c
         shifts = np.sum(velocities**2, axis=1) / 2 * 1e6 / coherence
         vectors = rng.normal(0, coupling * _PULL / np.sqrt(6 * _WAVES), (2, _WAVES, 3))
-        pulls += [_pull(one, sessions[0].start, centre * (1 + shifts - shifts.mean()), vectors) for one in sessions]
+        pulls += [_pull(one, sessions[0].start, centre * (1 + shifts), vectors) for one in sessions]
     pulled = [
         evolve(one, channels={**one.channels, "half_difference": one["half_difference"] + pull / 2})
         for one, pull in zip(sessions, pulls, strict=True)
@@ -72,8 +75,8 @@ def limits_over_coupling(regime: str, seed: int, coupling: float = COUPLING) -> 
     scan = mc.scan_campaign(pulled, "sky", priors=priors, lowest=0.014, highest=0.052, coherence=coherence)
     if not scan.trusted:
         return np.empty(0)
-    nearest = np.abs(scan.frequencies[:, None] - centres).argmin(axis=0)
-    return np.asarray(dark_matter_limits(scan)[1][nearest] / coupling)
+    masses, limits = dark_matter_limits(scan)
+    return np.asarray(limits[[np.abs(masses - PLANCK * centre).argmin() for centre in centres]] / coupling)
 
 
 def run(workers: int) -> None:

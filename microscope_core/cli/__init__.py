@@ -6,8 +6,8 @@ answers at once. Other installed packages can add subcommands through entry poin
 """
 
 import logging
+import os
 import sys
-from importlib import metadata
 from typing import Annotated
 
 import typer
@@ -16,6 +16,7 @@ from microscope_core.cli import compare, demo, fill, fit, inspect, plugins, repo
 from microscope_core.cli.spelling import with_spelling
 from microscope_core.cli.terminal import print_status
 from microscope_core.errors import InputError, MicroscopeError
+from microscope_core.registry import installation
 
 # The group of entry points through which other packages add subcommands.
 _ENTRY_POINT_GROUP = "microscope.commands"
@@ -33,7 +34,7 @@ app = typer.Typer(
 def _print_version(wanted: bool) -> None:
     """Print the installed version and exit, if --version was given."""
     if wanted:
-        typer.echo(f"microscope {metadata.version('microscope-core')}")
+        typer.echo(f"microscope {installation.version_of('microscope-core')}")
         raise typer.Exit
 
 
@@ -79,7 +80,7 @@ def _add_installed_commands() -> None:
     is not callable, and with a notice if it fails to load.
     """
     taken = {command.name for command in app.registered_commands} | {"plugins"}
-    for entry_point in metadata.entry_points(group=_ENTRY_POINT_GROUP):
+    for entry_point in installation.entry_points(_ENTRY_POINT_GROUP):
         if entry_point.name in taken:
             continue
         try:
@@ -102,6 +103,8 @@ _add_installed_commands()
 def main() -> None:
     """Run the command line. Exit with 0 when done, 1 when the analysis failed, and 2 on bad input or usage."""
     logging.getLogger("microscope_core").addHandler(_NoticeHandler())
+    # No command opens a window, and Matplotlib would fail on import if this named a backend that is not installed.
+    os.environ.pop("MPLBACKEND", None)
     sys.stdout = with_spelling(sys.stdout)
     sys.stderr = with_spelling(sys.stderr)
     try:

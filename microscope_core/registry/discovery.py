@@ -17,6 +17,7 @@ from attrs import evolve, frozen
 from microscope_core import builtin, hookspecs
 from microscope_core.errors import InputError
 from microscope_core.hookspecs import PLUGIN_API, PROJECT, Plugin
+from microscope_core.registry import installation
 from microscope_core.registry.imports import record_imports
 
 # The kinds of plugin: a gap filler, an estimator, a term of the measurement equation, a calibration, or a reader.
@@ -80,7 +81,7 @@ def kind_named(written: str) -> Kind:
 @cache
 def installed_plugins() -> Registry:
     """Return the registry of the built-in and installed plugins. Only the first call searches, and logs problems."""
-    registry = discover(metadata.entry_points(group=PROJECT))
+    registry = discover(installation.entry_points(PROJECT))
     for problem in registry.problems:
         log.warning(problem)
     return registry
@@ -88,7 +89,7 @@ def installed_plugins() -> Registry:
 
 def discover(entry_points: Iterable[metadata.EntryPoint]) -> Registry:
     """Import the modules that the entry points name, and return a registry of their plugins and the built-in ones."""
-    offered = _plugins_offered_by(builtin, CORE, metadata.version(CORE))
+    offered = _plugins_offered_by(builtin, CORE, installation.version_of(CORE))
     problems = []
     record_imports()  # the cache of finished jobs needs to know that no plugin's module was imported before this moment
     for entry_point in sorted(entry_points, key=_precedence):

@@ -5,6 +5,8 @@ when a figure is asked for. `observations` holds the series, its design matrix a
 series. A run is one of several separate recordings that were fitted together, each with its own offset.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -29,6 +31,16 @@ _SUFFIXES = (".png", ".svg", ".pdf")
 _MAX_COMPARED_PARAMETERS = 3
 
 
+@contextmanager
+def _default_style() -> Iterator[None]:
+    """Set the user's Matplotlib settings aside. Some, such as `text.usetex`, would spoil a figure or fail."""
+    import matplotlib.style
+
+    # The style "default" leaves the time zone as it is.
+    with matplotlib.style.context("default"), matplotlib.rc_context({"timezone": "UTC"}):
+        yield
+
+
 def check_figure_path(path: Path | None) -> None:
     """Raise InputError if a figure could not be saved at `path`, so that a command fails before its work starts."""
     if path is not None:
@@ -37,6 +49,7 @@ def check_figure_path(path: Path | None) -> None:
         require_writable(path.parent)
 
 
+@_default_style()
 def save_fit_figure(path: Path, observations: Observations, fit: Fit, name: str) -> None:
     """Save a figure of a fit: the data with the model, the noise spectrum, and the check of the error bars."""
     if observations.timeline.on_one_grid:
@@ -125,6 +138,7 @@ def _model_with_offsets(observations: Observations, fit: Fit, run_slices: list[s
     return model
 
 
+@_default_style()
 def save_fill_figure(path: Path, observations: Observations, filled: Floats, name: str) -> None:
     """Save a figure of the series and of the values that `filled`, shape (n,), has in its gaps."""
     from microscope_core.report import figures
@@ -139,6 +153,7 @@ def save_fill_figure(path: Path, observations: Observations, filled: Floats, nam
     _save(figure, path)
 
 
+@_default_style()
 def save_scan_figure(path: Path, scan: Scan, unit: str, frequency_unit: str) -> None:
     """Save a figure of a scan's amplitudes, in `unit`, against frequency."""
     from microscope_core.report import figures

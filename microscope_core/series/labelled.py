@@ -18,6 +18,7 @@ from attrs import evolve, frozen
 
 from microscope_core.data.arrays import MAX_SAMPLES, Floats
 from microscope_core.errors import InputError
+from microscope_core.series.quantities import seconds_of
 from microscope_core.times.cf_times import TIME_NAME, cf_times, counts_from_a_date
 from microscope_core.times.numeric_dates import unpack_dates
 from microscope_core.times.time_axis import Times, times_from_numbers, times_from_stamps
@@ -286,6 +287,8 @@ def times_of(times: Any) -> Times:
     """Return the `Times` for a one-dimensional container of dates, durations, numbers or dates written as text."""
     if isinstance(times, Times):
         return times
+    if (seconds := seconds_of(times)) is not None:
+        return Times(seconds, 1.0, how="seconds, from their own unit")
     zoned = False
     if _is_instance(times, "pandas", "Series", "Index"):
         times = sys.modules["pandas"].Index(times)
@@ -301,16 +304,27 @@ def times_of(times: Any) -> Times:
         raise InputError(f"times has shape {array.shape}; give one time for each sample.")
     if array.dtype.kind in "iuf":
         return times_from_numbers(np.ma.filled(array.astype(float), np.nan), None, _describe_row)
+    if np.ma.is_masked(array) and array.dtype.kind in "mM":
+        array = np.ma.filled(array, array.dtype.type("NaT"))
     if array.dtype.kind == "M":
         return _from_datetimes(array, zoned=zoned)
     if array.dtype.kind == "m":
         return Times(array / np.timedelta64(1, "s"), 1.0, how="durations")
-    first = array[0]
+    # NaT and NaN differ from themselves. pandas' NA cannot be compared, and is known by its name.
+    is_known = [item is not None and str(item) != "<NA>" and item == item for item in array]
+    if not any(is_known):
+        raise InputError("Every time is missing. Check how the dates were parsed.")
+    first = array[is_known.index(True)]
     is_timedelta = hasattr(first, "total_seconds")
     is_cftime_date = hasattr(first, "calendar") and not isinstance(first, date)
     if is_timedelta or is_cftime_date:
-        return Times(np.array([(item - first).total_seconds() for item in array]), 1.0, how="durations")
-    return times_from_stamps(*parse_dates([str(item) for item in array], _describe_row))
+        elapsed = [
+            (item - first).total_seconds() if known else np.nan for item, known in zip(array, is_known, strict=True)
+        ]
+        return Times(np.array(elapsed), 1.0, how="durations")
+    return times_from_stamps(
+        *parse_dates([str(item) if known else "" for item, known in zip(array, is_known, strict=True)], _describe_row)
+    )
 
 
 def _from_datetimes(array: Any, *, zoned: bool) -> Times:

@@ -15,12 +15,14 @@ import numpy as np
 from attrs import evolve, frozen
 from numpy.typing import ArrayLike
 
-from microscope_core.data.arrays import Floats, check_size
+from microscope_core.data.arrays import Floats, Indices, check_size
 from microscope_core.data.missing_markers import Markers, without_markers
 from microscope_core.data.problem import Problem, Series
 from microscope_core.errors import InputError
 from microscope_core.numerics.interpolation import interpolate_gaps
 from microscope_core.series import labelled
+from microscope_core.series.quantities import in_hertz
+from microscope_core.times.repeats import without_repeated_rows
 from microscope_core.times.runs import Labels, build_timeline, parse_run_labels, split_into_runs
 from microscope_core.times.time_axis import Times
 from microscope_core.times.timeline import Timeline, even_timeline, timeline_without_times
@@ -113,6 +115,7 @@ def observations_of(
 
     A `design` of None gives a design matrix with no columns.
     """
+    fs = in_hertz(fs, "fs")
     if fs is not None and not (isinstance(fs, int | float | np.number) and 0 < fs < math.inf):
         raise InputError(f"fs is {fs!r}; give the sampling rate in Hz, a positive number.")
     rows = labelled.pair_rows(y, design)
@@ -131,11 +134,20 @@ def observations_of(
     uncertainties, sigma_notices = (None, ()) if sigma is None else _read_uncertainties(y, sigma, markers, count)
 
     run_labels = _read_run_labels(y, runs, count)
-    timeline = _build_timeline(count, fs, rows.times(fs) if times is None else times, rows.index, run_labels)
+    given_times = _read_times(count, rows.times(fs) if times is None else times, rows.index)
+    repeated_rows = np.empty(0, np.intp)
+    if given_times is not None:
+
+        def content(row: int) -> tuple[object, ...]:
+            return values[row].tobytes(), columns[row].tobytes(), run_labels and run_labels[row]
+
+        given_times, repeated_rows = without_repeated_rows(given_times, content, _describe_row)
+    source = "The index" if times is None else "times"
+    timeline = _build_timeline(count, fs, given_times, rows.index, run_labels, source)
     rows_are_the_grid = timeline.grid.size == count and np.all(timeline.rows == timeline.grid.indices)
-    if not rows_are_the_grid:
+    if len(repeated_rows) or not rows_are_the_grid:
         check_size(timeline.grid.size, "design", columns.shape[1])
-        y_notices += _undated_row_notices(values, timeline)
+        y_notices += _undated_row_notices(values, timeline, repeated_rows)
         # Put the rows in order of time, with NaN at the points of the grid that have no row.
         values = timeline.place_on_grid(values)
         columns = timeline.place_on_grid(columns)
@@ -167,18 +179,29 @@ def _read_run_labels(y: Any, runs: Any, count: int) -> Labels:
     return parse_run_labels(labels.tolist(), lambda row: f"runs, position {row},")
 
 
-def _build_timeline(count: int, fs: float | None, times: Any, index: Any, run_labels: Labels) -> Timeline:
-    """Return the timeline of `count` rows: from `times` if given, else from the pandas `index`, else from `fs`."""
+def _read_times(count: int, times: Any, index: Any) -> Times | None:
+    """Return the times of `count` rows: from `times` if given, else from the pandas `index` if that holds times."""
+    if times is None:
+        holds_times = index is not None and not labelled.counts_from_zero(index) and labelled.holds_times(index)
+        return labelled.times_of(index) if holds_times else None
+    given = labelled.times_of(times)
+    if given.values.shape != (count,):
+        raise InputError(f"times has shape {given.values.shape}; give one time for each of the {count} samples.")
+    return given
+
+
+def _build_timeline(
+    count: int, fs: float | None, times: Times | None, index: Any, run_labels: Labels, source: str
+) -> Timeline:
+    """Return the timeline of `count` rows: from `times` if there are any, else from the pandas `index` and `fs`.
+
+    source: names the times in error messages.
+    """
     if times is not None:
-        given = labelled.times_of(times)
-        if given.values.shape != (count,):
-            raise InputError(f"times has shape {given.values.shape}; give one time for each of the {count} samples.")
-        return _with_given_rate(build_timeline(given, "times", _describe_row, run_labels), fs)
+        return _with_given_rate(build_timeline(times, source, _describe_row, run_labels), fs)
     if index is None or labelled.counts_from_zero(index):
         consecutive = timeline_without_times(count, fs or _DEFAULT_RATE)
         return split_into_runs(consecutive, "y", _describe_row, run_labels)
-    if labelled.holds_times(index):
-        return _with_given_rate(build_timeline(labelled.times_of(index), "The index", _describe_row, run_labels), fs)
     numbered = _timeline_from_row_numbers(labelled.row_numbers(index), count, fs or _DEFAULT_RATE)
     return split_into_runs(numbered, "y", _describe_row, run_labels)
 
@@ -215,9 +238,11 @@ def _timeline_from_row_numbers(numbers: Times | None, count: int, fs: float) -> 
     return evolve(timeline, grid=evolve(timeline.grid, step=1 / fs), times=times)
 
 
-def _undated_row_notices(values: Floats, timeline: Timeline) -> tuple[str, ...]:
+def _undated_row_notices(values: Floats, timeline: Timeline, repeated_rows: Indices) -> tuple[str, ...]:
     """Return a notice if some finite `values` are in rows that have no time, and otherwise an empty tuple."""
-    lost = np.count_nonzero(np.isfinite(values)) - np.count_nonzero(np.isfinite(values[timeline.rows]))
+    lost = np.count_nonzero(np.isfinite(values)) - np.count_nonzero(
+        np.isfinite(values[np.r_[timeline.rows, repeated_rows]])
+    )
     return (f"{lost} values of y have no time, and were left out.",) if lost else ()
 
 

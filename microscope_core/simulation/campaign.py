@@ -8,7 +8,6 @@ import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +22,7 @@ from microscope_core.io.files.atomic import atomic_folder
 from microscope_core.io.mission.writer import further_file_stems, write_session
 from microscope_core.io.stored.documents import write_json
 from microscope_core.io.stored.results import TRUTH
+from microscope_core.registry.installation import version_of
 from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.presets import load_scenario
 from microscope_core.simulation.scenario import Scenario, Waveform
@@ -131,7 +131,7 @@ class Simulation:
             (scratch / TRUTH).write_text(json.dumps(self.truth, indent=2) + "\n")
             if self._mission.waveforms:
                 (scratch / CAMPAIGN_FILE).write_text(_campaign_file_text(self._mission.waveforms), encoding="utf-8")
-            manifest = _Manifest(scenario, self.seed, self.truth, metadata.version("microscope-core"))
+            manifest = _Manifest(scenario, self.seed, self.truth, version_of("microscope-core"))
             write_json(scratch / MANIFEST, manifest)
 
 

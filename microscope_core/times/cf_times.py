@@ -6,7 +6,7 @@ and the reader of the mission's files.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from microscope_core.times.calendars import DAY
 from microscope_core.times.cf_calendars import DAYS_IN_A_MODEL_YEAR, GREGORIAN, calendar_named
 from microscope_core.times.file_clock import build_file_clock
 from microscope_core.times.time_axis import Times
+from microscope_core.times.time_scales import lead_on_utc, split_atomic_scale, utc_to_tai
 from microscope_core.times.written_dates import parse_one_date
 
 # Matches the names that make a variable or a coordinate the time axis, even if its attributes do not say so:
@@ -44,6 +45,8 @@ _MONTHS_IN = {
 }
 # Matches a `units` attribute, with or without an epoch: "days since 2000-1-1", "s".
 _UNITS = re.compile(r"\s*(?P<unit>\S+)(?:\s+(?:since|after|from|ref|@)\s+(?P<epoch>.*\S))?\s*", re.IGNORECASE)
+# The attributes that may name an axis' time scale.
+_TIME_SCALE_KEYS = ("calendar", "time_scale", "timescale", "time_system", "time_standard")
 # The first day of the Gregorian calendar, 15 October 1582, in seconds since 1970.
 _GREGORIAN_REFORM = -141_427 * DAY
 # The furthest that a date may lie from 1970, in seconds. NumPy holds our dates as 64-bit counts of microseconds, which
@@ -107,7 +110,7 @@ def cf_times(values: Floats, attributes: Mapping[str, Any], name: str) -> Times 
     how = f"{name}, in {units_text}"
     if calendar not in ("standard", GREGORIAN):
         how += f" of the {calendar} calendar"
-    scale = _seconds_per_unit(units, calendar)
+    scale = seconds_per_unit(units, calendar)
 
     undated = Times(values * scale, scale, how=how, calendar=calendar)
     if calendar_named(calendar_text) is None:
@@ -118,8 +121,9 @@ def cf_times(values: Floats, attributes: Mapping[str, Any], name: str) -> Times 
         return evolve(undated, notices=(notice,))
     if units.epoch is None:
         return undated
+    epoch_text, lead_on_tai = _split_time_scale(units.epoch, attributes)
     try:
-        local_epoch, utc_offset = parse_one_date(units.epoch, calendar)
+        local_epoch, utc_offset = parse_one_date(epoch_text, calendar)
     except (ValueError, InputError) as error:
         notice = f"The epoch of {name}, {units.epoch!r}, cannot be read ({error}). Its times have no dates."
         return evolve(undated, notices=(notice,))
@@ -135,30 +139,79 @@ def cf_times(values: Floats, attributes: Mapping[str, Any], name: str) -> Times 
         # The two calendars agree since the reform, and NumPy can handle this one.
         calendar = GREGORIAN
     clock = build_file_clock(seconds, utc_offset, zoned=True) if utc_offset else None
-    utc_epoch = local_epoch - (utc_offset or 0)
-    return Times(seconds, 1.0, True, how, calendar=calendar, clock=clock, epoch_and_unit=(utc_epoch, scale))
+    epoch = local_epoch - (utc_offset or 0)
+    shift, leap_midnights = _shift_to_utc(epoch, seconds, attributes, lead_on_tai)
+    if lead_on_tai is not None:
+        how += ", converted to UTC"
+    return Times(
+        seconds + shift,
+        1.0,
+        True,
+        how,
+        leap_midnights,
+        calendar=calendar,
+        clock=clock,
+        epoch_and_unit=(epoch + shift, scale),
+    )
 
 
-def epoch_of(epoch: str, attributes: Mapping[str, Any], what: str) -> float:
-    """Return the date `epoch` in seconds since 1970, UTC, for an axis of the mission's files.
+def epoch_of(epoch: str, attributes: Mapping[str, Any], what: str, read_seconds: Callable[[], Floats]) -> float:
+    """Return the date, in seconds since 1970, to which an axis of the mission's files is added to give times in UTC.
 
     Such an axis must be in real time, so a model's calendar, the Julian one and an unknown one are refused.
 
     attributes: those of the time variable, which may name its calendar.
     what: names the variable in error messages.
+    read_seconds: returns the axis' values in seconds. An axis that counts leap seconds needs them, because its offset
+        from UTC is that at its own start.
     """
     calendar_text = _attribute(attributes, "calendar")
     calendar = calendar_named(calendar_text)
     if calendar in (None, "julian", *DAYS_IN_A_MODEL_YEAR):
         raise InputError(f"{what} is in the calendar {calendar_text!r}, whose days are not ours. Map other `dates`.")
+    epoch_text, lead_on_tai = _split_time_scale(epoch, attributes)
     try:
-        local_epoch, utc_offset = parse_one_date(epoch, calendar or GREGORIAN)
+        local_epoch, utc_offset = parse_one_date(epoch_text, calendar or GREGORIAN)
     except (ValueError, InputError) as error:
         raise InputError(
             f"{what} counts from {epoch!r}, which cannot be read ({error}). Give `date_unit`, as in "
             '"s since 2016-10-27T00:00:00".'
         ) from None
-    return local_epoch - (utc_offset or 0)
+    start = local_epoch - (utc_offset or 0)
+    if lead_on_tai is None and not _counts_leap_seconds(attributes):
+        return start
+    return start + _shift_to_utc(start, start + read_seconds(), attributes, lead_on_tai)[0]
+
+
+def _split_time_scale(epoch: str, attributes: Mapping[str, Any]) -> tuple[str, float | None]:
+    """Return an epoch's date, and the seconds by which its time scale is ahead of TAI, or None if that is not atomic.
+
+    The scale may follow the date, or be the calendar, or have an attribute of its own.
+    """
+    date, lead = split_atomic_scale(epoch)
+    leads = [lead, *(split_atomic_scale(_attribute(attributes, key))[1] for key in _TIME_SCALE_KEYS)]
+    return date, next((one for one in leads if one is not None), None)
+
+
+def _counts_leap_seconds(attributes: Mapping[str, Any]) -> bool:
+    """Return whether an axis with an epoch in UTC counts the leap seconds since then, as CF's calendar "utc" does."""
+    says_so = "leap_seconds:utc" in _attribute(attributes, "units_metadata").replace(" ", "").lower()
+    return says_so or _attribute(attributes, "calendar").strip().lower() == "utc"
+
+
+def _shift_to_utc(
+    epoch: float, seconds: Floats, attributes: Mapping[str, Any], lead_on_tai: float | None
+) -> tuple[float, tuple[float, ...]]:
+    """Return what must be added to an axis for it to start in UTC, and the midnight after each leap second in it.
+
+    epoch, seconds: the epoch and the times, in seconds since 1970 on the axis' own scale.
+    lead_on_tai: as `_split_time_scale` returns it.
+    """
+    if lead_on_tai is None and not _counts_leap_seconds(attributes):
+        return 0.0, ()
+    to_tai = utc_to_tai(epoch) - epoch if lead_on_tai is None else -lead_on_tai
+    lead, leap_midnights = lead_on_utc(seconds + to_tai)
+    return to_tai - lead, leap_midnights
 
 
 def _attribute(attributes: Mapping[str, Any], key: str) -> str:
@@ -168,7 +221,7 @@ def _attribute(attributes: Mapping[str, Any], key: str) -> str:
     return str(next((value for name, value in attributes.items() if name.lower() == key), ""))
 
 
-def _seconds_per_unit(units: TimeUnits, calendar: str) -> float:
+def seconds_per_unit(units: TimeUnits, calendar: str) -> float:
     """Return the length of the unit in seconds. A month or a year has its mean length in the calendar."""
     if units.seconds:
         return units.seconds

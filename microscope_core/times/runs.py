@@ -26,6 +26,7 @@ from microscope_core.times import ticks
 from microscope_core.times.grid import Grid, max_grid_size
 from microscope_core.times.time_axis import Times
 from microscope_core.times.timeline import Run, Timeline, even_timeline, order_notices, rows_in_time_order
+from microscope_core.times.wrapping import unwrapped
 
 # The name of each row's run; or None, to look for runs in the times; or False, to take all the rows as one series.
 Labels = Sequence[str] | Literal[False] | None
@@ -35,6 +36,8 @@ ONE_SERIES_FLAG = "--run none (runs=False in Python)"
 # Among uneven times, a step of this many median steps or more is a pause, and is left out of the usual step. Among
 # random (Poisson) times, one step in 2¹⁰ ≈ 1,000 is that long.
 _PAUSE_IN_MEDIAN_STEPS = 10
+# Rows that are not neighbours in the table may share an uneven time if they are at most this fraction of all.
+_MAX_DISTANT_TIES = 0.25
 # Matches a number with a decimal point, as programs print floats: "1.0", "-2.", "1.000000e+00".
 _PRINTED_FLOAT = re.compile(r"-?\d+\.\d*(e[-+]\d\d)?")
 # How a missing label looks as text, in lower case.
@@ -44,10 +47,11 @@ _MISSING_LABELS = ("", "nan", "<na>", "nat", "none")
 def build_timeline(times: Times, source: str, row: Callable[[int], str], labels: Labels = None) -> Timeline:
     """Return the timeline of the rows, of the first kind in the module's list that fits. Rows with no time are omitted.
 
-    Raise InputError if a time repeats within a run, if fewer than two rows have a time, or if an end is misdated.
+    Raise InputError if a time repeats on a grid, if fewer than two rows have a time, or if an end is misdated.
     """
     if labels and len(set(labels)) > 1:
         return _labelled_runs_timeline(times, source, row, labels)
+    times = unwrapped(times, source, row)
     try:
         return even_timeline(times, source, row)
     except InputError as refusal:
@@ -55,7 +59,12 @@ def build_timeline(times: Times, source: str, row: Callable[[int], str], labels:
         rows = rows_in_time_order(times)
         sorted_values = times.values[rows]
         if not np.diff(sorted_values).all():
-            raise InputError(f"{refusal} If they are of different runs, give --run (runs= in Python).") from None
+            if _are_uneven_with_ties(times, rows):
+                return _uneven_timeline(evolve(times, values=sorted_values), rows, row)
+            raise InputError(
+                f"{refusal} If they are of different runs, give --run (runs= in Python). If the clock wraps round or "
+                "is too coarse, give times that keep rising."
+            ) from None
         if len(rows) < 2 or _has_misdated_end(sorted_values):
             raise
     sorted_times = evolve(times, values=sorted_values, notices=(*times.notices, *order_notices(rows)))
@@ -99,6 +108,23 @@ def _normalise_label(text: str) -> str:
     return text.strip()
 
 
+def _are_uneven_with_ties(times: Times, rows: Indices) -> bool:
+    """Return whether some rows share a time, as repeated measurements may, among times that follow no clock.
+
+    rows: the rows that have a time, in order of time.
+    """
+    sorted_values = times.values[rows]
+    is_tied = np.diff(sorted_values) == 0
+    # Many ties between distant rows are two series, one after the other.
+    if np.count_nonzero(is_tied & (np.diff(rows) != 1)) > _MAX_DISTANT_TIES * len(rows):
+        return False
+    try:
+        distinct = build_timeline(evolve(times, values=np.unique(sorted_values)), "", str)
+    except InputError:
+        return False
+    return distinct.spacing == "uneven" and not distinct.runs
+
+
 def _has_misdated_end(sorted_values: Floats) -> bool:
     """Return whether one or two times at either end lie so far from the others that they must be misdated."""
     steps = np.diff(sorted_values)
@@ -137,7 +163,7 @@ def _uneven_timeline(sorted_times: Times, rows: Indices, row: Callable[[int], st
     rows: the row of each of the sorted times.
     """
     steps = np.diff(sorted_times.values)
-    median_step = np.median(steps)
+    median_step = np.median(steps[steps > 0])
     usual_step = float(steps[steps < _PAUSE_IN_MEDIAN_STEPS * median_step].mean())
     # The notice quotes the step that is furthest from a whole number of median steps.
     worst = int(np.argmax(np.abs(steps / median_step - np.maximum(np.rint(steps / median_step), 1))))
@@ -146,6 +172,8 @@ def _uneven_timeline(sorted_times: Times, rows: Indices, row: Callable[[int], st
         f"{row(rows[worst + 1])} comes {steps[worst]:.6g} after the one before. The times were read as "
         f"{sorted_times.how}; --time-format can say otherwise."
     )
+    if ties := np.count_nonzero(steps == 0):
+        notice += f" {ties} rows share their time with another, and count as separate measurements."
     grid = Grid(float(sorted_times.values[0]), usual_step, np.arange(len(rows)))
     times = evolve(sorted_times, notices=(*sorted_times.notices, notice))
     return Timeline(grid, rows, times, spacing="uneven")

@@ -7,6 +7,8 @@ do not exist, and impose no limit.
 
 import math
 import os
+import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -28,6 +30,8 @@ _MEMORY_FILES = (
 )
 # The fraction of the free memory that the workers may take. The rest is a margin for the parent and other programs.
 _USABLE_MEMORY_FRACTION = 0.85
+# On Windows, `ProcessPoolExecutor` refuses more workers than this, as its documentation says.
+_MAX_WINDOWS_WORKERS = 61
 
 
 def workers_for(jobs: int, bytes_each: float = 0.0) -> int:
@@ -43,14 +47,34 @@ def usable_cores() -> int:
     """Return the number of cores that this process may use, under its CPU affinity, Slurm's grant and any CPU quota."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     # Not every Slurm cluster sets a job's affinity to the cores that it was granted.
-    granted = os.environ.get("SLURM_CPUS_PER_TASK", "").strip()
-    if granted.isdecimal() and int(granted) > 0:
-        count = min(count, int(granted))
+    count = min(count, _granted_by_slurm() or count)
     for group in _control_groups("cpu"):
         quota = _cpu_quota(group)
         if quota is not None:
             count = min(count, max(1, round(quota)))
-    return count
+    return allowed_pool_size(count)
+
+
+def allowed_pool_size(workers: int) -> int:
+    """Return how many of so many workers a process pool can have on this system."""
+    return min(workers, _MAX_WINDOWS_WORKERS) if sys.platform == "win32" else workers
+
+
+def _granted_by_slurm() -> int:
+    """Return the cores that Slurm has granted to this process, or 0 outside a job.
+
+    Slurm sets SLURM_CPUS_PER_TASK only if the job was given -c. With -n alone, a batch script may use all the job's
+    cores on its node, and the tasks that `srun` starts share them.
+    """
+
+    def number_in(variable: str) -> int:
+        """Return the first number of a variable, which may list one for each node, as in "4(x2),3"."""
+        match = re.match(r"\s*(\d+)", os.environ.get(variable, ""))
+        return int(match[1]) if match else 0
+
+    on_node = number_in("SLURM_CPUS_ON_NODE")
+    share = max(on_node // (number_in("SLURM_STEP_TASKS_PER_NODE") or 1), 1) if on_node else 0
+    return number_in("SLURM_CPUS_PER_TASK") or share
 
 
 def _cpu_quota(group: Path) -> float | None:

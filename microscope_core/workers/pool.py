@@ -21,6 +21,7 @@ from multiprocessing.process import BaseProcess
 from typing import Any, cast
 
 from microscope_core.errors import AnalysisError, InputError, MicroscopeError
+from microscope_core.workers.machine import allowed_pool_size
 from microscope_core.workers.serialisation import SerialisedCall, unpack_and_run
 
 # A forked worker inherits the classes that a notebook has defined, and a spawned one does not. Only Linux forks safely.
@@ -69,7 +70,7 @@ class Pool:
         self._context = _RecordingContext()
         self._has_started = False  # whether any worker has come far enough to finish a job
         self.executor = futures.ProcessPoolExecutor(
-            size, cast(BaseContext, self._context), initializer=_exit_with_parent
+            allowed_pool_size(size), cast(BaseContext, self._context), initializer=_exit_with_parent
         )
 
     def map(self, function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[tuple[int, Any]]:

@@ -7,11 +7,11 @@ pipeline or of a plugin is an error. Another version of Python or of a library o
 import hashlib
 import logging
 import platform
-from importlib import metadata
 from pathlib import Path
 
 from microscope_core.errors import InputError
 from microscope_core.registry.discovery import CORE, installed_plugins
+from microscope_core.registry.installation import version_of
 
 # The core's own folder, whose Python files are hashed at any depth.
 _SOURCE_FOLDER = Path(__file__).parents[1]
@@ -35,7 +35,7 @@ def describe_software() -> Software:
     project_versions = {entry.distribution: entry.version for entry in installed_plugins().entries}
     project_versions[_SOURCE_KEY] = hashlib.sha256("".join(sources).encode()).hexdigest()
     library_versions = {"Python": platform.python_version()}
-    library_versions |= {name: metadata.version(name) for name in _LIBRARIES}
+    library_versions |= {name: version_of(name) for name in _LIBRARIES}
     return project_versions, library_versions
 
 
@@ -45,10 +45,11 @@ def require_same_core_version(node: str, answer: object) -> None:
     node: the subject of the message, such as "The Dask worker at tcp://…".
     answer: what `metadata.version(CORE)` returned or raised on the node.
     """
-    local = metadata.version(CORE)
+    local = version_of(CORE)
     if isinstance(answer, Exception):
         raise InputError(f"{node} lacks {CORE}. Install {local} there, with the plugins, and restart it.")
-    if answer != local:
+    # A machine with leftover metadata of ours gives no version. The comparison of the source then decides.
+    if answer not in (local, None):
         raise InputError(f"{node} has {CORE} {answer}, and this is {local}. Install the same there, and restart it.")
 
 

@@ -96,3 +96,10 @@ def test_a_released_scan_of_another_signal_opens_but_gives_no_limits(call):
     assert scan.trusted and scan.values.shape == (90, 2)
     assert scan.peaks[0].snr == approx(24.2979, rel=1e-5)
     assert "--signal sky" in call("limits", folder / "scan.json", status=2).err
+
+
+def test_a_line_lies_above_its_mass_by_the_halos_mean_kinetic_energy():
+    scan = scan_of([9.0], [1.0])
+    velocities = np.random.default_rng(0).normal([232e3, 0, 0], 220e3 / np.sqrt(2), (100_000, 3)) / 299_792_458
+    (mass,), _ = dark_matter_limits(scan)
+    assert 4.135667696923859e-15 * scan.frequencies[0] / mass - 1 == approx(np.mean(velocities**2) * 3 / 2, rel=0.01)

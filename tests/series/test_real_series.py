@@ -121,6 +121,8 @@ def test_a_ligo_hdf5_file_is_read_with_its_length_and_rate(fit, series):
 
 
 TIDE = ("--y", "y", "--time", "date", "--frequency", "1/12.42h")
+WHITE = ("--noise", "white")
+LINE = (("--y", "y", "--time", "t", "--frequency", 0.05), "amplitude_0.05", 3, 0)
 EXAMPLES = {
     "marker.txt": (("--y", 2, "--time", 1, "--trend", 1), "trend_1", 1.5, 5),
     "yyyymm.csv": (("--y", "y", "--time", "date", "--frequency", "1/1yr"), "amplitude_1/1yr", 3, 0),
@@ -132,7 +134,18 @@ EXAMPLES = {
     "date_and_clock.txt": (("--y", "A", "--time", "DATE,TIME", "--trend", 0), "trend_0", 10, 0),
     "leap_second.csv": (("--y", "y", "--time", "t", "--frequency", 0.1), "cos_0.1", 1, 0),
     "lost_rows.csv": (("--y", "flux", "--time", "time", "--trend", 0), "trend_0", 100, 5),
+    "two_streams.txt.xz": (("--fs", 1, "--frequency", 0.05, *WHITE), "amplitude_0.05", 3, 0),
+    "minutes.nc": (("--y", "y", "--frequency", "1/1d", *WHITE), "amplitude_1/1d", 3, 0),
+    "grid_spacing.nc": (("--y", "y", "--frequency", "1/1d", *WHITE), "amplitude_1/1d", 3, 0),
+    "past_midnight.csv": (("--y", "y", "--time", "sod", "--frequency", "1/173", *WHITE), "amplitude_1/173", 3, 0),
+    "sign_apart.txt": (("--y", "mV", "--fs", 1, "--frequency", 0.05, *WHITE), "amplitude_0.05", 3, 0),
+    "row_twice.csv": LINE,
+    "trailing_comma.csv": LINE,
+    "quoted_break.csv": LINE,
+    "same_time.csv": LINE,
+    "logger.dat": (("--y", "y", "--time", "TIMESTAMP", "--frequency", "1/1d", *WHITE), "amplitude_1/1d", 3, 0),
 }
+SAMPLES = {"two_streams.txt.xz": 300, "row_twice.csv": 300, "quoted_break.csv": 300, "same_time.csv": 200}
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -141,7 +154,7 @@ def test_files_in_the_formats_of_public_archives_give_their_known_values(fit, sh
     found = fit(shared / "inputs" / name, *flags)
     estimate = (found["parameters"] | found["derived"])[parameter]
     assert abs(estimate["value"] - right) < 3 * estimate["sigma"] < right / 2
-    assert found["missing"] == missing
+    assert found["missing"] == missing and found["samples"] == SAMPLES.get(name, found["samples"])
 
 
 def test_monthly_gaps_are_filled_on_the_first_of_the_month(call, shared):

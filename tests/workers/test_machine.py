@@ -10,7 +10,8 @@ GB = 10**9
 @pytest.fixture
 def container(tmp_path, monkeypatch):
     """A machine of 16 cores and 64 GB, with the control groups that a test writes."""
-    monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
+    for variable in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "SLURM_STEP_TASKS_PER_NODE"):
+        monkeypatch.delenv(variable, raising=False)
     monkeypatch.setattr(machine, "_CGROUP_ROOT", tmp_path)
     monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(16), raising=False)
@@ -56,3 +57,18 @@ def test_there_is_at_least_one_worker_and_otherwise_no_more_than_jobs(container)
 def test_the_number_of_workers_obeys_a_valid_grant_from_slurm(container, monkeypatch, granted, workers):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", granted)
     assert machine.workers_for(100) == workers
+
+
+@pytest.mark.parametrize(("tasks_here", "workers"), [(None, 6), ("1", 6), ("3(x2),1", 2), ("6", 1)])
+def test_a_slurm_job_that_was_given_tasks_uses_its_cores_on_this_node(container, monkeypatch, tasks_here, workers):
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "6")
+    if tasks_here:
+        monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", tasks_here)
+    assert machine.workers_for(100) == workers
+
+
+def test_a_pool_on_windows_has_at_most_61_workers(container, monkeypatch):
+    monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(128), raising=False)
+    assert machine.usable_cores() == 128
+    monkeypatch.setattr("sys.platform", "win32")
+    assert machine.usable_cores() == machine.allowed_pool_size(100) == 61

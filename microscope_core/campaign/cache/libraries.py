@@ -14,6 +14,8 @@ from pathlib import Path
 
 from attrs import frozen
 
+from microscope_core.registry.installation import installed_package, intact, normalise_name, read_metadata_file
+
 # The folders into which installers put libraries. Debian's Python uses the second.
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 # The distribution's name, at the start of a requirement such as "numpy>=1.26".
@@ -57,7 +59,7 @@ class LibraryIndex:
         dependencies: set[str] = set()
         for name in sorted(self.distributions.get(import_name, ())):
             # If several copies are installed, the first on the path is the one that Python imports.
-            distribution = next(iter(metadata.distributions(name=name)), None)
+            distribution = installed_package(name)
             if distribution is None:
                 continue
             identity_lines += [name, distribution.version, *_recorded_files(distribution)]
@@ -70,7 +72,7 @@ class LibraryIndex:
 
 def _recorded_files(distribution: metadata.Distribution) -> list[str]:
     """Return the sorted lines of RECORD for the distribution's code and data. Each has a path, a hash and a size."""
-    lines = (distribution.read_text("RECORD") or "").splitlines()
+    lines = read_metadata_file(distribution, "RECORD").splitlines()
     return sorted(line for line in lines if not _INSTALLATION_SPECIFIC.search(line))
 
 
@@ -80,7 +82,7 @@ def _required_distributions(distribution: metadata.Distribution) -> list[str]:
     for requirement in distribution.requires or ():
         condition = requirement.partition(";")[2]
         if "extra" not in condition:
-            names.append(_normalise_name(_REQUIREMENT_NAME.findall(requirement)[0]))
+            names.append(normalise_name(_REQUIREMENT_NAME.findall(requirement)[0]))
     return names
 
 
@@ -98,17 +100,17 @@ def _build_index(metadata_folders: tuple[Path, ...]) -> LibraryIndex:
     """
     distributions = defaultdict(set)
     import_names = defaultdict(set)
-    for import_name, providers in metadata.packages_distributions().items():
-        if not import_name.isidentifier() or import_name == "__pycache__":
-            continue
-        for provider in providers:
-            if provider:  # a distribution with broken metadata has no name
-                name = _normalise_name(provider)
-                distributions[import_name].add(name)
-                import_names[name].add(import_name)
+    for name, distribution in intact(metadata.distributions()):
+        for import_name in _import_names(distribution):
+            distributions[import_name].add(name)
+            import_names[name].add(import_name)
     return LibraryIndex(dict(distributions), dict(import_names))
 
 
-def _normalise_name(distribution: str) -> str:
-    """Return a distribution's name in the standard form of PEP 503: lower case, with "-" as the only separator."""
-    return re.sub(r"[-_.]+", "-", distribution).lower()
+def _import_names(distribution: metadata.Distribution) -> set[str]:
+    """Return the top-level names under which a distribution is imported: as it declares them, or from its files."""
+    names = set(read_metadata_file(distribution, "top_level.txt").split())
+    if not names:
+        paths = (line.partition(",")[0] for line in read_metadata_file(distribution, "RECORD").splitlines())
+        names = {path.partition("/")[0].removesuffix(".py") for path in paths if path.endswith(".py")}
+    return {name for name in names if name.isidentifier() and name != "__pycache__"}

@@ -4,10 +4,10 @@ The readers of text, .npy, NetCDF and HDF5 files use this, so each accepts a com
 The unpacked size has the same limit as a member of a ZIP, so that a small file cannot exhaust the memory.
 """
 
-import bz2
 import gzip
 import io
 import lzma
+import mmap
 import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -16,14 +16,14 @@ from pathlib import Path
 from typing import IO, Any
 
 from microscope_core.errors import InputError
-from microscope_core.io.files import archives
+from microscope_core.io.files import archives, streams
 
 # The function that opens each format, by a regular expression for the format's first bytes.
 _OPENERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
     # Text could start with "BZh" too, so the block size and the mark of a first block, or of the end, must follow.
-    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
-    rb"\xfd7zXZ": lzma.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": streams.open_bzip2,
+    rb"\xfd7zXZ": streams.open_xz,
 }
 # The bytes that are needed to match any of those expressions. bzip2's is the longest.
 _LONGEST_SIGNATURE = 10
@@ -32,8 +32,8 @@ _CHUNK_BYTES = 1 << 20
 # The most bytes that are held in memory before a file's unpacked size is known. A larger file is read twice, first only
 # to measure it. So refusing a file costs no more memory than this, and an ordinary file is read once.
 _HELD_UNMEASURED = 1 << 28
-# The length of the footer of an xz file, in bytes.
-_XZ_FOOTER_BYTES = 12
+# bzip2 is slow to unpack, so its size is already estimated once this many bytes have come out, which takes a second.
+_BZIP2_UNMEASURED = 1 << 24
 
 # A function that passes on the chunks of a file as they are read, and may raise InputError to refuse the file.
 ChunkCheck = Callable[[Iterable[bytes]], Iterable[bytes]]
@@ -75,6 +75,8 @@ def read_unpacked(path: Path, check: ChunkCheck = iter) -> bytes:
 
     check: sees the chunks as they are read, and so can refuse the file before all of it is in memory.
     """
+    is_bzip2 = _opener_of(path) is streams.open_bzip2
+    measured_from = _BZIP2_UNMEASURED if is_bzip2 else _HELD_UNMEASURED
     content = io.BytesIO()
     size = 0
     for chunk in check(_read_chunks(path)):
@@ -82,9 +84,12 @@ def read_unpacked(path: Path, check: ChunkCheck = iter) -> bytes:
         size += len(chunk)
         if size <= _HELD_UNMEASURED:
             content.write(chunk)
-        elif previous_size <= _HELD_UNMEASURED and _declared_size(path) > archives.MAX_MEMBER_BYTES:
-            # The file has just proved large. Its own declaration saves us from unpacking it up to the limit.
-            raise InputError(f"{too_large_error(path)} Its last bytes say so, unless it is cut short.")
+        # Once the file has proved large, a look at its structure saves us from unpacking it up to the limit.
+        if previous_size <= measured_from < size and _least_size(path) > archives.MAX_MEMBER_BYTES:
+            evidence = (
+                "A sample of its blocks says so." if is_bzip2 else "Its last bytes say so, unless it is cut short."
+            )
+            raise InputError(f"{too_large_error(path)} {evidence}")
     if size > _HELD_UNMEASURED:
         content = io.BytesIO()
         content.writelines(_read_chunks(path))
@@ -111,39 +116,15 @@ def _read_chunks(path: Path) -> Iterator[bytes]:
             yield chunk
 
 
-def _declared_size(path: Path) -> int:
-    """Return a lower bound on the unpacked size in bytes, from the end of a gzip or xz file.
-
-    Returns 0 for bzip2, which declares no size, for a plain file, and for a member of a ZIP.
-    """
+def _least_size(path: Path) -> int:
+    """Return a lower bound on a file's unpacked size in bytes, without unpacking it. It is 0 if none can be found."""
     opener = _opener_of(path)
-    if opener not in (gzip.open, lzma.open) or archives.in_archive(path):
+    if opener is None or archives.in_archive(path):
         return 0
-    with archives.open_binary(path) as file:
-        file.seek(max(archives.size_of(path) - _CHUNK_BYTES, 0))
-        ending = file.read()
-    if opener is gzip.open:
-        # The last four bytes hold the size modulo 2³².
-        return int.from_bytes(ending[-4:], "little")
-    return _size_in_xz_index(ending)
-
-
-def _size_in_xz_index(ending: bytes) -> int:
-    """Return the unpacked size that the last bytes of an xz file declare, or 0 if they do not hold its whole index.
-
-    The footer gives the length of the index, which comes just before it. The index holds a zero, the count of blocks,
-    each block's packed and unpacked size, and a checksum of four bytes. Each number takes seven bits from each of its
-    bytes, the lowest first; the eighth bit says that another byte follows.
-    """
-    index_length = 4 * (int.from_bytes(ending[-8:-4], "little") + 1)
-    if not ending.endswith(b"YZ") or index_length + _XZ_FOOTER_BYTES > len(ending):
-        return 0
-    index = ending[-_XZ_FOOTER_BYTES - index_length : -_XZ_FOOTER_BYTES - 4]
-    numbers = re.findall(rb"[\x80-\xff]{0,8}[\x00-\x7f]", index)
-    size = 0
-    for unpacked_size in numbers[3::2]:
-        size += sum((byte & 0x7F) << (7 * position) for position, byte in enumerate(unpacked_size))
-    return size
+    with archives.open_binary(path) as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        if opener is gzip.open:
+            return int.from_bytes(content[-4:], "little")  # the last four bytes hold the size modulo 2³²
+        return streams.size_of_xz(content) if opener is streams.open_xz else streams.least_size_of_bzip2(content)
 
 
 def _opener_of(path: Path) -> Callable[[IO[bytes]], Any] | None:

@@ -10,6 +10,7 @@ The netCDF4 library (`netcdf.py`) reads the classic NetCDF formats, and NetCDF 4
 import io
 import math
 import mmap
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, lru_cache
@@ -31,6 +32,10 @@ SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5", ".he5")
 _CLASSIC_SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 # The first bytes of HDF5, and so of NetCDF 4.
 _HDF5_SIGNATURE = b"\x89HDF"
+# That signature may follow a "user block" of one of these sizes, in bytes. MATLAB 7.3 writes its own header into one.
+_USER_BLOCK_SIZES = (0, *(512 << doublings for doublings in range(8)))
+# Matches the words in which the HDF5 library says that a writer holds the file.
+_HELD_BY_WRITER = re.compile(r"unable to lock file|already open|SWMR", re.IGNORECASE)
 
 
 def is_container(path: Path) -> bool:
@@ -40,7 +45,9 @@ def is_container(path: Path) -> bool:
 
 def has_container_signature(path: Path) -> bool:
     """Return whether a file's first bytes are those of a NetCDF or HDF5 file."""
-    return first_bytes(path, 4) in (_HDF5_SIGNATURE, *_CLASSIC_SIGNATURES)
+    start = first_bytes(path, _USER_BLOCK_SIZES[-1] + len(_HDF5_SIGNATURE))
+    is_hdf5 = any(start.startswith(_HDF5_SIGNATURE, offset) for offset in _USER_BLOCK_SIZES)
+    return is_hdf5 or start.startswith(_CLASSIC_SIGNATURES)
 
 
 def contents_of(path: Path) -> Contents:
@@ -84,7 +91,7 @@ def _read_stored(variable: Variable, cut: Cut, what: str) -> Iterator[tuple[Any,
             from microscope_core.io.files import hdf5
 
             with _open_hdf5(source.path) as file:
-                yield hdf5.stored_values(file, source.name, cut)
+                yield hdf5.stored_values(file, source, cut)
 
 
 def _check_size_of_cut(shape: tuple[int, ...], cut: Cut, what: str) -> None:
@@ -168,6 +175,11 @@ def _explain_library_errors(path: Path) -> Iterator[None]:
     except (InputError, MemoryError, ImportError):
         raise
     except Exception as error:  # On a damaged file, the libraries raise many kinds of exception.
+        if _HELD_BY_WRITER.search(str(error)):
+            raise InputError(
+                f"{path} is open for writing in another program, or was left so by one that crashed. Close it there. "
+                "After a crash, `h5clear -s` on a copy of the file removes that mark."
+            ) from error
         raise InputError(
             f"{path} is not a readable NetCDF or HDF5 file ({error}). Download or export it again."
         ) from error

@@ -27,11 +27,13 @@ class Source:
     path: the file. If an external link leads to the variable, this is not the file that was listed.
     name: the variable's full name in that file.
     is_netcdf: whether the netCDF4 library reads it. Otherwise h5py does.
+    member: if the values are one field of a compound dataset (an array of records), that field's name.
     """
 
     path: Path
     name: str
     is_netcdf: bool
+    member: str = ""
 
 
 @frozen

@@ -25,6 +25,7 @@ from microscope_core.io.files.contents import (
     Cut,
     Source,
     Variable,
+    as_text,
     base_name,
     group_of,
     join_name,
@@ -39,7 +40,7 @@ _NETCDF_ATTRIBUTES = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid")
 
 
 def is_plain_netcdf(file: Any) -> bool:
-    """Return whether an open HDF5 file is NetCDF 4, with nothing to lead that library into a loop or another file."""
+    """Return whether an open HDF5 file is NetCDF 4, which that library can read without a loop or another file."""
     is_netcdf = _has_netcdf_attribute(file)
     seen = {file["/"]}
     groups = [file["/"]]
@@ -49,7 +50,7 @@ def is_plain_netcdf(file: Any) -> bool:
             if not _is_hard_link(group, name):
                 return False
             item = group[name]
-            if item in seen or _is_stored_elsewhere(item):
+            if item in seen or _is_stored_elsewhere(item) or _needs_h5py(item):
                 return False
             seen.add(item)
             is_netcdf = is_netcdf or _has_netcdf_attribute(item)
@@ -70,10 +71,15 @@ def list_contents(path: Path, open_file: Callable[[Path], Any]) -> Contents:
     # This list can grow during the loop, when a dataset in a linked file refers to a dimension scale of that file.
     for node in search.datasets:
         name = search.names[node.item]
-        if node.item.dtype.kind in "biuf":
-            numeric[name] = search.describe(node)
-        elif h5py.check_string_dtype(node.item.dtype):
-            texts[name] = search.describe(node)
+        # Each field of a compound dataset becomes a variable, as if the dataset were a group.
+        for member in node.item.dtype.names or ("",):
+            dtype = node.item.dtype[member] if member else node.item.dtype
+            if dtype.kind in "biuf" or h5py.check_string_dtype(dtype):
+                variable = search.describe(node)
+                found = numeric if dtype.kind in "biuf" else texts
+                found[join_name(name, member)] = _as_member(variable, member) if member else variable
+            else:
+                search.unread[join_name(name, member)] = f"it holds {dtype.name} values, which are not real numbers"
     # Only a numeric variable can serve as the coordinate of an axis.
     variables = {}
     for name, variable in numeric.items():
@@ -83,9 +89,18 @@ def list_contents(path: Path, open_file: Callable[[Path], Any]) -> Contents:
     return Contents(attributes, sort_by_name(variables), texts, search.links, search.unread)
 
 
-def stored_values(file: Any, name: str, cut: Cut) -> tuple[NDArray[Any], Any]:
+def _as_member(variable: Variable, member: str) -> Variable:
+    """Return the description of one field of a compound dataset. The dataset's unit cannot be that of every field."""
+    attributes = {key: value for key, value in variable.attributes.items() if key.lower() not in ("unit", "units")}
+    links = tuple(join_name(link, member) for link in variable.links)
+    return evolve(variable, source=evolve(variable.source, member=member), attributes=attributes, links=links)
+
+
+def stored_values(file: Any, source: Source, cut: Cut) -> tuple[NDArray[Any], Any]:
     """Return the part `cut` of a dataset as it is stored, and the dataset's attributes, which say how to decode it."""
-    return np.asarray(file[name][cut]), file[name].attrs
+    dataset = file[source.name]
+    values = dataset.fields(source.member) if source.member else dataset
+    return np.asarray(values[cut]), dataset.attrs
 
 
 @frozen
@@ -180,6 +195,10 @@ class _GraphSearch:
         self.names[item] = name
         if _is_stored_elsewhere(item):
             self.unread[name] = "it is virtual, or kept in raw files. Save its values in the file itself"
+        elif missing := _missing_filter(item):
+            self.unread[name] = f"it is compressed by {missing}, which h5py lacks. Save it again with gzip, or none"
+        elif isinstance(item, h5py.Dataset) and _is_matlab_text(item):
+            self.unread[name] = "it is text of MATLAB's"
         elif isinstance(item, h5py.Dataset) and item.shape is not None and not _is_dimension_placeholder(item):
             self.datasets.append(node)
 
@@ -252,6 +271,27 @@ def _has_netcdf_attribute(item: Any) -> bool:
 def _is_stored_elsewhere(item: Any) -> bool:
     """Return whether an h5py object is a dataset whose values are in other files: a virtual or an external dataset."""
     return isinstance(item, h5py.Dataset) and bool(item.is_virtual or item.external)
+
+
+def _needs_h5py(item: Any) -> bool:
+    """Return whether an object is a dataset that the NetCDF library cannot give us: LZF-compressed, or compound."""
+    return isinstance(item, h5py.Dataset) and (item.compression == "lzf" or bool(item.dtype.names))
+
+
+def _missing_filter(item: Any) -> str | None:
+    """Return the name of a filter, such as a compression, that a dataset needs and h5py lacks, or else None."""
+    if not isinstance(item, h5py.Dataset):
+        return None
+    properties = item.id.get_create_plist()
+    for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            return f"the filter {as_text(name) or code}"
+    return None
+
+
+def _is_matlab_text(dataset: Any) -> bool:
+    """Return whether a dataset is a text of MATLAB's, which is stored as integers."""
+    return scalar_attributes(dataset.attrs).get("MATLAB_class") == "char"
 
 
 def _is_dimension_placeholder(dataset: Any) -> bool:

@@ -173,6 +173,8 @@ def _scale_to_milliseconds(dates: VariableChannel, date_unit: str | None, epoch:
     offset = 0.0
     if units.epoch is not None:
         # A unit that the user gave overrides all that the attributes say, including their calendar.
-        start_since_1970 = epoch_of(units.epoch, {} if date_unit else attributes, f"{dates.path}: {dates.name}")
+        in_seconds = evolve(dates, scale=units.seconds)
+        what = f"{dates.path}: {dates.name}"
+        start_since_1970 = epoch_of(units.epoch, {} if date_unit else attributes, what, in_seconds.read)
         offset = start_since_1970 + seconds_since_2000("1970-01-01") - epoch
     return evolve(dates, scale=1000 * units.seconds, offset=1000 * offset)

@@ -11,39 +11,26 @@ files.
 """
 
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 from attrs import evolve
 
 from microscope_core.data.arrays import check_size
 from microscope_core.errors import InputError
-from microscope_core.io.files.containers import contents_of, read_variable
-from microscope_core.io.files.contents import Attribute, Contents, base_name, group_of
+from microscope_core.io.files.containers import contents_of, read_labels
+from microscope_core.io.files.contents import Contents, base_name, group_of
 from microscope_core.io.tables.selection import select_series
+from microscope_core.io.tables.stated_rate import times_from_rate
 from microscope_core.io.tables.table import Datasets, Table
 from microscope_core.times.cf_calendars import GREGORIAN
 from microscope_core.times.cf_times import TIME_NAME, calendar_of, cf_times, counts_from_a_date, time_units, units_of
-from microscope_core.times.time_axis import Times, times_from_numbers
+from microscope_core.times.time_axis import Times, times_from_numbers, times_from_stamps
+from microscope_core.times.written_dates import parse_dates
 
-# The attributes that give the time between samples, as GWOSC, GWpy, PyCBC, ObsPy and others name them. These names, and
-# those of the next two constants, are in the form that `_normalise_key` returns.
-_STEP_KEYS = (
-    "xspacing",
-    "dx",
-    "dt",
-    "deltat",
-    "delta",
-    "sampleinterval",
-    "samplinginterval",
-    "samplingperiod",
-    "timestep",
-)
-# The attributes that give the sampling rate, in Hz.
-_RATE_KEYS = ("fs", "samplerate", "samplingrate", "samplingfrequency", "samplefrequency", "sampleratehz", "rate")
-# The attributes that give the unit of the time between samples. Without one, the unit is the second.
-_STEP_UNIT_KEYS = ("xunits", "xunit", "timeunits", "timeunit")
+# Matches the name of a variable of text that may hold the dates: "Times", "date", "time_str", "DateTime".
+_DATES_NAME = re.compile(r"(.*/)?(date_?)?(times?|dates?|timestamps?)(_?(str|string|utc|iso))?", re.IGNORECASE)
 # The CF attributes that list auxiliary variables, which only describe another variable and are not measurements.
 _AUXILIARY_KEYS = ("coordinates", "bounds", "climatology")
 
@@ -79,14 +66,14 @@ def stated_times(table: Table, column: int | None = None) -> Times | None:
     """Return the times that an HDF5 or NetCDF file states, or None if it states none.
 
     With `column`, they are that column's values, provided that its attributes give a unit of time. Without, they come
-    from the series' time variable, or else from a stated step or sampling rate.
+    from the series' time variable, or else from dates in text, or else from a stated step or sampling rate.
     """
     assert isinstance(table.content, Datasets)
     contents = contents_of(table.path)
     names = table.content.names
     name = _time_variable(contents, names) if column is None else names[column]
     if name is None:
-        return _times_from_rate(table.path, contents, names[0], table.content.length)
+        return written_dates(table) or times_from_rate(table.path, contents, names[0], table.content.length)
     values = table.numbers(names.index(name))
     times = cf_times(values, contents.variables[name].attributes, name)
     if times is not None or column is not None:
@@ -210,34 +197,27 @@ def _time_variable(contents: Contents, names: Sequence[str]) -> str | None:
     return best if best and rank(best)[0] else None
 
 
-def _times_from_rate(path: Path, contents: Contents, name: str, length: int) -> Times | None:
-    """Return `length` times in seconds from 0, at the step or the rate stated for the dataset `name`, or else None.
+def written_dates(table: Table, wanted: str | None = None) -> Times | None:
+    """Return the dates that a variable of text gives for the series, as a weather model's `Times` does, or else None.
 
-    The search goes through the attributes of the dataset, of the groups that hold it and of the file. Last come the
-    datasets of a single number, in the dataset's group or at the file's root.
+    wanted: the variable's name. With None, any that is named as a time will do, if its dates can be read.
     """
-    variable = contents.variables[name]
-    keys = (*_STEP_KEYS, *_RATE_KEYS)
-    groups = {"", *map(group_of, (name, *variable.links))}
-    scalars: dict[str, Attribute] = {}
-    for other, array in contents.variables.items():
-        if math.prod(array.shape) == 1 and group_of(other) in groups and _normalise_key(base_name(other)) in keys:
-            scalars[base_name(other)] = float(read_variable(path, other).item())
-
-    for attributes in (variable.attributes, *variable.group_attributes, contents.attributes, scalars):
-        spellings = {_normalise_key(spelling): spelling for spelling in attributes}
-        unit = time_units(next((attributes[spellings[key]] for key in _STEP_UNIT_KEYS if key in spellings), "s"))
-        if not (unit and unit.seconds):
+    assert isinstance(table.content, Datasets)
+    contents = contents_of(table.path)
+    series_axes = set(contents.variables[table.content.names[0]].axes) - {""}
+    rows = table.content.rows
+    for name, variable in contents.texts.items():
+        spellings = (name.lower(), base_name(name).lower())
+        is_wanted = _DATES_NAME.fullmatch(name) if wanted is None else wanted.strip().strip("/").lower() in spellings
+        is_along_series = len(variable.shape) == 1 and (not all(variable.axes) or variable.axes[0] in series_axes)
+        if not (is_wanted and is_along_series and (rows is not None or variable.shape[0] == table.content.length)):
             continue
-        for key in keys:
-            value = attributes[spellings[key]] if key in spellings else None
-            if isinstance(value, float) and 0 < value < math.inf:
-                step = value * unit.seconds if key in _STEP_KEYS else 1 / value
-                how = f"seconds, by the file's {spellings[key]} of {value:.9g}"
-                return Times(step * np.arange(length), 1.0, how=how)
+        texts = read_labels(table.path, name)
+        try:
+            stamps, how = parse_dates(texts if rows is None else [texts[row] for row in rows], table.row_name)
+        except InputError as error:
+            if wanted is None:
+                continue
+            raise InputError(f"{table.path}, {name}, {error}") from None
+        return times_from_stamps(stamps, f"{name}, as {how}")
     return None
-
-
-def _normalise_key(key: str) -> str:
-    """Return an attribute's name in lower case and without underscores or spaces, as "samplerate" for "Sample_Rate"."""
-    return key.replace("_", "").replace(" ", "").lower()

@@ -45,7 +45,9 @@ class JoinedTables:
             row_in_file = sampled.timeline.rows[index - first_rows[number]]
             return f"{sampled.table.path}, {sampled.table.row_name(row_in_file)}"
 
-        times = evolve(first.times, values=np.concatenate(times_by_table), notices=())
+        times = evolve(
+            first.times, values=np.concatenate(times_by_table), notices=(), leap_midnights=_leap_midnights(tables)
+        )
         timeline = build_timeline(times, _name_files(tables), row_name, _run_labels(tables) if as_runs else False)
 
         notices = _merge_notices(tables, [sampled.timeline.times.notices for sampled in tables])
@@ -113,10 +115,19 @@ def _times_on_one_clock(tables: Sequence[SampledTable]) -> list[Floats]:
     times_by_table = [sampled.timeline.times.values[sampled.timeline.grid.indices] for sampled in tables]
     first = tables[0].timeline
     if first.has_times:
-        return times_by_table
+        # Each table counts only the leap seconds that it shows, and must count those of the earlier tables too.
+        midnights = set(_leap_midnights(tables))
+        unseen = [sorted(midnights - set(sampled.timeline.times.leap_midnights)) for sampled in tables]
+        pairs = zip(times_by_table, unseen, strict=True)
+        return [times + np.searchsorted(others, times, "right") for times, others in pairs]
     durations = [times[-1] + first.grid.step for times in times_by_table]
     starts = np.cumsum([0, *durations])[:-1]
     return [times + start for times, start in zip(times_by_table, starts, strict=True)]
+
+
+def _leap_midnights(tables: Sequence[SampledTable]) -> tuple[float, ...]:
+    """Return the midnights that followed a leap second in any of the tables, in order."""
+    return tuple(sorted({midnight for sampled in tables for midnight in sampled.timeline.times.leap_midnights}))
 
 
 def _name_files(tables: Sequence[SampledTable]) -> str:

@@ -26,6 +26,12 @@ from microscope_core.data.written_numbers import is_missing, looks_like_a_worded
 from microscope_core.errors import InputError
 from microscope_core.io.tables.header import COMMENT, find_header
 from microscope_core.io.tables.non_data_lines import is_footer, repeated_headers
+from microscope_core.io.tables.spellings import (
+    drop_logger_header,
+    has_signs_apart,
+    join_quoted_lines,
+    with_signs_joined,
+)
 
 # A function that splits one line into its cells.
 Splitter = Callable[[str], list[str]]
@@ -42,6 +48,8 @@ _BLANK_CHARACTERS = " \t,;|"
 # The layout of a long table is inferred from at least this many lines, and fewer than twice as many. More would be
 # slower, and fewer would let titles and damaged rows outvote the data.
 _SAMPLE_SIZE = 200
+# A data logger's header is sought in this many characters at the start of the text.
+_HEADER_CHARACTERS = 10_000
 
 
 @frozen(eq=False)
@@ -112,11 +120,18 @@ def parse_layout(text: str, path: Path, delimiter: str | None = None, missing_wo
     if declaration := _DELIMITER_DECLARATION.fullmatch(lines[0]):
         delimiter = delimiter or declaration[1]
         lines[0] = ""
+    if '"' in text:
+        join_quoted_lines(lines, path)
+    if "TOA5" in text[:_HEADER_CHARACTERS].upper():
+        drop_logger_header(lines)
     # These are the indices of the lines that are neither empty nor comments.
     content = [index for index, line in enumerate(lines) if line.strip(_BLANK_CHARACTERS) and not COMMENT.match(line)]
     if not content:
         raise InputError(f"{path} holds no data. Check that it is the right file.")
     sample_lines = _sample_lines(lines, content)
+    if has_signs_apart(sample_lines, lambda sample: delimiter or _infer_delimiter(sample, path)):
+        lines = [with_signs_joined(line) for line in lines]
+        sample_lines = _sample_lines(lines, content)
     delimiter = delimiter or _infer_delimiter(sample_lines, path)
     split_line = _splitter(delimiter)
     row_format = _infer_row_format(sample_lines, split_line, path)
@@ -129,16 +144,27 @@ def parse_layout(text: str, path: Path, delimiter: str | None = None, missing_wo
             notices += (f"Line {line_above + 1} has numbers, but no date that can be read. It was left out.",)
 
     date_time_columns = _find_date_time_columns(lines[row_indices[0]], split_line) if delimiter == " " else ()
-    names = find_header(lines[: row_indices[0]], split_line, row_format.width, date_time_columns)
     with _garbage_collection_paused():
         rows = [split_line(lines[index]) for index in row_indices]
-    width = max(row_format.width, len(names))
+    width = row_format.width
+    names = find_header(lines[: row_indices[0]], split_line, width, date_time_columns)
+    # A separator at the end of each row makes an empty column, which has no name in the header.
+    while width > 1 and not (names and names[-1].strip()) and _is_empty_column(rows, width - 1):
+        width -= 1
+        names = find_header(lines[: row_indices[0]], split_line, width, date_time_columns)
     for index, cells in zip(row_indices, rows, strict=True):
+        if len(cells) < width and lines[index].count('"') % 2:
+            raise InputError(f"{path}, line {index + 1} opens a quote that never closes. Close it, or remove it.")
         if len(cells) != width:
             _pad_or_trim_row(cells, width, delimiter, f"{path}, line {index + 1}")
     line_numbers = [index + 1 for index in row_indices]
     first_empty_line = _first_empty_line(lines, row_indices, width)
     return Layout(names, rows, line_numbers, delimiter, first_empty_line, date_time_columns, notices)
+
+
+def _is_empty_column(rows: list[list[str]], column: int) -> bool:
+    """Return whether no row has anything in this column."""
+    return not any(len(cells) > column and cells[column].strip() for cells in rows)
 
 
 def _sample_lines(lines: list[str], content: list[int]) -> list[str]:

@@ -13,6 +13,7 @@ import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 from attrs import evolve, frozen
@@ -21,11 +22,12 @@ from microscope_core.data.arrays import Floats
 from microscope_core.data.missing_markers import without_markers
 from microscope_core.errors import InputError
 from microscope_core.io.files.text import escape_formula
-from microscope_core.io.tables.datasets import stated_calendar, stated_times
+from microscope_core.io.tables.datasets import stated_calendar, stated_times, written_dates
 from microscope_core.io.tables.layout import Layout
 from microscope_core.io.tables.table import Datasets, Table
 from microscope_core.io.tables.time_columns import column_kind, read_times
 from microscope_core.times.calendars import has_bounded_digits
+from microscope_core.times.repeats import without_repeated_rows
 from microscope_core.times.runs import Labels, build_timeline, parse_run_labels, split_into_runs
 from microscope_core.times.time_axis import Times
 from microscope_core.times.timeline import Timeline, timeline_without_times
@@ -57,11 +59,13 @@ class SampledTable:
     table: the table as it was read.
     timeline: the grid, the times, and the grid point of each row.
     time_columns: the indices of the columns that --time named, if any.
+    repeated_rows: the indices of the rows that were left out because they repeat an earlier one.
     """
 
     table: Table
     timeline: Timeline
     time_columns: tuple[int, ...] = ()
+    repeated_rows: Sequence[int] = ()
 
     @property
     def source(self) -> str:
@@ -108,6 +112,7 @@ class SampledTable:
         """
         is_left_out = np.isfinite(values)
         is_left_out[self.timeline.rows] = False
+        is_left_out[list(self.repeated_rows)] = False
         if not is_left_out.any():
             return ()
         row = int(np.argmax(is_left_out))
@@ -150,14 +155,32 @@ def place_on_timeline(
             return _sample_without_times(table, fs, labels)
         return _sample_at_stated_times(table, stated, fs, labels)
 
+    if isinstance(table.content, Datasets) and len(time) == 1 and (dates := written_dates(table, time[0])):
+        return _sample_at_stated_times(table, dates, None, _read_run_labels(table, run))
+
     table = _split_date_time_if_numbered(table, time)
     columns = _find_time_columns(table, time)
     times = _times_in_columns(table, columns, unit, pattern)
     labels = _read_run_labels(table, run)
+    times, repeated_rows = _without_repeats(table, times)
     timeline = build_timeline(times, str(table.path), table.row_name, labels)
     if not (labels or pattern or times.scale):
         _refuse_packed_dates(timeline, table)
-    return SampledTable(table, timeline, tuple(columns))
+    return SampledTable(table, timeline, tuple(columns), repeated_rows)
+
+
+def _without_repeats(table: Table, times: Times) -> tuple[Times, list[int]]:
+    """Return the times without the rows that repeat an earlier one in every column, and the indices of those rows."""
+
+    @cache
+    def columns() -> list[Sequence[object]]:
+        return [table.text(column) or table.numbers(column).tolist() for column in range(table.width)]
+
+    def content(row: int) -> tuple[str, ...]:
+        return tuple(str(column[row]).strip() for column in columns())
+
+    times, repeated_rows = without_repeated_rows(times, content, table.row_name)
+    return times, repeated_rows.tolist()
 
 
 def _times_in_columns(table: Table, columns: Sequence[int], unit: str | None, pattern: str | None) -> Times:
@@ -210,15 +233,17 @@ def _sample_at_stated_times(table: Table, stated: Times, fs: float | None, label
 
     If those have a unit, a given `fs` must agree with them. If not, `fs` sets the step of their grid in seconds.
     """
+    stated, repeated_rows = _without_repeats(table, stated)
     timeline = build_timeline(stated, str(table.path), table.row_name, labels)
     if fs is None or (stated.scale and math.isclose(fs, timeline.fs, rel_tol=1e-4)):
-        return SampledTable(table, timeline)
+        return SampledTable(table, timeline, repeated_rows=repeated_rows)
     if not timeline.on_one_grid:
         raise InputError(f"--fs is {fs:g}, but the times of {table.path} lie on no one grid. Leave --fs out.")
     if stated.scale:
         raise InputError(f"--fs is {fs:g}, but {table.path} states {timeline.fs:.6g} Hz. Leave --fs out.")
     grid = evolve(timeline.grid, start=0.0, step=1 / fs)
-    return SampledTable(table, Timeline(grid, timeline.rows, Times(grid.times, 1.0, how="seconds, by --fs")))
+    by_rate = Timeline(grid, timeline.rows, Times(grid.times, 1.0, how="seconds, by --fs", notices=stated.notices))
+    return SampledTable(table, by_rate, repeated_rows=repeated_rows)
 
 
 def _sample_without_times(table: Table, fs: float | None, labels: Labels) -> SampledTable:

@@ -24,6 +24,7 @@ from microscope_core.series.fitting import build_problem
 from microscope_core.series.methods import Fitter, GivenNoise, choose_methods, log, one_thread
 from microscope_core.series.observations import GivenRuns, Missing, Observations, observations_of
 from microscope_core.series.pipeline import Steps
+from microscope_core.series.quantities import in_hertz
 from microscope_core.series.scan.any_times.results import scan_any_times
 from microscope_core.series.scan.chosen_method import spectrum_only_notes
 from microscope_core.series.scan.events import searched_and_cleaned
@@ -86,6 +87,7 @@ def scan(
         log.warning(notice)
     ignored = unused_clean_warnings(clean)
     steps = Steps(clean=bool(clean), exact=exact)
+    frequencies = in_hertz(frequencies, "frequencies")
     found = scan_observations(observations, frequencies, fitter, steps, generator_of(seed), progress=progress)
     for message in found.doubts:
         log.warning(message)

@@ -1,10 +1,10 @@
 """Frequentist upper limits on the coupling of vector dark matter, allowing for the field's random amplitude.
 
-A vector field of mass m oscillates at the frequency mc²/h, and pulls the two test masses apart along a direction that
-is fixed on the sky. `microscope scan --signal sky` fits such a force at each frequency, with six amplitudes: a cosine
-and a sine along each of three directions. It sums their χ² over groups of measurements that are close enough in time
-for the field to stay coherent. Within one coherence time, the field's six amplitudes are independent Gaussians of equal
-variance (arXiv:2403.02381). At each frequency, the limit takes three steps:
+A vector field of mass m oscillates just above the frequency mc²/h, and pulls the two test masses apart along a
+direction that is fixed on the sky. `microscope scan --signal sky` fits such a force at each frequency, with six
+amplitudes: a cosine and a sine along each of three directions. It sums their χ² over groups of measurements that are
+close enough in time for the field to stay coherent. Within one coherence time, the field's six amplitudes are
+independent Gaussians of equal variance (arXiv:2403.02381). At each frequency, the limit takes three steps:
 
 1. Find the mean χ² that a field of coupling g = 1 would add.
 2. Find the added mean χ² at which the observed χ² would be exceeded with the probability `confidence`.
@@ -35,6 +35,8 @@ HALO_COHERENCE = 1e6
 # The relative width of the field's spectral line at that coherence, 5.2e-7. A particle of speed v oscillates faster by
 # the fraction v²/2c², and this is the standard deviation of that fraction.
 _LINE_WIDTH = math.sqrt(1.5 * _VELOCITY_DISPERSION**4 + (_VELOCITY_DISPERSION * _SUN_SPEED) ** 2)
+# The mean of that fraction, 7.0e-7. The line lies so far above mc²/h, which a campaign of a year resolves.
+_LINE_SHIFT = (3 * _VELOCITY_DISPERSION**2 + _SUN_SPEED**2) / 2
 # A χ² below this quantile of pure noise (−1σ) is raised to it, as in the scan's own limits. A lucky dip of the noise
 # then excludes no signal that could not have been seen. This is known as a power-constrained limit.
 _LOWEST_QUANTILE = 0.16
@@ -51,6 +53,7 @@ def dark_matter_limits(
 ) -> tuple[NDArray[np.floating], NDArray[np.floating]]:
     """Return the dark matter's mass in eV at each frequency of a `sky` scan, and the upper limit on its coupling g.
 
+    The halo's motion puts a field's line above mc²/h by 7e-7 of its frequency, and the masses allow for that.
     Both arrays have the shape of `scan.frequencies`. The limit is infinite where the scan has no sensitivity.
 
     A field of mean density ρ pulls the test masses apart with the rms amplitude g Δq √(2ρħc)/u, where Δq is the
@@ -98,7 +101,12 @@ def dark_matter_limits(
     largest_chi2 = _largest_added_chi2(sky.chi2[sensitive], sky.dof[sensitive], sky.modes[sensitive], confidence)
     limits = np.full(len(chi2_at_unit_coupling), np.inf)
     limits[sensitive] = np.sqrt(largest_chi2 / chi2_at_unit_coupling[sensitive])
-    return PLANCK * scan.frequencies, limits
+    return mass_per_hertz(sky.coherence) * scan.frequencies, limits
+
+
+def mass_per_hertz(coherence: float) -> float:
+    """Return the mass in eV of dark matter whose line is centred on 1 Hz. A shorter `coherence` means a faster halo."""
+    return float(PLANCK / (1 + _LINE_SHIFT * HALO_COHERENCE / coherence))
 
 
 def _largest_added_chi2(

@@ -18,7 +18,7 @@ from attrs import frozen
 from numpy.typing import NDArray
 
 import microscope_core as mc
-from microscope_new_physics.dark_matter import HALO_COHERENCE, PLANCK, dark_matter_limits
+from microscope_new_physics.dark_matter import HALO_COHERENCE, PLANCK, dark_matter_limits, mass_per_hertz
 
 # The number of the table's bands in each decade of mass. More would give more detail and a longer table.
 _BANDS_PER_DECADE = 4
@@ -70,7 +70,7 @@ def report_dark_matter_limits(
         raise type(error)(f"{path}: {error}") from error
     assert scan.sky is not None
     peaks = _significant_peaks(scan)
-    lines = [(PLANCK * frequency, label) for frequency, label in scan.sky.instrument_lines]
+    lines = [(mass_per_hertz(scan.sky.coherence) * frequency, label) for frequency, label in scan.sky.instrument_lines]
     bands = _bands_around(masses, wanted_masses) if wanted_masses else _logarithmic_bands(masses)
     rows = [_summarise_band(masses, limits, peaks, first, last) for first, last in bands]
     notes = [*_warnings(scan.sky.coherence, peaks), *scan.notes]
@@ -96,8 +96,10 @@ def report_dark_matter_limits(
 
 def _significant_peaks(scan: mc.Scan) -> list[_Peak]:
     """Return the scan's significant peaks, without the aliases that the gaps in the data make of stronger peaks."""
+    assert scan.sky is not None
+    factor = mass_per_hertz(scan.sky.coherence)
     return [
-        _Peak(PLANCK * peak.frequency, PLANCK * peak.frequency_sigma, peak.instrument)
+        _Peak(factor * peak.frequency, factor * peak.frequency_sigma, peak.instrument)
         for peak in scan.peaks
         if peak.false_alarm < _SIGNIFICANT and peak.image_of is None
     ]

@@ -7,6 +7,7 @@ vector dark matter. `charge` is what g couples to, "B" or "B-L", and `confidence
 from collections.abc import Sequence
 from pathlib import Path
 
+import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
@@ -27,6 +28,7 @@ def check_suffix(path: Path) -> None:
         raise InputError(f"--plot is {path}; end its name with {', '.join(_SUFFIXES)}.")
 
 
+@matplotlib.style.context("default")  # a setting of the user's, such as `text.usetex`, could spoil the figure
 def plot_force_limits(
     path: Path, delta: float, sigma: float, *, charge: str, unit: str, confidence: float, trusted: bool
 ) -> None:
@@ -50,6 +52,7 @@ def plot_force_limits(
     _save(figure, path)
 
 
+@matplotlib.style.context("default")  # a setting of the user's, such as `text.usetex`, could spoil the figure
 def plot_dark_matter_limits(
     path: Path,
     masses: NDArray[np.floating],

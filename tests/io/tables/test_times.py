@@ -191,7 +191,7 @@ def test_sixty_seconds_by_rounding_is_the_next_minute(sampled):
 def test_clock_times_run_on_past_midnight(sampled):
     timeline = sampled(rows(f"{minute // 60 % 24}:{minute % 60:02}" for minute in range(1300, 1600))).timeline
     assert (timeline.grid.size, timeline.rows[0]) == (300, 0)
-    assert "not in order" in sampled(rows(minute % 1440 for minute in range(1300, 1600))).timeline.times.notices[0]
+    assert "wraps round" in sampled(rows(minute % 1440 for minute in range(1300, 1600))).timeline.times.notices[0]
 
 
 def test_changes_of_summer_time_are_undone_or_warned_of(sampled):
