@@ -66,8 +66,8 @@ def list_contents(path: Path, open_file: Callable[[Path], Any]) -> Contents:
     """
     search = _GraphSearch(path, open_file)
     search.visit_all()
-    numeric = {}
-    texts = {}
+    numeric: dict[str, Variable] = {}
+    texts: dict[str, Variable] = {}
     # This list can grow during the loop, when a dataset in a linked file refers to a dimension scale of that file.
     for node in search.datasets:
         name = search.names[node.item]

@@ -76,7 +76,7 @@ def _stated_steps(attributes: Mapping[str, Attribute], *, are_its_own: bool) -> 
     values = {key: attributes[spelling] for key, spelling in spellings.items()}
     for key in (*_STEP_KEYS, *_RATE_KEYS):
         value = values.get(key)
-        shared_keys = () if key in _RATE_KEYS else (*_X_UNIT_KEYS, *_TIME_UNIT_KEYS)
+        shared_keys: tuple[str, ...] = () if key in _RATE_KEYS else (*_X_UNIT_KEYS, *_TIME_UNIT_KEYS)
         if key == "dx" and not are_its_own:
             shared_keys = _X_UNIT_KEYS
         unit = next((str(values[one]) for one in (f"{key}units", f"{key}unit", *shared_keys) if values.get(one)), "")
