@@ -67,6 +67,6 @@ def overhead() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for label, out in (("none", None), ("cache, tables and figures", folder)):
             began = time.perf_counter()
-            study = mc.compare(**keys, seeds=15, out=out)
+            study = mc.compare(**keys, out=out)
             total, fits = time.perf_counter() - began, sum(draw.seconds for draw in study.draws)
             print_row([label, f"{fits:.0f}", f"{total / fits - 1:.0%}"])

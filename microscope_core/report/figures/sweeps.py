@@ -34,6 +34,8 @@ _IDEAL = {"bias": 0.0, "pull_rms": 1.0, "coverage": 0.683, "leakage": 1.0}
 _BOUNDED = ("scatter", "sigma", "checked_sigma")
 # An axis is logarithmic if its positive values span more than this factor.
 _MAX_LINEAR_RANGE = 20
+# The most intervals between the ticks of a linear axis. Ticks take most of the time that a figure needs.
+_MAX_TICKS = 5
 
 
 def sweep(
@@ -91,6 +93,9 @@ def plot_sweep(
         entries.append((ax.plot(x, y, "_--", color=style.GREY, linewidth=2, zorder=1)[0], "bound"))
     if measure in _IDEAL:
         ax.axhline(_IDEAL[measure], color=style.GREY, linestyle="--", linewidth=1, zorder=1)
+    ax.locator_params(nbins=_MAX_TICKS)
+    # Each label holds its own power of ten, because a common one above the axes would run into the legend.
+    ax.yaxis.set_major_formatter("{x:.3g}")
     if _spans_decades(drawn):
         style.set_log_scale(ax, "y")
     if any(isinstance(value, str | bool) for value in positions):
