@@ -153,7 +153,8 @@ def _test_parameters(
         shifted_estimates = rfft((weights * residuals / sigma).astype(dtype), size)[1 : shift_count + 1]
         independent_fraction = _independent_fraction(weights)
         check = _test_scatter(name, shifted_estimates, relative_variances, independent_fraction)
-        if may_narrow and not is_slow and check.widened == 1:
+        # The test's own ratio must be low too, since only it allows for the sidelobes of lines.
+        if may_narrow and not is_slow and check.ratio < _NARROWING_RATIOS[0]:
             narrowing = _narrowing(shifted_estimates, relative_variances, independent_fraction, problem.design.shape[1])
             check = evolve(check, widened=narrowing)
         checks.append(check)
