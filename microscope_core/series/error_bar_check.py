@@ -317,7 +317,8 @@ def _narrowing(
     effective_dof = dof * independent_fraction
     if special.chdtr(effective_dof, effective_dof * variance_ratio) > special.ndtr(-_FULL_WIDENING_Z):
         return 1.0
-    ramp = np.interp(-np.sqrt(variance_ratio), np.negative(_NARROWING_RATIOS), (0, 1))
+    start_ratio, full_ratio = _NARROWING_RATIOS
+    ramp = np.interp(np.sqrt(variance_ratio), (full_ratio, start_ratio), (1, 0))
     return float(np.sqrt(1 + (variance_ratio - 1) * ramp))
 
 

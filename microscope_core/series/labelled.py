@@ -322,9 +322,8 @@ def times_of(times: Any) -> Times:
             (item - first).total_seconds() if known else np.nan for item, known in zip(array, is_known, strict=True)
         ]
         return Times(np.array(elapsed), 1.0, how="durations")
-    return times_from_stamps(
-        *parse_dates([str(item) if known else "" for item, known in zip(array, is_known, strict=True)], _describe_row)
-    )
+    texts = [str(item) if known else "" for item, known in zip(array, is_known, strict=True)]
+    return times_from_stamps(*parse_dates(texts, _describe_row))
 
 
 def _from_datetimes(array: Any, *, zoned: bool) -> Times:

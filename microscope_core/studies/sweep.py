@@ -16,6 +16,7 @@ from attrs import asdict, evolve, fields, frozen
 from microscope_core.data.noise import NoiseEstimate
 from microscope_core.data.settings import Option
 from microscope_core.errors import InputError
+from microscope_core.io.stored.documents import normalise_key
 from microscope_core.registry.options import options_of
 from microscope_core.series.methods import choose_methods
 from microscope_core.studies.methods import ComparedMethod
@@ -67,7 +68,7 @@ def read_sweep(given: Any) -> dict[str, list[Any]]:
 
 def spelled_key(key: object) -> str:
     """Return a key of the series in its standard spelling. Any other key, which is an option's, is left as it is."""
-    standard = "_".join(str(key).lower().replace("-", " ").split())
+    standard = normalise_key(key)
     return standard if standard in SERIES_KEYS else str(key).strip()
 
 

@@ -129,7 +129,7 @@ def merge_documents(document: Mapping[str, Any], changes: Mapping[str, Any]) -> 
     """
     result = dict(document)
     for changed_key, value in changes.items():
-        key = next((key for key in document if _normalise_key(key) == _normalise_key(changed_key)), changed_key)
+        key = next((key for key in document if normalise_key(key) == normalise_key(changed_key)), changed_key)
         if isinstance(value, Mapping) and isinstance(document.get(key), Mapping):
             result[key] = merge_documents(document[key], value)
         else:
@@ -137,14 +137,14 @@ def merge_documents(document: Mapping[str, Any], changes: Mapping[str, Any]) -> 
     return result
 
 
-def _normalise_key(key: object) -> str:
+def normalise_key(key: object) -> str:
     """Return a key in lower case, with underscores for its hyphens and spaces: "Max-Passes" gives "max_passes"."""
     return "_".join(str(key).lower().replace("-", " ").split())
 
 
 def _normalise_keys(table: Mapping[str, Any]) -> dict[str, Any]:
     """Return a table with its own keys normalised. Raises InputError if two of them become the same."""
-    normalised = {_normalise_key(key): value for key, value in table.items()}
+    normalised = {normalise_key(key): value for key, value in table.items()}
     if len(normalised) < len(table):
         raise InputError(f"A key is given twice, in different spellings, among {', '.join(table)}. Keep one.")
     return normalised

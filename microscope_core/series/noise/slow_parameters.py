@@ -170,11 +170,11 @@ def refit_slow_parameters(
     weights = weights_of(fit, problem)
     residual = np.where(problem.valid, problem.y - problem.design @ fit.values, 0.0)
     slow = [index for index in problem.drift if index not in nuisance]
-    # Weighting by measurement uncertainties spreads an offset's weights over all frequencies, so that it does not look
-    # slow. Only the uncertainties vouch for that, so in their presence every drift parameter is refitted.
     # The record runs from its first valid sample to its last, so that missing samples at its ends change nothing.
     record = _valid_span(problem.valid)
     is_crowded = _is_crowded(_cut(problem, record))
+    # Weighting by measurement uncertainties spreads an offset's weights over all frequencies, so that it does not look
+    # slow. Only the uncertainties vouch for that, so in their presence every drift parameter is refitted.
     if problem.errors is None and not is_crowded:
         slow = [i for i in slow if _slow_variance_fraction(weights[i], fit, problem) > _MIN_SLOW_VARIANCE_FRACTION]
     if not slow or is_rounding(residual, problem.y[problem.valid]):
