@@ -15,7 +15,7 @@ frequencies, and of type 3 for arbitrary ones.
 The frequency scan uses these to evaluate its periodogram, and to refine its peaks between the FFT's bins.
 """
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from attrs import frozen
@@ -29,6 +29,10 @@ _TAPS = 8
 # The Kaiser–Bessel shape parameter β for twofold oversampling (Beatty et al. 2005). It ends the main lobe of the
 # kernel's transform near the first alias.
 _BETA = np.pi * np.sqrt((0.75 * _TAPS) ** 2 - 0.8)
+# The grid points that a position is spread over, counted from the one at or just below it.
+_TAP_OFFSETS = np.arange(1 - _TAPS // 2, 1 + _TAPS // 2)
+# The degree of the polynomials that stand in for the kernel between two grid points. They match it to 1e-10.
+_POLYNOMIAL_DEGREE = 11
 
 
 @frozen(eq=False, slots=False)
@@ -53,8 +57,8 @@ class Transform:
         fractional_bins = cycles * length
         first_bins = np.floor(fractional_bins).astype(np.intp) - _TAPS // 2 + 1
         values = np.zeros((len(modes), len(cycles)), complex)
-        for tap in range(_TAPS):
-            values += _kaiser_bessel(fractional_bins - first_bins - tap) * fft_at_bins(modes, first_bins + tap)
+        for tap, weights in enumerate(_tap_weights(fractional_bins).T):
+            values += weights * fft_at_bins(modes, first_bins + tap)
         return values
 
     @cached_property
@@ -124,8 +128,8 @@ class ScatteredTransform:
         Returns the index of the first grid point, counted from time zero, and the rows on the grid, shape (r, points).
         """
         positions = self.times * self._points_per_unit
-        points = np.floor(positions).astype(np.intp)[:, None] + np.arange(1 - _TAPS // 2, 1 + _TAPS // 2)
-        weights = _kaiser_bessel(positions[:, None] - points)
+        points = np.floor(positions).astype(np.intp)[:, None] + _TAP_OFFSETS
+        weights = _tap_weights(positions)
         first_point = int(points.min())
         row_starts = np.arange(0, points.size + 1, _TAPS)
         spreading = sparse.csr_array((weights.ravel(), (points - first_point).ravel(), row_starts))
@@ -136,6 +140,23 @@ class ScatteredTransform:
         """Return the transform of the gridded rows, with its origin at their middle point."""
         _, gridded = self._gridded_rows
         return Transform(gridded, gridded.shape[1] // 2)
+
+
+def _tap_weights(positions: Floats) -> Floats:
+    """Return the kernel at each of the grid points around these positions, shape (positions, taps).
+
+    Polynomials in a position's fractional part are several times as fast as the Bessel function.
+    """
+    centred_fractions = 2 * (positions - np.floor(positions)) - 1
+    return np.asarray(np.polynomial.polynomial.polyvander(centred_fractions, _POLYNOMIAL_DEGREE) @ _tap_polynomials())
+
+
+@cache
+def _tap_polynomials() -> Floats:
+    """Return the coefficients for `_tap_weights`, shape (degree + 1, taps), by interpolation at Chebyshev nodes."""
+    nodes = np.polynomial.chebyshev.chebpts1(_POLYNOMIAL_DEGREE + 1)
+    kernel = _kaiser_bessel((nodes[:, None] + 1) / 2 - _TAP_OFFSETS)
+    return np.asarray(np.polynomial.polynomial.polyfit(nodes, kernel, _POLYNOMIAL_DEGREE))
 
 
 def _kaiser_bessel(distances: Floats) -> Floats:

@@ -144,10 +144,11 @@ def parse_frequency(written: str, flag: str, timed: bool, seconds_in: Mapping[st
 
 
 def parse_frequency_below_nyquist(written: str, sampled: SampledInput) -> float:
-    """Return the value of one --frequency flag. Raise InputError unless it is below the table's Nyquist frequency."""
+    """Return the value of one --frequency flag. Raise InputError if the table cannot tell it from its aliases."""
     times = sampled.timeline.times
     frequency = parse_frequency(written, "--frequency", times.scale is not None, times.seconds_in)
-    if frequency >= sampled.timeline.highest_frequency * (1 - 1e-9):  # the margin allows for rounding
+    is_too_fast = frequency >= sampled.timeline.highest_frequency * (1 - 1e-9)  # the margin allows for rounding
+    if is_too_fast and not sampled.timeline.resolves_aliases:
         unit = "Hz" if times.scale else "cycles per time unit"
         raise InputError(
             f"--frequency {written} is at or above the Nyquist frequency of {sampled.source}, "

@@ -9,7 +9,7 @@ every frequency f, by generalised least squares (GLS). The kind of signal decide
 
 Each of the J components m_j(t) is either constant or a sinusoid, because the satellite turns evenly. So the template
 h_j(t) = m_j(t) exp(−2πift) is one plain sinusoid, or the sum of two sidebands at f ± the carrier's frequency, and its
-equations are combinations of those of plain sinusoids, which `series/scan/periodogram.py` gives.
+equations are combinations of those of plain sinusoids, which `series/scan/on_grid/periodogram.py` gives.
 
 Let y be the data, and P the inverse covariance of the noise with the fit's own regressors projected out. The normal
 equations then consist of the numerator hᵀPy, the Hermitian matrix hᴴPh and the symmetric matrix hᵀPh. They are
@@ -35,8 +35,9 @@ from microscope_core.io.mission.files import SessionFiles
 from microscope_core.numerics.lines import strongest_line
 from microscope_core.series.cleaning.detections import Detections, apply_detections, normalise_variance
 from microscope_core.series.methods import one_thread
-from microscope_core.series.scan.line_search import search_lines
-from microscope_core.series.scan.periodogram import Equations, Periodogram
+from microscope_core.series.scan.equations import Equations
+from microscope_core.series.scan.on_grid.periodogram import GridPeriodogram
+from microscope_core.series.scan.on_grid.series import search_problem
 from microscope_core.session.cleaning.targets import candidate_lines
 from microscope_core.session.fit import build_problem
 from microscope_core.session.reduction import FitRequest
@@ -141,9 +142,7 @@ def scan_session(job: tuple[FitRequest, SignalKind, float]) -> SessionScan:
 
         rng = request.analysis.rng_for(segment.name)
         try:
-            search = search_lines(
-                problem, request.analysis.fitter, rng, None if noise_scale is None else 1 / noise_scale
-            )
+            search = search_problem(problem, request.analysis.fitter, rng, noise_scale)
         except AnalysisError as error:
             raise AnalysisError(f"{segment.name}: {error}") from error
         periodogram = search.periodogram
@@ -176,7 +175,7 @@ def scan_session(job: tuple[FitRequest, SignalKind, float]) -> SessionScan:
         delta_sigma=delta_sigma,
         response=mix.T @ response / unit,
         instrument_lines=instrument_lines,
-        mask_lines={line * fs: fraction for line, fraction in search.mask_lines.items()},
+        mask_lines={line * fs: fraction for line, fraction in periodogram.fit.series.mask_lines.items()},
         diagnostics=with_prefix(segment.name, search.diagnostics),
     )
 
@@ -191,7 +190,7 @@ def _orbital_harmonics(detections: Detections) -> dict[str, float]:
 
 
 def _sideband_equations(
-    periodogram: Periodogram, cycles_per_sample: Floats
+    periodogram: GridPeriodogram, cycles_per_sample: Floats
 ) -> tuple[Complexes, Complexes, Complexes, Floats]:
     """Return the normal equations of L plain sinusoids e that are fitted together, at each of m table points.
 
@@ -202,18 +201,17 @@ def _sideband_equations(
     """
     count, points = cycles_per_sample.shape
     sidebands = [periodogram.at(row) for row in cycles_per_sample]
-    fades = np.array([_fade_weight(sideband, periodogram.fit.samples) for sideband in sidebands])
-    valid_fraction = np.full(points, periodogram.fit.regression.valid.mean())
-    spectral_window = periodogram.information.window
+    fades = np.array([_fade_weight(sideband, periodogram.fit.size) for sideband in sidebands])
+    spectral_window = periodogram.complex_window
     hermitian, symmetric = np.empty((2, count, count, points), complex)
     for i, first in enumerate(sidebands):
         hermitian[i, i] = first.hermitian * fades[i]
         symmetric[i, i] = first.symmetric * fades[i]
         for j, second in enumerate(sidebands[:i]):
             # Two sinusoids overlap by the spectral window of the sampling, at their difference and sum frequencies.
-            mean_information = np.sqrt(first.whole * second.whole)
-            at_difference = mean_information * spectral_window(second.cycles - first.cycles, valid_fraction)
-            at_sum = mean_information * spectral_window(second.cycles + first.cycles, valid_fraction)
+            mean_information = np.sqrt(first.unprojected * second.unprojected)
+            at_difference = mean_information * spectral_window(second.frequencies - first.frequencies)
+            at_sum = mean_information * spectral_window(second.frequencies + first.frequencies)
             # The products of their `overlaps` with the orthonormalised regressors are what the projection removes.
             fade = fades[i] * fades[j]
             hermitian[i, j] = fade * (at_difference - np.sum(first.overlaps.conj() * second.overlaps, axis=0))
@@ -221,7 +219,7 @@ def _sideband_equations(
             hermitian[j, i] = hermitian[i, j].conj()
             symmetric[j, i] = symmetric[i, j]
     numerator = np.array([sideband.numerator for sideband in sidebands])
-    information = np.array([sideband.whole for sideband in sidebands])
+    information = np.array([sideband.unprojected for sideband in sidebands])
     return numerator * fades, hermitian, symmetric, information
 
 
@@ -230,13 +228,13 @@ def _fade_weight(sideband: Equations, samples: int) -> Floats:
 
     The weight multiplies both sides of the normal equations, so the amplitudes stay unbiased.
     """
-    by_frequency = np.interp(np.abs(sideband.cycles) * samples, _FADE_BIN_RANGE, (0, 1))
-    by_information = np.interp(sideband.hermitian / sideband.whole, _FADE_INFORMATION_RANGE, (0, 1))
+    by_frequency = np.interp(np.abs(sideband.frequencies) * samples, _FADE_BIN_RANGE, (0, 1))
+    by_information = np.interp(sideband.hermitian / sideband.unprojected, _FADE_INFORMATION_RANGE, (0, 1))
     return np.asarray(by_frequency * by_information)
 
 
 def _constant_delta(
-    periodogram: Periodogram, column: int, cycles_per_sample: Floats, f_ep_per_sample: float
+    periodogram: GridPeriodogram, column: int, cycles_per_sample: Floats, f_ep_per_sample: float
 ) -> tuple[float, float, Complexes]:
     """Return the session's fitted δ, its standard error, and its response to each sinusoid, shape (L, m).
 
@@ -248,14 +246,14 @@ def _constant_delta(
     f_ep_per_sample: f_EP over the sampling rate.
     """
     fit = periodogram.fit
-    regression = fit.regression
+    regression = fit.series.regression
     # The fit's coefficients are those of a basis of the design matrix, followed by those of the lines that it found.
     # δ is this linear combination of them, added to the regression's starting value.
     to_delta = np.pad(regression.to_values[column], (0, len(fit.coefficients) - len(regression.basis)))
     to_delta *= fit.noise.unit / regression.scale
     delta = regression.start[column] + to_delta @ fit.coefficients
     # The excess is the measured variance at f_EP over the one that the PSD implies.
-    sigma = np.sqrt(to_delta @ fit.covariance @ to_delta * periodogram.excess(f_ep_per_sample))
+    sigma = np.sqrt(to_delta @ fit.covariance @ to_delta * periodogram.excess_spectrum(f_ep_per_sample))
     # The transform's rows are those of the orthonormalised regressors' weights, and lastly that of the residuals.
     response = np.array([to_delta @ periodogram.root @ periodogram.transform.at(row)[:-1] for row in cycles_per_sample])
     return float(delta), float(sigma), response

@@ -7,7 +7,8 @@ timeline, and these are joined end to end. Otherwise `build_timeline` takes the 
 1. One even grid, with gaps.
 2. One clock whose step drifts slowly.
 3. Several runs, which are found from the pauses between them.
-4. Uneven times, which are used as they are.
+4. One unsteady clock, whose steps vary by some per cent, as those of a logger that is timed by software do.
+5. Uneven times, which are used as they are.
 
 In all functions, `source` names the file or the array in messages, and `row` names a row, given its index.
 """
@@ -73,6 +74,9 @@ def build_timeline(times: Times, source: str, row: Callable[[int], str], labels:
         return _drifting_timeline(sorted_times, rows, tick_numbers, source)
     if labels is None and (edges := ticks.run_edges(sorted_values)):
         return _detected_runs_timeline(sorted_times, rows, edges, source, row)
+    tick_numbers = ticks.unsteady_tick_numbers(sorted_values)
+    if tick_numbers is not None:
+        return _drifting_timeline(sorted_times, rows, tick_numbers, source)
     return _uneven_timeline(sorted_times, rows, row)
 
 
@@ -85,6 +89,20 @@ def split_into_runs(timeline: Timeline, source: str, row: Callable[[int], str], 
         return timeline
     times = evolve(timeline.times, values=timeline.grid.indices * timeline.grid.step)
     return evolve(_labelled_runs_timeline(times, source, row, labels), has_times=timeline.has_times)
+
+
+def as_uneven_times(timeline: Timeline) -> Timeline:
+    """Return the timeline of the same rows and runs with no grid, so that it has one point for each row."""
+    present = timeline.grid.indices
+    times = evolve(timeline.times, values=timeline.times.values[present])
+    runs = []
+    for run in timeline.runs:
+        points = slice(*np.searchsorted(present, [run.points.start, run.points.stop]).tolist())
+        has_steps = points.stop - points.start > 1
+        runs.append(Run(run.name, points, _usual_step(times.values[points]) if has_steps else np.inf, "uneven"))
+    step = min(run.step for run in runs) if runs else _usual_step(times.values)
+    grid = Grid(float(times.values[0]), step, np.arange(len(present)))
+    return evolve(timeline, grid=grid, times=times, spacing="even" if runs else "uneven", runs=tuple(runs))
 
 
 def parse_run_labels(values: Sequence[object], where: Callable[[int], str]) -> list[str]:
@@ -164,7 +182,6 @@ def _uneven_timeline(sorted_times: Times, rows: Indices, row: Callable[[int], st
     """
     steps = np.diff(sorted_times.values)
     median_step = np.median(steps[steps > 0])
-    usual_step = float(steps[steps < _PAUSE_IN_MEDIAN_STEPS * median_step].mean())
     # The notice quotes the step that is furthest from a whole number of median steps.
     worst = int(np.argmax(np.abs(steps / median_step - np.maximum(np.rint(steps / median_step), 1))))
     notice = (
@@ -174,9 +191,15 @@ def _uneven_timeline(sorted_times: Times, rows: Indices, row: Callable[[int], st
     )
     if ties := np.count_nonzero(steps == 0):
         notice += f" {ties} rows share their time with another, and count as separate measurements."
-    grid = Grid(float(sorted_times.values[0]), usual_step, np.arange(len(rows)))
+    grid = Grid(float(sorted_times.values[0]), _usual_step(sorted_times.values), np.arange(len(rows)))
     times = evolve(sorted_times, notices=(*sorted_times.notices, notice))
     return Timeline(grid, rows, times, spacing="uneven")
+
+
+def _usual_step(sorted_values: Floats) -> float:
+    """Return the mean step between uneven times, without the pauses."""
+    steps = np.diff(sorted_values)
+    return float(steps[steps < _PAUSE_IN_MEDIAN_STEPS * np.median(steps[steps > 0])].mean())
 
 
 def _detected_runs_timeline(

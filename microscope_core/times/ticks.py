@@ -33,6 +33,11 @@ _MIN_RUN_LENGTH = 10
 _MIN_PAUSE = 1.5
 # Up to this fraction of the runs may be short, and up to this fraction may follow without a pause.
 _MAX_EXCEPTION_FRACTION = 0.25
+# The steps of an unsteady clock lie within this fraction of their mean. The noise is modelled by the rows, so such a
+# step misstates the change of a random walk by half as much, which averages out over a few samples.
+_UNSTEADY_TOLERANCE = 0.1
+# At least this fraction of an unsteady clock's steps are that near to a whole number of ticks. The others are stalls.
+_MIN_REGULAR_FRACTION = 0.98
 # The most runs that a series may have. Each adds a regressor for its offset, and a fit of this many takes minutes.
 MAX_RUNS = 1000
 
@@ -41,6 +46,21 @@ def tick_numbers(times: Floats) -> Indices | None:
     """Return the number of the tick, from 0, at each of the rising `times`, or None if they have a break."""
     tick_counts, is_break = _count_ticks(np.diff(times))
     return None if is_break.any() else np.r_[0, np.cumsum(tick_counts)].astype(np.intp)
+
+
+def unsteady_tick_numbers(times: Floats) -> Indices | None:
+    """Return the number of the tick at each of the rising `times`, if they keep roughly to one step, and else None.
+
+    This is more lenient than `tick_numbers`, and would take runs for one clock. So it is tried after `run_edges`.
+    """
+    steps = np.diff(times)
+    in_ticks = steps / steps[is_single_step(steps)].mean()
+    tick_counts = np.maximum(np.rint(in_ticks), 1)
+    is_regular = np.abs(in_ticks - tick_counts) <= _UNSTEADY_TOLERANCE * tick_counts
+    # Any long step is near some whole number of ticks, so the test means something only if most ticks have a sample.
+    if len(steps) < _WINDOW or tick_counts.sum() > 2 * len(steps) or is_regular.mean() < _MIN_REGULAR_FRACTION:
+        return None
+    return np.r_[0, np.cumsum(tick_counts)].astype(np.intp)
 
 
 def run_edges(times: Floats) -> list[int] | None:

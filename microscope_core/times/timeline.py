@@ -22,7 +22,9 @@ from microscope_core.times.time_axis import SECONDS_IN, Times
 # If more than this fraction of the grid is absent, the user is warned that the times may have been misread. A lower
 # value would warn of more records whose gaps are real.
 _MAX_ABSENT_FRACTION = 0.5
-
+# In steps. Times that scatter about their grid by at least this rms can tell a strong sinusoid from its aliases. For
+# nightly observations it is a quarter of an hour, and a sinusoid then differs from its nearest alias by 6 %.
+MIN_RESOLVING_JITTER = 0.01
 
 # How the times of a series or of a run are spaced.
 # "even": they lie on an even grid.
@@ -78,6 +80,29 @@ class Timeline:
         return math.inf if "uneven" in spacings else self.fs / 2
 
     @property
+    def resolves_aliases(self) -> bool:
+        """Return whether the times belong to grids, but scatter about them enough to see beyond the Nyquist frequency.
+
+        The unequal lengths of calendar months do not count, since monthly values are means and not instants.
+        """
+        if self.highest_frequency == math.inf or self._months_per_step():
+            return False
+        runs = [(run.points, run.step) for run in self.runs] or [(slice(0, self.grid.size), self.grid.step)]
+        displacements = []
+        for points, step in runs:
+            present = self.grid.indices[slice(*np.searchsorted(self.grid.indices, [points.start, points.stop]))]
+            if len(present) > 2:
+                own, fitted_step = _displacements(self.times.values[present], present)
+                if not math.isclose(fitted_step, step, rel_tol=0.1):  # the rate was given, in another unit
+                    return False
+                displacements.append(own)
+        return bool(displacements and np.std(np.concatenate(displacements)) >= MIN_RESOLVING_JITTER)
+
+    def jitter(self) -> Floats:
+        """Return how far each point's true time lies from an even grid, in steps. The timeline must be on one grid."""
+        return _displacements(self.times.values, np.arange(self.grid.size))[0]
+
+    @property
     def fs(self) -> float:
         """Return the sampling rate: in Hz, or in samples per unit of the time column if that unit is unknown."""
         return 1 / self.grid.step
@@ -106,19 +131,34 @@ class Timeline:
             steps = f"in {self.spacing} steps of about {step}"
         return f"{self.times.how}, from {first} to {last}, {steps}"
 
+    def _months_per_step(self) -> int:
+        """Return the grid's step in calendar months, or zero if it is no whole number of them."""
+        months = self.grid.step / calendars.mean_month(self.times.calendar)
+        return round(months) if self.times.are_dates and math.isclose(months, round(months), rel_tol=1e-12) else 0
+
     def _step_in_words(self) -> str:
         """Return the grid's step in the largest unit that fits in it, as "3 months" or "1.5 h", or as a bare number."""
         step = self.grid.step
         if self.times.scale is None:
             return f"{step:.6g}"
-        months = step / calendars.mean_month(self.times.calendar)
-        if self.times.are_dates and math.isclose(months, round(months), rel_tol=1e-12):
-            return f"{months:.0f} months" if months > 1 else f"{months:.0f} month"
+        if months := self._months_per_step():
+            return f"{months} months" if months > 1 else "1 month"
         seconds_in = self.times.seconds_in
         # The margin lets a fitted step of just under an hour be shown in hours.
         fitting_units = [unit for unit, seconds in seconds_in.items() if seconds <= step * 1.001]
         unit = max(fitting_units, key=lambda unit: seconds_in[unit], default="s")
         return f"{step / seconds_in[unit]:.6g} {unit}"
+
+
+def _displacements(times: Floats, indices: Indices) -> tuple[Floats, float]:
+    """Return how far the `times` lie from the straight line that fits them against their `indices`, and its slope.
+
+    The distances are in units of that slope, which is the step of the best even grid.
+    """
+    elapsed = times - times[0]
+    centred = indices - indices.mean()
+    step = float(centred @ elapsed / (centred @ centred)) if len(times) > 1 else 1.0
+    return (elapsed - elapsed.mean()) / step - centred, step
 
 
 def timeline_without_times(count: int, fs: float | None) -> Timeline:

@@ -201,12 +201,12 @@ def combine_at(band: CoherenceBand, frequencies: Floats, is_delta: bool) -> Comb
     else:
         overall = _pool_information(equations)
         # The groups share no phase, so the cosines and the sines have no values of their own.
-        values = sigmas = np.full((count, len(overall.strengths)), np.nan)
-        amplitudes, amplitude_sigmas = _amplitude_from_excess_power(chi2, dof, overall.strengths.mean(axis=0))
+        values = sigmas = np.full((count, len(overall.eigenvalues)), np.nan)
+        amplitudes, amplitude_sigmas = _amplitude_from_excess_power(chi2, dof, overall.eigenvalues.mean(axis=0))
 
-    eigenvalues = overall.strengths  # shape (2J, m), and zero for a direction that is not measured
-    total_information = np.sum([solution.strengths for solution in solutions], axis=(0, 1))
-    sum_of_squares = np.sum([solution.strengths**2 for solution in solutions], axis=(0, 1))
+    eigenvalues = overall.eigenvalues  # shape (2J, m), and zero for a direction that is not measured
+    total_information = np.sum([solution.eigenvalues for solution in solutions], axis=(0, 1))
+    sum_of_squares = np.sum([solution.eigenvalues**2 for solution in solutions], axis=(0, 1))
     return CombinedScan(
         frequencies=frequencies,
         chi2=chi2,

@@ -25,7 +25,7 @@ from attrs import evolve, fields
 from microscope_core.campaign.scan.combination import CoherenceBand, CombinedScan, Sessions, combine_at
 from microscope_core.data.arrays import Floats, Indices
 from microscope_core.data.scan import Peak
-from microscope_core.series.scan.statistics import LISTED, MOST_LISTED, local_maxima
+from microscope_core.series.scan.statistics import LISTED_FALSE_ALARM, MAX_LISTED_PEAKS, local_maxima
 from microscope_core.session.scan import SessionScan
 
 # The half-width of a peak's main lobe, in units of 1/T for the median session. A sinusoid's first null lies there.
@@ -63,14 +63,14 @@ def find_peaks(
     # The grid misses a peak's top by up to a fifth of its χ², which may be more than sets it apart from the next.
     _refine_maxima(scan, _ranked_maxima(scan, false_alarm)[:_MAX_REFINED], bands, is_delta)
     candidates = _ranked_maxima(scan, false_alarm)
-    significant_count = np.count_nonzero(false_alarm(scan.chi2[candidates], scan.dof[candidates]) < LISTED)
+    significant_count = np.count_nonzero(false_alarm(scan.chi2[candidates], scan.dof[candidates]) < LISTED_FALSE_ALARM)
     candidates = candidates[: max(1, significant_count)]
 
     # For each candidate, the largest SNR that any peak so far leaks to it, and the frequency of that peak.
     leaked_snr = np.zeros(len(candidates))
     leak_source = np.zeros(len(candidates))
     peaks: list[Peak] = []
-    while len(candidates) and len(peaks) < MOST_LISTED:
+    while len(candidates) and len(peaks) < MAX_LISTED_PEAKS:
         strongest = candidates[0]
         frequency = scan.frequencies[strongest]
         snr = np.sqrt(scan.chi2[strongest])
@@ -79,7 +79,7 @@ def find_peaks(
 
         # Leakage that is below the noise, whose SNR is 1, explains nothing.
         unexplained_snr = max(snr - leaked_snr[0], 0)
-        is_alias = leaked_snr[0] > 1 and _false_alarm_of_snr(unexplained_snr, dof, false_alarm) >= LISTED
+        is_alias = leaked_snr[0] > 1 and _false_alarm_of_snr(unexplained_snr, dof, false_alarm) >= LISTED_FALSE_ALARM
         if not is_alias or abs(frequency - leak_source[0]) > sidelobe_range:
             probability = _false_alarm_of_snr(snr, dof, false_alarm)
             peak = _measure_peak(scan, candidates[in_main_lobe], _band_at(frequency, bands), probability)

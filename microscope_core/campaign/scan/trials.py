@@ -25,7 +25,7 @@ from scipy import linalg, special
 
 from microscope_core.campaign.scan.combination import MIN_INFORMATION_FRACTION, CoherenceBand, Sessions, time_span
 from microscope_core.data.arrays import Complexes, Floats, Indices
-from microscope_core.series.scan.statistics import anywhere, local_chance
+from microscope_core.series.scan.statistics import global_p_value, local_p_value
 
 # The single-frequency p-values at which N is computed. It changes slowly with p, and is interpolated between them.
 _P_VALUES = np.array([1e-2, 1e-4, 1e-7, 1e-14])
@@ -68,9 +68,9 @@ class TrialsFactor:
 
     def false_alarm(self, chi2: Floats, dof: Indices) -> Floats:
         """Return, for each χ² with its degrees of freedom, the probability of so high a peak anywhere in the search."""
-        local_p = local_chance(chi2, dof)
+        local_p = local_p_value(chi2, dof)
         if not self.counts[-1] > _SINGLE_TRIAL:
-            return anywhere(local_p, 1.0)
+            return global_p_value(local_p, 1.0)
         # A peak narrows as the square root of its height, −ln p, so N grows as that root. The ratio of the two is
         # interpolated on logarithmic axes, and is held constant beyond the table.
         heights = -np.log(local_p.clip(1e-300, 0.5))
@@ -78,7 +78,7 @@ class TrialsFactor:
         table_ratios = self.counts / np.sqrt(table_heights)
         ratios = np.exp(np.interp(np.log(heights), np.log(table_heights), np.log(table_ratios)))
         trials = np.maximum(ratios * np.sqrt(heights), 1)
-        return anywhere(local_p, trials)
+        return global_p_value(local_p, trials)
 
 
 class _GroupModel(NamedTuple):

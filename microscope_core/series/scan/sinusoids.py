@@ -1,21 +1,19 @@
-"""The scan of a user's series."""
+"""The scan of a user's series for a sinusoid at every frequency: the function `scan`, and the choice of its method.
 
-from collections.abc import Iterator, Mapping, Sequence
+A series on one grid is searched with FFTs (`on_grid/`). Runs and uneven times are searched with non-uniform FFTs
+(`any_times/`), and so is a series whose jitter lets it see beyond the Nyquist frequency (`beyond_nyquist.py`).
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 from attrs import evolve
 from numpy.typing import ArrayLike
 
-from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Floats
-from microscope_core.data.codes import Code
-from microscope_core.data.diagnostics import (
-    Diagnostic,
-    add_diagnostics,
-    warning,
-)
+from microscope_core.data.diagnostics import add_diagnostics
 from microscope_core.data.progress import Progress, ignore_progress
-from microscope_core.data.scan import DETECTION_FALSE_ALARM, Peak, Scan
+from microscope_core.data.scan import Scan
 from microscope_core.data.settings import Option
 from microscope_core.errors import InputError
 from microscope_core.interfaces import Estimator, GapFiller
@@ -25,16 +23,14 @@ from microscope_core.series.methods import Fitter, GivenNoise, choose_methods, l
 from microscope_core.series.observations import GivenRuns, Missing, Observations, observations_of
 from microscope_core.series.pipeline import Steps
 from microscope_core.series.quantities import in_hertz
-from microscope_core.series.scan.any_times.results import scan_any_times
+from microscope_core.series.scan import beyond_nyquist
+from microscope_core.series.scan.any_times.series import search_at_any_times
 from microscope_core.series.scan.chosen_method import spectrum_only_notes
-from microscope_core.series.scan.events import searched_and_cleaned
-from microscope_core.series.scan.line_fit import ALIASED
-from microscope_core.series.scan.line_search import Searched, search_width
-from microscope_core.series.scan.periodogram import MAIN_LOBE, Equations, Periodogram
-from microscope_core.series.scan.statistics import LISTED, MOST_LISTED, Amplitudes, false_alarm, upper_limits
+from microscope_core.series.scan.on_grid.series import search_on_grid
+from microscope_core.series.scan.results import build_scan
 
-# So few frequencies are each solved exactly. Among more, only the doubtful ones are, up to so many samples in all.
-_ALL_EXACT, _EXACT_SAMPLES = 64, 1 << 21
+# A frequency may exceed the Nyquist frequency by this fraction, which allows for rounding.
+_NYQUIST_ROUNDING = 1e-9
 
 
 def scan(
@@ -60,7 +56,8 @@ def scan(
 
     y, design, fs, times, missing, runs: as in `fit`; fs is 4 Hz by default. Without a design, an offset is fitted.
     frequencies: in Hz, shape (m,). By default they run from one cycle in the series to the Nyquist frequency, two to
-        four to each 1/T, and hit each peak exactly.
+        four to each 1/T, and hit each peak exactly. At uneven times their range follows from the sampling's spectral
+        window, and a note says where it ends.
     estimator, gapfill, options, noise, sigma, clean, exact: as in `fit`, but the estimator supplies only the noise
         spectrum. Without `clean`, outliers and steps are only noted, and count as noise.
     progress: called with a stage's name, the items done and their total.
@@ -103,145 +100,58 @@ def scan_observations(
     band: tuple[float, float] = (0.0, np.inf),
     progress: Progress = ignore_progress,
 ) -> Scan:
-    """band: in Hz, the part of the default frequencies to search."""
+    """Return the scan at `frequencies`, or if they are None, at the default ones within `band`. Both are in Hz."""
     if not observations.design.shape[1]:
         observations = evolve(observations, design=np.ones((len(observations.y), 1)), names=("offset",))
-    problem, notices = build_problem(observations, steps)
-    notices += spectrum_only_notes(fitter)
-    samples, fs = len(problem.y), problem.fs
-    problem = evolve(problem, accuracy=Accuracy.of((samples, 20), exact=steps.exact))
-    wanted = None if frequencies is None else _checked(frequencies, observations.timeline.highest_frequency)
+    timeline = observations.timeline
+    nyquist = timeline.highest_frequency
+    may_go_beyond = timeline.resolves_aliases and beyond_nyquist.takes_uneven_times(fitter)
+    wanted = None
+    if frequencies is not None:
+        wanted = _read_frequencies(frequencies, np.inf if may_go_beyond else nyquist)
+        band = (float(wanted.min()), float(wanted.max()))
+    is_sparse = timeline.resolves_aliases and beyond_nyquist.is_sparse(observations)
+    notes = spectrum_only_notes(fitter)
+    if is_sparse and not may_go_beyond:
+        notes += (beyond_nyquist.held_to_grid_note(fitter, nyquist),)
+
+    def scan_at_any_times(observations: Observations) -> Scan:
+        """Return the scan by non-uniform FFTs."""
+        problem, warnings = build_problem(observations, steps)
+        search = search_at_any_times(
+            observations, problem, fitter, steps, rng, band, progress, band_is_listed=wanted is not None
+        )
+        return add_diagnostics(build_scan(search, wanted, band, exact=steps.exact), *warnings, *notes)
+
     with one_thread():
-        if not observations.timeline.on_one_grid:
-            found = scan_any_times(observations, problem, wanted, band, (fitter, steps, rng), progress)
-            return add_diagnostics(found, *notices)
-        searched = searched_and_cleaned(observations, problem, fitter, steps, rng, progress)
-        periodogram, scale = searched.periodogram, searched.periodogram.fit.noise.unit
-        equations = _on_grid(searched, band, fs) if wanted is None else periodogram.at(wanted / fs)
-        few = len(equations.cycles) <= _ALL_EXACT
-        most = _ALL_EXACT if steps.exact else min(_EXACT_SAMPLES // samples, _ALL_EXACT)
-        again = np.arange(len(equations.cycles)) if few else equations.doubtful[:most]
-        if len(again):
-            equations.replace(again, periodogram.at(equations.cycles[again], exactly=True))
-        solved = equations.solved(origin=float(periodogram.fit.sampling.times[0]))
-        search = len(equations.cycles), search_width(problem.valid, float(np.ptp(equations.cycles)))
-        chi2, dof = solved.chi2, solved.dof
-        chances = false_alarm(chi2, dof, *search)
-        peaks = _peaks(periodogram, equations.cycles, solved, chances, fs)
-        images = _images(searched, peaks, equations.cycles, search, fs)
-    return Scan(
-        frequencies=equations.cycles * fs if wanted is None else wanted,
-        values=solved.values * scale,
-        sigmas=solved.sigmas * scale,
-        amplitudes=solved.amplitudes * scale,
-        upper_limits=upper_limits(chi2, dof, solved.strengths[0]) * scale,
-        false_alarm=chances,
-        peaks=(*peaks, *images),
-        diagnostics=(*searched.diagnostics, *_alias_notes(peaks, fs, samples), *notices),
-    )
+        if may_go_beyond and (is_sparse or nyquist * (1 + _NYQUIST_ROUNDING) < band[1] < np.inf):
+            return scan_at_any_times(beyond_nyquist.at_uneven_times(observations))
+        if not timeline.on_one_grid:
+            return scan_at_any_times(observations)
+
+        problem, warnings = build_problem(observations, steps)
+        search = search_on_grid(observations, problem, fitter, steps, rng, band, progress)
+        too_fast = (
+            beyond_nyquist.frequency_beyond_nyquist(search.periodogram.fit) if timeline.resolves_aliases else None
+        )
+        if too_fast is not None and may_go_beyond:
+            return scan_at_any_times(beyond_nyquist.at_uneven_times(observations))
+        if too_fast is not None:
+            notes += (beyond_nyquist.held_to_grid_doubt(fitter, too_fast * problem.fs),)
+        return add_diagnostics(build_scan(search, wanted, band, exact=steps.exact), *warnings, *notes)
 
 
-def _alias_notes(peaks: Sequence[Peak], fs: float, samples: int) -> Iterator[Diagnostic]:
-    for peak in peaks:
-        if peak.false_alarm < DETECTION_FALSE_ALARM and (0.5 - peak.frequency / fs) * samples < ALIASED / 2:
-            yield warning(
-                Code.ALIAS,
-                f"The peak at {peak.frequency:.9g} is so near to the Nyquist frequency that the samples show only a "
-                "part of it. Its amplitude may be larger than its error says. Sample faster to tell.",
-            )
-
-
-def _checked(frequencies: ArrayLike, highest: float) -> Floats:
+def _read_frequencies(frequencies: ArrayLike, highest: float) -> Floats:
+    """Return the user's frequencies as an array. Raise InputError unless all are above zero and at most `highest`."""
     try:
         wanted = np.atleast_1d(np.array(frequencies, float))
     except (TypeError, ValueError) as error:
         raise InputError("frequencies must be numbers, in Hz.") from error
     if wanted.ndim != 1 or not len(wanted):
         raise InputError(f"frequencies has shape {wanted.shape}; give a list of one or more, or None for all.")
-    if len(outside := wanted[~((wanted > 0) & (wanted < highest * (1 + 1e-9)))]):
+    outside = wanted[~((wanted > 0) & (wanted < highest * (1 + _NYQUIST_ROUNDING)))]
+    if len(outside):
         raise InputError(
             f"frequencies holds {outside[0]:g}; give each above zero and up to the Nyquist frequency, {highest:g} Hz."
         )
     return wanted
-
-
-def _on_grid(searched: Searched, band: tuple[float, float], fs: float) -> Equations:
-    """With each line put back in its main lobe, and the nearest frequency moved onto it."""
-    periodogram, equations = searched.periodogram, searched.equations
-    cycles, lines = equations.cycles.copy(), np.array(periodogram.fit.lines)
-    cycles[(np.rint(lines * periodogram.grid).astype(np.intp) - 1).clip(0, len(cycles) - 1)] = lines
-    if len(near := np.flatnonzero(periodogram.nearest_lines(cycles)[1] < MAIN_LOBE)):
-        equations.replace(near, periodogram.at(cycles[near]))
-    lowest = max(band[0] / fs, min(0.999 / periodogram.fit.samples, lines.min(initial=1)))
-    chosen = slice(np.searchsorted(cycles, lowest), np.searchsorted(cycles, band[1] / fs, "right"))
-    if not len(cycles[chosen]):
-        raise InputError(
-            f"No frequency lies from {band[0]:g} to {band[1]:g}. The series has those from "
-            f"{fs / periodogram.fit.samples:.4g} to {fs / 2:.4g}."
-        )
-    return equations.part(chosen)
-
-
-def _peaks(periodogram: Periodogram, cycles: Floats, solved: Amplitudes, chances: Floats, fs: float) -> list[Peak]:
-    fit, chi2, amplitudes = periodogram.fit, solved.chi2, solved.amplitudes
-    listed = np.flatnonzero((chances < LISTED) | (chi2 == chi2.max()))
-    lines, distances = periodogram.nearest_lines(cycles[listed])
-    # Beside a fitted line, the frequency that is nearest to it stands for it.
-    order = np.lexsort((-chi2[listed], np.where(distances < MAIN_LOBE, distances, np.inf)))
-    chosen: list[int] = []
-    for place in order[: 50 * MOST_LISTED]:
-        own_line = distances[place] < MAIN_LOBE
-        same = [one for one in chosen if lines[one] == lines[place] or not own_line]
-        reach = MAIN_LOBE * (2 if own_line else 1) / fit.samples
-        if chi2[listed[place]] > 0 and np.all(np.abs(cycles[listed[same]] - cycles[listed[place]]) > reach):
-            chosen.append(place)
-        if len(chosen) == MOST_LISTED:
-            break
-    peaks = []
-    for place in chosen:
-        index, snr = listed[place], float(np.sqrt(chi2[listed[place]]))
-        fitted = distances[place] < MAIN_LOBE
-        spread = fit.frequency_sigma(lines[place]) if fitted else np.sqrt(3) / (np.pi * fit.samples * snr)
-        peaks.append(
-            Peak(
-                frequency=float(cycles[index] * fs),
-                frequency_sigma=float(spread * fs),
-                amplitude=float(amplitudes[index] * fit.noise.unit),
-                sigma=float(solved.amplitude_sigmas(np.array([index]))[0] * fit.noise.unit),
-                snr=snr,
-                false_alarm=float(chances[index]),
-            )
-        )
-    return sorted(peaks, key=lambda peak: -peak.snr)
-
-
-def _images(
-    searched: Searched, peaks: Sequence[Peak], cycles: Floats, search: tuple[int, float], fs: float
-) -> list[Peak]:
-    """What a periodogram that had not fitted a line would show of it, a frequency of the mask away."""
-    periodogram, fit = searched.periodogram, searched.periodogram.fit
-    taken, found = [peak.frequency / fs for peak in peaks if peak.false_alarm < DETECTION_FALSE_ALARM], []
-    shifts = np.array([sign * line for line in searched.mask_lines for sign in (1, -1)])
-    for line, frequency in enumerate(fit.lines if len(shifts) else ()):
-        places = np.abs(frequency + shifts - np.rint(frequency + shifts))
-        solved = periodogram.at(places, without=np.full(len(places), line)).solved()
-        chances = false_alarm(solved.chi2, solved.dof, *search)
-        for index in np.argsort(-solved.chi2):
-            clear = np.all(np.abs(np.array([frequency, *taken]) - places[index]) * fit.samples > MAIN_LOBE)
-            if (
-                clear
-                and chances[index] < DETECTION_FALSE_ALARM
-                and np.abs(cycles - places[index]).min() * fit.samples < MAIN_LOBE
-            ):
-                taken.append(places[index])
-                image = Peak(
-                    frequency=float(places[index] * fs),
-                    frequency_sigma=fs / (4 * fit.samples),
-                    amplitude=float(solved.amplitudes[index] * fit.noise.unit),
-                    sigma=float(solved.amplitude_sigmas(np.array([index]))[0] * fit.noise.unit),
-                    snr=float(np.sqrt(solved.chi2[index])),
-                    false_alarm=float(chances[index]),
-                    image_of=float(frequency * fs),
-                )
-                found.append(image)
-    return sorted(found, key=lambda peak: -peak.snr)[:MOST_LISTED]

@@ -7,7 +7,7 @@ from support import FS, approx, circulant_covariance, coloured, dense_gls, gappy
 
 import microscope_core as mc
 from microscope_core.numerics.nufft import Transform
-from microscope_core.series.scan.statistics import Amplitudes, false_alarm, upper_limits
+from microscope_core.series.scan.statistics import Amplitudes, Trials, upper_limits
 
 
 def test_the_transform_agrees_with_a_plain_sum():
@@ -96,7 +96,7 @@ def test_invalid_frequencies_are_refused(frequencies):
 def test_upper_limits_have_95_percent_coverage_and_one_trials_false_alarm_is_its_p_value(dof):
     chi2, degrees = stats.ncx2.rvs(dof, 3.0**2, size=20_000, random_state=0), np.full(20_000, dof)
     assert np.mean(upper_limits(chi2, degrees, np.full(20_000, 4.0)) > 1.5) == approx(0.95, abs=0.006)
-    assert false_alarm(chi2, degrees, 1, 0.0) == approx(stats.chi2.sf(chi2, dof))
+    assert Trials(1, 0.0).false_alarm(chi2, degrees) == approx(stats.chi2.sf(chi2, dof))
 
 
 def test_the_command_finds_a_period_writes_its_files_and_obeys_the_frequency_flags(call, tmp_path):
@@ -137,7 +137,7 @@ def test_false_alarms_and_upper_limits_have_their_nominal_rates_over_200_series(
         calm = mc.scan(y)
         alarms.append(calm.false_alarm.min() < 0.05)
         # The control takes the noise to be white.
-        blind.append(false_alarm(calm.amplitudes**2 * n / 2 / np.nanvar(y), 2, 2 * n, n / 2).min() < 0.05)
+        blind.append(Trials(2 * n, n / 2).false_alarm(calm.amplitudes**2 * n / 2 / np.nanvar(y)).min() < 0.05)
         place = rng.integers(40, len(calm.frequencies) - 5)
         frequency, amplitude = calm.frequencies[place], 3 * calm.sigmas[place].mean()
         found = mc.scan(y + amplitude * sinusoid(n, frequency)[:, seed % 2], None, FS, [frequency])

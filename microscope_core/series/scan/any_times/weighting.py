@@ -1,4 +1,11 @@
-"""The noise of all the parts of a series, as one. Frequencies are in Hz, and times count from the first sample."""
+"""The inverse covariance C⁻¹ of a series whose runs fall into several parts, each with its own noise.
+
+A run is a stretch of data with its own offset and noise level. A part is a group of runs that share one noise spectrum
+and are joined end to end, with padding between them (`series/runs/layout.py`). A series at uneven times without runs is
+one part of one run. Different parts are independent, so C⁻¹ is block diagonal.
+
+The "points" are the samples of the whole series' timeline. A part's own samples are its points and its padding.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -8,8 +15,8 @@ import numpy as np
 from attrs import evolve, frozen
 
 from microscope_core.data.accuracy import Accuracy
-from microscope_core.data.arrays import Complexes, Floats, Indices
-from microscope_core.data.problem import Fit, Problem
+from microscope_core.data.arrays import Floats, Indices
+from microscope_core.data.problem import Fit
 from microscope_core.numerics.noise import Noise
 from microscope_core.series.cleaning.detections import Detections, normalise_variance
 from microscope_core.series.estimation import fit_problem
@@ -17,42 +24,47 @@ from microscope_core.series.methods import Fitter
 from microscope_core.series.noise.uncertainties import scale_of_noise
 from microscope_core.series.runs.levels import NormalisedFit
 from microscope_core.series.runs.offsets import PartProblem
-from microscope_core.series.scan.information import Information, mask_lines_of
-from microscope_core.series.scan.sampling import Sampling
 
-# A row's error, as a share of its own product. The samples between runs have no time and are left out of every sum,
-# which makes those sums err in the first order, and not in the second.
-_ERROR = 1e-8
-# Sinusoids are whitened in batches of so many values.
-_BATCH = 1 << 20
-# Runs whose steps agree to so many decimals of the logarithm share one reading of the spectrum.
-_STEP_DECIMALS = 3
+# The error to which a row is solved, as a fraction of its own χ². It is so small because the padding has no times and
+# is left out of every sum, which makes those sums err in the first order of the solver's error, and not in the second.
+_SOLVER_ERROR = 1e-8
 
 
 @frozen(eq=False, slots=False)
-class WeightedPart:
-    """The `noise` is that of the series over `scale`. `fit` learnt it, and has the notes and doubts."""
+class PartNoise:
+    """The noise of one part.
 
-    posed: PartProblem
+    part_problem: the part's layout and its regression.
+    noise: the stationary noise of the part's series divided by `scale`.
+    scale: the relative noise amplitude of each of the part's samples.
+    errors: the measurement uncertainties, if only the white noise follows them, and otherwise None.
+    detections: the outliers, steps and changes of the noise that have been allowed for.
+    fit: the estimator's fit that gave the noise, with its notes and doubts.
+    """
+
+    part_problem: PartProblem
     noise: Noise
     scale: Floats
     errors: Floats | None
     detections: Detections
     fit: Fit
-    rng: np.random.Generator
 
     @classmethod
     def of(
-        cls, posed: PartProblem, found: NormalisedFit, fitter: Fitter, rng: np.random.Generator, *, clean: bool
+        cls, part_problem: PartProblem, found: NormalisedFit, fitter: Fitter, rng: np.random.Generator, *, clean: bool
     ) -> Self:
-        problem, fit, scale = found.clean_fit.problem, found.clean_fit.fit, found.scale
+        """Return the noise of the fit `found`. With `clean`, that fit has allowed for the events that it detected."""
+        problem = found.clean_fit.problem
+        fit = found.clean_fit.fit
+        scale = found.scale
         detections = found.clean_fit.detections if clean else Detections()
         if problem.times is None and not detections.is_empty:
-            louder = detections.noise_scale(len(scale))
-            problem, scale = (
-                _with_fresh_work(normalise_variance(problem, louder)),
-                scale if louder is None else scale * louder,
-            )
+            # Fit again with the changes of the noise level divided out, so that one stationary noise describes it all.
+            level_changes = detections.noise_scale(len(scale))
+            if level_changes is not None:
+                scale = scale * level_changes
+            accuracy = Accuracy.of(problem.design.shape, exact=problem.accuracy.exact)
+            problem = evolve(normalise_variance(problem, level_changes), accuracy=accuracy)
             fit = fit_problem(problem, fitter, rng)
         by_uncertainties = scale_of_noise(fit, problem)
         if by_uncertainties is not None:
@@ -61,102 +73,58 @@ class WeightedPart:
         noise = Noise.of(fit, problem, on_circle=False)
         if problem.times is None and not fitter.declares("knows_noise"):
             noise = noise.without_lines()
-        return cls(posed, noise, scale, problem.errors, detections, found.clean_fit.fit, rng)
+        return cls(part_problem, noise, scale, problem.errors, detections, found.clean_fit.fit)
 
     @cached_property
-    def inside(self) -> Indices:
-        """Its samples that are points of the timeline."""
-        return np.flatnonzero(self.posed.part.points >= 0)
+    def unpadded(self) -> Indices:
+        """Return the indices of the part's samples that are points."""
+        return np.flatnonzero(self.part_problem.part.points >= 0)
 
-    @property
+    @cached_property
     def points(self) -> Indices:
-        return self.posed.part.points[self.inside]
+        """Return the indices of those points in the timeline."""
+        return self.part_problem.part.points[self.unpadded]
 
     @property
     def is_uneven(self) -> bool:
-        return self.posed.part.times is not None
+        """Return whether the part's noise is modelled in continuous time, and solved by a Kalman filter."""
+        return self.part_problem.part.times is not None
 
     @cached_property
-    def precisions(self) -> Floats:
-        """How much each of its points counts, roughly. They sum to one."""
-        precisions = (self.noise.valid / (self.scale * (1 if self.errors is None else self.errors)) ** 2)[self.inside]
-        return np.asarray(precisions / precisions.sum())
+    def relative_weights(self) -> Floats:
+        """Return roughly how much each of the part's points counts. The weights sum to one."""
+        amplitudes = self.scale if self.errors is None else self.scale * self.errors
+        weights = (self.noise.valid / amplitudes**2)[self.unpadded]
+        return np.asarray(weights / weights.sum())
 
-    def own_columns(self, size: int) -> Iterator[Floats]:
-        """Each run's offset, and the steps that cleaning has found, at all `size` points of the timeline."""
-        part = self.posed.part
-        steps = (column for leap in self.detections.steps for _, column in leap.columns(len(part.points)))
-        for column in (*(part.run_index == number for number in range(len(part.runs))), *steps):
-            whole = np.zeros(size)
-            whole[self.points] = column[self.inside]
-            yield whole
+    def own_regressors(self, point_count: int) -> Iterator[Floats]:
+        """Yield each run's offset, and each step that the cleaning found, at all the points of the timeline."""
+        part = self.part_problem.part
+        offsets = (part.run_index == run for run in range(len(part.runs)))
+        steps = (column for step in self.detections.steps for _, column in step.columns(len(part.points)))
+        for column in (*offsets, *steps):
+            regressor = np.zeros(point_count)
+            regressor[self.points] = column[self.unpadded]
+            yield regressor
 
-    def weigh(self, values: Floats) -> Floats:
-        """C⁻¹ values, for rows that have a value at each of its points."""
-        noise, factor = self.noise, 1 / (self.scale[self.inside] * self.noise.unit)
-        noise = noise.with_accuracy(Accuracy.of((noise.solver.size, 2 * len(values)), exact=noise.accuracy.exact))
-        rows = np.zeros((len(values), noise.solver.size))
-        rows[:, self.inside] = values * factor
-        if noise.is_periodic:
-            self.noise.solver.converged &= noise.solver.products(rows, 0.0, _ERROR)[1]
-        return np.asarray(noise.solver.weigh(rows)[:, self.inside] * factor)
-
-    def exactly(self, times: Floats, frequencies: Floats) -> tuple[Floats, Complexes]:
-        """eᴴC⁻¹e and eᵀC⁻¹e, for e = exp(−2πi f t). times: of all the timeline's points."""
-        sums = []
-        factors = list(self.noise.kalman_filter.factors()) if self.is_uneven else None
-        for waves in _waves(times[self.points], frequencies):
-            if self.is_uneven:
-                waves = waves / (self.scale * self.noise.unit)[:, None]
-                left = right = self.noise.kalman_filter.innovations(waves.view(float).T, factors).T
-            else:
-                left, right = waves.view(float), self.weigh(waves.view(float).T).T
-            squares = np.einsum("nm,nm->m", left, right)
-            sums.append([squares[::2], squares[1::2], np.einsum("nm,nm->m", left[:, ::2], right[:, 1::2])])
-        cos, sin, both = np.hstack(sums)
-        return cos + sin, cos - sin + 2j * both
-
-    def roughly(self, frequencies: Floats) -> Floats:
-        """eᴴC⁻¹e on a grid, to a few per cent: each run has its share of what the same cycles a row have in all."""
-        part, (cycles, table) = self.posed.part, self._by_rows
-        shares = part.sum_by_run(self.noise.valid / self.scale**2) / np.count_nonzero(self.noise.valid)
-        steps, kinds = np.unique(np.log([run.step for run in part.runs]).round(_STEP_DECIMALS), return_inverse=True)
-        found = np.zeros(len(frequencies))
-        for step, share in zip(np.exp(steps), np.bincount(kinds, shares), strict=True):
-            found += share * np.interp(np.abs(frequencies * step - np.rint(frequencies * step)), cycles, table)
-        return found / self.noise.unit**2
-
-    @cached_property
-    def _by_rows(self) -> tuple[Floats, Floats]:
-        valid = self.noise.valid
-        information = Information.measured(
-            self.noise, np.ones(len(valid)), Sampling(len(valid)), self.errors, mask_lines_of(valid), self.rng
-        )
-        cycles = np.linspace(0, 0.5, len(valid) + 1)
-        return cycles, information.smooth(cycles)[0]
+    def weigh(self, rows: Floats) -> Floats:
+        """Return C⁻¹ applied to each of the `rows`, which have a value at each of the part's points."""
+        accuracy = Accuracy.of((self.noise.solver.size, 2 * len(rows)), exact=self.noise.accuracy.exact)
+        solver = self.noise.with_accuracy(accuracy).solver
+        inverse_scale = 1 / (self.scale[self.unpadded] * self.noise.unit)
+        padded = np.zeros((len(rows), solver.size))
+        padded[:, self.unpadded] = rows * inverse_scale
+        if self.noise.is_periodic:  # this solver must fill the gaps first
+            self.noise.solver.converged &= solver.products(padded, 0.0, _SOLVER_ERROR)[1]
+        return np.asarray(solver.weigh(padded)[:, self.unpadded] * inverse_scale)
 
 
-def weigh(parts: Sequence[WeightedPart], rows: Floats) -> Floats:
-    """C⁻¹ rows, which have a value at each point of the timeline."""
-    images = np.zeros(rows.shape)
+def weigh(parts: Sequence[PartNoise], rows: Floats) -> Floats:
+    """Return C⁻¹ applied to each of the `rows`, which have a value at every point of the timeline."""
+    weighted = np.zeros(rows.shape)
     for part in parts:
-        if len(own := np.flatnonzero(rows[:, part.points].any(axis=1))):
-            images[np.ix_(own, part.points)] = part.weigh(rows[np.ix_(own, part.points)])
-    return images
-
-
-def _with_fresh_work(problem: Problem) -> Problem:
-    return evolve(problem, accuracy=Accuracy.of(problem.design.shape, exact=problem.accuracy.exact))
-
-
-def _waves(times: Floats, frequencies: Floats) -> Iterator[Complexes]:
-    """In batches of shape (n, m). Evenly spaced ones are the first batch turned, which saves most of the time."""
-    count, steps = max(_BATCH // len(times), 1), np.diff(frequencies)
-    even = len(frequencies) > count and np.ptp(steps) < 1e-8 * abs(steps[0])
-    first = np.exp(-2j * np.pi * np.outer(times, frequencies[:count]))
-    for start in range(0, len(frequencies), count):
-        batch = frequencies[start : start + count]
-        if even or not start:
-            yield first[:, : len(batch)] * np.exp(-2j * np.pi * (batch[0] - frequencies[0]) * times)[:, None]
-        else:
-            yield np.exp(-2j * np.pi * np.outer(times, batch))
+        nonzero_rows = np.flatnonzero(rows[:, part.points].any(axis=1))
+        if len(nonzero_rows):
+            block = np.ix_(nonzero_rows, part.points)
+            weighted[block] = part.weigh(rows[block])
+    return weighted
