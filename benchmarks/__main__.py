@@ -9,6 +9,7 @@ from benchmarks import (
     gap_sweep,
     gauntlets,
     mission,
+    nightly,
     peers,
     published,
     release,
@@ -17,6 +18,7 @@ from benchmarks import (
     scans,
     sky,
     trends,
+    uneven_scan,
     yardstick,
 )
 from microscope_core.workers.machine import usable_cores
@@ -58,6 +60,9 @@ def main() -> None:
         "runs": lambda: runs.run(given.first_seed),
         "runs-scan": lambda: runs.scans(given.first_seed),
         "uneven-cost": runs.cost,
+        "uneven-scan-cost": uneven_scan.run,
+        "nightly": lambda: nightly.periods(given.first_seed, given.workers),
+        "nightly-noise": lambda: nightly.false_alarms(given.first_seed, given.workers),
         "gauntlet-fit": lambda: gauntlets.run("gauntlet.py", ("fit",), given.first_seed, 400),
         "gauntlet-scan": lambda: gauntlets.run("gauntlet.py", ("scan",), given.first_seed, 200),
         "gauntlet-misfits": lambda: gauntlets.run("misfits.py", (), given.first_seed, 300),

@@ -97,8 +97,13 @@ def _distinct_maxima(frequencies: Floats, heights: Floats, min_separation: float
     return chosen
 
 
-def ambiguity_diagnostics(periodogram: Periodogram, index: int, aliases: Aliases) -> list[Diagnostic]:
-    """Return a warning or a doubt that lists the candidates, if the line number `index` may be one of its aliases."""
+def ambiguity_diagnostics(
+    periodogram: Periodogram, index: int, aliases: Aliases, *, is_minor: bool
+) -> list[Diagnostic]:
+    """Return a warning or a doubt that lists the candidates, if the line number `index` may be one of its aliases.
+
+    is_minor: the line is a marginal detection beside a stronger one, and so cannot make the whole scan untrusted.
+    """
     probabilities = special.softmax(np.r_[0.0, aliases.log_odds])
     elsewhere = 1 - probabilities[0]
     if elsewhere <= _WARNING_PROBABILITY:
@@ -116,4 +121,5 @@ def ambiguity_diagnostics(periodogram: Periodogram, index: int, aliases: Aliases
         message += " Not all of them lie in the range that was searched: give a higher --highest."
     else:
         message += " Samples at other times would decide between them."
-    return [doubt(Code.ALIAS, message) if elsewhere > _DOUBT_PROBABILITY else warning(Code.ALIAS, message)]
+    is_doubt = elsewhere > _DOUBT_PROBABILITY and not is_minor
+    return [doubt(Code.ALIAS, message) if is_doubt else warning(Code.ALIAS, message)]

@@ -38,6 +38,8 @@ _ALWAYS_EXACT = 64
 _EXAMINED_PER_PEAK = 50
 # The most aliases that are listed for one line.
 _MAX_LISTED_ALIASES = 16
+# A detection whose false-alarm probability is above this is marginal: noise gives one in a hundred scans or more.
+_MARGINAL_FALSE_ALARM = 0.01
 
 
 def build_scan(search: Search[PeriodogramT], wanted: Floats | None, band: tuple[float, float], *, exact: bool) -> Scan:
@@ -64,12 +66,14 @@ def build_scan(search: Search[PeriodogramT], wanted: Floats | None, band: tuple[
     probabilities = false_alarms(periodogram, trials, frequencies, solved)
     places = _peak_places(periodogram, frequencies, chi2, probabilities)
     peaks = sorted(_peaks(periodogram, equations.select(places), trials), key=lambda peak: -peak.snr)
-    detections = [peak.frequency / periodogram.hertz for peak in peaks if peak.false_alarm < DETECTION_FALSE_ALARM]
+    detected = [peak for peak in peaks if peak.false_alarm < DETECTION_FALSE_ALARM]
+    detections = [peak.frequency / periodogram.hertz for peak in detected]
 
     diagnostics = [*search.diagnostics, *_nyquist_warnings(periodogram, detections)]
-    detected_lines = main_lobe_lines(periodogram.fit, np.array(detections))
-    for index in np.unique(detected_lines[detected_lines >= 0]).tolist():
-        diagnostics += ambiguity_diagnostics(periodogram, index, search.aliases[index])
+    for peak, index in zip(detected, main_lobe_lines(periodogram.fit, np.array(detections)).tolist(), strict=True):
+        if index >= 0:
+            is_minor = peak is not detected[0] and peak.false_alarm > _MARGINAL_FALSE_ALARM
+            diagnostics += ambiguity_diagnostics(periodogram, index, search.aliases[index], is_minor=is_minor)
     unit = periodogram.unit
     return Scan(
         frequencies=frequencies * periodogram.hertz if wanted is None else wanted,

@@ -42,6 +42,10 @@ _PROBE_RATIO = 1.2
 _OFFSET_RATIO = 1.6
 # The most peaks of the window that get such probes, which bounds the cost.
 _MAX_PROBED_PEAKS = 8
+# A frequency is solved, and not interpolated, if the window at twice that frequency is higher than this.
+_MAX_INTERPOLATED_WINDOW = 0.1
+# But at most this many are, which costs as much as the probes do.
+_MAX_SOLVED_ON_PEAKS = 256
 # If a sinusoid makes fewer cycles than this in a typical run, that run's offset leaves too little to interpolate.
 _MIN_CYCLES_PER_RUN = 0.7
 # Runs whose steps agree to this many decimals of their logarithm share one interpolation, to save time.
@@ -130,7 +134,14 @@ class PartInformation:
         log_hermitian, remainders = self._probe_table
         hermitian = np.exp(np.interp(np.log(frequencies), np.log(probes), log_hermitian))
         remainder = np.interp(frequencies, probes, remainders) * np.exp(-4j * np.pi * frequencies * self.times[0])
-        return hermitian, hermitian * (self._window_at_twice(frequencies) + remainder)
+        window = self._window_at_twice(frequencies)
+        symmetric = hermitian * (window + remainder)
+        # Where the window is high, one phase is measured far better than the other, and red noise changes by how much.
+        on_peaks = np.flatnonzero(np.abs(window) > _MAX_INTERPOLATED_WINDOW)
+        on_peaks = on_peaks[np.argsort(-np.abs(window[on_peaks]))[:_MAX_SOLVED_ON_PEAKS]]
+        if len(on_peaks):
+            hermitian[on_peaks], symmetric[on_peaks] = self.solved(frequencies[on_peaks])
+        return hermitian, symmetric
 
     @cached_property
     def _probe_frequencies(self) -> Floats:
