@@ -1,7 +1,7 @@
 """An open analysis pipeline for the MICROSCOPE satellite, and least-squares fits in coloured noise with gaps.
 
 For any series, use `fit`, `fill` and `scan`. For the mission's test of the equivalence principle, use `simulate`, `run`
-and `scan_campaign`. `compare` ranks methods by Monte Carlo.
+and `scan_campaign`, and then `robustness`, `unblind` and `publish`. `compare` ranks methods by Monte Carlo.
 
 Each public name is imported from its module only when it is first used, so that the command line starts quickly.
 """
@@ -14,12 +14,14 @@ from typing import TYPE_CHECKING
 import_module(f"{__name__}.registry.imports")
 
 if TYPE_CHECKING:
+    from microscope_core.campaign.blinding import unblind
     from microscope_core.campaign.run import read_sessions, run
     from microscope_core.campaign.scan.run import scan_campaign
     from microscope_core.data.calibration import Combination, Manoeuvre, Oscillation, Parameter, Plan
     from microscope_core.data.diagnostics import Diagnostic
     from microscope_core.data.problem import Fit, Problem, Series
     from microscope_core.data.result import Result
+    from microscope_core.data.robustness import Robustness
     from microscope_core.data.scan import Scan
     from microscope_core.data.session import Session, StoredSession
     from microscope_core.data.spectrum import Spectrum
@@ -30,7 +32,9 @@ if TYPE_CHECKING:
     from microscope_core.io.stored.results import load_result
     from microscope_core.io.stored.scans import load_scan
     from microscope_core.notebook.campaign import load_campaign
+    from microscope_core.notebook.robustness import robustness
     from microscope_core.notebook.study import compare
+    from microscope_core.report.publication.folder import publish
     from microscope_core.series.fit_and_fill import fill, fit
     from microscope_core.series.scan.sinusoids import scan
     from microscope_core.session.moments import calibrated_moments
@@ -63,6 +67,10 @@ _NAMES_BY_MODULE = {
     "studies.records": ("Study",),
     "studies.store": ("load_study",),
     "notebook.study": ("compare",),
+    "campaign.blinding": ("unblind",),
+    "data.robustness": ("Robustness",),
+    "notebook.robustness": ("robustness",),
+    "report.publication.folder": ("publish",),
 }
 
 __all__ = [
@@ -84,6 +92,7 @@ __all__ = [
     "Problem",
     "Reader",
     "Result",
+    "Robustness",
     "Scan",
     "Series",
     "Session",
@@ -102,11 +111,14 @@ __all__ = [
     "load_result",
     "load_scan",
     "load_study",
+    "publish",
     "read_sessions",
+    "robustness",
     "run",
     "scan",
     "scan_campaign",
     "simulate",
+    "unblind",
 ]
 
 

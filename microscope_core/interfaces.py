@@ -76,7 +76,8 @@ class Estimator(Protocol):
     only_on_request: `compare` includes it only if it is named. That suits a method that is slow.
 
     If the estimator is GLS in a named noise model, it may give that name as `equivalent_noise`, such as "white". The
-    model's own Kalman filter then stands in for it at uneven times.
+    model's own Kalman filter then stands in for it at uneven times. An estimator or a gap filler may also give its
+    references as BibTeX in the attribute `bibtex`, for `publish`.
 
     This estimator does least squares for white noise of variance 1, whose one-sided spectrum is 2/fs:
 

@@ -72,11 +72,20 @@ class OpenCampaign:
         diagnose: whether to test each segment's fit and to compute its curves for the report.
         alter: a function that changes each segment's data after the checks, as a study does to inject a signal.
         """
-        screening = screen_segments(self.segments, self.analysis, self.map, self.progress, self.cache)
+        screening = self.screen()
+        return screening, *self.solve(screening, diagnose=diagnose, alter=alter)
+
+    def screen(self) -> Screening:
+        """Read and check every segment, which is the first half of `screen_and_solve`."""
+        return screen_segments(self.segments, self.analysis, self.map, self.progress, self.cache)
+
+    def solve(
+        self, screening: Screening, *, diagnose: bool = True, alter: Callable[[Session], Session] | None = None
+    ) -> tuple[Driver, CampaignSolution, list[LeftOut]]:
+        """Fit the segments that passed the `screening` and solve them, which is the second half."""
         screening = evolve(screening, segments=tuple(evolve(segment, alter=alter) for segment in screening.segments))
         driver = Driver(self.analysis, self.segments, self.map, self.progress, diagnose, self.cache)
-        driver, solution, left_out = _solve_without_bad_sessions(driver, screening, self.left_out)
-        return screening, driver, solution, left_out
+        return _solve_without_bad_sessions(driver, screening, self.left_out)
 
 
 @frozen(kw_only=True)
@@ -88,6 +97,7 @@ class Context:
     workers: the number of local processes. None takes as many as the cores and the free memory allow.
     scheduler: the address of a Dask cluster to use in place of local processes, if any.
     progress: is called with a stage's name, the jobs done and their total.
+    earlier_out: the output folder of another run, whose cache is read too, and never written.
     """
 
     out: PathLike | None
@@ -95,6 +105,7 @@ class Context:
     workers: int | None
     scheduler: str | None
     progress: Progress = ignore_progress
+    earlier_out: Path | None = None
 
     def work_on(self, opener: Opener, work: Callable[[OpenCampaign], T]) -> T:
         """Open the campaign, call `work` on it, and return what `work` returns.
@@ -118,7 +129,8 @@ class Context:
         analysis, segments, left_out = opener()
         if self.out is not None:
             require_writable(Path(self.out))
-        cache = JobCache(None if self.out is None else Path(self.out) / CACHE_FOLDER, self.fresh)
+        folder = None if self.out is None else Path(self.out) / CACHE_FOLDER
+        cache = JobCache(folder, self.fresh, None if self.earlier_out is None else self.earlier_out / CACHE_FOLDER)
         with self._start_workers(analysis, segments, cache) as map_:
             answer = work(OpenCampaign(analysis, segments, left_out, map_, cache, self.progress))
         cache.finish()  # logs what was reused, and what could not be cached

@@ -113,9 +113,15 @@ class Driver:
         converged = linearisation_distance is None and (settings.joint or last_move < settings.tolerance)
         return CampaignSolution(campaign, passes, calibrated, science_step, final, converged, linearisation_distance)
 
-    def export(self, solution: CampaignSolution, folder: Path, doubts: tuple[str, ...]) -> None:
-        """Write each segment's calibrated data to `folder`. `doubts` are the reasons why the run is not trusted."""
-        requests = [evolve(request, export=folder, doubts=doubts) for request in self.requests_at(solution)]
+    def export(self, solution: CampaignSolution, folder: Path, doubts: tuple[str, ...], *, blind: bool) -> None:
+        """Write each segment's calibrated data to `folder`.
+
+        doubts: the reasons why the run is not trusted.
+        blind: whether the data include a hidden δ.
+        """
+        requests = [
+            evolve(request, export=folder, doubts=doubts, blind=blind) for request in self.requests_at(solution)
+        ]
         self._fit_all("Exporting", requests)
 
     def requests_at(self, solution: CampaignSolution) -> list[FitRequest]:

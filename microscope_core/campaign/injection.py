@@ -6,19 +6,10 @@ the instrument's x axis. With the setting `inject`, `campaign/run.py` solves the
 
 from collections.abc import Sequence
 
-from attrs import evolve
-
 from microscope_core.campaign.driver import CampaignSolution
 from microscope_core.data.result import Injection
-from microscope_core.data.session import Session
 from microscope_core.errors import InputError
 from microscope_core.session.segments import Segment, delta_parameter_name
-
-
-def inject_violation(session: Session, delta: float) -> Session:
-    """Return a copy of the session whose accelerations hold a further violation `delta`."""
-    half_difference = session["half_difference"] + delta * session["gravity"][0] / 2
-    return evolve(session, channels={**session.channels, "half_difference": half_difference})
 
 
 def measure_recovery(

@@ -16,6 +16,7 @@ segments have in δ. The tests, by the names under which a result lists them, as
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 from attrs import evolve
@@ -55,7 +56,8 @@ def run_null_tests(science: ScienceSegments) -> tuple[NullTest, ...]:
         _mark_if_incomplete(noise_power_test(science), [one.power_error for one in science.leftovers]),
         _mark_if_incomplete(mirror_sideband_test(science), [one.mirror_sideband for one in checks]),
         _halves_test(science),
-        *_trend_tests(science),
+        # With two segments, a slope against any property is just their difference, so one such test is enough.
+        *islice(_trend_tests(science), 1 if len(checks) == 2 else None),
     )
 
 

@@ -51,14 +51,25 @@ def given_methods(
 
 
 def open_campaign(
-    path: GivenCampaign, unit: str | None, changes: Mapping[str, Any], methods: Mapping[str, object]
+    path: GivenCampaign,
+    unit: str | None,
+    changes: Mapping[str, Any],
+    methods: Mapping[str, object],
+    *,
+    has_key: bool = False,
 ) -> tuple[Analysis, list[Segment], list[LeftOut]]:
     """Return the run's methods and settings, the segments to fit, and the sessions that are already left out.
 
     changes: the settings that override the campaign's own, by their keys in a campaign file.
     methods: the methods that override those of the settings, as `given_methods` returns them.
+    has_key: the caller will blind the data. Without that, the campaign of a blind result is refused.
     """
     campaign, changes = list_campaign(path, unit, changes)
+    if isinstance(campaign, Campaign) and campaign.blinding is not None and not has_key:
+        raise InputError(
+            "That result is blind, and analysing its sessions openly would reveal δ. To repeat it, give `run` its key "
+            "file with --key (key= in Python). For anything else, unblind it first."
+        )
     sessions, settings, other_unit_names = _sessions_and_settings(campaign, unit)
     if isinstance(changes.get("priors"), Mapping):
         changes = {**changes, "priors": _as_priors(changes["priors"])}

@@ -68,9 +68,9 @@ def _abbreviated_list(names: Sequence[str]) -> str:
 def _describe_change_of_delta(result: Result, earlier: Result) -> str:
     """Return a sentence, with a space before it, on how far δ (the violation of the equivalence principle) has moved.
 
-    Return "" unless both runs measured δ.
+    Return "" unless both runs measured δ. If only one of them is blind, the change would reveal its hidden offset.
     """
-    if result.headline is None or result.headline != earlier.headline:
+    if result.headline is None or result.headline != earlier.headline or result.blind != earlier.blind:
         return ""
     now = result.parameters[result.headline]
     then = earlier.parameters[result.headline]

@@ -10,16 +10,17 @@ the equivalence principle. A run takes these steps:
 """
 
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from attrs import evolve
 
+from microscope_core.campaign.blinding import check_key_file, key_for_campaign, mark_as_blind
 from microscope_core.campaign.context import Context, OpenCampaign
 from microscope_core.campaign.driver import CampaignSolution, Driver
-from microscope_core.campaign.injection import inject_violation, measure_recovery
+from microscope_core.campaign.injection import measure_recovery
 from microscope_core.campaign.opening import PathLike, given_methods, list_campaign, open_campaign
 from microscope_core.campaign.repeated_run import compare_with_earlier
 from microscope_core.campaign.summary import build_result
@@ -36,6 +37,7 @@ from microscope_core.io.mission.reader import read_session
 from microscope_core.io.mission.selection import digest
 from microscope_core.io.stored.result_folder import PRODUCTS, staging_folder
 from microscope_core.io.stored.results import save_result
+from microscope_core.session.violation import inject_violation
 
 
 def run(
@@ -53,6 +55,8 @@ def run(
     scheduler: str | None = None,
     progress: Progress = ignore_progress,
     fresh: bool = False,
+    blind: PathLike | None = None,
+    key: PathLike | None = None,
     **settings: Any,
 ) -> Result:
     """Calibrate the instrument, estimate the violation δ of the equivalence principle, and return the result.
@@ -73,6 +77,9 @@ def run(
     scheduler: the address of a Dask cluster to fit the sessions on instead.
     progress: is called with a stage's name, the sessions done and their total.
     fresh: fit every session again, whatever is cached.
+    blind: a key file, which is made if it does not exist. A hidden δ that it defines is added to the data, and stays in
+        the result until `unblind` removes it.
+    key: the key file of the blind result that `path` repeats. The new result is blind too.
     settings: any key of a campaign file, such as joint=True or priors={"k2c": {"value": 0, "sigma": 500}}.
         `noise`, `exact` and `fill` are as in `fit`. `priors` may be an earlier result's `parameters`, without their
         correlations, and `reader` may be an object.
@@ -98,14 +105,37 @@ def run(
     campaign, changes = list_campaign(path, unit, settings)
     methods = given_methods(estimator, gapfill, drift, signals, calibrations)
     context = Context(out=out, fresh=fresh, workers=workers, scheduler=scheduler, progress=progress)
+    key_file = choose_key_file(campaign, blind, key)
     if out is None:
-        return analyse_campaign(campaign, unit, changes, methods, context)
+        return analyse_campaign(campaign, unit, changes, methods, context, key_file=key_file)
     # The files are written to a staging folder first, so that a failure leaves an earlier result whole.
     with staging_folder(Path(out)) as staging:
         products = staging / PRODUCTS if export else None
-        result = analyse_campaign(campaign, unit, changes, methods, context, products)
+        result = analyse_campaign(campaign, unit, changes, methods, context, products, key_file)
         save_result(result, staging, Path(out))
     return result
+
+
+def choose_key_file(
+    campaign: Campaign | Sequence[Session], blind: PathLike | None, key: PathLike | None
+) -> Path | None:
+    """Return the key file that is to blind a run, or None. Raise InputError if it cannot serve the campaign.
+
+    blind, key: as in `run`. Either may name the key of a blind result that is repeated.
+    """
+    if blind is not None and key is not None:
+        raise InputError("Give one key file: with --blind to blind a run, or with --key to repeat a blind one.")
+    blinding = campaign.blinding if isinstance(campaign, Campaign) else None
+    if key is not None and blinding is None:
+        raise InputError("--key (key= in Python) repeats a blind result, and this is none. To blind it, give --blind.")
+    if blind is not None and isinstance(campaign, Campaign) and campaign.source.simulated is not None:
+        raise InputError(
+            "A result of `demo` records the recipe of its simulation, which holds the true δ, so it cannot be blind. "
+            "Write a campaign with `microscope simulate`, and run that."
+        )
+    key_file = key if blind is None else blind
+    check_key_file(key_file, blinding)
+    return None if key_file is None else Path(key_file).absolute()
 
 
 def analyse_campaign(
@@ -115,6 +145,7 @@ def analyse_campaign(
     methods: Mapping[str, object],
     context: Context,
     products: Path | None = None,
+    key_file: Path | None = None,
 ) -> Result:
     """Return the result of a campaign, without saving it.
 
@@ -122,6 +153,7 @@ def analyse_campaign(
     methods: the names or objects that replace the settings' methods, as `given_methods` returns them.
     context: where the jobs run and where their results are cached.
     products: the folder to export each session's calibrated data to, if any.
+    key_file: the key that blinds the run, from `choose_key_file`.
     """
     noise = changes.get("noise")
     if isinstance(noise, str) and is_spectrum_file(noise):
@@ -131,9 +163,9 @@ def analyse_campaign(
     # If the campaign was read from a result.json, this run repeats that earlier one.
     earlier = campaign.earlier if isinstance(campaign, Campaign) else None
     if earlier is not None:
-        _require_own_methods(earlier, source)
-    opener = partial(open_campaign, campaign, unit, changes, methods)
-    result = context.work_on(opener, partial(_solve_and_export, products))
+        require_own_methods(earlier, source.own_methods)
+    opener = partial(open_campaign, campaign, unit, changes, methods, has_key=key_file is not None)
+    result = context.work_on(opener, partial(_solve_and_export, products, key_file))
     result = evolve(result, source=source, inputs={**result.inputs, **_hash_of_spectrum(result.settings.noise)})
     if earlier is not None and isinstance(campaign, Campaign):
         result = add_diagnostics(result, *compare_with_earlier(result, earlier, campaign.new_sessions))
@@ -152,14 +184,14 @@ def _arguments_with_objects(methods: Mapping[str, object]) -> tuple[str, ...]:
     return tuple(argument for argument, given in methods.items() if holds_object(given))
 
 
-def _require_own_methods(earlier: Result, source: Source) -> None:
-    """Raise InputError if the `earlier` run was given a method as an object, and this run's `source` records none."""
-    assert earlier.source is not None
-    lacking = [argument for argument in earlier.source.own_methods if argument not in source.own_methods]
+def require_own_methods(earlier: Result, given: Collection[str]) -> None:
+    """Raise InputError if an argument of the `earlier` run held an object, and is not among those `given` now."""
+    needed = earlier.source.own_methods if earlier.source else ()
+    lacking = [argument for argument in needed if argument not in given]
     if lacking:
         raise InputError(
             f"That run was given Python objects as {', '.join(lacking)}, and no file can hold those. Repeat it from "
-            "Python, and give them to `run` again."
+            "Python, and give them again."
         )
 
 
@@ -170,22 +202,30 @@ def _hash_of_spectrum(noise: str | None) -> dict[str, str]:
     return {f"noise/{Path(noise).name}": digest(Path(noise))}
 
 
-def _solve_and_export(products: Path | None, campaign: OpenCampaign) -> Result:
+def _solve_and_export(products: Path | None, key_file: Path | None, campaign: OpenCampaign) -> Result:
     """Solve the campaign and return its result. If `products` is a folder, write the calibrated data there."""
-    result, driver, solution = solve_campaign(campaign)
+    result, driver, solution = solve_campaign(campaign, key_file)
     if products is not None:
         shutil.rmtree(products, ignore_errors=True)  # an attempt that a changing file cut short may have written some
         reasons_for_distrust = tuple(one.message for one in doubts_among(result.diagnostics))
-        driver.export(solution, products, reasons_for_distrust)
+        driver.export(solution, products, reasons_for_distrust, blind=result.blind)
     return result
 
 
-def solve_campaign(campaign: OpenCampaign) -> tuple[Result, Driver, CampaignSolution]:
+def solve_campaign(campaign: OpenCampaign, key_file: Path | None = None) -> tuple[Result, Driver, CampaignSolution]:
     """Return a campaign's result, with the driver and the solution from which its segments can be fitted again.
 
     With the setting `inject`, the campaign is solved again with a fake violation, and the result is that second one.
+
+    key_file: the key whose hidden δ is added to the data. It is made if it does not exist.
     """
-    screening, driver, solution, left_out = campaign.screen_and_solve()
+    screening = campaign.screen()
+    key = None if key_file is None else key_for_campaign(key_file, campaign, screening)
+    if key is not None:
+        screening = evolve(
+            screening, segments=tuple(evolve(one, hidden_delta=key.offset) for one in screening.segments)
+        )
+    driver, solution, left_out = campaign.solve(screening)
     injection = None
     fake_delta = campaign.analysis.settings.inject
     if fake_delta is not None:
@@ -194,7 +234,8 @@ def solve_campaign(campaign: OpenCampaign) -> tuple[Result, Driver, CampaignSolu
         driver = evolve(driver, segments=[evolve(segment, alter=add_fake) for segment in driver.segments])
         solution = driver.solve()
         injection = measure_recovery(fake_delta, without_fake, solution, driver.segments)
-    return build_result(solution, driver.segments, screening, left_out, injection), driver, solution
+    result = build_result(solution, driver.segments, screening, left_out, injection)
+    return result if key is None else mark_as_blind(result, key), driver, solution
 
 
 def read_sessions(path: PathLike, unit: str | None = None, *, reader: str | Reader | None = None) -> Iterator[Session]:

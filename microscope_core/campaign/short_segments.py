@@ -83,7 +83,12 @@ def widen_short_segments(campaign: CampaignSystem, estimates: Estimates, delta_n
         factor = float(np.sqrt(min(chi2 / dof, 1 + _MOST_EXCESS / system.cycles)))
         # The equations are whitened, so dividing both of their sides by a factor multiplies the errors by it.
         systems[index] = evolve(
-            system, target=system.target / factor, matrix=system.matrix / factor, error_inflation=factor
+            system,
+            target=system.target / factor,
+            matrix=system.matrix / factor,
+            error_inflation=factor,
+            neighbours=None if system.neighbours is None else system.neighbours / factor,
+            term_responses={name: response / factor for name, response in system.term_responses.items()},
         )
     return evolve(campaign, systems=systems)
 

@@ -18,8 +18,9 @@ from attrs import evolve
 
 from microscope_core.builtin import DELTA_Z
 from microscope_core.campaign.alerts import result_diagnostics
+from microscope_core.campaign.budget.corrections import corrections_to_delta
 from microscope_core.campaign.budget.statistical import statistical_budget
-from microscope_core.campaign.budget.systematic import systematic_budget, total_systematic_error
+from microscope_core.campaign.budget.systematic import systematic_budget, total_systematic_error, without_settled_lines
 from microscope_core.campaign.budget.uncalibrated import (
     bound_uncalibrated,
     uncalibrated_diagnostics,
@@ -81,9 +82,15 @@ def build_result(
     science = ScienceSegments.of(solution, headline, separate_steps)
     uncalibrated_bounds = []
     systematics: tuple[BudgetLine, ...] = ()
+    corrections = {}
+    weights: dict[int, float] = {}
     if science and headline:
         uncalibrated_bounds = bound_uncalibrated(campaign, headline)
-        systematics = (*systematic_budget(science), *uncalibrated_lines(uncalibrated_bounds))
+        lines = (*systematic_budget(science), *uncalibrated_lines(uncalibrated_bounds))
+        systematics = without_settled_lines(lines, analysis.settings.systematics)
+        weights = dict(zip(science.indices, science.weights.tolist(), strict=True))
+        if headline not in analysis.settings.per_session:
+            corrections = corrections_to_delta(science)
         parameters[headline] = evolve(parameters[headline], systematic=total_systematic_error(systematics))
 
     segment_names = [segment.name for segment in segments]
@@ -93,6 +100,7 @@ def build_result(
     covariance = final.loadings @ final.loadings.T
     if headline is not None:
         parameters |= _signals_with_correlations(parameters, covariance, analysis, headline)
+    segment_results = _segment_results(campaign, separate_steps, held, drifting, required)
     result = Result(
         parameters=parameters | _derived_estimates(campaign, solution.final),
         systematics=systematics,
@@ -114,7 +122,8 @@ def build_result(
         conventions=check_conventions(campaign.systems, analysis, parameters, sensor_ratios),
         moving=drifting,
         left_out=tuple(left_out),
-        sessions=_segment_results(campaign, separate_steps, held, drifting, required),
+        sessions=tuple(evolve(one, weight=weights.get(index)) for index, one in enumerate(segment_results)),
+        corrections=corrections,
     )
     # The causes come before the symptoms that they may explain.
     diagnostics = [diagnostic for name in segment_names for diagnostic in screening.diagnostics.get(name, ())]

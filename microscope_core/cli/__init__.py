@@ -12,7 +12,21 @@ from typing import Annotated
 
 import typer
 
-from microscope_core.cli import compare, demo, fill, fit, inspect, plugins, report, run, scan, simulate
+from microscope_core.cli import (
+    compare,
+    demo,
+    fill,
+    fit,
+    inspect,
+    plugins,
+    publish,
+    report,
+    robustness,
+    run,
+    scan,
+    simulate,
+    unblind,
+)
 from microscope_core.cli.spelling import with_spelling
 from microscope_core.cli.terminal import print_status
 from microscope_core.errors import InputError, MicroscopeError
@@ -48,7 +62,7 @@ def _global_options(
     pass
 
 
-for _module in (demo, run, inspect, fit, fill, scan, simulate, compare, report):
+for _module in (demo, run, inspect, robustness, unblind, publish, fit, fill, scan, simulate, compare, report):
     _name = _module.__name__.rpartition(".")[2]
     # A line that holds only \b tells click not to re-wrap the paragraph after it.
     app.command(_name, epilog=f"\b\nExample:\n  {_module.EXAMPLE}")(_module.command)

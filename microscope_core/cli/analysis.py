@@ -13,6 +13,7 @@ from typing import Any
 
 from attrs import evolve
 
+from microscope_core.campaign.blinding import truth_for_blind_result
 from microscope_core.campaign.context import Context
 from microscope_core.campaign.run import analyse_campaign
 from microscope_core.cli import terminal
@@ -54,7 +55,7 @@ def load_campaign(path: Path, unit: str | None) -> Iterator[tuple[Campaign, Trut
     folder = find_sessions_folder(earlier, path.absolute())
     campaign = repeat_campaign(earlier, folder, path.absolute(), unit)
     # The truth is stored beside the sessions, not beside the result that is being repeated.
-    truth = _truth_of(campaign) if earlier.truth else earlier.truth
+    truth = _truth_of(campaign) if earlier.truth is not None else None
     yield campaign, truth
 
 
@@ -98,6 +99,7 @@ def analyse_and_report(
     methods: Mapping[str, object],
     *,
     export: bool = False,
+    key_file: Path | None = None,
 ) -> bool:
     """Analyse the campaign, print the result, and write its files to `out`. Return whether it is trusted.
 
@@ -105,12 +107,14 @@ def analyse_and_report(
     changes: the settings that override the campaign's own.
     methods: the plugins that override the campaign's own, under keys such as "estimator" and "gapfill".
     export: also write each session's calibrated data to HDF5.
+    key_file: the key that blinds the run, if any.
     """
     # The files replace those in `out` only when all of them have been written.
     with staging_folder(out) as staging:
         with terminal.progress_bar() as progress:
             products = staging / PRODUCTS if export else None
-            result = analyse_campaign(campaign, None, changes, methods, evolve(context, progress=progress), products)
+            context = evolve(context, progress=progress)
+            result = analyse_campaign(campaign, None, changes, methods, context, products, key_file)
         result = _with_truth(result, truth)
         save_result(result, staging, out)
         print_result(result)
@@ -121,10 +125,13 @@ def analyse_and_report(
 
 
 def _with_truth(result: Result, truth: Truth) -> Result:
-    """Return the result with the truth attached. A fake signal from --inject is added to the signal's true value."""
+    """Return the result with the truth attached. A fake signal from --inject is added to the signal's true value.
+
+    A blind result gets no true δ.
+    """
     if truth is None:
         return result
-    truth = dict(truth)
+    truth = truth_for_blind_result(truth, result.headline) if result.blind else dict(truth)
     if result.injection and result.headline in truth:
         truth[result.headline] += result.injection.added
     return evolve(result, truth=truth)

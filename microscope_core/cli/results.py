@@ -22,6 +22,8 @@ def print_result(result: Result) -> None:
     terminal.print_table(narrow_header, narrow_rows)
     if any(session.science for session in result.sessions):
         terminal.print_table(*wording.segment_table(result))
+    if result.corrections:
+        terminal.print_table(*wording.correction_table(result))
     if result.systematics:
         terminal.print_table(*wording.systematics_table(result), prose=True)
     if result.conventions:

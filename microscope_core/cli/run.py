@@ -54,6 +54,10 @@ def command(
     inject: Annotated[
         float | None, typer.Option(metavar="DELTA", help="Add a fake violation to the raw data, and see it come back.")
     ] = None,
+    blind: Annotated[
+        Path | None, typer.Option(metavar="KEYFILE", help="Add a hidden δ to the data. The file is made on first use.")
+    ] = None,
+    key: Annotated[Path | None, typer.Option(metavar="KEYFILE", help="The key of a blind result to repeat.")] = None,
     skip_bad: Annotated[
         bool, typer.Option("--skip-bad", help="Go on without the sessions that cannot be used, and record why.")
     ] = False,
@@ -67,6 +71,7 @@ def command(
     """Calibrate the instrument and estimate the Eötvös parameter. Flags override a campaign file."""
     from microscope_core.campaign.context import Context
     from microscope_core.campaign.opening import given_methods
+    from microscope_core.campaign.run import choose_key_file
     from microscope_core.cli.analysis import analyse_and_report, load_campaign
 
     # The keys are settings. None stands for a flag that was not given, and leaves the campaign file's value in force.
@@ -87,10 +92,11 @@ def command(
         "inject": inject,
         "seed": seed,
     }
-    given: dict[str, Any] = {key: value for key, value in flags.items() if value is not None}
+    given: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
     methods = given_methods(estimator, gapfill, drift, signal or None, ())
     context = Context(out=out, fresh=fresh, workers=workers, scheduler=scheduler)
     with load_campaign(path, unit) as (campaign, truth):
-        trusted = analyse_and_report(campaign, truth, out, context, given, methods, export=export)
+        key_file = choose_key_file(campaign, blind, key)
+        trusted = analyse_and_report(campaign, truth, out, context, given, methods, export=export, key_file=key_file)
     if strict:
         terminal.require_trust(trusted, path)

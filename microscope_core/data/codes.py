@@ -152,3 +152,7 @@ class Code(StrEnum):
     UNKNOWN_SYSTEMATIC = "unknown-systematic"
     # δ includes a fake violation, which the user added to test the analysis.
     INJECTED = "injected"
+    # δ includes the hidden offset of a blind analysis.
+    BLIND = "blind"
+    # The analysis was made blind, and the offset has since been removed.
+    UNBLINDED = "unblinded"

@@ -16,6 +16,7 @@ from typing import Any, Literal
 
 from attrs import evolve, field, frozen
 
+from microscope_core.data.blinding import Blinding
 from microscope_core.data.codes import Code
 from microscope_core.data.conventions import ConventionCheck
 from microscope_core.data.diagnostics import (
@@ -25,7 +26,7 @@ from microscope_core.data.diagnostics import (
     previous_diagnostics_field,
 )
 from microscope_core.data.estimate import Estimate, format_value
-from microscope_core.data.markup import NOT_TRUSTED, html_table
+from microscope_core.data.markup import html_table, marks_of
 from microscope_core.data.runs import Agreement
 from microscope_core.data.session_result import SessionResult
 from microscope_core.data.settings import Settings
@@ -33,6 +34,9 @@ from microscope_core.data.source import Source
 
 # The message of the doubt that is added when a program builds a result with `trusted=False` and gives no reason.
 _SET_BY_CALLER = "The program that made this result marked it as not trusted."
+# In σ. An estimate that lies this far from a simulation's truth is wrong, however small its σ. Chance does that to one
+# parameter in 370.
+_WRONG_PULL = 3.0
 
 
 @frozen
@@ -84,6 +88,9 @@ class BudgetLine:
     level: the size of the disturbance itself, if that was measured, such as a temperature's amplitude at f_EP.
     level_sigma: the standard error of `level`.
     level_unit: the unit of `level`.
+    upper_bound: if the source was looked for and not seen, the largest effect on δ that the test allows, at about 95 %
+        confidence. It is not counted in the systematic error.
+    remedy: if `size` is unknown, what would settle it, in words.
     """
 
     name: str
@@ -93,6 +100,8 @@ class BudgetLine:
     level: float | None = None
     level_sigma: float | None = None
     level_unit: str = ""
+    upper_bound: float | None = None
+    remedy: str = ""
 
 
 @frozen
@@ -182,6 +191,8 @@ class Result:
     conventions: for the scale, difference, sign, axes, gravity_sign and clock_offset of the files, a `status` of
         "confirmed", "contradicted" or "assumed", and the `finding` behind it.
     source: where the sessions were, and their own settings. `run` repeats a result from this and from `settings`.
+    corrections: how far the subtraction of each term of the measurement equation has moved δ, by the term's name.
+    blinding: for a blind analysis, the fingerprint of its `key`, and once it has been `unblinded`, the record of that.
 
     Values are in SI units, and δ is dimensionless. Here one orbit is fitted, with the instrument's other defects given
     as priors:
@@ -219,6 +230,8 @@ class Result:
     injection: Injection | None = None
     conventions: Mapping[str, ConventionCheck] = field(factory=dict)
     source: Source | None = None
+    corrections: Mapping[str, float] = field(factory=dict)
+    blinding: Blinding | None = None
     _previous: tuple[Diagnostic, ...] = previous_diagnostics_field()
 
     def __attrs_post_init__(self) -> None:
@@ -228,6 +241,11 @@ class Result:
         object.__setattr__(self, "_previous", diagnostics)
         object.__setattr__(self, "warnings", tuple(map(_as_alert, diagnostics)))
         object.__setattr__(self, "trusted", not has_doubt(diagnostics))
+
+    @property
+    def blind(self) -> bool:
+        """Whether δ includes the hidden offset of a blind analysis."""
+        return self.blinding is not None and self.blinding.unblinded is None
 
     def to_frame(self, table: str = "parameters") -> Any:
         """Return one of the result's tables as a pandas DataFrame. Raises InputError if pandas is not installed.
@@ -253,7 +271,7 @@ class Result:
 
     def __repr__(self) -> str:
         """Return the verdict, a line for each parameter, and the warnings."""
-        lines = ["Result:" if self.trusted else f"Result, {NOT_TRUSTED}:"]
+        lines = [", ".join(["Result", *marks_of(blind=self.blind, trusted=self.trusted)]) + ":"]
         for name, estimate in _results_first(self).items():
             line = f"{name} = {estimate.value:.6g} ± {estimate.sigma:.2g} {estimate.unit}".rstrip()
             if estimate.systematic:
@@ -271,7 +289,7 @@ class Result:
         header, rows = parameter_table(self)
         signals = [f"The signal {name} is {describe_signal(one)}." for name, one in signals_of(self).items()]
         warnings = [f"Warning: {alert.message}" for alert in self.warnings]
-        return html_table(header, rows, [*signals, *warnings], trusted=self.trusted)
+        return html_table(header, rows, [*signals, *warnings], trusted=self.trusted, blind=self.blind)
 
 
 def incomplete_budget_note(result: Result) -> str:
@@ -349,18 +367,25 @@ def parameter_table(result: Result) -> tuple[tuple[str, ...], list[tuple[str, ..
         if has_systematic:
             row.append("" if estimate.systematic is None else f"{estimate.systematic:.1e}")
         source = estimate.status if estimate.correlation is None else "signal"
-        row += [estimate.unit, source, _requirement_cell(estimate)]
+        row += [estimate.unit, source, _requirement_cell(estimate, (result.truth or {}).get(name))]
         if result.truth is not None:
             row += _truth_cells(estimate, result.truth.get(name))
         rows.append(tuple(row))
     return tuple(header), rows
 
 
-def _requirement_cell(estimate: Estimate) -> str:
+def _requirement_cell(estimate: Estimate, truth: float | None) -> str:
     """Return the required σ and whether it is met, as text, which is empty if there is no requirement."""
-    if estimate.required is None:
-        return ""
-    return f"{estimate.required:.1e} ({'met' if estimate.meets_required else 'NOT met'})"
+    return "" if estimate.required is None else f"{estimate.required:.1e} ({requirement_verdict(estimate, truth)})"
+
+
+def requirement_verdict(estimate: Estimate, truth: float | None) -> str:
+    """Return whether an estimate's σ meets its requirement, and how far off it is if a simulation shows it wrong."""
+    verdict = "met" if estimate.meets_required else "NOT met"
+    pull = abs(estimate.value - truth) / estimate.sigma if truth is not None and estimate.sigma else 0.0
+    if pull < _WRONG_PULL:
+        return verdict
+    return f"σ met, but {pull:.0f}σ off" if estimate.meets_required else f"{verdict}, and {pull:.0f}σ off"
 
 
 def _truth_cells(estimate: Estimate, truth: float | None) -> tuple[str, str]:

@@ -22,6 +22,24 @@ class Curve:
 
 
 @frozen
+class SignalZoom:
+    """The Fourier transforms of an EP segment at full resolution around f_EP, scaled as amplitude spectra.
+
+    The amplitude spectrum of the calibrated data is |residual + δ × gravity|, so these curves hold for any δ.
+
+    frequencies: in Hz.
+    residual_real, residual_imaginary: the transform of the filled residual, in m/s²/√Hz.
+    gravity_real, gravity_imaginary: that of g_x, the regressor of δ.
+    """
+
+    frequencies: tuple[float, ...]
+    residual_real: tuple[float, ...]
+    residual_imaginary: tuple[float, ...]
+    gravity_real: tuple[float, ...]
+    gravity_imaginary: tuple[float, ...]
+
+
+@frozen
 class SessionCurves:
     """The curves for the figures of one segment, thinned out in a way that keeps their peaks.
 
@@ -36,6 +54,8 @@ class SessionCurves:
     whitened: the lower and the upper envelope of the whitened residuals.
     histogram: the probability density of the whitened residuals.
     noise_level: the noise's amplitude over its usual one, against the seconds since the whole session's first sample.
+    signal_terms: the names of those `terms` that are signals, such as δ's, and not defects of the instrument.
+    zoom: for an EP segment, its spectrum around f_EP.
     """
 
     spectra: Mapping[str, Curve]
@@ -46,6 +66,8 @@ class SessionCurves:
     whitened: Mapping[str, Curve]
     histogram: Curve
     noise_level: Mapping[str, Curve] = field(factory=dict)
+    signal_terms: tuple[str, ...] = ()
+    zoom: SignalZoom | None = None
 
 
 @frozen(kw_only=True)
@@ -137,6 +159,8 @@ class SessionResult:
     glitch_threshold: the lowest threshold, in σ, that the search for glitches used.
     calibration: the values that it took for the parameters which differ between epochs.
     diagnostics: the curves for its figures. Warnings about the session are among the result's own `diagnostics`.
+    dates: the UTC dates of its first and its last sample, as ISO 8601.
+    weight: for an EP segment, its weight in the campaign's δ. These add up to one.
     """
 
     name: str
@@ -154,3 +178,5 @@ class SessionResult:
     glitch_threshold: float | None = None
     calibration: Mapping[str, Estimate] = field(factory=dict)
     diagnostics: SessionCurves | None = field(default=None, repr=False)
+    dates: tuple[str, ...] = ()
+    weight: float | None = None

@@ -36,6 +36,7 @@ class Systematic:
     level: the size of the disturbance itself, if that was measured, such as a temperature's amplitude at f_EP.
     level_sigma: the standard error of `level`.
     level_unit: the unit of `level`.
+    remedy: if its size is unknown, what the user could do to settle it, in words.
 
     A term of the measurement equation gives its entries from a method `systematics(session, values)`. `run` also takes
     them as a setting:
@@ -56,6 +57,7 @@ class Systematic:
     level: float | None = field(default=None, kw_only=True)
     level_sigma: float = field(default=0.0, kw_only=True, validator=_check_size)
     level_unit: str = field(default="", kw_only=True)
+    remedy: str = field(default="", kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         if self.delta is not None and self.acceleration is not None:

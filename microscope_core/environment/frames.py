@@ -6,7 +6,7 @@ All times are UTC seconds since 2000-01-01, counted as if every day had 86,400 s
 """
 
 import warnings
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -29,6 +29,11 @@ def seconds_since_2000(date: str) -> float:
         raise InputError(f"{date!r} is not a date; write it as 2016-10-27T00:00:00.") from error
     moment = moment.replace(tzinfo=moment.tzinfo or UTC)
     return (moment - _EPOCH).total_seconds()
+
+
+def format_date(seconds: float) -> str:
+    """Return a time in seconds since 2000-01-01 as an ISO 8601 date in UTC, to the second and without a time zone."""
+    return (_EPOCH + timedelta(seconds=round(seconds))).replace(tzinfo=None).isoformat()
 
 
 def leap_seconds(times: Floats) -> Floats:

@@ -5,8 +5,6 @@ when a figure is asked for. `observations` holds the series, its design matrix a
 series. A run is one of several separate recordings that were fitted together, each with its own offset.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,7 +16,8 @@ from microscope_core.data.markup import NOT_TRUSTED
 from microscope_core.data.problem import Fit
 from microscope_core.data.scan import Scan
 from microscope_core.errors import InputError
-from microscope_core.io.files.atomic import atomic_file, require_writable
+from microscope_core.io.files.atomic import require_writable
+from microscope_core.report.saving import default_style, new_figure, save_figure
 from microscope_core.series.observations import Observations
 from microscope_core.times.time_axis import SECONDS_IN
 
@@ -27,18 +26,10 @@ if TYPE_CHECKING:
 
 # The file formats that --plot accepts.
 _SUFFIXES = (".png", ".svg", ".pdf")
+# The width of every figure, in inches.
+_WIDTH = 9.0
 # The most parameters in which a figure compares the runs. Their panels stand side by side, so more would be too narrow.
 _MAX_COMPARED_PARAMETERS = 3
-
-
-@contextmanager
-def _default_style() -> Iterator[None]:
-    """Set the user's Matplotlib settings aside. Some, such as `text.usetex`, would spoil a figure or fail."""
-    import matplotlib.style
-
-    # The style "default" leaves the time zone as it is.
-    with matplotlib.style.context("default"), matplotlib.rc_context({"timezone": "UTC"}):
-        yield
 
 
 def check_figure_path(path: Path | None) -> None:
@@ -49,14 +40,14 @@ def check_figure_path(path: Path | None) -> None:
         require_writable(path.parent)
 
 
-@_default_style()
+@default_style()
 def save_fit_figure(path: Path, observations: Observations, fit: Fit, name: str) -> None:
     """Save a figure of a fit: the data with the model, the noise spectrum, and the check of the error bars."""
     if observations.timeline.on_one_grid:
         figure = _fit_figure_on_grid(observations, fit, name)
     else:
         figure = _fit_figure_without_grid(observations, fit, name)
-    _save(figure, path)
+    save_figure(figure, path)
 
 
 def _fit_figure_on_grid(observations: Observations, fit: Fit, name: str) -> "Figure":
@@ -65,7 +56,7 @@ def _fit_figure_on_grid(observations: Observations, fit: Fit, name: str) -> "Fig
     from microscope_core.report.figures.series import plot_error_checks
 
     timeline = observations.timeline
-    figure = _new_figure(height=9)
+    figure = new_figure(_WIDTH, 9)
     series_ax, spectrum_ax, checks_ax = figure.subplots(3)
     plot_error_checks(fit, checks_ax)
     if not fit.trusted:
@@ -91,7 +82,7 @@ def _fit_figure_without_grid(observations: Observations, fit: Fit, name: str) ->
     heights = [3.0, 3.0]  # of the rows, in inches
     if compared:
         heights.append(min(1.5 + 0.17 * len(fit.runs), 11.0))
-    figure = _new_figure(height=sum(heights))
+    figure = new_figure(_WIDTH, sum(heights))
     rows = figure.add_gridspec(len(heights), 1, height_ratios=heights)
     if not fit.trusted:
         figure.suptitle(NOT_TRUSTED)
@@ -138,29 +129,29 @@ def _model_with_offsets(observations: Observations, fit: Fit, run_slices: list[s
     return model
 
 
-@_default_style()
+@default_style()
 def save_fill_figure(path: Path, observations: Observations, filled: Floats, name: str) -> None:
     """Save a figure of the series and of the values that `filled`, shape (n,), has in its gaps."""
     from microscope_core.report import figures
 
     timeline = observations.timeline
-    figure = _new_figure(height=4)
+    figure = new_figure(_WIDTH, 4)
     ax = figure.subplots()
     times = _absolute_times(observations)
     if times is None and not timeline.on_one_grid:  # the sampling rate alone cannot place these samples
         times = _elapsed_times(observations)
     figures.filled_series(observations.y, filled, timeline.fs, ax, name=name, time_unit=timeline.time_unit, dates=times)
-    _save(figure, path)
+    save_figure(figure, path)
 
 
-@_default_style()
+@default_style()
 def save_scan_figure(path: Path, scan: Scan, unit: str, frequency_unit: str) -> None:
     """Save a figure of a scan's amplitudes, in `unit`, against frequency."""
     from microscope_core.report import figures
 
-    figure = _new_figure(height=4.5)
+    figure = new_figure(_WIDTH, 4.5)
     figures.scan(scan, figure.subplots(), unit=unit, frequency_unit=frequency_unit)
-    _save(figure, path)
+    save_figure(figure, path)
 
 
 def _absolute_times(observations: Observations) -> ArrayLike | None:
@@ -178,16 +169,3 @@ def _elapsed_times(observations: Observations) -> Floats:
     """Return each sample's time since the first sample, shape (n,), in the timeline's `time_unit`."""
     times = observations.timeline.times.values
     return np.asarray(times - times[0])
-
-
-def _new_figure(height: float) -> "Figure":
-    """Return an empty figure, 9 inches wide and `height` inches high."""
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(9, height), layout="constrained")
-
-
-def _save(figure: "Figure", path: Path) -> None:
-    """Save the figure in the format of the path's suffix. The file appears only when it is complete."""
-    with atomic_file(path) as scratch:
-        figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=130)

@@ -11,14 +11,13 @@ a study: a Monte Carlo comparison of methods, with many draws of the data in eac
 import io
 import json
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import jinja2
-import matplotlib.style
+import matplotlib
 from attrs import evolve, frozen
 from markupsafe import Markup
 from matplotlib.axes import Axes
@@ -32,6 +31,7 @@ from microscope_core.io.stored.documents import unstructure
 from microscope_core.io.stored.result_folder import REPORT
 from microscope_core.report import figures, wording
 from microscope_core.report.figures.sweeps import MEASURES, plot_sweep
+from microscope_core.report.saving import default_style
 from microscope_core.studies.records import Study, describe_cell, study_table
 from microscope_core.workers.machine import workers_for
 from microscope_core.workers.mapping import open_mapper
@@ -42,8 +42,6 @@ _WIDTH = 6.4
 _LEADING_SPECTRA = 2
 # The memory, in bytes, to allow for each process that draws figures. It limits the number of such processes.
 _MEMORY_PER_WORKER = 250e6
-# Matplotlib's settings. Text stays text in the SVG, and a fixed salt for its ids makes the page reproducible.
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "microscope", "font.size": 9}
 # The fewest draws for which a study shows the quoted variance. The true variance is then known to √(2/200) = 10 %.
 _MIN_DRAWS_FOR_VARIANCE = 200
 # The most rows (pairs of a method and a parameter) that a scenario may have for that figure, to keep the page short.
@@ -82,8 +80,7 @@ def _draw_panel(
     The margins `left`, `top` and `bottom`, and the figure's `height`, are in inches. They are fixed, because a layout
     that measures the labels would triple the time.
     """
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser draws the text, with its own fonts
+    with default_style(font_size=9), matplotlib.rc_context({"svg.fonttype": "none"}):  # text stays text in the SVG
         figure = Figure(figsize=(_WIDTH, height))
         # The axes' left, bottom, width and height, as fractions of the figure.
         box = (left / _WIDTH, bottom / height, 0.96 - left / _WIDTH, 1 - (top + bottom) / height)
@@ -234,6 +231,8 @@ def write_run_report(result: Result, folder: Path, workers: int | None = 1, name
         null_tests=wording.null_test_table(result),
         conventions=wording.convention_table(result),
         systematics=wording.systematics_table(result),
+        corrections=wording.correction_table(result),
+        format_dates=wording.format_dates,
         null_panels=[_null_test_panel(test) for test in result.null_tests],
         event_table=wording.event_table,
         sessions=[(session, panels_by_index[index]) for index, session in enumerate(sessions)],

@@ -6,18 +6,16 @@ others. One more figure shows the spectra that the methods recovered, with a pan
 
 import math
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from microscope_core.data.settings import Option
-from microscope_core.io.files.atomic import atomic_file
 from microscope_core.report.figures.sweeps import MEASURES, plot_spectra, plot_sweep, slices_across
+from microscope_core.report.saving import default_style, save_figure
 from microscope_core.studies.records import Study, describe_cell
 
 # The subfolder of the figures.
@@ -28,8 +26,6 @@ _MAX_PANELS = 12
 _WIDTH, _HEIGHT, _LEFT, _RIGHT, _BOTTOM, _TOP = 4.6, 2.9, 0.9, 0.25, 0.55, 0.15
 # The height of one line of the legend, in inches.
 _LEGEND_LINE = 0.19
-# Matplotlib's settings, on top of its defaults.
-_STYLE = {"font.size": 9}
 
 # Draws one panel on the axes, with or without a legend.
 _DrawPanel = Callable[[Axes, bool], object]
@@ -63,13 +59,11 @@ def _save(panels: Sequence[_DrawPanel], methods: int, stem: Path) -> None:
     rows = math.ceil(len(panels) / columns)
     cell_width, cell_height = _LEFT + _WIDTH + _RIGHT, _BOTTOM + _HEIGHT + _TOP
     width, height = columns * cell_width, rows * cell_height + _LEGEND_LINE * (methods // 2 + 1)
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a user's name may be in a script that the font lacks
+    with default_style(font_size=9):
         figure = Figure(figsize=(width, height))
         for index, draw in enumerate(panels):
             row, column = divmod(index, columns)
             left, bottom = column * cell_width + _LEFT, (rows - 1 - row) * cell_height + _BOTTOM
             draw(figure.add_axes((left / width, bottom / height, _WIDTH / width, _HEIGHT / height)), index == 0)
         for suffix in ("pdf", "png"):
-            with atomic_file(stem.with_name(f"{stem.name}.{suffix}")) as scratch:
-                figure.savefig(scratch, format=suffix, dpi=150)
+            save_figure(figure, stem.with_name(f"{stem.name}.{suffix}"))

@@ -12,7 +12,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from microscope_core.data.markup import NOT_TRUSTED
+from microscope_core.data.markup import marks_of
 
 # The palette of Okabe and Ito, whose colours can be told apart by colour-blind readers.
 BLUE = "#0072B2"
@@ -126,7 +126,8 @@ def show_placeholder(ax: Axes, why: str) -> Axes:
     return ax
 
 
-def stamp_verdict(ax: Axes, *, trusted: bool) -> None:
-    """Mark the figure of an answer that is not trusted, so that the verdict stays with it when it is copied."""
-    if not trusted:
-        ax.text(0.98, 0.97, NOT_TRUSTED, transform=ax.transAxes, ha="right", va="top", color=RED, fontweight="bold")
+def stamp_verdict(ax: Axes, *, trusted: bool, blind: bool = False) -> None:
+    """Mark the figure of an answer that is blind or not trusted, so that this stays with it when it is copied."""
+    marks = ", ".join(marks_of(blind=blind, trusted=trusted))
+    if marks:
+        ax.text(0.98, 0.97, marks, transform=ax.transAxes, ha="right", va="top", color=RED, fontweight="bold")

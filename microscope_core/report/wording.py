@@ -10,8 +10,15 @@ from collections import Counter
 from collections.abc import Sequence
 
 from microscope_core.data.estimate import decimal_exponent, format_value
-from microscope_core.data.markup import NOT_TRUSTED
-from microscope_core.data.result import NullTest, Result, describe_signal, incomplete_budget_note, signals_of
+from microscope_core.data.markup import BLIND, NOT_TRUSTED
+from microscope_core.data.result import (
+    BudgetLine,
+    NullTest,
+    Result,
+    describe_signal,
+    incomplete_budget_note,
+    signals_of,
+)
 from microscope_core.data.session_result import Event, SessionResult
 
 # The header of a table, and its rows of formatted cells.
@@ -60,7 +67,8 @@ def headline(result: Result) -> str:
     errors = format_mantissa(estimate.sigma)
     if estimate.systematic is not None:
         errors += f" stat ± {format_mantissa(estimate.systematic)} syst"
-    return f"{parameter_symbol(result.headline)} = ({value} ± {errors})e{exponent}{incomplete_budget_note(result)}"
+    symbol = f"{BLIND} {parameter_symbol(result.headline)}" if result.blind else parameter_symbol(result.headline)
+    return f"{symbol} = ({value} ± {errors})e{exponent}{incomplete_budget_note(result)}"
 
 
 def signal_lines(result: Result) -> list[str]:
@@ -165,13 +173,42 @@ def systematics_table(result: Result) -> Table:
     """
     rows: list[tuple[str, ...]] = []
     for line in result.systematics:
-        size = "unknown" if line.size is None else f"{line.size:.1e}"
         averages_down = ""
         if line.size:
             averages_down = "no" if line.common else "yes"
         level = "" if line.level is None else f"{line.level:.2g} ± {line.level_sigma:.1g} {line.level_unit}"
-        rows.append((line.name, size, averages_down, level, line.method))
+        rows.append((line.name, _format_size(line), averages_down, level, explain_line(line)))
     return ("systematic", "1σ in δ", "averages down", "in step with g_x", "how it was found"), rows
+
+
+def _format_size(line: BudgetLine) -> str:
+    """Return the size of one source of systematic error, or the upper bound on it if it was not seen."""
+    if line.size is None:
+        return "unknown"
+    if line.upper_bound is not None:
+        return f"< {line.upper_bound:.1e}"
+    return f"{line.size:.1e}" if line.size else "not counted"
+
+
+def explain_line(line: BudgetLine) -> str:
+    """Return how the size of a source of systematic error was found, or if it is unknown, what would settle it."""
+    if line.remedy:
+        return f"{line.method}. To settle it, {line.remedy}"
+    return line.method if line.upper_bound is None else f"{line.method}; the bound is at 95 %, and is not counted"
+
+
+def correction_table(result: Result) -> Table:
+    """Return the header and rows that show how far the subtraction of each term has moved δ."""
+    sigma = result.parameters[result.headline].sigma if result.headline else 1.0
+    rows: list[tuple[str, ...]] = [
+        (name, f"{size:+.2e}", f"{size / sigma:+z.2f}") for name, size in result.corrections.items()
+    ]
+    return ("correction", "change of δ", "in σ"), rows
+
+
+def format_dates(session: SessionResult) -> str:
+    """Return the dates of a segment's first and last samples, to the minute, or "" if the result lacks them."""
+    return " to ".join(date[:16].replace("T", " ") for date in session.dates)
 
 
 def _cleaning_lines(result: Result) -> list[str]:
@@ -240,20 +277,25 @@ def _event_group_row(label: str, events: Sequence[Event]) -> tuple[str, ...]:
 
 
 def segment_table(result: Result) -> Table:
-    """Return the header and rows that show each EP segment's length, masked fraction and own estimates.
+    """Return the header and rows that show each EP segment's start, length, masked fraction and own estimates.
 
     The estimates are of δ, and of any parameter that the settings let differ between the segments.
     """
     candidates = (result.headline, *result.settings.per_session)
     names = list(dict.fromkeys(name for name in candidates if name))
-    header = ["segment", "orbits", "masked"]
+    header = ["segment", "start (UTC)", "orbits", "masked"]
     for name in names:
         header += [name, "σ"]
     rows = []
     for session in result.sessions:
         if not session.science:  # a calibration
             continue
-        row = [session.name, f"{session.orbits:.1f}", f"{session.masked:.1%}"]
+        row = [
+            session.name,
+            format_dates(session).partition(" to ")[0],
+            f"{session.orbits:.1f}",
+            f"{session.masked:.1%}",
+        ]
         for name in names:
             estimate = session.parameters.get(name)
             row += [format_value(estimate.value, estimate.sigma), f"{estimate.sigma:.1e}"] if estimate else ["", ""]

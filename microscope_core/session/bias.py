@@ -47,7 +47,7 @@ def _clipped_fraction(fitted: SessionFit) -> float:
 
     A limit that only glitches reach is harmless. It is told apart because no fitted sample comes near it.
     """
-    values = fitted.session["half_difference"]
+    values = fitted.measured
     is_recorded = fitted.session.valid.copy()
     for start, stop in fitted.stuck:
         is_recorded[start:stop] = True

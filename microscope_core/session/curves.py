@@ -10,9 +10,10 @@ import numpy as np
 from scipy import fft
 
 from microscope_core.data.arrays import Floats
-from microscope_core.data.session_result import Curve, SessionCurves
+from microscope_core.data.session_result import Curve, SessionCurves, SignalZoom
+from microscope_core.numerics.bands import end_taper
 from microscope_core.numerics.downsampling import PLOT_POINTS, amplitude_spectrum, envelope
-from microscope_core.numerics.fourier import convolve
+from microscope_core.numerics.fourier import convolve, rfft
 from microscope_core.numerics.interpolation import interpolate_gaps
 from microscope_core.session.fit import SessionFit
 
@@ -23,6 +24,10 @@ _GLITCH_MARGIN = 15.0
 _LOW_BAND_MULTIPLE = 4
 # Each point of a noise level averages about this many independent values, which gives its amplitude to some 11 %.
 _VALUES_PER_POINT = 40
+# The zoom on f_EP has this many frequency bins on each side, enough to show the level of the noise around a line.
+_ZOOM_BINS = 40
+# The fraction of the samples that is tapered at each end for that zoom, so that the slow noise does not leak into it.
+_ZOOM_TAPER = 0.05
 
 
 def compute_curves(
@@ -67,6 +72,22 @@ def compute_curves(
         histogram=_rounded_curve((edges[1:] + edges[:-1]) / 2, density),
         noise_level=_noise_level_curves(fitted, whitened),
     )
+
+
+def compute_zoom(fitted: SessionFit, residuals: Floats, delta_name: str, f_ep: float) -> SignalZoom:
+    """Return the transforms of an EP segment's filled `residuals` and of δ's regressor, in the bins around `f_ep`."""
+    problem = fitted.problem
+    size = fft.next_fast_len(len(residuals), real=True)
+    centre = round(f_ep * size / problem.fs)
+    bins = np.arange(max(centre - _ZOOM_BINS, 1), min(centre + _ZOOM_BINS, size // 2) + 1)
+    taper = end_taper(len(residuals), _ZOOM_TAPER)
+    scale = np.sqrt(2 / (problem.fs * (taper @ taper)))
+    gravity = problem.design[:, fitted.parameter_names.index(delta_name)]
+    parts = []
+    for series in (residuals, gravity):
+        modes = rfft((series - series.mean()) * taper, size)[bins] * scale
+        parts += [tuple(float(f"{value:.4g}") for value in part) for part in (modes.real, modes.imag)]
+    return SignalZoom(tuple(float(f"{value:.8g}") for value in bins * problem.fs / size), *parts)
 
 
 def _rounded_curve(x: Floats, y: Floats) -> Curve:

@@ -63,6 +63,7 @@ class SessionFit:
     clean: the regression problem after cleaning, its fit, and what the cleaning found.
     offset: the seconds from the whole session's first sample to the segment's.
     frequencies: the measured orbital, spin and gravity frequencies (f_orb, f_spin and f_EP), in Hz.
+    measured: the half difference without the hidden δ of a blind analysis, shape (n,).
     stuck: the spans (start, stop) of samples in which the difference was frozen or saturated.
     """
 
@@ -73,6 +74,7 @@ class SessionFit:
     clean: CleanFit
     offset: float
     frequencies: Mapping[str, float]
+    measured: Floats
     stuck: Spans = ()
 
     @property
@@ -128,6 +130,7 @@ def fit_session(segment: Segment, analysis: Analysis, start: StartingPoint) -> S
         clean=evolve(regression.cleaned, fit=regression.fit),
         offset=built.loaded.offset,
         frequencies=built.frequencies,
+        measured=built.loaded.measured,
         stuck=built.stuck,
     )
 
@@ -140,10 +143,13 @@ def build_problem(segment: Segment, analysis: Analysis, start: StartingPoint) ->
     session = loaded.session
     stuck = np.zeros(len(session), bool)
     if settings.clean.enabled and settings.mask.enabled:
-        stuck = stuck_samples(session["half_difference"], session.valid)
+        stuck = stuck_samples(loaded.measured, session.valid)
         session = evolve(session, valid=session.valid & ~stuck)
 
-    model = analysis.equation.value(session, values)
+    # The quadratic term depends on the measured difference. If it saw the hidden δ of a blind analysis, it would
+    # subtract up to a per cent of it, and unblinding would then take off too much.
+    as_measured = evolve(session, channels={**session.channels, "half_difference": loaded.measured})
+    model = analysis.equation.value(as_measured, values)
     corrected = 2 * session["half_difference"] - model
     # With this, the clipping threshold follows the level of the noise, so that a loud stretch is not masked whole.
     follow_noise = settings.clean.enabled and settings.clean.noise

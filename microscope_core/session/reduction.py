@@ -17,28 +17,33 @@ all the segments together, and so never needs their millions of samples.
 a signal at the frequency f_EP.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 from scipy import linalg
 
+from microscope_core.builtin import DELTA_Z
 from microscope_core.data.arrays import Floats
 from microscope_core.data.calibration import Combination
+from microscope_core.data.session import Session
 from microscope_core.data.session_result import SessionResult
 from microscope_core.data.spectrum import Spectrum
+from microscope_core.environment.frames import format_date
 from microscope_core.errors import AnalysisError
+from microscope_core.io.mission.files import SessionFiles
 from microscope_core.io.stored.products import Product, write_product
 from microscope_core.series.methods import one_thread
 from microscope_core.series.noise.weights import unbiased_weights, weights_of, with_weights_and_residuals
 from microscope_core.session.analysis import Analysis, StartingPoint
 from microscope_core.session.cleaning.targets import listed_events, listed_lines
-from microscope_core.session.curves import compute_curves
+from microscope_core.session.curves import compute_curves, compute_zoom
 from microscope_core.session.fit import SessionFit, estimate_segment, fit_session
 from microscope_core.session.frequencies import count_cycles, samples_per_orbit
 from microscope_core.session.known_signals import KnownSignals, measure_known_signals
+from microscope_core.session.neighbours import neighbouring_errors
 from microscope_core.session.null_statistics import SegmentChecks, check_segment
 from microscope_core.session.quality import assess_quality
 from microscope_core.session.segments import Segment, delta_parameter_name
@@ -61,6 +66,10 @@ class SegmentSystem:
     checks: the statistics for the null tests, if this is an EP segment and the request had `diagnose`.
     known_signals: the measurements that test the files' conventions, if the request had `diagnose`.
     error_inflation: the factor by which the errors were enlarged after the fit, as they may be in a short segment.
+    neighbours: draws of the equations' noise from neighbouring frequencies, shape (k, draws), if the request had
+        `diagnose`.
+    term_responses: what each of the instrument's terms would add to `target` if it were not subtracted, by the term's
+        name, each of shape (k,). They are given for an EP segment whose request had `diagnose`.
     """
 
     target: Floats
@@ -76,6 +85,8 @@ class SegmentSystem:
     checks: SegmentChecks | None = None
     known_signals: KnownSignals | None = None
     error_inflation: float = 1.0
+    neighbours: Floats | None = None
+    term_responses: Mapping[str, Floats] = field(factory=dict)
 
 
 @frozen(eq=False)
@@ -89,6 +100,7 @@ class FitRequest:
     draws: for Monte Carlo propagation of errors, D random deviations from the starting values, shape (D, P).
     export: the folder to write the segment's calibrated data to, if any.
     doubts: the reasons, if any, why the whole run is not trusted. An exported file must carry them.
+    blind: whether the segment's data include a hidden δ. An exported file must say so.
     """
 
     segment: Segment
@@ -98,6 +110,7 @@ class FitRequest:
     draws: Floats | None = None
     export: Path | None = None
     doubts: tuple[str, ...] = ()
+    blind: bool = False
 
 
 def reduce_session(request: FitRequest) -> SegmentSystem:
@@ -117,7 +130,15 @@ def reduce_session(request: FitRequest) -> SegmentSystem:
         draw_shifts = None
         if request.draws is not None:
             draw_shifts = _responses_to_draws(fitted, request, response) @ whitening.T
+        term_responses = {}
+        if request.diagnose and request.segment.science:
+            term_responses = {name: whitening @ response(term)[:count] for name, term in _corrections(fitted, request)}
         del response
+        cycles = count_cycles(fitted.session, fitted.plan.lines)
+        neighbours = None
+        if request.diagnose:
+            assert fitted.fit.weights is not None and fitted.fit.residuals is not None
+            neighbours = whitening @ neighbouring_errors(fitted.fit.weights[:count], fitted.fit.residuals, cycles)
         if request.export is not None:
             write_product(_build_product(fitted, request), request.export)
         return SegmentSystem(
@@ -129,11 +150,31 @@ def reduce_session(request: FitRequest) -> SegmentSystem:
             derived=fitted.plan.derived,
             summary=_summarise_segment(fitted, request),
             middle_date=fitted.session.start + len(fitted.session) / fitted.session.fs / 2,
-            cycles=count_cycles(fitted.session, fitted.plan.lines),
+            cycles=cycles,
             draw_shifts=draw_shifts,
             checks=_checks_if_requested(fitted, request),
             known_signals=_known_signals_if_requested(fitted, request),
+            neighbours=neighbours,
+            term_responses=term_responses,
         )
+
+
+def _signal_terms(request: FitRequest) -> tuple[str, ...]:
+    """Return the names of the terms that are signals: δ's own, and any that the user fits beside it."""
+    return tuple(
+        term.name
+        for term in request.analysis.equation.terms
+        if term.instance.role == "signal" or any(parameter.name == DELTA_Z for parameter in term.instance.parameters)
+    )
+
+
+def _corrections(fitted: SessionFit, request: FitRequest) -> Iterator[tuple[str, Floats]]:
+    """Yield the name and the value, in m/s², of each term that was subtracted as a defect of the instrument."""
+    signals = _signal_terms(request)
+    values = request.analysis.values_by_name(request.start.values)
+    for name, term in request.analysis.equation.term_values(fitted.session, values):
+        if name not in signals and term.any():
+            yield name, term
 
 
 @frozen(eq=False)
@@ -269,7 +310,10 @@ def _summarise_segment(fitted: SessionFit, request: FitRequest) -> SessionResult
     if residuals is not None and whitened is not None:
         values = request.analysis.values_by_name(request.start.values)
         terms = request.analysis.equation.term_values(fitted.session, values)
-        curves = compute_curves(fitted, residuals, whitened, terms)
+        curves = evolve(compute_curves(fitted, residuals, whitened, terms), signal_terms=_signal_terms(request))
+        delta_name = delta_parameter_name([segment])
+        if delta_name is not None:
+            curves = evolve(curves, zoom=compute_zoom(fitted, residuals, delta_name, frequencies["f_EP"]))
     return SessionResult(
         name=segment.name,
         purposes=tuple(purpose.name for purpose in segment.purposes),
@@ -284,7 +328,17 @@ def _summarise_segment(fitted: SessionFit, request: FitRequest) -> SessionResult
         lines=listed_lines(detections),
         glitch_threshold=detections.threshold,
         diagnostics=curves,
+        dates=_dates_of(fitted.session, segment),
     )
+
+
+def _dates_of(session: Session, segment: Segment) -> tuple[str, ...]:
+    """Return the UTC dates of a loaded segment's first and last samples, or () if its clock gives no usable date."""
+    first = session.start + (segment.source.epoch if isinstance(segment.source, SessionFiles) else 0.0)
+    try:
+        return tuple(format_date(seconds) for seconds in (first, first + (len(session) - 1) / session.fs))
+    except (OverflowError, ValueError):
+        return ()
 
 
 def _build_product(fitted: SessionFit, request: FitRequest) -> Product:
@@ -326,4 +380,5 @@ def _build_product(fitted: SessionFit, request: FitRequest) -> Product:
         noise_scale=np.ones(len(residuals)) if fitted.clean.noise_scale is None else fitted.clean.noise_scale,
         events=listed_events(fitted.clean.detections, fitted.stuck, problem.fs, fitted.offset),
         doubts=request.doubts,
+        blind=request.blind,
     )

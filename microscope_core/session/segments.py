@@ -16,7 +16,7 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from microscope_core.builtin import SCIENCE
-from microscope_core.data.arrays import Band
+from microscope_core.data.arrays import Band, Floats
 from microscope_core.data.conventions import Conventions
 from microscope_core.data.diagnostics import Diagnostic
 from microscope_core.data.session import Session
@@ -26,6 +26,7 @@ from microscope_core.io.mission.reader import Reading, StoredFiles, read_files
 from microscope_core.io.mission.stated_conventions import convert_session
 from microscope_core.registry.methods import Method
 from microscope_core.session.frequencies import measured_frequencies, samples_per_orbit
+from microscope_core.session.violation import inject_violation
 
 # A loaded calibration plugin. The plugin's own object is its `instance`.
 Purpose = Method[Calibration]
@@ -54,12 +55,15 @@ class LoadedSegment:
     diagnostics: the warnings from reading the session's files.
     sensor_ratio: the stored half difference over half the difference of the two sensors' own accelerations, which
         should be 1. It is None unless the files hold both.
+    measured: the half difference without the hidden δ of a blind analysis, which `session` includes. Checks of the
+        readout need it, since the hidden δ makes frozen or saturated values unequal.
     """
 
     session: Session
     offset: float
     diagnostics: tuple[Diagnostic, ...]
     sensor_ratio: float | None
+    measured: Floats
 
 
 @frozen(eq=False)
@@ -78,6 +82,7 @@ class Segment:
         since the session's first sample.
     masked_spans: the stretches that the user masks, in the same form.
     omitted_terms: each term that is left out of the segment, with the channels that the segment lacks for it.
+    hidden_delta: the violation that is added to the loaded data in a blind analysis.
     """
 
     source: StoredFiles | Session
@@ -91,6 +96,7 @@ class Segment:
     duplicate_spans: tuple[Band, ...] = ()
     masked_spans: tuple[Band, ...] = ()
     omitted_terms: Mapping[str, tuple[str, ...]] = field(factory=dict)
+    hidden_delta: float = field(default=0.0, repr=False)
 
     @property
     def name(self) -> str:
@@ -137,7 +143,8 @@ class Segment:
         offset = float(session.start - session_start)
         if self.alter:
             session = self.alter(session)
-        return LoadedSegment(session, offset, reading.diagnostics, reading.sensor_ratio)
+        blinded = inject_violation(session, self.hidden_delta)
+        return LoadedSegment(blinded, offset, reading.diagnostics, reading.sensor_ratio, session["half_difference"])
 
     def _read(self) -> Reading:
         """Return the whole session, converted from the stated conventions to ours, with the reader's warnings."""

@@ -16,7 +16,6 @@ import numpy as np
 from attrs import evolve, frozen
 
 from microscope_core.campaign.context import Context, OpenCampaign
-from microscope_core.campaign.injection import inject_violation
 from microscope_core.campaign.opening import open_campaign
 from microscope_core.campaign.summary import build_result
 from microscope_core.data.calibration import Manoeuvre
@@ -30,6 +29,7 @@ from microscope_core.io.files.archives import stamp_of
 from microscope_core.io.mission.campaign_file import read_campaign
 from microscope_core.numerics.regression import Regression
 from microscope_core.series.methods import one_thread
+from microscope_core.session.violation import inject_violation
 from microscope_core.simulation.dynamics import FS, sample_count
 from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.scenario import Scenario

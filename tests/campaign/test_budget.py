@@ -1,6 +1,7 @@
 """The systematic budget, the null tests, and an injected violation."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -190,3 +191,46 @@ def test_on_calm_data_the_null_tests_p_values_are_uniform():
     assert np.count_nonzero(np.min(chances, axis=1) < 1e-3) <= 1
     assert rms(ndtri(neighbours / 2)) < 1.3 and np.mean(threshold < 0.1) < 0.25
     assert all(0.7 < rms(ndtri(chance / 2)) < 1.35 for chance in (modulation, power, twin, halves))
+
+
+def test_a_correction_is_the_change_of_delta_that_leaving_its_term_out_makes():
+    simulation = small_campaign(purposes=(), science=1)
+    priors = known(simulation.truth)
+    corrected = mc.run(simulation.sessions, priors=priors, **FAST)
+    without = {name: prior for name, prior in priors.items() if not name.startswith("a_d")}
+    uncorrected = mc.run(simulation.sessions, priors=without, **FAST).parameters["delta_x"]
+    change = corrected.parameters["delta_x"].value - uncorrected.value
+    assert abs(change) > uncorrected.sigma
+    assert corrected.corrections["common_mode"] == approx(change, abs=0.2 * uncorrected.sigma)
+    assert "equivalence" not in corrected.corrections
+
+
+def test_a_source_that_was_not_seen_has_a_bound_and_an_unknown_one_a_remedy_that_works():
+    simulation = small_campaign(purposes=("a_d11", "a_d11", "a_d12"), science=1)
+    settings = {"priors": known(simulation.truth, but=("delta_x", "k2c")), **FAST}
+    lines = {line.name: line for line in mc.run(simulation.sessions, **settings).systematics}
+    assert lines["calibration drift"].size == 0 < lines["calibration drift"].upper_bound
+    unknown = [line for line in lines.values() if line.size is None]
+    names = [re.search('declare the size of "(.+)"', line.remedy)[1] for line in unknown]
+    assert {"drift", "uncalibrated k2c"} <= set(names)
+    settled = mc.run(simulation.sessions, systematics=[mc.Systematic(name, delta=1e-16) for name in names], **settings)
+    assert "INCOMPLETE" not in repr(settled)
+    assert settled.parameters["delta_x"].systematic >= 1e-16 * len(names) ** 0.5 * 0.999
+
+
+def test_two_segments_get_one_test_of_their_difference_and_each_has_its_dates():
+    sessions = [{"purpose": "ep", "orbits": 1, "spin": spin} for spin in (17.5, 4.5)]
+    simulation = mc.simulate("paper", sessions=sessions, start="2017-03-04T05:06:07")
+    result = mc.run(simulation.sessions, priors=known(simulation.truth), **FAST)
+    assert [test.name for test in result.null_tests if test.name in ("date", "spin-rate", "masked-share")] == ["date"]
+    assert result.sessions[0].dates[0] == "2017-03-04T05:06:07" and result.sessions[0].dates[1].startswith(
+        "2017-03-04T06"
+    )
+
+
+def test_a_precise_calibration_that_a_simulation_shows_wrong_is_shown_so(result):
+    estimate = evolve(result.parameters["a_d11"], required=1.0, meets_required=True)
+    wrong = evolve(
+        result, parameters={"a_d11": estimate}, headline=None, truth={"a_d11": estimate.value + 7 * estimate.sigma}
+    )
+    assert "σ met, but 7σ off" in wrong._repr_html_()

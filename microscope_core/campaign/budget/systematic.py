@@ -22,7 +22,9 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
+from attrs import evolve
 
+from microscope_core.campaign.combination import CampaignSystem, Estimates
 from microscope_core.campaign.epochs import nearest_in_time, segments_measuring
 from microscope_core.campaign.null_tests import mirror_sideband_test, noise_power_test, shift_at_lower_threshold
 from microscope_core.campaign.science_segments import ScienceSegments
@@ -36,6 +38,10 @@ _CORRECTION_ERROR = 1 / 3
 # In σ. What a null test sees is counted once it stands this high. Below that its noise, which is half of δ's own σ or
 # more, would be quoted as a systematic error on data that have none.
 _DETECTION_SIGMAS = 3.0
+# In σ. The upper bound on something that was not seen is its measured size plus this, which is 95 % confidence or more.
+_BOUND_SIGMAS = 1.96
+# The name under which the user declares the effect of the parameters whose drift was not followed.
+_UNFOLLOWED_DRIFT = "drift"
 
 
 def systematic_budget(science: ScienceSegments) -> tuple[BudgetLine, ...]:
@@ -46,6 +52,23 @@ def systematic_budget(science: ScienceSegments) -> tuple[BudgetLine, ...]:
         *_false_violation_lines(science),
         *_calibration_drift_lines(science),
     )
+
+
+def without_settled_lines(lines: Sequence[BudgetLine], declared: Sequence[Systematic]) -> tuple[BudgetLine, ...]:
+    """Return the lines without each unknown one whose size the user has `declared`, under its name, for all sessions.
+
+    Every unknown line that is left says how to settle it.
+    """
+    sized = {one.name for one in declared if not one.sessions and (one.delta, one.acceleration) != (None, None)}
+    remaining = []
+    for line in lines:
+        name = _UNFOLLOWED_DRIFT if line.name.startswith(f"{_UNFOLLOWED_DRIFT} of ") else line.name
+        if line.size is not None:
+            remaining.append(line)
+        elif name not in sized:
+            declaration = f'declare the size of "{name}" under `systematics`'
+            remaining.append(evolve(line, remedy=f"{line.remedy}, or {declaration}" if line.remedy else declaration))
+    return tuple(remaining)
 
 
 def total_systematic_error(lines: Sequence[BudgetLine]) -> float:
@@ -72,7 +95,8 @@ def _declared_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
         lacking = sum(name not in names for names in names_by_segment)
         has_unknown_line = (name, True) in declarations
         if lacking and not has_unknown_line:
-            yield BudgetLine(name, None, f"{lacking} of the segments cannot supply it", common=True)
+            method = f"{lacking} of the segments cannot supply it"
+            yield BudgetLine(name, None, method, common=True, remedy="add the channels that those segments lack")
 
     for (_, is_unknown), entries in declarations.items():
         yield _combine_declarations(science, entries, is_unknown)
@@ -118,6 +142,7 @@ def _combine_declarations(
         level=level,
         level_sigma=level_sigma,
         level_unit=first.level_unit,
+        remedy=first.remedy if is_unknown else "",
     )
 
 
@@ -131,7 +156,8 @@ def _glitch_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
     leftovers = science.leftovers
     lacking = sum(checks.leftover is None for checks in science.checks)
     if lacking:
-        yield BudgetLine("glitches", None, f"{lacking} of the segments are too short to tell", common=True)
+        method = f"{lacking} of the segments are too short to tell"
+        yield BudgetLine("glitches", None, method, common=True, remedy="leave out the shortest segments")
     if lacking == len(leftovers):
         return
     correction = float(science.weights @ [checks.glitch_correction for checks in science.checks])
@@ -146,7 +172,9 @@ def _glitch_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
     if uncorrected:
         reasons.append("what the null tests find left")
     method = ", and ".join(reasons) or "the null tests find none left"
-    yield BudgetLine("glitches", float(np.hypot(_CORRECTION_ERROR * correction, uncorrected)), method, common=True)
+    size = float(np.hypot(_CORRECTION_ERROR * correction, uncorrected))
+    bound = None if size else max(abs(shift) + _BOUND_SIGMAS * error for shift, error in shifts)
+    yield BudgetLine("glitches", size, method, common=True, upper_bound=bound or None)
 
 
 def _false_violation_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
@@ -182,6 +210,7 @@ def _calibration_drift_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
     campaign = science.solution.campaign
     cleaning = campaign.analysis.settings.clean
     variance = 0.0
+    largest_variance = 0.0
     untested = []
     for parameter_index, name in enumerate(campaign.analysis.names):
         calibrations = segments_measuring(campaign.systems, name)
@@ -189,33 +218,44 @@ def _calibration_drift_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
         if not calibrations or set(calibrations) & set(science.indices):
             continue
         if parameter_index in campaign.epochs.drifting:
-            variance += _random_walk_variance(science, parameter_index, calibrations)
+            variance += _random_walk_variance(science, parameter_index, calibrations, as_bound=False)
         elif len(calibrations) == 1 or not (cleaning.enabled and cleaning.ageing):
             untested.append(name)
-    method = "how far each parameter walks between a segment and its calibration" if variance else "none is seen"
-    yield BudgetLine("calibration drift", float(np.sqrt(variance)), method, common=False)
+            continue
+        largest_variance += _random_walk_variance(science, parameter_index, calibrations, as_bound=True)
+    if variance:
+        method = "how far each parameter walks between a segment and its calibration"
+        yield BudgetLine("calibration drift", float(np.sqrt(variance)), method, common=False)
+    else:
+        method = "none is seen" if largest_variance else "no calibration was followed in time"
+        bound = float(np.sqrt(largest_variance)) or None
+        yield BudgetLine("calibration drift", 0.0, method, common=False, upper_bound=bound)
     if untested:
-        yield BudgetLine(f"drift of {', '.join(untested)}", None, "it was not followed in time", common=True)
+        is_followed = cleaning.enabled and cleaning.ageing
+        remedy = "calibrate each of them on two dates" if is_followed else "turn on the cleaning's `ageing`"
+        name = f"{_UNFOLLOWED_DRIFT} of {', '.join(untested)}"
+        yield BudgetLine(name, None, "it was not followed in time", common=True, remedy=remedy)
 
 
-def _random_walk_variance(science: ScienceSegments, parameter_index: int, calibrations: Sequence[int]) -> float:
+def _random_walk_variance(
+    science: ScienceSegments, parameter_index: int, calibrations: Sequence[int], *, as_bound: bool
+) -> float:
     """Return the variance that one drifting parameter adds to δ, if the parameter makes a random walk.
 
     The walk's variance grows in proportion to time, at the rate that the successive calibrations show. Each EP segment
     uses the nearest calibration, and so is wrong by as far as the parameter has walked in between.
 
     calibrations: the indices of the segments that calibrate the parameter. There are at least two.
+    as_bound: take the fastest walk that the calibrations allow, and not the likeliest.
     """
     campaign = science.solution.campaign
     systems = campaign.systems
     calibrated = science.solution.calibrated
     calibrations = sorted(calibrations, key=lambda index: systems[index].middle_date)
-    # Each squared change between two calibrations is reduced by the part that their measurement errors explain.
     squared_steps = []
-    for earlier, later in pairwise(campaign.epochs.unknown_indices[calibrations, parameter_index]):
-        change = calibrated.values[later] - calibrated.values[earlier]
-        measurement_variance = np.sum((calibrated.loadings[later] - calibrated.loadings[earlier]) ** 2)
-        squared_steps.append(change**2 - measurement_variance)
+    for change, error in _changes_between(campaign, calibrated, parameter_index, calibrations):
+        # The likeliest squared step is the squared change, less the part that the measurement errors explain.
+        squared_steps.append((abs(change) + _BOUND_SIGMAS * error) ** 2 if as_bound else change**2 - error**2)
     variance_over_span = max(sum(squared_steps), 0)
     span = systems[calibrations[-1]].middle_date - systems[calibrations[0]].middle_date
 
@@ -229,3 +269,18 @@ def _random_walk_variance(science: ScienceSegments, parameter_index: int, calibr
         sensitivity = step.sensitivity[science.delta_index, parameter_index]  # ∂δ/∂parameter in this segment
         effects[calibration] += weight * sensitivity * np.sqrt(variance_over_span * fraction_of_span)
     return sum(effect**2 for effect in effects.values())
+
+
+def _changes_between(
+    campaign: CampaignSystem, calibrated: Estimates, parameter_index: int, calibrations: Sequence[int]
+) -> Iterator[tuple[float, float]]:
+    """Yield the change of a parameter from each of the `calibrations` to the next, with its standard error."""
+    measurements = []
+    for index in calibrations:
+        if parameter_index in campaign.epochs.drifting:
+            estimates = campaign.estimates_for_segment(index, calibrated)
+        else:
+            estimates = campaign.solve_segment_alone(index, calibrated).estimates
+        measurements.append((estimates.values[parameter_index], estimates.loadings[parameter_index]))
+    for (earlier, earlier_loadings), (later, later_loadings) in pairwise(measurements):
+        yield float(later - earlier), float(np.linalg.norm(later_loadings - earlier_loadings))

@@ -86,7 +86,8 @@ def uncalibrated_lines(bounds: Sequence[UncalibratedBound]) -> Iterator[BudgetLi
             method = "no session or prior constrains it, and it has no largest allowed value"
         else:
             method = "its largest allowed value, times the size of its term in these data"
-        yield BudgetLine(f"uncalibrated {bound.name}", bound.on_delta, method, common=True)
+        remedy = f"give {bound.name} a value and a σ under `priors`" if bound.on_delta is None else ""
+        yield BudgetLine(f"uncalibrated {bound.name}", bound.on_delta, method, common=True, remedy=remedy)
 
 
 def uncalibrated_diagnostics(

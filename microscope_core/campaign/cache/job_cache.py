@@ -59,6 +59,8 @@ class JobCache:
 
     folder: where the entries are stored. None turns the cache off.
     fresh: write entries, but read none, so that every job is run again.
+    earlier_folder: another run's cache, in which an entry is looked for too. With it, `finish` gives no account of what
+        has changed, since the caller means to change things.
     file_hashes: by session, the SHA-256 of each of its files. The caller fills this in before it asks for an entry's
         path.
     _fingerprint: hashes objects together with the code that defines them.
@@ -73,6 +75,7 @@ class JobCache:
 
     folder: Path | None = None
     fresh: bool = False
+    earlier_folder: Path | None = None
     file_hashes: dict[str, Mapping[str, str]] = field(init=False, factory=dict)
     _fingerprint: Fingerprinter = field(init=False, factory=Fingerprinter)
     _source_digests: dict[str, str] = field(init=False, factory=dict)
@@ -170,7 +173,10 @@ class JobCache:
         """Return the cached object of class `cls`, or None if the job has to be run."""
         if path is None or self.fresh:
             return None
-        return read_entry(path, cls)
+        entry = read_entry(path, cls)
+        if entry is None and self.earlier_folder is not None:
+            return read_entry(self.earlier_folder / path.name, cls)
+        return entry
 
     def write(self, path: Path | None, content: T) -> T:
         """Write a job's result to its entry, if it can be cached, and return the result that the caller should use.
@@ -212,7 +218,7 @@ class JobCache:
         """Record this run's ingredients. Log why results were not cached, how many were reused, and what changed."""
         if self._reasons_not_cached:
             log.warning(f"Not all work is cached for the next run: {'; '.join(sorted(self._reasons_not_cached))}.")
-        if self.folder is None:
+        if self.folder is None or self.earlier_folder is not None:
             return
         before = changes.read_record(self.folder)
         if self._ingredients and not self._writing_stopped:

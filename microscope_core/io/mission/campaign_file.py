@@ -20,6 +20,7 @@ from typing import Any
 
 from attrs import evolve, field, frozen
 
+from microscope_core.data.blinding import Blinding
 from microscope_core.data.result import Result
 from microscope_core.data.settings import SessionEntry, Settings, is_spectrum_file
 from microscope_core.data.source import Source
@@ -52,6 +53,7 @@ class Campaign:
     other_unit: the names of the sessions that were left out because they are the other instrument's.
     earlier: the result that is being repeated, if any.
     new_sessions: the names of the sessions that have appeared since that result was made. They are left out.
+    blinding: if the campaign was read from a blind result, how that was blinded. It may then only be analysed blind.
     """
 
     sessions: tuple[ListedSession, ...]
@@ -60,6 +62,7 @@ class Campaign:
     other_unit: tuple[str, ...] = ()
     earlier: Result | None = None
     new_sessions: tuple[str, ...] = ()
+    blinding: Blinding | None = None
 
 
 @frozen(kw_only=True)
@@ -136,6 +139,7 @@ def repeat_campaign(
     file = structure(document, _CampaignFile, path)
     root = resolve_user_path(file.folder, root / "campaign")
     campaign = _build_campaign(file, root, path, unit, own_reader, both_units=False)
+    campaign = evolve(campaign, blinding=earlier.blinding if earlier.blind else None)
     if "sessions" in changes or (unit is not None and unit.strip().upper() != file.unit):
         return campaign
     earlier_names = earlier.source.sessions

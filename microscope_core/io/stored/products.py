@@ -39,6 +39,7 @@ class Product:
     noise_scale: the noise's amplitude at each sample, relative to `noise`, shape (n,).
     events: the glitches, steps and other disturbances that were found.
     doubts: the messages of the diagnostics that make the whole analysis not trusted.
+    blind: whether the data include the hidden δ of a blind analysis.
     """
 
     name: str
@@ -56,6 +57,7 @@ class Product:
     noise_scale: Floats
     events: tuple[Event, ...]
     doubts: tuple[str, ...]
+    blind: bool = False
 
 
 def file_name(session: str) -> str:
@@ -104,7 +106,7 @@ def write_product(product: Product, folder: Path) -> None:
     content = io.BytesIO()
     with h5py.File(content, "w") as file:
         file.attrs.update(format=FORMAT, session=product.name, fs=product.fs)
-        file.attrs.update(trusted=not product.doubts, doubts="\n".join(product.doubts))
+        file.attrs.update(trusted=not product.doubts, doubts="\n".join(product.doubts), blind=product.blind)
         for name, (values, unit) in datasets.items():
             dataset = file.create_dataset(name, data=values)
             dataset.attrs["unit"] = unit

@@ -4,6 +4,7 @@ Results of earlier releases are upgraded as they are loaded. This module also re
 leaves the true parameter values beside its data. docs/formats.md lists the keys of both files.
 """
 
+import hashlib
 import json
 import logging
 import math
@@ -17,7 +18,7 @@ from attrs import evolve
 from microscope_core.data.result import Result
 from microscope_core.errors import InputError
 from microscope_core.io.files.text import read_text
-from microscope_core.io.stored.documents import read_json, write_json
+from microscope_core.io.stored.documents import read_json, unstructure, write_json
 
 # The name of the result's file in the output folder.
 RESULT = "result.json"
@@ -48,6 +49,13 @@ def _relative_path(path: str, start: Path) -> str | None:
         return Path(os.path.relpath(os.path.realpath(path), os.path.realpath(start))).as_posix()
     except ValueError:  # The two are on different drives of Windows.
         return None
+
+
+def result_identifier(result: Result) -> str:
+    """Return a hash of a result's δ, its settings and its input files, by which other files can refer to it."""
+    delta = result.parameters.get(result.headline or "")
+    content = [None if delta is None else (delta.value, delta.sigma), unstructure(result.settings), dict(result.inputs)]
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

@@ -50,7 +50,7 @@ def segments(result: Result, ax: Axes | None = None) -> Axes:
     # Drop the parts that all the names share: the prefix, and the instrument.
     style.label_rows(ax, [re.sub("^Session_|_SUEP|_SUREF", "", session.name) for session in sessions])
     style.add_legend(ax, entries)
-    style.stamp_verdict(ax, trusted=result.trusted)
+    style.stamp_verdict(ax, trusted=result.trusted, blind=result.blind)
     return style.label_axes(ax, f"{parameter_symbol(name)} (units of 1e-15)")
 
 
@@ -75,7 +75,17 @@ def precision(result: Result, ax: Axes | None = None) -> Axes:
         ax.plot([ratio, 1], [row, row], color=style.GREY, linewidth=0.6)
         ax.plot(ratio, row, "o" if ratio <= 1 else "X", color=style.BLUE if ratio <= 1 else style.RED)
     requirement = ax.axvline(1, color=style.RED, linestyle="--")
-    style.add_legend(ax, [(requirement, "required: met to its left")])
+    entries: list[tuple[Artist, str]] = [(requirement, "required: met to its left")]
+    # In a simulation, the actual error shows a calibration that is precise but wrong.
+    truth = result.truth or {}
+    actual = {
+        row: abs(result.parameters[name].value - truth[name]) * ratio / result.parameters[name].sigma
+        for row, (name, ratio) in enumerate(ratios.items())
+        if name in truth
+    }
+    if actual:
+        entries.append((ax.plot(list(actual.values()), list(actual), "|", color=style.BLACK)[0], "actual error"))
+    style.add_legend(ax, entries)
     style.set_log_scale(ax, "x")
     style.label_rows(ax, list(ratios))
     return style.label_axes(ax, "σ / required σ")

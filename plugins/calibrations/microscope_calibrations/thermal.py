@@ -94,7 +94,7 @@ class Thermal:
         """
         temperatures = probe_temperatures(session)
         if not temperatures:
-            yield Systematic("temperature", method="the session has no probes")
+            yield Systematic("temperature", method="the session has no probes", remedy="add the probes' files")
             return
         frequencies = np.array([_gravity_line(session).frequency])
         f_ep = frequencies[0]
@@ -107,7 +107,8 @@ class Thermal:
             entry = Systematic(f"temperature {name}", level=in_phase, level_sigma=error, level_unit="K")
             coupling = values.get(coupling_name(name))
             if coupling is None:
-                yield evolve(entry, method="no sensitivity is known, so the effect of its line is unknown")
+                remedy = f"add a session that heats this probe by itself, give {coupling_name(name)} a prior"
+                yield evolve(entry, method="no sensitivity is known, so its effect is unknown", remedy=remedy)
                 continue
             # `error` also holds true fluctuations of the temperature. Those are noise in the acceleration too, and so
             # are in δ's statistical error already. Only the readout noise counts here.

@@ -13,7 +13,7 @@ ICON adds a noise constraint to step 3, which gives the gaps as much noise as th
 """
 
 from collections.abc import Callable
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from attrs import field, frozen, validators
@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from microscope_core import Series
-from microscope_gapfill_inpainting import thresholding
+from microscope_gapfill_inpainting import references, thresholding
 from microscope_gapfill_inpainting.deterministic import deterministic_part
 from microscope_gapfill_inpainting.dictionaries import Dictionary, Floats, GlobalDct, MultiscaleDct
 from microscope_gapfill_inpainting.noise_constraint import equalise_bands
@@ -50,6 +50,7 @@ class Inpainting:
         which keeps or drops each coefficient by its own size.
     """
 
+    bibtex: ClassVar = references.INPAINTING
     iterations: int | None = field(default=None, validator=validators.optional(validators.ge(1)))
     dictionary: Literal["global", "multiscale"] = field(default="global", validator=validators.in_(_DICTIONARIES))
     rule: Literal["grouped", "hard"] = field(default="grouped", validator=validators.in_(_RULES))
@@ -89,6 +90,7 @@ class Icon(Inpainting):
     iterations: 150 by default, for either rule.
     """
 
+    bibtex: ClassVar = references.INPAINTING + references.ICON
     iterations: int = field(default=150, validator=validators.ge(1))
 
     def _constraint(self, valid: NDArray[np.bool_], unpadded: slice) -> thresholding.Constraint:

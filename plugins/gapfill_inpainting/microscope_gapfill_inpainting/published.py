@@ -32,6 +32,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from microscope_core import Series
+from microscope_gapfill_inpainting import references
 from microscope_gapfill_inpainting.published_transforms import (
     Floats,
     inverse_local_dct,
@@ -58,6 +59,7 @@ class Inpainting2015:
         on the series, and is one more than the length of the longest gap between observed samples.
     """
 
+    bibtex: ClassVar = references.INPAINTING
     iterations: int = field(default=100, validator=validators.ge(2))
     largest_step: int | None = field(default=None, validator=validators.optional(validators.ge(2)))
 
@@ -103,6 +105,8 @@ class Inpainting2015:
 @frozen
 class Icon2016(Inpainting2015):
     """ICON as published in 2016: inpainting2015, with each wavelet band as strong inside the gaps as outside."""
+
+    bibtex: ClassVar = references.INPAINTING + references.ICON
 
     def _constrain(self, filled: Floats, valid: NDArray[np.bool_], band_count: int) -> None:
         """Multiply the gaps of each detail band of `filled` by σ_observed/σ_gaps, in place."""

@@ -37,7 +37,7 @@ from microscope_core.numerics import (
     conditional_fill,
     first_autoregression,
 )
-from microscope_gapfill_karma import kalman, subbands
+from microscope_gapfill_karma import kalman, references, subbands
 from microscope_gapfill_karma.precision import AutoregressivePrecision, circulant_of, extend_model
 
 # The long model's default order is at least this, if the series is long enough. On the mission's design noise, an order
@@ -72,6 +72,7 @@ class _KarmaBase:
     max_iterations: the most updates of the long model.
     """
 
+    bibtex: ClassVar = references.KARMA
     max_order: int = field(default=64, validator=[validators.ge(1), validators.le(2000)])
     order: int | None = field(default=None, validator=validators.optional(validators.ge(1)))
     max_iterations: int = field(default=30, validator=validators.ge(1))
@@ -192,6 +193,7 @@ class Karma2015:
     max_order: the highest order among which AIC picks. The paper's order is about 60.
     """
 
+    bibtex: ClassVar = references.KARMA
     max_order: int = field(default=64, validator=[validators.ge(1), validators.le(2000)])
 
     # The estimator takes a series with gaps, so no gap filler runs before it.

@@ -27,6 +27,7 @@ from microscope_core.numerics import (
     conditional_fill,
     first_autoregression,
 )
+from microscope_gapfill_mecm import references
 
 # The highest order of the first, autoregressive model. It need only follow the broad shape of the PSD.
 _FIRST_MAX_ORDER = 64
@@ -41,6 +42,7 @@ class _MecmBase:
     max_iterations: the most updates of the PSD.
     """
 
+    bibtex: ClassVar = references.MECM
     max_iterations: int = field(default=30, validator=validators.ge(1))
 
     def _fit_with_noise(self, regression: Regression, rng: np.random.Generator) -> tuple[Fit, GapSolver]:

@@ -38,6 +38,7 @@ from scipy import fft
 
 from microscope_core import Fit, Problem, Spectrum
 from microscope_core.numerics import Circulant, GapSolver, Regression, convolve, first_autoregression, periodogram
+from microscope_gapfill_mecm import references
 from microscope_gapfill_mecm.local_likelihood import Floats, fit_local_likelihood
 
 # The highest order of the autoregressive start. Akaike's criterion chooses the order, which is about 60 in the paper
@@ -72,6 +73,7 @@ class Mecm2016:
     max_iterations: the most rounds. A fit that is still changing after them has not `converged`.
     """
 
+    bibtex: ClassVar = references.MECM
     start: Literal["autoregression", "windowed", "ols"] = field(
         default="autoregression", validator=validators.in_(("autoregression", "windowed", "ols"))
     )
