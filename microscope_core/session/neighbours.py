@@ -12,9 +12,8 @@ import numpy as np
 from scipy import fft
 
 from microscope_core.data.arrays import Floats
+from microscope_core.numerics.fourier import rfft
 
-# The products of weights and residuals are first summed in this many blocks. That loses under 3 % at the highest k.
-_BLOCKS = 256
 # The highest k. Its 64 draws give a scatter to 9 %.
 _MAX_BINS = 32
 # k also stays under this fraction of the signal's cycles, so that the noise there is still like the signal's own.
@@ -30,8 +29,8 @@ def neighbouring_errors(weights: Floats, residuals: Floats, cycles: float) -> Fl
     residuals: the fit's residuals, shape (n,), with their gaps filled.
     cycles: the number of cycles that the slowest signal makes in the n samples.
     """
-    starts = np.unique(np.linspace(0, len(residuals), _BLOCKS, endpoint=False).astype(np.intp))
-    block_sums = np.array([np.add.reduceat(row * residuals, starts) for row in weights])
     highest = int(np.clip(_MAX_RELATIVE_OFFSET * cycles, _MIN_BINS, _MAX_BINS))
-    modes = np.sqrt(2) * fft.rfft(block_sums)[:, 1 : highest + 1]
+    size = fft.next_fast_len(len(residuals), real=True)
+    # Summing in blocks first would be quicker, but the blocks' edges would leak the loud noise of high frequencies.
+    modes = np.sqrt(2) * np.array([rfft(row * residuals, size)[1 : highest + 1] for row in weights])
     return np.ascontiguousarray(modes).view(float)

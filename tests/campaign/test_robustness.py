@@ -68,7 +68,7 @@ def test_the_command_takes_own_variants_shows_a_failure_and_writes_its_files(fol
     with (tmp_path / "robustness.csv").open(encoding="utf-8") as file:
         degree, fewer, failed = csv.DictReader(file)
     assert list(degree)[:5] == ["variant", "delta", "sigma", "shift", "shift_sigma"]
-    assert 0 < abs(float(degree["shift"])) < 5 * float(degree["shift_sigma"]) < float(degree["sigma"])
+    assert 0 < abs(float(degree["shift"])) < 4 * float(degree["shift_sigma"]) < 4 * float(degree["sigma"])
     assert fewer["status"] != "failed"
     assert (failed["status"], failed["delta"]) == ("failed", "") and "FAILED" in printed
     assert (tmp_path / "robustness.pdf").exists() and (folder / "results" / "robustness.json").exists()

@@ -170,6 +170,7 @@ def sample_document(entries: Sequence[Entry], tables: Sequence[Table], figures: 
         r"\usepackage[margin=2cm]{geometry}",
         r"\usepackage{graphicx}",
         r"\input{macros}",
+        r"\renewcommand{\arraystretch}{1.15}",
         "% This sets a table, and shrinks it if it is wider or higher than the page.",
         r"\newsavebox{\tablebox}",
         r"\newcommand{\fitted}[1]{\sbox{\tablebox}{\input{#1}}%",

@@ -28,11 +28,13 @@ class Column:
 
     heading: its heading, as LaTeX.
     typeset: returns the LaTeX of its cell in a row.
+    alignment: "l" for words, and "r" for numbers.
     is_prose: it holds sentences. Such a column wraps its lines, and is left out if results stand side by side.
     """
 
     heading: str
     typeset: Callable[[Row], str]
+    alignment: str = "r"
     is_prose: bool = False
 
 
@@ -96,7 +98,7 @@ def _tabular(
                 continue
             count += 1
             headings.append(column.heading)
-            alignment += "p{7cm}" if column.is_prose else "r"
+            alignment += "p{7cm}" if column.is_prose else column.alignment
             for line, cell in zip(body, cells, strict=True):
                 line.append(cell)
         if count:

@@ -32,7 +32,7 @@ def segment_name(segment: SessionResult) -> str:
 
 def _text(heading: str, key: str, *, is_prose: bool = False) -> Column:
     """Return a column that shows the text of one cell."""
-    return Column(heading, lambda row: latex_text(str(row.get(key) or "")), is_prose)
+    return Column(heading, lambda row: latex_text(str(row.get(key) or "")), "l", is_prose)
 
 
 def _number(heading: str, key: str, style: str | None = None, unit: float = 1.0) -> Column:
@@ -306,6 +306,6 @@ TABLES = (
         "The settings of the analysis.",
         "setting",
         _settings_rows,
-        (Column("value", lambda row: latex_text(str(row["value"]))),),
+        (Column("value", lambda row: latex_text(str(row["value"])), "l"),),
     ),
 )

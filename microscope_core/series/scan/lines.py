@@ -20,20 +20,21 @@ from microscope_core.data.arrays import Flags, Floats, Indices
 COLUMNS_PER_LINE = 3
 # In bins. The half-width of a line's main lobe: the first null of a sinusoid's periodogram lies there.
 MAIN_LOBE = 1.0
-# In bins. A line has no sine at the Nyquist frequency, so it is held this far below. Its three regressors still fit a
-# line that lies exactly on that frequency to a part in a million.
+# In bins. At the Nyquist frequency the sine is zero at every sample, so a line's frequency is held this far below it.
+# The line's three regressors still fit a sinusoid exactly at the Nyquist frequency, to a part in a million.
 NYQUIST_MARGIN = 0.05
 # In bins. A line that is this near to the Nyquist frequency overlaps its own alias.
 NYQUIST_OVERLAP = 1.0
-# A frequency is moved if its error is worth more than this many σ of signal, which is about a third of its error bar.
+# A frequency is moved if its error changes the fitted waveform by more than this many σ of the noise. The frequency is
+# then off by about a third of its own error bar.
 _TOLERANCE = 0.3
-# The most Gauss–Newton steps. They converge quadratically, so that two or three are usual.
+# The most Gauss–Newton steps. Two or three are usual.
 _MAX_STEPS = 8
 # In bins. The longest step, beyond which the derivative no longer describes the change.
 _MAX_STEP = 0.3
 # In bins. A line is not moved nearer than this to another line or to zero frequency, where it would be collinear.
 _MIN_SEPARATION = 0.6
-# Lines that leave less than this fraction of the series' rms leave only the rounding of their own phases.
+# A residual under this fraction of the series' rms is the rounding error of the lines' phases.
 _PHASE_ROUNDING = 1e-9
 # A residual under this fraction of the largest value is the rounding of the values, which have 16 digits.
 _VALUE_ROUNDING = 1e-14
@@ -45,8 +46,8 @@ class Line:
 
     frequency: f.
     values: a first guess at a and b in the unit of the series, shape (2,). They must not both be zero.
-    first_chi2: the line's χ² when it was found, in noise whose estimate still included it. It is infinite if the line
-        was fitted before any noise was estimated.
+    first_chi2: the χ² that the line explained when it was found, at which time it still counted as part of the noise.
+        It serves to judge the line's significance. It is infinite if no noise had been estimated yet.
     """
 
     frequency: float
@@ -73,20 +74,24 @@ class TunableFit(Protocol):
         """Return the coefficients of one line's three regressors, and their covariance, in the unit of the series."""
 
     def with_lines(self, lines: Sequence[Line]) -> Self:
-        """Return the fit with these lines: the present ones, of which any may be replaced, and then new ones."""
+        """Return the fit with these lines. Each present line, or its replacement, must keep its place in the list."""
 
 
 FitT = TypeVar("FitT", bound=TunableFit)
 
 
 def line_columns(line: Line, times: Floats, resolution: float, nyquist: float, valid: Flags) -> Floats:
-    """Return the line's cosine, its sine, and its derivative per bin and per unit of amplitude, shape (3, n)."""
+    """Return the line's cosine, its sine, and its derivative per bin and per unit of amplitude, shape (3, n).
+
+    valid: which of the n samples are observed.
+    """
     phases = 2 * np.pi * line.frequency * times
     waves = np.array([np.cos(phases), np.sin(phases)])
     a, b = line.values / np.hypot(*line.values)
     derivative = 2 * np.pi * resolution * times * (b * waves[0] - a * waves[1])
     if nyquist - line.frequency < NYQUIST_OVERLAP * resolution:
-        # Here the derivative is nearly a mix of the two waves. Removing that mix keeps the fit well conditioned.
+        # Here the derivative is nearly a mix of the two waves. Removing that mix keeps the fit well conditioned. It
+        # also makes the first two coefficients describe what the samples show, and the scan warns of that.
         derivative -= np.linalg.lstsq(waves.T[valid], derivative[valid])[0] @ waves
     return np.vstack([waves, derivative])
 
@@ -104,12 +109,15 @@ def add_lines(fit: FitT, lines: Sequence[Line]) -> FitT:
 
 
 def tune_frequencies(fit: FitT) -> FitT:
-    """Return the fit with each line moved to the nearest frequency that fits best."""
+    """Return the fit with each line moved to the nearest frequency that fits best.
+
+    A line that would come too near to another stays where it is. Its third regressor still absorbs a small error.
+    """
     for _ in range(_MAX_STEPS):
         lines = list(fit.lines)
         for index in range(len(lines)):
             lines[index] = _after_one_step(fit, index, lines)
-        if tuple(lines) == fit.lines:
+        if tuple(lines) == fit.lines:  # lines compare by identity, so none has moved
             break
         fit = fit.with_lines(lines)
     return fit
@@ -131,7 +139,8 @@ def _after_one_step(fit: TunableFit, index: int, lines: Sequence[Line]) -> Line:
 
     neighbours = np.array([0.0, *(other.frequency for other in lines if other is not line)])
     has_room = np.abs(neighbours - frequency).min() > _MIN_SEPARATION * fit.resolution
-    # Over half the series, the step turns the phase by π × step. That misplaces this many σ of signal.
+    # At the two ends of the series, the step turns the phase by π × step, and on average by half of that. For a long
+    # step, the square counts instead, because the derivative cannot absorb the second-order change of the waveform.
     snr = np.sqrt(abs(values @ np.linalg.pinv(covariance[:2, :2]) @ values))
     turn = np.pi * abs(step)
     misfit = snr * max(turn / 2, turn**2)
@@ -166,9 +175,12 @@ def main_lobe_lines(fit: TunableFit, frequencies: Floats) -> Indices:
 
 
 def lines_before_first_jump(fit: TunableFit, lines: Sequence[Line]) -> int:
-    """Return how many of the fit's leading lines are still within their main lobes, among the new `lines`."""
+    """Return the index of the first of the fit's lines that the new `lines` move by over half a bin, as to an alias.
+
+    If there is none, return the number of lines. An estimate of the noise still holds for the lines before that index.
+    """
     for index, (old, new) in enumerate(zip(fit.lines, lines, strict=False)):
-        if abs(new.frequency - old.frequency) > MAIN_LOBE / 2 * fit.resolution:
+        if abs(new.frequency - old.frequency) > fit.resolution / 2:
             return index
     return len(fit.lines)
 
@@ -176,7 +188,7 @@ def lines_before_first_jump(fit: TunableFit, lines: Sequence[Line]) -> int:
 def is_rounding_error(residual_rms: float, rms_without_lines: float, largest_value: float) -> bool:
     """Return whether the residual that some lines leave is mere rounding error.
 
-    rms_without_lines: the rms of the residual that the regressors alone leave.
+    rms_without_lines: the rms of the residual before any line was fitted.
     largest_value: the largest absolute value in the series.
     """
     return residual_rms < max(_PHASE_ROUNDING * rms_without_lines, _VALUE_ROUNDING * largest_value)

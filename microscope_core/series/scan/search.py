@@ -4,11 +4,11 @@ A line is a sinusoid in the data. Until it is fitted, it raises the estimate of 
 hide weaker lines. So the search fits the lines as it finds them. Each round computes the periodogram of what the fit
 leaves, and takes the first of these steps that applies:
 
-1. If the lines that were fitted had spoilt the estimate of the noise, estimate it again.
+1. If the noise was estimated before the latest lines were removed, and they matter to it, estimate it again.
 2. If a line would fit better at one of its aliases, move it there.
 3. If there are significant peaks, fit those that no stronger peak can have caused, and refine all the frequencies.
 4. If the estimate of the noise may have absorbed some lines, fit them on trial and estimate it again. The search ends
-   if there are none, or if they prove insignificant.
+   if there are none, or if the strongest of them proves insignificant.
 
 The same loop serves even and uneven times, through the `LineFit` and the `Periodogram` of `interfaces.py`. A "bin" is
 the frequency resolution, about 1/T for a series of duration T. A peak's signal-to-noise ratio (SNR) is √χ².
@@ -36,15 +36,16 @@ from microscope_core.series.scan.statistics import equivalent_chi2, local_maxima
 # peak of noise that is fitted lowers the estimate of the noise, and so comes to look more significant.
 _SIGNIFICANT_FALSE_ALARM = 0.02
 # The SNRs among which the one with that false-alarm probability is looked up.
-_TRIAL_THRESHOLDS = np.linspace(2, 10, 801)
+_THRESHOLD_TABLE = np.linspace(2, 10, 801)
 # The most peaks that are considered in one round, which bounds the cost.
 _MAX_CANDIDATES = 2000
 # The safety factor on a line's predicted leakage. The prediction uses the spectral window, which is exact in white
 # noise only. A peak that is passed over in error is merely found in a later round.
 _LEAKAGE_MARGIN = 2.5
-# The number of lines times the fit's `size` is at most this, which bounds the memory at a few hundred megabytes.
+# The number of lines times the samples and frequencies that each is evaluated at (the fit's `size`) is at most this,
+# which bounds the memory at a few hundred megabytes.
 _MAX_LINE_VALUES = 1e7
-# But at least the first of these numbers of lines is always allowed, and never more than the second.
+# Whatever the size, the cost allows at least the first of these numbers of lines, and never more than the second.
 _LINE_LIMITS = (5, 60)
 # Each line has three parameters and needs this many samples, so that most of the samples are left to measure the noise.
 _SAMPLES_PER_LINE = 12
@@ -87,7 +88,7 @@ def search_lines(
         may_go_on = round_number < _MAX_ROUNDS and not fit.is_noise_free
         room = max(max_lines - len(fit.lines), 0) if may_go_on else 0
 
-        # 1. Estimate the noise again.
+        # 1. Estimate the noise again. This may still follow the last round that adds lines.
         if round_number <= _MAX_ROUNDS and periodogram.noise_is_outdated:
             periodogram = _periodogram_like(periodogram, tune_frequencies(fit.with_new_noise()))
             continue
@@ -125,7 +126,7 @@ def _periodogram_like(earlier: PeriodogramT, fit: LineFit) -> PeriodogramT:
 def _max_lines(fit: LineFit) -> int:
     """Return the most lines that may be fitted, as the cost and the number of samples allow."""
     by_cost = int(np.clip(_MAX_LINE_VALUES / fit.size, *_LINE_LIMITS))
-    by_samples = max(fit.dof // _SAMPLES_PER_LINE - 1, 1)
+    by_samples = max(fit.dof // _SAMPLES_PER_LINE - 1, 1)  # one line's share of the samples is held back
     return min(by_cost, by_samples)
 
 
@@ -133,18 +134,20 @@ def _significant_lines(periodogram: Periodogram) -> list[Line]:
     """Return a line for each significant peak that the leakage of the others cannot explain, the likeliest first."""
     frequencies = periodogram.equations.frequencies
     noise_dof = periodogram.noise_dof(None)
-    is_significant = periodogram.trials(frequencies).false_alarm(_TRIAL_THRESHOLDS**2) < _SIGNIFICANT_FALSE_ALARM
-    threshold = _TRIAL_THRESHOLDS[np.argmax(is_significant)]
+    is_significant = periodogram.trials(frequencies).false_alarm(_THRESHOLD_TABLE**2) < _SIGNIFICANT_FALSE_ALARM
+    threshold = _THRESHOLD_TABLE[is_significant].min(initial=_THRESHOLD_TABLE[-1])
 
+    # The noise level is only an estimate, so χ² is converted to what would be as significant if it were known.
     chi2 = equivalent_chi2(periodogram.equations.chi2(), noise_dof, is_fitted=False)
     places = free_peaks(periodogram, chi2, above=threshold**2)
     if not len(places):
         return []
 
-    peaks = periodogram.rank_peaks(places)
+    peaks = periodogram.rank_peaks(places)  # their frequencies, which lie between those of the grid
     lines = lines_at(periodogram, peaks)
     snr = np.sqrt(equivalent_chi2(np.array([line.first_chi2 for line in lines]), noise_dof, is_fitted=False))
-    # Each peak was significant on the grid, even if its equations are less well determined at its maximum.
+    # Each peak was significant on the grid, even if its equations are less well determined at its maximum. So its
+    # SNR is held just above the threshold, which lets it be fitted unless another peak leaks into it.
     snr = np.maximum(snr, 1.001 * threshold)
     amplitudes = np.array([np.hypot(*line.values) for line in lines])
     return [lines[index] for index in _independent_peaks(periodogram, peaks, snr, amplitudes, threshold)]
@@ -153,13 +156,14 @@ def _significant_lines(periodogram: Periodogram) -> list[Line]:
 def free_peaks(periodogram: Periodogram, heights: Floats, above: float) -> Indices:
     """Return the indices of the local maxima of `heights` that lie `above` a level and can be fitted, highest first.
 
-    `heights` has a value at each default frequency. A peak cannot be fitted in the main lobe of a line, or in that of
-    the offset at zero frequency.
+    `heights` has a value at each frequency of the periodogram's grid. A peak cannot be fitted in the main lobe of a
+    line, or in that of the offset at zero frequency.
     """
     fit = periodogram.fit
     places = local_maxima(heights, above)[:_MAX_CANDIDATES]
     frequencies = periodogram.equations.frequencies[places]
-    return places[(nearest_lines(fit, frequencies)[1] > MAIN_LOBE) & (frequencies > MAIN_LOBE * fit.resolution)]
+    _, bins_from_line = nearest_lines(fit, frequencies)
+    return places[(bins_from_line > MAIN_LOBE) & (frequencies > MAIN_LOBE * fit.resolution)]
 
 
 def _independent_peaks(
@@ -190,7 +194,8 @@ def lines_at(periodogram: Periodogram, frequencies: Floats, without: int | None 
     """
     equations = periodogram.at(frequencies, without=without)
     solved = equations.solve()
-    # Where the equations cannot be solved, the plain Fourier amplitude serves as the first guess.
+    # Where the data do not determine both amplitudes, the weighted Fourier transform over the weights' sum serves as
+    # the first guess. Its real part belongs to the cosine, and minus its imaginary part to the sine.
     plain = 2 * np.column_stack([equations.numerator.real, -equations.numerator.imag]) / equations.unprojected[:, None]
     values = np.where(solved.dof[:, None] == 2, solved.values, plain) * periodogram.unit
     return [
@@ -204,7 +209,8 @@ def _best_move(
 ) -> tuple[int, Line] | None:
     """Return the index of the line that gains most by moving to an alias, and the moved line, or None if none gains.
 
-    No line may return to one of the `abandoned_frequencies`, which rules out an endless exchange.
+    No line may return to one of the `abandoned_frequencies`, which rules out an endless exchange. Nor may it move
+    beyond the periodogram's range, where the scan could not list it.
     """
     fit = periodogram.fit
     highest = periodogram.equations.frequencies[-1]
@@ -218,6 +224,7 @@ def _best_move(
         return None
     _, index, frequency = max(moves)
     (moved_line,) = lines_at(periodogram, np.array([frequency]), without=index)
+    # The moved line is the same detection, so it keeps the χ² with which it was found.
     return index, evolve(moved_line, first_chi2=fit.lines[index].first_chi2)
 
 
@@ -229,7 +236,8 @@ def _fit_on_trial(periodogram: PeriodogramT, lines: Sequence[Line]) -> Periodogr
     fit = periodogram.fit
     trial_fit = tune_frequencies(add_lines(fit, lines).with_new_noise())
     trial = _periodogram_like(periodogram, trial_fit)
-    false_alarm = line_false_alarm(trial, trial.trials(trial.equations.frequencies), len(fit.lines))
+    first_new_line = len(fit.lines)
+    false_alarm = line_false_alarm(trial, trial.trials(trial.equations.frequencies), first_new_line)
     return trial if false_alarm < DETECTION_FALSE_ALARM else None
 
 
@@ -249,6 +257,6 @@ def _diagnostics(fit: LineFit, *, left_unfitted: bool) -> tuple[Diagnostic, ...]
 
 
 def convergence_doubt(explanation: str = "") -> Diagnostic:
-    """Return the doubt about a scan whose noise spectrum did not converge."""
+    """Return the diagnostic with which any `LineFit` makes a scan untrusted if its noise did not converge."""
     message = "The noise spectrum did not converge; the amplitudes and their errors are not to be trusted."
     return doubt(Code.NO_CONVERGENCE, message + explanation)
