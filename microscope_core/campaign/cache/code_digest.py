@@ -17,13 +17,14 @@ import importlib.util
 import os
 import re
 import sys
+from functools import cached_property
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
 from typing import Self
 
 from attrs import define, field, frozen
 
-from microscope_core.campaign.cache.libraries import in_library_folder, installed_libraries
+from microscope_core.campaign.cache.libraries import LibraryIndex, in_library_folder, installed_libraries
 from microscope_core.registry.imports import earliest_import_time, record_imports
 
 # An absolute import statement. Group 1 is "a" in "from a.b import c". Group 2 is "a.b as c, d" in "import a.b as c, d".
@@ -74,6 +75,11 @@ class RunningCode:
     digests: dict[str, str] = field(init=False, factory=dict)
     _packages: dict[tuple[str, bool], _Package | str] = field(init=False, factory=dict)
     _change_times: dict[Path, float | None] = field(init=False, factory=dict)
+
+    @cached_property
+    def _libraries(self) -> LibraryIndex:
+        """Return the index of the installed libraries, which is looked up once in a run."""
+        return installed_libraries()
 
     def digest_of(self, module: str) -> str:
         """Return the digest of the top-level package that holds `module`, and of all that package's dependencies.
@@ -143,7 +149,7 @@ class RunningCode:
         """
         digest = hashlib.sha256()
         dependencies: set[str] = set()
-        library = installed_libraries().find(name) if spec else None
+        library = self._libraries.find(name) if spec else None
         if library:
             digest.update(library.identity.encode())
             dependencies |= library.dependencies

@@ -7,7 +7,7 @@ its settings or its code do. Anything that cannot be hashed reliably raises `Unc
 
 import hashlib
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from enum import Enum
 from functools import partial
 from pathlib import PurePath
@@ -42,31 +42,34 @@ class Fingerprinter:
         """Return the SHA-256, in hexadecimal, of the objects and of the pipeline's own code."""
         own_code = self.code.digest_of(__name__)
         digest = hashlib.sha256()
-        for chunk in self._serialise((own_code, things), depth=0):
-            # Each chunk follows its length, so that two different sequences of chunks never give the same bytes.
+
+        def write(chunk: Any) -> None:
+            """Hash a chunk after its length, so that two different sequences of chunks never give the same bytes."""
             digest.update(memoryview(chunk).nbytes.to_bytes(8, "little"))
             digest.update(chunk)
+
+        self._serialise((own_code, things), write, depth=0)
         return digest.hexdigest()
 
-    def _serialise(self, thing: Any, depth: int) -> Iterator[Any]:
-        """Yield the chunks of bytes that describe an object: the name of its type, and then its value or its parts.
+    def _serialise(self, thing: Any, write: Callable[[Any], None], depth: int) -> None:
+        """Pass to `write` the chunks of bytes that describe an object: its type's name, and then its value or parts.
 
         depth: how many other objects it is nested in.
         """
         if depth > _MAX_DEPTH:
             raise Uncacheable.cannot_detect_change_in(f"an object of the class {type(thing).__name__}")
-        yield type(thing).__qualname__.encode()
+        write(type(thing).__qualname__.encode())
         if isinstance(thing, PurePath):
-            yield ascii(self.describe_path(thing)).encode()
+            write(ascii(self.describe_path(thing)).encode())
         elif isinstance(thing, _HASHED_BY_REPR):
-            yield ascii(thing).encode()
+            write(ascii(thing).encode())
         elif isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
-            yield f"{thing.dtype} {thing.shape}".encode()
-            yield np.ascontiguousarray(thing).reshape(-1).view(np.uint8)
+            write(f"{thing.dtype} {thing.shape}".encode())
+            write(np.ascontiguousarray(thing).reshape(-1).view(np.uint8))
         else:
             for part in self._parts_of(thing):
-                yield from self._serialise(part, depth + 1)
-            yield b"end"
+                self._serialise(part, write, depth + 1)
+            write(b"end")
 
     def _parts_of(self, thing: Any) -> Any:
         """Return an iterable of the objects that together determine a container, a function or an instance."""

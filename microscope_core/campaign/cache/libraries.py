@@ -8,11 +8,12 @@ top-level name may also be shared by several distributions.
 import re
 import sys
 from collections import defaultdict
+from contextlib import suppress
 from functools import lru_cache
 from importlib import metadata
 from pathlib import Path
 
-from attrs import frozen
+from attrs import field, frozen
 
 from microscope_core.registry.installation import installed_package, intact, normalise_name, read_metadata_file
 
@@ -48,13 +49,21 @@ class LibraryIndex:
 
     distributions: for each top-level import name, the distributions that provide it.
     import_names: for each distribution, the top-level import names that it provides.
+    _found: the answers that `find` has given. Reading a large library's metadata takes tens of milliseconds.
     """
 
     distributions: dict[str, set[str]]
     import_names: dict[str, set[str]]
+    _found: dict[str, Library | None] = field(init=False, factory=dict)
 
     def find(self, import_name: str) -> Library | None:
         """Return the library that has this import name, or None if no installed distribution provides it."""
+        if import_name not in self._found:
+            self._found[import_name] = self._read(import_name)
+        return self._found[import_name]
+
+    def _read(self, import_name: str) -> Library | None:
+        """Return what `find` does, from the metadata on disk."""
         identity_lines = []
         dependencies: set[str] = set()
         for name in sorted(self.distributions.get(import_name, ())):
@@ -88,15 +97,25 @@ def _required_distributions(distribution: metadata.Distribution) -> list[str]:
 
 def installed_libraries() -> LibraryIndex:
     """Return the index of all that is installed. It is slow to build, so it is reused until a distribution changes."""
-    metadata_folders = tuple(info for folder in sys.path for info in sorted(Path(folder).glob("*-info")))
-    return _build_index(metadata_folders)
+    metadata_folders = (info for folder in sys.path for info in Path(folder).glob("*-info"))
+    return _build_index(tuple((info, _last_changes(info)) for info in metadata_folders))
+
+
+def _last_changes(metadata_folder: Path) -> tuple[int, ...]:
+    """Return when a distribution's metadata and its list of files last changed, in nanoseconds since 1970."""
+    times = []
+    for path in (metadata_folder, metadata_folder / "METADATA", metadata_folder / "RECORD"):
+        with suppress(OSError):
+            times.append(path.stat().st_mtime_ns)
+    return tuple(times)
 
 
 @lru_cache(maxsize=1)
-def _build_index(metadata_folders: tuple[Path, ...]) -> LibraryIndex:
+def _build_index(metadata_folders: tuple[tuple[Path, tuple[int, ...]], ...]) -> LibraryIndex:
     """Return a new index of the installed distributions.
 
-    metadata_folders: their .dist-info and .egg-info folders. This argument serves only as the key of `lru_cache`.
+    metadata_folders: their .dist-info and .egg-info folders, with the times of their last changes. This argument
+        serves only as the key of `lru_cache`.
     """
     distributions = defaultdict(set)
     import_names = defaultdict(set)
