@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PROJECTS := requirements.txt pyproject.toml $(wildcard plugins/*/pyproject.toml)
 
-.PHONY: demo test test-slow lint docs benchmarks
+.PHONY: demo test test-slow test-exhaustive lint docs benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/microscope demo --out out/demo
@@ -14,7 +14,10 @@ test: $(VENV)/.installed-test
 
 # Needs Chromium on the PATH.
 test-slow: $(VENV)/.installed-test $(VENV)/.installed-dev $(VENV)/.installed-docs
-	$(BIN)/pytest -n auto --dist worksteal -q -m slow --durations 10
+	$(BIN)/pytest -n auto --dist worksteal -q -m "slow and not exhaustive" --durations 10
+
+test-exhaustive: $(VENV)/.installed-test $(VENV)/.installed-dev $(VENV)/.installed-docs
+	$(BIN)/pytest -n auto --dist worksteal -q -m exhaustive --durations 10
 
 lint: $(VENV)/.installed-test $(VENV)/.installed-dev $(VENV)/.installed-docs
 	$(BIN)/ruff check .

@@ -21,6 +21,16 @@ def pytest_configure():
         os.environ.setdefault(variable, "1")
 
 
+@pytest.hookimpl(tryfirst=True)  # before the tests are selected by their markers
+def pytest_collection_modifyitems(items):
+    """Mark the tests that exhaustive.txt lists. A list can name single cases of a parametrised test."""
+    lines = Path(__file__).with_name("exhaustive.txt").read_text(encoding="utf-8").splitlines()
+    beginnings = tuple(f"tests/{line}" for line in lines if line and not line.startswith("#"))
+    for item in items:
+        if item.nodeid.startswith(beginnings):
+            item.add_marker(pytest.mark.exhaustive)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of outside reference code and public data. CI must not pass without the tests that need it."""

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from microscope_core.io.files.atomic import atomic_file
 
@@ -20,7 +20,7 @@ def default_style(font_size: float = 10) -> Iterator[None]:
     """Set the user's Matplotlib settings aside. Some, such as `text.usetex`, would spoil a figure or fail."""
     import matplotlib.style
 
-    settings = {
+    settings: dict[Any, Any] = {
         "font.size": font_size,
         "timezone": "UTC",  # the style "default" leaves this as it is
         "pdf.fonttype": 42,  # journals refuse Type 3 fonts

@@ -60,7 +60,7 @@ def unsteady_tick_numbers(times: Floats) -> Indices | None:
     # Any long step is near some whole number of ticks, so the test means something only if most ticks have a sample.
     if len(steps) < _WINDOW or tick_counts.sum() > 2 * len(steps) or is_regular.mean() < _MIN_REGULAR_FRACTION:
         return None
-    return np.r_[0, np.cumsum(tick_counts)].astype(np.intp)
+    return np.asarray(np.r_[0, np.cumsum(tick_counts)], np.intp)
 
 
 def run_edges(times: Floats) -> list[int] | None:

@@ -109,7 +109,6 @@ def test_the_neighbouring_frequencies_give_the_scatter_of_a_difference_of_estima
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_on_calm_campaigns_the_shifts_scatter_as_stated_and_far_less_than_sigma():
     rows = [row for seed in range(6) for row in benchmark.calm_table(seed).rows]
     assert 0.6 < np.sqrt(np.mean([row.pull**2 for row in rows])) < 1.3

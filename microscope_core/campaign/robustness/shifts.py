@@ -65,7 +65,7 @@ def shift_sigma(first: DeltaEstimate, second: DeltaEstimate) -> float:
         if name in first.on_segments and name in second.on_segments:
             variance += _variance_of_difference(*first.on_segments[name], *second.on_segments[name])
         else:
-            variance += loadings @ loadings
+            variance += float(loadings @ loadings)
     return float(np.sqrt(variance))
 
 

@@ -34,7 +34,7 @@ class BlindingKey:
     expected_sigma: a rough statistical error of δ, in the campaign for which the key was made.
     """
 
-    secret: str = field(converter=str.lower, validator=validators.matches_re(f"[0-9a-f]{{{2 * _SECRET_BYTES}}}"))
+    secret: str = field(validator=validators.matches_re(f"[0-9a-f]{{{2 * _SECRET_BYTES}}}"))
     expected_sigma: float = field(validator=require_positive)
 
     @property

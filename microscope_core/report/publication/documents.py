@@ -37,6 +37,8 @@ _ANALYSIS_PAPER = r"""@misc{microscope_analysis,
   archivePrefix = {arXiv},
   note = {arXiv:2012.06484},
 }"""
+# The kinds of plugin that make up a method, in the order in which they are named.
+_METHOD_KINDS: tuple[Kind, ...] = ("estimator", "gapfill")
 # A macro's name may hold only letters, so digits are spelt out.
 _DIGIT_NAMES = str.maketrans(
     dict(zip("0123456789", "Zero One Two Three Four Five Six Seven Eight Nine".split(), strict=True))
@@ -103,27 +105,21 @@ def references(entries: Sequence[Entry]) -> str:
 
     A method gives its own references, as the optional attribute `bibtex`. One that is no longer installed gives none.
     """
-    used: dict[tuple[Kind, str], None] = {}
+    used: list[tuple[Kind, str]] = []
     for entry in entries:
         settings = entry.result.settings
-        pairs = [(settings.estimator, settings.gapfill)]
-        pairs += [(*row.methods, None, None)[:2] for row in (entry.robustness.rows if entry.robustness else ())]
-        for estimator, gapfill in pairs:
-            used |= {(kind, name): None for kind, name in _by_kind(estimator, gapfill) if name}
-        used |= {("systematic", name): None for name in settings.signals}
+        main_methods = [name for name in (settings.estimator, settings.gapfill) if name]
+        for methods in (main_methods, *(row.methods for row in (entry.robustness.rows if entry.robustness else ()))):
+            used += zip(_METHOD_KINDS, methods, strict=False)
+        used += [("systematic", name) for name in settings.signals]
     records = [_ANALYSIS_PAPER]
-    for kind, name in used:
+    for kind, name in dict.fromkeys(used):
         try:
             bibtex = str(getattr(resolve(kind, name).instance, "bibtex", ""))
         except MicroscopeError:
             continue
         records += [record.strip() for record in re.split(r"(?m)^(?=@)", bibtex) if record.strip()]
     return _comment(entries, "%") + "\n\n".join(dict.fromkeys(records)) + "\n"
-
-
-def _by_kind(estimator: str | None, gapfill: str | None) -> tuple[tuple[Kind, str | None], ...]:
-    """Return the two names with their kinds of plugin."""
-    return ("estimator", estimator), ("gapfill", gapfill)
 
 
 def citation_file(entries: Sequence[Entry]) -> str:

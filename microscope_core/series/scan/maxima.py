@@ -33,7 +33,7 @@ def interpolate_maxima(heights: Floats, places: Indices) -> tuple[Floats, Floats
     middle = heights[places]
     high = heights[np.minimum(places + 1, len(heights) - 1)]
     shifts = np.where((low < middle) & (high < middle), _vertex(low, middle, high), 0.0)
-    return places + shifts, middle + shifts * (high - low) / 4
+    return shifts + places.astype(float), middle + shifts * (high - low) / 4
 
 
 def refine_maxima(frequencies: Floats, height_at: Callable[[Floats], Floats], resolution: float) -> Floats:

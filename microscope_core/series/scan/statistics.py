@@ -183,7 +183,7 @@ def equivalent_chi2(chi2: Floats, noise_dof: float, *, is_fitted: bool) -> Float
     if not np.isfinite(noise_dof):
         return chi2
     if is_fitted:
-        return noise_dof * np.log1p(chi2 / noise_dof)
+        return np.asarray(noise_dof * np.log1p(chi2 / noise_dof))
     explained = np.minimum(chi2 / noise_dof, _MAX_EXPLAINED_FRACTION)
     return np.asarray(-max(noise_dof - 2, 0) * np.log1p(-explained))
 

@@ -304,7 +304,7 @@ def _plain_series(series: AnyTimesSeries) -> PlainSeries:
         offset[run.points] = 1
     valid = problem.valid & offsets.any(axis=0)
     basis = plain_basis(offsets, problem.design.T[~Offsets.of(problem, runs).constant_in_runs], valid)
-    longest_run = max(np.ptp(series.times[run.points]) for run in runs)
+    longest_run = max(float(np.ptp(series.times[run.points])) for run in runs)
     return PlainSeries(
         residual=remove_basis(problem.y, basis, valid),
         valid=valid,

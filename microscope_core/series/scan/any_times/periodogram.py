@@ -179,7 +179,7 @@ class AnyTimesPeriodogram:
 
             refined = refine_maxima(frequencies[:rival_count], plain_chi2, self.fit.resolution)
             frequencies[:rival_count] = refined[np.argsort(-plain_chi2(refined))]
-        return frequencies
+        return np.asarray(frequencies)
 
     def alias_frequencies(self, frequency: float) -> Floats:
         """Return the frequencies to which the spectral window's peaks copy a line. They may lie beyond the range."""
