@@ -115,11 +115,7 @@ def ambiguity_diagnostics(
     message = (
         f"The line at {frequencies[0] * periodogram.hertz:.9g} may be at one of its aliases instead, with a "
         f"probability of {elsewhere:.1%}. The error of its frequency does not allow for that. The candidates are "
-        f"{candidates}."
+        f"{candidates}. Samples at other times would decide between them."
     )
-    if np.any(frequencies[named] > periodogram.equations.frequencies[-1]):
-        message += " Not all of them lie in the range that was searched: give a higher --highest."
-    else:
-        message += " Samples at other times would decide between them."
     is_doubt = elsewhere > _DOUBT_PROBABILITY and not is_minor
     return [doubt(Code.ALIAS, message) if is_doubt else warning(Code.ALIAS, message)]

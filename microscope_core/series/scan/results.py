@@ -88,12 +88,18 @@ def build_scan(search: Search[PeriodogramT], wanted: Floats | None, band: tuple[
 
 
 def _default_equations(periodogram: Periodogram, band: tuple[float, float]) -> Equations:
-    """Return the equations at the default frequencies within `band` (Hz), with the nearest one moved onto each line."""
+    """Return the equations at the default frequencies within `band` (Hz), with the nearest one moved onto each line.
+
+    A line that was found beyond the default range, through its aliases, adds its own frequency.
+    """
     fit = periodogram.fit
     line_frequencies = np.array([line.frequency for line in fit.lines])
     frequencies = periodogram.equations.frequencies.copy()
     step = frequencies[0]
-    frequencies[(np.rint(line_frequencies / step).astype(np.intp) - 1).clip(0, len(frequencies) - 1)] = line_frequencies
+    is_beyond = line_frequencies > frequencies[-1] + step
+    places = np.rint(line_frequencies[~is_beyond] / step).astype(np.intp) - 1
+    frequencies[places.clip(0, len(frequencies) - 1)] = line_frequencies[~is_beyond]
+    frequencies = np.r_[frequencies, np.sort(line_frequencies[is_beyond])]
 
     # The scan starts at one cycle in the series, unless a line lies lower. The factor allows for rounding.
     one_cycle = 0.999 / periodogram.duration
@@ -104,7 +110,8 @@ def _default_equations(periodogram: Periodogram, band: tuple[float, float]) -> E
             f"No frequency lies from {band[0]:g} to {band[1]:g}. The series has those from "
             f"{periodogram.hertz / periodogram.duration:.4g} to {frequencies[-1] * periodogram.hertz:.4g}."
         )
-    equations = periodogram.equations.select(chosen)
+    # The equations of a line beyond the range are a placeholder, until they are overwritten as all lines' are.
+    equations = periodogram.equations.select(chosen.clip(max=len(periodogram.equations.frequencies) - 1))
     frequencies = frequencies[chosen]
     in_main_lobes = np.flatnonzero(main_lobe_lines(fit, frequencies) >= 0)
     if len(in_main_lobes):

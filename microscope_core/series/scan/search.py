@@ -209,16 +209,15 @@ def _best_move(
 ) -> tuple[int, Line] | None:
     """Return the index of the line that gains most by moving to an alias, and the moved line, or None if none gains.
 
-    No line may return to one of the `abandoned_frequencies`, which rules out an endless exchange. Nor may it move
-    beyond the periodogram's range, where the scan could not list it.
+    No line may return to one of the `abandoned_frequencies`, which rules out an endless exchange. It may move
+    beyond the periodogram's range.
     """
     fit = periodogram.fit
-    highest = periodogram.equations.frequencies[-1]
     moves = []
     for index, of_line in enumerate(aliases):
         for frequency, log_odds in zip(of_line.frequencies, of_line.log_odds, strict=True):
             is_abandoned = any(abs(frequency - old) < MAIN_LOBE * fit.resolution for old in abandoned_frequencies)
-            if log_odds > 0 and frequency < highest and not is_abandoned:
+            if log_odds > 0 and not is_abandoned:
                 moves.append((log_odds, index, frequency))
     if not moves:
         return None

@@ -107,14 +107,13 @@ def test_aliases_that_the_data_cannot_tell_apart_are_listed_and_doubted():
     assert any(abs(peak.frequency - 1.23) < 1e-3 for peak in scan.peaks)
 
 
-def test_a_line_beyond_the_range_is_not_trusted_to_be_its_alias_within_it():
+def test_a_line_beyond_the_range_is_found_through_its_aliases():
     rng = np.random.default_rng(4)
     times = nights(150, 0.06, rng)
-    y = sinusoid_in_noise(times, 6.31, 8, rng)
-    scan = mc.scan(y, times=times, noise="white")
-    assert not scan.trusted and "--highest" in scan.doubts[0]
-    further = mc.scan(y, frequencies=np.linspace(6.3, 6.32, 200), times=times, noise="white")
-    assert further.trusted and further.peaks[0].frequency == approx(6.31, abs=2e-4)
+    scan = mc.scan(sinusoid_in_noise(times, 6.31, 8, rng), times=times, noise="white")
+    (peak,) = detections(scan)
+    assert scan.trusted and peak.frequency == approx(6.31, abs=2e-4) and peak.amplitude == approx(8, abs=0.4)
+    assert any("through their aliases" in note for note in scan.notes)
 
 
 def test_a_line_outside_the_requested_frequencies_is_not_reported_as_its_alias():

@@ -9,7 +9,7 @@ import numpy as np
 from attrs import evolve
 
 from microscope_core.data.codes import Code
-from microscope_core.data.diagnostics import Diagnostic, note
+from microscope_core.data.diagnostics import Diagnostic, note, warning
 from microscope_core.data.problem import Problem
 from microscope_core.data.progress import Progress
 from microscope_core.errors import InputError
@@ -75,6 +75,13 @@ def search_at_any_times(
     progress("Estimating the noise", 0, 1)
     series = AnyTimesSeries(observations, problem, fitter, steps, rng, times, FrequencyGrid(duration, highest), window)
     search = search_lines(first_fit(series).periodogram(), band, progress)
+    beyond = sorted(line.frequency for line in search.periodogram.fit.lines if line.frequency > highest)
+    if beyond:
+        message = (
+            f"Lines at {', '.join(f'{frequency:.6g}' for frequency in beyond)} were found through their aliases. They "
+            f"lie beyond {highest:.4g}, where nothing else was searched. Give a higher --highest to search there too."
+        )
+        notes.append(warning(Code.COVERAGE, message))
     return evolve(search, diagnostics=(*search.diagnostics, *notes))
 
 
