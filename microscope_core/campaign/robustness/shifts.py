@@ -78,4 +78,7 @@ def _variance_of_difference(
     assert first.neighbours is not None and second.neighbours is not None
     count = min(first.neighbours.shape[1], second.neighbours.shape[1])
     differences = first_loadings @ first.neighbours[:, :count] - second_loadings @ second.neighbours[:, :count]
-    return float(np.mean(differences**2))
+    # However two errors are correlated, their difference is at least as large as the difference of their sizes. This
+    # bound matters for a signal of few cycles, where the fit has taken much of the neighbouring noise with it.
+    least = np.linalg.norm(first_loadings) - np.linalg.norm(second_loadings)
+    return float(max(np.mean(differences**2), least**2))
