@@ -184,7 +184,7 @@ class AnyTimesPeriodogram:
     def alias_frequencies(self, frequency: float) -> Floats:
         """Return the frequencies to which the spectral window's peaks copy a line. They may lie beyond the range."""
         peaks = self.fit.regressors.window.peaks[0][:_MAX_WINDOW_PEAKS]
-        aliases = np.abs(frequency + np.r_[peaks, -peaks])
+        aliases: Floats = np.abs(frequency + np.r_[peaks, -peaks])
         return aliases[aliases < self.fit.series.observations.timeline.highest_frequency]
 
     def hidden_lines(self) -> list[Line]:
