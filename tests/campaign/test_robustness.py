@@ -36,6 +36,13 @@ def folder(simulation, settings, tmp_path_factory):
     return folder
 
 
+def test_the_fits_of_the_default_estimator_are_reused(tmp_path, monkeypatch):
+    small_campaign(purposes=(), orbits=0.5).write(tmp_path / "campaign")
+    mc.run(tmp_path / "campaign", out=tmp_path / "results", max_passes=1)
+    monkeypatch.setattr(driver, "reduce_session", lambda request: pytest.fail("a segment was fitted again"))
+    assert len(mc.robustness(tmp_path / "results", groups=["leave-one-out"]).rows) == 2
+
+
 def test_leaving_sessions_out_needs_no_fit_and_gives_what_a_rerun_gives(folder, settings, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(driver, "reduce_session", lambda request: pytest.fail("a segment was fitted again"))

@@ -158,7 +158,9 @@ class JobCache:
         start = request.start
         equation = (analysis.equation.terms, analysis.equation.parameters, analysis.equation.fixed)
         free_parameters = analysis.free if analysis.settings.joint else ()
-        methods = (analysis.fitter, analysis.drift, equation, free_parameters)
+        # A stored result names its estimator. Repeating it must find the fits that the same one made as the default.
+        fitter = evolve(analysis.fitter, by_default=False)
+        methods = (fitter, analysis.drift, equation, free_parameters)
         # Without errors, there is no scale on which to judge two starting points as near. Monte Carlo draws are
         # deviations from the starting point. In both cases only the very same point will do, so it joins the key.
         needs_same_start = start.sigmas is None or request.draws is not None
