@@ -1,7 +1,8 @@
 """An open analysis pipeline for the MICROSCOPE satellite, and least-squares fits in coloured noise with gaps.
 
 For any series, use `fit`, `fill` and `scan`. For the mission's test of the equivalence principle, use `simulate`, `run`
-and `scan_campaign`, and then `robustness`, `unblind` and `publish`. `compare` ranks methods by Monte Carlo.
+and `scan_campaign`, and then `robustness`, `unblind` and `publish`. `compare` ranks methods by Monte Carlo, and
+`forecast` gives the errors of a planned campaign.
 
 Each public name is imported from its module only when it is first used, so that the command line starts quickly.
 """
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from microscope_core.campaign.scan.run import scan_campaign
     from microscope_core.data.calibration import Combination, Manoeuvre, Oscillation, Parameter, Plan
     from microscope_core.data.diagnostics import Diagnostic
+    from microscope_core.data.forecast import Forecast
     from microscope_core.data.problem import Fit, Problem, Series
     from microscope_core.data.result import Result
     from microscope_core.data.robustness import Robustness
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from microscope_core.data.spectrum import Spectrum
     from microscope_core.data.systematic import Systematic
     from microscope_core.errors import AnalysisError, InputError, MicroscopeError, PluginError
+    from microscope_core.forecasting.run import forecast
     from microscope_core.hookspecs import Plugin, hookimpl
     from microscope_core.interfaces import Calibration, Estimator, GapFiller, Reader, SystematicsModel
     from microscope_core.io.stored.results import load_result
@@ -70,6 +73,8 @@ _NAMES_BY_MODULE = {
     "campaign.blinding": ("unblind",),
     "data.robustness": ("Robustness",),
     "notebook.robustness": ("robustness",),
+    "data.forecast": ("Forecast",),
+    "forecasting.run": ("forecast",),
     "report.publication.folder": ("publish",),
 }
 
@@ -80,6 +85,7 @@ __all__ = [
     "Diagnostic",
     "Estimator",
     "Fit",
+    "Forecast",
     "GapFiller",
     "InputError",
     "Manoeuvre",
@@ -106,6 +112,7 @@ __all__ = [
     "compare",
     "fill",
     "fit",
+    "forecast",
     "hookimpl",
     "load_campaign",
     "load_result",

@@ -5,12 +5,12 @@ noise to a series without gaps. It tapers the two ends of the series, and gives 
 where S is the noise's PSD. `fourier_fit.py` lists the steps and carries them out.
 """
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 from attrs import field, frozen, validators
 
-from microscope_core.builtin.fourier_fit import fit_in_frequency
+from microscope_core.builtin.fourier_fit import BandChoice, fit_in_frequency
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.errors import InputError
 from microscope_core.numerics.bands import end_taper
@@ -27,10 +27,17 @@ class Adam:
 
     taper: the fraction of the series that is tapered at each end, to limit spectral leakage from the ends.
     max_iterations: the greatest number of times that the noise spectrum is estimated.
+    signal_bands: "all" fits every signal in all the bands. "own" fits each only in the bands where it lies, as the
+        paper does: δ round f_EP, and the offcentring round 2 f_EP.
+    drift_limit: the highest frequency, in Hz, at which the drift is fitted. The paper's is 1. None means no limit.
+
+    The last two options act only on a problem that has bands.
     """
 
     taper: float = field(default=0.015, validator=[validators.ge(0), validators.le(0.5)])
     max_iterations: int = field(default=8, validator=validators.ge(1))
+    signal_bands: Literal["all", "own"] = "all"
+    drift_limit: float | None = field(default=None, validator=validators.optional(validators.gt(0)))
 
     # A gap filler must complete the series first.
     handles_gaps: ClassVar = False
@@ -48,4 +55,5 @@ class Adam:
             return regression.white_fit()
         regression.require_spectrum()
         taper = end_taper(len(problem.y), self.taper)
-        return fit_in_frequency(problem, regression, taper, self.max_iterations)
+        choice = BandChoice(own_bands=self.signal_bands == "own", drift_limit=self.drift_limit)
+        return fit_in_frequency(problem, regression, taper, self.max_iterations, choice=choice)

@@ -46,6 +46,20 @@ _NEGLIGIBLE_CHI2 = 8
 _COVARIANCE_ERROR = 1e-5
 # Above this condition number the equations count as singular, since double precision would leave only three digits.
 _LARGEST_CONDITION_NUMBER = 1e13
+# A band is a signal's own if it holds this fraction of what the signal's best band holds. So two sidebands count.
+_OWN_BAND_FRACTION = 0.1
+
+
+@frozen
+class BandChoice:
+    """The bins in which each column is fitted, if the problem has bands.
+
+    own_bands: fit each signal only in the bands where it lies, and not in all of them.
+    drift_limit: the highest frequency at which the drift is fitted, in Hz, or None for the Nyquist frequency.
+    """
+
+    own_bands: bool = False
+    drift_limit: float | None = None
 
 
 def fit_in_frequency(
@@ -54,6 +68,7 @@ def fit_in_frequency(
     taper: Floats,
     max_iterations: int,
     remove_leakage: Callable[[Spectrum, Floats], Spectrum] | None = None,
+    choice: BandChoice | None = None,
 ) -> Fit:
     """Return the fit of `problem`, with its weights and residuals, and with the PSD of the tapered residual.
 
@@ -62,8 +77,9 @@ def fit_in_frequency(
     max_iterations: the greatest number of times that the PSD is estimated.
     remove_leakage: given the PSD of the tapered residual and the residual itself, returns the PSD of the noise, which
         the covariance needs. Without it, the two PSDs are taken to be equal.
+    choice: where each column is fitted. By default the signals take every band, and the drift takes all other bins.
     """
-    equations, residual_fft = _FourierEquations.build(problem, regression, taper)
+    equations, residual_fft = _FourierEquations.build(problem, regression, taper, choice or BandChoice())
     coefficients = np.zeros(len(regression.basis))
     iterations = 0
     converged = False
@@ -114,6 +130,7 @@ class _FourierEquations:
     signal_bins: True for the bins in which the signals are fitted, shape (m,).
     noise_fraction: the fraction of the noise's power that each bin of the residual retains after the taper, the padding
         and the fit, shape (m,).
+    choice: which of the bins each column is fitted in.
     """
 
     problem: Problem
@@ -123,9 +140,12 @@ class _FourierEquations:
     basis_fft: Complexes
     signal_bins: Flags
     noise_fraction: Floats
+    choice: BandChoice
 
     @classmethod
-    def build(cls, problem: Problem, regression: Regression, taper: Floats) -> tuple[Self, Complexes]:
+    def build(
+        cls, problem: Problem, regression: Regression, taper: Floats, choice: BandChoice
+    ) -> tuple[Self, Complexes]:
         """Return the transformed regression, and the FFT of its tapered residual."""
         fft_length = regression.padded_size()
         basis_fft = _tapered_fft(regression.basis, taper, fft_length)
@@ -137,7 +157,7 @@ class _FourierEquations:
         leverage = (squares[::2] + squares[1::2]) / fft_length
         # The floor keeps the PSD estimate from dividing by nearly zero.
         noise_fraction = np.maximum(float(taper @ taper) / fft_length - leverage, MIN_EFFECTIVE_DOF)
-        return cls(problem, regression, taper, fft_length, basis_fft, signal_bins, noise_fraction), residual_fft
+        return cls(problem, regression, taper, fft_length, basis_fft, signal_bins, noise_fraction, choice), residual_fft
 
     def model_fft(self, coefficients: Floats) -> Complexes:
         """Return the FFT, shape (m,), of the tapered model that has these k coefficients."""
@@ -223,10 +243,26 @@ class _FourierEquations:
             to_columns[signals] -= to_columns[signals] @ drift_basis @ drift_basis.T
         normalised = to_columns / np.linalg.norm(to_columns, axis=1, keepdims=True)
         columns: Complexes = normalised @ self.basis_fft
+        drift_bins = ~self.signal_bins
+        if self.choice.drift_limit is not None:
+            drift_bins &= self._frequencies() <= self.choice.drift_limit
         for index, column in enumerate(columns):
-            fitted_bins = self.signal_bins if index in signals else ~self.signal_bins
+            fitted_bins = self._bins_of_signal(column) if index in signals else drift_bins
             column *= bin_weights * fitted_bins
         return columns
+
+    def _frequencies(self) -> Floats:
+        """Return the frequency of each bin, in Hz, shape (m,)."""
+        return np.asarray(fft.rfftfreq(self.fft_length, 1 / self.problem.fs))
+
+    def _bins_of_signal(self, column_fft: Complexes) -> Flags:
+        """Return the bins in which to fit the signal that has this FFT, shape (m,)."""
+        if not self.choice.own_bands:
+            return self.signal_bins
+        frequencies = self._frequencies()
+        bins_by_band = np.array([in_bands(frequencies, [band]) & self.signal_bins for band in self.problem.bands])
+        powers = bins_by_band @ np.abs(column_fft) ** 2
+        return np.asarray(bins_by_band[powers >= _OWN_BAND_FRACTION * powers.max()].any(axis=0))
 
 
 def _tapered_fft(rows: Floats, taper: Floats, fft_length: int) -> Complexes:

@@ -14,16 +14,18 @@ of the sensitive axis, which is slightly misaligned. Δ is the vector from the i
 The constant Δ′ is the offcentring. Throughout, `values` holds the parameters' values by name, in SI units.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen, validators
 
 from microscope_core.data.arrays import Floats
 from microscope_core.data.calibration import Parameter
 from microscope_core.data.session import Session
+from microscope_core.data.systematic import Systematic
 from microscope_core.interfaces import Role
+from microscope_core.numerics.lines import strongest_line
 
 # The misalignment of the sensitive axis. `largest` is what the table of calibrations in Bergé et al. allows before
 # calibration.
@@ -108,7 +110,13 @@ class GravityGradient(_TensorTerm):
 
 @frozen
 class Inertia(_TensorTerm):
-    """The Euler and centrifugal accelerations: −a_c · [Ω̇×Δ + Ω×(Ω×Δ)]."""
+    """The Euler and centrifugal accelerations: −a_c · [Ω̇×Δ + Ω×(Ω×Δ)].
+
+    omega_error: the standard error, in rad/s, of each component of the given Ω in its amplitude at f_EP, the frequency
+        of a violation. No fit can tell such an error from a violation, so it becomes a line of the systematic budget.
+    """
+
+    omega_error: float = field(default=0.0, validator=[validators.ge(0), validators.lt(1)])
 
     channels: ClassVar = ("omega", "omega_dot")
     required: ClassVar = True
@@ -120,6 +128,24 @@ class Inertia(_TensorTerm):
         row -= (axis @ omega) * omega
         row += axis[:, None] * _dot(omega, omega)
         return row
+
+    def systematics(self, session: Session, values: Mapping[str, float]) -> Iterator[Systematic]:
+        """Yield the budget's line for `omega_error`, unless that is zero.
+
+        An error e of Ω changes the term by the x component of ė×Δ + e×(Ω×Δ) + Ω×(e×Δ).
+        """
+        if not self.omega_error:
+            return
+        f_ep = strongest_line(session["gravity"][0], session.valid, session.fs).frequency
+        offcentring = np.array([values[parameter.name] for parameter in _OFFCENTRING])
+        spin = session["omega"].mean(axis=1, where=session.valid)
+        # Each row of these is for an error along one axis. The two parts are in quadrature.
+        turned = np.cross(np.eye(3), offcentring)
+        euler = 2 * np.pi * f_ep * turned
+        centrifugal = np.cross(np.eye(3), np.cross(spin, offcentring)) + np.cross(spin, turned)
+        acceleration = self.omega_error * float(np.linalg.norm([euler[:, 0], centrifugal[:, 0]]))
+        method = f"the stated error of {self.omega_error:g} rad/s at f_EP, through the offcentring"
+        yield Systematic("angular velocity", acceleration=acceleration, method=method)
 
 
 @frozen

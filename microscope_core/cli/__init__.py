@@ -17,6 +17,7 @@ from microscope_core.cli import (
     demo,
     fill,
     fit,
+    forecast,
     inspect,
     plugins,
     publish,
@@ -62,7 +63,7 @@ def _global_options(
     pass
 
 
-for _module in (demo, run, inspect, robustness, unblind, publish, fit, fill, scan, simulate, compare, report):
+for _module in (demo, run, inspect, robustness, unblind, publish, fit, fill, scan, simulate, forecast, compare, report):
     _name = _module.__name__.rpartition(".")[2]
     # A line that holds only \b tells click not to re-wrap the paragraph after it.
     app.command(_name, epilog=f"\b\nExample:\n  {_module.EXAMPLE}")(_module.command)

@@ -27,5 +27,9 @@ def command(
     with terminal.progress_bar() as progress:
         simulation.write(out, progress)
     terminal.print_status(f"Wrote {len(simulation)} sessions and truth.json to {out}.")
+    if (out / "SUREF").is_dir():
+        terminal.print_status(
+            f"Each instrument is a campaign of its own: run {out / 'SUEP'}, and then {out / 'SUREF'}."
+        )
     if (out / CAMPAIGN_FILE).is_file():
         terminal.print_status(f"To analyse them with their further channels, run {out / CAMPAIGN_FILE}.")

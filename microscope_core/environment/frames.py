@@ -47,11 +47,13 @@ def leap_seconds(times: Floats) -> Floats:
         return np.asarray(erfa.dat(year, month, day, 0.0))
 
 
-def celestial_to_terrestrial(times: Floats) -> Floats:
+def celestial_to_terrestrial(times: Floats, *, truncated: bool = False) -> Floats:
     """Return the matrices, shape (n, 3, 3), that take J2000 vectors to Earth-fixed ones at the n `times`.
 
     The Earth's rotation angle is taken from UTC in place of UT1, and polar motion is neglected, so that no tables of
     the Earth's orientation are needed. That is good to 0.9 s of the Earth's rotation, or 470 m at the satellite.
+
+    truncated: use the short series IAU 2000B for the nutation, which is good to a milliarcsecond and far quicker.
     """
     import erfa
 
@@ -64,5 +66,5 @@ def celestial_to_terrestrial(times: Floats) -> Floats:
         warnings.simplefilter("ignore", erfa.ErfaWarning)
         atomic_time = erfa.utctai(*utc)
         terrestrial_time = erfa.taitt(*atomic_time)
-    matrices: Floats = erfa.c2t06a(*terrestrial_time, *utc, 0.0, 0.0)
+    matrices: Floats = (erfa.c2t00b if truncated else erfa.c2t06a)(*terrestrial_time, *utc, 0.0, 0.0)
     return matrices

@@ -30,11 +30,12 @@ UPPER_TRIANGLE = np.triu_indices(3)
 CHUNK = 1 << 16
 
 
-def earth_fixed_field(positions: Floats, model: str = "egm2008") -> tuple[Floats, Floats]:
+def earth_fixed_field(positions: Floats, model: str = "egm2008", degree: int = DEGREE) -> tuple[Floats, Floats]:
     """Return g in m/s², shape (n, 3), and T in 1/s², shape (n, 3, 3), in Earth-fixed axes, without a centrifugal term.
 
     positions: in Earth-fixed axes, in m, shape (n, 3).
     model: the name of a gravity model that is built into satkit.
+    degree: the highest degree of its spherical harmonics.
     """
     try:
         import satkit
@@ -48,29 +49,31 @@ def earth_fixed_field(positions: Floats, model: str = "egm2008") -> tuple[Floats
     gravity = np.empty((len(positions), 3))
     gradient = np.empty((len(positions), 3, 3))
     for index, position in enumerate(np.ascontiguousarray(positions)):
-        gravity[index], gradient[index] = satkit.gravity_and_partials(position, model=satkit_model, degree=DEGREE)
+        gravity[index], gradient[index] = satkit.gravity_and_partials(position, model=satkit_model, degree=degree)
     return gravity, gradient
 
 
-def celestial_field(orbit: Orbit, times: Floats) -> tuple[Floats, Floats]:
+def celestial_field(orbit: Orbit, times: Floats, degree: int = DEGREE) -> tuple[Floats, Floats]:
     """Return g, shape (n, 3), and T, shape (n, 3, 3), in J2000 axes. The model is evaluated at each of the n times."""
-    to_earth_fixed = celestial_to_terrestrial(times)
+    to_earth_fixed = celestial_to_terrestrial(times, truncated=degree < DEGREE)
     positions = np.einsum("nij,nj->ni", to_earth_fixed, orbit.position(times))
-    gravity, gradient = earth_fixed_field(positions)
+    gravity, gradient = earth_fixed_field(positions, degree=degree)
     celestial_gravity = np.einsum("nji,nj->ni", to_earth_fixed, gravity)
     celestial_gradient = to_earth_fixed.swapaxes(1, 2) @ gradient @ to_earth_fixed
     return celestial_gravity, celestial_gradient
 
 
-def instrument_field(orbit: Orbit, times: Floats, quaternions: Floats) -> tuple[Floats, Floats]:
+def instrument_field(orbit: Orbit, times: Floats, quaternions: Floats, degree: int = DEGREE) -> tuple[Floats, Floats]:
     """Return g, shape (3, n), and T as xx, xy, xz, yy, yz, zz, shape (6, n), in the instrument frame.
 
     times: increasing UTC seconds since 2000-01-01, shape (n,).
     quaternions: the rotations from the instrument frame to J2000, scalar first, shape (n, 4).
+    degree: the highest degree of the spherical harmonics. A lower one is quicker, and allows a coarser grid.
     """
-    coarse_count = max(int((times[-1] - times[0]) / GRID_STEP) + 2, _SPLINE_DEGREE + 1)
+    grid_step = GRID_STEP * (DEGREE / degree)
+    coarse_count = max(int((times[-1] - times[0]) / grid_step) + 2, _SPLINE_DEGREE + 1)
     coarse_times = np.linspace(times[0], times[-1], coarse_count)
-    coarse_gravity, coarse_gradient = celestial_field(orbit, coarse_times)
+    coarse_gravity, coarse_gradient = celestial_field(orbit, coarse_times, degree)
     # One spline serves twelve columns: three for g, then nine for T.
     coarse_field = np.hstack([coarse_gravity, coarse_gradient.reshape(-1, 9)])
     spline = make_interp_spline(coarse_times, coarse_field, k=_SPLINE_DEGREE)

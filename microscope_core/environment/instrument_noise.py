@@ -40,8 +40,23 @@ _FLIGHT_AMPLITUDES = {
     0.05: 40, 0.1: 65, 0.2: 310, 0.4: 420, 1.0: 400, 2.0: 100,
 }  # fmt: skip
 
-# The PSDs, by the names that users give them. The flight PSD is a power law between the points of its table.
+# That session was SUREF's, and SUEP was noisier. We have no spectrum of SUEP, so the amplitudes up to 0.02 Hz are
+# multiplied by this factor. It was set so that the preset "flight" gives the mission's statistical error, 2.3e-15.
+_SUEP_FACTOR = 3.9
+_SUEP_AMPLITUDES = {
+    frequency: amplitude * (_SUEP_FACTOR if frequency <= 0.02 else 1)
+    for frequency, amplitude in _FLIGHT_AMPLITUDES.items()
+}
+
+
+def _spectrum_of(amplitudes: Mapping[float, float]) -> Spectrum:
+    """Return the PSD that is a power law between the points of a table of pm/s²/√Hz by Hz."""
+    return Spectrum(np.array([*amplitudes]), (1e-12 * np.array([*amplitudes.values()])) ** 2)
+
+
+# The PSDs, by the names that users give them.
 SPECTRA: Mapping[str, PsdFunction] = {
     "design": design_noise,
-    "flight": Spectrum(np.array([*_FLIGHT_AMPLITUDES]), (1e-12 * np.array([*_FLIGHT_AMPLITUDES.values()])) ** 2),
+    "flight": _spectrum_of(_FLIGHT_AMPLITUDES),
+    "suep": _spectrum_of(_SUEP_AMPLITUDES),
 }

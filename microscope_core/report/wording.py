@@ -25,7 +25,7 @@ from microscope_core.data.session_result import Event, SessionResult
 Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
 
 # The last item in the list of what the systematic error leaves out. It holds for every result.
-_NEVER_ESTIMATED = "whatever is not declared, such as magnetism and the satellite's own gravity"
+_NEVER_ESTIMATED = "whatever is not declared, such as magnetism, the satellite's own gravity and errors of Ω"
 # The labels of those kinds of event whose stored name does not say what was found and what was done about it.
 _EVENT_LABELS: dict[str, str] = {"frozen": "frozen, masked", "drift": "warm-up, fitted"}
 # The most events of one kind that get a row each in a session's table. More share one row, to keep the table short.

@@ -26,6 +26,7 @@ from microscope_core.registry.installation import version_of
 from microscope_core.simulation.mission import Mission
 from microscope_core.simulation.presets import load_scenario
 from microscope_core.simulation.scenario import Scenario, Waveform
+from microscope_core.simulation.units import single_unit_scenarios
 
 # The file in which a written campaign records how it was made.
 MANIFEST = "simulation.json"
@@ -59,8 +60,9 @@ def simulate(
     """
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed is {seed!r}; give a whole number from 0 up.")
-    mission = Mission.of(load_scenario(scenario, changes), calibrations, terms)
-    return Simulation(mission, int(seed))
+    first, *others = single_unit_scenarios(load_scenario(scenario, changes))
+    reference = Mission.of(others[0], calibrations, terms) if others else None
+    return Simulation(Mission.of(first, calibrations, terms), int(seed), reference=reference)
 
 
 @frozen
@@ -97,21 +99,42 @@ class Simulation:
 
     _mission: Mission = field(repr=False)
     seed: int
+    # SUREF's mission, if the scenario flies it beside SUEP.
+    _reference: Mission | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def truth(self) -> dict[str, float]:
         """Return the values that a perfect analysis would find, by parameter name, in SI units.
 
         They are the combinations of the instrument's defects that can be measured, so some differ slightly from the
-        scenario's inputs.
+        scenario's inputs. If both instruments fly, they are SUEP's, and `of_unit("SUREF").truth` has the others.
         """
         return self._mission.truth
 
+    @property
+    def _missions(self) -> list[Mission]:
+        """Return the mission of each instrument that flies."""
+        return [self._mission] if self._reference is None else [self._mission, self._reference]
+
+    def of_unit(self, unit: str) -> "Simulation":
+        """Return the part of the simulation that one instrument flies. `unit` is "SUEP" or "SUREF".
+
+        >>> import microscope_core as mc
+        >>> mc.simulate("demo", unit="both").of_unit("SUREF").truth["delta_x"]
+        0.0
+        """
+        for mission in self._missions:
+            if mission.scenario.unit == unit.strip().upper():
+                return Simulation(mission, self.seed)
+        raise InputError(f'This simulation has no unit {unit!r}. Simulate with unit="both" for SUEP and SUREF.')
+
     def __len__(self) -> int:
-        return len(self._mission.manoeuvres)
+        return sum(len(mission.manoeuvres) for mission in self._missions)
 
     def __iter__(self) -> Iterator[Session]:
-        return (self._mission.session(index, self.seed) for index in range(len(self)))
+        for mission in self._missions:
+            for index in range(len(mission.manoeuvres)):
+                yield mission.session(index, self.seed)
 
     @cached_property
     def sessions(self) -> list[Session]:
@@ -121,18 +144,26 @@ class Simulation:
     def write(self, folder: str | os.PathLike[str], progress: Progress = ignore_progress) -> None:
         """Write the campaign in the mission's format, with truth.json, to a new or empty folder.
 
-        If there are further channels, campaign.toml is written too. It names their files, so it is the one to run.
+        If there are further channels, campaign.toml is written too. It names their files, so it is the one to run. If
+        both instruments fly, each one's campaign goes into a subfolder, SUEP or SUREF.
         """
-        scenario = self._mission.scenario
+        done = 0
         with atomic_folder(Path(folder)) as scratch:
-            for index in range(len(self)):
-                progress("Simulating", index, len(self))
-                write_session(scratch, self._mission.session(index, self.seed), scenario.level)
-            (scratch / TRUTH).write_text(json.dumps(self.truth, indent=2) + "\n")
-            if self._mission.waveforms:
-                (scratch / CAMPAIGN_FILE).write_text(_campaign_file_text(self._mission.waveforms), encoding="utf-8")
-            manifest = _Manifest(scenario, self.seed, self.truth, version_of("microscope-core"))
-            write_json(scratch / MANIFEST, manifest)
+            for mission in self._missions:
+                target = scratch / mission.scenario.unit if self._reference else scratch
+                for index in range(len(mission.manoeuvres)):
+                    progress("Simulating", done, len(self))
+                    write_session(target, mission.session(index, self.seed), mission.scenario.level)
+                    done += 1
+                _write_records(target, mission, self.seed)
+
+
+def _write_records(folder: Path, mission: Mission, seed: int) -> None:
+    """Write the files that lie beside one instrument's sessions: its truth, its manifest, and any campaign file."""
+    (folder / TRUTH).write_text(json.dumps(mission.truth, indent=2) + "\n")
+    if mission.waveforms:
+        (folder / CAMPAIGN_FILE).write_text(_campaign_file_text(mission.waveforms), encoding="utf-8")
+    write_json(folder / MANIFEST, _Manifest(mission.scenario, seed, mission.truth, version_of("microscope-core")))
 
 
 def _campaign_file_text(waveforms: Mapping[str, Waveform]) -> str:

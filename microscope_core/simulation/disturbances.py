@@ -29,13 +29,13 @@ _RINGING_SAMPLES = 56
 # A glitch that saturates the electronics is flagged for this many samples (1.5 s).
 _SATURATED_SAMPLES = 6
 # A telemetry loss is shorter than this many samples (one minute).
-_LONGEST_LOSS = 240
+LONGEST_LOSS = 240
 # The fraction of the glitches that push towards +x.
 _POSITIVE_FRACTION = 0.8
 # A glitch's peak along y or z is at most this fraction of its peak along x.
 _TRANSVERSE_FRACTION = 0.8
 # The temperatures of the two probes at the start of a session, in K, as a column.
-_INITIAL_TEMPERATURES = np.array([[288.0], [295.0]])
+INITIAL_TEMPERATURES = np.array([[288.0], [295.0]])
 # The temperature rise, in K, that the heater would cause if it were left on.
 _HEATER_WARMING = 0.8
 # The fraction of each period for which the heater is on.
@@ -76,20 +76,20 @@ def draw_thermal_drift(samples: int, size: float, rng: np.random.Generator) -> t
     progress = np.linspace(0, 1, samples)
     coefficients = size * rng.standard_normal((2, 3))
     change = coefficients @ np.array([np.expm1(-progress / 2), progress**2 / 2, progress**3 / 4])
-    return change + _INITIAL_TEMPERATURES, THERMAL_SENSITIVITY @ change
+    return change + INITIAL_TEMPERATURES, THERMAL_SENSITIVITY @ change
 
 
-def periodic_warming(gravity_x: Floats, heater_period: float, line_amplitude: float) -> Floats:
+def periodic_warming(gravity_x: Floats, heater_period: float, line_amplitude: float, fs: float = FS) -> Floats:
     """Return the periodic part of the first probe's temperature, in K, in the shape of `gravity_x`.
 
     It is a term proportional to g_x, with a peak of `line_amplitude` K, plus the response to a heater that is switched
-    on every `heater_period` seconds. A period of 0 means that there is no heater.
+    on every `heater_period` seconds. A period of 0 means that there is no heater. `fs` is the sampling rate, in Hz.
     """
     change: Floats = line_amplitude * gravity_x / np.abs(gravity_x).max()
     if heater_period:
-        is_on = np.arange(len(gravity_x)) / FS % heater_period < _HEATER_DUTY_CYCLE * heater_period
+        is_on = np.arange(len(gravity_x)) / fs % heater_period < _HEATER_DUTY_CYCLE * heater_period
         # The probe follows the heater through a first-order low-pass filter.
-        decay_per_sample = np.exp(-1 / (FS * _THERMAL_LAG))
+        decay_per_sample = np.exp(-1 / (fs * _THERMAL_LAG))
         change += signal.lfilter([1 - decay_per_sample], [1, -decay_per_sample], _HEATER_WARMING * is_on)
     return change
 
@@ -118,7 +118,7 @@ def random_onsets(
 def draw_telemetry_losses(samples: int, per_orbit: float, rng: np.random.Generator) -> Flags:
     """Return a mask, shape (samples,), that is True where telemetry is lost. `per_orbit` is the rate of losses."""
     onsets = random_onsets(samples, per_orbit, 0.0, (0.0, 0.0, 0.0), rng)
-    lengths = rng.integers(1, _LONGEST_LOSS, len(onsets), np.intp)
+    lengths = rng.integers(1, LONGEST_LOSS, len(onsets), np.intp)
     return interval_mask(samples, onsets, lengths)
 
 

@@ -21,7 +21,7 @@ from attrs import frozen
 from microscope_core.data.arrays import Floats, check_size
 from microscope_core.data.calibration import Manoeuvre, Oscillation
 from microscope_core.environment.attitude import RotationSeries, compose_rotations, orbit_axes
-from microscope_core.environment.gravity import CHUNK, UPPER_TRIANGLE, instrument_field
+from microscope_core.environment.gravity import CHUNK, DEGREE, UPPER_TRIANGLE, instrument_field
 from microscope_core.environment.orbit import ORBITAL_FREQUENCY, Orbit
 from microscope_core.errors import InputError
 from microscope_core.simulation.noise import NoiseSource
@@ -67,6 +67,9 @@ def compute_dynamics(
     disturbances: Disturbances,
     rng: np.random.Generator,
     with_attitude: bool = False,
+    *,
+    fs: float = FS,
+    degree: int = DEGREE,
 ) -> Dynamics:
     """Return the dynamics of a session that performs `manoeuvre`.
 
@@ -74,12 +77,14 @@ def compute_dynamics(
     sensors: the inner sensor and the outer.
     rng: draws the attitude jitter, and nothing else.
     with_attitude: also give the attitude quaternions as a channel.
+    fs: the sampling rate, in Hz. With attitude jitter it must be the mission's own.
+    degree: the highest degree of the gravity model's spherical harmonics.
     """
-    times = np.arange(sample_count(manoeuvre)) / FS
+    times = np.arange(round(sample_count(manoeuvre) * fs / FS)) / fs
     # The rotations start from the orbit's axes at mid-session, since its plane turns by one degree a day.
     base_axes = orbit_axes(orbit, start + times[len(times) // 2])
     attitude = compose_rotations(base_axes, _rotations(manoeuvre, times, disturbances.jitter, rng), len(times))
-    gravity, gradient = instrument_field(orbit, start + times, attitude.quaternions)
+    gravity, gradient = instrument_field(orbit, start + times, attitude.quaternions, degree)
     channels = {"gravity": gravity, "gradient": gradient, "omega": attitude.omega, "omega_dot": attitude.omega_dot}
     if with_attitude:
         channels["attitude"] = attitude.quaternions.T

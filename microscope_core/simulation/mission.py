@@ -8,6 +8,7 @@ sensor reads the acceleration Γ1 and the outer reads Γ2, with x the sensitive 
 3. Read each mass through its imperfect sensor, with a bias that varies in time, and add the sensor's noise.
 4. Form the half difference (Γ1 − Γ2)/2 and the common mode (Γ1 + Γ2)/2, and flag the lost and saturated samples.
 5. Add any further channels, and any terms of a plugin's own.
+6. Spoil the model channels, such as gravity, with the errors of their reconstruction on the ground.
 
 An EP session is one that tests the equivalence principle. Every other session calibrates the instrument.
 """
@@ -24,7 +25,8 @@ from microscope_core.data.calibration import Manoeuvre
 from microscope_core.data.session import Session
 from microscope_core.environment.frames import DAY, seconds_since_2000
 from microscope_core.environment.instrument_noise import PsdFunction
-from microscope_core.environment.orbit import Orbit, SunSynchronous
+from microscope_core.environment.orbit import ORBITAL_FREQUENCY, Orbit, SunSynchronous
+from microscope_core.errors import InputError
 from microscope_core.io.mission.orbit_files import read_orbit
 from microscope_core.registry.methods import resolve
 from microscope_core.simulation.disturbances import (
@@ -36,6 +38,7 @@ from microscope_core.simulation.disturbances import (
     periodic_warming,
 )
 from microscope_core.simulation.dynamics import FS, Dynamics, compute_dynamics, sample_count
+from microscope_core.simulation.knowledge_errors import with_knowledge_errors
 from microscope_core.simulation.noise import NoiseSource, load_noise_psd
 from microscope_core.simulation.own_terms import OwnTerms, further_channels
 from microscope_core.simulation.scenario import Scenario, SessionSpec, Waveform
@@ -43,6 +46,7 @@ from microscope_core.simulation.sensors import Sensor, build_sensors, measurable
 from microscope_core.simulation.signals import differential_signal
 from microscope_core.simulation.slow_troubles import freeze_telemetry
 from microscope_core.simulation.troubles import draw_troubles
+from microscope_core.simulation.units import flown_instrument, single_unit_scenarios
 
 # The pause after each session, in s, before any further wait that the scenario asks for. The value is arbitrary.
 _PAUSE_BETWEEN_SESSIONS = 600.0
@@ -53,7 +57,7 @@ _EP_PREFIXES = {0.0: "EPI_0", 4.5: "EPR_V2", 17.5: "EPR_V3"}
 
 @frozen(eq=False)
 class Mission:
-    """A checked scenario, with its sessions placed in time.
+    """A checked scenario of one instrument, with its sessions placed in time.
 
     scenario: what to simulate.
     manoeuvres: for each session, its length and how the satellite and the test masses move.
@@ -78,6 +82,9 @@ class Mission:
         calibrations: the user's own `Calibration` objects, which a session may name as its purpose.
         terms: the user's own `SystematicsModel` objects, whose parameters the scenario may give values.
         """
+        if scenario.unit == "both":
+            raise InputError('The scenario has unit = "both", but only one instrument can be used here. Choose one.')
+        (scenario,) = single_unit_scenarios(scenario)
         methods = [resolve("calibration", given) for given in calibrations]
         user_calibrations = {method.name: method for method in methods}
         manoeuvres = tuple(_manoeuvre_for(spec, user_calibrations) for spec in scenario.sessions)
@@ -95,7 +102,7 @@ class Mission:
 
     def with_own_terms(self, terms: Sequence[object]) -> "Mission":
         """Return the mission with the terms that the scenario's `parameters` call for. `terms` is as in `of`."""
-        physical = {*self.truth, *self.scenario.ageing.changing_parameters}
+        physical = {*self.truth, *self.scenario.changing_parameters}
         own_terms = OwnTerms.of(self.scenario, terms, physical)
         own_terms.require_channels(self.waveforms)
         return evolve(self, own_terms=own_terms)
@@ -110,16 +117,12 @@ class Mission:
     def truth(self) -> dict[str, float]:
         """Return the true value of each parameter that the analysis can estimate, by name, in SI units.
 
-        Parameters that change with the instrument's ageing are left out. The coupling to the first temperature probe is
+        Parameters that drift over the campaign are left out. The coupling to the first temperature probe is
         included only if some session heats that probe.
         """
-        truth = measurable_truth(*build_sensors(self.scenario.instrument))
-        if any(manoeuvre.heater for manoeuvre in self.manoeuvres):
-            # What a sensor adds along x is in the common mode too. The analysis subtracts 2 a_d11 times the common
-            # mode from Γ1x − Γ2x, so the two sensors' additions remain with these weights.
-            weights = np.array([1 - truth["a_d11"], -1 - truth["a_d11"]])
-            truth["thermal_coupling_1"] = float(weights @ THERMAL_SENSITIVITY[:, 0])
-        changing = self.scenario.ageing.changing_parameters
+        truth = measurable_truth(*build_sensors(flown_instrument(self.scenario)))
+        truth |= self._thermal_truth(truth["a_d11"])
+        changing = self.scenario.changing_parameters
         return {name: value for name, value in truth.items() if name not in changing} | dict(self.own_terms.truth)
 
     def session(self, index: int, seed: int) -> Session:
@@ -131,7 +134,7 @@ class Mission:
         dynamics = self._dynamics(index)
         samples = sample_count(manoeuvre)
         # Each disturbance has its own random stream, so that turning one off leaves the others as they were.
-        streams = np.random.default_rng([seed, index]).spawn(8)
+        *streams, knowledge_rng, _ = self._random_streams(index, seed)
         drag_rng, thermal_rng, glitch_rng, loss_rng, noise_rng, trouble_rng, probe_rng, freeze_rng = streams
 
         drag = draw_residual_drag(samples, manoeuvre.spin, settings, drag_rng)
@@ -145,10 +148,13 @@ class Mission:
         if troubles.probe_noise:
             _add_probe_noise(temperatures, troubles.probe_noise, probe_rng)
 
+        coupling_changes = self._coupling_changes(index, seed, samples)
         readings = []
-        for number, sensor in enumerate(self._sensors(index)):
+        for number, sensor in enumerate(self.sensors(index)):
             applied = dynamics.applied[number] + drag
             glitches.add_to(applied, number)
+            if coupling_changes is not None:  # the couplings are differential, so the outer sensor's sign is opposite
+                applied[0] += (-1) ** number * np.sum(coupling_changes * applied[1:], axis=0)
             reading = sensor.read(applied, dynamics.channels["omega_dot"], biases[number])
             if noise_source:
                 for axis in reading:
@@ -165,15 +171,50 @@ class Mission:
             "common": common,
             "temperatures": temperatures,
         }
-        name = f"Session_{2 * index + 2}_{manoeuvre.session}_{self.scenario.unit}"
         valid = ~(lost | glitches.saturation_flags(samples, settings.saturation))
         further = further_channels(self.waveforms, manoeuvre, dynamics.channels["gravity"], FS)
-        session = Session(name, FS, self.starts[index], valid, dynamics.channels | measured | further)
+        session = Session(
+            self.session_name(index), FS, self.starts[index], valid, dynamics.channels | measured | further
+        )
         if self.own_terms.terms:
             # Each sensor gets half of the terms, with opposite signs, so that none of them is in the common mode.
-            values = measurable_truth(*self._sensors(index)) | self.truth
+            values = self.values_at(index)
             half_difference[0] += np.where(lost, 0.0, self.own_terms.acceleration(session, values) / 2)
-        return session
+        f_ep = (1 + manoeuvre.spin) * ORBITAL_FREQUENCY
+        believed = with_knowledge_errors(session.channels, FS, f_ep, self.scenario.errors, knowledge_rng)
+        return evolve(session, channels=believed)
+
+    def values_at(self, index: int) -> dict[str, float]:
+        """Return the true value of every parameter, drifting or not, at the start of the session at `index`."""
+        values = measurable_truth(*self.sensors(index))
+        return values | self._thermal_truth(values["a_d11"]) | dict(self.own_terms.truth)
+
+    def _thermal_truth(self, a_d11: float) -> dict[str, float]:
+        """Return the coupling to the first temperature probe, by its name, if some session heats that probe."""
+        if not any(manoeuvre.heater for manoeuvre in self.manoeuvres):
+            return {}
+        # What a sensor adds along x is in the common mode too. The analysis subtracts 2 a_d11 times the common mode
+        # from Γ1x − Γ2x, so the two sensors' additions remain with these weights.
+        weights = np.array([1 - a_d11, -1 - a_d11])
+        return {"thermal_coupling_1": float(weights @ THERMAL_SENSITIVITY[:, 0])}
+
+    def session_name(self, index: int) -> str:
+        """Return the name of the session at `index`, in the mission's style."""
+        return f"Session_{2 * index + 2}_{self.manoeuvres[index].session}_{self.scenario.unit}"
+
+    def _random_streams(self, index: int, seed: int) -> list[np.random.Generator]:
+        """Return a session's independent generators. New ones go at the end, which keeps every seed's data the same."""
+        entropy = [seed, index, 1] if self.scenario.unit == "SUREF" else [seed, index]
+        return np.random.default_rng(entropy).spawn(10)
+
+    def _coupling_changes(self, index: int, seed: int, samples: int) -> Floats | None:
+        """Return how far a_d12 and a_d13 have drifted at each sample, in rad, shape (2, n). None means no drift."""
+        if not self.scenario.errors.coupling_drift:
+            return None
+        # The rates hold for the whole campaign, so every session takes them from the first session's last stream.
+        rates = self.scenario.errors.coupling_drift * self._random_streams(0, seed)[-1].standard_normal(2)
+        days = (self.starts[index] - self.starts[0] + np.arange(samples) / FS) / DAY
+        return np.outer(rates, days)
 
     def _draw_temperatures_and_biases(
         self,
@@ -221,10 +262,10 @@ class Mission:
                 return start
         return self.starts[0]
 
-    def _sensors(self, index: int) -> tuple[Sensor, Sensor]:
+    def sensors(self, index: int) -> tuple[Sensor, Sensor]:
         """Return the inner and the outer sensor, aged to the start of the session at `index`."""
         years = (self.starts[index] - self.starts[0]) / (365.25 * DAY)
-        return build_sensors(self.scenario.ageing.apply(self.scenario.instrument, years))
+        return build_sensors(self.scenario.ageing.apply(flown_instrument(self.scenario), years))
 
     def _dynamics(self, index: int) -> Dynamics:
         """Return the dynamics of the session at `index`, from the cache if they are there."""
@@ -236,7 +277,7 @@ class Mission:
             self.manoeuvres[index],
             self.orbit,
             self.starts[index],
-            self._sensors(index),
+            self.sensors(index),
             self.scenario.disturbances,
             jitter_rng,
             self.scenario.with_attitude,

@@ -31,7 +31,7 @@ _FLIGHT_SEGMENTS = (
     (34, 7), (92, 14), (18, 35), (120, 23), (20, 23), (32, 21), (40, 21), (24, 25), (8, 19),
 )  # fmt: skip
 # The fraction of an orbit (5,946 s) that the analysis masks for each glitch, as measured with its default mask.
-_MASKED_PER_GLITCH = 16.4 / 5946
+MASKED_PER_GLITCH = 16.4 / 5946
 # The fraction of the samples that noise and telemetry losses alone cost, as measured with the same mask.
 _MASKED_WITHOUT_GLITCHES = 0.005
 
@@ -57,10 +57,10 @@ _DISTURBED = Disturbances(
 def _glitch_rate_for(masked_percent: float) -> int:
     """Return the number of glitches per orbit at which the analysis masks this percentage of the samples.
 
-    The glitches come at random and their masks overlap, so they mask the fraction 1 − exp(−rate × _MASKED_PER_GLITCH).
+    The glitches come at random and their masks overlap, so they mask the fraction 1 − exp(−rate × MASKED_PER_GLITCH).
     """
     masked_by_glitches = masked_percent / 100 - _MASKED_WITHOUT_GLITCHES
-    return round(-math.log1p(-masked_by_glitches) / _MASKED_PER_GLITCH)
+    return round(-math.log1p(-masked_by_glitches) / MASKED_PER_GLITCH)
 
 
 PRESETS: Mapping[str, Scenario] = {

@@ -11,7 +11,7 @@ docs/simulation.md is the user's guide to these keys.
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from attrs import Attribute, evolve, field, frozen, validators
+from attrs import Attribute, asdict, evolve, field, frozen, validators
 
 from microscope_core.data.settings import require_finite, require_not_negative, require_positive
 from microscope_core.errors import InputError
@@ -49,10 +49,31 @@ class Instrument:
 
 
 @frozen(kw_only=True)
+class Reference:
+    """The defects of SUREF, the reference instrument, with the keys and units of `Instrument`.
+
+    None stands for the default. That is zero for δ, and otherwise SUEP's value times a fixed factor (`units.py`).
+    """
+
+    delta: float | None = None
+    offcentring: Vector | None = None
+    a_d: Vector | None = None
+    a_c: tuple[float, float] | None = None
+    k2d: float | None = None
+    k2c: float | None = None
+    c_d: Vector | None = None
+    bias: tuple[float, float] | None = None
+
+    def __attrs_post_init__(self) -> None:
+        # `Instrument` checks the values.
+        Instrument(**{name: value for name, value in asdict(self).items() if value is not None})
+
+
+@frozen(kw_only=True)
 class Disturbances:
     """The ordinary noise and disturbances of a session. By default there are none.
 
-    noise: the noise spectrum of the sensors' difference: "design", "flight", "none", or the path of a table.
+    noise: the noise spectrum of the sensors' difference: "design", "flight", "suep", "none", or a table's path.
     drag_free_noise: the spectral density of the drag that the thrusters fail to cancel, in m/s²/√Hz, up to 0.04 Hz.
     drag_free_line: the amplitude of that residual drag at f_EP, in m/s².
     jitter: the rms attitude error about each axis, in rad.
@@ -123,6 +144,31 @@ class Troubles:
     flips: float = field(default=0.0, validator=require_not_negative)
     freezes: float = field(default=0.0, validator=require_not_negative)
     swarm: float = field(default=0.0, validator=require_not_negative)
+
+
+@frozen(kw_only=True)
+class Errors:
+    """Errors in what the analysis is given or assumes. Each is an rms size, and by default there are none.
+
+    time_offset: a constant error of the accelerations' time stamps in each session, in s.
+    time_jitter: an independent error of each time stamp, in s.
+    attitude: the error about each axis of the attitude with which gravity and its gradient are rotated, in rad.
+    gravity: the error of each component of the gravity, in m/s².
+    gradient: the error of each component of the gravity gradient, in 1/s².
+    angular_velocity: the error of each component of the angular velocity, in rad/s. Its derivative follows it.
+    coupling_drift: the rate at which a_d12 and a_d13, the couplings of y and z into x, drift, in rad per day. Each
+        gets one random rate for the whole campaign.
+
+    `knowledge_errors.py` gives the spectrum of the errors of the attitude, gravity, gradient and angular velocity.
+    """
+
+    time_offset: float = field(default=0.0, validator=require_not_negative)
+    time_jitter: float = field(default=0.0, validator=require_not_negative)
+    attitude: float = field(default=0.0, validator=require_not_negative)
+    gravity: float = field(default=0.0, validator=require_not_negative)
+    gradient: float = field(default=0.0, validator=require_not_negative)
+    angular_velocity: float = field(default=0.0, validator=require_not_negative)
+    coupling_drift: float = field(default=0.0, validator=require_not_negative)
 
 
 @frozen(kw_only=True)
@@ -259,8 +305,10 @@ class Scenario:
     disturbances: the ordinary noise and disturbances.
     troubles: the anomalies of flight data.
     ageing: the drift of the instrument's defects.
-    unit: which of the satellite's two instruments the sessions are named after. SUEP compares platinum with titanium,
+    errors: the errors in what the analysis is given.
+    unit: which of the satellite's two instruments flies the sessions, or "both". SUEP compares platinum with titanium,
         and the reference SUREF has two platinum masses.
+    reference: SUREF's defects.
     level: which files are written. "N1a" holds each sensor's readings, and "N2a" their half difference and mean.
     start: the UTC date at which the campaign starts.
     orbit: the path of an orbit file in the format of CNES, or None for the mean sun-synchronous orbit.
@@ -275,13 +323,13 @@ class Scenario:
     disturbances: Disturbances = Disturbances()
     troubles: Troubles = Troubles()
     ageing: Ageing = Ageing()
-    unit: Literal["SUEP", "SUREF"] = "SUEP"
+    unit: Literal["SUEP", "SUREF", "both"] = "SUEP"
     level: Level = "N2a"
     start: str = "2016-10-27T00:30:00"
     orbit: str | None = None
     attitude: bool = False
     signals: tuple[Signal, ...] = ()
-    # A study's cache key is the scenario's repr. These two join it only if they are used, so old keys stay valid.
+    # A study's cache key is the scenario's repr. These four join it only if they are used, so old keys stay valid.
     parameters: Mapping[str, float] = field(
         factory=dict,
         hash=False,
@@ -289,6 +337,13 @@ class Scenario:
         validator=validators.deep_mapping(validators.instance_of(str), require_finite),
     )
     channels: Mapping[str, Waveform] = field(factory=dict, hash=False, repr=False)
+    errors: Errors = field(default=Errors(), repr=False)
+    reference: Reference = field(default=Reference(), repr=False)
+
+    @property
+    def changing_parameters(self) -> set[str]:
+        """Return the names of the parameters that drift, and so have no single true value."""
+        return self.ageing.changing_parameters | ({"a_d12", "a_d13"} if self.errors.coupling_drift else set())
 
     @property
     def with_attitude(self) -> bool:

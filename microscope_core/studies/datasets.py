@@ -32,7 +32,8 @@ from microscope_core.series.methods import one_thread
 from microscope_core.session.violation import inject_violation
 from microscope_core.simulation.dynamics import FS, sample_count
 from microscope_core.simulation.mission import Mission
-from microscope_core.simulation.scenario import Scenario
+from microscope_core.simulation.scenario import Errors, Scenario
+from microscope_core.simulation.units import flown_instrument
 from microscope_core.studies.cases import TRUTH, Case
 from microscope_core.studies.methods import ComparedMethod
 from microscope_core.studies.random_series import PARAMETERS, draw_random_series
@@ -131,7 +132,9 @@ class SimulatedCampaign:
         paths = [Path(name) for name in (self.scenario.orbit, self.scenario.disturbances.noise) if name]
         checksums = [hashlib.sha256(path.read_bytes()).hexdigest() for path in paths if path.is_file()]
         own_terms = [dict(table) for table in (self.scenario.parameters, self.scenario.channels) if table]
-        return repr([self, *checksums, *own_terms])
+        errors = [] if self.scenario.errors == Errors() else [self.scenario.errors]
+        reference = [flown_instrument(self.scenario)] if self.scenario.unit == "SUREF" else []
+        return repr([self, *checksums, *own_terms, *errors, *reference])
 
     def prepare_trial(self, seed: int) -> Trial:
         """Simulate the seed's sessions, and return a function that analyses them with a method."""

@@ -49,3 +49,21 @@ def test_bands_without_a_bin_are_refused():
         Adam().fit(
             mc.Problem(given.y, given.design, given.valid, FS, bands=((0.2101, 0.21011),), drift=(2, 3, 4)), None
         )
+
+
+def test_the_papers_bands_keep_each_signal_and_the_drift_from_what_lies_elsewhere():
+    design = np.column_stack([sinusoid(N), sinusoid(N, 0.42), np.ones(N), np.linspace(-1, 1, N) ** 3])
+    noise = coloured(red_psd, N, np.random.default_rng(1))
+    given = mc.Problem(noise, design, np.ones(N, bool), FS, bands=(BAND, (0.4, 0.44)), drift=(4, 5))
+    ours, papers = Adam().fit(given, None), Adam(signal_bands="own", drift_limit=0.1).fit(given, None)
+    assert papers.values[:4] == approx(ours.values[:4], abs=0.05 * ours.sigmas[:4].min())
+
+    def response(fit, row, low, high):
+        frequencies = np.fft.rfftfreq(N, 1 / FS)
+        return np.linalg.norm(np.fft.rfft(fit.weights[row, :N])[(frequencies > low) & (frequencies < high)])
+
+    assert response(papers, 5, 0.12, 0.18) < 0.2 * response(ours, 5, 0.12, 0.18)
+    # A signal with a weak part in the other band is fitted there only by default.
+    design[:, 0] += 0.1 * sinusoid(N, 0.43)[:, 0]
+    ours, papers = Adam().fit(given, None), Adam(signal_bands="own").fit(given, None)
+    assert response(papers, 0, 0.425, 0.435) < 0.05 * response(ours, 0, 0.425, 0.435)
