@@ -42,7 +42,7 @@ _FLIGHT_AMPLITUDES = {
 
 # That session was SUREF's, and SUEP was noisier. We have no spectrum of SUEP, so the amplitudes up to 0.02 Hz are
 # multiplied by this factor. It was set so that the preset "flight" gives the mission's statistical error, 2.3e-15.
-_SUEP_FACTOR = 3.9
+_SUEP_FACTOR = 4.0
 _SUEP_AMPLITUDES = {
     frequency: amplitude * (_SUEP_FACTOR if frequency <= 0.02 else 1)
     for frequency, amplitude in _FLIGHT_AMPLITUDES.items()
