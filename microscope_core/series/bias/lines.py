@@ -37,7 +37,12 @@ _SCREENING_SHIFT = 0.4
 # The screen takes a bin for a peak if its power is this many times the median around it. Noise does so in one bin of
 # 4,000.
 _PEAK_OVER_MEDIAN = 12.0
-# That median is taken over this many bins on each side.
+# Among many bins noise has higher peaks. Over the median, its highest among N has about the power log₂ N. The screen
+# asks for this much more, which noise reaches in one series of 2⁷.
+_SCREENING_MARGIN = 7.0
+# A candidate needs this much more. Both limits stay under the χ² that a line needs, which is 1.4 times such a power.
+_CANDIDATE_MARGIN = 2.0
+# The median of the screen is taken over this many bins on each side.
 _MEDIAN_BINS = 32
 # The screen looks at no more than this many bins for each parameter, those that could move it most.
 _MAX_SCREENED_BINS = 32
@@ -154,9 +159,10 @@ def _may_matter(subject: Subject, transforms: Transforms | None) -> bool:
         squared_shifts = squared_amplitudes * (of_parameter.real**2 + of_parameter.imag**2)
         bins = np.flatnonzero(squared_shifts > (_SCREENING_SHIFT * sigma) ** 2)
         bins = bins[bins >= _MIN_CYCLES]
+        least_power = max(_PEAK_OVER_MEDIAN, np.log2(len(bins) or 1) + _SCREENING_MARGIN)
         for one in bins[np.argsort(-squared_shifts[bins])[:_MAX_SCREENED_BINS]]:
             reach = min(one, _MEDIAN_BINS)  # the same on both sides, or a red spectrum's first bins would be peaks
-            if power[one] > _PEAK_OVER_MEDIAN * np.median(power[one - reach : one + reach + 1]):
+            if power[one] > least_power * np.median(power[one - reach : one + reach + 1]):
                 return True
     return False
 
@@ -175,7 +181,8 @@ def _candidate_frequencies(subject: Subject, noise: Noise) -> Floats:
     (modes,), spacing = _transform(problem, noise.solver.weigh(rows)[:, : len(problem.y)], _OVERSAMPLING)
     heights = np.abs(modes) * np.sqrt(noise.spectrum(np.arange(len(modes)) * spacing * problem.fs))
     is_peak = heights == ndimage.maximum_filter1d(heights, 2 * _OVERSAMPLING + 1)
-    is_peak &= heights**2 > _PEAK_OVER_MEDIAN * np.median(heights**2)
+    least_power = max(_PEAK_OVER_MEDIAN, np.log2(len(heights) / _OVERSAMPLING) + _CANDIDATE_MARGIN)
+    is_peak &= heights**2 > least_power * np.median(heights**2)
     is_peak[: int(_MIN_CYCLES / (_record_length(problem) * spacing)) + 1] = False
     is_peak[-_OVERSAMPLING:] = False  # the sine vanishes at the Nyquist frequency
     peaks = np.flatnonzero(is_peak)
