@@ -115,8 +115,8 @@ def call(monkeypatch, capsys, request):
     from microscope_core.cli import main
 
     if not request.node.get_closest_marker("draws_report"):
-        for writer in ("cli.analysis.write_run_report", "report.pages.write_study_report"):
-            monkeypatch.setattr(f"microscope_core.{writer}", lambda _, folder, *__: folder / "report.html")
+        for writer in ("cli.analysis.write_or_reuse_report", "report.pages.write_study_report"):
+            monkeypatch.setattr(f"microscope_core.{writer}", lambda _, folder, *__, **___: folder / "report.html")
 
     def run(*args, status=0):
         monkeypatch.setattr(sys, "argv", ["microscope", *map(str, args)])

@@ -107,7 +107,7 @@ def screen_segments(
     needs = ChannelNeeds.of(analysis.equation.terms, analysis.drift)
     segments = list(segments)
     progress(_STAGE, 0, len(segments))
-    hashes, read_errors = hash_input_files(segments, map_)  # both are keyed by the session's name
+    hashes, read_errors = hash_input_files(segments, map_, cache)  # both are keyed by the session's name
     cache.file_hashes |= hashes
     verdicts = {
         index: _Verdict(fault=read_errors[segment.source.name])

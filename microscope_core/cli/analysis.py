@@ -29,7 +29,7 @@ from microscope_core.io.mission.campaign_file import (
 )
 from microscope_core.io.stored.result_folder import PRODUCTS, REPORT, staging_folder
 from microscope_core.io.stored.results import RESULT, find_truth, load_result, read_truth, save_result
-from microscope_core.report.pages import write_run_report
+from microscope_core.report.reuse import write_or_reuse_report
 
 # The true value of each parameter by name, or None if the campaign is not known to be simulated.
 Truth = Mapping[str, float] | None
@@ -118,7 +118,7 @@ def analyse_and_report(
         result = _with_truth(result, truth)
         save_result(result, staging, out)
         print_result(result)
-        write_run_report(result, staging, context.workers)
+        write_or_reuse_report(result, staging, out, context.workers, fresh=context.fresh)
     terminal.print_status(f"Wrote {out / RESULT} and {out / REPORT}.")
     print_headline(result)
     return result.trusted

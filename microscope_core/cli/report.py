@@ -16,18 +16,24 @@ def command(
         Path, typer.Argument(metavar="DIR", help="The folder of a run or a study, or a result's JSON file.")
     ],
 ) -> None:
-    """Draw report.html again from a saved result."""
+    """Draw report.html again from a saved result, unless the page there is already up to date."""
+    from microscope_core.io.stored.result_folder import REPORT
     from microscope_core.io.stored.results import RESULT, load_result
-    from microscope_core.report.pages import write_run_report, write_study_report
+    from microscope_core.report.reuse import write_or_reuse_report
     from microscope_core.studies.store import STUDY, load_study
 
     if folder.name in (RESULT, STUDY):  # the user named the JSON file, and not its folder
         folder = folder.parent
     if folder.is_file():  # a renamed result gets a page of its own name, since report.html may be another's
+        from microscope_core.report.pages import write_run_report
+
         page = write_run_report(load_result(folder), folder.parent, None, f"{folder.stem}.html")
     elif (folder / RESULT).is_file():
-        page = write_run_report(load_result(folder), folder, workers=None)
+        write_or_reuse_report(load_result(folder), folder, folder, workers=None, fresh=False)
+        page = folder / REPORT
     elif (folder / STUDY).is_file():
+        from microscope_core.report.pages import write_study_report
+
         page = write_study_report(load_study(folder), folder)
     else:
         raise InputError(f"{folder} holds neither {RESULT} nor {STUDY}. Give the --out folder of a run or a study.")

@@ -10,11 +10,13 @@ a study: a Monte Carlo comparison of methods, with many draws of the data in eac
 
 import io
 import json
+import operator
 import re
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import matplotlib
@@ -38,6 +40,10 @@ from microscope_core.workers.mapping import open_mapper
 
 # The width of every figure, in inches. It is matplotlib's default.
 _WIDTH = 6.4
+# In inches: from the x axis down to its label, and from the figure's left edge to the right side of the y axis's label.
+_LABEL_DISTANCES = (0.27, 0.18)
+# Text stays text in the SVG. No panel has a title, so Matplotlib need not measure the room for one.
+_PANEL_SETTINGS: dict[Any, Any] = {"svg.fonttype": "none", "axes.titley": 1.0}
 # How many sessions have their spectra at the top of the page, where they fill one row. The others' are further down.
 _LEADING_SPECTRA = 2
 # The memory, in bytes, to allow for each process that draws figures. It limits the number of such processes.
@@ -80,11 +86,14 @@ def _draw_panel(
     The margins `left`, `top` and `bottom`, and the figure's `height`, are in inches. They are fixed, because a layout
     that measures the labels would triple the time.
     """
-    with default_style(font_size=9), matplotlib.rc_context({"svg.fonttype": "none"}):  # text stays text in the SVG
+    with default_style(font_size=9), matplotlib.rc_context(_PANEL_SETTINGS):
         figure = Figure(figsize=(_WIDTH, height))
         # The axes' left, bottom, width and height, as fractions of the figure.
         box = (left / _WIDTH, bottom / height, 0.96 - left / _WIDTH, 1 - (top + bottom) / height)
-        draw(figure.add_axes(box))
+        ax = draw(figure.add_axes(box))
+        # Left to itself, Matplotlib lays out every tick label twice more, to place the axes' labels beside them.
+        ax.xaxis.set_label_coords(0.5, -_LABEL_DISTANCES[0] / (height - top - bottom))
+        ax.yaxis.set_label_coords(-(left - _LABEL_DISTANCES[1]) / (0.96 * _WIDTH - left), 0.5)
         text = io.StringIO()
         no_metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         figure.savefig(text, format="svg", metadata=no_metadata)
@@ -194,6 +203,11 @@ def _null_test_panel(test: NullTest) -> _Panel:
     return _draw_panel(partial(figures.null_test, test), "null_test", title, f"{test.finding}.")
 
 
+def _null_test_panels(result: Result) -> list[_Panel]:
+    """Return a panel for each of the result's null tests."""
+    return [_null_test_panel(test) for test in result.null_tests]
+
+
 def _write_page(page: Path, template: str, **context: object) -> Path:
     """Fill the named template with the variables in `context`, write it to `page`, and return that path."""
     environment = jinja2.Environment(
@@ -206,11 +220,16 @@ def _write_page(page: Path, template: str, **context: object) -> Path:
 def write_run_report(result: Result, folder: Path, workers: int | None = 1, name: str = REPORT) -> Path:
     """Write the report on a campaign's result as the file `name` in `folder`, and return its path.
 
-    workers: how many processes draw the sessions' figures; None for as many as the cores and the memory allow.
+    workers: how many processes draw the figures; None for as many as the cores and the memory allow.
     """
     sessions = sorted(result.sessions, key=lambda session: not session.science)  # the science sessions come first
-    with open_mapper(workers or workers_for(len(sessions), _MEMORY_PER_WORKER), None) as map_:
-        panels_by_index = dict(map_(_session_panels, sessions))
+    # The sessions' curves are most of a result, and the panels of the whole campaign need not be sent them.
+    outline = evolve(result, sessions=tuple(evolve(session, diagnostics=None) for session in result.sessions))
+    overview_jobs = [partial(draw, outline) for draw in (_campaign_panels, _history_panels, _null_test_panels)]
+    jobs = [*overview_jobs, *(partial(_session_panels, session) for session in sessions)]
+    with open_mapper(workers or workers_for(len(jobs), _MEMORY_PER_WORKER), None) as map_:
+        drawn = dict(map_(operator.call, jobs))
+    campaign_panels, history_panels, null_panels, *panels_by_index = (drawn[index] for index in range(len(jobs)))
     # Move the spectra of the first sessions from their own sections to the top of the page.
     indices_with_panels = [index for index in range(len(sessions)) if panels_by_index[index]]
     leading_spectra = []
@@ -226,14 +245,14 @@ def write_run_report(result: Result, folder: Path, workers: int | None = 1, name
         summary=wording.summary_lines(result),
         parameters=parameter_table(result),
         segments=wording.segment_table(result),
-        panels=[*_campaign_panels(result), *_history_panels(result)],
+        panels=[*campaign_panels, *history_panels],
         spectra=leading_spectra,
         null_tests=wording.null_test_table(result),
         conventions=wording.convention_table(result),
         systematics=wording.systematics_table(result),
         corrections=wording.correction_table(result),
         format_dates=wording.format_dates,
-        null_panels=[_null_test_panel(test) for test in result.null_tests],
+        null_panels=null_panels,
         event_table=wording.event_table,
         sessions=[(session, panels_by_index[index]) for index, session in enumerate(sessions)],
         settings=json.dumps(unstructure(result.settings), indent=1, ensure_ascii=False),

@@ -14,6 +14,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from microscope_core.campaign.cache.checksums import CHECKSUMS_ENTRY, KnownChecksums, identity_of
+from microscope_core.campaign.cache.job_cache import JobCache
 from microscope_core.campaign.scheduling import map_longest_first
 from microscope_core.data.session import Session
 from microscope_core.errors import InputError
@@ -27,11 +29,14 @@ class FileReplaced(Exception):
     """An input file has changed since the campaign was opened. The exception's argument is the file's path."""
 
 
-def hash_input_files(segments: Sequence[Segment], map_: Mapper) -> tuple[dict[str, dict[str, str]], dict[str, str]]:
+def hash_input_files(
+    segments: Sequence[Segment], map_: Mapper, cache: JobCache
+) -> tuple[dict[str, dict[str, str]], dict[str, str]]:
     """Hash the files of the segments' sessions, each file once, and return two dicts keyed by the session's name.
 
     The first gives the SHA-256 of each of a session's files, by the file's name. The second gives the error message for
     a session that has an unreadable file; such a session is not in the first. Sessions held in memory are in neither.
+    A file is not read if the `cache` knows its checksum from an earlier run.
     """
     session_files: dict[str, dict[str, Path]] = {}
     paths_by_segment: dict[int, list[Path]] = {}
@@ -45,11 +50,20 @@ def hash_input_files(segments: Sequence[Segment], map_: Mapper) -> tuple[dict[st
             paths_by_segment[index] = new_paths
             assigned_paths.update(new_paths)
 
-    file_hashes: dict[Path, str] = {}
+    entry = None if cache.folder is None else cache.folder / CHECKSUMS_ENTRY
+    known = (cache.read(entry, KnownChecksums) or KnownChecksums({})).by_identity
+    # The identities are taken before the files are read, so that a change in between gives a new one.
+    identities = {path: identity for path in assigned_paths if (identity := identity_of(path))}
+    file_hashes = {path: known[identity] for path, identity in identities.items() if identity in known}
+    unknown = {index: [path for path in paths if path not in file_hashes] for index, paths in paths_by_segment.items()}
+    jobs = {index: paths for index, paths in unknown.items() if paths}
     file_errors: dict[Path, str] = {}
-    for _, (hashes, errors) in map_longest_first(map_, _hash_files, paths_by_segment, segments):
+    for _, (hashes, errors) in map_longest_first(map_, _hash_files, jobs, segments):
         file_hashes |= hashes
         file_errors |= errors
+    if jobs:
+        checksums = {identity: file_hashes[path] for path, identity in identities.items() if path in file_hashes}
+        cache.write_later(entry, KnownChecksums(dict(sorted(checksums.items()))))
 
     session_hashes: dict[str, dict[str, str]] = {}
     session_errors: dict[str, str] = {}

@@ -126,7 +126,8 @@ class SessionFiles:
             paths.update(channel.paths())
         for further in self.further:
             paths.update(further.paths())
-        by_relative_path = {self._relative_path(path): path for path in paths}
+        # One file may be reached by two paths. Sorting makes every process choose the same, as the cache's keys need.
+        by_relative_path = {self._relative_path(path): path for path in sorted(paths)}
         return {f"{self.name}/{relative}": by_relative_path[relative] for relative in sorted(by_relative_path)}
 
     def _describe_source(self, name: str) -> str:
