@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from support import FS, approx, circulant_covariance, coloured, dense_conditional, dense_gls, gappy, red_psd, sinusoid
 
 from microscope_core.numerics import Circulant, GapSolver, burg
+from microscope_core.numerics.shifted_systems import Tridiagonalised
+from microscope_core.series.noise.slow_parameters import _lag_weights
 
 
 def steep_psd(f):
@@ -64,3 +66,25 @@ def test_burg_recovers_the_process_from_the_gap_free_stretches_alone():
     np.testing.assert_allclose(model.polynomial[:3], polynomial, atol=0.03)
     assert model.order < 12
     assert model.variance == approx(1, rel=0.04)
+
+
+def test_shifted_systems_agree_with_dense_solutions():
+    rng = np.random.default_rng(0)
+    root = rng.standard_normal((40, 25))
+    matrix, rows, factors = root @ root.T, rng.standard_normal((3, 40)), np.array([0.0, 0.3, 1e4])
+    reduced = Tridiagonalised.of(matrix)
+    solutions, log_determinants = reduced.solve_shifted(factors, rows)
+    shifted = np.eye(40) + factors[:, None, None] * matrix
+    assert solutions == approx(rows @ np.linalg.inv(shifted), abs=1e-8)
+    assert log_determinants == approx(np.linalg.slogdet(shifted)[1], abs=1e-7)
+    assert reduced.largest_eigenvalue == approx(np.linalg.eigvalsh(matrix)[-1])
+
+
+def test_the_covariance_of_block_means_agrees_with_the_dense_product():
+    rng = np.random.default_rng(0)
+    cell_weights = np.zeros((4, 30))
+    for row, (first, stop) in zip(cell_weights, [(0, 5), (4, 13), (20, 21), (22, 30)], strict=True):
+        row[first:stop] = rng.random(stop - first)
+    autocovariance = rng.random(30)
+    dense = cell_weights @ autocovariance[np.abs(np.arange(30)[:, None] - np.arange(30))] @ cell_weights.T
+    assert _lag_weights(cell_weights) @ autocovariance == approx(dense.ravel())

@@ -27,7 +27,8 @@ from microscope_core.data.diagnostics import add_diagnostics, doubt, warning
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.fourier import rfft
 from microscope_core.numerics.regression import is_rounding
-from microscope_core.series.noise.slow_shapes import LEVEL_PRIORS, LEVELS, shape_covariances
+from microscope_core.numerics.shifted_systems import Tridiagonalised
+from microscope_core.series.noise.slow_shapes import LEVEL_PRIORS, LEVELS, noise_shapes
 from microscope_core.series.noise.weights import weights_of
 from microscope_core.series.noise.whiteness import is_white
 
@@ -47,7 +48,7 @@ _MIN_SLOW_VARIANCE_FRACTION = 0.3
 _CROWDED_FRACTION, _CROWDED_CYCLES = 0.35, 16
 # Half or more of the lowest frequencies are then missing from the residual, so their range is this many times wider.
 _CROWDED_WIDENING = 2.5
-# The most blocks. Each shape of noise costs an eigendecomposition of this order.
+# The most blocks. Each shape of noise costs the reduction of a matrix of this order.
 _MAX_BLOCKS = 256
 # The coloured noise is modelled on a finer grid of cells, with this many for each of `_MAX_BLOCKS` blocks.
 _CELLS_PER_BLOCK = 4
@@ -338,9 +339,32 @@ def _coloured_covariances(blocks: _Blocks, slow_regressors: Floats) -> Iterator[
     block_and_cell = blocks.index * cells + _equal_parts(samples, cells)
     # The weight of each cell in each block's mean, shape (b, cells).
     cell_weights = np.bincount(block_and_cell, blocks.sample_weights, blocks.count * cells).reshape(-1, cells)
-    averaging = sparse.csr_array(cell_weights)
-    for covariance, prior in shape_covariances(cells, slow_regressors):
-        yield np.asarray(averaging @ (averaging @ covariance).T), prior
+    shapes = list(noise_shapes(cells, slow_regressors))
+    stationary = _lag_weights(cell_weights) @ np.array([shape.autocovariance for shape in shapes]).T
+    for shape, entries in zip(shapes, stationary.T, strict=True):
+        # Each block's weights add up to one, so the part that depends on a single cell is simply averaged.
+        from_ends = cell_weights @ shape.from_ends
+        yield entries.reshape(blocks.count, -1) + from_ends[:, None] + from_ends, shape.prior
+
+
+def _lag_weights(cell_weights: Floats) -> sparse.csr_array:
+    """Return the matrix, shape (b², cells), that takes an autocovariance to the flattened covariance of b block means.
+
+    cell_weights: the weight of each cell in each block's mean, shape (b, cells). A block's cells are neighbours.
+    """
+    count, cells = cell_weights.shape
+    is_used = cell_weights != 0
+    firsts = is_used.argmax(axis=1)
+    width = int(np.max(cells - is_used[:, ::-1].argmax(axis=1) - firsts))
+    # Each block's weights from its first cell on, with room to shift them by up to their width either way.
+    padded = np.pad(cell_weights, ((0, 0), (width, 2 * width)))
+    weights = np.take_along_axis(padded, firsts[:, None] + np.arange(1, 3 * width - 1), axis=1)
+    shifted = np.lib.stride_tricks.sliding_window_view(weights, width, axis=1)
+    # The entry (i, j, d) sums the products of weights whose cells lie d − width + 1 further apart than the blocks do.
+    products = shifted[:, width - 1] @ shifted.swapaxes(1, 2)
+    lags = np.abs((firsts[:, None] - firsts)[:, :, None] + np.arange(1 - width, width)).clip(max=cells - 1)
+    row_starts = np.arange(count**2 + 1) * (2 * width - 1)
+    return sparse.csr_array((products.ravel(), lags.ravel(), row_starts), shape=(count**2, cells))
 
 
 def _equal_parts(samples: int, parts: int) -> Indices:
@@ -349,12 +373,12 @@ def _equal_parts(samples: int, parts: int) -> Indices:
     return np.concatenate([first_half, parts - 1 - first_half[: samples // 2][::-1]])
 
 
-def _estimator_and_contrasts(design: Floats, wanted: int) -> tuple[Floats, Floats] | None:
+def _estimator_and_contrasts(design: Floats, wanted: int) -> tuple[Floats, Floats, Floats] | None:
     """Split b values into what the regressors in the rows of `design` explain, and the rest.
 
-    Return the least-squares estimator of the first `wanted` coefficients, shape (wanted, b), and the contrasts, shape
-    (b, dof): an orthonormal basis of the vectors that are orthogonal to every regressor. Return None if the values are
-    too few, or do not determine the wanted coefficients.
+    Return the least-squares estimator of the first `wanted` coefficients, shape (wanted, b), an orthonormal basis of
+    the regressors, shape (b, rank), and the contrasts, shape (b, dof), which complete that basis. Return None if the
+    values are too few, or do not determine the wanted coefficients.
     """
     norms = np.linalg.norm(design, axis=1)
     if design.shape[1] < len(design) + _MIN_DOF or not norms.all():
@@ -364,7 +388,7 @@ def _estimator_and_contrasts(design: Floats, wanted: int) -> tuple[Floats, Float
     if np.abs(right[rank:, :wanted]).max(initial=0) > 1e-3:  # a wanted coefficient takes part in a null vector
         return None
     estimator = (right[:rank, :wanted].T / singular_values[:rank]) @ left[:, :rank].T / norms[:wanted, None]
-    return estimator, left[:, rank:]
+    return estimator, left[:, :rank], left[:, rank:]
 
 
 def _average_over_models(
@@ -381,35 +405,36 @@ def _average_over_models(
     decomposition = _estimator_and_contrasts(design / white_sigmas, wanted)
     if decomposition is None:
         return None
-    least_squares, contrasts = decomposition
+    least_squares, fitted, contrasts = decomposition
     data = means / white_sigmas
     dof = contrasts.shape[1]
     # Each list gets one array for each shape of noise, whose first axis runs over the levels.
     deviances = []
     gains = []
     covariances = []
-    whitened_powers = []
+    scaled_covariances = []
+    residual = data - fitted @ (fitted.T @ data)
     for coloured, prior in _coloured_covariances(blocks, design[:wanted]):
-        coloured = coloured / np.outer(white_sigmas, white_sigmas)
-        # The restricted likelihood is that of the contrasts. In the eigenbasis of their coloured covariance, the
-        # "modes", they are independent at every level, so one eigendecomposition serves all the levels.
-        eigenvalues, eigenvectors = linalg.eigh(contrasts.T @ coloured @ contrasts, driver="evd")
-        modes = contrasts @ eigenvectors
-        levels = LEVELS / eigenvalues[-1]
-        mode_variances = 1 + np.outer(levels, eigenvalues.clip(0))
-        whitened_power = (data @ modes) ** 2 / mode_variances
-        chi2 = np.sum(whitened_power, axis=1)
+        coloured /= np.outer(white_sigmas, white_sigmas)
+        # The restricted likelihood is that of the residual, whose covariance is I + level × `of_residual`.
+        with_residual = coloured - coloured @ fitted @ fitted.T
+        of_residual = Tridiagonalised.of(with_residual - fitted @ (fitted.T @ with_residual))
+        largest_eigenvalue = of_residual.largest_eigenvalue
+        levels = LEVELS / largest_eigenvalue
+        cross_covariance = least_squares @ with_residual
+        solved, log_determinants = of_residual.solve_shifted(levels, np.vstack([residual, cross_covariance]))
+        chi2 = solved[:, 0] @ residual
         # This is −2 ln of the posterior probability, with the overall noise level integrated out.
-        deviances.append(dof * np.log(chi2) + np.log(mode_variances).sum(axis=1) - 2 * np.log(prior * level_priors))
-        # GLS is ordinary least squares, less the part of its error that can be predicted from the modes.
-        cross_covariance = least_squares @ coloured @ modes
-        predictors = cross_covariance * (levels[:, None] / mode_variances)[:, None, :]
-        gains.append(least_squares - predictors @ modes.T)
+        deviances.append(dof * np.log(chi2) + log_determinants - 2 * np.log(prior * level_priors))
+        # GLS is ordinary least squares, less the part of its error that can be predicted from the residual.
+        predictors = levels[:, None, None] * solved[:, 1:]
+        predictors -= predictors @ fitted @ fitted.T  # only rounding is removed here, but a high level magnifies it
+        gains.append(least_squares - predictors)
         coloured_error = least_squares @ coloured @ least_squares.T - predictors @ cross_covariance.T
         error_covariance = levels[:, None, None] * coloured_error + least_squares @ least_squares.T
         # The posterior mean of the overall level is χ² / (dof − 2).
         covariances.append(error_covariance * (chi2 / (dof - 2))[:, None, None])
-        whitened_powers.append(whitened_power)
+        scaled_covariances.append(coloured / largest_eigenvalue)
 
     deviance = np.concatenate(deviances)
     gain = np.concatenate(gains)
@@ -417,7 +442,8 @@ def _average_over_models(
     probabilities = special.softmax(-deviance / 2)
     values = gain @ data
     shifts = values - probabilities @ values
-    best_powers = np.concatenate(whitened_powers)[np.argmin(deviance)]
+    best_shape, best_level = divmod(int(np.argmin(deviance)), len(LEVELS))
+    best_powers = _whitened_powers(data, LEVELS[best_level] * scaled_covariances[best_shape], contrasts)
     return _ModelAverage(
         gain=np.tensordot(probabilities, gain, 1) / white_sigmas,
         covariance=np.tensordot(probabilities, covariance, 1) + shifts.T * probabilities @ shifts,
@@ -425,6 +451,15 @@ def _average_over_models(
         probabilities=probabilities,
         fits_data=is_white(best_powers[::-1]),  # reversed, because the slowest mode has the last eigenvalue
     )
+
+
+def _whitened_powers(data: Floats, coloured: Floats, contrasts: Floats) -> Floats:
+    """Return the residual's power over its variance in each independent mode of a model, from the fastest mode on.
+
+    coloured: the covariance of the `data` is the identity matrix plus this.
+    """
+    eigenvalues, eigenvectors = linalg.eigh(contrasts.T @ coloured @ contrasts, driver="evd")
+    return np.asarray((data @ contrasts @ eigenvectors) ** 2 / (1 + eigenvalues.clip(0)))
 
 
 def _covariance_transform(old: Floats, new: Floats) -> Floats:

@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft, linalg
+from attrs import frozen
+from scipy import fft
 
 from microscope_core.data.arrays import Floats
 
@@ -36,8 +37,21 @@ _LONGEST_PERIOD = 12
 _CONSTANT = 1e-9
 
 
-def shape_covariances(cells: int, slow_regressors: Floats) -> Iterator[tuple[Floats, float]]:
-    """For each shape, yield the covariance of the cells at an arbitrary level, shape (cells, cells), and its prior.
+@frozen(eq=False)
+class NoiseShape:
+    """One shape of noise at an arbitrary level, with its `prior` weight.
+
+    The covariance of the cells i and j is autocovariance[|i − j|] + from_ends[i] + from_ends[j]. `from_ends` is zero
+    unless the noise is counted from an end of the record.
+    """
+
+    autocovariance: Floats
+    from_ends: Floats
+    prior: float
+
+
+def noise_shapes(cells: int, slow_regressors: Floats) -> Iterator[NoiseShape]:
+    """Yield every shape, for a record of this many cells.
 
     slow_regressors: the regressors whose coefficients are wanted, one in each row, at any rising times in the record.
     """
@@ -48,17 +62,15 @@ def shape_covariances(cells: int, slow_regressors: Floats) -> Iterator[tuple[Flo
     from_first = float(at_last / (at_first + at_last))
     for index, prior in _INDEX_PRIORS.items():
         autocovariance = _power_law_autocovariance(index, cells)
-        covariance = linalg.toeplitz(autocovariance)
         if index >= -1:
-            yield covariance, prior
+            yield NoiseShape(autocovariance, np.zeros(cells), prior)
             continue
         # This is a weighted mean of the covariances of x(t) − x(first) and of x(t) − x(last).
         with_ends = from_first * autocovariance + (1 - from_first) * autocovariance[::-1]
-        covariance -= with_ends[:, None]
-        covariance += autocovariance[0] - with_ends
-        yield covariance, prior if len(varying) else prior * _WITHOUT_MEAN_FACTOR
+        weight = prior if len(varying) else prior * _WITHOUT_MEAN_FACTOR
+        yield NoiseShape(autocovariance, autocovariance[0] / 2 - with_ends, weight)
     for correlation_time, prior in _AR1_PRIORS.items():
-        yield linalg.toeplitz(np.exp(-np.arange(cells) / (correlation_time * cells))), prior
+        yield NoiseShape(np.exp(-np.arange(cells) / (correlation_time * cells)), np.zeros(cells), prior)
 
 
 @lru_cache(maxsize=2 * len(_INDEX_PRIORS))

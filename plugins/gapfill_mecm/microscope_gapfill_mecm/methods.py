@@ -15,7 +15,7 @@ This file supplies its first PSD and its model of the covariance, which is a cir
 from typing import ClassVar
 
 import numpy as np
-from attrs import field, frozen, validators
+from attrs import evolve, field, frozen, validators
 from numpy.typing import NDArray
 
 from microscope_core import Fit, Problem, Series
@@ -49,8 +49,11 @@ class _MecmBase:
         """Run M-ECM. Return the fit of the regression's residual on its basis, and the solver with the final PSD."""
         fs = regression.fs
         size = regression.padded_size()
-        # This model is fitted inside the gap-free stretches, so its PSD is free of the gaps' spectral leakage.
-        first_psd = first_autoregression(regression, _FIRST_MAX_ORDER).spectrum(fs, _FIRST_PSD_SIZE)
+        if regression.noise is not None:  # an earlier fit's PSD is a better start than any new one
+            first_psd = evolve(regression.noise)
+        else:
+            # This model is fitted inside the gap-free stretches, so its PSD is free of the gaps' spectral leakage.
+            first_psd = first_autoregression(regression, _FIRST_MAX_ORDER).spectrum(fs, _FIRST_PSD_SIZE)
         return alternate(regression, first_psd, lambda psd: Circulant.of(psd, fs, size), self.max_iterations, rng)
 
 
