@@ -13,9 +13,11 @@ it. Akaike's information criterion (AIC) picks the order.
 import numpy as np
 from attrs import frozen
 from scipy import fft
+from scipy.linalg import blas
 
 from microscope_core.data.arrays import Flags, Floats, Indices
 from microscope_core.data.spectrum import Spectrum
+from microscope_core.numerics.flags import interval_edges
 from microscope_core.numerics.fourier import convolve, spectrum_frequencies
 from microscope_core.numerics.precision import WIDEST_RANGE, periodogram
 from microscope_core.numerics.regression import Regression
@@ -89,24 +91,34 @@ def burg(
     """
     indices, in_stretch = _join_longest_stretches(valid, budget)
     values = np.where(in_stretch, values[indices], 0.0)
-    usable = in_stretch.astype(float)  # 1 where a prediction error of the current order involves no gap, else 0
-    forward = backward = values
+    starts, stops = interval_edges(in_stretch).T
+    # The prediction errors are kept at zero wherever one of the current order would involve a gap.
+    forward = values
+    backward = values.copy()
     polynomial = np.ones(1)
-    best = Autoregression(polynomial, float(values @ values) / np.count_nonzero(usable))
+    best = Autoregression(polynomial, float(values @ values) / np.count_nonzero(in_stretch))
     aic = lowest_aic = 0.0
     for order in range(1, max_order + 1):
-        usable = usable[1:] * usable[:-1]
-        count = np.count_nonzero(usable)
+        # Each stretch loses its first forward error and its last backward error.
+        forward[starts] = 0
+        backward[stops - 1] = 0
+        forward = forward[1:]
+        backward = backward[:-1]
+        is_left = stops - 1 > starts
+        starts = starts[is_left]
+        stops = stops[is_left] - 1
+        count = int(np.sum(stops - starts))
         if count < _SPARE_SAMPLES + 2 * order:
             break
-        forward = forward[1:] * usable
-        backward = backward[:-1] * usable
         energy = float(forward @ forward + backward @ backward)
         reflection = -2 * float(forward @ backward) / energy if energy else 1.0
         variance = (1 - reflection**2) * energy / (2 * count)
-        # Each of the two new errors is made from both of the old ones.
-        forward, backward = forward + reflection * backward, backward + reflection * forward
-        polynomial = np.r_[polynomial, 0] + reflection * np.r_[0, polynomial[::-1]]
+        # In one pass and in place, this adds the reflection coefficient times each error to the other.
+        forward, backward = blas.drotm(
+            forward, backward, [0, 1, reflection, reflection, 1], overwrite_x=1, overwrite_y=1
+        )
+        polynomial = np.append(polynomial, 0.0)
+        polynomial = polynomial + reflection * polynomial[::-1]
         response = np.abs(fft.rfft(polynomial, _OVERSAMPLING * (order + 1)))
         if variance <= 0 or response.max() ** 2 > WIDEST_RANGE / 10 * response.min() ** 2:
             break

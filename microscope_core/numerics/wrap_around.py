@@ -47,8 +47,8 @@ def wrap_around_variance(spectrum: Spectrum, fs: float, size: int, weights: Floa
     block_length = -(-samples // _BLOCKS)  # rounded up
     blocks = np.pad(weights, ((0, 0), (0, _BLOCKS * block_length - samples))).reshape(count, _BLOCKS, block_length)
     powers = np.arange(_TAYLOR_TERMS)
-    from_middle = np.arange(block_length)[:, None] / block_length - 0.5  # in block lengths
-    moments = blocks @ from_middle**powers
+    from_middle = np.arange(block_length) / block_length - 0.5  # in block lengths
+    moments = blocks @ np.vander(from_middle, _TAYLOR_TERMS, increasing=True)
     exponent_per_block = -2j * np.pi * frequencies[:, None] * block_length
     taylor_coefficients = exponent_per_block**powers / special.factorial(powers)
     block_phases = np.exp(exponent_per_block * np.arange(_BLOCKS))
