@@ -21,6 +21,7 @@ from benchmarks import (
     runs,
     scans,
     sky,
+    speed,
     tolerances,
     trends,
     uneven_scan,
@@ -80,6 +81,7 @@ def main() -> None:
         "gauntlet-sessions": lambda: gauntlets.run("sessions.py", (), given.first_seed, 45),
         "gauntlet-flaws": lambda: gauntlets.run("flaws.py", (), given.first_seed, 96),
         "release": lambda: release.run(yardstick.available(given.case or ("crackles", "flight"))),
+        "speed": speed.run,
         "release-files": release.files,
         "release-flight": release.flight,
     }

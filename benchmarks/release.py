@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -52,7 +53,7 @@ print(json.dumps([min(seconds), fit.values[0], fit.sigmas[0]]))
 
 
 @contextmanager
-def _trees() -> Iterator[tuple[Path, list[dict[str, str]]]]:
+def release_and_current() -> Iterator[tuple[Path, list[dict[str, str]]]]:
     """A scratch folder, and the environments in which Python finds the release and this tree."""
     with TemporaryDirectory() as scratch:
         (released := Path(scratch, "released")).mkdir()
@@ -65,7 +66,7 @@ def _trees() -> Iterator[tuple[Path, list[dict[str, str]]]]:
 
 def run(names: Sequence[str]) -> None:
     print_header(f"mecm beside {RELEASE}, {_SEEDS} seeds", ("case", "time over the release's", "excess", "σ ratio"))
-    with _trees() as (scratch, environments):
+    with release_and_current() as (scratch, environments):
         for name in names:
             rows = []
             for seed in range(_SEEDS):
@@ -80,7 +81,7 @@ def run(names: Sequence[str]) -> None:
             print_row([name, f"{now / then:.2f}", f"{squares**0.5:.2f}", f"{ratio:.3f}"])
 
 
-def _measured(command: Sequence[str], folder: Path, environment: dict[str, str]) -> tuple[float, float]:
+def measured(command: Sequence[str], folder: Path, environment: dict[str, str]) -> tuple[float, float]:
     """Seconds, and the most gigabytes that all its processes held at once."""
     began, most = time.perf_counter(), 0
     process = psutil.Popen(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
@@ -96,38 +97,36 @@ def _measured(command: Sequence[str], folder: Path, environment: dict[str, str])
 def files() -> None:
     """What the release wrote must open and work, and the demo must stay quick."""
     print_header(f"Made with {RELEASE}, and used now", ("command", "seconds"))
-    with _trees() as (scratch, (released, current)):
+    with release_and_current() as (scratch, (released, current)):
         (scratch / "campaign.toml").write_text('format = 1\nfolder = "campaign"\nestimator = "karma"\n')
         (scratch / "scenario.toml").write_text('preset = "demo"\nsessions = [{purpose = "ep", orbits = 1}]\n')
         for words in _WRITTEN:
-            _measured([sys.executable, "-m", "microscope_core", *words.split()], scratch, released)
+            measured([sys.executable, "-m", "microscope_core", *words.split()], scratch, released)
         for kind in _KINDS:
-            _measured([sys.executable, *f"-m pip install --no-deps -t site ./{kind}".split()], scratch, current)
+            measured([sys.executable, *f"-m pip install --no-deps -t site ./{kind}".split()], scratch, current)
         current["PYTHONPATH"] += os.pathsep + str(scratch / "site")
         for words in _USED:
-            seconds, _ = _measured([sys.executable, "-m", "microscope_core", *words.split()], scratch, current)
+            seconds, _ = measured([sys.executable, "-m", "microscope_core", *words.split()], scratch, current)
             print_row([words, f"{seconds:.0f}"])
         (path,) = scratch.glob("old/products/*.h5")
-        with h5py.File(path) as product:
-            y = np.where(product["mask"][:] == 1, product["calibrated"][:], np.nan)
-            fit, then = mc.fit(y, product["design"][:]), mc.load_result(scratch / "old").parameters["delta_x"]
+        with h5py.File(path) as stored:
+            y = np.where(stored["mask"][:] == 1, stored["calibrated"][:], np.nan)
+            fit, then = mc.fit(y, stored["design"][:]), mc.load_result(scratch / "old").parameters["delta_x"]
         print(f"\nFitted now, the product's δ moves by {(fit.values[0] - then.value) / then.sigma:+.2f}σ.")
 
 
 def flight() -> None:
     """This needs 7 GB of scratch space."""
-    print_header("`microscope run` on the `flight` preset", ("run", "seconds", "over the row above", "peak GB", "δ"))
-    with _trees() as (scratch, (released, current)):
+    print_header("`microscope run` on the `flight` preset", ("run", "seconds", "over the release's", "peak GB", "δ"))
+    with release_and_current() as (scratch, (released, current)):
         command = [sys.executable, "-m", "microscope_core"]
-        _measured([*command, "simulate", "flight", "--out", "flight"], scratch, current)
-        before, documents = None, []
-        for label, out, environment in ((RELEASE, "old", released), ("now", "new", current), ("again", "new", current)):
-            seconds, gigabytes = _measured([*command, "run", "flight", "--out", out], scratch, environment)
-            delta, ratio = (
-                mc.load_result(scratch / out).parameters["delta_x"],
-                f"{seconds / before:.2f}" if before else "",
-            )
-            print_row([label, f"{seconds:.0f}", ratio, f"{gigabytes:.1f}", f"{delta.value:.2e} ± {delta.sigma:.2e}"])
-            before = seconds
+        measured([*command, "simulate", "flight", "--out", "flight"], scratch, current)
+        release_seconds, documents = {}, []
+        for (out, environment), label in product((("old", released), ("new", current)), ("first", "again")):
+            seconds, gigabytes = measured([*command, "run", "flight", "--out", out], scratch, environment)
+            delta = mc.load_result(scratch / out).parameters["delta_x"]
+            ratio = seconds / release_seconds.setdefault(label, seconds)
+            row = [f"{seconds:.0f}", f"{ratio:.2f}", f"{gigabytes:.1f}", f"{delta.value:.2e} ± {delta.sigma:.2e}"]
+            print_row([f"{out}, {label}", *row])
             documents.append((scratch / out / "result.json").read_bytes())
-        print(f"\nThe last two results are {'identical' if documents[1] == documents[2] else 'DIFFERENT'}.")
+        print(f"\nThe last two results are {'identical' if documents[-1] == documents[-2] else 'DIFFERENT'}.")

@@ -10,9 +10,10 @@ For a series x that is filled so, Q x is zero in the gaps and equals C_oo⁻¹ x
 regressor therefore gives exact generalised least squares (GLS) on the observed samples. The estimators `mecm` and
 `karma`, the cleaning and the frequency scan all rest on this solver.
 
-There are three methods. `solver_policy.py` ranks them, and the solver moves on to the next if one converges slowly:
+There are four methods. `solver_policy.py` ranks them, and the solver moves on to the next if one converges slowly:
 
 - "banded": conjugate gradients on the equation above, preconditioned by a banded Cholesky factor of the tapered Q_mm.
+- "kaiser": the same with another taper, which suits a smooth spectrum that spans many decades.
 - "dense": conjugate gradients again, but with the full Cholesky factor of Q_mm, so that one step is exact.
 - "observed": solve C_oo w = x_o instead, with `observed.py`, and take x_m = C_mo w.
 
@@ -100,7 +101,7 @@ class GapSolver(Solver):
     _slow_methods: frozenset[solver_policy.Method] = field(init=False, default=frozenset())
     # The inverse covariance for which the method in use was set up. None makes the next solve set one up again.
     _built_for: Circulant | None = field(init=False, default=None)
-    # The preconditioner, if the method in use is "banded" or "dense".
+    # The preconditioner, if the method in use is any but "observed".
     _precondition: preconditioner.Preconditioner | None = field(init=False, default=None)
     # The solver that does the work, if the method in use is "observed".
     _observed_solver: ObservedSolver | None = field(init=False, default=None)
@@ -255,11 +256,15 @@ class GapSolver(Solver):
             self._observed_solver.preconditioner = None
             return
         count = len(self.missing)
-        self._band_width = count if self._methods[0] == "dense" else solver_policy.band_width(self.size, count)
+        self._band_width = solver_policy.band_width(self.size, count, self._methods[0])
         self.accuracy.compute_budget.spend(count * self._band_width**2 / preconditioner.PRODUCTS_PER_WORK_UNIT)
         self._observed_solver = None
         self._precondition = preconditioner.build(
-            circulant, self.missing, self._band_width, double=self.accuracy.repeatable
+            circulant,
+            self.missing,
+            self._band_width,
+            double=self.accuracy.repeatable,
+            kaiser=self._methods[0] == "kaiser",
         )
 
     def _solve_for_missing(self, rows: Floats, absolute: Floats, relative: Floats) -> tuple[Floats, bool]:

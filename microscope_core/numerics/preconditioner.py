@@ -3,7 +3,7 @@
 The system's matrix is Q_mm: the rows and columns, at the missing samples, of the circulant inverse covariance Q. Its
 entry for two samples is the kernel, which is Q's first row, at their separation. The banded preconditioner is built so:
 
-1. Multiply Q_mm by a Bohman taper that falls to zero at the band's edge (covariance tapering). That taper has a
+1. Multiply Q_mm by a taper (`tapers.py`) that falls to zero at the band's edge (covariance tapering). That taper has a
    non-negative Fourier transform, so the product stays positive definite.
 2. Take the banded Cholesky factor of the product. Applying the preconditioner is then two triangular solves.
 3. The band cannot represent the slow modes of a gap far longer than itself. Add them back in a discrete sine basis,
@@ -22,6 +22,7 @@ from microscope_core.data.arrays import Floats, Indices
 from microscope_core.errors import AnalysisError
 from microscope_core.numerics.fourier import irfft
 from microscope_core.numerics.precision import Circulant
+from microscope_core.numerics.tapers import bohman_taper, kaiser_taper
 
 # Takes rows of shape (r, missing), and returns approximately rows @ Q_mm⁻¹.
 Preconditioner = Callable[[Floats], Floats]
@@ -50,13 +51,16 @@ def steep_spectrum_error() -> AnalysisError:
     return AnalysisError("The noise spectrum spans too many decades to fill the gaps. Filter or decimate the series.")
 
 
-def build(precision: Circulant, missing: Indices, width: int, *, double: bool = False) -> Preconditioner:
+def build(
+    precision: Circulant, missing: Indices, width: int, *, double: bool = False, kaiser: bool = False
+) -> Preconditioner:
     """Return a function that applies a positive definite approximation of Q_mm⁻¹ to rows of shape (r, len(missing)).
 
     precision: Q.
     missing: the increasing indices of the missing samples.
     width: the band's width, counted in missing samples. If it covers them all, the inverse is dense and exact.
     double: never use single precision.
+    kaiser: use the Kaiser taper in place of Bohman's.
     """
     kernel = irfft(precision.weight, precision.size)
     diagonal = kernel[0]
@@ -65,7 +69,8 @@ def build(precision: Circulant, missing: Indices, width: int, *, double: bool = 
         try:
             if width >= len(missing):
                 return _build_dense(kernel, missing)
-            return _build_banded(precision, kernel, missing, width, double)
+            taper = kaiser_taper(width) if kaiser else bohman_taper(width)
+            return _build_banded(precision, kernel, missing, taper, double)
         except linalg.LinAlgError:
             continue
     raise steep_spectrum_error()
@@ -80,14 +85,17 @@ def _build_dense(kernel: Floats, missing: Indices) -> Preconditioner:
     return lambda rows: linalg.cho_solve(factor, rows.T, check_finite=False).T
 
 
-def _build_banded(precision: Circulant, kernel: Floats, missing: Indices, width: int, double: bool) -> Preconditioner:
+def _build_banded(
+    precision: Circulant, kernel: Floats, missing: Indices, taper: Floats, double: bool
+) -> Preconditioner:
     """Return a function that applies the inverse of the tapered Q_mm, plus the corrections for long gaps.
 
-    `kernel` is Q's first row. The other arguments are those of `build`.
+    `kernel` is Q's first row, and `taper` is as long as the band is wide. The other arguments are those of `build`.
     """
+    width = len(taper)
     factor_type = np.float32 if precision.range < _MAX_RANGE_TO_FACTOR_FLOAT32 and not double else np.float64
     stored_type = np.float32 if precision.range < _MAX_RANGE_TO_STORE_FLOAT32 and not double else np.float64
-    taper: Floats = _bohman_taper(width).astype(factor_type)
+    taper = taper.astype(factor_type)
     diagonal = kernel[0]  # the band is divided by this, to stay inside the range of single precision
     band = _tapered_band((kernel / diagonal).astype(factor_type), taper, missing)
     factor: Floats = linalg.cholesky_banded(band.T, lower=True, overwrite_ab=True, check_finite=False)
@@ -115,12 +123,6 @@ def _build_banded(precision: Circulant, kernel: Floats, missing: Indices, width:
         return solutions
 
     return solve
-
-
-def _bohman_taper(width: int) -> Floats:
-    """Return half of a Bohman window, shape (width,). It falls from 1 at index 0 towards 0 at index `width`."""
-    distance = np.arange(width) / width
-    return np.asarray((1 - distance) * np.cos(np.pi * distance) + np.sin(np.pi * distance) / np.pi)
 
 
 def _tapered_band(kernel: Floats, taper: Floats, missing: Indices) -> Floats:

@@ -25,6 +25,7 @@ from scipy import fft
 
 from microscope_core.data.accuracy import Accuracy
 from microscope_core.data.arrays import Flags, Floats
+from microscope_core.numerics.tapers import kaiser_taper
 
 # The least padding in samples, unless the series itself is shorter. Once it is whitened, no noise that a record can
 # resolve stays correlated for so long.
@@ -55,6 +56,9 @@ _MAX_WIDTH_OF_LARGE_BAND = 144
 # The band's taper leaks this fraction of Q's mean eigenvalue into every frequency. It was measured against exact
 # solves, over many spectra and masks.
 _TAPER_LEAKAGE = 1e-5
+# The Kaiser taper is used only if it raises no eigenvalue of Q by more than this factor. A solve then underestimates
+# its own error by no more than that.
+_MAX_DISTORTION = 4.0
 # Factoring all of Q_mm costs as much as solving for the observed samples where missing³/observed has this value.
 _DENSE_BREAK_EVEN = 3e6
 # If the PSD's highest value is over this many times its lowest, rounding spoils the covariance that the solver for the
@@ -69,8 +73,9 @@ _FLOAT32_ROUNDING = 1e-13
 _SAMPLES_IN_CACHE = 1 << 17
 
 # How to solve across the gaps. "banded" and "dense" solve for the missing samples, with a banded or a full Cholesky
-# factor of Q_mm as the preconditioner. "observed" solves for the observed samples instead.
-Method = Literal["banded", "dense", "observed"]
+# factor of Q_mm as the preconditioner. "kaiser" is "banded" with a taper that leaks far less, but has a lower
+# resolution. "observed" solves for the observed samples instead.
+Method = Literal["banded", "kaiser", "dense", "observed"]
 
 
 @frozen
@@ -193,6 +198,8 @@ def rank_methods(weight: Floats, valid: Flags, size: int) -> list[Method]:
     leakage_dominates = _TAPER_LEAKAGE * weight.mean() > least_weight
     if not (mostly_missing or leakage_dominates):
         methods.append("banded")
+    elif not mostly_missing and _kaiser_distortion(weight, band_width(size, missing, "kaiser")) < _MAX_DISTORTION:
+        methods.append("kaiser")
 
     if missing**2 > MAX_PRECONDITIONER_ENTRIES / 3:  # a dense factor would take too much memory
         return [*methods, "observed"]
@@ -203,8 +210,23 @@ def rank_methods(weight: Floats, valid: Flags, size: int) -> list[Method]:
     return [*methods, "observed", "dense"]
 
 
-def band_width(size: int, missing: int) -> int:
-    """Return the width of the banded preconditioner, counted in missing samples, at the FFT length `size`."""
+def _kaiser_distortion(weight: Floats, width: int) -> float:
+    """Return the largest factor by which a band of this `width`, under the Kaiser taper, misstates Q's eigenvalues."""
+    size = 2 * (len(weight) - 1)
+    if size < 2 * width:
+        return np.inf
+    kernel = fft.irfft(weight, size)[:width] * kaiser_taper(width)
+    ratios = (2 * fft.rfft(kernel, size).real - kernel[0]) / weight
+    # The few lowest bins are left out. They are too slow for any band, and the correction for long gaps takes them.
+    return float(np.abs(ratios[size // width // 8 :]).max())
+
+
+def band_width(size: int, missing: int, method: Method = "banded") -> int:
+    """Return the width of a method's preconditioner, counted in missing samples, at the FFT length `size`."""
+    if method == "dense":
+        return missing
+    if method == "kaiser":  # its taper has a lower resolution, and the only alternatives are far costlier
+        return 2 * band_width(size, missing)
     affordable_entries = max(_BAND_ENTRIES_PER_SAMPLE * size, _CHEAP_BAND_ENTRIES)
     width = np.clip(affordable_entries // missing, _MIN_BAND_WIDTH, _MAX_BAND_WIDTH)
     widest_worth_factoring = max(_CHEAP_BAND_ENTRIES // missing, _MAX_WIDTH_OF_LARGE_BAND)

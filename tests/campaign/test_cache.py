@@ -1,4 +1,5 @@
 import logging
+import os
 import shutil
 import signal
 import subprocess
@@ -153,3 +154,34 @@ def test_a_killed_run_resumes_to_the_same_numbers(cli, tmp_path):
     cli("run", tmp_path / "c", "--out", tmp_path / "whole", "--workers", "1")
     for name in ("result.json", "report.html"):
         assert (tmp_path / "killed" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
+
+
+def test_an_unchanged_file_is_not_hashed_again_but_an_edited_one_is(written, tmp_path, monkeypatch):
+    monkeypatch.setattr("microscope_core.campaign.cache.checksums._SETTLING_TIME", 0)
+    (session,) = written[0].glob("Session_6_*")
+    campaign = shutil.copytree(session, tmp_path / "campaign" / session.name).parent
+    first = mc.run(campaign, out=tmp_path / "out", **FAST)
+    hashed, digest = [], selection.digest
+    monkeypatch.setattr(selection, "digest", lambda path: hashed.append(path) or digest(path))
+    assert mc.run(campaign, out=tmp_path / "out", **FAST).inputs == first.inputs and not hashed
+    edited = next(campaign.rglob("Temperature*.bin"))
+    content, status = edited.read_bytes(), edited.stat()
+    edited.write_bytes(content[:-8] + bytes([content[-8] ^ 1]) + content[-7:])
+    os.utime(edited, ns=(status.st_atime_ns, status.st_mtime_ns))
+    assert mc.run(campaign, out=tmp_path / "out", **FAST).inputs != first.inputs and hashed == [edited]
+
+
+@pytest.mark.slow
+def test_another_process_reuses_every_fit_and_the_report(cli, tmp_path):
+    mc.simulate("paper", sessions=[{"purpose": "a_c12", "orbits": 0.5}]).write(tmp_path / "campaign")
+    command = ("run", tmp_path / "campaign", "--out", tmp_path / "out", "--estimator", "adam", "--workers", 1)
+    cli(*command, env={"PYTHONHASHSEED": "1"})
+    page = tmp_path / "out" / "report.html"
+    drawn = page.read_bytes()
+    for seed in "234":
+        done = cli(*command, env={"PYTHONHASHSEED": seed, "PYTHONPROFILEIMPORTTIME": "1"})
+        assert "fitted anew: none" in done.stderr and "matplotlib" not in done.stderr
+    assert page.read_bytes() == drawn
+    page.write_text("spoilt")
+    cli("report", tmp_path / "out")
+    assert page.read_bytes() == drawn

@@ -8,7 +8,7 @@ from support import approx, dense_gls
 import microscope_core as mc
 from benchmarks import yardstick
 from microscope_core.data import accuracy
-from microscope_core.numerics import solver_policy
+from microscope_core.numerics import Circulant, GapSolver, solver_policy
 
 SPECTRA = {
     "white": lambda f: np.ones_like(f),
@@ -122,3 +122,20 @@ def test_the_tolerance_is_tightened_before_the_padding_while_the_wrap_around_err
     usual = accuracy.Accuracy()
     finer = solver_policy.tighter_tolerance(usual, solver_policy.final_tolerance(usual), excesses)
     assert (finer is not None) == refined
+
+
+def test_a_smooth_steep_spectrum_takes_the_kaiser_band_and_gives_the_dense_solution():
+    size, frequencies = 4096, fft.rfftfreq(4096)
+    valid = np.random.default_rng(0).random(3800) > 0.2
+    smooth = 1 / (1e-8 + 1 / (1 + (frequencies / 0.1) ** 16))
+    cliff = np.where(frequencies < 0.1, 1.0, 1e8)
+    assert solver_policy.rank_methods(smooth, valid, size)[0] == "kaiser"
+    assert "kaiser" not in solver_policy.rank_methods(cliff, valid, size)
+    precision = Circulant(smooth, size)
+    series = precision.colour(np.random.default_rng(1).standard_normal((1, size)))[0, : len(valid)] * valid
+    solver = GapSolver(precision, valid)
+    rows = solver.pad(series)
+    assert solver.fill(rows, absolute=1e-3) and solver._methods[0] == "kaiser"
+    gradient = precision.apply(rows)[0, solver.missing]
+    between_missing = fft.irfft(smooth, size)[solver.missing[:, None] - solver.missing]
+    assert gradient @ np.linalg.solve(between_missing, gradient) < 1e-2

@@ -17,6 +17,7 @@ from attrs import evolve
 from microscope_core.data.accuracy import Accuracy, ComputeBudget
 from microscope_core.data.problem import Fit, Problem
 from microscope_core.numerics.regression import Regression
+from microscope_core.series.bias.patterns import Levels, saturation_limits
 from microscope_core.series.cleaning.detections import Detections, apply_detections, normalise_variance
 from microscope_core.series.cleaning.glitches import glitch_at
 from microscope_core.series.cleaning.noise_level import band_powers, stretches_for_weighting
@@ -41,6 +42,8 @@ _MIN_FRACTION_OF_STRONGEST = 0.2
 _BRIEF_SEARCH_BUDGET = 6e7
 # Such a search is begun only if its budget pays for this many rounds, which is what a search usually takes.
 _USUAL_ROUNDS = 16
+# Nor is it begun if more than this fraction of the samples are saturated. Fewer are masked like any other outliers.
+_MAX_SATURATED_FRACTION = 0.02
 
 # The detections, and the residual that a full search left. The residual is None if there was no full search.
 DetectionsAndResidual = tuple[Detections, Residual | None]
@@ -119,11 +122,19 @@ def _brief_search(problem: Problem, fit: Fit | None, targets: Targets) -> Detect
     first = _first_look(problem, fit, targets)
     if first.is_empty or _USUAL_ROUNDS * cost_of_round(len(problem.y)) > _BRIEF_SEARCH_BUDGET:
         return first, None
+    if _is_much_saturated(problem):
+        return first, None
     on_budget = evolve(problem, accuracy=Accuracy(compute_budget=ComputeBudget(_BRIEF_SEARCH_BUDGET)))
     detections, _ = _search_from(first, on_budget, fit, targets)
     if not detections.converged:
         return first, None
     return detections, None
+
+
+def _is_much_saturated(problem: Problem) -> bool:
+    """Return whether many samples lie at a sensor's limit. They hold no noise, so the search could not converge."""
+    observed = problem.y[problem.valid]
+    return bool(np.isin(observed, saturation_limits(Levels.of(observed))).mean() > _MAX_SATURATED_FRACTION)
 
 
 def _search_from(first: Detections, problem: Problem, fit: Fit | None, targets: Targets) -> DetectionsAndResidual:
