@@ -24,7 +24,7 @@ def _fit_cost(name: str, factor: int, folder: Path, environment: dict[str, str])
 
 
 def _demo_waits(folder: Path, out: str, environment: dict[str, str]) -> list[float]:
-    """Return the seconds of a first run on the demo's campaign, of a second, and of a report without and with a page."""
+    """Return the seconds of a first run on the demo, of a second, and of a report without and with a page."""
     run = [*_MICROSCOPE, "run", "campaign", "--out", out]
     report = [*_MICROSCOPE, "report", out]
     waits = [measured(run, folder, environment)[0] for _ in range(2)]
