@@ -45,7 +45,7 @@ def _draw_sweep(ax: Axes) -> None:
         methods=["mecm", "karma2015", "taper", "adam+linear"],
         series={"spectrum": "design", "samples": 1024, "frequency": 0.05, "gap_length": 4},
         sweep={"gap_fraction": [0, 0.02, 0.1, 0.3]},
-        seeds=20,
+        seeds=80,
         workers=1,
     )
     figures.sweep(study, "scatter", ax=ax)

@@ -90,8 +90,6 @@ class Shape:
 
     def correlate(self, weighted: Floats) -> Floats:
         """Return Σ_t shape(t − onset) weighted(t) for every onset, in an array as long as `weighted`."""
-        from scipy.signal import lfilter
-
         if not self.decay:
             return weighted
         if self.is_step:
@@ -99,6 +97,9 @@ class Shape:
             if self.rise > 1:
                 return ndimage.uniform_filter1d(sums_to_end, self.rise, mode="nearest")
             return sums_to_end
+        # This import takes longer than most fits, so it waits until a shape needs it.
+        from scipy.signal import lfilter
+
         # The shape is the impulse response of a recursive filter. Running that backwards in time correlates with it.
         radius = np.exp(-1 / self.decay)
         if self.period == np.inf:
