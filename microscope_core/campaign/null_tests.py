@@ -208,8 +208,10 @@ def mirror_sideband_test(science: ScienceSegments) -> NullTest:
         effective_segments = weights.sum() ** 2 / (weights @ weights)
         f_statistic = weights @ powers / (2 * weights.sum())
         p_value = float(special.fdtrc(2 * effective_segments, _PSD_DOF * effective_segments, f_statistic))
-    amplitude, error = science.weighted_mean(amplitudes, errors)
-    finding = f"the twin of f_EP at f_spin − f_orb is as large as a δ of {amplitude:.1e} ± {error:.1e}"
+    # An amplitude cannot be negative, so it is shown beside the mean of its Rayleigh distribution, and not with a ±.
+    amplitude, _ = science.weighted_mean(amplitudes, errors)
+    of_noise, _ = science.weighted_mean(np.sqrt(np.pi / 2) * errors, errors)
+    finding = f"the twin of f_EP at f_spin − f_orb is as large as a δ of {amplitude:.1e}; noise gives {of_noise:.1e}"
     return _build_test("twin", finding, p_value, "segment", range(1, len(amplitudes) + 1), amplitudes, errors)
 
 

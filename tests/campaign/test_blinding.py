@@ -74,6 +74,10 @@ def test_every_output_says_that_it_is_blind(runs):
             assert file.attrs["blind"]
 
 
+def test_no_limits_are_derived_from_a_blind_result(runs, call):
+    assert "unblind" in call("limits", runs[0] / "blind", status=2).err
+
+
 def test_the_unblinded_result_equals_an_open_run_and_records_the_unblinding(runs):
     folder, _ = runs
     blind = mc.load_result(folder / "blind")

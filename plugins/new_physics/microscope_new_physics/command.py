@@ -208,6 +208,8 @@ def _read_measurement(path: Path) -> _Measurement:
         notes.append(f"The run gave {len(result.warnings)} warning(s). Read them in its report before you quote these.")
     if result.injection and result.injection.added:
         raise mc.InputError(f"{path} holds a fake violation. Run it again without --inject.")
+    if result.blind:
+        raise mc.InputError(f"{path} is blind, so its δ holds a hidden offset. Run `microscope unblind` first.")
     unit = "SUREF" if any("SUREF" in session.name.upper() for session in result.sessions) else "SUEP"
     doubts = tuple(diagnostic.message for diagnostic in result.diagnostics if diagnostic.doubt)
     total_sigma = math.hypot(estimate.sigma, estimate.systematic or 0.0)
