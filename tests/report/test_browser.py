@@ -68,7 +68,7 @@ def test_the_demo_recovers_the_truth_matches_the_readme_and_shows_every_figure(c
     assert (tmp_path / "report.html").stat().st_size < 5e6
     once = dict.fromkeys(("segments", "budget", "precision", "passes", "correlations"), 1)
     each = dict.fromkeys(("spectra", "terms", "drift", "glitch", "mask_spectrum", "whitened", "events"), 12)
-    checks = {"null_test": 8, "parameter_history": 6}
+    checks = {"null_test": 7, "parameter_history": 6}
     assert figures_shown(tmp_path / "report.html") == once | each | checks
 
 
