@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -27,11 +28,10 @@ def run(seed: int, workers: int, presets: Sequence[str] = ("paper", "demo", "fli
     logging.disable(logging.WARNING)
     print_header("Forecast σ over the run's", ("preset", "δ", "lowest of the rest", "highest of the rest", "time"))
     for preset in presets:
-        expected, forecast_seconds = timed(lambda preset=preset: mc.forecast(preset))
-        result, run_seconds = timed(lambda preset=preset: _simulate_and_run(preset, seed, workers))
+        expected, forecast_seconds = timed(partial(mc.forecast, preset))
+        result, run_seconds = timed(partial(_simulate_and_run, preset, seed, workers))
         ratios = ratios_to_run(expected, result)
         delta = ratios.pop("delta_x")
-        extremes = [
-            f"{ratios[name]:.2f} ({name})" for name in (min(ratios, key=ratios.get), max(ratios, key=ratios.get))
-        ]
+        ordered = sorted(ratios.items(), key=lambda item: item[1])
+        extremes = [f"{ratio:.2f} ({name})" for name, ratio in (ordered[0], ordered[-1])]
         print_row([preset, f"{delta:.2f}", *extremes, f"{forecast_seconds / run_seconds:.3f}"])

@@ -34,7 +34,7 @@ def correlation_matrices(seed: int = 0) -> tuple[Floats, Floats]:
     noise = _corrected(simulation.sessions[0], simulation.truth)
     stretches = noise[: len(noise) // _STRETCH * _STRETCH].reshape(-1, _STRETCH)
     coefficients = np.fft.rfft(stretches)[:, 1:-1].copy().view(float)
-    return np.corrcoef(stretches.T), np.corrcoef(coefficients.T)
+    return np.asarray(np.corrcoef(stretches.T)), np.asarray(np.corrcoef(coefficients.T))
 
 
 def covariance_figure() -> Figure:
@@ -72,7 +72,9 @@ def two_routes(seed: int = 0) -> tuple[Floats, dict[str, Floats]]:
     }
     spectra = {}
     for name, series in routes.items():
-        frequencies, density = signal.welch(series, session.fs, nperseg=len(series) // 2, detrend="linear")
+        frequencies, density = signal.welch(
+            series.astype(np.float64), session.fs, nperseg=len(series) // 2, detrend=signal.detrend
+        )
         spectra[name] = np.sqrt(density[1:])
     return frequencies[1:], spectra
 

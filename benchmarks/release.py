@@ -121,7 +121,8 @@ def flight() -> None:
     with release_and_current() as (scratch, (released, current)):
         command = [sys.executable, "-m", "microscope_core"]
         measured([*command, "simulate", "flight", "--out", "flight"], scratch, current)
-        release_seconds, documents = {}, []
+        release_seconds: dict[str, float] = {}
+        documents = []
         for (out, environment), label in product((("old", released), ("new", current)), ("first", "again")):
             seconds, gigabytes = measured([*command, "run", "flight", "--out", out], scratch, environment)
             delta = mc.load_result(scratch / out).parameters["delta_x"]

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -26,9 +27,9 @@ _CALIBRATED = ("a_d11", "a_d12", "a_d13", "offcentring_y")
 _SESSIONS = [*({"purpose": name, "orbits": 1} for name in _CALIBRATED), {"purpose": "ep", "orbits": 2, "wait": 30}]
 
 
-def analyse(seed: int, errors: Mapping[str, float], **settings: object) -> mc.Result:
+def analyse(seed: int, errors: Mapping[str, float]) -> mc.Result:
     """Return the result of a small campaign without gaps, whose EP session comes 30 days after its calibrations."""
-    scenario = {"sessions": _SESSIONS, "disturbances": {"glitches": 0, "losses": 0}}
+    scenario: dict[str, Any] = {"sessions": _SESSIONS, "disturbances": {"glitches": 0, "losses": 0}}
     truth = mc.simulate("demo", seed, **scenario).truth
     priors = {name: {"value": truth[name]} for name in ("a_c12", "a_c13", "k2c")}
     return mc.run(
@@ -39,7 +40,6 @@ def analyse(seed: int, errors: Mapping[str, float], **settings: object) -> mc.Re
         clean={"enabled": False},
         check_channels=False,
         priors=priors,
-        **settings,
     )
 
 

@@ -70,7 +70,7 @@ def expected_equations(
     fitted_names = [*plan.parameters, *further_names]
 
     weights = 1 / np.sqrt(noise.density * session.fs / 2)
-    columns = fft.dct(partials, norm="ortho") * weights
+    columns: Floats = fft.dct(partials, norm="ortho") * weights
     nuisance_columns = fft.dct(np.array(nuisance), norm="ortho") * weights
     fitted_indices = analysis.indices_of(fitted_names)
     lengths = np.linalg.norm(columns[fitted_indices], axis=1)

@@ -251,9 +251,9 @@ def _notes(scenario: Scenario, solution: CampaignSolution) -> Iterator[str]:
     """Yield a sentence for each thing that may make a run's errors differ from the forecast."""
     if scenario.unit == "both":
         yield 'This is the forecast for SUEP. For the other instrument, set unit = "SUREF".'
-    counted = {"thermal_line": scenario.troubles.thermal_line, "probe_noise": scenario.troubles.probe_noise}
+    counted = Troubles(thermal_line=scenario.troubles.thermal_line, probe_noise=scenario.troubles.probe_noise)
     has_steps = any(spec.leaps for spec in scenario.sessions)
-    if has_steps or scenario.troubles != Troubles(**counted) or scenario.errors != Errors():
+    if has_steps or scenario.troubles != counted or scenario.errors != Errors():
         yield "The scenario's steps of the bias, other troubles and `errors` are not counted, and may enlarge σ."
     if scenario.changing_parameters:
         yield "The instrument's drift is not counted: repeated calibrations are averaged."

@@ -75,7 +75,7 @@ def _draw_error(components: int, times: Floats, f_ep: float, rng: np.random.Gene
 
 def _at_time_stamps(channels: Mapping[str, Floats], times: Floats, stamps: Floats) -> dict[str, Floats]:
     """Return the model channels at the dates `stamps` that the samples are believed to have. Both are in seconds."""
-    shifted = {
+    shifted: dict[str, Floats] = {
         name: make_interp_spline(times, channels[name], k=1, axis=1)(stamps)
         for name in _MODEL_CHANNELS
         if name in channels

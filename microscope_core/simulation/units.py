@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 # By default each of SUREF's defects is SUEP's times one of these factors. They are arbitrary. Scaling keeps a defect
 # at zero if the scenario has no session to calibrate it, and keeps a worst case large.
-_REFERENCE_FACTORS = {
+_REFERENCE_FACTORS: dict[str, float | tuple[float, ...]] = {
     "delta": 0.0,
     "offcentring": (-0.8, -0.4, -0.3),
     "a_d": (-0.9, -0.5, 0.6),

@@ -340,7 +340,7 @@ def _coloured_covariances(blocks: _Blocks, slow_regressors: Floats) -> Iterator[
     # The weight of each cell in each block's mean, shape (b, cells).
     cell_weights = np.bincount(block_and_cell, blocks.sample_weights, blocks.count * cells).reshape(-1, cells)
     shapes = list(noise_shapes(cells, slow_regressors))
-    stationary = _lag_weights(cell_weights) @ np.array([shape.autocovariance for shape in shapes]).T
+    stationary = _lag_weights(cell_weights.astype(float)) @ np.array([shape.autocovariance for shape in shapes]).T
     for shape, entries in zip(shapes, stationary.T, strict=True):
         # Each block's weights add up to one, so the part that depends on a single cell is simply averaged.
         from_ends = cell_weights @ shape.from_ends
