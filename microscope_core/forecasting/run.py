@@ -114,9 +114,9 @@ def forecast(
     changes: any key of a scenario file.
 
     >>> import microscope_core as mc
-    >>> expected = mc.forecast("paper", target=2e-15, sessions=[{"purpose": "ep", "orbits": 10}])
+    >>> expected = mc.forecast("paper", target=5e-16, sessions=[{"purpose": "ep", "orbits": 10}])
     >>> print(f"{expected.parameters['delta_x'].sigma:.0e}, {expected.orbits_needed:.0f} orbits")
-    8e-16, 2 orbits
+    8e-16, 23 orbits
     """
     if target is not None and not 0 < target < math.inf:
         raise InputError(f"target is {target}; give the wanted σ of δ as a positive number, such as 1e-15.")

@@ -14,6 +14,7 @@ from surface import MODULES, commands, defaults, names
 
 import microscope_core as mc
 from microscope_core.io.mission.campaign_file import read_campaign
+from microscope_core.registry.discovery import HOOKS
 from microscope_core.studies.store import load_cached_draws, load_study
 
 HERE = Path(__file__).parent
@@ -34,12 +35,17 @@ def still_serves(old, new):
 
 
 def test_the_public_surface_is_the_pinned_one():
-    """public.txt only grows. A signature that gains an argument gets a new line beside its old one."""
+    """public.txt only grows. A signature or a plugin that gains an argument gets a new line beside its old one."""
     pinned, current = set((HERE / "public.txt").read_text().splitlines()), set(names())
     assert current <= pinned
     signatures = {line.partition("(")[0]: line for line in current if "(" in line}
     for line in pinned - current:
-        assert "(" in line and still_serves(line, signatures[line.partition("(")[0]]), line
+        if line.startswith(tuple(HOOKS.values())):
+            hook, name, *options = line.split()
+            (now,) = (other.split() for other in current if other.split()[:2] == [hook, name])
+            assert now[2 : 2 + len(options)] == options, line
+        else:
+            assert "(" in line and still_serves(line, signatures[line.partition("(")[0]]), line
 
 
 def test_every_released_default_is_unchanged():

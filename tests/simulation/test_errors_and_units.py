@@ -71,7 +71,7 @@ def test_the_budget_line_for_the_angular_velocity_matches_the_scatter_that_it_ca
     assert not list(Inertia().systematics(session, truth))
     result = mc.run([session], priors=known(truth), options={"inertia.omega_error": 1e-9}, **FAST)
     listed = {one.name: one for one in result.systematics}["angular velocity"]
-    assert listed.sigma == approx(line.acceleration / 7.9, rel=0.05)
+    assert listed.size == approx(line.acceleration / 7.9, rel=0.05)
 
 
 def test_the_neglected_term_of_gravity_along_y_is_far_below_any_error():
