@@ -37,7 +37,14 @@ from microscope_core.registry import installation
 _ENTRY_POINT_GROUP = "microscope.commands"
 
 app = typer.Typer(
-    help="Analyse MICROSCOPE sessions, or any series with coloured noise and gaps.",
+    help="Analyse the data of the MICROSCOPE satellite, or any series with coloured noise and gaps.\n\n"
+    "MICROSCOPE tested the equivalence principle by measuring the Eötvös parameter δ, the relative difference "
+    "of two masses' free-fall accelerations. Its data come in sessions, each one uninterrupted recording, and "
+    "a campaign is a set of sessions that are analysed together. Start with `demo`, which needs no data. For "
+    "a campaign, use `inspect` and then `run`. For a series of your own, use `fit`, `fill` or `scan`.\n\n"
+    "`microscope COMMAND --help` explains each command. The pages that it names, such as docs/campaign.md, "
+    "are in the project's source folder. The exit status is 0 on success, 1 if the analysis failed, and 2 if "
+    "the input or a flag is not valid.",
     epilog="Example: microscope demo",
     no_args_is_help=True,
     add_completion=False,

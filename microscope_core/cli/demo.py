@@ -14,12 +14,21 @@ EXAMPLE = "microscope demo --out out/demo"
 
 
 def command(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for result.json and report.html.")] = Path(
-        "out/demo"
-    ),
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder in which to write result.json and report.html.")
+    ] = Path("out/demo"),
     seed: terminal.Seed = 0,
 ) -> None:
-    """Simulate a small campaign with glitches, gaps and heating, analyse it, and compare with the truth."""
+    """Try the pipeline on simulated data.
+
+    This command needs no input. It simulates a small campaign, which is a set of the satellite's recordings, with
+    glitches, gaps and temperature changes. It then analyses the campaign as `microscope run` would, and prints each
+    estimate beside its true value. The last line gives the Eötvös parameter δ, the relative difference of the two test
+    masses' free-fall accelerations, which the simulation sets to 1e-14.
+
+    It writes result.json and report.html to the --out folder. Open the report in a browser to see each step of the
+    analysis. The simulated data are deleted afterwards; `microscope simulate` writes data that you can keep.
+    """
     from microscope_core.campaign.context import Context
     from microscope_core.cli.analysis import analyse_and_report, simulate_campaign
     from microscope_core.data.source import SimulatedSource

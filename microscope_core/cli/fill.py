@@ -26,7 +26,15 @@ def command(
     time_format: flags.TimeFormat = None,
     missing: flags.Missing = None,
     method: Annotated[
-        str | None, typer.Option("--method", "--gapfill", metavar="NAME", help="Gap filler; mecm by default.")
+        str | None,
+        typer.Option(
+            "--method",
+            "--gapfill",
+            metavar="NAME",
+            help="The method that fills the gaps. The default, mecm, gives each missing sample its expected value, "
+            "given the measured samples and the estimated noise spectrum. `microscope plugins` lists the "
+            "others, under the kind 'gapfill'.",
+        ),
     ] = None,
     option: terminal.MethodOptions = None,
     seed: terminal.Seed = 0,
@@ -34,11 +42,27 @@ def command(
     delimiter: flags.Delimiter = None,
     decimal: flags.Decimal = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A .csv or .npy; standard output by default.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="The file to write, which must not be the input. A name that ends in .npy gets a NumPy array of the "
+            "values alone, and any other name gets the CSV table. By default the table is printed on standard "
+            "output.",
+        ),
     ] = None,
     plot: flags.Plot = None,
 ) -> None:
-    """Fill the gaps of a series. Filled samples carry no information: to estimate parameters, use `fit`."""
+    """Fill the gaps of a series.
+
+    Use this command if you need a complete series, as for a Fourier transform or a filter. The measured samples are not
+    changed. The output is a CSV table with the time, the completed series, and a flag that is 1 where a sample was
+    filled.
+
+    Do not fit the filled series, because the filled samples hold no new information but would be counted as if they
+    did. To estimate parameters, give `microscope fit` the series with its gaps.
+
+    The exit status is 0 if the series was filled, 1 if the method failed, and 2 if the file or a flag is not valid.
+    """
     import numpy as np
 
     from microscope_core.io.files.atomic import atomic_file, write_text

@@ -27,24 +27,74 @@ def command(
     time_unit: flags.TimeUnit = None,
     time_format: flags.TimeFormat = None,
     missing: flags.Missing = None,
-    regressor: Annotated[list[str] | None, typer.Option(metavar="COL", help="A column to fit.")] = None,
+    regressor: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="COL",
+            help="Fit a multiple of this column of the file, such as a temperature. This flag may be repeated.",
+        ),
+    ] = None,
     frequency: Annotated[
         list[str] | None,
-        typer.Option(metavar="F", help="A cosine and a sine: in Hz, or per unit of plain times; or as 1/12.42h."),
+        typer.Option(
+            metavar="F",
+            help="Fit a cosine and a sine at this frequency. It is in Hz if the times are dates or have a known unit "
+            "(see --fs and --time-unit), and otherwise in cycles per unit of time. To give a period, write it "
+            "as in 1/12.42h. This flag may be repeated.",
+        ),
     ] = None,
-    trend: Annotated[int | None, typer.Option(metavar="DEGREE", min=0, help="A polynomial; 0 is an offset.")] = None,
-    step: Annotated[list[str] | None, typer.Option(metavar="TIME", help="A jump just after this time.")] = None,
+    trend: Annotated[
+        int | None,
+        typer.Option(
+            metavar="DEGREE",
+            min=0,
+            help="Fit a polynomial in time of this degree: 0 is an offset, and 1 is an offset and a slope. By "
+            "default none is fitted.",
+        ),
+    ] = None,
+    step: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TIME",
+            help="Fit a jump in the level just after this time, which is a date or a number on the file's time axis. "
+            "This flag may be repeated.",
+        ),
+    ] = None,
     noise: terminal.Noise = None,
-    sigma: Annotated[str | None, typer.Option(metavar="COL", help="A column of stated errors.")] = None,
+    sigma: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COL",
+            help="Weight the samples by the measurement uncertainties in this column. Only their ratios matter, "
+            "because their common factor is fitted.",
+        ),
+    ] = None,
     clean: Annotated[
-        bool, typer.Option("--clean", help="Mask outliers, fit steps, and weight changing noise.")
+        bool,
+        typer.Option(
+            "--clean",
+            help="Mask the outliers, fit any steps that are found, and give less weight to the noisier stretches. By "
+            "default these are only reported.",
+        ),
     ] = False,
     no_refit: Annotated[
-        bool, typer.Option("--no-refit", help="The estimator's own offsets and trends, not the average over models.")
+        bool,
+        typer.Option(
+            "--no-refit",
+            help="Report the estimator's own offsets, trends and steps. By default, those that depend on the lowest "
+            "frequencies, where the spectrum is poorly known, are estimated again by averaging over several "
+            "noise models.",
+        ),
     ] = False,
     remedy: Annotated[
         list[str] | None,
-        typer.Option(metavar="bands|mask|lines", help="Remove a bias that a check has found. Its message says which."),
+        typer.Option(
+            metavar="bands|mask|lines",
+            help="Correct a bias that a check has found; its message names the remedy to give. The remedy 'bands' "
+            "fits a regressor separately at low and at high frequencies, 'mask' leaves out samples that were "
+            "not really measured, and 'lines' adds the sinusoids that the model lacks. This flag may be "
+            "repeated.",
+        ),
     ] = None,
     exact: terminal.Exact = False,
     estimator: terminal.EstimatorName = None,
@@ -58,7 +108,19 @@ def command(
     as_json: terminal.AsJson = False,
     strict: terminal.Strict = False,
 ) -> None:
-    """Fit signals to a series with coloured noise and gaps. No term is added unasked."""
+    """Fit a model to a series with coloured noise and gaps.
+
+    The series may be any measurements of your own. By default the fit is generalised least squares, with a noise
+    spectrum that is estimated from the data. Only the terms that you ask for are fitted, so give at least one of
+    --regressor, --frequency, --trend and --step. For a constant offset, give --trend 0.
+
+    The command says how it has read the file, and then prints each parameter with its standard error σ. It writes no
+    file unless you give --plot. docs/series.md is a tutorial.
+
+    An answer that fails one of the pipeline's checks is marked NOT TRUSTED, with the reason. The exit status is 0 if
+    the fit converged, even if it is not trusted (but see --strict). It is 1 if the fit failed or did not converge, and
+    2 if the file or a flag is not valid.
+    """
     from microscope_core.cli.fit_output import fit_document, print_fit
     from microscope_core.report.files import check_figure_path, save_fit_figure
     from microscope_core.series.bias.finding import read_remedies

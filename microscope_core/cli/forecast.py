@@ -15,18 +15,41 @@ EXAMPLE = "microscope forecast flight --target 1e-15"
 
 def command(
     scenario: Annotated[
-        str, typer.Argument(help="A preset (demo, paper, worst-case, flight, rough) or a scenario .toml file.")
+        str,
+        typer.Argument(
+            help="The name of a ready-made scenario (demo, paper, worst-case, flight or rough), or a scenario file "
+            "(.toml) of your own. docs/simulation.md describes both."
+        ),
     ],
     target: Annotated[
         float | None,
-        typer.Option(metavar="SIGMA", help="A wanted error of δ: also give the orbits and calibrations that it needs."),
+        typer.Option(
+            metavar="SIGMA",
+            help="The standard error of δ that you want to reach, such as 1e-15. The forecast then also says how "
+            "many orbits that takes, and how precise each calibration must be.",
+        ),
     ] = None,
     signal: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="A further signal that is to be fitted beside δ.")
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Allow for this further signal being fitted together with δ. It is the name of an installed term of "
+            "the model, which `microscope plugins` lists under the kind 'systematic'. This flag may be "
+            "repeated.",
+        ),
     ] = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Give the expected error of every parameter for a planned campaign, without simulating any noise."""
+    """Predict the errors that a planned campaign will give.
+
+    A campaign is a set of the satellite's recordings (sessions), and is described here by a scenario, as for
+    `microscope simulate`. The command computes the statistical errors from the scenario's noise spectrum. It simulates
+    no noise and makes no fit, so it needs no data. Systematic errors are not included.
+
+    It prints the expected standard error σ of each parameter, and what each calibration adds to the error of the Eötvös
+    parameter δ. It then shows how δ's error changes with the spin rate and with the number of orbits. It writes no
+    file. docs/forecast.md explains the tables.
+    """
     from microscope_core.forecasting.run import forecast
     from microscope_core.io.stored.documents import FORMAT, unstructure
 

@@ -24,14 +24,31 @@ EXAMPLE = "microscope inspect archive/ --write campaign.toml"
 
 
 def command(
-    path: Annotated[Path, typer.Argument(help="A folder or ZIP of sessions, or a campaign .toml file.")],
+    path: Annotated[
+        Path, typer.Argument(help="A folder or ZIP file of sessions, or a campaign file (.toml) that names them.")
+    ],
     unit: terminal.Unit = None,
     write: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write a commented campaign file that leaves out bad sessions.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Write a campaign file (.toml) for you to edit and give to `microscope run`. It explains the main "
+            "settings in comments, and excludes the bad sessions. The input must be a folder or ZIP file, and "
+            "an existing file is never overwritten.",
+        ),
     ] = None,
     as_json: terminal.AsJson = False,
 ) -> None:
-    """Show a campaign's sessions: their purposes, frequencies, gaps, and where each channel comes from."""
+    """List the sessions of a campaign, without fitting them.
+
+    A campaign is a set of sessions, each of which is one uninterrupted recording by the satellite. Use this command for
+    a first look at the files, before `microscope run`. For each session it prints what the session can measure (its
+    purposes), its length in orbits, its frequencies in mHz and its gaps. It also says which recorded quantities
+    (channels) are absent, and where the others are read from. It writes no file unless you give --write.
+
+    A session is marked as bad if it has a problem that would stop `microscope run`. If there is such a session, the
+    list is still printed, but the exit status is 2 unless you give --write. Input that is not valid also gives 2.
+    """
     from microscope_core.campaign.bad_sessions import bad_sessions_error, describe_left_out
     from microscope_core.campaign.inspection import inspect_campaign
     from microscope_core.cli.campaign_template import campaign_file_text, relative_folder

@@ -23,7 +23,15 @@ app = typer.Typer(rich_markup_mode=None)
 
 @app.callback(invoke_without_command=True, epilog="Example: microscope plugins --json")
 def list_plugins(context: typer.Context, as_json: terminal.AsJson = False) -> None:
-    """List the installed methods and their options; check one; or start a new one."""
+    """List the installed methods, check one, or start a new one.
+
+    A plugin is an installed method of one of five kinds. A 'gapfill' fills the gaps of a series, and an 'estimator'
+    makes a fit. A 'systematic' is a term in the model of the measured acceleration, a 'calibration' measures parameters
+    of the instrument, and a 'reader' reads the satellite's recordings from files.
+
+    With no subcommand, this lists every plugin with its kind, its package, a summary, and its options with their
+    defaults. docs/plugins.md says how to write one.
+    """
     # Typer also calls this function before `check` and `new`.
     if context.invoked_subcommand:
         return
@@ -62,11 +70,25 @@ def list_plugins(context: typer.Context, as_json: terminal.AsJson = False) -> No
 
 @app.command(epilog="Example: microscope plugins check mecm --kind estimator")
 def check(
-    name: Annotated[str, typer.Argument(help="An installed plugin.")],
-    kind: Annotated[str | None, typer.Option(metavar=KINDS, help="Every kind of that name by default.")] = None,
+    name: Annotated[str, typer.Argument(help="The name of an installed plugin, as `microscope plugins` lists it.")],
+    kind: Annotated[
+        str | None,
+        typer.Option(
+            metavar=KINDS,
+            help="Check only the plugin of this kind. By default every plugin with this name is checked; mecm, for "
+            "example, is both an estimator and a gap filler.",
+        ),
+    ] = None,
     option: terminal.MethodOptions = None,
 ) -> None:
-    """Run the conformance checks on a plugin."""
+    """Test whether a plugin does what its kind requires.
+
+    This runs the standard checks for the plugin's kind, and needs no data of yours. It prints the outcome of each
+    check, with the reason for any failure.
+
+    The exit status is 0 if every check passed, apart from failures that the plugin itself declares as known. It is 1 if
+    any other check failed, and 2 if the name or a flag is not valid.
+    """
     from microscope_core.testing.runner import checks
 
     plugin_checks = checks(name, kind, options=terminal.parse_options(option))
@@ -86,11 +108,31 @@ def check(
 
 @app.command(epilog="Example: microscope plugins new spline --kind gapfill --out my-plugin")
 def new(
-    name: Annotated[str, typer.Argument(help="The method's name: lower-case letters, digits and _.")],
-    kind: Annotated[str, typer.Option(metavar=KINDS, help="The contract that it will meet.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The package's folder. No file is ever overwritten.")],
+    name: Annotated[
+        str,
+        typer.Argument(
+            help="The name of the new method. It must start with a letter, and may hold lower-case letters, digits "
+            "and underscores."
+        ),
+    ],
+    kind: Annotated[
+        str,
+        typer.Option(
+            metavar=KINDS, help="The kind of plugin to write. `microscope plugins --help` explains the five kinds."
+        ),
+    ],
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="DIR", help="The folder in which to write the package. No existing file is ever overwritten."
+        ),
+    ],
 ) -> None:
-    """Write an installable package with a small working method, a test and a README."""
+    """Write a Python package from which to start a new plugin.
+
+    The package holds a small working method for you to edit, a test and a README. The command then prints how to
+    install the package and how to check it.
+    """
     import shlex
 
     from microscope_core.testing.scaffold import write_package

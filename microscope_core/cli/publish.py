@@ -12,11 +12,30 @@ EXAMPLE = "microscope publish results/suep results/suref --out paper"
 
 def command(
     results: Annotated[
-        list[Path], typer.Argument(help="The folders of runs, to be set side by side; and any of their robustness.")
+        list[Path],
+        typer.Argument(
+            help="The --out folder of each run to include. You may add the --out folders of `microscope robustness` "
+            "for those runs."
+        ),
     ],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder, or that of an earlier publication.")],
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="DIR",
+            help="The folder to write to. It must be new or empty, or hold an earlier publication, whose files are "
+            "then replaced.",
+        ),
+    ],
 ) -> None:
-    """Write tables (CSV and LaTeX), figures (PDF), macros and references for a paper."""
+    """Write the tables and figures for a paper.
+
+    This command takes one or more results of `microscope run`, and fits nothing. It writes tables (as CSV and LaTeX),
+    figures (as PDF), LaTeX macros for the main numbers, and the references to cite. The file overview.tex shows them
+    all, and README.txt, which is also printed, summarises each result.
+
+    Several results are set side by side, and are never combined. A result that is blind, or that is not trusted because
+    it failed one of the pipeline's checks, is marked so in the files. docs/paper.md lists the files.
+    """
     from microscope_core.report.publication.folder import publish
 
     publish(results, out)

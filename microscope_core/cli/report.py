@@ -13,10 +13,20 @@ EXAMPLE = "microscope report out/demo"
 
 def command(
     folder: Annotated[
-        Path, typer.Argument(metavar="DIR", help="The folder of a run or a study, or a result's JSON file.")
+        Path,
+        typer.Argument(
+            metavar="DIR",
+            help="The --out folder of the earlier command, or the result.json or study.json in it. A result that you "
+            "have renamed to NAME.json gets its report as NAME.html.",
+        ),
     ],
 ) -> None:
-    """Draw report.html again from a saved result, unless the page there is already up to date."""
+    """Write the HTML report of a saved result again.
+
+    This command reads the saved output of `microscope run`, `demo` or `compare`, and writes report.html in the same
+    folder. It fits nothing, and does not need the original data. The report of a run is left as it is if it is already
+    up to date.
+    """
     from microscope_core.io.stored.result_folder import REPORT
     from microscope_core.io.stored.results import RESULT, load_result
     from microscope_core.report.reuse import write_or_reuse_report

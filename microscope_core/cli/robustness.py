@@ -20,25 +20,56 @@ _SEPARATOR = re.compile(r",(?=\s*[\w.-]+\s*=)(?![^{\[]*[}\]])")
 
 
 def command(
-    results: Annotated[Path, typer.Argument(help="The folder of a run, or its result.json.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for robustness.csv and the forest plot.")],
-    key: Annotated[Path | None, typer.Option(metavar="KEYFILE", help="The key file, if the result is blind.")] = None,
+    results: Annotated[Path, typer.Argument(help="The --out folder of `microscope run`, or the result.json in it.")],
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="DIR", help="The folder in which to write the table, the plot and the cache of the new fits."
+        ),
+    ],
+    key: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="KEYFILE",
+            help="The key file that was given to `run --blind`. It is needed if the result is blind, and the "
+            "variants then stay blind.",
+        ),
+    ] = None,
     variant: Annotated[
         list[str] | None,
-        typer.Option(metavar="KEY=VALUE,…", help="A variation of your own: keys of a campaign file, or options."),
+        typer.Option(
+            metavar="KEY=VALUE,…",
+            help="Add a variant of your own. Give the keys of a campaign file, or the options of a method, that it "
+            "changes, with commas between them, as in estimator=karma,mask.after=30. This flag may be repeated.",
+        ),
     ] = None,
     group: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="Make only these usual variations: method, mask, drift, cleaning, combination, leave-one-out, split "
-            "or none.",
+            help="Make only this group of the standard variants; the default is all of them. The groups are method "
+            "(other estimators and gap fillers), mask (other thresholds and windows for outliers), drift (other "
+            "degrees of the drift's polynomial), cleaning (masking of outliers only), combination (a joint fit "
+            "in place of calibrations in turn, or the reverse), leave-one-out (without each session or segment "
+            "in turn) and split (by spin rate, and into earlier and later halves). Give 'none' to make only "
+            "your own variants. This flag may be repeated.",
         ),
     ] = None,
     workers: terminal.Workers = None,
     scheduler: terminal.Scheduler = None,
 ) -> None:
-    """Repeat an analysis with other methods, masks and sessions, and compare each shift of δ with its scatter."""
+    """Test whether δ depends on the choices of the analysis.
+
+    This command takes a result of `microscope run`, whose data must still be available, and repeats the analysis with
+    other methods, masks and selections of sessions. For each variant it prints the shift of the Eötvös parameter δ from
+    the main result, beside the rms shift that noise alone would give. Many of the variants cost a whole run each, so
+    use --group to save time.
+
+    It writes the table (robustness.csv and .json) and a plot of it (robustness.pdf and .png) to the --out folder. It
+    also puts a copy of robustness.json beside the result, where `unblind` and `publish` look for it. A variant that
+    fails, or whose shift is too large, is marked in the table and does not change the exit status. docs/paper.md
+    explains the table.
+    """
     from microscope_core.data.markup import marks_of
     from microscope_core.data.robustness import robustness_remarks, robustness_table
     from microscope_core.notebook.robustness import robustness

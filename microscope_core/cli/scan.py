@@ -24,13 +24,21 @@ if TYPE_CHECKING:
 EXAMPLE = "microscope scan tides.csv --y level --time date --out found\n  microscope scan campaign/ --signal delta"
 
 # How a frequency may be written, for the help of the flags that take one.
-_FREQUENCY_HELP = "in Hz, or per unit of plain times; or as 1/12.42h"
+_FREQUENCY_HELP = (
+    "in Hz, or in cycles per unit of time if the times have no known unit. To give a period, write it as in 1/12.42h"
+)
 # The most peaks that the printed table lists, so that it fits on a screen. The JSON holds them all.
 _MAX_PRINTED_PEAKS = 20
 
 
 def command(
-    path: Annotated[list[Path], typer.Argument(help="Tables, as for fit; or a campaign's folder, ZIP or .toml file.")],
+    path: Annotated[
+        list[Path],
+        typer.Argument(
+            help="One or more files that hold a series, as for `microscope fit`; or one campaign, as a folder or ZIP "
+            "file of sessions or as a campaign file (.toml)."
+        ),
+    ],
     y: flags.Y = None,
     select: flags.Select = None,
     time: flags.Time = None,
@@ -41,46 +49,136 @@ def command(
     missing: flags.Missing = None,
     delimiter: flags.Delimiter = None,
     decimal: flags.Decimal = None,
-    regressor: Annotated[list[str] | None, typer.Option(metavar="COL", help="A column to fit as well.")] = None,
+    regressor: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="COL",
+            help="Also fit a multiple of this column of the file, such as a temperature. This flag may be repeated.",
+        ),
+    ] = None,
     trend: Annotated[
-        int | None, typer.Option(metavar="DEGREE", min=0, help="A polynomial to fit as well; by default an offset.")
+        int | None,
+        typer.Option(
+            metavar="DEGREE",
+            min=0,
+            help="Also fit a polynomial in time of this degree. The default is 0, a constant offset.",
+        ),
     ] = None,
-    step: Annotated[list[str] | None, typer.Option(metavar="TIME", help="A jump just after this time.")] = None,
+    step: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TIME",
+            help="Fit a jump in the level just after this time, which is a date or a number on the file's time axis. "
+            "This flag may be repeated.",
+        ),
+    ] = None,
     frequency: Annotated[
-        list[str] | None, typer.Option(metavar="F", help=f"Search a table at these only: {_FREQUENCY_HELP}.")
+        list[str] | None,
+        typer.Option(
+            metavar="F",
+            help=f"Search only at this frequency, which is {_FREQUENCY_HELP}. This flag may be repeated, but cannot "
+            "be combined with --lowest or --highest.",
+        ),
     ] = None,
-    lowest: Annotated[str | None, typer.Option(metavar="F", help=f"Where to start: {_FREQUENCY_HELP}.")] = None,
+    lowest: Annotated[
+        str | None,
+        typer.Option(
+            metavar="F",
+            help=f"The lowest frequency to search, which is {_FREQUENCY_HELP}. The default is the lowest that the "
+            "data can measure.",
+        ),
+    ] = None,
     highest: Annotated[
-        str | None, typer.Option(metavar="F", help="Where to stop; for a campaign, 0.02 Hz by default.")
+        str | None,
+        typer.Option(
+            metavar="F",
+            help="The highest frequency to search, written as for --lowest. The default is the Nyquist frequency for "
+            "an evenly sampled series, and 0.02 Hz for a campaign. For uneven times it is chosen from the "
+            "pattern of the sampling.",
+        ),
     ] = None,
     noise: terminal.Noise = None,
-    sigma: Annotated[str | None, typer.Option(metavar="COL", help="A column of stated errors.")] = None,
+    sigma: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COL",
+            help="Weight the samples by the measurement uncertainties in this column. Only their ratios matter, "
+            "because their common factor is fitted.",
+        ),
+    ] = None,
     clean: Annotated[
-        bool, typer.Option("--clean", help="Mask a table's outliers, fit its steps, and weight its changing noise.")
+        bool,
+        typer.Option(
+            "--clean",
+            help="Mask the outliers of a series, fit any steps that are found, and give less weight to the noisier "
+            "stretches.",
+        ),
     ] = False,
     exact: terminal.Exact = False,
     estimator: terminal.EstimatorName = None,
     gapfill: terminal.FillerName = None,
     option: terminal.MethodOptions = None,
     signal: Annotated[
-        str | None, typer.Option(metavar="acceleration|delta|sky", help="What to search a campaign for.")
+        str | None,
+        typer.Option(
+            metavar="acceleration|delta|sky",
+            help="What to search a campaign for. The default, 'acceleration', is a plain sinusoid in the difference "
+            "of the two test masses' accelerations, in m/s². The choice 'delta' is an oscillating Eötvös "
+            "parameter δ, and 'sky' is an oscillating force whose direction is fixed on the sky.",
+        ),
     ] = None,
     coherence: Annotated[
-        float | None, typer.Option(metavar="PERIODS", help="How long that signal keeps its phase; 1e6 by default.")
+        float | None,
+        typer.Option(
+            metavar="PERIODS",
+            help="The number of periods for which the signal in a campaign keeps its phase. Sessions that lie "
+            "further apart are combined by power alone. The default is 1e6, as for dark matter in the Galaxy.",
+        ),
     ] = None,
     unit: terminal.Unit = None,
-    skip_bad: Annotated[bool, typer.Option("--skip-bad", help="Go on without the sessions that are bad.")] = False,
+    skip_bad: Annotated[
+        bool,
+        typer.Option(
+            "--skip-bad",
+            help="Leave out the sessions that cannot be used, and go on. By default such a session stops the command.",
+        ),
+    ] = False,
     workers: terminal.Workers = None,
     fresh: terminal.Fresh = False,
-    seed: Annotated[int | None, typer.Option(min=0, help="Seed of every random draw; 0 by default.")] = None,
+    seed: Annotated[
+        int | None,
+        typer.Option(
+            min=0, help="The seed of the random numbers. The same seed gives the same result. The default is 0."
+        ),
+    ] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Folder for scan.csv, scan.json and scan.png.")
+        Path | None,
+        typer.Option(
+            metavar="DIR",
+            help="The folder in which to write scan.csv (the values at every frequency), scan.json (the peaks) and "
+            "scan.png. For a campaign, the sessions' fits are cached there too. By default the peaks are only "
+            "printed.",
+        ),
     ] = None,
     plot: flags.Plot = None,
     as_json: terminal.AsJson = False,
     strict: terminal.Strict = False,
 ) -> None:
-    """Search a series or a campaign for a sinusoid at every frequency, in coloured noise with gaps."""
+    """Search for sinusoids of unknown frequency.
+
+    This command fits a cosine and a sine at every frequency by generalised least squares, allowing for coloured noise
+    and gaps. It prints the strongest peaks, each with its amplitude and its false-alarm probability: the chance that
+    noise alone would give so high a peak anywhere in the search. With --out it also saves a 95 % upper limit on the
+    amplitude at every frequency. docs/scan.md explains the output.
+
+    The input is either a series of your own, or a campaign, which is a set of the satellite's recordings (sessions). A
+    campaign is first calibrated and cleaned as by `microscope run`. The flags from --y to --frequency, and --sigma and
+    --clean, are only for a series. The flags from --signal to --fresh are only for a campaign.
+
+    An answer that fails one of the pipeline's checks is marked NOT TRUSTED, with the reason. The exit status is 0 if
+    the scan converged, even if it is not trusted (but see --strict). It is 1 if the scan failed or did not converge,
+    and 2 if the input or a flag is not valid.
+    """
     from microscope_core.io.files.atomic import require_writable
     from microscope_core.report.files import check_figure_path
     from microscope_core.series.methods import choose_methods

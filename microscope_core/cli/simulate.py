@@ -14,13 +14,29 @@ EXAMPLE = "microscope simulate demo --out campaign/ --seed 1"
 
 
 def command(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="DIR", help="The folder in which to write the sessions and truth.json. It must be new or empty."
+        ),
+    ],
     scenario: Annotated[
-        str, typer.Argument(help="A preset (demo, paper, worst-case, flight, rough) or a scenario .toml file.")
+        str,
+        typer.Argument(
+            help="The name of a ready-made scenario (demo, paper, worst-case, flight or rough), or a scenario file "
+            "(.toml) of your own. docs/simulation.md describes both."
+        ),
     ] = "demo",
     seed: terminal.Seed = 0,
 ) -> None:
-    """Write a simulated campaign in the mission's format, with its truth."""
+    """Write simulated data in the mission's file format.
+
+    This command simulates a campaign, which is a set of the satellite's recordings (sessions). A scenario says what to
+    simulate: the sessions, the instrument's defects, the noise and the other disturbances.
+
+    It writes the sessions to the --out folder, ready for `microscope run`, and the true values of the parameters to
+    truth.json beside them. The scenario 'flight' is as large as the mission, and takes 6 GB.
+    """
     from microscope_core.simulation.campaign import CAMPAIGN_FILE, simulate
 
     simulation = simulate(scenario, seed)

@@ -17,35 +17,78 @@ if TYPE_CHECKING:
     from microscope_core.io.tables.sampling import Column
     from microscope_core.series.regressors import SampledInput
 
-File = Annotated[Path, typer.Argument(help="A text table, a .npy array, or an HDF5 or NetCDF file; it may be gzipped.")]
+File = Annotated[
+    Path,
+    typer.Argument(
+        help="The file that holds the series: a text table such as a CSV file, a NumPy .npy array, or an HDF5 or "
+        "NetCDF file. It may be compressed."
+    ),
+]
 Files = Annotated[
     list[Path],
-    typer.Argument(help="A text table, a .npy array, or an HDF5 or NetCDF file; it may be gzipped. Several are runs."),
+    typer.Argument(
+        help="The file that holds the series: a text table such as a CSV file, a NumPy .npy array, or an HDF5 or "
+        "NetCDF file. It may be compressed. Several files are taken as separate recordings of one signal "
+        "(see --run)."
+    ),
 ]
 Run = Annotated[
     str | None,
-    typer.Option("--run", metavar="COL", help="Each row's run, which has its own grid, offset and noise; or 'none'."),
+    typer.Option(
+        "--run",
+        metavar="COL",
+        help="The column that says which run each row belongs to. A run is a separate recording of the same "
+        "signal, with its own time grid, offset and noise level. By default each file is a run, and so is "
+        "each stretch that plainly has a time grid of its own. Give 'none' to treat all the rows as one "
+        "recording.",
+    ),
 ]
-Y = Annotated[str | None, typer.Option("--y", metavar="COL", help="The series: a column's name, or its number from 1.")]
+Y = Annotated[
+    str | None,
+    typer.Option(
+        "--y",
+        metavar="COL",
+        help="The column that holds the measured values, by its name or by its number counting from 1. It is "
+        "needed if the table has several columns. In an HDF5 or NetCDF file it names a variable, by default "
+        "the longest one along a time axis.",
+    ),
+]
 Select = Annotated[
     list[str] | None,
     typer.Option(
         "--select",
         metavar="AXIS=LABEL",
-        help="A station, level or cell of a NetCDF or HDF5 variable: station=120, or by position from 1, level=#2.",
+        help="Pick one series from a NetCDF or HDF5 variable that has further axes, such as stations or levels. "
+        "Give a label, as in station=120, or a position counting from 1, as in level=#2. Repeat the flag "
+        "for each axis.",
     ),
 ]
 Time = Annotated[
     list[str] | None,
-    typer.Option("--time", metavar="COL", help="Times or dates; for year, month, day, … give several, as in 1-6."),
+    typer.Option(
+        "--time",
+        metavar="COL",
+        help="The column that holds the times, as dates or as plain numbers. If a date is split over several "
+        "columns, name them all, as in year,month,day or 1-6. By default the rows are taken to be evenly "
+        "spaced, unless an HDF5 or NetCDF file states their times.",
+    ),
 ]
 Rate = Annotated[
-    float | None, typer.Option("--fs", metavar="HZ", help="The sampling rate, if there is no time column.")
+    float | None,
+    typer.Option(
+        "--fs",
+        metavar="HZ",
+        help="The sampling rate in Hz, for a file with no time column. If neither the times nor the rate are "
+        "known, time is counted in samples.",
+    ),
 ]
 TimeUnit = Annotated[
     str | None,
     typer.Option(
-        "--time-unit", metavar="ms|s|min|h|d|yr", help="The unit of plain times. Results are then in seconds."
+        "--time-unit",
+        metavar="ms|s|min|h|d|yr",
+        help="The unit of a --time column that holds plain numbers. With it, frequencies are in Hz and trends "
+        "are per second. Without it, both are per unit of that column.",
     ),
 ]
 TimeFormat = Annotated[
@@ -53,18 +96,45 @@ TimeFormat = Annotated[
     typer.Option(
         "--time-format",
         metavar="PATTERN",
-        help="How times are written: as for strptime, '%y%m%d'; a unit for each column, 'd s'; or 'number'.",
+        help="How the times are written, if they are not recognised automatically. Give a pattern for Python's "
+        "strptime, such as '%y%m%d'; or a unit for each of several columns that are to be added, such as 'd "
+        "s'; or 'number' for plain numbers that only look like dates.",
     ),
 ]
 Missing = Annotated[
     list[str] | None,
     typer.Option(
-        "--missing", metavar="VALUE", help="A value that marks a gap. 'none' keeps the usual ones, like -9999."
+        "--missing",
+        metavar="VALUE",
+        help="A further number or word that marks a missing sample. Empty cells, NaN and the usual markers, such "
+        "as -9999, are recognised by default. Give 'none' to keep numbers such as -9999 as data. This flag "
+        "may be repeated.",
     ),
 ]
-Delimiter = Annotated[str | None, typer.Option("--delimiter", metavar="CHAR", help="Inferred unless given.")]
-Decimal = Annotated[str | None, typer.Option("--decimal", metavar=".|,", help="Inferred unless given.")]
-Plot = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Save a figure: .png, .svg or .pdf.")]
+Delimiter = Annotated[
+    str | None,
+    typer.Option(
+        "--delimiter",
+        metavar="CHAR",
+        help="The character between the columns of a text table. By default it is inferred from the file.",
+    ),
+]
+Decimal = Annotated[
+    str | None,
+    typer.Option(
+        "--decimal",
+        metavar=".|,",
+        help="The decimal mark of a text table, a point or a comma. By default it is inferred from the file.",
+    ),
+]
+Plot = Annotated[
+    Path | None,
+    typer.Option(
+        "--plot",
+        metavar="FILE",
+        help="Save a figure of the result to this file, whose name must end in .png, .svg or .pdf.",
+    ),
+]
 
 
 def count_regressors(

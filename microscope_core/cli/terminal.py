@@ -20,43 +20,113 @@ from microscope_core.cli.spelling import spell_for_stream
 from microscope_core.data.markup import NOT_TRUSTED
 from microscope_core.errors import AnalysisError, InputError, MicroscopeError
 
-EstimatorName = Annotated[str | None, typer.Option("--estimator", metavar="NAME", help="Estimator; mecm by default.")]
+EstimatorName = Annotated[
+    str | None,
+    typer.Option(
+        "--estimator",
+        metavar="NAME",
+        help="The method that makes the fit. The default, mecm, is generalised least squares with a noise "
+        "spectrum that it estimates from the data. `microscope plugins` lists the others.",
+    ),
+]
 FillerName = Annotated[
-    str | None, typer.Option("--gapfill", metavar="NAME", help="Gap filler, for an estimator that needs complete data.")
+    str | None,
+    typer.Option(
+        "--gapfill",
+        metavar="NAME",
+        help="The method that fills the gaps before the fit. By default, mecm fills them if the estimator needs "
+        "complete data, as adam does, and otherwise they are not filled.",
+    ),
 ]
 FillRoute = Annotated[
     str | None,
     typer.Option(
         "--fill",
         metavar="residual|data",
-        help="What the filler fills: the residual by default, or the data as published.",
+        help="What the gap filler is applied to. The default, 'residual', fills the gaps in the residual of the "
+        "fit. The choice 'data' fills the data themselves and fits them as if they were complete, as the "
+        "mission's paper does (arXiv:2012.06484).",
     ),
 ]
 MethodOptions = Annotated[
     list[str] | None,
-    typer.Option("--option", metavar="KEY=VALUE", help="A method's option; `microscope plugins` lists them."),
+    typer.Option(
+        "--option",
+        metavar="KEY=VALUE",
+        help="Set an option of a method, as in max_iterations=50. Write METHOD.KEY=VALUE to set it for one "
+        "method only. `microscope plugins` lists the options and their defaults. This flag may be repeated.",
+    ),
 ]
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
-Unit = Annotated[str | None, typer.Option("--unit", metavar="SUEP|SUREF", help="The instrument, if both are there.")]
+AsJson = Annotated[
+    bool, typer.Option("--json", help="Print the answer as JSON, for a program to read, instead of as a table.")
+]
+Unit = Annotated[
+    str | None,
+    typer.Option(
+        "--unit",
+        metavar="SUEP|SUREF",
+        help="Which of the satellite's instruments to use: SUEP, which compares platinum with titanium, or "
+        "SUREF, the reference with two platinum masses. To analyse a campaign that holds both, you must "
+        "choose one.",
+    ),
+]
 Scheduler = Annotated[
-    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
+    str | None,
+    typer.Option(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="Do the fits on the Dask cluster whose scheduler has this address, such as tcp://HOST:8786. By "
+        "default they are done on this machine.",
+    ),
 ]
 Workers = Annotated[
     int | None,
-    typer.Option("--workers", min=1, help="Processes to use; by default as many as cores and free memory allow."),
+    typer.Option(
+        "--workers",
+        min=1,
+        help="The number of processes that fit the sessions in parallel. The default is as many as the cores and "
+        "the free memory allow.",
+    ),
 ]
-Fresh = Annotated[bool, typer.Option("--fresh", help="Fit every session again, whatever --out has kept.")]
-Exact = Annotated[bool, typer.Option("--exact", help="Take no short cut, and set no limit on the work.")]
+Fresh = Annotated[
+    bool,
+    typer.Option(
+        "--fresh",
+        help="Fit every session again. By default, the fits that are cached in the --out folder are reused if "
+        "they still apply.",
+    ),
+]
+Exact = Annotated[
+    bool,
+    typer.Option(
+        "--exact",
+        help="Use no approximation in the solvers, and lift the limit on their computing effort. This can be "
+        "much slower. By default a value may differ from the exact solution by 0.05 of its standard error.",
+    ),
+]
 Noise = Annotated[
     str | None,
     typer.Option(
         "--noise",
         metavar="MODEL",
-        help="A sum of white, flicker, walk, powerlaw and ar1; or a file of the PSD.",
+        help="Describe the noise yourself, instead of having its spectrum estimated freely. Give a sum of white, "
+        "flicker, walk (a random walk), powerlaw and ar1 (first-order autoregressive), such as walk+white, "
+        "whose parameters are then fitted. Or give a file with two columns, the frequency and the one-sided "
+        "power spectral density. The fit is then generalised least squares in that noise, and --estimator "
+        "and --gapfill are not used.",
     ),
 ]
-Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 if the answer is not trusted.")]
-Seed = Annotated[int, typer.Option("--seed", min=0, help="Seed of every random draw.")]
+Strict = Annotated[
+    bool,
+    typer.Option(
+        "--strict",
+        help="Exit with status 1 if the answer is not trusted, that is, if it fails one of the pipeline's "
+        "checks. By default such an answer is marked, but does not change the exit status.",
+    ),
+]
+Seed = Annotated[
+    int, typer.Option("--seed", min=0, help="The seed of the random numbers. The same seed gives the same result.")
+]
 
 # The width, in characters, at which sentences are wrapped. Longer lines are hard to read.
 _PROSE_WIDTH = 100
