@@ -125,23 +125,37 @@ def _campaign_panels(result: Result) -> list[_Panel]:
         draw_result(
             figures.segments,
             "δ in each segment",
-            "About two in three bars should cross the middle of the band.",
+            "The band is the combined δ with its statistical error. About two in three of the segments' error bars "
+            "should cross the middle of the band.",
             left=names_margin,
             height=max(3.3, 1 + 0.19 * len(names)),
         ),
         draw_result(
-            figures.budget, "Statistical error", "Independent shares add in quadrature to the total.", left=1.5
+            figures.budget,
+            "Statistical error",
+            "The parts of δ's statistical error that come from the noise and from the uncertainty of each parameter. "
+            "If they are independent, they add in quadrature to the total.",
+            left=1.5,
         ),
         draw_result(
-            figures.precision, "Precision of the calibration", "Each σ over what the mission requires.", left=1.5
+            figures.precision,
+            "Precision of the calibration",
+            "Each parameter's σ, divided by the σ that the mission requires of it. A point to the left of the dashed "
+            "line meets the requirement, and a red cross does not.",
+            left=1.5,
         ),
         draw_result(
-            figures.passes, "Pass by pass", "Every line should end under the tolerance. The floor is 0.001σ.", top=0.65
+            figures.passes,
+            "Pass by pass",
+            "A pass solves each calibration in turn, with the latest values of the others. Each line is a parameter's "
+            "distance from its final value, and should end under the tolerance. The least distance drawn is 0.001σ.",
+            top=0.65,
         ),
         draw_result(
             figures.correlations,
             "Correlations",
-            "Blank cells are under 0.05.",
+            "The correlation coefficients of the parameters' errors. A value near ±1 means that the data can hardly "
+            "tell two parameters apart. A cell has no number if its magnitude is under 0.05.",
             left=1.5,
             top=0.1,
             bottom=1.2,
@@ -159,20 +173,54 @@ def _session_panels(session: SessionResult) -> list[_Panel]:
         (
             figures.spectra,
             "Spectra",
-            "The filled residual should follow the noise model, a little under it if much is masked.",
+            "Γ1x − Γ2x as recorded, after the corrections, and as the fit's residual with masked samples filled in. "
+            "The residual should follow the noise model, or lie a little under it if much is masked.",
             0.3,
         ),
-        (figures.terms, "Systematic terms", "What was subtracted. A term above the noise needs its calibration.", 0.5),
-        (figures.drift, "Drift", "The model should follow the slow trend.", 0.3),
-        (figures.glitch, "Largest glitch", "The mask should outlast the ringing.", 0.3),
-        (figures.mask_spectrum, "Spectrum of the mask", "A line at f_EP means that glitches follow the signal.", 0.3),
-        (figures.whitened, "Whitened residuals", "They should stay within about 5σ, and look normal.", 0.3),
+        (
+            figures.terms,
+            "Systematic terms",
+            "The spectrum of each term of the measurement equation. An instrument's term that rises above the noise "
+            "model must be well calibrated, or its subtraction leaves an error.",
+            0.5,
+        ),
+        (
+            figures.drift,
+            "Drift",
+            "The slow change of the corrected data, averaged in blocks, with the model fitted to it. The model "
+            "should follow the trend of the data.",
+            0.3,
+        ),
+        (
+            figures.glitch,
+            "Largest glitch",
+            "The largest excursion that was masked, with the values that fill the gap. The shaded mask should last "
+            "until the ringing after the glitch has died away.",
+            0.3,
+        ),
+        (
+            figures.mask_spectrum,
+            "Spectrum of the mask",
+            "The mask is 1 at a sample that is used, and 0 elsewhere. Its spectrum should have no peak at f_EP. A peak "
+            "there means that the glitches or gaps keep step with the signal, and could bias δ.",
+            0.3,
+        ),
+        (
+            figures.whitened,
+            "Whitened residuals",
+            "The range of the whitened residuals against time and, on the right, their distribution. They should stay "
+            "within about 5σ, and follow the unit normal (Gaussian) curve.",
+            0.3,
+        ),
     )
     panels = [
         _draw_panel(partial(draw, session), draw.__name__, title, hint, top=top) for draw, title, hint, top in contents
     ]
     if session.diagnostics.noise_level:
-        hint = "Leaps and glitches are masked, and louder stretches weighted down."
+        hint = (
+            "The noise's amplitude against time, which stays near 1 if the noise is steady. The leaps and glitches "
+            "shown were masked. A dashed curve shows the level by which the fit weighted louder stretches down."
+        )
         panels.append(_draw_panel(partial(figures.events, session), "events", "Noise and events", hint, top=0.5))
     return panels
 
@@ -184,7 +232,10 @@ def _history_panels(result: Result) -> list[_Panel]:
     """
     dated_sessions = [session for session in result.sessions if session.start is not None]
     measurement_counts = Counter(name for session in dated_sessions for name in session.parameters)
-    hint = "A steady instrument scatters about the band by its error bars."
+    hint = (
+        "Each session's estimate, minus the overall value. If the parameter is constant, the points scatter about zero "
+        "by their error bars. A trend or a jump suggests that the instrument has changed."
+    )
     panels = []
     for name, count in measurement_counts.items():
         if count > 1 and name != result.headline:
@@ -275,7 +326,8 @@ def _scenario_panels(study: Study, scenario: str) -> list[_Panel]:
             partial(figures.precision_against_time, study, scenario, rows[0].parameter),
             "precision_against_time",
             "Precision against time",
-            "Lower left is better.",
+            "The scatter of each method's estimates, against the time that one fit takes. Lower is more precise, and "
+            "further left is faster. A dashed line marks the bound, if that is known.",
             top=0.2 + 0.17 * legend_lines,
             height=3.9,
         )
@@ -284,9 +336,16 @@ def _scenario_panels(study: Study, scenario: str) -> list[_Panel]:
         if not row.pull_rms or row.draws <= 1:
             continue
         title = f"{row.method}: {row.parameter}"
-        panels.append(_draw_panel(partial(figures.pulls, study, row), "pulls", title, "Right error bars give rms 1."))
+        hint = (
+            "The pulls, (estimate − truth)/σ, of the draws. If the method is unbiased and its error bars are right, "
+            "they follow the dashed curve, with a mean of 0 and an rms of 1."
+        )
+        panels.append(_draw_panel(partial(figures.pulls, study, row), "pulls", title, hint))
         if row.draws >= _MIN_DRAWS_FOR_VARIANCE and len(rows) <= _MAX_ROWS_FOR_VARIANCE:
-            hint = "The quoted variance should centre on the true one."
+            hint = (
+                "The σ² that each draw quotes, divided by the actual variance of the estimates. The histogram should "
+                "centre on 1. If it lies to the left, the error bars are too small."
+            )
             panels.append(_draw_panel(partial(figures.quoted_variance, study, row), "quoted_variance", title, hint))
     return panels
 
@@ -301,7 +360,7 @@ def _sweep_panels(study: Study, scenario: str) -> list[_Panel]:
         for measure, title in MEASURES.items():
             if any(getattr(row, measure) is not None for row in rows):
                 draw = partial(plot_sweep, study, measure, key, {"scenario": scenario})
-                hint = f"Against {key}, at {others}." if others else f"Against {key}."
+                hint = f"As {key} varies, with {others}." if others else f"As {key} varies."
                 panels.append(_draw_panel(draw, "sweep", title[0].upper() + title[1:], hint, top=top, height=3.1 + top))
     return panels
 

@@ -149,7 +149,7 @@ def _format_outcome(test: NullTest) -> str:
 def null_test_table(result: Result) -> Table:
     """Return the header and rows that show each null test's p-value and finding."""
     rows: list[tuple[str, ...]] = [(test.name, _format_outcome(test), test.finding) for test in result.null_tests]
-    return ("test", "p", "finding"), rows
+    return ("test", "p-value", "what was measured"), rows
 
 
 def convention_table(result: Result) -> Table:
@@ -250,7 +250,7 @@ def event_table(session: SessionResult) -> Table:
         rows.append(_event_group_row(f"glitches: {len(glitches)}{threshold}", glitches))
     for line in session.lines:
         rows.append((f"line at {line.label}", f"{line.frequency:.5g} Hz", "", f"{line.amplitude:.2e}"))
-    return ("found", "at", "seconds", "size (m/s²)"), rows
+    return ("disturbance", "time or frequency", "duration (s)", "size (m/s²)"), rows
 
 
 def _event_row(event: Event) -> tuple[str, ...]:
