@@ -136,7 +136,7 @@ def _neighbours_test(science: ScienceSegments) -> NullTest:
 def _glitch_threshold_test(science: ScienceSegments) -> NullTest:
     """Return the test that δ would not move if the glitches were masked down to a lower threshold."""
     shift, error = shift_at_lower_threshold(science)
-    finding = f"masking glitches further would move δ by {shift:+.1e} ± {error:.1e}"
+    finding = f"masking weaker glitches too would move δ by {shift:+.1e} ± {error:.1e}"
     # The most significant of several thresholds was picked, hence the Bonferroni correction.
     p_value = min(1.0, len(THRESHOLDS) * _two_sided_p_value(shift / error)) if error else 1.0
 
@@ -169,7 +169,7 @@ def _glitch_modulation_test(science: ScienceSegments) -> NullTest:
     """Return the test that the skewness of the glitch filter's output, expressed as a shift of δ, is zero at f_EP."""
     shifts, errors = np.array([(leftover.skew, leftover.skew_error) for leftover in science.leftovers]).T
     shift, error = science.weighted_mean(shifts, errors)
-    finding = f"glitches under the threshold follow f_EP as if they added {shift:+.1e} ± {error:.1e} to δ"
+    finding = f"glitches too weak to be masked, if their rate follows g_x, add {shift:+.1e} ± {error:.1e} to δ"
     p_value = _two_sided_p_value(shift / error) if error else 1.0
     return _build_test("glitch-modulation", finding, p_value, "segment", range(1, len(shifts) + 1), shifts, errors)
 
@@ -182,9 +182,7 @@ def noise_power_test(science: ScienceSegments) -> NullTest:
     """
     shifts, errors = np.array([(leftover.power, leftover.power_error) for leftover in science.leftovers]).T
     shift, error = science.weighted_mean(shifts, errors)
-    finding = (
-        f"the noise's power follows g_x, as a swarm of faint glitches that adds {shift:+.1e} ± {error:.1e} to δ would"
-    )
+    finding = f"if faint glitches cause the noise's modulation at f_EP, they add {shift:+.1e} ± {error:.1e} to δ"
     p_value = 1.0
     if error:
         variances = (science.weights * errors) ** 2
@@ -211,7 +209,7 @@ def mirror_sideband_test(science: ScienceSegments) -> NullTest:
     # An amplitude cannot be negative, so it is shown beside the mean of its Rayleigh distribution, and not with a ±.
     amplitude, _ = science.weighted_mean(amplitudes, errors)
     of_noise, _ = science.weighted_mean(np.sqrt(np.pi / 2) * errors, errors)
-    finding = f"the twin of f_EP at f_spin − f_orb is as large as a δ of {amplitude:.1e}; noise gives {of_noise:.1e}"
+    finding = f"the line at f_spin − f_orb is as large as a δ of {amplitude:.1e}; noise alone gives {of_noise:.1e}"
     return _build_test("twin", finding, p_value, "segment", range(1, len(amplitudes) + 1), amplitudes, errors)
 
 
@@ -220,7 +218,7 @@ def _halves_test(science: ScienceSegments) -> NullTest:
     difference_errors = [checks.halves_sigma for checks in science.checks]
     first, error = science.weighted_mean([checks.halves[0] for checks in science.checks], difference_errors)
     second, _ = science.weighted_mean([checks.halves[1] for checks in science.checks], difference_errors)
-    finding = f"δ from the segments' first halves less that from their second is {first - second:+.1e} ± {error:.1e}"
+    finding = f"δ from the segments' first halves minus δ from their second is {first - second:+.1e} ± {error:.1e}"
     p_value = _two_sided_p_value((first - second) / error) if error else 1.0
     half_error = error / 2**0.5
     return _build_test(

@@ -95,7 +95,7 @@ def _declared_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
         lacking = sum(name not in names for names in names_by_segment)
         has_unknown_line = (name, True) in declarations
         if lacking and not has_unknown_line:
-            method = f"{lacking} of the segments cannot supply it"
+            method = f"{lacking} of the segments lack the data to estimate it"
             yield BudgetLine(name, None, method, common=True, remedy="add the channels that those segments lack")
 
     for (_, is_unknown), entries in declarations.items():
@@ -156,7 +156,7 @@ def _glitch_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
     leftovers = science.leftovers
     lacking = sum(checks.leftover is None for checks in science.checks)
     if lacking:
-        method = f"{lacking} of the segments are too short to tell"
+        method = f"{lacking} of the segments are too short to look for weak glitches"
         yield BudgetLine("glitches", None, method, common=True, remedy="leave out the shortest segments")
     if lacking == len(leftovers):
         return
@@ -168,10 +168,10 @@ def _glitch_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
     uncorrected = max(detected - abs(correction), 0.0)
     reasons = []
     if correction:
-        reasons.append(f"a third of the correction of {-correction:+.1e} for those just under the threshold")
+        reasons.append(f"a third of the correction of {-correction:+.1e} for glitches just under the threshold")
     if uncorrected:
-        reasons.append("what the null tests find left")
-    method = ", and ".join(reasons) or "the null tests find none left"
+        reasons.append("the further shift that the null tests detect")
+    method = ", and ".join(reasons) or "the null tests detect no effect of unmasked glitches"
     size = float(np.hypot(_CORRECTION_ERROR * correction, uncorrected))
     bound = None if size else max(abs(shift) + _BOUND_SIGMAS * error for shift, error in shifts)
     yield BudgetLine("glitches", size, method, common=True, upper_bound=bound or None)
@@ -184,7 +184,7 @@ def _false_violation_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
     """
     if _is_detected(noise_power_test(science)):
         size = abs(float(science.weights @ [leftover.power for leftover in science.leftovers]))
-        method = "the noise's power, were each glitch 1σ high; fainter ones would be more"
+        method = "the noise's modulation at f_EP, taken as glitches 1σ high; fainter glitches would shift δ more"
         yield BudgetLine("swarm", size, method, common=True)
     if _is_detected(mirror_sideband_test(science)):
         amplitudes = []
@@ -194,7 +194,8 @@ def _false_violation_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
             amplitudes.append(max(amplitude**2 - 2 * error**2, 0) ** 0.5)
         # At an unknown phase, the rms of the part that is in step with g_x is the amplitude over √2.
         size = float(np.abs(science.weights) @ amplitudes) / 2**0.5
-        yield BudgetLine("twin", size, "as large at f_EP, at any phase", common=True)
+        method = "the line at f_spin − f_orb, assuming an equal one of unknown phase at f_EP"
+        yield BudgetLine("twin", size, method, common=True)
 
 
 def _is_detected(test: NullTest) -> bool:
@@ -224,17 +225,17 @@ def _calibration_drift_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
             continue
         largest_variance += _random_walk_variance(science, parameter_index, calibrations, as_bound=True)
     if variance:
-        method = "how far each parameter walks between a segment and its calibration"
+        method = "each parameter's random walk between its calibration and the EP segment"
         yield BudgetLine("calibration drift", float(np.sqrt(variance)), method, common=False)
     else:
-        method = "none is seen" if largest_variance else "no calibration was followed in time"
+        method = "no parameter is seen to drift" if largest_variance else "no calibration was tested for drift"
         bound = float(np.sqrt(largest_variance)) or None
         yield BudgetLine("calibration drift", 0.0, method, common=False, upper_bound=bound)
     if untested:
         is_followed = cleaning.enabled and cleaning.ageing
         remedy = "calibrate each of them on two dates" if is_followed else "turn on the cleaning's `ageing`"
         name = f"{_UNFOLLOWED_DRIFT} of {', '.join(untested)}"
-        yield BudgetLine(name, None, "it was not followed in time", common=True, remedy=remedy)
+        yield BudgetLine(name, None, "the drift was not measured", common=True, remedy=remedy)
 
 
 def _random_walk_variance(

@@ -2,7 +2,7 @@
 
 Most null tests report changes in δ, the Eötvös parameter, which should be consistent with zero. The test named
 "neighbours" instead fits δ at frequencies beside the signal's, and reports a histogram of δ/σ, which should follow a
-unit normal density.
+unit normal density. The test named "twin" reports amplitudes, which noise alone makes positive.
 """
 
 import numpy as np
@@ -28,6 +28,7 @@ def null_test(test: NullTest, ax: Axes | None = None) -> Axes:
     if not test.x:
         return style.show_placeholder(ax, "No segment allows this test.")
     is_density = test.name == "neighbours"
+    is_amplitude = test.name == "twin"
     y_unit = 1.0 if is_density else _DELTA_UNIT
     y = np.array(test.y) / y_unit
     errors = np.array(test.errors) / y_unit
@@ -38,10 +39,15 @@ def null_test(test: NullTest, ax: Axes | None = None) -> Axes:
         x = np.linspace(min(test.x), max(test.x), 121)
         normal_density = np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
         (expected,) = ax.plot(x, normal_density, "--", color=style.BLACK, linewidth=1)
+    elif is_amplitude:
+        # With noise of σ in each quadrature, an amplitude has a Rayleigh distribution, whose mean is σ √(π/2).
+        (expected,) = ax.plot(test.x, np.sqrt(np.pi / 2) * errors, "_", color=style.BLACK, markersize=14)
+        ax.margins(x=0.1)
     else:
         expected = ax.axhline(0, color=style.BLACK, linestyle="--", linewidth=1)
         ax.margins(x=0.1)
     if "segment" in test.label and len(test.x) <= _MAX_SEGMENT_TICKS:
         ax.set_xticks(test.x)
     style.add_legend(ax, [(points, f"p = {test.p_value:.2g}"), (expected, "expected")])
-    return style.label_axes(ax, test.label, "density" if is_density else "change in δ (units of 1e-15)")
+    quantity = "amplitude, as a δ" if is_amplitude else "change in δ"
+    return style.label_axes(ax, test.label, "density" if is_density else f"{quantity} (units of 1e-15)")

@@ -46,23 +46,51 @@ class _Measurement:
 
 def limits(
     result: Annotated[
-        Path | None, typer.Argument(help="The --out folder of a run or a sky scan, or its result.json or scan.json.")
+        Path | None,
+        typer.Argument(
+            help="The output folder of `microscope run` or of a scan for a signal fixed on the sky, or the "
+            "result.json or scan.json in it."
+        ),
     ] = None,
-    delta: Annotated[float | None, typer.Option(help="δ, in place of a result.")] = None,
-    sigma: Annotated[float | None, typer.Option(help="Its error, 1σ.")] = None,
-    systematic: Annotated[float | None, typer.Option(help="A further error, added in quadrature.")] = None,
-    charge: Annotated[str, typer.Option(metavar="B-L|B", help="What the force couples to.")] = "B-L",
+    delta: Annotated[
+        float | None, typer.Option(help="A value of the Eötvös parameter δ, to use in place of a result.")
+    ] = None,
+    sigma: Annotated[float | None, typer.Option(help="The standard error of the value given by --delta.")] = None,
+    systematic: Annotated[
+        float | None, typer.Option(help="A systematic error of δ at 1σ, which is added in quadrature.")
+    ] = None,
+    charge: Annotated[
+        str,
+        typer.Option(
+            metavar="B-L|B",
+            help="The charge that the force couples to: baryon number minus lepton number (B-L), or baryon number (B).",
+        ),
+    ] = "B-L",
     mass: Annotated[
-        list[float] | None, typer.Option(metavar="EV", help="A mediator's mass; several by default.")
+        list[float] | None,
+        typer.Option(
+            metavar="EV",
+            help="The mass, in eV, of the particle that mediates the force. Repeat the flag for several masses. By "
+            "default, a range of masses is listed.",
+        ),
     ] = None,
     density: Annotated[
-        float | None, typer.Option(metavar="GEV/CM3", help="Of dark matter, for a scan; 0.4 by default.")
+        float | None,
+        typer.Option(
+            metavar="GEV/CM3",
+            help="The local density of dark matter, in GeV/cm³. It is used only with a scan, and is 0.4 by default.",
+        ),
     ] = None,
-    confidence: Annotated[float, typer.Option(help="Of each one-sided bound.")] = 0.95,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a figure: .png, .svg or .pdf.")] = None,
+    confidence: Annotated[float, typer.Option(help="The confidence level of each one-sided limit.")] = 0.95,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save a figure of the limits, as .png, .svg or .pdf.")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
 ) -> None:
-    """Bound δ, and the coupling of a new force against its mediator's mass; or, from a scan, that of dark matter.
+    """Turn a result into limits on a new force or on dark matter.
+
+    From a measured δ, this command bounds δ itself, and the coupling of a new force for each mass of the particle that
+    mediates it. From a scan of a campaign, it limits the coupling of vector dark matter.
 
     Example: microscope limits --delta -1.5e-15 --sigma 2.3e-15 --systematic 1.5e-15
     """
