@@ -43,7 +43,7 @@ def _draw_sweep(ax: Axes) -> None:
     """Draw four methods' scatter against the gap fraction, in the mission's design noise."""
     study = mc.compare(
         methods=["mecm", "karma2015", "taper", "adam+linear"],
-        series={"spectrum": "design", "samples": 1024, "frequency": 0.05, "gap_length": 4},
+        series={"spectrum": "design", "samples": 4096, "frequency": 0.05, "gap_length": 4},
         sweep={"gap_fraction": [0, 0.02, 0.1, 0.3]},
         seeds=80,
         workers=1,

@@ -25,7 +25,9 @@ from microscope_core.data.session_result import Event, SessionResult
 Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
 
 # The last item in the list of what the systematic error leaves out. It holds for every result.
-_NEVER_ESTIMATED = "whatever is not declared, such as magnetism, the satellite's own gravity and errors of Ω"
+_NEVER_ESTIMATED = (
+    "whatever is neither modelled nor declared, such as magnetism, the satellite's own gravity and errors of Ω"
+)
 # The labels of those kinds of event whose stored name does not say what was found and what was done about it.
 _EVENT_LABELS: dict[str, str] = {"frozen": "frozen, masked", "drift": "warm-up, fitted"}
 # The most events of one kind that get a row each in a session's table. More share one row, to keep the table short.
@@ -214,19 +216,19 @@ def format_dates(session: SessionResult) -> str:
 def _cleaning_lines(result: Result) -> list[str]:
     """Return one line that counts the disturbances found in all sessions, or no line if there were none.
 
-    Outliers that plain σ-clipping masked are not counted. A "leap" is a step, and a "line" is a spectral line.
+    Outliers that plain σ-clipping masked are not counted. A "leap" is a step.
     """
     kinds = Counter(event.kind for session in result.sessions for event in session.events)
     counts = (
         (kinds["leap"], "leap", "leaps"),
         (kinds["glitch"], "glitch", "glitches"),
-        (sum(len(session.lines) for session in result.sessions), "line", "lines"),
+        (sum(len(session.lines) for session in result.sessions), "spectral line", "spectral lines"),
         (kinds["noise"], "stretch of other noise", "stretches of other noise"),
         (kinds["frozen"], "frozen stretch", "frozen stretches"),
         (kinds["drift"], "decay of a warm-up", "decays of a warm-up"),
     )
     found = [f"{count} {singular if count == 1 else plural}" for count, singular, plural in counts if count]
-    return [f"Dealt with beyond the clipping: {', '.join(found)}."] if found else []
+    return [f"Besides the outliers, the cleaning dealt with {', '.join(found)}."] if found else []
 
 
 def event_table(session: SessionResult) -> Table:

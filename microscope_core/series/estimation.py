@@ -38,7 +38,8 @@ def fit_problem(problem: Problem, fitter: Fitter, rng: np.random.Generator) -> F
         return fit
     cause = f"{fitter.label} did not converge; its values and error bars are not to be trusted."
     # If the compute budget ran out, the budget supplies the advice.
-    remedy = problem.accuracy.compute_budget.exhaustion_notice or " Raise its max_iterations, or fit more signals."
+    usual_remedy = " Raise its max_iterations, add any strong signal that the model lacks, or try another estimator."
+    remedy = problem.accuracy.compute_budget.exhaustion_notice or usual_remedy
     return add_diagnostics(fit, doubt(Code.NO_CONVERGENCE, cause + remedy))
 
 

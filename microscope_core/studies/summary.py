@@ -10,7 +10,7 @@ A draw is the outcome of one method on the data of one seed, and a scenario is o
 If the draws come from overlapping segments of a real series, N is their effective number (`overlap.py`).
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,7 +18,7 @@ from attrs import evolve
 
 from microscope_core.data.arrays import Floats
 from microscope_core.studies.overlap import EffectiveCount
-from microscope_core.studies.records import Draw, Measure, Row, Statistic, place_of
+from microscope_core.studies.records import Draw, Measure, Row, Statistic, describe_cell, place_of
 
 
 def summarise(draws: Sequence[Draw], parameters: Sequence[str]) -> tuple[Row, ...]:
@@ -36,12 +36,21 @@ def summarise(draws: Sequence[Draw], parameters: Sequence[str]) -> tuple[Row, ..
 
 
 def describe_failures(draws: Sequence[Draw]) -> tuple[str, ...]:
-    """Return one sentence for each distinct error of a method in a scenario, which says how often it occurred."""
-    counts = Counter((draw.scenario, draw.method, draw.skipped, draw.error) for draw in draws if draw.error)
-    return tuple(
-        f"{method} {'was skipped' if skipped else 'failed'} {times} times on {scenario}: {error}"
-        for (scenario, method, skipped, error), times in counts.items()
-    )
+    """Return one sentence for each distinct error of a method in a scenario, which says how often it occurred.
+
+    If the error occurred in only some cells of a sweep, the sentence names them.
+    """
+    all_cells = {describe_cell(draw.cell) for draw in draws}
+    cells_by_failure = defaultdict(list)
+    for draw in draws:
+        if draw.error:
+            cells_by_failure[draw.scenario, draw.method, draw.skipped, draw.error].append(describe_cell(draw.cell))
+    sentences = []
+    for (scenario, method, skipped, error), cells in cells_by_failure.items():
+        outcome = "was skipped" if skipped else "failed"
+        where = "" if set(cells) == all_cells or not any(cells) else f" (at {'; '.join(dict.fromkeys(cells))})"
+        sentences.append(f"{method} {outcome} {len(cells)} times on {scenario}{where}: {error}")
+    return tuple(sentences)
 
 
 def _rows(group: Sequence[Draw], parameters: Sequence[str]) -> list[Row]:

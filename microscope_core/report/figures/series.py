@@ -136,7 +136,7 @@ def plot_error_checks(fit: Fit, ax: Axes) -> Axes:
             entries[label] = ax.vlines([-size, size], row - 0.4, row + 0.4, color=colour)
     style.label_rows(ax, [check.name for check in checks])
     style.add_legend(ax, [(artist, label) for label, artist in entries.items()])
-    return style.label_axes(ax, "value / first σ")
+    return style.label_axes(ax, "value / σ before any widening")
 
 
 def filled_series(

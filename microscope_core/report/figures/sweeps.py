@@ -20,7 +20,7 @@ MEASURES = {
     "scatter": "scatter",
     "bias": "bias",
     "sigma": "the method's own σ",
-    "checked_sigma": "σ after the core's check",
+    "checked_sigma": "the σ after its check",
     "pull_rms": "pull rms",
     "coverage": "coverage of ±σ",
     "excess": "excess over the best fit (σ)",

@@ -139,7 +139,12 @@ def _systematic_rows(entry: Entry) -> dict[str, Row]:
         name = f"{line.name} (other segments)" if line.size is None and line.name in sized else line.name
         while name in rows:
             name += "′"
-        state = "unknown" if line.size is None else "counted" if line.size else "not seen"
+        if line.size is None:
+            state = "unknown"
+        elif line.size:
+            state = "counted"
+        else:
+            state = "not seen" if line.upper_bound else "not counted"
         cells = {"size": line.size, "upper_bound": line.upper_bound, "common": line.common}
         rows[name] = {**cells, "state": state, "method": explain_line(line)}
     return rows
