@@ -130,8 +130,9 @@ def test_the_command_prints_json(cli):
 def test_a_run_gives_the_forecast_errors_and_they_need_the_gaps_counted():
     sessions = [{"purpose": "a_d11", "orbits": 3}, {"purpose": "thermal"}, {"purpose": "ep", "orbits": 6}]
     scenario = {"sessions": sessions, "troubles": {"probe_noise": 1e-4}}
-    simulation = mc.simulate("demo", 1, **scenario)
-    expected = mc.forecast("demo", **scenario)
+    as_in_flight = {"glitches": 90}  # these mask a fifth of the samples
+    simulation = mc.simulate("demo", 1, disturbances=as_in_flight, **scenario)
+    expected = mc.forecast("demo", disturbances=as_in_flight, **scenario)
     result = mc.run(simulation.sessions, priors={name: {"value": value} for name, value in simulation.truth.items()})
     ratios = ratios_to_run(expected, result)
     assert ratios["delta_x"] == approx(1, abs=0.1) and "thermal_coupling_1" in ratios

@@ -109,7 +109,8 @@ def test_a_full_disk_leaves_the_earlier_result_whole(campaign_folder, result, tm
     done = cli("run", session, "--out", tmp_path, "--estimator", "ols", *flags, status=2, preexec_fn=fill_disk)
     assert "Any earlier file is unchanged" in done.stderr
     assert mc.load_result(tmp_path) == result
-    assert [path.name for path in tmp_path.rglob("*") if path.is_file() and path.suffix != ".jsonl"] == ["result.json"]
+    files = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert [path.name for path in files if path.suffix != ".jsonl" and path.name != "checksums.json"] == ["result.json"]
 
 
 def test_input_past_the_size_limits_is_refused_before_it_is_allocated(tmp_path, cli):
