@@ -291,9 +291,9 @@ class Noise:
         norm and stored in single precision.
         """
         size = self.precision.size
-        # Each bin of a real FFT also stands for its negative frequency, but the bin at zero has none.
+        # Each bin of a real FFT also stands for its negative frequency, but those at zero and at Nyquist have none.
         gain = np.sqrt(2 * eigenvalues / size)
-        gain[0] /= np.sqrt(2)
+        gain[[0, -1] if size % 2 == 0 else 0] /= np.sqrt(2)
         modes = np.empty((len(rows), len(gain)), np.complex64)
         norms = np.empty(len(rows))
         for index, row in enumerate(rows):
