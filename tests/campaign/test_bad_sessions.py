@@ -29,6 +29,7 @@ def spoilt(campaign_folder, tmp_path):
     return folder
 
 
+@pytest.mark.slow
 def test_all_bad_sessions_are_reported_together_before_any_fit(spoilt, call, tmp_path, monkeypatch):
     monkeypatch.setattr("microscope_core.campaign.driver.reduce_session", lambda visit: pytest.fail("it began"))
     for command in (("run", spoilt, "--out", tmp_path / "out"), ("inspect", spoilt)):
@@ -43,6 +44,7 @@ def test_all_bad_sessions_are_reported_together_before_any_fit(spoilt, call, tmp
             assert part in told
 
 
+@pytest.mark.slow
 def test_skipping_bad_sessions_is_the_same_as_excluding_them(spoilt, campaign, tmp_path):
     skipped = mc.run(spoilt, **FAST, skip_bad=True, out=tmp_path / "out")
     excluded = mc.run(spoilt, **FAST, exclude=["4-6", "*_V2_*"])

@@ -1,6 +1,7 @@
 """`run` doubts a session whose sensor is saturated, or whose measured regressor is noisy."""
 
 import numpy as np
+import pytest
 from attrs import evolve
 from support import FAST, known, pulls, small_campaign
 
@@ -15,6 +16,7 @@ def with_channel(session, name, values):
     return evolve(session, channels=session.channels | {name: values})
 
 
+@pytest.mark.slow
 def test_a_session_that_is_clipped_within_its_noise_is_doubted():
     simulation = small_campaign(purposes=(), science=1, orbits=2)
     (session,) = simulation.sessions
@@ -24,6 +26,7 @@ def test_a_session_that_is_clipped_within_its_noise_is_doubted():
     assert "saturated" not in doubts(mc.run([session], **FAST, priors=known(simulation.truth)))
 
 
+@pytest.mark.slow
 def test_a_calibration_whose_common_mode_is_noisy_is_doubted():
     simulation = small_campaign(purposes=("a_d11",), science=0)
     (session,) = simulation.sessions

@@ -43,6 +43,7 @@ def holds(numbers, secret):
     return bool(np.isclose(np.abs(numbers), abs(secret), rtol=2e-6, atol=0).any())
 
 
+@pytest.mark.slow
 def test_nothing_that_a_blind_run_writes_or_prints_holds_the_offset_or_the_true_delta(runs):
     folder, printed = runs
     key = read_key(folder / "secret.key")
@@ -63,6 +64,7 @@ def test_nothing_that_a_blind_run_writes_or_prints_holds_the_offset_or_the_true_
     assert all(holds(numbers_in(folder / "control" / "result.json"), secret) for secret in (key.offset, TRUE_DELTA))
 
 
+@pytest.mark.slow
 def test_every_output_says_that_it_is_blind(runs):
     folder, printed = runs
     result = mc.load_result(folder / "blind")
@@ -74,10 +76,12 @@ def test_every_output_says_that_it_is_blind(runs):
             assert file.attrs["blind"]
 
 
+@pytest.mark.slow
 def test_no_limits_are_derived_from_a_blind_result(runs, call):
     assert "unblind" in call("limits", runs[0] / "blind", status=2).err
 
 
+@pytest.mark.slow
 def test_the_unblinded_result_equals_an_open_run_and_records_the_unblinding(runs):
     folder, _ = runs
     blind = mc.load_result(folder / "blind")
@@ -94,6 +98,7 @@ def test_the_unblinded_result_equals_an_open_run_and_records_the_unblinding(runs
     assert "BLIND" not in repr(stored) and stored.truth["delta_x"] == TRUE_DELTA
 
 
+@pytest.mark.slow
 def test_a_blind_result_is_repeated_only_with_its_key_and_stays_blind(runs, call, tmp_path):
     folder, _ = runs
     stored = folder / "blind" / "result.json"
@@ -112,6 +117,7 @@ def test_a_blind_result_is_repeated_only_with_its_key_and_stays_blind(runs, call
     assert opened.injection.without == approx(TRUE_DELTA, abs=4 * first.sigma)
 
 
+@pytest.mark.slow
 def test_unblinding_refuses_another_key_an_open_result_and_the_blind_folder(runs, call, tmp_path):
     folder, _ = runs
     blind, key = folder / "blind", folder / "secret.key"
@@ -139,6 +145,7 @@ def test_keys_have_offsets_of_either_sign_and_of_many_sigmas(tmp_path):
     assert create_key(tmp_path / "0.key", 5e-15).offset == approx(offsets[0] * 2e-15)
 
 
+@pytest.mark.slow
 def test_blinding_an_open_result_does_not_say_how_far_delta_has_moved(runs, tmp_path):
     folder, _ = runs
     earlier = mc.run(folder / "campaign.toml", **FAST)
@@ -148,6 +155,7 @@ def test_blinding_an_open_result_does_not_say_how_far_delta_has_moved(runs, tmp_
     assert "moved" not in message
 
 
+@pytest.mark.slow
 def test_frozen_values_are_still_found_under_the_hidden_offset(runs):
     simulation = small_campaign(purposes=(), science=1)
     (session,) = simulation.sessions

@@ -34,6 +34,7 @@ def failed(result):
     return {test.name for test in result.null_tests if not test.passed}
 
 
+@pytest.mark.slow
 def test_declared_lines_add_in_quadrature_and_the_common_ones_do_not_average_down(run, tmp_path):
     declared = [
         {"name": "magnetic <b>", "delta": 3e-16},
@@ -72,6 +73,7 @@ def test_an_invalid_declared_systematic_is_an_error(run, line, message):
         run(systematics=[{"name": "x"} | line])
 
 
+@pytest.mark.slow
 def test_a_third_partys_term_adds_its_own_line_to_the_budget(run):
     @frozen
     class Magnetism:
@@ -89,6 +91,7 @@ def test_a_third_partys_term_adds_its_own_line_to_the_budget(run):
     assert run(signals=[Magnetism()]).parameters["delta_x"].systematic == approx(2e-16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.5, 2])
 def test_a_wrong_error_bar_fails_the_neighbours_test(run, factor):
     class Misquoting:
@@ -104,16 +107,19 @@ def test_a_wrong_error_bar_fails_the_neighbours_test(run, factor):
     assert "null-test" in codes(result)
 
 
+@pytest.mark.slow
 def test_a_signal_that_stops_half_way_fails_the_halves_test(run):
     assert failed(run(lambda s, _: 1.5e-14 * s["gravity"][0] * np.clip(5 - 10 * s.times / s.times[-1], -1, 1) / 2)) >= {
         "halves"
     }
 
 
+@pytest.mark.slow
 def test_a_delta_that_grows_with_the_date_fails_the_date_test(run):
     assert failed(run(lambda session, index: 6e-15 * index * session["gravity"][0])) == {"date"}
 
 
+@pytest.mark.slow
 def test_a_delta_that_follows_the_masked_fraction_and_the_spin_rate_fails_both_trend_tests(run):
     sessions = mc.simulate(
         "demo",
@@ -147,6 +153,7 @@ def test_faint_glitches_are_named_when_the_search_is_off_and_budgeted_when_it_is
     assert abs(off.parameters["delta_x"].value - 1e-14) > 4 * off.parameters["delta_x"].sigma
 
 
+@pytest.mark.slow
 def test_the_drift_of_a_calibration_grows_with_the_time_to_it():
     def drift(wait):
         calibration = {"purpose": "a_d11", "orbits": 1}
@@ -205,6 +212,7 @@ def test_a_correction_is_the_change_of_delta_that_leaving_its_term_out_makes():
     assert "equivalence" not in corrected.corrections
 
 
+@pytest.mark.slow
 def test_a_source_that_was_not_seen_has_a_bound_and_an_unknown_one_a_remedy_that_works():
     simulation = small_campaign(purposes=("a_d11", "a_d11", "a_d12"), science=1)
     settings = {"priors": known(simulation.truth, but=("delta_x", "k2c")), **FAST}

@@ -46,6 +46,7 @@ def farthest(first, second):
     return max(max(abs(one.value - other.value), abs(one.sigma - other.sigma)) / one.sigma for one, other in pairs)
 
 
+@pytest.mark.slow
 def test_the_same_run_fits_nothing_and_says_so(written, again, caplog):
     with caplog.at_level(logging.WARNING):
         assert again() == (written[2], set())
@@ -53,6 +54,7 @@ def test_the_same_run_fits_nothing_and_says_so(written, again, caplog):
     assert again(fresh=True) == (written[2], ALL)
 
 
+@pytest.mark.slow
 def test_adding_a_budget_line_or_excluding_a_session_refits_nothing(written, again):
     result, fitted = again(systematics=[{"name": "magnetic", "delta": 1e-15}], exclude=[10])
     assert fitted == set()
@@ -60,6 +62,7 @@ def test_adding_a_budget_line_or_excluding_a_session_refits_nothing(written, aga
     assert farthest(result, mc.run(written[0], exclude=[10], **FAST)) < 0.05
 
 
+@pytest.mark.slow
 def test_adding_a_session_fits_only_that_session(written, again, tmp_path):
     shutil.rmtree(tmp_path / "out")
     again(exclude=[8])
@@ -68,6 +71,7 @@ def test_adding_a_session_fits_only_that_session(written, again, tmp_path):
     assert farthest(result, written[2]) < 0.05
 
 
+@pytest.mark.slow
 def test_excluding_a_calibration_refits_all_the_other_sessions(written, again):
     result, fitted = again(exclude=[2])
     assert fitted == ALL - {2}
@@ -82,10 +86,12 @@ def test_a_changed_setting_refits_every_session(again, change):
     assert again(**change)[1] == ALL
 
 
+@pytest.mark.slow
 def test_an_event_in_one_session_refits_that_one(again):
     assert again(clean={"add": [{"session": 8, "kind": "glitch", "time": 100, "duration": 1}]})[1] == {8}
 
 
+@pytest.mark.slow
 def test_a_changed_file_refits_its_session_even_with_the_same_size_and_date(written, again, tmp_path):
     campaign = shutil.copytree(written[0], tmp_path / "campaign")
     again(campaign)
@@ -98,6 +104,7 @@ def test_a_changed_file_refits_its_session_even_with_the_same_size_and_date(writ
     assert again(campaign)[1] == {6}
 
 
+@pytest.mark.slow
 def test_damaged_entries_are_computed_again(written, again, tmp_path):
     entries = sorted((tmp_path / "out" / "kept").iterdir())
     spoilers = (
@@ -112,6 +119,7 @@ def test_damaged_entries_are_computed_again(written, again, tmp_path):
     assert again() == (written[2], ALL)
 
 
+@pytest.mark.slow
 def test_fits_by_a_users_own_object_are_never_cached(again, caplog):
     with caplog.at_level(logging.WARNING):
         assert again(estimator=Adam())[1] == again(estimator=Adam())[1] == ALL
@@ -128,6 +136,7 @@ def test_each_file_is_hashed_once_however_many_segments_read_it(written, tmp_pat
     assert len(hashed) == len(set(hashed)) == len(result.inputs)
 
 
+@pytest.mark.slow
 def test_a_scan_reuses_the_fits_of_a_run_and_accepts_methods_as_objects(written, again, tmp_path, caplog):
     band = {"lowest": 5e-3, "highest": 6e-3, "out": tmp_path / "out"}
     named = mc.scan_campaign(written[0], **band, **FAST)
@@ -156,6 +165,7 @@ def test_a_killed_run_resumes_to_the_same_numbers(cli, tmp_path):
         assert (tmp_path / "killed" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
 
 
+@pytest.mark.slow
 def test_an_unchanged_file_is_not_hashed_again_but_an_edited_one_is(written, tmp_path, monkeypatch):
     monkeypatch.setattr("microscope_core.campaign.cache.checksums._SETTLING_TIME", 0)
     (session,) = written[0].glob("Session_6_*")

@@ -80,6 +80,7 @@ FLAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaw", FLAWS)
 def test_another_convention_is_contradicted_until_it_is_stated(flight, run, sound, flaw):
     alter, name, conventions = FLAWS[flaw]
@@ -111,6 +112,7 @@ def test_an_implausible_scale_is_doubted_until_the_user_states_it(flight, factor
     assert stated.conventions["scale"].status == "assumed"
 
 
+@pytest.mark.slow
 def test_flight_noise_in_units_of_g_is_known_by_its_spectrum():
     simulation = mc.simulate("paper", sessions=[{"purpose": "ep", "orbits": 1}], disturbances={"noise": "flight"})
     for factor, status in ((1, "assumed"), (1 / 9.80665, "contradicted")):
@@ -118,6 +120,7 @@ def test_flight_noise_in_units_of_g_is_known_by_its_spectrum():
         assert result.conventions["scale"].status == status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seconds", [1, -7])
 def test_a_late_clock_is_measured_and_can_be_stated(flight, run, sound, seconds):
     sessions = [model_dated_late(session, 4 * seconds) for session in flight.sessions]
@@ -129,6 +132,7 @@ def test_a_late_clock_is_measured_and_can_be_stated(flight, run, sound, seconds)
     assert_same_delta(run(sessions, clock_offset=seconds), sound, within=0.3)
 
 
+@pytest.mark.slow
 def test_the_sign_of_gravity_reverses_delta_and_nothing_can_tell(flight, run, sound):
     sessions = [scaled(session, -1, ["gravity"]) for session in flight.sessions]
     unstated = run(sessions)
@@ -137,6 +141,7 @@ def test_the_sign_of_gravity_reverses_delta_and_nothing_can_tell(flight, run, so
     assert_same_delta(run(sessions, gravity_sign=-1), sound)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model_as_text", [False, True])
 def test_a_campaign_file_states_several_conventions_at_once(flight, run, sound, tmp_path, model_as_text):
     flight.write(tmp_path / "sessions")
@@ -159,6 +164,7 @@ def test_a_campaign_file_states_several_conventions_at_once(flight, run, sound, 
     np.testing.assert_allclose(read["half_difference"], flight.sessions[0]["half_difference"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_damaged_transverse_files_do_not_stop_a_run(flight, run, sound, tmp_path):
     flight.write(tmp_path)
     for path in tmp_path.rglob("AccDifZsca.bin"):
@@ -186,6 +192,7 @@ def test_a_convention_that_makes_no_sense_is_refused(flight, run, conventions, m
         run(flight.sessions, **conventions)
 
 
+@pytest.mark.slow
 @pytest.mark.draws_report
 def test_the_terminal_and_the_report_list_each_convention(flight, call, tmp_path):
     flight.write(tmp_path / "sessions")

@@ -34,6 +34,7 @@ def test_without_calibrations_the_result_is_doubted_and_the_budget_covers_the_bi
     assert 2 * delta.sigma < abs(delta.value - campaign.truth["delta_x"]) < 3 * delta.systematic
 
 
+@pytest.mark.slow
 def test_a_bound_is_the_shift_that_the_largest_allowed_value_would_cause(campaign, run):
     """The slow twin runs the campaign again with that value as the prior."""
     sessions = [session for session in campaign.sessions if "tetadZ" not in session.name]
@@ -47,6 +48,7 @@ def test_a_prior_or_calibrate_false_is_the_users_own_statement(campaign, run):
     assert "uncalibrated" not in codes(run(campaign.sessions, priors={}, calibrate=False))
 
 
+@pytest.mark.slow
 def test_a_missing_calibration_that_cannot_move_delta_is_not_doubted(campaign, run):
     result = run([session for session in campaign.sessions if "deltaY" not in session.name], priors={})
     assert result.trusted
@@ -107,6 +109,7 @@ def written(tmp_path):
     return unit_folder(tmp_path), lambda **settings: mc.run(tmp_path, priors=known(simulation.truth), **settings)
 
 
+@pytest.mark.slow
 def test_an_inverted_mask_is_named(written):
     unit, run = written
     rewrite(unit, [names.MASK], lambda mask: (np.arange(len(mask)) % 1000 < 150).astype(mask.dtype))
@@ -116,12 +119,14 @@ def test_an_inverted_mask_is_named(written):
     assert "discards 85%" in result.diagnostics[0].message
 
 
+@pytest.mark.slow
 def test_a_mostly_missing_session_gets_a_warning(campaign, run):
     session = campaign.sessions[-1]
     result = run([evolve(session, valid=np.arange(len(session)) % 200 < 80)], estimator="mecm", gapfill=None)
     assert diagnostic(result, "masked").message.startswith("60% of")
 
 
+@pytest.mark.slow
 def test_a_coarse_model_is_blamed_on_its_sampling(written):
     unit, run = written
     rewrite(unit, [*MODEL, names.MODEL_DATES], lambda values: values[::240])
@@ -131,6 +136,7 @@ def test_a_coarse_model_is_blamed_on_its_sampling(written):
     assert run(check_channels=False).diagnostics[0].code == "coarse-model"
 
 
+@pytest.mark.slow
 def test_a_model_that_is_sampled_finely_enough_gets_no_warning(written):
     unit, run = written
     rewrite(unit, [*MODEL, names.MODEL_DATES], lambda values: values[::40])
@@ -142,6 +148,7 @@ def test_the_message_on_convergence_quotes_the_move_that_is_too_large(campaign, 
     assert "from the solution" in diagnostic(result, "no-convergence").message
 
 
+@pytest.mark.slow
 def test_a_further_signal_does_not_shrink_a_segments_error(run):
     sessions = small_campaign(purposes=(), science=2).sessions
     later = [sessions[0], evolve(sessions[1], start=sessions[0].start + 182 * 86400)]
@@ -172,6 +179,7 @@ def test_many_short_segments_are_trusted_and_their_errors_match_their_scatter():
     assert rms([(one.value - simulation.truth["delta_x"]) / one.sigma for one in estimates]) == approx(1, abs=0.12)
 
 
+@pytest.mark.slow
 def test_short_segments_that_really_disagree_are_still_doubted(campaign, run):
     pieces = [one.cut(start, start + 7900) for one in campaign.sessions[-2:] for start in (0, 7900, 15_800)]
     sessions = []

@@ -21,6 +21,7 @@ def poorly_known(truth, rng):
     return known(truth) | priors
 
 
+@pytest.mark.slow
 def test_a_shared_error_does_not_average_down():
     simulation = small_campaign(purposes=(), science=1)
     priors = poorly_known(simulation.truth, np.random.default_rng(0))
@@ -35,6 +36,7 @@ def test_a_shared_error_does_not_average_down():
     assert four["a_d11"] == approx(one["a_d11"], rel=0.01)
 
 
+@pytest.mark.slow
 def test_propagation_changes_only_the_error_and_monte_carlo_matches_analytic():
     simulation = small_campaign(purposes=())
     priors = poorly_known(simulation.truth, np.random.default_rng(1))
@@ -70,6 +72,7 @@ def test_a_poor_calibration_gives_unit_pulls_only_if_its_errors_are_propagated(s
     assert redrawn == approx(analytic, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_moments_of_the_calibrated_acceleration_match_a_simulation(campaign, result):
     """With errors so large that their products show, which the variational method leaves out."""
     rng, noise = np.random.default_rng(0), (6e-5, 3e-5)

@@ -37,6 +37,7 @@ def project(simulation, tmp_path, monkeypatch):
     return folder
 
 
+@pytest.mark.slow
 def test_a_result_repeats_without_its_campaign_file(project, call):
     call("run", "campaign.toml", "--out", "first", *FLAGS, "--seed", 4)
     Path("campaign.toml").unlink()
@@ -45,6 +46,7 @@ def test_a_result_repeats_without_its_campaign_file(project, call):
     assert Path("second/result.json").read_text().splitlines() == Path("first/result.json").read_text().splitlines()
 
 
+@pytest.mark.slow
 def test_a_result_repeats_after_the_whole_project_has_moved(project, monkeypatch):
     first = mc.run("campaign.toml", out="results", **FAST)
     monkeypatch.chdir(project.parent)
@@ -52,12 +54,14 @@ def test_a_result_repeats_after_the_whole_project_has_moved(project, monkeypatch
     assert mc.run("moved/results/result.json").parameters == first.parameters
 
 
+@pytest.mark.slow
 def test_a_result_that_was_copied_elsewhere_finds_its_sessions(project, tmp_path):
     first = mc.run("data", out="data/results", **FAST)
     elsewhere = shutil.copytree("data/results", tmp_path / "paper/results")
     assert mc.run(elsewhere / "result.json").parameters == first.parameters
 
 
+@pytest.mark.slow
 def test_arguments_override_the_settings_of_a_repeated_result(project):
     mc.run("campaign.toml", out="results", **FAST)
     again = mc.run("results/result.json", propagate="none")
@@ -65,6 +69,7 @@ def test_arguments_override_the_settings_of_a_repeated_result(project):
     assert "inputs-changed" not in codes(again)
 
 
+@pytest.mark.slow
 def test_changed_files_and_new_sessions_are_named(project, simulation):
     mc.run("data", out="results", **FAST)
     session = Path("data", simulation.sessions[0].name)
@@ -77,6 +82,7 @@ def test_changed_files_and_new_sessions_are_named(project, simulation):
     assert len(again.sessions) == 2
 
 
+@pytest.mark.slow
 def test_other_versions_are_named(project):
     mc.run("data", out="results", **FAST)
     document = json.loads(Path("results/result.json").read_text())
@@ -86,6 +92,7 @@ def test_other_versions_are_named(project):
     assert "numpy 1.0 is now" in mc.run("results/result.json").diagnostics[-1].message
 
 
+@pytest.mark.slow
 def test_a_result_that_cannot_be_repeated_says_why(project, simulation):
     with pytest.raises(mc.InputError, match="did not record where its sessions are"):
         mc.run(SAMPLES / "de5ac9e/result.json")
@@ -104,6 +111,7 @@ def test_the_version_is_printed(call):
     assert call("--version").out == f"microscope {metadata.version('microscope-core')}\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trusted", [True, False])
 def test_every_product_carries_the_verdict(project, call, trusted):
     result = mc.run("campaign.toml" if trusted else "data", out="results", export=True, **FAST)
@@ -121,6 +129,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file() and "kept" not in path.parts}
 
 
+@pytest.mark.slow
 @pytest.mark.draws_report
 def test_a_report_that_cannot_be_written_leaves_the_earlier_run_whole(project, call, monkeypatch):
     call("run", "data", "--out", "results", *FLAGS, "--export")
@@ -135,6 +144,7 @@ def test_a_report_that_cannot_be_written_leaves_the_earlier_run_whole(project, c
     assert contents("results") == before
 
 
+@pytest.mark.slow
 def test_a_move_that_fails_puts_the_earlier_run_back(project, monkeypatch):
     mc.run("data", out="results", export=True, **FAST)
     before, move, calls = contents("results"), shutil.move, []
@@ -151,6 +161,7 @@ def test_a_move_that_fails_puts_the_earlier_run_back(project, monkeypatch):
     assert contents("results") == before
 
 
+@pytest.mark.slow
 def test_a_new_result_removes_the_report_and_products_of_another(project, caplog):
     mc.run("data", out="results", export=True, **FAST)
     Path("results/report.html").write_text("the first run's")

@@ -36,6 +36,7 @@ def folder(simulation, settings, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_fits_of_the_default_estimator_are_reused(tmp_path, monkeypatch):
     small_campaign(purposes=(), orbits=0.5).write(tmp_path / "campaign")
     mc.run(tmp_path / "campaign", out=tmp_path / "results", max_passes=1)
@@ -43,6 +44,7 @@ def test_the_fits_of_the_default_estimator_are_reused(tmp_path, monkeypatch):
     assert len(mc.robustness(tmp_path / "results", groups=["leave-one-out"]).rows) == 2
 
 
+@pytest.mark.slow
 def test_leaving_sessions_out_needs_no_fit_and_gives_what_a_rerun_gives(folder, settings, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(driver, "reduce_session", lambda request: pytest.fail("a segment was fitted again"))
@@ -61,6 +63,7 @@ def test_leaving_sessions_out_needs_no_fit_and_gives_what_a_rerun_gives(folder, 
     assert not table.outliers and not table.notes
 
 
+@pytest.mark.slow
 def test_a_session_with_a_false_signal_stands_out(simulation, settings):
     *others, last = simulation.sessions
     sessions = [*others, inject_violation(last, 4e-14)]
@@ -68,6 +71,7 @@ def test_a_session_with_a_false_signal_stands_out(simulation, settings):
     assert max(table.outliers, key=lambda row: abs(row.pull)).variant == f"without {last.name}"
 
 
+@pytest.mark.slow
 def test_the_command_takes_own_variants_shows_a_failure_and_writes_its_files(folder, call, tmp_path):
     variants = ("polynomial.degree=5", "exclude=[2, 4], joint=True", "estimator==cmd")
     flags = [part for text in variants for part in ("--variant", text)]
@@ -83,6 +87,7 @@ def test_the_command_takes_own_variants_shows_a_failure_and_writes_its_files(fol
         call("robustness", folder / "results", "--out", tmp_path, *wrong, status=2)
 
 
+@pytest.mark.slow
 def test_another_estimator_does_not_inherit_the_options_of_the_main_one():
     simulation = small_campaign(purposes=(), science=1)
     options = {"karma.order": 20, "polynomial.degree": 2}
@@ -92,6 +97,7 @@ def test_another_estimator_does_not_inherit_the_options_of_the_main_one():
     assert row.status != "failed" and row.methods == ("adam", "linear")
 
 
+@pytest.mark.slow
 def test_a_blind_result_needs_its_key_and_its_variants_stay_blind(folder, settings, tmp_path):
     key = tmp_path / "secret.key"
     blind = mc.run(folder / "campaign", out=tmp_path / "blind", blind=key, exclude=[2, 4, 6, 8, 10], **settings)

@@ -33,6 +33,7 @@ def run():
     return fitted, fitted(calm).parameters["delta_x"], rough
 
 
+@pytest.mark.slow
 def test_events_are_listed_drawn_and_exported(run, tmp_path):
     fitted, calm, _ = run
     result = fitted(out=tmp_path, export=True)
@@ -52,6 +53,7 @@ def test_events_are_listed_drawn_and_exported(run, tmp_path):
     assert abs(again.values[0] - delta.value) < 0.1 * delta.sigma
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "off",
     [
@@ -68,6 +70,7 @@ def test_with_the_search_off_no_event_is_listed_and_the_error_bar_grows(run, off
     assert result.parameters["delta_x"].sigma > 3 * calm.sigma
 
 
+@pytest.mark.slow
 def test_events_can_be_added_and_vetoed_and_keep_their_times_in_a_segment(run):
     fitted, calm, rough = run
     late = evolve(rough, valid=rough.valid & (rough.times > 500))
@@ -113,6 +116,7 @@ def aged_campaign(seed, rate=1.0):
     return simulation, known(simulation.truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"joint": True}, {"propagate": "monte-carlo", "draws": 30}], ids=str)
 def test_each_session_takes_the_calibration_nearest_to_it(settings, tmp_path):
     simulation, priors = aged_campaign(0)
@@ -130,6 +134,7 @@ def test_each_session_takes_the_calibration_nearest_to_it(settings, tmp_path):
         assert write_run_report(result, tmp_path).read_text(encoding="utf-8").count('"parameter_history"') == 5
 
 
+@pytest.mark.slow
 def test_one_calibration_for_all_epochs_is_wrong_and_a_steady_instrument_is_not_split():
     simulation, priors = aged_campaign(0)
     wrong = mc.run(simulation.sessions, **FAST, priors=priors, clean={"ageing": False})

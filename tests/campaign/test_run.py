@@ -33,6 +33,7 @@ def test_the_linear_passes_end_where_linearising_again_would(campaign, result):
     assert again.passes[0].largest_move < 0.15
 
 
+@pytest.mark.slow
 def test_without_calibration_delta_is_wrong():
     simulation = small_campaign(science=1, disturbances=QUIET | {"drag_free_line": 1e-9})
     on, off = (pulls(mc.run(simulation.sessions, **FAST, calibrate=c), simulation.truth) for c in (True, False))
@@ -51,6 +52,7 @@ def test_single_mass_sessions_give_k2c():
     assert abs(result.parameters["a_d11_prime"].value - expected) < 4 * result.parameters["a_d11_prime"].sigma
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"combine": "time"}, {"drift": "temperature"}, {"joint": True}, {"workers": 2}, {"options": {"degree": 4}}],
@@ -99,6 +101,7 @@ def test_a_session_that_lacks_its_excitation_is_an_error(campaign, index):
         mc.run([evolve(donor, name=campaign.sessions[index].name)], **FAST)
 
 
+@pytest.mark.slow
 def test_a_campaign_file_sets_purposes_segments_bands_and_priors(tmp_path):
     simulation = small_campaign(purposes=["a_d12"], science=1, orbits=2)
     simulation.write(tmp_path / "data")
@@ -127,6 +130,7 @@ segments = [[0, 0.8], [1, 2]]
     assert worst_pull(result, simulation.truth) < 4
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_result_that_owes_nothing_to_the_truth(campaign, campaign_folder, result, tmp_path, call):
     folder = shutil.copytree(campaign_folder, tmp_path / "campaign")
     (folder / "truth.json").write_text('{"delta_x": 5}')
@@ -148,6 +152,7 @@ def test_the_command_writes_a_result_that_owes_nothing_to_the_truth(campaign, ca
     assert (tmp_path / "out" / "result.json").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_refitting_an_exported_file_gives_the_runs_delta(tmp_path):
     simulation = small_campaign(purposes=(), science=1, orbits=2, disturbances={"jitter": 0, "losses": 1})
     delta = mc.run(simulation.sessions, out=tmp_path, export=True, priors=known(simulation.truth)).parameters["delta_x"]

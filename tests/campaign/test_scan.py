@@ -58,6 +58,7 @@ def test_the_instruments_lines_are_marked():
     assert marks and all(marks.values())
 
 
+@pytest.mark.slow
 def test_the_sky_needs_the_attitude_which_the_simulator_writes(call, tmp_path):
     sessions = [{"purpose": "ep", "orbits": 1}]
     mc.simulate("paper", sessions=sessions).write(tmp_path / "blind")

@@ -49,6 +49,7 @@ def test_delta_after_cleaning_matches_that_of_the_undisturbed_session(calm, trou
     assert abs(delta.value - calm.value) < calm.sigma and delta.sigma < 1.3 * calm.sigma
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trouble", "test"), [({"swarm": 400}, "noise-power"), ({"mirrored_line": 1e-11}, "twin")], ids=str
 )
@@ -58,6 +59,7 @@ def test_a_false_violation_is_not_trusted(calm, trouble, test):
     assert result.parameters["delta_x"].systematic > calm.sigma
 
 
+@pytest.mark.slow
 def test_a_mirror_sideband_counts_in_the_budget_even_if_its_null_test_passes(monkeypatch):
     monkeypatch.setattr("microscope_core.campaign.null_tests._FAILURE_P_VALUE", 0.0)
     result = run_with(mirrored_line=2e-11)
@@ -65,11 +67,13 @@ def test_a_mirror_sideband_counts_in_the_budget_even_if_its_null_test_passes(mon
     assert {line.name: line.size for line in result.systematics}["twin"] > 3 * result.parameters["delta_x"].sigma
 
 
+@pytest.mark.slow
 def test_a_true_violation_is_recovered_and_trusted(calm):
     result = run_with(lambda half, session: half + 100 * calm.sigma * session["gravity"][0] / 2)
     assert result.trusted and abs(result.parameters["delta_x"].value - calm.value - 100 * calm.sigma) < 0.3 * calm.sigma
 
 
+@pytest.mark.slow
 def test_saturated_values_are_gaps(calm):
     def saturate(half, _):
         half[30_000:30_500] = half[90_000:90_040] = 1e-6
@@ -94,6 +98,7 @@ def test_a_mostly_frozen_segment_gets_a_warning_that_says_why_and_where(share, w
     assert ["frozen or masked. It is loud or masked from" in message for message in costly] == [True] * warned
 
 
+@pytest.mark.slow
 def test_a_null_test_that_no_segment_allows_is_unknown_and_the_budget_incomplete():
     simulation = mc.simulate("demo", 0, sessions=[{"purpose": "ep", "orbits": 2, "spin": 0}], disturbances=QUIET)
     result = mc.run(simulation.sessions, priors=known(simulation.truth))

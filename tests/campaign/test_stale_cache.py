@@ -194,6 +194,7 @@ def versions(tmp_path):
     return tmp_path / "campaign", sync
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stage", "workers"), [("Fitting at", 1), ("Fitting again", 2)])
 def test_replacing_files_during_a_run_restarts_it_and_caches_nothing_stale(versions, tmp_path, caplog, stage, workers):
     (campaign, sync), waiting = versions, [1]

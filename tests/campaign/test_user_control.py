@@ -109,6 +109,7 @@ def test_a_masked_span_is_not_fitted(simulation, settings):
     assert np.array_equal(~session.valid, (session.times >= 1000) & (session.times < 1050))
 
 
+@pytest.mark.slow
 def test_an_explored_session_is_the_one_that_a_run_exports(folder, settings, tmp_path):
     campaign = mc.load_campaign(folder, out=tmp_path, **settings)
     assert list(campaign.sessions.values()) == [("a_d11", "k2d"), ("ep", "offcentring_x", "offcentring_z")]
@@ -129,6 +130,7 @@ def test_run_takes_the_sessions_of_a_campaign_file(folder, settings, simulation)
     assert result.source.campaign["sessions"][0]["path"] == name
 
 
+@pytest.mark.slow
 def test_a_moved_project_keeps_its_cache_and_a_change_is_named(folder, settings, tmp_path, caplog):
     shutil.copytree(folder, tmp_path / "here" / "campaign")
     first = mc.run(tmp_path / "here" / "campaign", out=tmp_path / "here" / "results", **settings)

@@ -25,6 +25,7 @@ def test_a_clean_run_only_lists_its_priors(run, result):
     assert "estimated it: k2c." in result.warnings[0].message
 
 
+@pytest.mark.slow
 def test_too_few_passes_or_iterations_are_reported_as_no_convergence(campaign, run):
     unfinished = mc.run(campaign.sessions, **FAST, max_passes=2)
     assert "no-convergence" in codes(unfinished)
@@ -62,6 +63,7 @@ def test_a_high_chi2_is_reported_as_a_poor_fit(run):
     assert any(alert.code == "poor-fit" and "χ² is 200" in alert.message for alert in run(estimator=Misfit()).warnings)
 
 
+@pytest.mark.slow
 def test_gaps_that_follow_gravity_are_reported_as_a_mask_line(run):
     def valid(session):
         return (session["gravity"][0] < 7) | (np.random.default_rng(0).random(len(session)) < 0.9)
@@ -90,6 +92,7 @@ def test_nearly_degenerate_parameters_are_named_in_a_warning(campaign):
     assert any(alert.code == "degenerate" and "offcentring_y and c_d13" in alert.message for alert in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_session_that_cannot_resolve_its_steep_spectrum_is_doubted_as_a_fit_would_be(campaign):
     session = campaign.sessions[-1].cut(0, 7000)
     drift = np.random.default_rng(0).standard_normal(len(session))

@@ -18,6 +18,7 @@ def damaged_site(tmp_path):
     return {"PYTHONPATH": os.pathsep.join([str(site), os.environ.get("PYTHONPATH", "")]), "MPLBACKEND": "absent"}
 
 
+@pytest.mark.slow
 def test_damaged_metadata_hide_no_plugin(cli, damaged_site):
     listed = cli("plugins", env=damaged_site)
     assert "mecm" in listed.stdout and not listed.stderr
@@ -32,6 +33,7 @@ def test_a_run_writes_its_cache_and_report_beside_damaged_metadata(cli, damaged_
     assert list(tmp_path.glob("out/kept/*")) and (tmp_path / "out" / "report.html").is_file()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["fit", "limits"])
 def test_the_users_matplotlib_settings_do_not_change_a_plot(call, tmp_path, command):
     np.save(tmp_path / "y.npy", np.random.default_rng(0).standard_normal(200))

@@ -20,6 +20,7 @@ def orbit_file(shared):
     return lambda pattern: next((shared / "data" / "orbit").glob(pattern))
 
 
+@pytest.mark.slow
 def test_a_real_j2000_orbit_rotates_onto_its_earth_fixed_version(orbit_file):
     celestial, fixed = read_orbit(orbit_file("*J2000")), read_orbit(orbit_file("*WGS84"))
     turned = np.einsum("nij,nj->ni", celestial_to_terrestrial(celestial.times), celestial.positions)

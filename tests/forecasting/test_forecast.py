@@ -81,6 +81,7 @@ def test_the_information_that_gaps_leave_is_that_of_dense_least_squares():
     assert gappy / complete < 0.95 * valid.mean()
 
 
+@pytest.mark.slow
 def test_the_orbits_needed_reach_the_target():
     expected = mc.forecast("paper", 5e-16, sessions=[EP])
     longer = mc.forecast("paper", sessions=[{"purpose": "ep", "orbits": expected.orbits_needed}])
@@ -120,6 +121,7 @@ def test_a_forecast_that_has_no_meaning_is_refused(arguments, message):
         mc.forecast("paper", **arguments)
 
 
+@pytest.mark.slow
 def test_the_command_prints_json(cli):
     printed = json.loads(cli("forecast", "paper", "--target", "1e-15", "--json").stdout)
     assert printed["format"] == 1 and printed["orbits_needed"] > 10

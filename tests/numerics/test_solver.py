@@ -45,6 +45,7 @@ def test_banded_solver_gives_dense_gls(psd, scale):
     np.testing.assert_allclose(np.diag(solution.covariance), np.diag(covariance), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_draws_have_the_dense_conditional_covariance():
     rng, n, draws = np.random.default_rng(2), 120, 6000
     valid, y = gappy(n, rng, 5, 6), coloured(red_psd, n, rng)

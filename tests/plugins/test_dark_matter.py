@@ -64,6 +64,7 @@ def test_unusable_scans_and_options_give_an_infinite_limit_or_an_error():
             dark_matter_limits(scan, **wrong)
 
 
+@pytest.mark.slow
 def test_the_command_reports_and_plots_a_sky_scan_and_refuses_bad_input(call, tmp_path):
     def save(scan):
         write_scan_table(scan, tmp_path / "scan.csv")

@@ -18,6 +18,7 @@ def flown(seed=0, science=1, **troubles):
     return simulation.sessions, truth, known(truth, but=("delta_x", "delta_z", "thermal_coupling_1"))
 
 
+@pytest.mark.slow
 def test_a_heated_session_corrects_delta_and_without_it_the_line_is_reported(tmp_path):
     sessions, truth, priors = flown(probe_noise=2e-5)
     result = mc.run(sessions, **FAST, priors=priors)
@@ -62,6 +63,7 @@ def test_only_the_first_of_two_proportional_probes_gets_a_coupling():
     }
 
 
+@pytest.mark.slow
 def test_a_technical_session_without_heating_is_left_out_with_a_notice(campaign_folder, campaign, tmp_path, call):
     from microscope_core.io.mission.writer import write_session
 

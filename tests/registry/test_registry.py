@@ -24,6 +24,7 @@ STRANGERS = {
 }
 
 
+@pytest.mark.slow
 def test_broken_plugins_are_reported_and_the_rest_go_on(cli, tmp_path, campaign_folder):
     for name, source in STRANGERS.items():
         (tmp_path / f"stranger_{name}.py").write_text(source)

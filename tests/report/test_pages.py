@@ -15,6 +15,7 @@ from microscope_core.report import figures
 HOSTILE = "=<script>x</script>[bold]$\\a^$_"
 
 
+@pytest.mark.slow
 @pytest.mark.draws_report
 def test_markup_in_names_is_escaped_on_the_terminal_and_the_page(campaign, tmp_path, call, capsys):
     class Term:
@@ -47,6 +48,7 @@ def test_a_figure_draws_on_the_axes_given_and_labels_them(result, name):
     assert ax.lines
 
 
+@pytest.mark.slow
 @pytest.mark.draws_report
 def test_a_run_without_an_ep_session_still_has_a_page(campaign, tmp_path, call):
     save_result(mc.run(campaign.sessions[:1], **FAST), tmp_path)

@@ -39,6 +39,7 @@ def both(result, reference, tmp_path_factory):
     return mc.publish([evolve(result, trusted=False), reference / "blind"], tmp_path_factory.mktemp("paper"))
 
 
+@pytest.mark.slow
 def test_two_instruments_stand_side_by_side_and_are_not_combined(both, result, reference):
     (row,) = read(both / "tables" / "result.csv")
     assert float(row["SUEP delta"]) == result.parameters["delta_x"].value
@@ -52,11 +53,13 @@ def test_two_instruments_stand_side_by_side_and_are_not_combined(both, result, r
     assert "calibrated data near f_EP" in {row["curve"] for row in read(both / "figures" / "spectrum.csv")}
 
 
+@pytest.mark.slow
 def test_every_file_carries_the_marks(both):
     for path in (path for path in both.rglob("*") if path.is_file()):
         assert b"SUEP is NOT TRUSTED. SUREF is BLIND." in path.read_bytes(), path
 
 
+@pytest.mark.slow
 def test_a_users_text_stays_text(both):
     assert any(row["source"] == f"'{NASTY}" for row in read(both / "tables" / "systematic_budget.csv"))
     for path in (both / "tables").glob("*.tex"):
@@ -64,6 +67,7 @@ def test_a_users_text_stays_text(both):
     assert latex_text("Δ′ χ² é 磁") == r"$\Delta$$'$ $\chi$$^2$ é (U+78C1)"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs TeX Live")
 def test_the_latex_compiles(both, tmp_path):
     shutil.copytree(both, tmp_path / "paper")
@@ -74,6 +78,7 @@ def test_the_latex_compiles(both, tmp_path):
         assert done.returncode == 0, done.stdout[-2000:]
 
 
+@pytest.mark.slow
 def test_an_unblinded_result_brings_its_blind_variations_and_replaces_an_earlier_publication(
     both, reference, call, tmp_path
 ):
@@ -85,6 +90,7 @@ def test_an_unblinded_result_brings_its_blind_variations_and_replaces_an_earlier
     assert [float(row["delta"]) - float(row["shift"]) for row in rows] == approx([opened.value] * 2)
 
 
+@pytest.mark.slow
 def test_two_estimators_share_the_rows_of_the_segments_and_bring_their_references(campaign, result, tmp_path):
     other = evolve(result, settings=evolve(result.settings, estimator="karma", gapfill=None))
     mc.publish([result, other], tmp_path)
@@ -94,6 +100,7 @@ def test_two_estimators_share_the_rows_of_the_segments_and_bring_their_reference
     assert "2012.06484" in references and "1503.01470" in references and "1608.08530" not in references
 
 
+@pytest.mark.slow
 def test_a_table_of_another_result_and_a_folder_of_other_files_are_refused(result, reference, tmp_path):
     with pytest.raises(mc.InputError, match="belongs to none"):
         mc.publish([result, reference / "variations"], tmp_path)
@@ -103,6 +110,7 @@ def test_a_table_of_another_result_and_a_folder_of_other_files_are_refused(resul
     assert (tmp_path / "references.bib").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_results_of_earlier_releases_can_be_published(tmp_path):
     samples = sorted((Path(__file__).parents[1] / "release" / "samples").rglob("result.json"))
     assert read(mc.publish(samples[:2], tmp_path) / "tables" / "result.csv")

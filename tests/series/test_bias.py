@@ -68,6 +68,7 @@ def test_a_regressor_that_lags_is_doubted():
     assert "bands-disagree" in doubt_codes(mc.fit(y, lagging[:, None]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [{"estimator": "karma"}, {"estimator": "adam", "gapfill": "linear"}], ids=str)
 def test_every_estimator_gets_the_checks(method):
     assert "unmeasured" in doubt_codes(mc.fit(fill_stretches(strong_line(), "held"), LINE, **method))
@@ -93,6 +94,7 @@ def test_a_saturated_sensor_is_doubted():
     assert "saturated" in doubt_codes(fit) and pull(fit, 10) < -4
 
 
+@pytest.mark.slow
 def test_a_missing_harmonic_behind_a_daily_gap_is_doubted_and_the_remedy_fits_it():
     day = 2 * np.pi * TIMES / 24
     y = 5 * np.cos(day) + 3 * np.cos(2 * day + 1) + coloured(red_psd, N, np.random.default_rng(3))
@@ -160,6 +162,7 @@ def offset_of(y):
     return fit.values[0], fit.sigmas[0]
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(st.integers(0, 10**6), st.integers(0, 400), st.integers(1, 400))
 def test_neither_reversing_time_nor_missing_ends_change_an_offset(seed, before, after):

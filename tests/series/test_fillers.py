@@ -31,6 +31,7 @@ def test_dictionaries_are_tight_frames(dictionary):
     np.testing.assert_allclose(frame.synthesise(coefficients), series, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options", "most"),
     [
@@ -90,6 +91,7 @@ def test_more_iterations_do_not_cancel_the_noise_under_a_heavy_mask():
     assert rms(np.log(ratios)) < 0.2  # over 0.6 if a quiet group may fall below its neighbours
 
 
+@pytest.mark.slow
 def test_a_regressor_with_a_large_mean_does_not_inflate_the_error_bars():
     """As the centrifugal term gives the offcentring's: its mean is a hundred times its line."""
     simulation = small_campaign(purposes=(), science=1, orbits=3, disturbances={"noise": "flight", "jitter": 0})

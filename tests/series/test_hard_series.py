@@ -23,6 +23,7 @@ HARD = {
 pytestmark = pytest.mark.filterwarnings("error")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=str)
 @pytest.mark.parametrize("name", HARD)
 def test_hard_gaps_and_spectra_give_the_true_values_within_their_errors(name, method):

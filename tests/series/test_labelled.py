@@ -99,6 +99,7 @@ def test_fill_returns_the_type_and_labels_of_its_input():
     assert mc.fill(y.to_numpy(), method="linear", times=y.index) == approx(ramp.to_numpy())
 
 
+@pytest.mark.slow
 def test_filling_a_list_imports_neither_pandas_nor_xarray():
     code = "import sys, microscope_core as mc; mc.fill([1, float('nan'), 3], method='linear'); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()

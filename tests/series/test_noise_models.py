@@ -185,11 +185,13 @@ def smooth(n, seed):
     return np.where(rng.random(n) < 0.05, np.nan, noise + 1e-3 * rng.standard_normal(n))
 
 
+@pytest.mark.slow
 def test_the_estimated_spectrum_has_no_false_line_at_the_signal():
     line = np.sin(0.2 * np.pi * np.arange(1024))
     assert max(mc.fit(smooth(1024, seed), line, 1.0).sigmas[0] for seed in range(12)) < 1.4e-3 * np.sqrt(2 / 970)
 
 
+@pytest.mark.slow
 def test_a_record_too_short_for_its_spectrum_says_so():
     def doubted(n, seed):
         fit = mc.fit(smooth(n, seed), np.sin(np.pi / 30 * np.arange(n)), 1.0)

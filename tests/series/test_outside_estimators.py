@@ -125,6 +125,7 @@ def uneven_series(seed):
     return y, design, {"times": times, "sigma": sigma, "clean": True}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bare", [False, True])
 def test_an_estimator_that_takes_uneven_times_gets_cleaning_checks_and_scans(bare):
     y, design, arguments = uneven_series(3)
@@ -155,6 +156,7 @@ def test_the_kalman_filter_of_a_spectrum_has_the_covariance_of_that_spectrum(ind
         assert np.sum(np.hanning(2000) ** 2) / np.sum(whitened**2) == approx(spectrum(frequency), rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_plugins_own_likelihood_decides_what_the_uncertainties_mean():
     class PrefersScaling(Outsider):
         def fit(self, problem, rng):
@@ -231,6 +233,7 @@ def special_cases(source, private_classes, names):
                 yield node.lineno
 
 
+@pytest.mark.slow
 def test_outside_numerics_the_core_tests_for_no_methods_class_or_name():
     core = Path(mc.__file__).parent
     sources = {path: path.read_text(encoding="utf-8") for path in core.rglob("*.py")}

@@ -20,6 +20,7 @@ def fit(call):
     return lambda *args: json.loads(call("fit", *args, "--json").out)
 
 
+@pytest.mark.slow
 def test_a_gnss_trend_and_its_error_agree_with_hector(fit, series):
     flags = [
         "--y",
@@ -90,6 +91,7 @@ def test_sinusoids_in_ligo_noise_with_gaps_are_recovered_with_gap_free_errors(fi
     assert all(1 / 1.3 < holed[name]["sigma"] / whole[name]["sigma"] < 1.3 for name in whole)
 
 
+@pytest.mark.slow
 def test_marseille_sea_level_gives_its_known_trend_despite_missing_value_markers(fit, series):
     arguments = (series / "psmsl_61_marseille_monthly.rlrdata", "--y", 2, "--time", 1, "--trend", 1)
     trend = fit(*arguments)["parameters"]["trend_1"]
@@ -115,6 +117,7 @@ def test_a_magnetometer_file_is_read_by_column_names_with_no_false_gap(fit, seri
     assert (found["samples"], found["missing"]) == (1440, 0)  # its first value is a true −9.99
 
 
+@pytest.mark.slow
 def test_a_ligo_hdf5_file_is_read_with_its_length_and_rate(fit, series):
     found = fit(series / "ligo_L1_GW150914.hdf5", "--frequency", 100, "--estimator", "adam")
     assert (found["samples"], found["fs"]) == (131072, 4096)

@@ -35,6 +35,7 @@ def test_error_bars_match_the_scatter_over_seeds_and_dense_gls(kind):
     assert 0.85 < rms(pulls) < 1.2 and np.median(ratios) == approx(1, abs=0.15) and trusted >= 57
 
 
+@pytest.mark.slow
 def test_cutting_a_series_into_runs_leaves_its_answer():
     assert np.abs(runs.moved_by_cutting(0, "walk", 4)).max() < 0.3
 
@@ -92,6 +93,7 @@ def test_parts_that_each_lack_a_regressor_are_combined():
     assert max(run.spectrum for run in fit.runs) > 1 and np.all(np.abs(fit.values - values) < sigmas)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [RUNS, UNEVEN], ids=["runs", "uneven"])
 def test_an_outlier_and_a_step_are_noted_and_cleaned(case):
     y = case.y + 30 * (np.arange(len(case.y)) == 100) + 15 * (np.arange(len(case.y)) >= 300)
@@ -131,6 +133,7 @@ def test_refusals_of_runs_and_uneven_times_say_what_to_do(work, message):
         work()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [RUNS, UNEVEN, irregular.drifting(0, length=1000, wander=1.5)], ids=["runs", "uneven", "drift"]
 )
@@ -145,6 +148,7 @@ def test_a_scan_finds_a_line_as_dense_gls_does(case):
     assert np.all(np.abs(at_it.values[0] - values) < 0.6 * sigmas) and at_it.sigmas[0] == approx(sigmas, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_scan_doubts_a_line_that_it_cannot_tell_from_its_alias():
     times = np.r_[0:200, 20_000.4:20_200]
     y = 0.7 * np.cos(1.3 * times) + np.random.default_rng(0).standard_normal(400)
@@ -159,6 +163,7 @@ def test_a_scan_of_runs_has_the_nominal_false_alarm_rate():
     assert 0.01 <= np.mean(chances < 0.05) <= 0.1
 
 
+@pytest.mark.slow
 def test_separate_files_and_a_column_of_run_labels_give_the_same_fit(call, tmp_path):
     table = pd.DataFrame({"t": RUNS.times, "y": RUNS.y, "run": RUNS.runs})
     table.to_csv(tmp_path / "all.csv", index=False)
@@ -179,6 +184,7 @@ def test_separate_files_and_a_column_of_run_labels_give_the_same_fit(call, tmp_p
     assert filled[0] == "time,y,filled,run" and len(filled) > len(table) and "nan" not in "".join(filled)
 
 
+@pytest.mark.slow
 def test_the_eotwash_torsion_balance_runs_agree_with_the_groups_method(shared):
     rows = pd.read_csv(shared / "data" / "series" / "eotwash_runs.csv").query("kept == 1")
     y, design = np.r_[rows.cosine, rows.sine], np.r_[rows.in_phase, rows.out_of_phase]

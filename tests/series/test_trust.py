@@ -134,6 +134,7 @@ def test_many_outliers_of_one_sign_are_masked_but_doubted_and_of_both_signs_are_
     assert max(abs(one_sided.values[0]), abs(even.values[0])) < 0.05
 
 
+@pytest.mark.slow
 def test_each_signal_is_weighted_by_the_noise_at_its_own_frequency():
     rng, t = np.random.default_rng(2), np.arange(8000)
     modes, slow = np.fft.rfft(rng.standard_normal(8000)), np.fft.rfftfreq(8000) < 0.05

@@ -90,6 +90,7 @@ def check_a_flight(preset, purpose, spin, stretch, seed):
 FLIGHTS = PRESETS, st.just("ep") | st.sampled_from(sorted(SHORTEST)), SPINS, between(1, 4), st.integers(0, 999)
 
 
+@pytest.mark.slow
 @settings(max_examples=15, phases=[Phase.generate])
 @given(*FLIGHTS)
 def test_the_missions_manoeuvres_pass_and_their_faults_are_caught_at_any_spin_and_length(
@@ -105,6 +106,7 @@ def test_a_hundred_sound_flights_pass_and_their_faults_are_caught(preset, purpos
     check_a_flight(preset, purpose, spin, stretch, seed)
 
 
+@pytest.mark.slow
 @settings(max_examples=25, phases=[Phase.generate])
 @given(PRESETS, SPINS, between(0.02, 0.3), oscillations(1e-8, 5e-6), oscillations(1e-4, 0.3), oscillations(1e-6, 1e-4))
 def test_a_users_own_manoeuvre_passes_and_its_faults_are_caught(preset, spin, orbits, push, rock, outer):

@@ -57,6 +57,7 @@ def test_an_error_is_the_same_whichever_others_are_on():
     assert not np.array_equal(alone["gradient"], session_with({"gradient": 1e-9}, seed=1)["gradient"])
 
 
+@pytest.mark.slow
 def test_the_budget_line_for_the_angular_velocity_matches_the_scatter_that_it_causes():
     truth = mc.simulate("demo").truth
     terms = []
@@ -81,6 +82,7 @@ def test_the_neglected_term_of_gravity_along_y_is_far_below_any_error():
         assert abs(simulation.truth["a_c12"] * (y @ x) / (x @ x)) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_reference_instrument_has_no_violation_and_its_own_noise_and_defects(tmp_path, cli):
     sessions = [{"purpose": "ep", "orbits": 1}]
     both = mc.simulate("paper", 2, unit="both", sessions=sessions, instrument={"delta": 1e-13})

@@ -70,6 +70,7 @@ def test_the_glitch_rate_follows_the_spin():
     assert len(onsets) == approx(200 * 2_000_000 / 4 * 1.6818e-4, rel=0.03)
 
 
+@pytest.mark.slow
 def test_flight_preset_has_the_missions_lengths_and_masked_fractions(shared):
     table = np.genfromtxt(shared / "data" / "mission" / "suep_segments.csv", delimiter=",", names=True)
     segments = [flown for flown in PRESETS["flight"].sessions if flown.purpose == "ep"]

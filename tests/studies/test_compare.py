@@ -46,6 +46,7 @@ def test_statistics_and_their_errors_agree_with_repeated_studies():
         assert values.std() == approx(errors.mean(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_mecm_is_near_the_best_possible_scatter_and_zero_filling_is_far_above_it(local):
     mecm, zero = local.rows
     assert (mecm.method, zero.method) == ("mecm", "adam+zero")
@@ -59,6 +60,7 @@ def test_workers_do_not_change_the_numbers(local):
     assert numbers(mc.compare(**SMALL, workers=2)) == numbers(local)
 
 
+@pytest.mark.slow
 def test_a_failing_method_is_counted_and_its_name_stays_text(tmp_path):
     @frozen
     class Flaky(Ols):
@@ -75,6 +77,7 @@ def test_a_failing_method_is_counted_and_its_name_stays_text(tmp_path):
     assert load_study(tmp_path) == study
 
 
+@pytest.mark.slow
 def test_cached_draws_are_reused_only_for_the_same_study(tmp_path):
     first = mc.compare(methods=["zero"], orbits=0.3, seeds=2, workers=1, out=tmp_path)
     grown = mc.compare(methods=["zero"], orbits=0.3, seeds=3, workers=1, out=tmp_path)

@@ -84,6 +84,7 @@ def test_every_form_of_a_spectrum_gives_the_same_bound(tmp_path):
     assert bounds == approx([bounds[0]] * 4, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_the_measures_of_each_cell_and_writes_them(tmp_path):
     sweep = {"gap_fraction": np.array([0, 0.6]), "error_factor": [1, 0.25]}
     study = study_of(["ols", Scaled()], sweep=sweep, seeds=12, out=tmp_path)
@@ -106,6 +107,7 @@ def test_a_sweep_gives_the_measures_of_each_cell_and_writes_them(tmp_path):
         assert (tmp_path / "figures" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_fill_that_leaks_shows_in_the_leakage_and_in_the_paired_difference():
     series = {"spectrum": "design", "samples": 1000, "frequency": 0.04, "gap_fraction": 0.05}
     study = study_of(["mecm", "adam+zero"], series)
@@ -130,6 +132,7 @@ def test_paired_differences_and_their_errors_agree_with_repeated_studies():
         assert values.std() == approx(errors.mean(), rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_errors_allow_for_overlapping_segments_of_a_real_series():
     rng = np.random.default_rng(0)
 
@@ -192,6 +195,7 @@ def test_bad_input_is_refused_before_any_work(series, sweep, message, tmp_path, 
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_a_noise_setting_applies_to_a_case_and_an_idle_setting_is_reported():
     def study(**settings):
         return mc.compare(methods=["mecm"], scenarios=["complete"], orbits=0.2, seeds=1, workers=1, settings=settings)
@@ -200,6 +204,7 @@ def test_a_noise_setting_applies_to_a_case_and_an_idle_setting_is_reported():
     assert "max_passes" in study(max_passes=2).warnings[0]
 
 
+@pytest.mark.slow
 def test_the_benchmark_says_where_a_method_is_worse_or_wrong(monkeypatch):
     monkeypatch.setattr("microscope_core.studies.benchmark.RIVALS", ("ols", "not-installed"))
     sweep = {"gap_fraction": [0.1], "gap_length": [2], "spectrum": ["white=1"]}

@@ -77,12 +77,14 @@ class Slotted:
         return np.where(series.valid, series.values, self.table[2500])
 
 
+@pytest.mark.slow
 def test_state_in_the_middle_of_an_array_in_a_slot_redoes_the_draws(tmp_path):
     first, same, other = (mc.compare(methods=[Slotted(value)], out=tmp_path, **TINY) for value in (0, 0, 1e-10))
     assert same.draws == first.draws  # even their times
     assert other.rows[0].mean != first.rows[0].mean
 
 
+@pytest.mark.slow
 def test_a_method_that_counts_its_calls_still_resumes(tmp_path):
     calls = []
 
@@ -110,6 +112,7 @@ mc.compare(methods=[Packaged(), InScript(), "ols"], orbits=0.2, seeds=1, workers
 """
 
 
+@pytest.mark.slow
 def test_editing_a_helper_module_redoes_only_that_packages_draws(tmp_path):
     (tmp_path / "mine").mkdir()
     (tmp_path / "mine" / "__init__.py").touch()
@@ -128,6 +131,7 @@ def test_editing_a_helper_module_redoes_only_that_packages_draws(tmp_path):
     assert after[0].measures != before[0].measures and after[1:] == before[1:]
 
 
+@pytest.mark.slow
 def test_a_new_method_is_added_to_the_study_on_the_same_data(tmp_path, call):
     first = mc.compare(methods=["ols", Slotted(0)], scenarios=["telemetry"], out=tmp_path, **TINY)
     call("compare", "--method", "adam+zero", "--out", tmp_path, "--workers", 1)
@@ -144,6 +148,7 @@ def test_a_new_method_is_added_to_the_study_on_the_same_data(tmp_path, call):
     assert [row.method for row in other_data.rows] == ["ols"]
 
 
+@pytest.mark.slow
 def test_a_released_study_opens_and_extends(tmp_path):
     shutil.copy(SAMPLES / "study.json", tmp_path)
     released = mc.load_study(tmp_path)
@@ -162,6 +167,7 @@ def test_an_interruption_loses_no_finished_draw(tmp_path):
     assert len(list(tmp_path.glob("draws/*.json"))) == 1
 
 
+@pytest.mark.slow
 def test_a_cluster_that_runs_other_code_is_reported_and_its_draws_are_not_cached(tmp_path, monkeypatch):
     from contextlib import nullcontext
 

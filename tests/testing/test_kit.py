@@ -21,6 +21,7 @@ def ours():
             yield pytest.param(check, id=str(check), marks=[pytest.mark.slow] * heavy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", list(ours()))
 def test_every_installed_plugin_passes_its_checks(check):
     declared = str(check) in ("estimator-ols-coverage", "estimator-mecm2016-coverage")
@@ -103,6 +104,7 @@ BROKEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "name"), [(kind, check.__name__) for kind in CHECKS for check in CHECKS[kind]])
 def test_each_check_can_fail(kind, name):
     (check,) = [check for check in checks(BROKEN[kind][name], kind) if check.name == name]

@@ -113,6 +113,7 @@ def test_a_full_disk_leaves_the_earlier_result_whole(campaign_folder, result, tm
     assert [path.name for path in files if path.suffix != ".jsonl" and path.name != "checksums.json"] == ["result.json"]
 
 
+@pytest.mark.slow
 def test_input_past_the_size_limits_is_refused_before_it_is_allocated(tmp_path, cli):
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (1500 << 20, 1500 << 20))

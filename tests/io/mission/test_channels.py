@@ -41,6 +41,7 @@ def test_a_truncated_or_lengthened_channel_file_is_refused(path):
             open_channel(path)
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(st.lists(st.tuples(st.integers(0, 200), st.binary(min_size=1, max_size=4)), min_size=1, max_size=3))
 def test_a_corrupted_channel_file_is_refused_or_keeps_its_length(path, damage):

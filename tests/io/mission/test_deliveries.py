@@ -124,6 +124,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_layout_gives_the_same_delta_as_a_plain_folder(session, assert_as_plain, layout):
     LAYOUTS[layout](session)
@@ -134,10 +135,12 @@ def test_each_layout_gives_the_same_delta_as_a_plain_folder(session, assert_as_p
     assert sorted(session.parents[1].rglob("*")) == before
 
 
+@pytest.mark.slow
 def test_a_whole_archive_in_one_zip_gives_the_same_delta(session, assert_as_plain):
     assert_as_plain(whole_archive(session))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [3, 4])
 def test_channels_mapped_to_netcdf_variables_give_the_same_delta_and_bad_maps_are_refused(
     session, assert_as_plain, call, version

@@ -114,6 +114,7 @@ def test_a_campaign_file_overrides_a_channel(session, unit, tmp_path):
     assert_same(next(mc.read_sessions(tmp_path / "c.toml")), session)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [

@@ -162,6 +162,7 @@ def test_npy_arrays_of_each_form_are_read_and_pickles_are_refused(tmp_path):
         read_table(path)
 
 
+@pytest.mark.slow
 def test_the_fit_and_fill_commands_take_a_table_to_results_and_plots(call, tmp_path):
     rng, path = np.random.default_rng(0), tmp_path / "t.csv"
     times, x = np.delete(np.arange(600) / 4, np.s_[100:130]), rng.standard_normal(570)
@@ -187,6 +188,7 @@ def test_the_fit_and_fill_commands_take_a_table_to_results_and_plots(call, tmp_p
     assert "=y$^$" in (tmp_path / "fill.svg").read_text()
 
 
+@pytest.mark.slow
 def test_amplitude_phase_and_yearly_trend_scatter_as_their_errors_say(call, tmp_path):
     """Amplitude and phase scatter over seeds as their errors say."""
     days, found = np.arange(200), []

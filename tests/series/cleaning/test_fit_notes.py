@@ -18,6 +18,7 @@ def calm(seed, n=N):
     return np.where(rng.random(n) < 0.05, np.nan, lfilter([1], [1, -0.5], rng.standard_normal(n)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [{}, {"estimator": "ols"}, {"estimator": "adam"}, {"noise": "ar1"}], ids=str)
 def test_a_spike_is_reported_but_masked_only_if_cleaning_is_asked_for(method):
     y = calm(0)
@@ -38,6 +39,7 @@ def test_a_spike_is_detected_in_short_and_long_series(n):
     assert [event.sample for event in mc.fit(y, np.ones(n)).events] == [n // 2]
 
 
+@pytest.mark.slow
 def test_a_step_is_dated_in_the_files_own_terms(call, tmp_path):
     dates, y = np.datetime64("2020-01-01") + np.arange(N), calm(2) + 9 * (np.arange(N) >= 366)
     (tmp_path / "t.csv").write_text("".join(f"{date},{value}\n" for date, value in zip(dates, y, strict=True)))
@@ -49,6 +51,7 @@ def test_a_step_is_dated_in_the_files_own_terms(call, tmp_path):
     assert abs(found["parameters"]["trend_1"]["value"]) < 3 * found["parameters"]["trend_1"]["sigma"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_step_that_moves_a_slow_signal_is_not_taken_for_skewed_noise(seed):
     t = np.arange(N)

@@ -73,6 +73,7 @@ def test_a_matched_filter_beside_a_gap_agrees_with_dense_algebra(shape):
     assert STEP.correlate(weighted)[300] == approx(weighted[300:].sum())
 
 
+@pytest.mark.slow
 def test_pure_noise_rarely_gives_a_detection():
     lines = {str(f): f for f in np.arange(0.005, 0.1, 0.004)}
     assert sum(not cleaned(seed=seed, lines=lines).detections.is_empty for seed in range(20)) <= 2
@@ -100,6 +101,7 @@ def test_without_the_search_a_step_widens_the_error_bar(calm):
     assert cleaned(LEAPS["relaxing"], steps=False, glitches=False, noise=False).fit.sigmas[0] > 1.5 * calm.fit.sigmas[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [("karma", None), ("adam", "inpainting"), ("adam", "mecm"), ("ols", None)], ids=str)
 def test_a_step_is_detected_and_removed_with_every_estimator(method):
     rough = cleaned(LEAPS["ramp"], method=method)
@@ -107,6 +109,7 @@ def test_a_step_is_detected_and_removed_with_every_estimator(method):
     assert_as_calm(rough, cleaned(method=method), shift=0.7, growth=1.12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape",
     [np.exp(-INDEX[:40] / 3), -0.5 * np.exp(-INDEX[:150] / 14), np.exp(-INDEX[:80] / 8) * np.cos(INDEX[:80] / 4)],

@@ -57,18 +57,21 @@ def test_a_narrow_resonance_is_no_cluster_of_lines(seed):
     assert not found(mc.scan(np.fft.irfft(modes)[:n], fs=1.0))
 
 
+@pytest.mark.slow
 def test_a_spectrum_with_nulls_gives_no_peaks_and_hides_none():
     assert sum(mc.scan(running_mean(400, seed), fs=1.0).peaks[0].false_alarm < 0.05 for seed in range(100, 110)) <= 2
     (peak,) = found(mc.scan(running_mean(400, 0) + 0.15 * wave(400, 0.19), fs=1.0))
     assert peak.frequency == approx(0.19, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_a_long_smooth_spectrum_is_not_taken_for_a_rough_one():
     n = 200_000
     scan = mc.scan(np.random.default_rng(0).standard_normal(n), fs=1.0)
     assert np.quantile(scan.sigmas[100:-100] / np.sqrt(2 / n), [0.02, 0.98]) == approx([1, 1], abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("event", ["Outliers", "Steps"])
 def test_an_event_is_noted_as_by_fit_and_cleaned_on_request(event):
     n, amplitude = 2000, 11 * np.sqrt(2 / 2000)

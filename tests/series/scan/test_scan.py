@@ -33,6 +33,7 @@ def test_complex_equations_give_real_least_squares(count):
     assert solved.sigmas[0] == approx(np.sqrt(np.diag(np.linalg.inv(real @ real.T))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nights", [False, True])
 def test_the_scan_agrees_with_dense_gls_in_the_true_spectrum(nights):
     rng, n = np.random.default_rng(1), 1500
@@ -99,6 +100,7 @@ def test_upper_limits_have_95_percent_coverage_and_one_trials_false_alarm_is_its
     assert Trials(1, 0.0).false_alarm(chi2, degrees) == approx(stats.chi2.sf(chi2, dof))
 
 
+@pytest.mark.slow
 def test_the_command_finds_a_period_writes_its_files_and_obeys_the_frequency_flags(call, tmp_path):
     rng, days = np.random.default_rng(5), np.arange(600)
     level = np.where(days % 50 == 7, -9999, 5 + np.sin(2 * np.pi * days / 14.77) + rng.standard_normal(600))
@@ -118,6 +120,7 @@ def test_the_command_finds_a_period_writes_its_files_and_obeys_the_frequency_fla
     assert "No frequency lies" in call("scan", file, *flags, "--lowest", "1", status=2).err
 
 
+@pytest.mark.slow
 def test_the_main_tides_are_found_in_honolulu_sea_level(shared):
     folder = shared / "data" / "series"
     tides = np.genfromtxt(folder / "honolulu_2010_utide_fit.csv", delimiter=",", names=True, dtype=None)

@@ -81,6 +81,7 @@ def test_times_on_a_grid_are_searched_only_to_its_nyquist_frequency():
     assert highest_by_default(nights(80, 0.005, np.random.default_rng(2))) == approx(0.5, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "periods"), [("nightly", [0.85]), ("bursts", [8.7, 31.5])])
 def test_the_command_finds_the_periods_of_sparse_series_and_says_how_far_it_searched(name, periods, call, shared):
     printed = call("scan", shared / "inputs" / f"{name}.csv", "--y", "y", "--time", "t", "--json")
@@ -124,6 +125,7 @@ def test_a_line_outside_the_requested_frequencies_is_not_reported_as_its_alias()
     assert any(peak.image_of == approx(1.2, abs=1e-3) for peak in scan.peaks)
 
 
+@pytest.mark.slow
 def test_a_full_jittered_grid_is_searched_beyond_its_nyquist_frequency_only_if_a_line_shows_there():
     rng = np.random.default_rng(6)
     times = np.arange(250) + rng.uniform(-0.1, 0.1, 250)
