@@ -5,7 +5,7 @@ entry for two samples is the kernel, which is Q's first row, at their separation
 
 1. Multiply Q_mm by a taper (`tapers.py`) that falls to zero at the band's edge (covariance tapering). That taper has a
    non-negative Fourier transform, so the product stays positive definite.
-2. Take the banded Cholesky factor of the product. Applying the preconditioner is then two triangular solves.
+2. Take the banded Cholesky factor of the product. The preconditioner is then two triangular solves (`banded.py`).
 3. The band cannot represent the slow modes of a gap far longer than itself. Add them back in a discrete sine basis,
    which nearly diagonalises Q within one gap.
 
@@ -20,6 +20,7 @@ from scipy import fft, linalg
 
 from microscope_core.data.arrays import Floats, Indices
 from microscope_core.errors import AnalysisError
+from microscope_core.numerics.banded import BandedCholesky
 from microscope_core.numerics.fourier import irfft
 from microscope_core.numerics.precision import Circulant
 from microscope_core.numerics.tapers import bohman_taper, kaiser_taper
@@ -35,8 +36,6 @@ PRODUCTS_PER_WORK_UNIT = 1000
 # Rounding can make the smallest eigenvalues negative if the spectrum is very steep. These fractions of the diagonal are
 # added to it in turn, until the factorisation succeeds.
 JITTERS = (0, 1e-14, 1e-11, 1e-8, 1e-5)
-# A factor below this many bytes is also stored in reverse order, which trades memory for speed.
-_MAX_MIRRORED_BYTES = 250_000_000
 # The factor is stored in single precision if the spectrum's highest value is under this many times its lowest. That
 # halves the memory that every step must read.
 _MAX_RANGE_TO_STORE_FLOAT32 = 1e10
@@ -102,22 +101,13 @@ def _build_banded(
     factor = factor.astype(stored_type, copy=False)
     long_gaps = _long_gap_corrections(precision, kernel[:width] * taper, missing)
     del band
-    (triangular_solve,) = linalg.get_blas_funcs(("tbsv",), (factor,))
-    # Memory is read twice as fast forwards, so the backward solve runs forwards through a mirrored copy.
-    mirrored = np.asfortranarray(factor[::-1, ::-1]) if factor.nbytes < _MAX_MIRRORED_BYTES else None
+    cholesky = BandedCholesky(factor)
 
     def solve(rows: Floats) -> Floats:
         """Return approximately rows @ Q_mm⁻¹. Each row is scaled to a peak of one during its solve."""
         peaks = np.abs(rows).max(axis=1, keepdims=True) + np.finfo(float).tiny
-        solutions = np.empty_like(rows)
-        for row, peak, target in zip(rows, peaks, solutions, strict=True):
-            vector = (row / peak).astype(stored_type)
-            vector = triangular_solve(width - 1, factor, vector, lower=True, overwrite_x=True)
-            if mirrored is None:
-                vector = triangular_solve(width - 1, factor, vector, lower=True, trans=1, overwrite_x=True)
-            else:
-                vector = triangular_solve(width - 1, mirrored, vector[::-1], trans=1)[::-1]
-            np.multiply(vector, peak / diagonal, out=target)
+        scaled = cholesky.solve((rows / peaks).astype(stored_type, copy=False))
+        solutions = np.multiply(scaled, peaks / diagonal, out=np.empty_like(rows))
         for gap, variances in long_gaps:
             solutions[:, gap] += fft.idst(fft.dst(rows[:, gap], norm="ortho") * variances, norm="ortho")
         return solutions

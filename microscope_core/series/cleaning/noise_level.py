@@ -37,6 +37,8 @@ _LOWEST_BIN = 4
 # The log-likelihood that each change must gain. In stationary noise, the most extreme stretch gains about 9 for its two
 # changes together.
 _CHANGE_PENALTY = 11.0
+# The stretches are scored for this many end points at a time, which keeps the arrays in the processor's cache.
+_STOPS_PER_CHUNK = 48
 # Noise whose amplitude changes by a smaller ratio than this is left alone. Weighting it would gain under 3 % in σ.
 _MIN_LEVEL_RATIO = 1.3
 # A partition is used only if the signal's band confirms it, in a likelihood-ratio test with a p-value under this.
@@ -173,21 +175,24 @@ def _optimal_partition(band: BandPower) -> Indices:
     max_block_dof = 2 / np.log(_MIN_LEVEL_RATIO) ** 2
     tempering = min(1.0, max_block_dof / np.median(band.dof[band.dof > 0]))
 
-    # The entry [stop, start] of these matrices describes the stretch of the blocks start ≤ i < stop.
-    squares = cumulative_squares[:, None] - cumulative_squares
-    dof = cumulative_dof[:, None] - cumulative_dof
-    stretch_scores = tempering * _log_likelihood(np.abs(squares), np.abs(dof)) - _CHANGE_PENALTY
-    # A stretch that begins with a change must hold enough dof, and so must the blocks before it.
-    is_too_short = (dof[:, 1:] < _MIN_STRETCH_DOF) | (cumulative_dof[1:] < _MIN_STRETCH_DOF)
-    stretch_scores[:, 1:][is_too_short] = -np.inf
+    def score_stretches(stops: slice) -> Floats:
+        """Return a matrix whose entry [stop − stops.start, start] scores the stretch of blocks start ≤ i < stop."""
+        squares = cumulative_squares[stops, None] - cumulative_squares[: stops.stop]
+        dof = cumulative_dof[stops, None] - cumulative_dof[: stops.stop]
+        scores = tempering * _log_likelihood(np.abs(squares), np.abs(dof)) - _CHANGE_PENALTY
+        # A stretch that begins with a change must hold enough dof, and so must the blocks before it.
+        is_too_short = (dof[:, 1:] < _MIN_STRETCH_DOF) | (cumulative_dof[1 : stops.stop] < _MIN_STRETCH_DOF)
+        scores[:, 1:][is_too_short] = -np.inf
+        return scores
 
     # For the blocks before each `stop`, find the best partition's score and the start of its last stretch.
     best_score = np.zeros(blocks + 1)
     last_start = np.zeros(blocks + 1, np.intp)
-    for stop in range(1, blocks + 1):
-        scores = best_score[:stop] + stretch_scores[stop, :stop]
-        last_start[stop] = scores.argmax()
-        best_score[stop] = scores[last_start[stop]]
+    for first in range(1, blocks + 1, _STOPS_PER_CHUNK):
+        for stop, stretch_scores in enumerate(score_stretches(slice(first, first + _STOPS_PER_CHUNK)), first):
+            scores = best_score[:stop] + stretch_scores[:stop]
+            last_start[stop] = scores.argmax()
+            best_score[stop] = scores[last_start[stop]]
     edges = [blocks]
     while edges[-1] > 0:
         edges.append(int(last_start[edges[-1]]))
