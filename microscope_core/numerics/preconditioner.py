@@ -107,7 +107,7 @@ def _build_banded(
         """Return approximately rows @ Q_mm⁻¹. Each row is scaled to a peak of one during its solve."""
         peaks = np.abs(rows).max(axis=1, keepdims=True) + np.finfo(float).tiny
         scaled = cholesky.solve((rows / peaks).astype(stored_type, copy=False))
-        solutions = np.multiply(scaled, peaks / diagonal, out=np.empty_like(rows))
+        solutions: Floats = np.multiply(scaled, peaks / diagonal, out=np.empty_like(rows))
         for gap, variances in long_gaps:
             solutions[:, gap] += fft.idst(fft.dst(rows[:, gap], norm="ortho") * variances, norm="ortho")
         return solutions

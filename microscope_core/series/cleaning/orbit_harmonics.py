@@ -236,8 +236,14 @@ def _differ_significantly(new: OrbitHarmonics, old: OrbitHarmonics, duration: fl
     orders = np.arange(1, count + 1)
     # This is the phase, in radians, by which the two estimates drift apart over half of the series.
     phase_drift = np.pi * orders * (new.frequency - old.frequency) * duration
-    new_amplitudes = np.resize(np.subtract(new.cosines, 1j * np.array(new.sines)), count)
-    old_amplitudes = np.resize(np.subtract(old.cosines, 1j * np.array(old.sines)), count)
+
+    def amplitudes_of(estimate: OrbitHarmonics) -> Complexes:
+        """Return the complex amplitudes of the first `count` harmonics, with zero for any that the estimate lacks."""
+        amplitudes = np.subtract(estimate.cosines, 1j * np.array(estimate.sines))
+        return np.pad(amplitudes, (0, count))[:count]
+
+    new_amplitudes = amplitudes_of(new)
+    old_amplitudes = amplitudes_of(old)
     at_middle = np.abs(new_amplitudes * np.exp(1j * phase_drift) - old_amplitudes) ** 2
     towards_ends = np.abs(old_amplitudes * phase_drift) ** 2 / 3
     changes = (at_middle + towards_ends) / noise_power
