@@ -12,10 +12,10 @@ density (PSD) is unknown and some samples are missing. From a first θ and a fir
 The rounds stop when θ changes by less than a set fraction of its norm. The covariance is then (A_oᵀ C_oo⁻¹ A_o)⁻¹,
 where C is the noise's covariance and o marks the observed samples.
 
-The sources differ in detail. The start follows the paper, which fits an autoregressive model. The window, the 10 draws,
-the 100 frequencies and the stop, at 1e-3 or after 15 rounds, are the defaults of the author's public program. That
-program starts as `start="windowed"` does. Its first commit is `start="ols", frequencies=1000, tolerance=1e-4`. Applying
-the window to the draws too, before their periodograms are taken, is a choice of this implementation.
+The sources differ in detail. The start from an autoregressive model is the paper's, as we recall it. The window, the 10
+draws, the 100 frequencies and the stop, at 1e-3 or after 15 rounds, are the defaults of the author's public program.
+That program starts as `start="windowed"` does. Its first commit is `start="ols", frequencies=1000, tolerance=1e-4`.
+Applying the window to the draws too, before their periodograms are taken, is a choice of this implementation.
 
 The method has two weaknesses. The numbers keep them, and the fit carries a doubt wherever one of them matters:
 
