@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from docutils import nodes
+from jupyter_client.manager import AsyncKernelManager
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
 
@@ -21,6 +22,8 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 300, True
 nb_execution_in_temp = True
+# A notebook's kernel warns if its connection is not encrypted, and myst-nb has no setting that passes this on.
+AsyncKernelManager.transport_encryption = "auto"  # type: ignore[assignment]
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 add_module_names = False
 html_theme, html_math_renderer = "furo", "mathml"
