@@ -137,7 +137,7 @@ def _parameter_diagnostics(result: Result, declared: Mapping[str, Parameter]) ->
         yield warning(
             Code.PRIOR,
             f"Left at the prior, as no session estimated it: {', '.join(at_prior)}. The statistical error of δ allows "
-            "only for the prior's σ, which is zero unless a campaign file sets it.",
+            "for the σ of each prior that you gave. Where you gave none, it takes that σ to be zero.",
         )
     imprecise = [name for name, estimate in result.parameters.items() if estimate.meets_required is False]
     if imprecise:

@@ -54,6 +54,18 @@ def test_two_instruments_stand_side_by_side_and_are_not_combined(both, result, r
 
 
 @pytest.mark.slow
+def test_a_tiny_systematic_error_is_rounded_like_the_statistical_one_and_a_simulation_is_named(result, tmp_path):
+    delta = evolve(result.parameters["delta_x"], value=1.05e-14, sigma=1.2e-15, systematic=2e-22)
+    changed = evolve(result, parameters={**result.parameters, "delta_x": delta}, truth={"delta_x": 1e-14})
+    paper = mc.publish([changed], tmp_path / "simulated")
+    table = (paper / "tables" / "result.tex").read_text(encoding="utf-8")
+    assert r"$10.5 \pm 1.2$ & $0.0$" in table and "syst. ($10^{-15}$)" in table
+    assert "These data are simulated." in (paper / "README.txt").read_text(encoding="utf-8")
+    real = mc.publish([evolve(changed, truth=None)], tmp_path / "real")
+    assert "These data are simulated." not in (real / "README.txt").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
 def test_every_file_carries_the_marks(both):
     for path in (path for path in both.rglob("*") if path.is_file()):
         assert b"SUEP is NOT TRUSTED. SUREF is BLIND." in path.read_bytes(), path

@@ -143,6 +143,8 @@ def notes(entries: Sequence[Entry]) -> str:
         result = entry.result
         assumed = [name for name, check in result.conventions.items() if check.status != "confirmed"]
         lines = [f"{entry.label}: {wording.headline(result)}"]
+        if entry.is_simulated:
+            lines.append("- These data are simulated.")
         lines += [f"- {one.severity}: {one.message}" for one in result.diagnostics]
         if assumed:
             lines.append(f"- The data do not confirm these conventions of the files: {', '.join(assumed)}.")
@@ -178,7 +180,8 @@ def sample_document(entries: Sequence[Entry], tables: Sequence[Table], figures: 
     for prefix, entry in zip(macro_prefixes(entries), entries, strict=True):
         if entry.result.headline is not None:
             counts = rf"from \{prefix}Segments{{}} segments and \{prefix}Orbits{{}} orbits"
-            lines.append(rf"\noindent {latex_text(entry.label)} gives $\delta = \{prefix}Result$, {counts}.\par")
+            label = latex_text(entry.label) + (" (simulated)" if entry.is_simulated else "")
+            lines.append(rf"\noindent {label} gives $\delta = \{prefix}Result$, {counts}.\par")
     lines.append(r"\medskip\noindent\DeltaSignConvention")
     for table in tables:
         content = rf"\caption{{{table.caption}}}\smallskip\fitted{{tables/{table.name}}}"

@@ -32,6 +32,11 @@ class Entry:
         """Return "BLIND", "NOT TRUSTED", both, or "" for a sound and open result."""
         return ", ".join(marks_of(blind=self.result.blind, trusted=self.result.trusted))
 
+    @property
+    def is_simulated(self) -> bool:
+        """Whether the result is known to come from a simulation. A blind result hides this with the truth."""
+        return bool(self.result.truth)
+
 
 def marks_of_all(entries: Sequence[Entry]) -> str:
     """Return the sentence that every file must carry if a result is blind or not trusted, and otherwise ""."""

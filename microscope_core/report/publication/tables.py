@@ -17,7 +17,14 @@ from microscope_core.data.robustness import status_of
 from microscope_core.data.session_result import SessionResult
 from microscope_core.io.stored.documents import unstructure
 from microscope_core.report.publication.entries import DELTA_UNIT, Entry
-from microscope_core.report.publication.table_files import Column, Row, Table, typeset_number, typeset_with_error
+from microscope_core.report.publication.table_files import (
+    Column,
+    Row,
+    Table,
+    decimals_for,
+    typeset_number,
+    typeset_with_error,
+)
 from microscope_core.report.wording import explain_line
 
 # The unit of δ as a power of ten, and as it is written in a heading.
@@ -123,6 +130,15 @@ def _result_rows(entry: Entry) -> dict[str, Row]:
     unknown = sum(line.size is None for line in result.systematics)
     cells = {"delta": estimate.value, "sigma": estimate.sigma, "systematic": estimate.systematic}
     return {"all segments": {**cells, "budget": f"INCOMPLETE: {unknown} unknown" if unknown else "complete"}}
+
+
+def _typeset_total_systematic(row: Row) -> str:
+    """Return the LaTeX of δ's systematic error, with as many decimals as its statistical error, as in the macros."""
+    systematic = row.get("systematic")
+    sigma = row.get("sigma")
+    if not (isinstance(systematic, int | float) and isinstance(sigma, int | float)):
+        return ""
+    return f"${systematic / DELTA_UNIT:.{decimals_for(sigma / DELTA_UNIT)}f}$"
 
 
 def _statistical_rows(entry: Entry) -> dict[str, Row]:
@@ -231,7 +247,11 @@ TABLES = (
         r"The Eötvös parameter $\delta$, with its statistical and systematic errors ($1\sigma$).",
         "data",
         _result_rows,
-        (_DELTA, _number("syst.", "systematic", unit=DELTA_UNIT), _text("budget", "budget")),
+        (
+            _measurement(rf"$\delta \pm$ stat. {_IN_DELTA_UNITS}", "delta", "sigma", _DELTA_EXPONENT),
+            Column(f"syst. {_IN_DELTA_UNITS}", _typeset_total_systematic),
+            _text("budget", "budget"),
+        ),
     ),
     Table(
         "sessions",

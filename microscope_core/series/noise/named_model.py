@@ -79,7 +79,10 @@ _INDEX_LIMIT_MARGIN = 0.02
 # The whiteness test skips up to this many of the lowest frequencies, which an offset, a trend and a step would absorb.
 _ABSORBED_FREQUENCIES = 3
 # The end of each message that says that the model does not fit.
-_NOT_TRUSTED = "the errors are not to be trusted. Try another model, or none: on a grid the spectrum is then learnt."
+_NOT_TRUSTED = (
+    "the errors are not to be trusted. Try another model. If the times are evenly spaced, you can also name no model, "
+    "and the spectrum is then estimated from the data."
+)
 
 
 @frozen(eq=False)

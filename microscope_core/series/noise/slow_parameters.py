@@ -487,7 +487,8 @@ def _disagreement_messages(names: list[str], average: _ModelAverage) -> Iterator
     if uncertain:
         yield _slow_noise_message(
             uncertain,
-            f"these data cannot tell. The error bar is an average over models whose σ differ {ratios.max():.0f} times",
+            "these data cannot tell. The error bar is an average over models whose σ differ by a factor of "
+            f"{ratios.max():.0f}",
         )
 
 
