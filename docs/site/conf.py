@@ -45,7 +45,8 @@ def _navigation(readme: str) -> str:
 
 
 def _completed(app: Sphinx, name: str, source: list[str]) -> None:
-    text = _FILE.sub(r"```{code-block} \1\n:caption: \2", source[0])
+    # The caption is set as code, since Markdown would read the underscores of __init__.py as bold type.
+    text = _FILE.sub(r"```{code-block} \1\n:caption: '`\2`'", source[0])
     more = {
         "README": lambda: _navigation(text),
         "docs/site/api": reference.api,

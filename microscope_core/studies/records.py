@@ -286,6 +286,7 @@ def study_table(study: Study) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
         "draws": [str(row.draws) for row in study.rows],
         "failed": [str(row.failed) for row in study.rows],
         "skipped": [f"{row.skipped} skipped" if row.skipped else "" for row in study.rows],
+        "not trusted": [f"{row.doubted} of {row.draws}" if row.doubted else "" for row in study.rows],
         "value": [_format_quantity(row.mean) if row.bias is None else "" for row in study.rows],
         "bias": [_format_quantity(row.bias) for row in study.rows],
         "scatter": [_format_quantity(row.scatter) for row in study.rows],

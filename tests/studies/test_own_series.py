@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from attrs import frozen
+from attrs import evolve, frozen
 from scipy import linalg, signal
 from support import approx, dense_gls
 
@@ -98,6 +98,8 @@ def test_a_sweep_gives_the_measures_of_each_cell_and_writes_them(tmp_path):
     assert overconfident.sigma.value == approx(0.25 * ols.bound * 0.4**0.5, rel=0.1)
     assert overconfident.checked_sigma.value > 3 * overconfident.sigma.value
     assert (rows["sca", 0.6, 1].skipped, rows["sca", 0.6, 1].failed) == (12, 0) and "12 skipped" in repr(study)
+    assert "not trusted" not in repr(evolve(study, rows=(evolve(ols, doubted=0),)))
+    assert "5 of 12" in repr(evolve(study, rows=(evolve(ols, doubted=5),)))
 
     table = list(csv.DictReader((tmp_path / "study.csv").read_text().splitlines()))
     assert {"gap_fraction", "error_factor", "bound", "excess", "leakage"} <= table[0].keys() and len(table) == 8

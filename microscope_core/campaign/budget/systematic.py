@@ -233,7 +233,7 @@ def _calibration_drift_lines(science: ScienceSegments) -> Iterator[BudgetLine]:
         yield BudgetLine("calibration drift", 0.0, method, common=False, upper_bound=bound)
     if untested:
         is_followed = cleaning.enabled and cleaning.ageing
-        remedy = "calibrate each of them on two dates" if is_followed else "turn on the cleaning's `ageing`"
+        remedy = "repeat the calibration on another date" if is_followed else "turn on the cleaning's `ageing`"
         name = f"{_UNFOLLOWED_DRIFT} of {', '.join(untested)}"
         yield BudgetLine(name, None, "the drift was not measured", common=True, remedy=remedy)
 
