@@ -124,6 +124,23 @@ def test_the_tail_of_skewed_noise_is_not_cleaned_away():
     assert 1000 in [event.sample for event in fit.events]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_huge_spikes_of_both_signs_do_not_hide_that_the_noise_is_skewed(seed):
+    y = np.random.default_rng(seed).gamma(0.2, size=2000) / 0.2
+    y[[333, 1000, 1900]] += [900, -1500, 700]
+    fit = mc.fit(y, np.ones(2000), clean=True)
+    assert abs(fit.values[0] - 1) < 3 * fit.sigmas[0] < 0.3
+    assert fit.trusted
+
+
+def test_at_uneven_times_cleaning_away_a_skewed_tail_is_doubted_despite_huge_spikes():
+    rng = np.random.default_rng(0)
+    times = np.sort(rng.uniform(0, 1000, 1000))
+    for noise, trusted in ((rng.gamma(0.2, size=1000) / 0.2, False), (rng.standard_normal(1000), True)):
+        noise[[166, 500, 900]] += [900, -1500, 700]
+        assert mc.fit(noise, np.ones(1000), times=times, noise="white", clean=True).trusted == trusted
+
+
 def test_many_outliers_of_one_sign_are_masked_but_doubted_and_of_both_signs_are_not():
     rng = np.random.default_rng(1)
     y, sizes = rng.standard_normal(4000), np.zeros(4000)

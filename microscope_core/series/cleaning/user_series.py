@@ -134,7 +134,13 @@ def add_doubt_if_shifted(problem: Problem, plain: Fit, result: CleanFit) -> Fit:
 
     This serves a cleaning that has no milder form to fall back on.
     """
-    return _add_shift_doubt(_shifted_parameters(problem, plain, result), result.fit, plain)
+    shifted = _shifted_parameters(problem, plain, result)
+    # Such a cleaning records no significances. Only their ratios show the shape of a tail, so the sizes serve as well.
+    glitches = tuple(evolve(glitch, significance=abs(glitch.size)) for glitch in result.detections.glitches)
+    detections = evolve(result.detections, glitches=glitches)
+    if not shifted and _shows_noise_tail(detections):
+        shifted = _slow_terms_shifted_by_tail(problem, plain, evolve(result, detections=detections))
+    return _add_shift_doubt(shifted, result.fit, plain)
 
 
 def _add_shift_doubt(shifted: Sequence[str], fit: Fit, plain: Fit) -> Fit:
@@ -188,15 +194,20 @@ def _slow_terms_shifted_by_tail(problem: Problem, plain: Fit, result: CleanFit) 
     slow = slow_columns(problem)
     residuals = np.where(problem.valid, problem.y - problem.design @ plain.values, 0.0)
     if result.detections.steps:
-        cleaned_residuals = problem.y - result.problem.design @ result.fit.values
+        cleaned_residuals = np.where(problem.valid, problem.y - result.problem.design @ result.fit.values, 0.0)
         steps_persist = np.var(cleaned_residuals[problem.valid]) < np.var(residuals[problem.valid])
-        return [] if steps_persist else [problem.names[index] for index in slow]
-    weights = weights_of(plain, problem)
+        if not steps_persist:
+            return [problem.names[index] for index in slow]
+        residuals = cleaned_residuals
     removed = residuals * ~result.problem.valid
+    # A few huge spikes of either sign would hide the one-sided sum of the tail, so they are left out of it.
+    for glitch in _outliers_beyond_tail(result.detections.glitches):
+        removed[glitch.start : glitch.stop] = 0.0
+    weights = weights_of(plain, problem)
     return [
         problem.names[index]
         for index in slow
-        if abs(weights[index] @ removed) > plain.sigmas[index] / 2
+        if abs(weights[index] @ removed) > min(plain.sigmas[index], result.fit.sigmas[index]) / 2
         and significance_of_sum(weights[index] * removed) > _SHIFT_THRESHOLD
     ]
 
