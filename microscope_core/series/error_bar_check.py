@@ -155,7 +155,8 @@ def _test_parameters(
         check = _test_scatter(name, shifted_estimates, relative_variances, independent_fraction)
         # The test's own ratio must be low too, since only it allows for the sidelobes of lines.
         if may_narrow and not is_slow and check.ratio < _NARROWING_RATIOS[0]:
-            narrowing = _narrowing(shifted_estimates, relative_variances, independent_fraction, problem.design.shape[1])
+            least_variances = _shifted_variances_without_slow_noise(weight_power, psd, psd_change, shift_count)
+            narrowing = _narrowing(shifted_estimates, least_variances, independent_fraction, problem.design.shape[1])
             check = evolve(check, widened=narrowing)
         checks.append(check)
         if is_slow:
@@ -235,6 +236,23 @@ def _shifted_variances(
     total_variance = 2 * bin_variances.sum() - bin_variances[0]
     variances += max(total_variance - variances[0], 0)
     return np.asarray(variances[1:] / variances[0])
+
+
+def _shifted_variances_without_slow_noise(
+    weight_power: Floats, psd: Floats, psd_change: Floats, shift_count: int
+) -> Floats:
+    """Return what `_shifted_variances` does, but count only the noise above `_SLOW_CYCLES` towards each Z(j).
+
+    The PSD below that is an extrapolation, and a fitted offset or trend takes that noise out of the residual. In red
+    noise it can still dominate the prediction, since a shift moves the weights' notch off zero frequency. The Z(j)
+    would then seem too small although the error bar is right.
+    """
+    measured_psd = psd.copy()
+    measured_psd[: int(2 * _SLOW_CYCLES) + 1] = 0.0
+    bin_variances = weight_power * measured_psd
+    mirrored_psd = np.pad(measured_psd, 2 * shift_count, "reflect")
+    measured_fraction = float(bin_variances.sum() / (weight_power @ psd))
+    return measured_fraction * _shifted_variances(weight_power, bin_variances, mirrored_psd, psd_change, shift_count)
 
 
 def _all_but_negligible(terms: Floats, negligible_sum: float) -> Indices:

@@ -152,6 +152,17 @@ def test_a_spectrum_that_is_too_high_is_noticed():
     assert fit.sigmas == approx(honest.sigmas, rel=0.5)
 
 
+@pytest.mark.slow
+def test_a_right_error_bar_of_a_slow_line_in_a_random_walk_is_not_narrowed():
+    t = np.arange(1800)
+    design = np.c_[t**0, t, np.cos(2 * np.pi * t / 365), np.sin(2 * np.pi * t / 365)]
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        y = rng.standard_normal(len(t)) + np.cumsum(rng.normal(0, 0.15, len(t)))
+        y[rng.random(len(t)) < 0.1] = np.nan
+        assert "overstated" not in [one.code for one in mc.fit(y, design, 1.0).diagnostics]
+
+
 def long_memory(seed, n=600):
     psd = lambda f: 1 + (0.4 / np.maximum(f, 1e-4)) ** 0.6  # noqa: E731
     return 3 + coloured(psd, 10 * n, np.random.default_rng(seed))[:n]
