@@ -34,7 +34,7 @@ class Entry:
 
     @property
     def is_simulated(self) -> bool:
-        """Whether the result is known to come from a simulation. A blind result hides this with the truth."""
+        """Return whether the result holds a simulation's true values. A blind result holds none, even if simulated."""
         return bool(self.result.truth)
 
 

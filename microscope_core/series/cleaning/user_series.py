@@ -117,9 +117,7 @@ def _fit_without_bias(
             result = evolve(uncleaned, fit=evolve(plain, converged=False))
         if plain.converged and not result.fit.converged:
             return evolve(uncleaned, fit=add_diagnostics(plain, warning(Code.CLEANING, _FAILED_MESSAGE)))
-        shifted = _shifted_parameters(problem, plain, result)
-        if not shifted and _shows_noise_tail(detections):
-            shifted = _slow_terms_shifted_by_tail(problem, plain, result)
+        shifted = _parameters_biased_by_cleaning(problem, plain, result, detections)
         if not shifted or not _may_be_noise_tail(applied.glitches):
             break
         if not first_shifted:
@@ -134,13 +132,23 @@ def add_doubt_if_shifted(problem: Problem, plain: Fit, result: CleanFit) -> Fit:
 
     This serves a cleaning that has no milder form to fall back on.
     """
-    shifted = _shifted_parameters(problem, plain, result)
-    # Such a cleaning records no significances. Only their ratios show the shape of a tail, so the sizes serve as well.
+    # Such a cleaning does not record the outliers' significances. The shape of their tail depends only on ratios, so
+    # their sizes can be used instead.
     glitches = tuple(evolve(glitch, significance=abs(glitch.size)) for glitch in result.detections.glitches)
     detections = evolve(result.detections, glitches=glitches)
-    if not shifted and _shows_noise_tail(detections):
-        shifted = _slow_terms_shifted_by_tail(problem, plain, evolve(result, detections=detections))
+    shifted = _parameters_biased_by_cleaning(problem, plain, evolve(result, detections=detections), detections)
     return _add_shift_doubt(shifted, result.fit, plain)
+
+
+def _parameters_biased_by_cleaning(problem: Problem, plain: Fit, result: CleanFit, searched: Detections) -> list[str]:
+    """Return the names of the parameters that the cleaning has moved systematically away from the `plain` fit.
+
+    searched: all the detections of the search. The `result` may allow for only some of them.
+    """
+    shifted = _shifted_parameters(problem, plain, result)
+    if not shifted and _shows_noise_tail(searched):
+        return _slow_terms_shifted_by_tail(problem, plain, result)
+    return shifted
 
 
 def _add_shift_doubt(shifted: Sequence[str], fit: Fit, plain: Fit) -> Fit:
@@ -204,10 +212,12 @@ def _slow_terms_shifted_by_tail(problem: Problem, plain: Fit, result: CleanFit) 
     for glitch in _outliers_beyond_tail(result.detections.glitches):
         removed[glitch.start : glitch.stop] = 0.0
     weights = weights_of(plain, problem)
+    # Such spikes also inflate the plain fit's errors, so a shift is judged by the smaller of the two fits' errors.
+    sigmas = np.minimum(plain.sigmas, result.fit.sigmas[: len(plain.sigmas)])
     return [
         problem.names[index]
         for index in slow
-        if abs(weights[index] @ removed) > min(plain.sigmas[index], result.fit.sigmas[index]) / 2
+        if abs(weights[index] @ removed) > sigmas[index] / 2
         and significance_of_sum(weights[index] * removed) > _SHIFT_THRESHOLD
     ]
 
