@@ -14,8 +14,11 @@ from microscope_core.registry.methods import load_all
 from microscope_core.registry.options import options_of
 from microscope_core.report import figures
 from microscope_core.simulation.scenario import Scenario
+from microscope_new_physics import bounds, dark_matter, forces
 
 MODULES = (mc, numerics, testing, figures)
+# The functions of plugins that the manual's reference lists.
+PLUGIN_FUNCTIONS = (bounds.one_sided_bounds, forces.coupling_limits, dark_matter.dark_matter_limits)
 PLAIN_TYPES = (type(None), bool, int, float, str, tuple)
 
 
@@ -47,6 +50,8 @@ def names():
                     yield f"{full}.{member}" + (
                         arguments(found) if inspect.isroutine(found) and callable(found) else ""
                     )
+    for function in PLUGIN_FUNCTIONS:
+        yield f"{function.__module__}.{function.__name__}{arguments(function)}"
     for path, command in commands():
         for parameter in command.params:
             yield " ".join(["microscope", *path, *parameter.opts])
@@ -62,9 +67,9 @@ def defaults():
         for name in module.__all__:
             thing = getattr(module, name)
             if inspect.isfunction(thing) or attrs.has(thing):
-                for parameter in inspect.signature(thing).parameters.values():
-                    if type(parameter.default) in PLAIN_TYPES and not parameter.name.startswith("_"):
-                        yield f"{module.__name__}.{name} {parameter.name} = {parameter.default!r}"
+                yield from _argument_defaults(f"{module.__name__}.{name}", thing)
+    for function in PLUGIN_FUNCTIONS:
+        yield from _argument_defaults(f"{function.__module__}.{function.__name__}", function)
     for path, command in commands():
         for parameter in command.params:
             if not parameter.required:
@@ -76,6 +81,12 @@ def defaults():
     yield from _field_values("setting ", Settings())
     yield from _field_values("session ", SessionEntry(path="."))
     yield from _field_values("scenario ", Scenario())
+
+
+def _argument_defaults(full_name, function):
+    for parameter in inspect.signature(function).parameters.values():
+        if type(parameter.default) in PLAIN_TYPES and not parameter.name.startswith("_"):
+            yield f"{full_name} {parameter.name} = {parameter.default!r}"
 
 
 def _field_values(prefix, instance):
