@@ -1,17 +1,10 @@
-"""Turns a user's description of a Monte Carlo study into its datasets and methods, and checks it before any work.
+"""Turns a user's description of a Monte Carlo study into a plan that is ready to run, and checks it before any work.
 
 `compare` calls `define_study`. The description is a TOML file, the name of a preset study, or flags. A study runs each
-method on each dataset, for many seeds. The user names the datasets as `scenarios`, each of which is one of these:
-
-- a standard regression case, such as "crackles";
-- "random:TRAIT", for random series that share one trait, or "random" for every trait in turn;
-- a preset or a scenario file of the simulator, for a whole simulated campaign (a set of MICROSCOPE sessions).
-
-Instead of scenarios, a study may take one real campaign from disk, or a `series` in the user's own noise. A `sweep`
-repeats the study on a grid of values.
+method on each dataset, for many seeds. The data are simulated `scenarios` or one real campaign, which `scenarios.py`
+looks up, or else a `series` in the user's own noise. A `sweep` repeats the study on a grid of values.
 """
 
-import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -20,17 +13,11 @@ from typing import Any
 
 from attrs import evolve, frozen
 
-from microscope_core.data.calibration import Manoeuvre
 from microscope_core.data.settings import Settings, is_spectrum_file
 from microscope_core.errors import InputError, MicroscopeError
 from microscope_core.io.files.text import resolve_user_path
 from microscope_core.io.stored.documents import merge_documents, read_toml, structure, unstructure
-from microscope_core.simulation.dynamics import sample_count
-from microscope_core.simulation.mission import Mission
-from microscope_core.simulation.presets import PRESETS, load_scenario
 from microscope_core.studies.benchmark import BENCHMARK, BENCHMARK_KEYS, with_rivals
-from microscope_core.studies.cases import CASES
-from microscope_core.studies.datasets import RANDOM, CaseDataset, RandomSeries, RealCampaign, SimulatedCampaign
 from microscope_core.studies.methods import (
     installed_methods,
     notation_of,
@@ -39,8 +26,8 @@ from microscope_core.studies.methods import (
     with_unique_labels,
 )
 from microscope_core.studies.paper import STUDIES
-from microscope_core.studies.random_series import TRAITS
 from microscope_core.studies.records import Definition
+from microscope_core.studies.scenarios import is_built_in, parameters_to_report, real_dataset, simulated_datasets
 from microscope_core.studies.spectra import names_a_file
 from microscope_core.studies.sweep import (
     OBJECT_MARK,
@@ -53,18 +40,9 @@ from microscope_core.studies.sweep import (
     storable,
 )
 from microscope_core.studies.trials import Dataset
-from microscope_core.studies.user_series import UserSeries
 
 # The number of seeds if the user gives none. It measures a scatter to 1/√(2 × 29) = 13 %.
 _DEFAULT_SEEDS = 30
-# The scenarios if the user gives none.
-_DEFAULT_SCENARIOS = ("crackles",)
-# The parameters that are reported if the user names none, by the kind of dataset. A campaign reports all of its own.
-_DEFAULT_PARAMETERS: Mapping[type, tuple[str, ...]] = {
-    CaseDataset: ("delta_x",),
-    RandomSeries: ("slow_cos", "fast_cos"),
-    UserSeries: ("cos",),
-}
 # A study that is given only these keys continues the one that its folder holds.
 _EXTENDING_KEYS = frozenset({"seeds", "first_seed", "parameters", "sweep"})
 # The keys of a series whose text is always a path.
@@ -117,17 +95,17 @@ def define_study(
     compared = [with_settings(method, definition.settings) for method in compared or installed_methods()]
     has_series = bool(definition.series or definition.sweep.keys() & {"spectrum", "background"})
     if definition.campaign is None:
-        datasets = _simulated_datasets(definition, has_series=has_series)
+        datasets = simulated_datasets(definition, has_series=has_series)
         seeds = definition.seeds or _DEFAULT_SEEDS
     else:
-        datasets = [_real_dataset(definition, definition.campaign)]
+        datasets = [real_dataset(definition, definition.campaign)]
         seeds = 1
     cells = build_cells(datasets, definition.series if has_series else None, definition.sweep, compared)
     datasets = [cell.dataset for cell in cells]
     completed = evolve(
         definition,
         seeds=seeds,
-        parameters=_parameters_to_report(definition.parameters, datasets),
+        parameters=parameters_to_report(definition.parameters, datasets),
         methods=tuple(method.label for method in compared),
         series=storable(definition.series),
         sweep={key: tuple(map(storable, values)) for key, values in definition.sweep.items()},
@@ -188,8 +166,7 @@ def _load_definition(study: str | os.PathLike[str] | None) -> Definition:
     definition = structure(_tidied(read_toml(path), path), Definition, path)
     scenarios = []
     for name in definition.scenarios:
-        is_built_in = name in CASES or name in PRESETS or _names_random_series(name)
-        scenarios.append(name if is_built_in else str(resolve_user_path(name, path)))
+        scenarios.append(name if is_built_in(name) else str(resolve_user_path(name, path)))
     if definition.campaign:
         definition = evolve(definition, campaign=str(resolve_user_path(definition.campaign, path)))
     if is_spectrum_file(noise := definition.settings.get("noise")):
@@ -233,68 +210,3 @@ def _define_preset(definition: Definition, has_methods: bool) -> StudyPlan:
     seeds = definition.seeds or preset.seeds
     parameters = definition.parameters or preset.parameters
     return StudyPlan(evolve(definition, seeds=seeds, parameters=parameters), [Cell(preset.dataset, {}, preset.methods)])
-
-
-def _real_dataset(definition: Definition, campaign: str) -> RealCampaign:
-    """Return the dataset of the real campaign at the path `campaign`."""
-    if definition.scenarios or definition.series or (definition.seeds or 1) > 1:
-        raise InputError("A real campaign is one set of data: give it without scenarios, series or seeds.")
-    if not math.isfinite(definition.inject or 0):
-        raise InputError(f"inject is {definition.inject}; give a finite δ, such as 3e-14.")
-    path = Path(campaign).absolute()
-    return RealCampaign(path.name, path, definition.unit, definition.inject)
-
-
-def _simulated_datasets(definition: Definition, *, has_series: bool) -> list[Dataset]:
-    """Return a dataset for each distinct scenario of the study, in order. A bare "random" gives one for each trait.
-
-    has_series: the study has a series of the user's own, and so needs no default scenario.
-    """
-    if definition.inject is not None:
-        raise InputError("inject adds a δ to a real campaign; give the campaign too.")
-    names = []
-    for name in definition.scenarios or (() if has_series else _DEFAULT_SCENARIOS):
-        if name == RANDOM and _names_random_series(name):
-            names += [f"{RANDOM}:{trait}" for trait in TRAITS]
-        else:
-            names.append(name)
-    return [_named_dataset(name, definition.orbits) for name in dict.fromkeys(names)]
-
-
-def _parameters_to_report(wanted: tuple[str, ...], datasets: Sequence[Dataset]) -> tuple[str, ...]:
-    """Return the parameters that the user wants, or else the default ones. An empty tuple means all of them."""
-    if wanted:
-        known = sorted({name for dataset in datasets for name in dataset.parameters})
-        if all(dataset.parameters for dataset in datasets) and (unknown := set(wanted) - set(known)):
-            raise InputError(f"The study does not measure {', '.join(unknown)}; it has {', '.join(known)}.")
-        return wanted
-    names: list[str] = []
-    for dataset in datasets:
-        if type(dataset) not in _DEFAULT_PARAMETERS:
-            return ()
-        names += _DEFAULT_PARAMETERS[type(dataset)]
-    return tuple(dict.fromkeys(names))
-
-
-def _names_random_series(name: str) -> bool:
-    """Return whether a scenario's name is "random" or "random:TRAIT". An existing file of that name comes first."""
-    return name.partition(":")[0] == RANDOM and not Path(name).is_file()
-
-
-def _named_dataset(name: str, orbits: float) -> Dataset:
-    """Return the dataset of one scenario. `orbits` is the length of a regression case, and applies to no other kind."""
-    if _names_random_series(name):
-        trait = name.partition(":")[2]
-        if trait not in TRAITS:
-            raise InputError(f"No random series has the trait {trait!r}. Choose from {', '.join(TRAITS)}.")
-        return RandomSeries(trait)
-    if name in CASES:
-        sample_count(Manoeuvre(name, orbits if math.isfinite(orbits) else 0))  # raises if the length is not usable
-        return CaseDataset(name, CASES[name], orbits)
-    if name not in PRESETS and not Path(name).is_file():
-        raise InputError(
-            f"No scenario is named {name!r}. Give a file, or one of {', '.join([*CASES, RANDOM, *PRESETS])}."
-        )
-    scenario = load_scenario(name)
-    Mission.of(scenario)  # raises if the scenario cannot be simulated
-    return SimulatedCampaign(name if name in PRESETS else Path(name).stem, scenario)
