@@ -132,11 +132,7 @@ def add_doubt_if_shifted(problem: Problem, plain: Fit, result: CleanFit) -> Fit:
 
     This serves a cleaning that has no milder form to fall back on.
     """
-    # Such a cleaning does not record the outliers' significances. The shape of their tail depends only on ratios, so
-    # their sizes can be used instead.
-    glitches = tuple(evolve(glitch, significance=abs(glitch.size)) for glitch in result.detections.glitches)
-    detections = evolve(result.detections, glitches=glitches)
-    shifted = _parameters_biased_by_cleaning(problem, plain, evolve(result, detections=detections), detections)
+    shifted = _parameters_biased_by_cleaning(problem, plain, result, result.detections)
     return _add_shift_doubt(shifted, result.fit, plain)
 
 

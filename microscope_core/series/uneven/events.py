@@ -89,12 +89,15 @@ def _find_events(problem: Problem, fit: Fit) -> Detections:
     whitened_rows = solver.innovations(np.vstack([whitener.rows, shapes]))
     basis, residual, templates = np.split(whitened_rows, [len(whitener.rows) - 1, len(whitener.rows)])
     selected = _select_forward(basis, residual[0], templates, threshold)
-    sizes = {row: size * whitener.unit for row, size in selected}
+    sizes = {row: size * whitener.unit for row, size, _ in selected}
+    significances = {row: significance for row, _, significance in selected}
     found_outliers = [
-        Glitch(sample, sample + 1, sizes[row]) for row, sample in enumerate(spikes.tolist()) if row in sizes
+        Glitch(sample, sample + 1, sizes[row], significance=significances[row])
+        for row, sample in enumerate(spikes.tolist())
+        if row in sizes
     ]
     found_steps = [
-        LevelStep(sample, sample, sample, size=sizes[row])
+        LevelStep(sample, sample, sample, size=sizes[row], significance=significances[row])
         for row, sample in enumerate(steps.tolist(), len(spikes))
         if row in sizes
     ]
@@ -121,13 +124,15 @@ def _candidates(solver: KalmanSolver, residual: Floats, observed: Indices, thres
     return spikes, steps
 
 
-def _select_forward(basis: Floats, residual: Floats, templates: Floats, threshold: float) -> list[tuple[int, float]]:
-    """Return the row number and the fitted size of each template that passes `threshold` σ, in order of selection.
+def _select_forward(
+    basis: Floats, residual: Floats, templates: Floats, threshold: float
+) -> list[tuple[int, float, float]]:
+    """Return the row number, the fitted size and the significance of each template that passes `threshold` σ.
 
-    Each template is fitted together with the regressors in the rows of `basis`, and with the templates that were
-    selected before it. All the arrays are whitened.
+    They are in order of selection. Each template is fitted together with the regressors in the rows of `basis`, and
+    with the templates that were selected before it. All the arrays are whitened.
     """
-    selected: list[tuple[int, float]] = []
+    selected: list[tuple[int, float, float]] = []
     full_energies = np.sum(templates**2, axis=1)
     orthonormal = np.linalg.qr(basis.T)[0]
     templates = templates - templates @ orthonormal @ orthonormal.T
@@ -142,6 +147,6 @@ def _select_forward(basis: Floats, residual: Floats, templates: Floats, threshol
         if z_scores[best] < threshold:
             return selected
         size = float(correlations[best] / energies[best])
-        selected.append((best, size))
+        selected.append((best, size, float(z_scores[best])))
         correlations = correlations - gram[best] * size
         gram = gram - np.outer(gram[best], gram[best]) / energies[best]
