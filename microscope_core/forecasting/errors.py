@@ -88,10 +88,42 @@ def duration_factor_for(campaign: CampaignSystem, delta_name: str, target: float
 
 
 def sensitivities_of_delta(solution: CampaignSolution, delta_name: str) -> dict[str, float]:
-    """Return |∂δ/∂p| for each of the instrument's parameters p, if p is held at a wrong value in the EP sessions."""
+    """Return |∂δ/∂p| for each of the instrument's parameters p, in the worse of two cases.
+
+    In the first, p alone is wrong. In the second, the other parameters are calibrated with that wrong value. Their
+    errors may then far outweigh p's own effect, or may cancel it. A requirement must not count on a cancellation, which
+    lasts only while the instrument stays as it was in the calibration.
+    """
     campaign = solution.campaign
     names = campaign.analysis.names
     signals = {delta_name, DELTA_Z, *campaign.analysis.equation.signal_parameters}
     solve_for = {index: signals & campaign.parameters_solved_by(index) for index in campaign.science_indices}
-    slopes = campaign.solve(solution.final, solve_for).sensitivity[names.index(delta_name)]
-    return {name: abs(float(slope)) for name, slope in zip(names, slopes, strict=True) if name not in signals}
+    direct = campaign.solve(solution.final, solve_for).sensitivity[names.index(delta_name)]
+    return {
+        name: max(abs(float(slope)), _sensitivity_through_calibrations(campaign, delta_name, name))
+        for name, slope in zip(names, direct, strict=True)
+        if name not in signals
+    }
+
+
+def _sensitivity_through_calibrations(campaign: CampaignSystem, delta_name: str, held: str) -> float:
+    """Return |∂δ/∂p| for the parameter p that is named `held`, with all the others solved for."""
+    systems = [
+        evolve(system, own_parameters=tuple(name for name in system.own_parameters if name != held))
+        for system in campaign.systems
+    ]
+    campaign = evolve(campaign, systems=systems)
+    names = campaign.analysis.names
+    source = names.index(held)
+    # If p's prior has a unit error, the share of that error in each estimate is the estimate's derivative.
+    priors = campaign.priors()
+    loadings = priors.loadings.copy()
+    loadings[source, source] = 1.0
+    current = evolve(priors, loadings=loadings)
+    for _ in range(_MAX_PASSES):
+        previous = current.loadings[:, source]
+        current = campaign.solve_one_pass(current)
+        if np.allclose(current.loadings[:, source], previous, rtol=_PASS_TOLERANCE, atol=0):
+            break
+    final = campaign.solve_science_segments(current).estimates
+    return abs(float(final.loadings[names.index(delta_name), source]))

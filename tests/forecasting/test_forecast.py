@@ -88,6 +88,23 @@ def test_the_orbits_needed_reach_the_target():
     assert longer.parameters["delta_x"].sigma == approx(5e-16, rel=0.02)
 
 
+@pytest.mark.slow
+def test_the_precision_needed_counts_what_a_parameter_does_to_other_calibrations():
+    """a_c12 hardly enters an EP session, but it spoils offcentring_y, which does."""
+    sessions = [{"purpose": "offcentring_y", "orbits": 1}, {"purpose": "ep", "orbits": 2}]
+    needed = mc.forecast("paper", 1e-15, sessions=sessions).precision_needed["a_c12"]
+    alone = mc.forecast("paper", 1e-15, sessions=sessions[1:]).precision_needed["a_c12"]
+    assert needed < 0.1 * alone
+    simulation = mc.simulate("paper", sessions=sessions, instrument={"a_d": [0, 0, 0], "k2d": 0})
+    error = 1e-3
+    right, wrong = (
+        mc.run(simulation.sessions, priors={"a_c12": {"value": simulation.truth["a_c12"] + shift, "sigma": 0}})
+        for shift in (0, error)
+    )
+    moved = abs(wrong.parameters["delta_x"].value - right.parameters["delta_x"].value)
+    assert moved == approx(1e-16 * error / needed, rel=0.2)
+
+
 def test_a_third_partys_calibration_has_its_share_and_can_put_a_target_out_of_reach():
     expected = magnetic_forecast(Coil(), target=1e-16)
     coupling = expected.parameters["coupling"]
