@@ -133,7 +133,7 @@ class JobCache:
             changes.SOFTWARE: (),
             "a session's data": self._source_digest(segment.source),
             "what a session is fitted for, or its mask": choices,
-            "a plugin": (methods, segment.purposes),
+            "a plugin or the model's terms": (methods, segment.purposes),
             **{f"the setting {name}": value for name, value in settings.items()},
         }
         self._ingredients[segment.name] = {
