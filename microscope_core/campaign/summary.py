@@ -22,6 +22,7 @@ from microscope_core.campaign.budget.corrections import corrections_to_delta
 from microscope_core.campaign.budget.statistical import statistical_budget
 from microscope_core.campaign.budget.systematic import systematic_budget, total_systematic_error, without_settled_lines
 from microscope_core.campaign.budget.uncalibrated import (
+    biased_parameter_warnings,
     bound_uncalibrated,
     uncalibrated_diagnostics,
     uncalibrated_lines,
@@ -132,7 +133,8 @@ def build_result(
     diagnostics += short_segment_diagnostics(result, campaign.systems)
     if headline is not None:
         diagnostics += uncalibrated_diagnostics(uncalibrated_bounds, parameters[headline], parameters.get(DELTA_Z))
-    return add_diagnostics(result, *diagnostics, *result_diagnostics(result, solution))
+    diagnostics += result_diagnostics(result, solution)
+    return add_diagnostics(result, *diagnostics, *biased_parameter_warnings(uncalibrated_bounds, parameters))
 
 
 def _name_estimates(

@@ -43,6 +43,19 @@ def test_a_bound_is_the_shift_that_the_largest_allowed_value_would_cause(campaig
     assert line.size == approx(abs(numbers(shifted)[0] - numbers(result)[0]), rel=0.1)
 
 
+@pytest.mark.slow
+def test_an_estimate_that_a_missing_calibration_may_bias_is_named_with_its_shift(campaign, run):
+    sessions, priors = campaign.sessions[-2:], known(campaign.truth)
+    del priors["a_c13"]
+    result = run(sessions, priors=priors)
+    shifted = run(sessions, priors=priors | {"a_c13": {"value": 2.6e-3}})
+    estimate = result.parameters["offcentring_x"]
+    shift = abs(shifted.parameters["offcentring_x"].value - estimate.value) / estimate.sigma
+    (message,) = (one.message for one in result.diagnostics if "Do not quote" in one.message)
+    assert float(message.partition("offcentring_x by ")[2].partition("σ")[0]) == approx(shift, rel=0.15)
+    assert not any("Do not quote" in one.message for one in shifted.diagnostics)
+
+
 def test_a_prior_or_calibrate_false_is_the_users_own_statement(campaign, run):
     assert "uncalibrated" not in codes(run(campaign.sessions[-2:]))
     assert "uncalibrated" not in codes(run(campaign.sessions, priors={}, calibrate=False))

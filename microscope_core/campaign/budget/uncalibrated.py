@@ -9,10 +9,10 @@ frequency f_EP. δ_z is the coefficient of g_z, which should be zero even if the
 diagnostic that is a "doubt" makes the result not trusted. `campaign/summary.py` puts the bounds in the error budget.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from microscope_core.builtin import DELTA_Z
 from microscope_core.campaign.combination import CampaignSystem
@@ -29,16 +29,18 @@ _NOTABLE = 0.3
 
 @frozen
 class UncalibratedBound:
-    """The most that one parameter can move δ and δ_z.
+    """The most that one parameter can move δ, δ_z and the other estimates.
 
     name: the parameter's name.
     on_delta: the largest change of δ, or None if the parameter has no largest allowed value.
     on_delta_z: the largest change of δ_z, or None likewise.
+    on_others: by name, the largest change of each other parameter that is estimated.
     """
 
     name: str
     on_delta: float | None = None
     on_delta_z: float | None = None
+    on_others: Mapping[str, float] = field(factory=dict)
 
 
 def bound_uncalibrated(campaign: CampaignSystem, delta_name: str) -> list[UncalibratedBound]:
@@ -55,6 +57,7 @@ def bound_uncalibrated(campaign: CampaignSystem, delta_name: str) -> list[Uncali
     # δ_z is no defect of the instrument: it is held only where the user chose not to estimate it.
     uncalibrated = [parameter for parameter in uncalibrated if parameter.name != DELTA_Z]
     indices = analysis.indices_of([delta_name, DELTA_Z if DELTA_Z in analysis.names else delta_name])
+    others = [name for name in analysis.free if name not in (delta_name, DELTA_Z)]
     at_defaults: Floats | None = None
     bounds = []
     for parameter in uncalibrated:
@@ -64,7 +67,9 @@ def bound_uncalibrated(campaign: CampaignSystem, delta_name: str) -> list[Uncali
         if at_defaults is None:
             at_defaults = _solve_with_shift(campaign, parameter.name, 0.0)
         effects = np.abs(_solve_with_shift(campaign, parameter.name, parameter.largest) - at_defaults)
-        bounds.append(UncalibratedBound(parameter.name, *effects[indices].tolist()))
+        on_delta, on_delta_z = effects[indices].tolist()
+        on_others = {name: float(effects[analysis.names.index(name)]) for name in others}
+        bounds.append(UncalibratedBound(parameter.name, on_delta, on_delta_z, on_others))
     return bounds
 
 
@@ -105,6 +110,27 @@ def uncalibrated_diagnostics(
         yield severity(Code.UNCALIBRATED, _describe_effects(on_delta, "δ", delta.sigma))
     elif delta_z is not None and delta_z.sigma and _quadrature_sum(on_delta_z) > delta_z.sigma:
         yield warning(Code.UNCALIBRATED, _describe_effects(on_delta_z, "δ_z", delta_z.sigma))
+
+
+def biased_parameter_warnings(
+    bounds: Sequence[UncalibratedBound], parameters: Mapping[str, Estimate]
+) -> Iterator[Diagnostic]:
+    """Yield a warning that names the estimates, other than δ and δ_z, that the bounds could move by over their σ.
+
+    It is not a doubt, because the bounds on δ already include whatever such a bias does to δ.
+    """
+    ratios = {}
+    for name, estimate in parameters.items():
+        total = _quadrature_sum({bound.name: bound.on_others.get(name, 0.0) for bound in bounds})
+        if total > estimate.sigma > 0:
+            ratios[name] = total / estimate.sigma
+    if ratios:
+        listed = ", ".join(f"{name} by {ratio:.0f}σ" for name, ratio in ratios.items())
+        yield warning(
+            Code.PRIOR,
+            f"The parameters that have neither a session nor a prior could move {listed}. Do not quote those estimates "
+            "until you have added the missing calibration sessions, or given `priors`.",
+        )
 
 
 def _quadrature_sum(effects: dict[str, float]) -> float:
