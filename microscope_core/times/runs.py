@@ -186,8 +186,8 @@ def _uneven_timeline(sorted_times: Times, rows: Indices, row: Callable[[int], st
     worst = int(np.argmax(np.abs(steps / median_step - np.maximum(np.rint(steps / median_step), 1))))
     notice = (
         f"The times lie on no even grid, and are used as they are: the median step is {median_step:.6g}, but "
-        f"{row(rows[worst + 1])} comes {steps[worst]:.6g} after the one before. The times were read as "
-        f"{sorted_times.how}; --time-format can say otherwise."
+        f"{row(rows[worst + 1])} comes {steps[worst]:.6g} after the one before. The times are "
+        f"{sorted_times.how}. If that is wrong, give --time-format."
     )
     if ties := np.count_nonzero(steps == 0):
         notice += f" {ties} rows share their time with another, and count as separate measurements."

@@ -124,7 +124,7 @@ class Timeline:
         first, last = self.times.format_for_messages([0, int(np.argmax(self.times.values))])
         step = self._step_in_words()
         if self.runs:
-            steps = f"in {len(self.runs)} runs with steps from {step}"
+            steps = f"in {len(self.runs)} runs whose shortest step is {step}"
         elif self.spacing == "even":
             steps = f"in steps of {step}"
         else:
@@ -206,7 +206,7 @@ def _fit_grid(times: Times, sorted_values: Floats, source: str, row: Callable[[i
     except InputError as refusal:
         if as_decimal_years := _fit_decimal_year_grid(times, sorted_values):
             return as_decimal_years
-        raise InputError(f"{refusal} The times were read as {times.how}; --time-format can say otherwise.") from None
+        raise InputError(f"{refusal} The times are {times.how}. If that is wrong, give --time-format.") from None
     return grid, grid.times, times.how
 
 
