@@ -6,16 +6,17 @@ times as long is to multiply their equations by √k.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from attrs import evolve
 from scipy import optimize
 
 from microscope_core.builtin import DELTA_Z
-from microscope_core.campaign.combination import CampaignSystem
+from microscope_core.campaign.combination import CampaignSystem, Estimates
 from microscope_core.campaign.driver import CampaignSolution
 from microscope_core.campaign.epochs import Epochs
+from microscope_core.data.arrays import Floats
 from microscope_core.forecasting.information import independent_basis
 from microscope_core.session.analysis import Analysis
 from microscope_core.session.reduction import SegmentSystem
@@ -56,16 +57,27 @@ def solve_for_errors(campaign: CampaignSystem, duration_factor: float = 1.0) -> 
         for system in campaign.systems
     ]
     campaign = evolve(campaign, systems=systems)
-    calibrated = campaign.priors()
-    converged = False
-    for _ in range(_MAX_PASSES):
-        previous_sigmas = calibrated.sigmas
-        calibrated = campaign.solve_one_pass(calibrated)
-        converged = np.allclose(calibrated.sigmas, previous_sigmas, rtol=_PASS_TOLERANCE, atol=0)
-        if converged:
-            break
+    calibrated, converged = _iterate_errors(campaign, campaign.priors(), lambda estimates: estimates.sigmas)
     step = campaign.solve_science_segments(calibrated)
     return CampaignSolution(campaign, [], calibrated, step, step.estimates, converged)
+
+
+def _iterate_errors(
+    campaign: CampaignSystem, start: Estimates, errors_of: Callable[[Estimates], Floats]
+) -> tuple[Estimates, bool]:
+    """Make passes from `start` until the errors converge. Return the last estimates, and whether they converged.
+
+    A run's `iterate_passes` cannot serve, because it watches the values, which do not move when there are no data.
+
+    errors_of: returns the errors that must converge.
+    """
+    current = start
+    for _ in range(_MAX_PASSES):
+        previous_errors = errors_of(current)
+        current = campaign.solve_one_pass(current)
+        if np.allclose(errors_of(current), previous_errors, rtol=_PASS_TOLERANCE, atol=0):
+            return current, True
+    return current, False
 
 
 def sigma_of(solution: CampaignSolution, name: str) -> float:
@@ -119,11 +131,7 @@ def _sensitivity_through_calibrations(campaign: CampaignSystem, delta_name: str,
     priors = campaign.priors()
     loadings = priors.loadings.copy()
     loadings[source, source] = 1.0
-    current = evolve(priors, loadings=loadings)
-    for _ in range(_MAX_PASSES):
-        previous = current.loadings[:, source]
-        current = campaign.solve_one_pass(current)
-        if np.allclose(current.loadings[:, source], previous, rtol=_PASS_TOLERANCE, atol=0):
-            break
-    final = campaign.solve_science_segments(current).estimates
+    start = evolve(priors, loadings=loadings)
+    calibrated, _ = _iterate_errors(campaign, start, lambda estimates: estimates.loadings[:, source])
+    final = campaign.solve_science_segments(calibrated).estimates
     return abs(float(final.loadings[names.index(delta_name), source]))
