@@ -134,7 +134,8 @@ def build_result(
     if headline is not None:
         diagnostics += uncalibrated_diagnostics(uncalibrated_bounds, parameters[headline], parameters.get(DELTA_Z))
     diagnostics += result_diagnostics(result, solution)
-    return add_diagnostics(result, *diagnostics, *biased_parameter_warnings(uncalibrated_bounds, parameters))
+    diagnostics += biased_parameter_warnings(uncalibrated_bounds, parameters)
+    return add_diagnostics(result, *diagnostics)
 
 
 def _name_estimates(

@@ -1,4 +1,4 @@
-"""How far δ may be wrong because of parameters that no session measured and for which the user gave no prior.
+"""How far δ and the other estimates may be wrong because of parameters that have neither a session nor a prior.
 
 Such a parameter is held at its default, usually zero. Its effect on δ is at most its largest allowed value times the
 sensitivity ∂δ/∂parameter. That sensitivity is taken through the whole calibration, because another session's estimate
@@ -115,9 +115,10 @@ def uncalibrated_diagnostics(
 def biased_parameter_warnings(
     bounds: Sequence[UncalibratedBound], parameters: Mapping[str, Estimate]
 ) -> Iterator[Diagnostic]:
-    """Yield a warning that names the estimates, other than δ and δ_z, that the bounds could move by over their σ.
+    """Yield a warning that names each estimate that the uncalibrated parameters could move by more than its σ.
 
-    It is not a doubt, because the bounds on δ already include whatever such a bias does to δ.
+    δ and δ_z are left to `uncalibrated_diagnostics`. This warning is not a doubt, because the bounds on δ already
+    include whatever such a bias does to δ.
     """
     ratios = {}
     for name, estimate in parameters.items():

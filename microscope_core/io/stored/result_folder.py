@@ -70,7 +70,7 @@ def _commit(new: Path, old: Path, out: Path) -> None:
         with suppress(OSError):  # The folder stays if it is not empty.
             (out / PRODUCTS).rmdir()
         names = " and ".join(dict.fromkeys(path.parts[0] for path in stale))
-        log.warning(f"Removed the {names} of an earlier run from {out}, because this result has replaced that run's.")
+        log.warning(f"Removed the {names} of an earlier run from {out}, because its result has now been replaced.")
 
 
 def _files_of_earlier_run(new: Path, out: Path) -> list[Path]:
